@@ -1,0 +1,1 @@
+//! Size expressions, constraints, the prover and annotations.
