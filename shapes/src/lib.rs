@@ -1,1 +1,32 @@
 //! Size expressions, constraints, the prover and annotations.
+//!
+//! ```
+//! use dynopt_shapes::{Expr, Facts};
+//!
+//! let mut facts = Facts::default();
+//! facts.declare("s", &"mul(8)".parse()?)?;
+//! let padded: Expr = "4*((s + 3)//4)".parse()?;
+//! assert_eq!(facts.simplify(&padded), Expr::dim("s"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![forbid(unsafe_code)]
+
+mod algebra;
+mod binding;
+mod claim;
+mod constraint;
+mod error;
+mod expr;
+mod facts;
+mod reason;
+mod suggest;
+mod syntax;
+
+pub use binding::{SolveError, SolveFailure, solve_dims, unsolvable_dims};
+pub use claim::{Claim, Comparison};
+pub use constraint::{Constraint, Violation};
+pub use error::{EvalError, ParseError, ShapeError};
+pub use expr::{BinaryOp, Expr, Node};
+pub use facts::{Facts, Range, Truth};
+pub use syntax::is_dim_name;
