@@ -1,1 +1,43 @@
-//! Loads and runs compiled artifacts.
+//! Loads and runs compiled artifacts. Knows nothing of MLIR or LLVM.
+//!
+//! ```no_run
+//! use dynopt_runtime::{DType, Program, Session, Tensor};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let program = Program::load("model.dynx")?;
+//! let mut session = Session::new(&program, std::thread::available_parallelism()?)?;
+//! let results = session.run(&[Tensor::zeros(DType::F32, vec![2, 7, 64])?])?;
+//! # Ok(())
+//! # }
+//! ```
+
+pub mod abi;
+mod artifact;
+mod atomic_file;
+mod code;
+mod convert;
+mod cpu;
+mod dtype;
+mod error;
+pub mod manifest;
+mod memory;
+mod pool;
+mod program;
+mod services;
+mod session;
+mod signature;
+mod tensor;
+
+pub use artifact::{ArtifactError, weight_offsets, write_artifact};
+pub use atomic_file::AtomicFile;
+pub use convert::{ConvertError, Scalar};
+pub use cpu::{TargetError, checkable_features};
+pub use dtype::DType;
+pub use error::RunError;
+pub use manifest::Manifest;
+pub use memory::MemoryError;
+pub use program::{LoadError, LoadFailure, Program};
+pub use services::KernelTime;
+pub use session::{MAX_THREADS, Session};
+pub use signature::InputError;
+pub use tensor::{Tensor, TensorError};

@@ -1,0 +1,59 @@
+//! The calling convention between the runtime and generated code.
+//!
+//! Every field of [`Call`] is 8 bytes wide. Only [`Call::fail`] may be called from inside a kernel; the
+//! other services belong to the thread that entered [`ENTRY_SYMBOL`].
+
+use std::ffi::c_void;
+
+/// Changes whenever this module does. An artifact made for another version is refused.
+pub const VERSION: u32 = 1;
+
+/// The name under which generated code exports its [`Entry`].
+pub const ENTRY_SYMBOL: &str = "dynopt_main";
+
+/// The alignment of every input, output, arena, scratch buffer and weight. This many bytes past the end of
+/// each can be read, and hold anything.
+pub const ALIGNMENT: usize = 64;
+
+/// Runs the program. Returns 0, or something else once a service has recorded an error.
+pub type Entry = unsafe extern "C" fn(call: *const Call) -> i32;
+
+/// Does one task of a parallel loop.
+pub type Kernel = unsafe extern "C" fn(args: *const u8, task: i64, scratch: *mut u8);
+
+/// What generated code is given for one call.
+#[repr(C)]
+pub struct Call {
+    /// The first argument of every service.
+    pub context: *mut c_void,
+    /// One value for each dim of the manifest. Generated code writes the data-dependent ones.
+    pub dims: *mut i64,
+    /// One contiguous, read-only buffer for each input of the manifest, state included.
+    pub inputs: *const *const u8,
+    /// The start of the read-only weight section.
+    pub weights: *const u8,
+    /// How many threads `parallel` uses, the caller included.
+    pub threads: i64,
+    /// Runs `kernel` for the tasks `0..tasks`, and returns non-zero if an error has been recorded.
+    ///
+    /// Each thread takes its own contiguous range in ascending order, then single tasks from the back of
+    /// the others'. `scratch` is private to the thread. `kernel_index` names a kernel of the manifest.
+    pub parallel: unsafe extern "C" fn(
+        context: *mut c_void,
+        kernel: Kernel,
+        args: *const u8,
+        tasks: i64,
+        scratch_bytes: i64,
+        kernel_index: i64,
+    ) -> i32,
+    /// Returns arena number `arena` with room for `bytes`, or null with an error recorded.
+    ///
+    /// An arena is kept between calls, and loses its contents when it grows. A negative size stands for one
+    /// that overflowed.
+    pub reserve: unsafe extern "C" fn(context: *mut c_void, arena: i64, bytes: i64) -> *mut u8,
+    /// Allocates output `index` at the shape that the current `dims` give it, or returns null with an error
+    /// recorded. The buffer holds anything. Asking again for the same output frees the earlier buffer.
+    pub output: unsafe extern "C" fn(context: *mut c_void, index: i64) -> *mut u8,
+    /// Records that a check of the manifest failed. The first failure wins.
+    pub fail: unsafe extern "C" fn(context: *mut c_void, check: i64, value: i64, limit: i64),
+}

@@ -1,0 +1,154 @@
+//! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/artifact.md`.
+
+use std::io::{self, Write};
+
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
+
+use crate::abi::{self, ALIGNMENT};
+use crate::manifest::{Manifest, ManifestError};
+
+const MAGIC: &[u8; 8] = b"\x89DYNX\r\n\x1a";
+const FORMAT_VERSION: u32 = 1;
+const HEADER_BYTES: u64 = 40;
+const CHECKSUM_BYTES: u64 = 8;
+const PAGE_BYTES: u64 = 4096;
+
+/// Why some bytes are not a usable artifact.
+#[derive(Debug, thiserror::Error)]
+pub enum ArtifactError {
+    #[error("it is not a dynopt artifact; make one with `dynopt MODEL -o MODEL.dynx`")]
+    Foreign,
+    #[error("it has {what} version {found}, but this runtime reads version {supported}; compile it again")]
+    Version { what: &'static str, found: u32, supported: u32 },
+    #[error("it is truncated: it has {found} bytes of at least {expected}")]
+    Truncated { found: u64, expected: u64 },
+    #[error("it is corrupt: its checksum does not match")]
+    Checksum,
+    #[error("it is corrupt: the sizes in its header do not add up to its length")]
+    Sizes,
+    #[error("its manifest cannot be read: {0}")]
+    Json(#[from] serde_json::Error),
+    #[error("its manifest is inconsistent: {0}")]
+    Manifest(#[from] ManifestError),
+}
+
+/// Where [`write_artifact`] puts weights of these sizes in bytes, from the start of the weight section.
+pub fn weight_offsets(sizes: impl IntoIterator<Item = usize>) -> Vec<u64> {
+    let mut end = 0u64;
+    let place = |size| {
+        let offset = end.next_multiple_of(ALIGNMENT as u64);
+        end = offset + size as u64;
+        offset
+    };
+    sizes.into_iter().map(place).collect()
+}
+
+/// Writes a whole artifact. `code` is an ELF shared object that follows [`abi`].
+///
+/// An inconsistent manifest is an error of kind [`io::ErrorKind::InvalidInput`].
+pub fn write_artifact(
+    out: &mut impl Write,
+    manifest: &Manifest,
+    code: &[u8],
+    weights: &[&[u8]],
+) -> io::Result<()> {
+    let offsets = weight_offsets(weights.iter().map(|weight| weight.len()));
+    let weight_bytes = offsets.last().zip(weights.last()).map_or(0, |(at, last)| at + last.len() as u64);
+    manifest.validate(weight_bytes).map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
+    let json = serde_json::to_vec(manifest)?;
+    // An expression past the parser's limits is better refused now than when the artifact is loaded.
+    serde_json::from_slice::<Manifest>(&json)?;
+    let sizes = [json.len() as u64, code.len() as u64, weight_bytes];
+    let layout = Layout::of(sizes).ok_or(io::ErrorKind::FileTooLarge)?;
+
+    let mut out = HashingWriter { out, hash: Xxh3Default::new(), position: 0 };
+    out.put(MAGIC)?;
+    out.put(&FORMAT_VERSION.to_le_bytes())?;
+    out.put(&abi::VERSION.to_le_bytes())?;
+    out.put(sizes.map(u64::to_le_bytes).as_flattened())?;
+    out.put(&json)?;
+    out.put(code)?;
+    for (offset, weight) in offsets.iter().zip(weights) {
+        out.pad_to(layout.weights + offset)?;
+        out.put(weight)?;
+    }
+    out.pad_to(layout.checksum)?;
+    out.put(&out.hash.digest().to_le_bytes())
+}
+
+/// The verified contents of an artifact.
+pub(crate) struct Sections<'a> {
+    pub manifest: Manifest,
+    pub code: &'a [u8],
+    /// Where the weight section starts in the file.
+    pub weights_start: usize,
+}
+
+pub(crate) fn read_artifact(file: &[u8]) -> Result<Sections<'_>, ArtifactError> {
+    let found = file.len() as u64;
+    if file.is_empty() || !MAGIC.starts_with(&file[..file.len().min(MAGIC.len())]) {
+        return Err(ArtifactError::Foreign);
+    }
+    if found < HEADER_BYTES {
+        return Err(ArtifactError::Truncated { found, expected: HEADER_BYTES });
+    }
+    for (what, at, supported) in [("format", 8, FORMAT_VERSION), ("ABI", 12, abi::VERSION)] {
+        let found = u32::from_le_bytes(array_at(file, at));
+        if found != supported {
+            return Err(ArtifactError::Version { what, found, supported });
+        }
+    }
+    let sizes = [16, 24, 32].map(|at| u64::from_le_bytes(array_at(file, at)));
+    let layout = Layout::of(sizes).filter(|layout| found <= layout.end).ok_or(ArtifactError::Sizes)?;
+    if found < layout.end {
+        return Err(ArtifactError::Truncated { found, expected: layout.end });
+    }
+    let (contents, checksum) = file.split_at(layout.checksum as usize);
+    if xxh3_64(contents).to_le_bytes() != checksum {
+        return Err(ArtifactError::Checksum);
+    }
+    let [json_bytes, code_bytes, weight_bytes] = sizes;
+    let (json, rest) = file[HEADER_BYTES as usize..].split_at(json_bytes as usize);
+    let manifest: Manifest = serde_json::from_slice(json)?;
+    manifest.validate(weight_bytes)?;
+    Ok(Sections { manifest, code: &rest[..code_bytes as usize], weights_start: layout.weights as usize })
+}
+
+fn array_at<const N: usize>(file: &[u8], at: usize) -> [u8; N] {
+    std::array::from_fn(|index| file[at + index])
+}
+
+/// Offsets in the file.
+struct Layout {
+    weights: u64,
+    checksum: u64,
+    end: u64,
+}
+
+impl Layout {
+    fn of([json, code, weights]: [u64; 3]) -> Option<Self> {
+        let start =
+            HEADER_BYTES.checked_add(json)?.checked_add(code)?.checked_next_multiple_of(PAGE_BYTES)?;
+        // The padding lets a vector load run past the last weight.
+        let checksum = start.checked_add(weights)?.checked_add(ALIGNMENT as u64)?;
+        Some(Self { weights: start, checksum, end: checksum.checked_add(CHECKSUM_BYTES)? })
+    }
+}
+
+struct HashingWriter<'a> {
+    out: &'a mut dyn Write,
+    hash: Xxh3Default,
+    position: u64,
+}
+
+impl HashingWriter<'_> {
+    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.hash.update(bytes);
+        self.position += bytes.len() as u64;
+        self.out.write_all(bytes)
+    }
+
+    fn pad_to(&mut self, position: u64) -> io::Result<()> {
+        self.put(&vec![0; (position - self.position) as usize])
+    }
+}

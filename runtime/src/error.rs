@@ -1,0 +1,26 @@
+//! What can go wrong in a session.
+
+use std::io;
+
+use crate::{InputError, MemoryError, TensorError};
+
+/// Why a session could not start, or a call failed. A failed call leaves the session's state as it was.
+#[derive(Debug, thiserror::Error)]
+pub enum RunError {
+    #[error(transparent)]
+    Input(#[from] InputError),
+    /// A condition that only the running program could test, such as an index being in range.
+    #[error("{message}{}", location.as_ref().map(|at| format!("\n  at {at}")).unwrap_or_default())]
+    Check { message: String, location: Option<String> },
+    #[error("cannot allocate working memory for these inputs: {0}")]
+    WorkingMemory(MemoryError),
+    #[error("'{name}': {cause}")]
+    Tensor { name: String, cause: TensorError },
+    #[error("axis {axis} of output '{name}', {size}, has no valid size: {cause}")]
+    OutputSize { name: String, axis: usize, size: String, cause: String },
+    #[error("cannot start {threads} threads: {cause}")]
+    Threads { threads: usize, cause: io::Error },
+    /// The generated code broke the rules of [`abi`](crate::abi).
+    #[error("the artifact's code {0}; this is a fault in the compiler")]
+    Protocol(String),
+}

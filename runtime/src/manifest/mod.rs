@@ -1,0 +1,114 @@
+//! What an artifact says about its program.
+
+mod text;
+mod validate;
+
+use std::ops::Range;
+
+use dynopt_shapes::{Claim, Constraint, Expr};
+use serde::{Deserialize, Serialize};
+
+use crate::DType;
+pub use validate::ManifestError;
+
+/// The interface of a program. Generated code refers to the entries of each list by position.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub target: Target,
+    pub dims: Vec<Dim>,
+    /// Checked before the program runs, so they cannot use data-dependent dims.
+    #[serde(with = "text")]
+    pub assumptions: Vec<Claim>,
+    pub inputs: Vec<Input>,
+    pub outputs: Vec<Output>,
+    pub checks: Vec<Check>,
+    pub kernels: Vec<Kernel>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Target {
+    /// `x86_64` or `aarch64`.
+    pub arch: String,
+    /// For messages only.
+    pub cpu: String,
+    /// LLVM's names, without `+`, from [`checkable_features`](crate::checkable_features).
+    pub features: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Dim {
+    pub name: String,
+    #[serde(with = "text")]
+    pub constraint: Constraint,
+    /// Generated code finds this dim's value and checks it. Any other dim follows from the shapes of the
+    /// inputs, unless its constraint allows only one value.
+    pub data_dependent: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Input {
+    pub name: String,
+    pub dtype: DType,
+    #[serde(with = "text")]
+    pub shape: Vec<Expr>,
+    /// For a buffer that the session keeps between calls, where its initial value is in the weight section.
+    /// Its shape is static, and the user does not supply it.
+    pub state: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Output {
+    pub name: String,
+    pub dtype: DType,
+    #[serde(with = "text")]
+    pub shape: Vec<Expr>,
+    /// The input whose new value this is. Generated code never writes to an input.
+    pub updates: Option<usize>,
+}
+
+/// A condition that generated code tests.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Check {
+    /// `{value}` and `{limit}` stand for the numbers that are reported with the failure.
+    pub message: String,
+    /// The values of its dims are added to the message.
+    #[serde(default, with = "text")]
+    pub claim: Option<Claim>,
+    pub location: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Kernel {
+    pub name: String,
+    pub location: Option<String>,
+}
+
+impl Manifest {
+    /// The inputs that a caller supplies: all but state.
+    pub fn user_inputs(&self) -> impl Iterator<Item = &Input> {
+        self.inputs.iter().filter(|input| input.state.is_none())
+    }
+
+    /// The outputs that a caller receives, with their positions in [`outputs`](Self::outputs): first the
+    /// ordinary results, then the new values of mutated user inputs.
+    pub fn results(&self) -> impl Iterator<Item = (usize, &Output)> {
+        let outputs = || self.outputs.iter().enumerate();
+        let is_user_input = |index: usize| self.inputs.get(index).is_some_and(|input| input.state.is_none());
+        let mutated = outputs().filter(move |(_, output)| output.updates.is_some_and(is_user_input));
+        outputs().filter(|(_, output)| output.updates.is_none()).chain(mutated)
+    }
+}
+
+impl Input {
+    /// The shape of a state buffer, and the bytes of the weight section that it starts out as.
+    pub(crate) fn initial_value(&self) -> Option<(Vec<usize>, Range<usize>)> {
+        let start = usize::try_from(self.state?).ok()?;
+        let shape = static_shape(&self.shape)?;
+        let end = start.checked_add(self.dtype.bytes_for(&shape)?)?;
+        Some((shape, start..end))
+    }
+}
+
+fn static_shape(shape: &[Expr]) -> Option<Vec<usize>> {
+    shape.iter().map(|size| usize::try_from(size.eval(&|_| None).ok()?).ok()).collect()
+}

@@ -1,0 +1,177 @@
+//! The thread pool behind parallel loops.
+//!
+//! Each thread has a [`Queue`] of tasks. A loop is over when its tasks are, not when every worker has
+//! answered, so a worker that is asleep or descheduled only has its tasks stolen.
+
+mod queue;
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, fence};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use crossbeam_utils::CachePadded;
+
+pub(crate) use queue::Job;
+use queue::{End, Queue};
+
+/// How long an idle worker stays awake. Longer than the serial stretches between a program's kernels.
+const AWAKE: Duration = Duration::from_micros(400);
+
+/// How long a waiting thread keeps its core to itself before it offers it to others.
+const GREEDY: Duration = Duration::from_micros(30);
+
+const STACK_BYTES: usize = 8 << 20;
+
+pub(crate) struct Pool {
+    shared: Arc<Shared>,
+    /// Threads 1 and up. Thread 0 is whoever calls [`Pool::run`].
+    workers: Vec<JoinHandle<()>>,
+    /// What `Shared::finished` comes to once all the work handed out is done.
+    handed_out: u64,
+}
+
+struct Shared {
+    queues: Box<[CachePadded<Queue>]>,
+    /// Apart from the queues, so that reading a flag does not fight the worker for a cache line.
+    asleep: Box<[AtomicBool]>,
+    /// How many tasks workers have ever finished.
+    finished: CachePadded<AtomicU64>,
+    closing: AtomicBool,
+    /// [`GREEDY`], or no time at all with more threads than cores.
+    greedy: Duration,
+}
+
+impl Pool {
+    pub fn new(threads: NonZeroUsize) -> io::Result<Self> {
+        let crowded = thread::available_parallelism().is_ok_and(|cores| threads > cores);
+        let shared = Arc::new(Shared {
+            queues: (0..threads.get()).map(|_| CachePadded::default()).collect(),
+            asleep: (0..threads.get()).map(|_| AtomicBool::new(false)).collect(),
+            finished: CachePadded::default(),
+            closing: AtomicBool::new(false),
+            greedy: if crowded { Duration::ZERO } else { GREEDY },
+        });
+        let mut pool = Self { shared, workers: Vec::new(), handed_out: 0 };
+        for index in 1..threads.get() {
+            let shared = Arc::clone(&pool.shared);
+            let builder = thread::Builder::new().name(format!("dynopt-{index}")).stack_size(STACK_BYTES);
+            pool.workers.push(builder.spawn(move || shared.serve(index))?);
+        }
+        Ok(pool)
+    }
+
+    pub fn threads(&self) -> usize {
+        self.shared.queues.len()
+    }
+
+    /// Runs the tasks `0..tasks` of `job`, and returns when all are done.
+    ///
+    /// # Safety
+    ///
+    /// It must be sound to run those tasks at once, as any of the threads `0..self.threads()`.
+    pub unsafe fn run(&mut self, mut job: Job, tasks: u64) {
+        let mut left = tasks;
+        while left > 0 {
+            let batch = u32::try_from(left).unwrap_or(u32::MAX);
+            // SAFETY: the batch is part of the caller's tasks.
+            unsafe { self.run_batch(job, batch) };
+            job.first_task += i64::from(batch);
+            left -= u64::from(batch);
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::run`].
+    unsafe fn run_batch(&mut self, job: Job, tasks: u32) {
+        let shared = &*self.shared;
+        let busy = self.threads().min(tasks as usize);
+        let boundary = |thread: usize| (u64::from(tasks) * thread as u64).div_ceil(busy as u64) as u32;
+        for thread in 0..busy {
+            // SAFETY: every task of the previous batch has finished, and `&mut self` keeps other callers
+            // out. This function returns only when these tasks have finished too.
+            unsafe { shared.queues[thread].fill(job, boundary(thread)..boundary(thread + 1)) };
+        }
+        // Pairs with the fence in `sleep`: either the worker sees its tasks, or we see its flag.
+        fence(SeqCst);
+        for (asleep, worker) in shared.asleep[1..busy].iter().zip(&self.workers) {
+            if asleep.load(Relaxed) && asleep.swap(false, Relaxed) {
+                worker.thread().unpark();
+            }
+        }
+        self.handed_out += u64::from(tasks) - shared.work(0);
+        shared.spin_until(Duration::MAX, || shared.finished.load(Acquire) == self.handed_out);
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.shared.closing.store(true, Release);
+        self.workers.iter().for_each(|worker| worker.thread().unpark());
+        for worker in self.workers.drain(..) {
+            // A worker runs nothing that can panic.
+            let _ = worker.join();
+        }
+    }
+}
+
+impl Shared {
+    fn serve(&self, thread: usize) {
+        let is_needed = || !self.queues[thread].is_empty() || self.closing.load(Acquire);
+        while !self.closing.load(Acquire) {
+            if !self.spin_until(AWAKE, is_needed) {
+                self.sleep(thread);
+            }
+            let done = self.work(thread);
+            if done > 0 {
+                self.finished.fetch_add(done, Release);
+            }
+        }
+    }
+
+    fn sleep(&self, thread: usize) {
+        self.asleep[thread].store(true, Relaxed);
+        fence(SeqCst);
+        if self.queues[thread].is_empty() {
+            thread::park();
+        }
+        self.asleep[thread].store(false, Relaxed);
+    }
+
+    /// Empties the thread's own queue and then the others. Returns how many tasks it ran.
+    fn work(&self, thread: usize) -> u64 {
+        let mut done = 0;
+        for owner in (thread..self.queues.len()).chain(0..thread) {
+            let end = if owner == thread { End::Front } else { End::Back };
+            while self.queues[owner].run_one(end, thread) {
+                done += 1;
+            }
+        }
+        done
+    }
+
+    /// Waits without sleeping. Returns false if `patience` runs out first.
+    fn spin_until(&self, patience: Duration, is_ready: impl Fn() -> bool) -> bool {
+        const SPINS_PER_CLOCK_READ: usize = 32;
+        let mut start = None;
+        loop {
+            for _ in 0..SPINS_PER_CLOCK_READ {
+                if is_ready() {
+                    return true;
+                }
+                std::hint::spin_loop();
+            }
+            let waited = start.get_or_insert_with(Instant::now).elapsed();
+            if waited >= patience {
+                return false;
+            }
+            if waited >= self.greedy {
+                thread::yield_now();
+            }
+        }
+    }
+}

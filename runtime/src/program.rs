@@ -1,0 +1,90 @@
+//! A loaded artifact.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use memmap2::{Advice, Mmap};
+
+use crate::artifact::{ArtifactError, read_artifact};
+use crate::code::Code;
+use crate::cpu::{self, TargetError};
+use crate::{Manifest, abi};
+
+/// Why an artifact could not be loaded.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot load {}: {cause}", path.display())]
+pub struct LoadError {
+    pub path: PathBuf,
+    pub cause: LoadFailure,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LoadFailure {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("it is not a regular file")]
+    NotAFile,
+    #[error(transparent)]
+    Artifact(#[from] ArtifactError),
+    #[error(transparent)]
+    Target(#[from] TargetError),
+    #[error("its code does not load: {0}")]
+    Code(io::Error),
+}
+
+/// Code and weights, ready for any number of [`Session`](crate::Session)s. Clones share both.
+#[derive(Clone)]
+pub struct Program(Arc<Loaded>);
+
+struct Loaded {
+    manifest: Manifest,
+    code: Code,
+    file: Mmap,
+    weights_start: usize,
+}
+
+impl Program {
+    /// Maps an artifact, and checks that it is intact and suits this machine.
+    ///
+    /// An artifact is native code: trust it as you would a shared library. As with one, the file may be
+    /// replaced or removed while it is in use, but not rewritten in place.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
+        let path = path.as_ref();
+        match Loaded::from_path(path) {
+            Ok(loaded) => Ok(Self(Arc::new(loaded))),
+            Err(cause) => Err(LoadError { path: path.to_owned(), cause }),
+        }
+    }
+
+    pub fn manifest(&self) -> &Manifest {
+        &self.0.manifest
+    }
+
+    pub(crate) fn entry(&self) -> abi::Entry {
+        self.0.code.entry
+    }
+
+    pub(crate) fn weights(&self) -> &[u8] {
+        &self.0.file[self.0.weights_start..]
+    }
+}
+
+impl Loaded {
+    fn from_path(path: &Path) -> Result<Self, LoadFailure> {
+        if !fs::metadata(path)?.is_file() {
+            return Err(LoadFailure::NotAFile);
+        }
+        // SAFETY: `Program::load` documents that the file must not change while it is mapped.
+        let file = unsafe { Mmap::map(&File::open(path)?) }?;
+        // Only advice: where the file system can, it spares TLB misses while weights stream by.
+        let _ = file.advise(Advice::HugePage);
+        let sections = read_artifact(&file)?;
+        cpu::check_host(&sections.manifest.target)?;
+        // SAFETY: the artifact is trusted, intact, of our ABI version and for this CPU.
+        let code = unsafe { Code::load(sections.code) }.map_err(LoadFailure::Code)?;
+        let (manifest, weights_start) = (sections.manifest, sections.weights_start);
+        Ok(Self { manifest, code, file, weights_start })
+    }
+}

@@ -1,0 +1,225 @@
+//! Matches what a caller gives with what a program takes, and explains any difference.
+
+use std::fmt;
+
+use dynopt_shapes::{Claim, Expr, SolveError, SolveFailure, solve_dims};
+
+use crate::manifest::{Check, Dim, Input, Output};
+use crate::{ConvertError, Manifest, RunError, Tensor};
+
+/// Why some inputs do not suit a program.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum InputError {
+    #[error("missing input {}{}; it takes\n  {}", quoted(missing), unused_note(unused), expected.join("\n  "))]
+    Missing { missing: Vec<String>, unused: Vec<String>, expected: Vec<String> },
+    #[error("the program takes {expected} input{}, but got {given}", if *expected == 1 { "" } else { "s" })]
+    Count { expected: usize, given: usize },
+    #[error(
+        "input '{name}' has rank {} (shape {given:?}), but must have rank {} (shape [{}])",
+        given.len(), expected.len(), expected.join(", ")
+    )]
+    Rank { name: String, given: Vec<usize>, expected: Vec<String> },
+    #[error("input '{name}' {cause}")]
+    Type { name: String, cause: ConvertError },
+    /// A size breaks a constraint or an assumption, or disagrees with another.
+    #[error("{0}")]
+    Size(String),
+}
+
+fn quoted(names: &[String]) -> String {
+    names.iter().map(|name| format!("'{}'", name.escape_debug())).collect::<Vec<_>>().join(", ")
+}
+
+fn unused_note(unused: &[String]) -> String {
+    const SHOWN: usize = 8;
+    match unused.len() {
+        0 => String::new(),
+        1..=SHOWN => format!(" (given {}, which the program does not take)", quoted(unused)),
+        _ => format!(" (given {} and more, which the program does not take)", quoted(&unused[..SHOWN])),
+    }
+}
+
+/// One axis of a user input. Prints as `input_ids[1]`.
+#[derive(Clone, Copy)]
+struct Axis<'a> {
+    input: &'a Input,
+    number: usize,
+}
+
+impl<'a> Axis<'a> {
+    fn size(self) -> &'a Expr {
+        &self.input.shape[self.number]
+    }
+}
+
+impl fmt::Display for Axis<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}[{}]", self.input.name, self.number)
+    }
+}
+
+impl Input {
+    /// [`Tensor::convert`] to this input's type, with an error that names the input.
+    pub fn convert(&self, tensor: &Tensor) -> Result<Tensor, InputError> {
+        tensor.convert(self.dtype).map_err(|cause| InputError::Type { name: self.name.clone(), cause })
+    }
+
+    fn sizes_as_text(&self) -> Vec<String> {
+        self.shape.iter().map(Expr::to_string).collect()
+    }
+}
+
+/// Prints as `input_ids: int64 [batch, seq]`.
+impl fmt::Display for Input {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {} [{}]", self.name, self.dtype, self.sizes_as_text().join(", "))
+    }
+}
+
+impl Manifest {
+    /// The position in `names` of each user input. Other names matter only to explain a missing input.
+    pub fn find_inputs(&self, names: &[&str]) -> Result<Vec<usize>, InputError> {
+        let position = |input: &Input| names.iter().position(|name| *name == input.name);
+        self.user_inputs().map(position).collect::<Option<_>>().ok_or_else(|| {
+            let missing = self.user_inputs().filter(|input| position(input).is_none());
+            let unused = names.iter().filter(|&&name| self.user_inputs().all(|input| input.name != name));
+            InputError::Missing {
+                missing: missing.map(|input| input.name.clone()).collect(),
+                unused: unused.map(|name| name.to_string()).collect(),
+                expected: self.user_inputs().map(Input::to_string).collect(),
+            }
+        })
+    }
+
+    /// The value of each dim for user inputs of these shapes, if they meet every constraint and assumption.
+    /// Data-dependent dims are 0.
+    pub fn solve_dims(&self, shapes: &[impl AsRef<[usize]>]) -> Result<Vec<i64>, InputError> {
+        let sizes = self.axis_sizes(shapes)?;
+        let entries =
+            self.axes().zip(&sizes).map(|(axis, &size)| (self.without_fixed_dims(axis.size()), size));
+        let solved = solve_dims(&entries.collect::<Vec<_>>())
+            .map_err(|error| InputError::Size(self.explain_mismatch(error, &sizes)))?;
+
+        let value_for = |dim: &Dim| match solved.get(&dim.name) {
+            Some(&value) => self.check_constraint(dim, value, &sizes).map(|()| value),
+            None if dim.data_dependent => Ok(0),
+            None => Ok(dim.constraint.single_value().unwrap_or(0)),
+        };
+        let dims = self.dims.iter().map(value_for).collect::<Result<Vec<_>, _>>()?;
+        self.assumptions.iter().try_for_each(|claim| self.check_assumption(claim, &dims))?;
+        Ok(dims)
+    }
+
+    pub(crate) fn output_shape(&self, output: &Output, dims: &[i64]) -> Result<Vec<usize>, RunError> {
+        let evaluate = |(axis, size): (usize, &Expr)| {
+            let cause = match size.eval(&|name| self.value_of(name, dims)) {
+                Ok(value) if value >= 0 => return Ok(value as usize),
+                Ok(value) => format!("it comes to {value}"),
+                Err(error) => error.to_string(),
+            };
+            Err(RunError::OutputSize { name: output.name.clone(), axis, size: size.to_string(), cause })
+        };
+        output.shape.iter().enumerate().map(evaluate).collect()
+    }
+
+    pub(crate) fn explain_check(&self, check: &Check, value: i64, limit: i64, dims: &[i64]) -> String {
+        let message =
+            check.message.replace("{value}", &value.to_string()).replace("{limit}", &limit.to_string());
+        message + &check.claim.as_ref().map(|claim| self.where_clause(claim, dims)).unwrap_or_default()
+    }
+
+    /// Replaces the dims that can have only one value.
+    pub(crate) fn without_fixed_dims(&self, size: &Expr) -> Expr {
+        size.substitute(&|name| self.dims[self.position_of(name)?].constraint.single_value().map(Expr::int))
+    }
+
+    fn position_of(&self, dim: &str) -> Option<usize> {
+        self.dims.iter().position(|candidate| candidate.name == dim)
+    }
+
+    fn value_of(&self, dim: &str, dims: &[i64]) -> Option<i64> {
+        self.position_of(dim).map(|position| dims[position])
+    }
+
+    fn axes(&self) -> impl Iterator<Item = Axis<'_>> {
+        self.user_inputs().flat_map(|input| (0..input.shape.len()).map(move |number| Axis { input, number }))
+    }
+
+    /// The actual size of each of [`axes`](Self::axes).
+    fn axis_sizes(&self, shapes: &[impl AsRef<[usize]>]) -> Result<Vec<i64>, InputError> {
+        let expected = self.user_inputs().count();
+        if shapes.len() != expected {
+            return Err(InputError::Count { expected, given: shapes.len() });
+        }
+        for (input, shape) in self.user_inputs().zip(shapes) {
+            if shape.as_ref().len() != input.shape.len() {
+                let (name, given) = (input.name.clone(), shape.as_ref().to_vec());
+                return Err(InputError::Rank { name, given, expected: input.sizes_as_text() });
+            }
+        }
+        let narrow = |(axis, &size): (Axis, &usize)| {
+            i64::try_from(size).map_err(|_| InputError::Size(format!("{axis} is {size}, which overflows")))
+        };
+        self.axes().zip(shapes.iter().flat_map(AsRef::as_ref)).map(narrow).collect()
+    }
+
+    /// The axis that best shows where a dim's value comes from, and its position among the axes.
+    fn source_of(&self, dim: &str) -> Option<(usize, Axis<'_>)> {
+        let carriers = self.axes().enumerate().filter(|(_, axis)| axis.size().dims().contains(dim));
+        carriers.min_by_key(|(_, axis)| (axis.size().as_dim().is_none(), axis.size().dims().len()))
+    }
+
+    fn check_constraint(&self, dim: &Dim, value: i64, sizes: &[i64]) -> Result<(), InputError> {
+        dim.constraint.check(value).map_err(|violation| {
+            let subject = match self.source_of(&dim.name) {
+                Some((_, axis)) if axis.size().as_dim().is_some() => format!("{axis} is"),
+                Some((position, axis)) => format!("{axis} is {}, which makes {}", sizes[position], dim.name),
+                None => format!("{} is", dim.name),
+            };
+            InputError::Size(format!("{subject} {value}, but {violation}"))
+        })
+    }
+
+    fn check_assumption(&self, claim: &Claim, dims: &[i64]) -> Result<(), InputError> {
+        let trouble = match claim.eval(&|name| self.value_of(name, dims)) {
+            Ok(true) => return Ok(()),
+            Ok(false) => String::new(),
+            Err(error) => format!(": {error}"),
+        };
+        Err(InputError::Size(format!("the program needs {claim}{}{trouble}", self.where_clause(claim, dims))))
+    }
+
+    fn explain_mismatch(&self, error: SolveError, sizes: &[i64]) -> String {
+        let SolveError { entry, expr, size, reason } = error;
+        let axes: Vec<Axis> = self.axes().collect();
+        let reason = match reason {
+            SolveFailure::Conflict { expected, others } => match others[..] {
+                [] => format!("must be {expected}"),
+                [other] if axes[other].size() == &expr => {
+                    format!("must equal {}, which is {expected}", axes[other])
+                }
+                _ => {
+                    let facts = others.iter().map(|&other| format!("{} is {}", axes[other], sizes[other]));
+                    format!("must be {expr} = {expected}, since {}", facts.collect::<Vec<_>>().join(" and "))
+                }
+            },
+            reason => format!("must be {expr}, and {reason}"),
+        };
+        format!("{} is {size}, but {reason}", axes[entry])
+    }
+
+    /// Such as ", where seq = 513 (from input_ids[1])". Empty for a claim without dims.
+    fn where_clause(&self, claim: &Claim, dims: &[i64]) -> String {
+        let describe = |name: String| {
+            let position = self.position_of(&name)?;
+            let origin = match self.source_of(&name) {
+                Some((_, axis)) => format!(" (from {axis})"),
+                None if self.dims[position].data_dependent => " (from the data)".to_owned(),
+                None => String::new(),
+            };
+            Some(format!("{name} = {}{origin}", dims[position]))
+        };
+        let values: Vec<String> = claim.dims().into_iter().filter_map(describe).collect();
+        if values.is_empty() { String::new() } else { format!(", where {}", values.join(", ")) }
+    }
+}

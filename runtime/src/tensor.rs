@@ -1,0 +1,127 @@
+//! Contiguous tensors in host memory.
+
+use std::fmt;
+use std::sync::{Arc, Weak};
+
+use crate::DType;
+use crate::memory::{Block, MemoryError, Recycler};
+
+/// Why a tensor could not be made.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TensorError {
+    #[error("cannot allocate {dtype} {shape:?}: {cause}")]
+    Memory { dtype: DType, shape: Vec<usize>, cause: MemoryError },
+    #[error("{dtype} {shape:?} does not take {given} bytes")]
+    Length { dtype: DType, shape: Vec<usize>, given: usize },
+}
+
+/// A row-major tensor in the machine's byte order, whose bytes start at a multiple of 64.
+pub struct Tensor {
+    dtype: DType,
+    shape: Vec<usize>,
+    byte_count: usize,
+    /// `None` only during drop.
+    block: Option<Block>,
+    /// Where the block goes on drop, if the session that made it is still alive.
+    recycler: Weak<Recycler>,
+}
+
+impl Tensor {
+    pub fn zeros(dtype: DType, shape: Vec<usize>) -> Result<Self, TensorError> {
+        Self::allocate(dtype, shape, Block::zeroed)
+    }
+
+    /// Copies `bytes`. Any non-zero bool becomes 1.
+    pub fn from_bytes(dtype: DType, shape: Vec<usize>, bytes: &[u8]) -> Result<Self, TensorError> {
+        if dtype.bytes_for(&shape) != Some(bytes.len()) {
+            return Err(TensorError::Length { dtype, shape, given: bytes.len() });
+        }
+        let mut tensor = Self::zeros(dtype, shape)?;
+        tensor.write(|target| target.copy_from_slice(bytes));
+        Ok(tensor)
+    }
+
+    /// A tensor with any contents, whose memory returns to `recycler`.
+    pub(crate) fn recycled(
+        dtype: DType,
+        shape: Vec<usize>,
+        recycler: &Arc<Recycler>,
+    ) -> Result<Self, TensorError> {
+        let mut tensor = Self::allocate(dtype, shape, |bytes| recycler.take(bytes))?;
+        tensor.recycler = Arc::downgrade(recycler);
+        Ok(tensor)
+    }
+
+    fn allocate(
+        dtype: DType,
+        shape: Vec<usize>,
+        source: impl FnOnce(usize) -> Result<Block, MemoryError>,
+    ) -> Result<Self, TensorError> {
+        let byte_count = dtype.bytes_for(&shape).ok_or(MemoryError::Overflow);
+        match byte_count.and_then(|bytes| Ok((bytes, source(bytes)?))) {
+            Ok((byte_count, block)) => {
+                Ok(Self { dtype, shape, byte_count, block: Some(block), recycler: Weak::new() })
+            }
+            Err(cause) => Err(TensorError::Memory { dtype, shape, cause }),
+        }
+    }
+
+    pub fn dtype(&self) -> DType {
+        self.dtype
+    }
+
+    pub fn shape(&self) -> &[usize] {
+        &self.shape
+    }
+
+    pub fn element_count(&self) -> usize {
+        self.byte_count / self.dtype.size()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.block.as_ref().map_or(&[], |block| &block.bytes()[..self.byte_count])
+    }
+
+    /// Lets `edit` change the bytes in place. Afterwards any non-zero bool becomes 1.
+    pub fn write<R>(&mut self, edit: impl FnOnce(&mut [u8]) -> R) -> R {
+        let is_bool = self.dtype == DType::Bool;
+        let bytes = self.bytes_mut();
+        let result = edit(bytes);
+        if is_bool {
+            bytes.iter_mut().for_each(|byte| *byte = u8::from(*byte != 0));
+        }
+        result
+    }
+
+    pub(crate) fn as_mut_ptr(&mut self) -> *mut u8 {
+        self.block.as_mut().map_or(std::ptr::null_mut(), Block::as_mut_ptr)
+    }
+
+    pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
+        self.block.as_mut().map_or(&mut [], |block| &mut block.bytes_mut()[..self.byte_count])
+    }
+}
+
+impl Drop for Tensor {
+    fn drop(&mut self) {
+        if let (Some(recycler), Some(block)) = (self.recycler.upgrade(), self.block.take()) {
+            recycler.give(block);
+        }
+    }
+}
+
+/// Tensors are equal when their types, shapes and bits are.
+impl PartialEq for Tensor {
+    fn eq(&self, other: &Self) -> bool {
+        self.dtype == other.dtype && self.shape == other.shape && self.bytes() == other.bytes()
+    }
+}
+
+impl fmt::Debug for Tensor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {:?} ", self.dtype, self.shape)?;
+        let mut list = f.debug_list();
+        list.entries(self.scalars().take(16));
+        if self.element_count() > 16 { list.finish_non_exhaustive() } else { list.finish() }
+    }
+}

@@ -1,0 +1,81 @@
+//! The command line.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use clap::builder::{RangedU64ValueParser, TypedValueParser};
+use clap::error::ErrorKind;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, value_parser};
+use dynopt_runtime::MAX_THREADS;
+
+/// Runs an artifact that dynopt compiled.
+#[derive(Parser)]
+#[command(name = "dynrun", version)]
+pub struct Options {
+    /// The .dynx file
+    pub artifact: PathBuf,
+
+    /// Inputs by name: FILE.npz, FILE.safetensors or NAME=FILE.npy; may be repeated
+    #[arg(short, long, value_name = "[NAME=]FILE")]
+    input: Vec<PathBuf>,
+
+    /// Save the results as out0, out1, ... in a .npz or .safetensors file, instead of printing a summary
+    #[arg(short, long, value_name = "FILE")]
+    output: Vec<PathBuf>,
+
+    /// Save the results under the model's own names for them, such as "logits"
+    #[arg(long)]
+    pub named: bool,
+
+    /// Start another call, with its own --input and --output; state carries over
+    #[arg(long, num_args = 0, default_missing_value = "true")]
+    then: Vec<bool>,
+
+    /// How many threads compute [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = thread_count())]
+    pub threads: Option<NonZeroUsize>,
+
+    /// Warm up, time this many calls, and print one line of JSON with "median_ms"
+    #[arg(long, value_name = "RUNS", value_parser = value_parser!(u32).range(1..), conflicts_with = "then")]
+    pub bench: Option<u32>,
+
+    /// Print the time spent in each kernel to standard error
+    #[arg(long)]
+    pub profile: bool,
+}
+
+/// The files of one call.
+#[derive(Clone, Default)]
+pub struct Call {
+    pub inputs: Vec<PathBuf>,
+    pub output: Option<PathBuf>,
+}
+
+/// Exits with status 2 on bad usage.
+pub fn parse() -> (Options, Vec<Call>) {
+    let matches = Options::command().get_matches();
+    let options = Options::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+
+    let mut calls = vec![Call::default(); options.then.len() + 1];
+    for (call, input) in call_numbers(&matches, "input").zip(&options.input) {
+        calls[call].inputs.push(input.clone());
+    }
+    for (call, output) in call_numbers(&matches, "output").zip(&options.output) {
+        if calls[call].output.replace(output.clone()).is_some() {
+            let message = "a call has one --output; start another call with --then";
+            Options::command().error(ErrorKind::ArgumentConflict, message).exit();
+        }
+    }
+    (options, calls)
+}
+
+/// For each use of an option, how many `--then` come before it.
+fn call_numbers(matches: &ArgMatches, option: &str) -> impl Iterator<Item = usize> {
+    let positions = |option| matches.indices_of(option).into_iter().flatten();
+    let separators: Vec<usize> = positions("then").collect();
+    positions(option).map(move |position| separators.partition_point(|&separator| separator < position))
+}
+
+fn thread_count() -> impl TypedValueParser<Value = NonZeroUsize> {
+    RangedU64ValueParser::<usize>::new().range(1..=MAX_THREADS as u64).try_map(NonZeroUsize::try_from)
+}

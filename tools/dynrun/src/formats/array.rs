@@ -1,0 +1,96 @@
+//! Turns an array as a file stores it into a tensor.
+
+use std::io::Read;
+
+use anyhow::{Context, Result, bail, ensure};
+use dynopt_runtime::{DType, Tensor};
+
+/// As in NumPy.
+const MAX_RANK: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Element {
+    Plain(DType),
+    /// An unsigned integer as wide as this signed one. Tensors have no such type, so it is read as int64.
+    Unsigned(DType),
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Header {
+    pub element: Element,
+    pub shape: Vec<usize>,
+    pub big_endian: bool,
+    pub fortran_order: bool,
+}
+
+/// An array whose header has been read and agrees with the amount of data.
+pub struct StoredArray<'a> {
+    pub header: Header,
+    data: Box<dyn Read + 'a>,
+}
+
+impl<'a> StoredArray<'a> {
+    pub fn new(header: Header, data: impl Read + 'a, data_bytes: u64) -> Result<Self> {
+        let (Element::Plain(dtype) | Element::Unsigned(dtype)) = header.element;
+        let shape = &header.shape;
+        ensure!(shape.len() <= MAX_RANK, "it has {} axes, and the limit is {MAX_RANK}", shape.len());
+        let Some(needed) = dtype.bytes_for(shape) else { bail!("the size of its shape {shape:?} overflows") };
+        ensure!(
+            needed as u64 == data_bytes,
+            "its shape {shape:?} takes {needed} bytes, but it has {data_bytes}"
+        );
+        Ok(Self { header, data: Box::new(data) })
+    }
+
+    pub fn decode(mut self) -> Result<Tensor> {
+        let Header { element, shape, big_endian, fortran_order } = self.header;
+        let (Element::Plain(dtype) | Element::Unsigned(dtype)) = element;
+        let mut tensor = Tensor::zeros(dtype, shape)?;
+        tensor.write(|bytes| self.data.read_exact(bytes)).context("its data is damaged")?;
+        // Reaching the end is what makes a zip member verify its checksum.
+        let surplus = self.data.read(&mut [0]).context("its data is damaged")?;
+        ensure!(surplus == 0, "it has more data than its header says");
+
+        if big_endian {
+            tensor.write(|bytes| bytes.chunks_exact_mut(dtype.size()).for_each(<[u8]>::reverse));
+        }
+        if fortran_order {
+            tensor = to_row_major(&tensor)?;
+        }
+        match element {
+            Element::Plain(_) => Ok(tensor),
+            Element::Unsigned(_) => widen_unsigned(&tensor),
+        }
+    }
+}
+
+/// Reorders a tensor whose first axis varies fastest.
+fn to_row_major(source: &Tensor) -> Result<Tensor> {
+    let (shape, size) = (source.shape(), source.dtype().size());
+    let mut target = Tensor::zeros(source.dtype(), shape.to_vec())?;
+    target.write(|bytes| {
+        for (position, slot) in bytes.chunks_exact_mut(size).enumerate() {
+            let (mut rest, mut source_position) = (position, 0);
+            for &extent in shape.iter().rev() {
+                source_position = source_position * extent + rest % extent;
+                rest /= extent;
+            }
+            slot.copy_from_slice(&source.bytes()[source_position * size..][..size]);
+        }
+    });
+    Ok(target)
+}
+
+fn widen_unsigned(source: &Tensor) -> Result<Tensor> {
+    let mut target = Tensor::zeros(DType::I64, source.shape().to_vec())?;
+    let elements = source.bytes().chunks_exact(source.dtype().size());
+    target.write(|bytes| {
+        for (index, (slot, element)) in bytes.as_chunks_mut::<8>().0.iter_mut().zip(elements).enumerate() {
+            slot[..element.len()].copy_from_slice(element);
+            let value = u64::from_le_bytes(*slot);
+            ensure!(i64::try_from(value).is_ok(), "its element {index} ({value}) does not fit in int64");
+        }
+        Ok(())
+    })?;
+    Ok(target)
+}

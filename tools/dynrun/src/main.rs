@@ -1,0 +1,115 @@
+//! Runs a compiled artifact on arrays from files.
+
+#![forbid(unsafe_code)]
+
+mod cli;
+
+use std::io::{self, Write};
+use std::num::NonZeroUsize;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use dynopt_runtime::{Program, Session, Tensor};
+use dynrun::inputs::{self, Inputs};
+use dynrun::outputs::{self, StagedFile, ignore_closed_pipe};
+use dynrun::report;
+
+use cli::{Call, Options};
+
+/// A benchmark warms up for at least this long and this many calls.
+const WARM_UP: (Duration, usize) = (Duration::from_millis(50), 2);
+
+fn main() -> ExitCode {
+    let (options, calls) = cli::parse();
+    match run(&options, &calls) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            to_stderr(&format!("error: {error:#}\n"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: &Options, calls: &[Call]) -> Result<()> {
+    let program = Program::load(&options.artifact)?;
+    let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+    let threads = options.threads.unwrap_or_else(cores);
+    let mut driver =
+        Driver { session: Session::new(&program, threads)?, options, threads, staged: Vec::new() };
+    if options.profile {
+        driver.session.start_profile();
+    }
+    match calls {
+        [call] => driver.perform(call)?,
+        _ => (1..).zip(calls).try_for_each(|(number, call)| {
+            driver.perform(call).with_context(|| format!("in call {number}"))
+        })?,
+    }
+    if options.profile {
+        let repeats = options.bench.unwrap_or(1);
+        to_stderr(&report::profile(program.manifest(), driver.session.profile(), repeats));
+    }
+    driver.staged.into_iter().try_for_each(StagedFile::commit)
+}
+
+struct Driver<'a> {
+    session: Session,
+    options: &'a Options,
+    threads: NonZeroUsize,
+    /// Output files, held back until every call has succeeded.
+    staged: Vec<StagedFile>,
+}
+
+impl Driver<'_> {
+    fn perform(&mut self, call: &Call) -> Result<()> {
+        let Inputs { tensors: inputs, ignored } =
+            inputs::read(&call.inputs, self.session.program().manifest())?;
+        for name in ignored {
+            to_stderr(&format!("note: ignoring '{}', which is not an input\n", name.escape_debug()));
+        }
+        let results = self.session.run(&inputs)?;
+        let manifest = self.session.program().manifest();
+        if let Some(path) = &call.output {
+            let names = outputs::names(manifest, self.options.named);
+            self.staged.push(StagedFile::write(path, &names, &results)?);
+        } else if self.options.bench.is_none() {
+            print(&report::summary(manifest, &results))?;
+        }
+        drop(results);
+        if let Some(runs) = self.options.bench {
+            let times = self.bench(&inputs, runs)?;
+            print(&report::timing(times, self.threads))?;
+        }
+        Ok(())
+    }
+
+    fn bench(&mut self, inputs: &[Tensor], runs: u32) -> Result<Vec<Duration>> {
+        let (start, mut calls) = (Instant::now(), 0);
+        while start.elapsed() < WARM_UP.0 || calls < WARM_UP.1 {
+            self.time_call(inputs)?;
+            calls += 1;
+        }
+        if self.options.profile {
+            self.session.start_profile();
+        }
+        (0..runs).map(|_| self.time_call(inputs)).collect()
+    }
+
+    /// Every call starts from the initial state, so that all do the same work and no cache overflows.
+    fn time_call(&mut self, inputs: &[Tensor]) -> Result<Duration> {
+        self.session.reset_state()?;
+        let start = Instant::now();
+        self.session.run(inputs)?;
+        Ok(start.elapsed())
+    }
+}
+
+fn print(text: &str) -> Result<()> {
+    ignore_closed_pipe(io::stdout().write_all(text.as_bytes())).context("cannot write to standard output")
+}
+
+/// Unlike `eprint!`, does not panic when standard error is closed.
+fn to_stderr(text: &str) {
+    let _ = io::stderr().write_all(text.as_bytes());
+}

@@ -1,0 +1,93 @@
+//! Results and timings as text.
+
+use std::cmp::Reverse;
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use dynopt_runtime::{DType, KernelTime, Manifest, Scalar, Tensor};
+
+use crate::outputs;
+
+/// How many leading elements a summary shows.
+const SHOWN: usize = 6;
+
+/// One line for each result.
+pub fn summary(manifest: &Manifest, results: &[Tensor]) -> String {
+    let names = outputs::names(manifest, false).into_iter().zip(outputs::names(manifest, true));
+    let line = |((name, own_name), tensor): ((String, String), &Tensor)| {
+        let label = if name == own_name { name } else { format!("{name} ({own_name})") };
+        format!("{label}: {} {:?} = {}\n", tensor.dtype(), tensor.shape(), values(tensor))
+    };
+    names.zip(results).map(line).collect()
+}
+
+fn values(tensor: &Tensor) -> String {
+    let show = |value| match value {
+        Scalar::Int(value) if tensor.dtype() == DType::Bool => (value != 0).to_string(),
+        Scalar::Int(value) => value.to_string(),
+        Scalar::Float(value) => rounded(value),
+    };
+    let leading = tensor.scalars().take(SHOWN).map(show).collect::<Vec<_>>().join(", ");
+    if tensor.shape().is_empty() {
+        return leading;
+    }
+    if tensor.element_count() <= SHOWN {
+        return format!("[{leading}]");
+    }
+    let numbers = || tensor.scalars().map(Scalar::to_f64).filter(|value| !value.is_nan());
+    let count = numbers().count();
+    let [min, max] = [f64::min, f64::max].map(|pick| rounded(numbers().fold(f64::NAN, pick)));
+    let mean = rounded(numbers().sum::<f64>() / count as f64);
+    let nans = match tensor.element_count() - count {
+        0 => String::new(),
+        nans => format!(", {nans} NaN"),
+    };
+    format!("[{leading}, ...]  min {min}, max {max}, mean {mean}{nans}")
+}
+
+/// Five significant digits, or all those of a whole number of moderate size.
+fn rounded(value: f64) -> String {
+    if value.fract() == 0.0 && value.abs() < 1e15 {
+        return value.to_string();
+    }
+    format!("{:?}", format!("{value:.4e}").parse().unwrap_or(value))
+}
+
+/// One line of JSON. `times` is not empty.
+pub fn timing(mut times: Vec<Duration>, threads: NonZeroUsize) -> String {
+    times.sort();
+    let runs = times.len();
+    let line = serde_json::json!({
+        "median_ms": milliseconds((times[(runs - 1) / 2] + times[runs / 2]) / 2),
+        "min_ms": milliseconds(times[0]),
+        "max_ms": milliseconds(times[runs - 1]),
+        "runs": runs,
+        "threads": threads,
+    });
+    format!("{line}\n")
+}
+
+/// A table of the kernels that ran, slowest first, averaged over `repeats` runs.
+pub fn profile(manifest: &Manifest, times: &[KernelTime], repeats: u32) -> String {
+    let total: Duration = times.iter().map(|time| time.total).sum();
+    let mut rows: Vec<_> = manifest.kernels.iter().zip(times).filter(|(_, time)| time.launches > 0).collect();
+    rows.sort_by_key(|(_, time)| Reverse(time.total));
+
+    let mut table = format!("{:>10} {:>6} {:>8} {:>7}  kernel\n", "ms", "share", "launches", "tasks");
+    for (kernel, time) in rows {
+        table += &format!(
+            "{:>10.4} {:>5.1}% {:>8} {:>7}  {}{}\n",
+            milliseconds(time.total / repeats),
+            100.0 * time.total.div_duration_f64(total),
+            time.launches / u64::from(repeats),
+            time.tasks / u64::from(repeats),
+            kernel.name,
+            kernel.location.as_ref().map(|location| format!("  {location}")).unwrap_or_default(),
+        );
+    }
+    table + &format!("{:>10.4} in all kernels\n", milliseconds(total / repeats))
+}
+
+fn milliseconds(time: Duration) -> f64 {
+    time.as_nanos() as f64 / 1e6
+}
