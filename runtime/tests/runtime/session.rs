@@ -1,0 +1,78 @@
+use dynopt_runtime::{DType, Program, Session};
+use serde_json::json;
+
+use crate::support::{accumulator, dim, tensor, with};
+use crate::{assert_fails, int, ints, load, start};
+
+fn accumulating() -> Session {
+    start(&Program::load(accumulator(tempfile::tempdir().unwrap().path())).unwrap(), 2)
+}
+
+#[test]
+fn state_carries_over_and_a_mutated_input_comes_last() {
+    let mut session = accumulating();
+    assert_eq!(session.run(&[int(1)]).unwrap(), [int(101), int(-1)]);
+    assert_eq!(session.run(&[int(20).convert(DType::U8).unwrap()]).unwrap(), [int(121), int(-20)]);
+    session.reset_state().unwrap();
+    assert_eq!(session.state("total"), Some(&int(100)));
+    assert_eq!(session.state("step"), None);
+}
+
+#[test]
+fn a_failed_call_leaves_the_state_alone() {
+    let mut session = accumulating();
+    assert_fails(session.run(&[int(13)]), "step 13 is unlucky");
+    assert_fails(session.run(&[int(1), int(1)]), "takes 1 input, but got 2");
+    assert_eq!(session.run(&[int(1)]).unwrap()[0], int(101));
+}
+
+#[test]
+fn kernels_are_timed_only_on_request() {
+    let mut session = accumulating();
+    session.run(&[int(1)]).unwrap();
+    assert_eq!(session.profile(), []);
+    session.start_profile();
+    (0..3).for_each(|_| drop(session.run(&[int(1)]).unwrap()));
+    let counts: Vec<_> = session.profile().iter().map(|time| (time.launches, time.tasks)).collect();
+    assert_eq!(counts, [(3, 3), (0, 0)]);
+}
+
+#[test]
+fn a_data_dependent_dim_sizes_its_output_and_explains_a_check() {
+    let source = "MAIN {
+        const int64_t *x = call->inputs[0];
+        for (int64_t i = 0; i < call->dims[1]; i++) call->dims[0] += x[i] > 0;
+        if (call->dims[0] == call->dims[1]) { call->fail(call->context, 0, 0, 0); return 1; }
+        OUTPUT(int64_t, out, 0);
+        for (int64_t i = 0; i < call->dims[1]; i++) if (x[i] > 0) { *out++ = i; *out++ = x[i]; }
+        return 0;
+    }";
+    let fields = json!({
+        "dims": [with(dim("k", "dynamic"), "data_dependent", true), dim("n", "dynamic")],
+        "inputs": [tensor("x", "i64", &["n"])],
+        "outputs": [tensor("pairs", "i64", &["2*k"])],
+        "checks": [{"message": "all are positive", "claim": "k < n"}],
+    });
+    let mut session = start(&load(fields, source), 1);
+    assert_eq!(session.run(&[ints(&[3], &[7, 0, 9])]).unwrap(), [ints(&[4], &[0, 7, 2, 9])]);
+    assert_eq!(session.run(&[ints(&[3], &[0, 0, 0])]).unwrap(), [ints(&[0], &[])]);
+    let expected = "all are positive, where k = 2 (from the data), n = 2 (from x[0])";
+    assert_fails(session.run(&[ints(&[2], &[1, 1])]), expected);
+}
+
+#[test]
+fn code_that_breaks_the_protocol_is_an_error() {
+    let source = "MAIN {
+        if (SCALAR(0) == 2) call->output(call->context, 1);
+        if (SCALAR(0) == 3) call->fail(call->context, 0, 0, 0);
+        if (SCALAR(0) == 4) call->reserve(call->context, -1, 0);
+        return SCALAR(0);
+    }";
+    let fields = json!({"inputs": [tensor("x", "i64", &[])], "outputs": [tensor("y", "i64", &[])]});
+    let mut session = start(&load(fields, source), 1);
+    let faults =
+        ["did not make output 0", "gave no reason", "named output 1", "named check 0", "named arena -1"];
+    for (fault, expected) in (0..).zip(faults) {
+        assert_fails(session.run(&[int(fault)]), expected);
+    }
+}

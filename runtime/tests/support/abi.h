@@ -1,0 +1,23 @@
+/* src/abi.rs as generated code sees it. */
+#include <stdint.h>
+#include <string.h>
+
+typedef void Kernel(const void *args, int64_t task, uint8_t *scratch);
+
+typedef struct {
+    void *context;
+    int64_t *dims;
+    const void *const *inputs;
+    const uint8_t *weights;
+    int64_t threads;
+    int32_t (*parallel)(void *, Kernel *, const void *args, int64_t tasks, int64_t scratch, int64_t index);
+    void *(*reserve)(void *, int64_t arena, int64_t bytes);
+    void *(*output)(void *, int64_t index);
+    void (*fail)(void *, int64_t check, int64_t value, int64_t limit);
+} Call;
+
+#define MAIN int32_t dynopt_main(const Call *call)
+#define PARALLEL(...) if (call->parallel(call->context, __VA_ARGS__)) return 1
+#define RESERVE(type, name, arena, bytes) type *name = call->reserve(call->context, arena, bytes); if (!name) return 1
+#define OUTPUT(type, name, index) type *name = call->output(call->context, index); if (!name) return 1
+#define SCALAR(index) (*(const int64_t *)call->inputs[index])

@@ -1,0 +1,116 @@
+use std::fs;
+use std::process::Command;
+
+use crate::Workspace;
+use crate::files::{npy, npz, scalar, unpack};
+
+fn with_steps() -> Workspace {
+    let workspace = Workspace::accumulating();
+    for step in [1, 13, 20] {
+        workspace.write(&format!("{step}.npz"), npz(&[("step.npy", &scalar(step))]));
+    }
+    workspace
+}
+
+fn saved(workspace: &Workspace, file: &str) -> Vec<(String, i64)> {
+    let arrays = unpack(&workspace.read(file)).into_iter();
+    arrays.map(|(name, _, data)| (name, i64::from_le_bytes(data.try_into().unwrap()))).collect()
+}
+
+#[test]
+fn state_carries_over_between_calls() {
+    let workspace = with_steps();
+    let summary =
+        workspace.run("--input 1.npz --then --output b.npz --input 20.npz --then --input 1.npz -o c.npz");
+    assert_eq!(summary, "out0 (sum): int64 [] = 101\nstep: int64 [] = -1\n");
+    assert_eq!(saved(&workspace, "b.npz"), [("out0.npy".into(), 121), ("step.npy".into(), -20)]);
+    assert_eq!(saved(&workspace, "c.npz"), [("out0.npy".into(), 122), ("step.npy".into(), -1)]);
+}
+
+#[test]
+fn results_can_take_the_names_that_the_model_gave_them() {
+    let workspace = with_steps();
+    workspace.run("--input 1.npz --output out.npz --named");
+    assert_eq!(saved(&workspace, "out.npz"), [("sum.npy".into(), 101), ("step.npy".into(), -1)]);
+    workspace.refuses("--input 1.npz --output out.npy", "holds one array, and there are 2");
+}
+
+#[test]
+fn a_late_failure_changes_no_file() {
+    let workspace = with_steps();
+    workspace.write("a.npz", "old");
+    let files = || fs::read_dir(workspace.0.path()).unwrap().count();
+    let before = files();
+    let arguments = "--input 1.npz --output a.npz --then --input 13.npz --output b.npz";
+    workspace.refuses(arguments, "error: in call 2: step 13 is unlucky\n  at model.py:7\n");
+    assert_eq!((workspace.read("a.npz"), files()), (b"old".to_vec(), before));
+    workspace.refuses("--input 1.npz --output no/out.npz", "cannot write no/out.npz");
+}
+
+#[test]
+fn an_extra_input_is_noted_and_a_repeated_one_refused() {
+    let workspace = with_steps();
+    let [_, stderr] = workspace.exits(0, "--input 1.npz --input total=20.npz");
+    assert_eq!(stderr, "note: ignoring 'total', which is not an input\n");
+    workspace.refuses("--input 1.npz --input 20.npz", "'step' is given twice, by 1.npz and by 20.npz");
+    workspace.refuses("", "missing input 'step'");
+}
+
+#[test]
+fn the_summary_describes_a_long_result() {
+    let workspace = Workspace::copying("f32");
+    let values = [0.123456f32, -2.0, f32::NAN, 4.0, 1e-9, 0.0, 7.5, 0.0];
+    workspace.write("x.npy", npy("<f4", "1, 2, 4", values.map(f32::to_le_bytes).as_flattened()));
+    assert_eq!(
+        workspace.run("--input x.npy"),
+        "out0 (copy): float32 [1, 2, 4] = [0.12346, -2, NaN, 4, 1e-9, 0, ...]  \
+         min -2, max 7.5, mean 1.3748, 1 NaN\n"
+    );
+}
+
+#[test]
+fn a_benchmark_prints_one_json_line_and_saves_the_first_results() {
+    let workspace = with_steps();
+    let [stdout, stderr] =
+        workspace.exits(0, "--input 1.npz --output out.npz --bench 5 --threads 3 --profile");
+    assert_eq!(stdout.lines().count(), 1);
+    let line: serde_json::Value = serde_json::from_str(&stdout).unwrap();
+    assert_eq!([&line["runs"], &line["threads"]], [5, 3]);
+    let times = ["min_ms", "median_ms", "max_ms"].map(|key| line[key].as_f64().unwrap());
+    assert!(times[0] > 0.0 && times.is_sorted());
+    assert_eq!(saved(&workspace, "out.npz")[0].1, 101);
+    assert!(
+        stderr.contains("100.0%        1       1  add  model.py:5") && !stderr.contains("unused"),
+        "{stderr}"
+    );
+}
+
+#[test]
+fn bad_usage_has_status_2() {
+    let workspace = with_steps();
+    for arguments in ["--threads 0", "--threads 1025", "--bench 0", "--bench 1 --then", "-o a -o b", "--what"]
+    {
+        workspace.exits(2, arguments);
+    }
+}
+
+#[test]
+fn a_closed_pipe_is_no_failure() {
+    let workspace = with_steps();
+    for arguments in ["--input 1.npz", "--input 1.npz --profile --bench 1"] {
+        let (_, writer) = std::io::pipe().unwrap();
+        let status = workspace.command(arguments).stdout(writer.try_clone().unwrap()).stderr(writer).status();
+        assert_eq!(status.unwrap().code(), Some(0));
+    }
+}
+
+#[test]
+fn no_part_of_llvm_is_linked() {
+    let binary = env!("CARGO_BIN_EXE_dynrun");
+    let libraries = String::from_utf8(Command::new("ldd").arg(binary).output().unwrap().stdout).unwrap();
+    assert!(libraries.contains("libc.so") && !libraries.contains("LLVM") && !libraries.contains("MLIR"));
+    let bytes = fs::read(binary).unwrap();
+    for symbol in [&b"LLVMContextCreate"[..], b"mlirContextCreate"] {
+        assert!(!bytes.windows(symbol.len()).any(|window| window == symbol));
+    }
+}
