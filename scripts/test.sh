@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Installs what the tests need, and runs them all. Arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+source scripts/setup.sh
+
+build_with_python z3
+has z3 || die "install the z3 solver, against which the prover is tested"
+
+cargo test --release --locked --workspace
+"$VENV/bin/python" -m pytest "$@"
