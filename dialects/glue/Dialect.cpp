@@ -1,0 +1,125 @@
+// Registers the dyn dialect, and joins its text attributes to their Rust parsers.
+
+#include "mlir/Bytecode/BytecodeOpInterface.h"
+#include "mlir/CAPI/IR.h"
+#include "mlir/CAPI/Registration.h"
+#include "mlir/CAPI/Support.h"
+#include "mlir/IR/Builders.h"
+#include "mlir/IR/DialectImplementation.h"
+#include "mlir/IR/OpImplementation.h"
+#include "mlir/Interfaces/SideEffectInterfaces.h"
+#include "llvm/ADT/TypeSwitch.h"
+
+#include "Dialect.h.inc"
+#define GET_ATTRDEF_CLASSES
+#include "Attrs.h.inc"
+#define GET_OP_CLASSES
+#include "Ops.h.inc"
+
+using namespace mlir;
+using namespace dynopt;
+
+// Passes `reply` the body in its standard spelling and returns -1, or an error and returns its offset.
+extern "C" intptr_t dynoptRespellAttribute(bool isShape, MlirStringRef body, MlirStringCallback reply, void *text);
+
+Attribute DynDialect::parseAttribute(DialectAsmParser &parser, Type) const {
+  StringRef body = parser.getFullSymbolSpec();
+  bool isShape = body.consume_front("shape<");
+  if (!(isShape || body.consume_front("dim<")) || !body.consume_back(">")) {
+    parser.emitError(parser.getNameLoc(), "expected #dyn.shape<[...]> or #dyn.dim<...>");
+    return {};
+  }
+  std::string text;
+  auto keep = [](MlirStringRef reply, void *text) { *static_cast<std::string *>(text) = unwrap(reply).str(); };
+  intptr_t errorOffset = dynoptRespellAttribute(isShape, wrap(body), keep, &text);
+  if (errorOffset >= 0) {
+    parser.emitError(SMLoc::getFromPointer(body.data() + errorOffset), text);
+    return {};
+  }
+  if (isShape)
+    return ShapeAttr::get(getContext(), text);
+  return DimAttr::get(getContext(), text);
+}
+
+void DynDialect::printAttribute(Attribute attribute, DialectAsmPrinter &printer) const {
+  if (auto shape = dyn_cast<ShapeAttr>(attribute))
+    printer << "shape<" << shape.getText() << ">";
+  else
+    printer << "dim<" << cast<DimAttr>(attribute).getText() << ">";
+}
+
+// One type where the operands and the result share it, else a function type.
+static ParseResult parseMapTypes(OpAsmParser &parser, ArrayRef<OpAsmParser::UnresolvedOperand> operands,
+                                 SmallVectorImpl<Type> &inputs, Type &result) {
+  if (parser.parseType(result))
+    return failure();
+  auto function = dyn_cast<FunctionType>(result);
+  if (!function) {
+    inputs.assign(operands.size(), result);
+    return success();
+  }
+  if (function.getNumResults() != 1)
+    return parser.emitError(parser.getNameLoc(), "expected one result type");
+  llvm::append_range(inputs, function.getInputs());
+  result = function.getResult(0);
+  return success();
+}
+
+static void printMapTypes(OpAsmPrinter &printer, Operation *op, OperandRange, TypeRange inputs, Type result) {
+  if (llvm::all_of(inputs, [&](Type input) { return input == result; }))
+    printer << result;
+  else
+    printer.printFunctionalType(op);
+}
+
+static ParseResult parseWord(OpAsmParser &parser, StringAttr &word) {
+  std::string text;
+  if (parser.parseKeywordOrString(&text))
+    return failure();
+  word = parser.getBuilder().getStringAttr(text);
+  return success();
+}
+
+static void printWord(OpAsmPrinter &printer, Operation *, StringAttr word) { printer.printKeywordOrString(word); }
+
+static ParseResult parseLiteral(OpAsmParser &parser, ElementsAttr &value, Type &result) {
+  if (parser.parseAttribute(value))
+    return failure();
+  result = value.getType();
+  return success();
+}
+
+static void printLiteral(OpAsmPrinter &printer, Operation *, ElementsAttr value, Type) { printer << value; }
+
+#include "Dialect.cpp.inc"
+#define GET_ATTRDEF_CLASSES
+#include "Attrs.cpp.inc"
+#define GET_OP_CLASSES
+#include "Ops.cpp.inc"
+
+void DynDialect::initialize() {
+  addAttributes<ShapeAttr, DimAttr>();
+  addOperations<
+#define GET_OP_LIST
+#include "Ops.cpp.inc"
+      >();
+}
+
+extern "C" {
+MLIR_DEFINE_CAPI_DIALECT_REGISTRATION(Dyn, dyn, DynDialect)
+
+MlirAttribute dynoptTextAttributeGet(MlirContext context, bool isShape, MlirStringRef text) {
+  if (isShape)
+    return wrap(ShapeAttr::get(unwrap(context), unwrap(text)));
+  return wrap(DimAttr::get(unwrap(context), unwrap(text)));
+}
+
+// A null string if the attribute is of another kind.
+MlirStringRef dynoptTextAttributeBody(MlirAttribute attribute, bool isShape) {
+  if (auto shape = dyn_cast<ShapeAttr>(unwrap(attribute)); shape && isShape)
+    return wrap(shape.getText());
+  if (auto dim = dyn_cast<DimAttr>(unwrap(attribute)); dim && !isShape)
+    return wrap(dim.getText());
+  return {nullptr, 0};
+}
+}

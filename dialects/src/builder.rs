@@ -1,0 +1,170 @@
+//! Builds `dyn` ops, inferring their types and asserting what they need.
+
+use dynopt_shapes::{Claim, Constraint, Expr, Facts, Truth};
+use melior::ir::Location;
+
+use crate::ir::{Block, Op, Value};
+use crate::{Array, Combiner, Diagnostic, DimDeclaration, Element, Function, Kind, MapFn, Result, Scope, TensorType, walk};
+
+pub struct Builder<'c> {
+    function: Function<'c>,
+    block: Block<'c>,
+    before: Option<Op<'c>>,
+    /// Given to each new op.
+    pub location: Location<'c>,
+    pub scope: Scope,
+}
+
+/// Offers each op to `replace`, with a builder placed before it. A value that it returns takes over the uses of the
+/// op's result; the op itself is left for dead-code removal. Tells whether anything was replaced.
+pub fn rewrite<'c>(
+    function: Function<'c>,
+    replace: &mut dyn FnMut(&mut Builder<'c>, Op<'c>) -> Result<Option<Value<'c>>>,
+) -> Result<bool> {
+    let mut changed = false;
+    walk(function, &mut |op, scope| {
+        if op.results().len() == 1
+            && op.result().is_used()
+            && let Some(replacement) = replace(&mut Builder::before(function, op, scope.clone()), op)?
+            && replacement != op.result()
+        {
+            op.result().replace_uses_with(replacement);
+            changed = true;
+        }
+        Ok(())
+    })?;
+    function.update_signature();
+    Ok(changed)
+}
+
+impl<'c> Builder<'c> {
+    /// At the start of an empty function, whose inputs, dims and assumptions are already set.
+    pub fn new(function: Function<'c>) -> Result<Self> {
+        let (location, scope) = (function.op().location(), Scope::at_entry(function)?);
+        Ok(Self { function, block: function.body(), before: None, location, scope })
+    }
+
+    pub fn before(function: Function<'c>, op: Op<'c>, scope: Scope) -> Self {
+        let block = op.block().expect("an op of a function is in a block");
+        Self { function, block, before: Some(op), location: op.location(), scope }
+    }
+
+    /// At the end of a region of `op`, which this builder has made. `None` for a branch that is never taken.
+    pub fn inside(&self, op: Op<'c>, region: usize) -> Option<Self> {
+        Some(Self { block: op.blocks()[region], before: None, scope: self.scope.enter(op, region)?, ..*self })
+    }
+
+    pub fn facts(&self) -> &Facts {
+        &self.scope.facts
+    }
+
+    /// Builds a pure op. Each condition that cannot be proved becomes a `dyn.assert` before it.
+    pub fn build(&mut self, kind: Kind, operands: &[Value<'c>]) -> Result<Value<'c>> {
+        let kind = kind.map_sizes(&mut |size| self.facts().simplify(size));
+        let types: Vec<_> = operands.iter().map(|operand| operand.ty()).collect();
+        let inferred = kind.infer(&types, self.facts()).map_err(|error| error.at(self.location))?;
+        for (claim, why) in &inferred.conditions {
+            self.assert(claim, why)?;
+        }
+        Ok(self.create(&kind, operands, &[inferred.ty]).result())
+    }
+
+    /// Makes any op, unchecked and with empty regions. If it defines dims or checks a claim, advance the scope past it.
+    pub fn create(&self, kind: &Kind, operands: &[Value<'c>], results: &[TensorType]) -> Op<'c> {
+        let context = self.block.context();
+        let results: Vec<_> = results.iter().map(|ty| ty.to_mlir(context)).collect();
+        let regions = match kind {
+            Kind::If { .. } | Kind::While => 2,
+            Kind::Group => 1,
+            _ => 0,
+        };
+        let name = format!("dyn.{}", kind.mnemonic());
+        self.block.create(self.before, &name, self.location, operands, &results, &kind.attributes(context), regions)
+    }
+
+    /// Makes a claim hold from here on: by proof, or else by a run-time check. A refuted claim is an error.
+    pub fn assert(&mut self, claim: &Claim, why: &str) -> Result<()> {
+        match self.facts().prove(claim) {
+            Truth::True => Ok(()),
+            Truth::False => Err(Diagnostic::error(format!("{why}, but {claim} is false")).at(self.location)),
+            Truth::Unknown => {
+                let op = self.create(&Kind::Assert { claim: claim.clone(), message: why.to_owned() }, &[], &[]);
+                self.scope.advance(op)
+            }
+        }
+    }
+
+    /// Declares a data-dependent dim, and returns its name: `prefix` and the first number that is free.
+    pub fn declare_dim(&mut self, prefix: &str, constraint: Constraint) -> Result<String> {
+        let mut dims = self.function.dims()?;
+        let mut names = (0..).map(|number: u64| format!("{prefix}{number}"));
+        let name = names.find(|name| !dims.contains_key(name) && !self.scope.is_bound(name)).expect("names never run out");
+        dims.insert(name.clone(), DimDeclaration { constraint: constraint.clone(), example: None });
+        self.function.set_dims(&dims);
+        self.scope.declare(&name, constraint);
+        Ok(name)
+    }
+
+    /// Reads an i64 scalar as a new dim.
+    pub fn item(&mut self, scalar: Value<'c>, constraint: Constraint, max: Option<Expr>) -> Result<Expr> {
+        let dim = self.declare_dim("u", constraint)?;
+        let max = max.map(|max| self.facts().simplify(&max));
+        let op = self.create(&Kind::Item { dim: dim.clone(), max }, &[scalar], &[]);
+        self.scope.advance(op)?;
+        Ok(Expr::dim(&dim))
+    }
+
+    pub fn constant(&mut self, value: Array) -> Result<Value<'c>> {
+        let shape = TensorType::of_array(&value).shape;
+        self.build(Kind::Constant { value, shape }, &[])
+    }
+
+    /// A tensor with `value` everywhere.
+    pub fn full(&mut self, element: Element, shape: &[Expr], value: f64) -> Result<Value<'c>> {
+        let scalar = self.constant(Array::from_f64(element, value))?;
+        self.broadcast(scalar, shape)
+    }
+
+    pub fn map(&mut self, function: MapFn, operands: &[Value<'c>]) -> Result<Value<'c>> {
+        self.build(Kind::Map(function), operands)
+    }
+
+    /// Like the views below, this gives back its input where it would change nothing.
+    pub fn cast(&mut self, input: Value<'c>, element: Element) -> Result<Value<'c>> {
+        if input.element() == element { Ok(input) } else { self.build(Kind::Cast(element), &[input]) }
+    }
+
+    pub fn broadcast(&mut self, input: Value<'c>, shape: &[Expr]) -> Result<Value<'c>> {
+        if self.same_shape(&input.shape(), shape) { Ok(input) } else { self.build(Kind::Broadcast(shape.to_vec()), &[input]) }
+    }
+
+    pub fn reshape(&mut self, input: Value<'c>, shape: &[Expr]) -> Result<Value<'c>> {
+        if self.same_shape(&input.shape(), shape) { Ok(input) } else { self.build(Kind::Reshape(shape.to_vec()), &[input]) }
+    }
+
+    pub fn transpose(&mut self, input: Value<'c>, order: &[usize]) -> Result<Value<'c>> {
+        let unchanged = order.iter().copied().eq(0..input.rank());
+        if unchanged { Ok(input) } else { self.build(Kind::Transpose(order.to_vec()), &[input]) }
+    }
+
+    /// Exchanges the last two axes of a tensor that has them.
+    pub fn transpose_matrices(&mut self, input: Value<'c>) -> Result<Value<'c>> {
+        let rank = input.rank();
+        let mut order: Vec<_> = (0..rank).collect();
+        order.swap(rank - 2, rank - 1);
+        self.transpose(input, &order)
+    }
+
+    pub fn slice(&mut self, input: Value<'c>, axis: usize, start: Expr, size: Expr) -> Result<Value<'c>> {
+        let is_whole = start.as_int() == Some(0) && input.shape().get(axis).is_some_and(|all| self.facts().equal(all, &size));
+        if is_whole { Ok(input) } else { self.build(Kind::Slice { axis, start, size, step: 1 }, &[input]) }
+    }
+
+    pub fn reduce(&mut self, combiner: Combiner, input: Value<'c>, axes: &[usize]) -> Result<Value<'c>> {
+        if axes.is_empty() { Ok(input) } else { self.build(Kind::Reduce { combiner, axes: axes.to_vec() }, &[input]) }
+    }
+
+    pub fn same_shape(&self, a: &[Expr], b: &[Expr]) -> bool {
+        self.scope.same_shape(a, b)
+    }
+}

@@ -1,0 +1,12 @@
+//! Copyable handles to MLIR operations, values and blocks. Every raw MLIR call of the front end is in this module.
+//!
+//! As in MLIR's C++ API, a handle must not be used once its op has been erased, by a pass or with its module.
+
+mod attributes;
+mod handles;
+mod registration;
+
+pub use attributes::{Attr, fused_parts};
+pub use handles::{Block, Op, Value};
+pub use registration::new_context;
+pub(crate) use registration::{TextAttribute, text_attribute, text_attribute_body};

@@ -1,0 +1,22 @@
+//! The `dyn` dialect: its types and ops, their shape rules, a builder and the verifier.
+
+mod array;
+mod builder;
+mod diagnostic;
+mod element;
+mod function;
+pub mod ir;
+mod ops;
+mod scope;
+mod tensor_type;
+mod verify;
+
+pub use array::{Array, Weights};
+pub use builder::{Builder, rewrite};
+pub use diagnostic::{Diagnostic, Result, Severity, SourcePoint};
+pub use element::Element;
+pub use function::{DimDeclaration, Function};
+pub use ops::{Attention, Combiner, Conv, Custom, Inferred, Kind, MapFn};
+pub use scope::{Scope, walk};
+pub use tensor_type::TensorType;
+pub use verify::verify;

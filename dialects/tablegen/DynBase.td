@@ -1,0 +1,36 @@
+#ifndef DYN_BASE_TD
+#define DYN_BASE_TD
+
+include "mlir/IR/AttrTypeBase.td"
+include "mlir/IR/OpBase.td"
+
+def Dyn_Dialect : Dialect {
+  let name = "dyn";
+  let cppNamespace = "::dynopt";
+  let summary = "Tensors whose sizes are expressions over named dims";
+  let useDefaultAttributePrinterParser = 0;
+  let extraClassDeclaration = [{
+    ::mlir::Attribute parseAttribute(::mlir::DialectAsmParser &parser, ::mlir::Type type) const override;
+    void printAttribute(::mlir::Attribute attribute, ::mlir::DialectAsmPrinter &printer) const override;
+  }];
+}
+
+// MLIR's lexer reads `//` as a comment, so these attributes keep their body as text, which Rust parses.
+class Dyn_TextAttr<string name> : AttrDef<Dyn_Dialect, name> {
+  let attrName = "dyn." # !tolower(name);
+  let parameters = (ins StringRefParameter<>:$text);
+}
+
+def Dyn_ShapeAttr : Dyn_TextAttr<"Shape"> {
+  let summary = "The sizes of a tensor: `#dyn.shape<[2*n, 384]>`";
+}
+
+def Dyn_DimAttr : Dyn_TextAttr<"Dim"> {
+  let summary = "What is known of a dim: `#dyn.dim<mul = 8, max = 1000>`";
+}
+
+def Dyn_Tensor : RankedTensorOf<[I1, UI8, I8, I16, I32, I64, F16, BF16, F32, F64]>;
+
+class Dyn_Op<string mnemonic, list<Trait> traits = []> : Op<Dyn_Dialect, mnemonic, traits>;
+
+#endif

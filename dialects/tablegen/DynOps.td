@@ -1,0 +1,226 @@
+// Syntax and structure only. Sizes and element types are checked in Rust, from each op's annotation.
+
+include "DynBase.td"
+include "mlir/Interfaces/SideEffectInterfaces.td"
+
+// Not speculatable: an op may rely on a dim or a claim that an earlier op established.
+class Dyn_ValueOp<string mnemonic, string text> : Dyn_Op<mnemonic, [NoMemoryEffect]> {
+  let summary = text;
+  let results = (outs Dyn_Tensor:$result);
+}
+
+class Dyn_SourceOp<string mnemonic, string text, string syntax> : Dyn_ValueOp<mnemonic, text> {
+  let assemblyFormat = syntax # " attr-dict `:` type($result)";
+}
+
+class Dyn_OneInputOp<string mnemonic, string text, string syntax = "$input"> : Dyn_ValueOp<mnemonic, text> {
+  let arguments = (ins Dyn_Tensor:$input);
+  let assemblyFormat = syntax # " attr-dict `:` type($input) `->` type($result)";
+}
+
+class Dyn_ManyInputOp<string mnemonic, string text, string syntax> : Dyn_ValueOp<mnemonic, text> {
+  let assemblyFormat = syntax # " attr-dict `:` functional-type(operands, results)";
+}
+
+//===--- Sources ---===//
+
+def Dyn_ConstantOp : Dyn_ValueOp<"constant", "A small tensor written out in the text"> {
+  let arguments = (ins ElementsAttr:$value);
+  let assemblyFormat = "attr-dict custom<Literal>($value, type($result))";
+}
+
+def Dyn_WeightOp : Dyn_SourceOp<"weight", "A constant whose bytes are kept outside the IR", "$key"> {
+  let arguments = (ins StrAttr:$key);
+}
+
+def Dyn_SizeOp : Dyn_SourceOp<"size", "The value of a size expression, as an i64 scalar", "$value"> {
+  let arguments = (ins StrAttr:$value);
+}
+
+def Dyn_IotaOp : Dyn_SourceOp<"iota", "The i64 vector 0, 1, 2, ...", "">;
+
+//===--- Elementwise: operands have one shape, and nothing broadcasts by itself ---===//
+
+class Dyn_MapOp<string mnemonic, string text> : Dyn_ValueOp<mnemonic, text> {
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs);
+  let assemblyFormat = "$inputs attr-dict `:` custom<MapTypes>(ref($inputs), type($inputs), type($result))";
+}
+
+foreach name = ["sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "sin", "cos", "tan", "asin",
+                "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma",
+                "floor", "ceil", "trunc", "atan2", "hypot", "copysign", "nextafter"] in
+  def Dyn_#name#Op : Dyn_MapOp<name, "The float function `" # name # "`, as in C">;
+
+def Dyn_RoundOp : Dyn_MapOp<"round", "The nearest whole number; ties go to the even one">;
+def Dyn_NegOp : Dyn_MapOp<"neg", "Negation; integers wrap">;
+def Dyn_AbsOp : Dyn_MapOp<"abs", "Magnitude; integers wrap">;
+def Dyn_NotOp : Dyn_MapOp<"not", "Logical or bitwise complement">;
+def Dyn_AddOp : Dyn_MapOp<"add", "Sum; integers wrap">;
+def Dyn_SubOp : Dyn_MapOp<"sub", "Difference; integers wrap">;
+def Dyn_MulOp : Dyn_MapOp<"mul", "Product; integers wrap">;
+def Dyn_DivOp : Dyn_MapOp<"div", "Quotient; integers round towards zero, and give 0 for a zero divisor">;
+def Dyn_RemOp : Dyn_MapOp<"rem", "Remainder with the dividend's sign; integers give 0 for a zero divisor">;
+def Dyn_PowOp : Dyn_MapOp<"pow", "Power; integers wrap, and a negative exponent rounds towards zero">;
+def Dyn_MaxOp : Dyn_MapOp<"max", "The larger operand; NaN if either is">;
+def Dyn_MinOp : Dyn_MapOp<"min", "The smaller operand; NaN if either is">;
+def Dyn_AndOp : Dyn_MapOp<"and", "Logical or bitwise and">;
+def Dyn_OrOp : Dyn_MapOp<"or", "Logical or bitwise or">;
+def Dyn_XorOp : Dyn_MapOp<"xor", "Logical or bitwise exclusive or">;
+def Dyn_ShlOp : Dyn_MapOp<"shl", "Left shift; a count outside the width shifts every bit out">;
+def Dyn_ShrOp : Dyn_MapOp<"shr", "Right shift, keeping the sign; a count outside the width shifts every bit out">;
+
+foreach name = ["eq", "ne", "lt", "le", "gt", "ge"] in
+  def Dyn_#name#Op : Dyn_MapOp<name, "The comparison `" # name # "`; only `ne` holds for a NaN">;
+
+def Dyn_SelectOp : Dyn_MapOp<"select", "The second operand where the first holds, else the third">;
+
+def Dyn_CastOp : Dyn_OneInputOp<"cast", "Conversion to another element type">;
+def Dyn_BitcastOp : Dyn_OneInputOp<"bitcast", "The same bits as another element type of the same width">;
+
+//===--- Views: sizes that the op chooses are read from its result type ---===//
+
+def Dyn_BroadcastOp : Dyn_OneInputOp<"broadcast", "Repeats axes of size 1 and adds leading axes, as NumPy does">;
+def Dyn_ReshapeOp : Dyn_OneInputOp<"reshape", "The same elements, in row-major order, under another shape">;
+
+def Dyn_TransposeOp : Dyn_OneInputOp<"transpose", "Result axis i is input axis order[i]", "$input $order"> {
+  let arguments = (ins Dyn_Tensor:$input, DenseI64ArrayAttr:$order);
+}
+
+def Dyn_SliceOp : Dyn_OneInputOp<"slice", "Elements start, start + step, ... of one axis; step may be negative",
+    "$input `axis` $axis `from` $start `step` $step"> {
+  let arguments = (ins Dyn_Tensor:$input, I64Attr:$axis, StrAttr:$start, I64Attr:$step);
+}
+
+def Dyn_WindowOp : Dyn_OneInputOp<"window",
+    "Sliding windows: the axis counts the windows, and a new last axis runs through each",
+    "$input `axis` $axis `size` $size `stride` $stride `dilation` $dilation"> {
+  let arguments = (ins Dyn_Tensor:$input, I64Attr:$axis, StrAttr:$size, I64Attr:$stride, I64Attr:$dilation);
+}
+
+def Dyn_PadOp : Dyn_ManyInputOp<"pad", "Extends one axis at both ends with a scalar",
+    "$input `,` $fill `axis` $axis `before` $before `after` $after"> {
+  let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$fill, I64Attr:$axis, StrAttr:$before, StrAttr:$after);
+}
+
+def Dyn_ConcatOp : Dyn_ManyInputOp<"concat", "Joins tensors along one axis", "$inputs `axis` $axis"> {
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, I64Attr:$axis);
+}
+
+//===--- Reductions and contractions ---===//
+
+def Dyn_ReduceOp : Dyn_OneInputOp<"reduce",
+    "Folds the listed axes away with add, mul, max, min, and or or; an empty axis gives the identity",
+    "custom<Word>($combiner) $input `axes` $axes"> {
+  let arguments = (ins Dyn_Tensor:$input, StrAttr:$combiner, DenseI64ArrayAttr:$axes);
+}
+
+def Dyn_ScanOp : Dyn_OneInputOp<"scan", "The inclusive running fold along the last axis",
+    "custom<Word>($combiner) $input"> {
+  let arguments = (ins Dyn_Tensor:$input, StrAttr:$combiner);
+}
+
+def Dyn_ArgsortOp : Dyn_OneInputOp<"argsort",
+    "The positions that sort the last axis. Stable; NaN is the largest value",
+    "$input (`descending` $descending^)?"> {
+  let arguments = (ins Dyn_Tensor:$input, UnitAttr:$descending);
+}
+
+def Dyn_MatmulOp : Dyn_ManyInputOp<"matmul", "Matrix products over equal leading axes", "$lhs `,` $rhs"> {
+  let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs);
+}
+
+def Dyn_ConvOp : Dyn_ManyInputOp<"conv",
+    "Unpadded cross-correlation of [batch, in, spatial...] with [out, in/groups, kernel...]",
+    "$input `,` $filter `strides` $strides `dilations` $dilations `groups` $groups"> {
+  let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$filter, DenseI64ArrayAttr:$strides,
+                       DenseI64ArrayAttr:$dilations, I64Attr:$groups);
+}
+
+def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T + mask) value",
+    "$inputs `scale` $scale (`causal` $causal^)? (`unguarded` $unguarded^)?"> {
+  let description = [{
+    The operands are query, key, value and an optional mask: i1 (true attends) or added to the scores. `causal` lets
+    query i see keys 0 to i. A query whose scores are all -inf gives zeros, or NaN when `unguarded`.
+  }];
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, UnitAttr:$causal, UnitAttr:$unguarded);
+}
+
+//===--- Indexing: i64 tensors of one shape index the leading axes. An index out of range fails the run ---===//
+
+def Dyn_GatherOp : Dyn_ManyInputOp<"gather", "Reads at indices; with `wrap`, negative ones count from the end",
+    "$source `[` $indices `]` (`wrap` $wrap^)?"> {
+  let arguments = (ins Dyn_Tensor:$source, Variadic<Dyn_Tensor>:$indices, UnitAttr:$wrap);
+}
+
+def Dyn_ScatterOp : Dyn_ManyInputOp<"scatter",
+    "A copy of the base with updates written, or combined, at indices, in row-major order",
+    "$updates `into` $base `[` $indices `]` (`by` custom<Word>($combiner)^)? (`wrap` $wrap^)?"> {
+  let arguments = (ins Dyn_Tensor:$updates, Dyn_Tensor:$base, Variadic<Dyn_Tensor>:$indices,
+                       OptionalAttr<StrAttr>:$combiner, UnitAttr:$wrap);
+}
+
+//===--- Data-dependent sizes and checks ---===//
+
+def Dyn_ItemOp : Dyn_Op<"item"> {
+  let summary = "Binds a new dim to an i64 scalar. The run fails if it breaks the dim's constraint or `max`";
+  let arguments = (ins Dyn_Tensor:$input, StrAttr:$dim, OptionalAttr<StrAttr>:$max);
+  let assemblyFormat = "$input `as` $dim (`max` $max^)? attr-dict `:` type($input)";
+}
+
+def Dyn_AssertOp : Dyn_Op<"assert"> {
+  let summary = "Fails the run unless a claim about dims holds. Later ops may rely on it";
+  let arguments = (ins StrAttr:$claim, StrAttr:$message);
+  let assemblyFormat = "$claim `,` $message attr-dict";
+}
+
+def Dyn_RequireOp : Dyn_Op<"require"> {
+  let summary = "Fails the run unless an i1 scalar is true";
+  let arguments = (ins Dyn_Tensor:$condition, StrAttr:$message);
+  let assemblyFormat = "$condition `,` $message attr-dict `:` type($condition)";
+}
+
+def Dyn_CustomOp : Dyn_Op<"custom"> {
+  let summary = "An outside op, known by its annotation alone. Each size that it decides is a new dim";
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, StrAttr:$callee, StrAttr:$annotation,
+                       OptionalAttr<DictionaryAttr>:$kwargs);
+  let results = (outs Variadic<Dyn_Tensor>:$outputs);
+  let assemblyFormat = [{
+    $callee `(` $inputs `)` $annotation (`with` $kwargs^)? attr-dict `:` functional-type(operands, results)
+  }];
+}
+
+//===--- Regions ---===//
+
+def Dyn_YieldOp : Dyn_Op<"yield", [Pure, Terminator, ParentOneOf<["IfOp", "WhileOp", "GroupOp"]>]> {
+  let summary = "Ends a region with its results";
+  let arguments = (ins Variadic<Dyn_Tensor>:$values);
+  let assemblyFormat = "attr-dict ($values^ `:` type($values))?";
+}
+
+def Dyn_IfOp : Dyn_Op<"if"> {
+  let summary = "Runs one of two regions, by an i1 scalar or by a claim that each branch may then rely on";
+  let description = [{ Where the branches yield different sizes, the result's size is a new dim. }];
+  let arguments = (ins Optional<Dyn_Tensor>:$condition, OptionalAttr<StrAttr>:$claim);
+  let results = (outs Variadic<Dyn_Tensor>:$outputs);
+  let regions = (region SizedRegion<1>:$then_region, SizedRegion<1>:$else_region);
+  let assemblyFormat = [{
+    ($condition^ `:` type($condition))? (`holds` $claim^)? (`->` `(` type($outputs)^ `)`)?
+    $then_region `else` $else_region attr-dict
+  }];
+}
+
+def Dyn_WhileOp : Dyn_Op<"while"> {
+  let summary = "Repeats the body while the test yields true. Carried values keep their shapes";
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs);
+  let results = (outs Variadic<Dyn_Tensor>:$outputs);
+  let regions = (region SizedRegion<1>:$test, SizedRegion<1>:$body);
+  let assemblyFormat = "$inputs `:` functional-type(operands, results) $test `do` $body attr-dict";
+}
+
+def Dyn_GroupOp : Dyn_Op<"group", [IsolatedFromAbove, NoMemoryEffect]> {
+  let summary = "Ops that run as one kernel, which writes one buffer";
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs);
+  let results = (outs Dyn_Tensor:$result);
+  let regions = (region SizedRegion<1>:$body);
+  let assemblyFormat = "$inputs attr-dict `:` functional-type(operands, results) $body";
+}
