@@ -1,0 +1,25 @@
+//! What passes share besides the IR.
+
+use dynopt_dialects::{Diagnostic, Weights};
+
+#[derive(Default)]
+pub struct PassContext {
+    pub weights: Weights,
+    /// Warnings and remarks, in the order of their making.
+    pub diagnostics: Vec<Diagnostic>,
+    pub vector_unit: VectorUnit,
+}
+
+/// All that layout and fusion know of the target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VectorUnit {
+    /// The width of a register.
+    pub bytes: usize,
+    pub registers: usize,
+}
+
+impl Default for VectorUnit {
+    fn default() -> Self {
+        Self { bytes: 16, registers: 16 }
+    }
+}
