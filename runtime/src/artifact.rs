@@ -6,6 +6,7 @@ use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
 use crate::abi::{self, ALIGNMENT};
 use crate::manifest::{Manifest, ManifestError};
+use crate::memory::HUGE_PAGE;
 
 const MAGIC: &[u8; 8] = b"\x89DYNX\r\n\x1a";
 const FORMAT_VERSION: u32 = 1;
@@ -61,7 +62,7 @@ pub fn write_artifact(
     let sizes = [json.len() as u64, code.len() as u64, weight_bytes];
     let layout = Layout::of(sizes).ok_or(io::ErrorKind::FileTooLarge)?;
 
-    let mut out = HashingWriter { out, hash: Xxh3Default::new(), position: 0 };
+    let mut out = PageWriter { out, page: Vec::new(), hash: Xxh3Default::new(), position: 0 };
     out.put(MAGIC)?;
     out.put(&FORMAT_VERSION.to_le_bytes())?;
     out.put(&abi::VERSION.to_le_bytes())?;
@@ -73,7 +74,7 @@ pub fn write_artifact(
         out.put(weight)?;
     }
     out.pad_to(layout.checksum)?;
-    out.put(&out.hash.digest().to_le_bytes())
+    out.finish_with_checksum()
 }
 
 /// The verified contents of an artifact.
@@ -135,20 +136,35 @@ impl Layout {
     }
 }
 
-struct HashingWriter<'a> {
+/// Hashes what it writes, and writes a huge page at a time. Linux then caches the file in huge pages where
+/// the file system allows it, and mapped weights stream faster.
+struct PageWriter<'a> {
     out: &'a mut dyn Write,
+    page: Vec<u8>,
     hash: Xxh3Default,
     position: u64,
 }
 
-impl HashingWriter<'_> {
-    fn put(&mut self, bytes: &[u8]) -> io::Result<()> {
+impl PageWriter<'_> {
+    fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.hash.update(bytes);
         self.position += bytes.len() as u64;
-        self.out.write_all(bytes)
+        while let Some((head, rest)) = bytes.split_at_checked(HUGE_PAGE - self.page.len()) {
+            self.page.extend_from_slice(head);
+            self.out.write_all(&self.page)?;
+            self.page.clear();
+            bytes = rest;
+        }
+        self.page.extend_from_slice(bytes);
+        Ok(())
     }
 
     fn pad_to(&mut self, position: u64) -> io::Result<()> {
         self.put(&vec![0; (position - self.position) as usize])
+    }
+
+    fn finish_with_checksum(mut self) -> io::Result<()> {
+        self.put(&self.hash.digest().to_le_bytes())?;
+        self.out.write_all(&self.page)
     }
 }

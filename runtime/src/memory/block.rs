@@ -5,11 +5,9 @@ use std::ptr::NonNull;
 
 use memmap2::{Advice, MmapMut};
 
-use super::MemoryError;
 use super::budget::Charge;
+use super::{HUGE_PAGE, MemoryError};
 use crate::abi::ALIGNMENT;
-
-const HUGE_PAGE: usize = 2 << 20;
 
 /// From this size on, a block is mapped on huge pages, which take fewer faults and fewer TLB entries.
 const LARGE: usize = HUGE_PAGE / 2;

@@ -7,6 +7,8 @@ mod recycler;
 pub(crate) use block::Block;
 pub(crate) use recycler::Recycler;
 
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+
 /// Why memory could not be had.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MemoryError {

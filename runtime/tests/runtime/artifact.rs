@@ -21,20 +21,21 @@ fn load_without_code(fields: Value) -> Result<Program, LoadError> {
 
 #[test]
 fn weights_are_where_weight_offsets_says() {
-    let weights: [&[u8]; 4] = [&[1; 3], &[], &[2; 65], &[3]];
+    let large = [vec![3], vec![0; 4_999_998], vec![4]].concat();
+    let weights: [&[u8]; 4] = [&[1; 3], &[], &[2; 65], &large];
     assert_eq!(weight_offsets(weights.map(<[u8]>::len)), [0, 64, 64, 192]);
     let source = "MAIN {
         OUTPUT(int64_t, out, 0);
-        int offsets[] = {2, 3, 64, 128, 192};
-        for (int i = 0; i < 5; i++) out[i] = call->weights[offsets[i]];
-        out[5] = (uintptr_t)call->weights % 4096;
+        int offsets[] = {2, 3, 64, 128, 192, 192 + 4999999};
+        for (int i = 0; i < 6; i++) out[i] = call->weights[offsets[i]];
+        out[6] = (uintptr_t)call->weights % 4096;
         return 0;
     }";
     let manifest =
-        manifest(json!({"inputs": [tensor("x", "i64", &[])], "outputs": [tensor("y", "i64", &["6"])]}));
+        manifest(json!({"inputs": [tensor("x", "i64", &[])], "outputs": [tensor("y", "i64", &["7"])]}));
     let folder = tempfile::tempdir().unwrap();
     let program = Program::load(build(folder.path(), &manifest, source, &weights)).unwrap();
-    assert_eq!(values(&start(&program, 1).run(&[int(0)]).unwrap()[0]), [1, 0, 2, 2, 3, 0]);
+    assert_eq!(values(&start(&program, 1).run(&[int(0)]).unwrap()[0]), [1, 0, 2, 2, 3, 4, 0]);
 }
 
 #[test]
