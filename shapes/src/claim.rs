@@ -48,6 +48,11 @@ impl Comparison {
 }
 
 impl Claim {
+    /// The conjunction, with no `And` around a single part.
+    pub fn all(mut parts: Vec<Claim>) -> Claim {
+        if parts.len() == 1 { parts.remove(0) } else { Self::And(parts) }
+    }
+
     /// The opposite claim, with the negation pushed down to the comparisons.
     pub fn negated(&self) -> Claim {
         match self {

@@ -99,6 +99,6 @@ impl Constraint {
         if self.mul != 1 {
             parts.push(size.modulo(self.mul).equals(0));
         }
-        Claim::And(parts)
+        Claim::all(parts)
     }
 }

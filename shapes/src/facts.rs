@@ -3,8 +3,9 @@
 use std::fmt::{self, Debug, Display, Formatter};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use crate::log::Recorder;
 use crate::reason::{Knowledge, Reasoner};
-use crate::{Claim, Constraint, Expr, ShapeError};
+use crate::{Claim, Constraint, Expr, ReasoningLog, ShapeError};
 
 /// Whether a claim holds for all legal sizes, for none, or neither is proved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,6 +38,9 @@ pub struct Facts {
     knowledge: Arc<Knowledge>,
     /// Made on the first query, and shared with clones until one of them learns more.
     reasoner: Arc<Mutex<Option<Reasoner>>>,
+    /// All that was declared and assumed, as it was given. A log states its steps under these.
+    premises: Arc<Vec<Claim>>,
+    recorder: Option<Recorder>,
 }
 
 impl Debug for Facts {
@@ -48,19 +52,44 @@ impl Debug for Facts {
 impl Facts {
     /// Adds to what is known of a dim. After an error the facts are as they were.
     pub fn declare(&mut self, name: &str, constraint: &Constraint) -> Result<(), ShapeError> {
-        self.learn(self.knowledge.declaring(name, constraint)?);
-        Ok(())
+        self.learn(self.knowledge.declaring(name, constraint), constraint.claim_on(&Expr::dim(name)))
     }
 
-    /// Takes `claim` as true from here on. After an error the facts are as they were.
+    /// Takes `claim` as true from here on, and so its divisors as nonzero. After an error the facts are as
+    /// they were.
     pub fn assume(&mut self, claim: &Claim) -> Result<(), ShapeError> {
-        self.learn(self.knowledge.assuming(claim)?);
+        self.learn(self.knowledge.assuming(claim), Claim::all(claim.with_nonzero_divisors()))
+    }
+
+    fn learn(&mut self, outcome: Result<Knowledge, ShapeError>, premise: Claim) -> Result<(), ShapeError> {
+        if let Err(ShapeError::Contradiction(_)) = outcome {
+            self.record("contradiction", || premise.negated());
+        }
+        self.knowledge = Arc::new(outcome?);
+        self.reasoner = Arc::default();
+        if let Some(recorder) = &mut self.recorder {
+            recorder.assume(&premise);
+        }
+        Arc::make_mut(&mut self.premises).push(premise);
         Ok(())
     }
 
-    fn learn(&mut self, knowledge: Knowledge) {
-        self.knowledge = Arc::new(knowledge);
+    /// Records every conclusion of these facts, and of clones made from now on, in `log`.
+    pub fn record_into(&mut self, log: &ReasoningLog) {
+        let recorder = self.recorder.insert(Recorder::new(log));
+        self.premises.iter().for_each(|premise| recorder.assume(premise));
         self.reasoner = Arc::default();
+    }
+
+    /// A clone that records nothing, for trying out facts that may never be used.
+    pub(crate) fn unrecorded(&self) -> Facts {
+        Facts { knowledge: self.knowledge.clone(), ..Facts::default() }
+    }
+
+    fn record(&self, reason: &str, conclusion: impl FnOnce() -> Claim) {
+        if let Some(recorder) = &self.recorder {
+            recorder.conclude(reason, conclusion());
+        }
     }
 
     fn ask<T>(&self, query: impl FnOnce(&mut Reasoner) -> T) -> T {
@@ -70,12 +99,18 @@ impl Facts {
 
     /// What was declared of a dim, with the bounds and factors that assumed claims add.
     pub fn constraint(&self, name: &str) -> Constraint {
-        self.ask(|reasoner| reasoner.constraint(name))
+        let constraint = self.ask(|reasoner| reasoner.constraint(name));
+        self.record("constraint", || constraint.claim_on(&Expr::dim(name)));
+        constraint
     }
 
     /// The canonical form. Of dims assumed equal, it uses the one declared first.
     pub fn simplify(&self, expr: &Expr) -> Expr {
-        self.ask(|reasoner| reasoner.simplify(expr))
+        let simple = self.ask(|reasoner| reasoner.simplify(expr));
+        if simple != *expr {
+            self.record("simplify", || expr.equals(&simple));
+        }
+        simple
     }
 
     pub fn prove(&self, claim: &Claim) -> Truth {
@@ -90,7 +125,11 @@ impl Facts {
 
     /// Whether `claim` is proved for all legal sizes.
     pub fn holds(&self, claim: &Claim) -> bool {
-        self.ask(|reasoner| reasoner.holds(claim))
+        let holds = self.ask(|reasoner| reasoner.holds(claim));
+        if holds {
+            self.record("prove", || claim.clone());
+        }
+        holds
     }
 
     pub fn equal(&self, left: &Expr, right: &Expr) -> bool {
@@ -104,13 +143,18 @@ impl Facts {
 
     /// A quotient with `quotient*divisor == expr` for all legal sizes, also where `divisor` is zero.
     pub fn exact_div(&self, expr: &Expr, divisor: &Expr) -> Option<Expr> {
-        self.ask(|reasoner| reasoner.exact_div(expr, divisor))
+        let quotient = self.ask(|reasoner| reasoner.exact_div(expr, divisor))?;
+        self.record("divide", || (&quotient * divisor).equals(expr));
+        Some(quotient)
     }
 
     pub fn range(&self, expr: &Expr) -> Range {
         let interval = self.ask(|reasoner| reasoner.range(expr));
         let narrow = |bound: Option<i128>| bound?.try_into().ok();
-        Range { min: narrow(interval.low), max: narrow(interval.high) }
+        let range = Range { min: narrow(interval.low), max: narrow(interval.high) };
+        range.min.inspect(|&min| self.record("range", || expr.at_least(min)));
+        range.max.inspect(|&max| self.record("range", || expr.at_most(max)));
+        range
     }
 
     /// Whether the size can differ between runs: it depends on a dim that is not `static`.

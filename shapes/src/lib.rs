@@ -13,20 +13,24 @@
 #![forbid(unsafe_code)]
 
 mod algebra;
+pub mod annotation;
 mod binding;
 mod claim;
 mod constraint;
 mod error;
 mod expr;
 mod facts;
+mod log;
 mod reason;
 mod suggest;
 mod syntax;
 
+pub use annotation::{Annotation, AnnotationError, Inference};
 pub use binding::{SolveError, SolveFailure, solve_dims, unsolvable_dims};
 pub use claim::{Claim, Comparison};
 pub use constraint::{Constraint, Violation};
 pub use error::{EvalError, ParseError, ShapeError};
 pub use expr::{BinaryOp, Expr, Node};
 pub use facts::{Facts, Range, Truth};
+pub use log::{ReasoningLog, Step, Validation, ValidationError, validate};
 pub use syntax::is_dim_name;

@@ -15,7 +15,7 @@ impl Facts {
     /// Satisfiable constraints that, added to these facts, are proved to make `claim` hold. As few dims as
     /// possible are constrained, as weakly as the search finds. The list is empty if the claim already holds.
     pub fn suggest(&self, claim: &Claim) -> Option<Vec<(String, Constraint)>> {
-        let mut facts = self.clone();
+        let mut facts = self.unrecorded();
         let mut all: Suggestion = Vec::new();
         for conjunct in claim.conjuncts() {
             let found = Search::new(&facts, &conjunct).run()?;

@@ -109,7 +109,7 @@ fn comparisons(tokens: &mut Tokens, first: Parsed) -> Result<Value, ParseError> 
         links.push(Claim::Compare(comparison, left, right.clone()));
         left = right;
     }
-    Ok(Value::Claim(if links.len() == 1 { links.remove(0) } else { Claim::And(links) }))
+    Ok(Value::Claim(Claim::all(links)))
 }
 
 fn joined(tokens: &mut Tokens, first: Parsed, level: Level) -> Result<Vec<Claim>, ParseError> {
