@@ -73,6 +73,11 @@ impl<'c> Op<'c> {
         unsafe { OperationRef::from_raw(self.raw) }
     }
 
+    /// A number that no other live op has.
+    pub fn id(self) -> usize {
+        self.raw.ptr as usize
+    }
+
     pub fn name(self) -> &'c str {
         let identifier = call!(mlirOperationGetName(self.raw));
         let name = call!(mlirIdentifierStr(identifier));
@@ -89,8 +94,8 @@ impl<'c> Op<'c> {
     }
 
     pub fn operands(self) -> Vec<Value<'c>> {
-        let operand = |index| Value { raw: call!(mlirOperationGetOperand(self.raw, index)), context: self.context };
-        (0..call!(mlirOperationGetNumOperands(self.raw))).map(operand).collect()
+        let operand = |index| Value::wrap(call!(mlirOperationGetOperand(self.raw, index)), self.context);
+        (0..call!(mlirOperationGetNumOperands(self.raw))).filter_map(operand).collect()
     }
 
     pub fn operand(self, index: usize) -> Value<'c> {

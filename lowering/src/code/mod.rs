@@ -1,0 +1,312 @@
+//! A small typed builder for `scf`, `arith`, `vector` and `llvm` ops, so that an emitter reads like its loop nest.
+//!
+//! Memory is reached through `!llvm.ptr`: offsets are already explicit here, and memref descriptors would only add
+//! ops for LLVM to remove again.
+
+mod arithmetic;
+mod control;
+mod lanes;
+mod memory;
+mod sizes;
+
+use std::cell::Cell;
+
+use dynopt_dialects::Element;
+use dynopt_dialects::ir::{Attr, Block, Op, Value};
+use melior::Context;
+use melior::dialect::llvm;
+use melior::ir::attribute::{
+    DenseI32ArrayAttribute, FlatSymbolRefAttribute, FloatAttribute, IntegerAttribute, StringAttribute,
+    TypeAttribute,
+};
+use melior::ir::operation::OperationLike;
+use melior::ir::r#type::IntegerType;
+use melior::ir::{Attribute, BlockLike, Location, Region, RegionLike, Type};
+
+pub use sizes::Sizes;
+
+/// The type of a register, or of each of its lanes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Num {
+    I1,
+    I8,
+    I16,
+    I32,
+    I64,
+    F16,
+    F32,
+    F64,
+    Ptr,
+}
+
+impl Num {
+    /// Half floats travel as their bits.
+    pub fn of(element: Element) -> Self {
+        match element {
+            Element::Bool => Self::I1,
+            Element::U8 | Element::I8 => Self::I8,
+            Element::I16 | Element::F16 | Element::BF16 => Self::I16,
+            Element::I32 => Self::I32,
+            Element::I64 => Self::I64,
+            Element::F32 => Self::F32,
+            Element::F64 => Self::F64,
+        }
+    }
+
+    pub fn is_float(self) -> bool {
+        matches!(self, Self::F16 | Self::F32 | Self::F64)
+    }
+
+    pub fn bits(self) -> u32 {
+        match self {
+            Self::I1 => 1,
+            Self::I8 => 8,
+            Self::I16 | Self::F16 => 16,
+            Self::I32 | Self::F32 => 32,
+            Self::I64 | Self::F64 | Self::Ptr => 64,
+        }
+    }
+
+    pub fn bytes(self) -> i64 {
+        self.bits().div_ceil(8).into()
+    }
+
+    fn to_mlir(self, context: &Context, lanes: usize) -> Type<'_> {
+        let scalar = match self {
+            Self::F16 => Type::float16(context),
+            Self::F32 => Type::float32(context),
+            Self::F64 => Type::float64(context),
+            Self::Ptr => llvm::r#type::pointer(context, 0),
+            _ => IntegerType::new(context, self.bits()).into(),
+        };
+        if lanes == 1 { scalar } else { Type::vector(&[lanes as u64], scalar) }
+    }
+}
+
+/// A scalar, or a vector of `lanes` of them. Where the two meet in an op, the scalar is repeated.
+#[derive(Clone, Copy)]
+pub struct Reg<'c> {
+    pub code: &'c Code<'c>,
+    value: Value<'c>,
+    pub num: Num,
+    pub lanes: usize,
+}
+
+/// One function under construction.
+pub struct Code<'c> {
+    module: Op<'c>,
+    function: Op<'c>,
+    parameters: Vec<Num>,
+    /// The block that is being filled, and the op to insert before, if not at its end.
+    position: Cell<(Block<'c>, Option<Op<'c>>)>,
+    /// The first op after the function's preamble.
+    anchor: Cell<Option<Op<'c>>>,
+    pub location: Cell<Location<'c>>,
+}
+
+type Attributes<'a, 'c> = &'a [(&'a str, Attribute<'c>)];
+
+impl<'c> Code<'c> {
+    pub fn function(
+        module: Op<'c>,
+        name: &str,
+        parameters: &[Num],
+        result: Option<Num>,
+        location: Location<'c>,
+    ) -> Self {
+        let context = module.context();
+        let body = Region::new();
+        let arguments: Vec<_> = parameters.iter().map(|num| (num.to_mlir(context, 1), location)).collect();
+        body.append_block(melior::ir::Block::new(&arguments));
+        let function = add_function(module, name, parameters, result, body, location);
+        let position = Cell::new((function.blocks()[0], None));
+        Self {
+            module,
+            function,
+            parameters: parameters.to_vec(),
+            position,
+            anchor: Cell::new(None),
+            location: Cell::new(location),
+        }
+    }
+
+    pub fn module(&self) -> Op<'c> {
+        self.module
+    }
+
+    fn context(&self) -> &'c Context {
+        self.module.context()
+    }
+
+    pub fn parameters<const N: usize>(&'c self) -> [Reg<'c>; N] {
+        let arguments = self.function.blocks()[0].arguments();
+        std::array::from_fn(|number| Reg {
+            code: self,
+            value: arguments[number],
+            num: self.parameters[number],
+            lanes: 1,
+        })
+    }
+
+    /// Ends the preamble. [`Self::in_preamble`] may still add to it.
+    pub fn end_preamble(&'c self) {
+        self.anchor.set(self.int(0).value.producer());
+    }
+
+    /// Emits ops that run once, at the start of the function.
+    pub fn in_preamble<T>(&self, emit: impl FnOnce() -> T) -> T {
+        match self.anchor.get() {
+            Some(anchor) => self.at((self.function.blocks()[0], Some(anchor)), emit),
+            None => emit(),
+        }
+    }
+
+    fn at<T>(&self, position: (Block<'c>, Option<Op<'c>>), emit: impl FnOnce() -> T) -> T {
+        let saved = self.position.replace(position);
+        let result = emit();
+        self.position.set(saved);
+        result
+    }
+
+    pub fn finish(&self, result: Option<Reg<'c>>) {
+        self.op("llvm.return", result.as_slice(), &[], &[], 0);
+    }
+
+    fn op(
+        &self,
+        name: &str,
+        operands: &[Reg<'c>],
+        results: &[Type<'c>],
+        attributes: Attributes<'_, 'c>,
+        regions: usize,
+    ) -> Op<'c> {
+        let (block, before) = self.position.get();
+        let operands: Vec<_> = operands.iter().map(|operand| operand.value).collect();
+        block.create(before, name, self.location.get(), &operands, results, attributes, regions)
+    }
+
+    fn compute(
+        &'c self,
+        name: &str,
+        operands: &[Reg<'c>],
+        num: Num,
+        lanes: usize,
+        attributes: Attributes<'_, 'c>,
+    ) -> Reg<'c> {
+        let op = self.op(name, operands, &[num.to_mlir(self.context(), lanes)], attributes, 0);
+        Reg { code: self, value: op.result(), num, lanes }
+    }
+
+    pub fn int(&'c self, value: i64) -> Reg<'c> {
+        self.integer(Num::I64, value)
+    }
+
+    pub fn flag(&'c self, value: bool) -> Reg<'c> {
+        self.integer(Num::I1, value.into())
+    }
+
+    /// The value wraps to the type.
+    pub fn integer(&'c self, num: Num, value: i64) -> Reg<'c> {
+        let spare = 64 - num.bits();
+        let attribute = IntegerAttribute::new(num.to_mlir(self.context(), 1), value << spare >> spare);
+        self.compute("arith.constant", &[], num, 1, &[("value", attribute.into())])
+    }
+
+    pub fn number(&'c self, num: Num, value: f64) -> Reg<'c> {
+        if num == Num::Ptr {
+            return self.compute("llvm.mlir.zero", &[], num, 1, &[]);
+        }
+        if !num.is_float() {
+            return self.integer(num, value as i64);
+        }
+        let attribute = FloatAttribute::new(self.context(), num.to_mlir(self.context(), 1), value);
+        self.compute("arith.constant", &[], num, 1, &[("value", attribute.into())])
+    }
+
+    pub fn address_of(&'c self, function: &str) -> Reg<'c> {
+        let name = FlatSymbolRefAttribute::new(self.context(), function).into();
+        self.compute("llvm.mlir.addressof", &[], Num::Ptr, 1, &[("global_name", name)])
+    }
+
+    /// Whether the module has a function of this name.
+    pub fn knows(&self, function: &str) -> bool {
+        self.module.blocks()[0]
+            .ops()
+            .iter()
+            .any(|op| op.get::<String>("sym_name").is_some_and(|name| name == function))
+    }
+
+    /// Calls a function of the module, or else of the C library.
+    pub fn call(&'c self, function: &str, arguments: &[Reg<'c>], result: Option<Num>) -> Option<Reg<'c>> {
+        if !self.knows(function) {
+            let parameters: Vec<_> = arguments.iter().map(|argument| argument.num).collect();
+            add_function(
+                self.module,
+                function,
+                &parameters,
+                result,
+                Region::new(),
+                Location::unknown(self.context()),
+            );
+        }
+        self.call_with(
+            arguments,
+            result,
+            &[("callee", FlatSymbolRefAttribute::new(self.context(), function).into())],
+        )
+    }
+
+    pub fn call_pointer(
+        &'c self,
+        function: Reg<'c>,
+        arguments: &[Reg<'c>],
+        result: Option<Num>,
+    ) -> Option<Reg<'c>> {
+        self.call_with(&[&[function], arguments].concat(), result, &[])
+    }
+
+    fn call_with(
+        &'c self,
+        operands: &[Reg<'c>],
+        result: Option<Num>,
+        callee: Attributes<'_, 'c>,
+    ) -> Option<Reg<'c>> {
+        let list = |numbers: &[i32]| Attribute::from(DenseI32ArrayAttribute::new(self.context(), numbers));
+        let layout =
+            [("operandSegmentSizes", list(&[operands.len() as i32, 0])), ("op_bundle_sizes", list(&[]))];
+        let attributes = [callee, &layout].concat();
+        let Some(num) = result else {
+            self.op("llvm.call", operands, &[], &attributes, 0);
+            return None;
+        };
+        Some(self.compute("llvm.call", operands, num, 1, &attributes))
+    }
+
+    fn attribute(&self, value: impl Attr<'c>) -> Attribute<'c> {
+        value.write(self.context())
+    }
+
+    fn i32_attribute(&self, value: i64) -> Attribute<'c> {
+        IntegerAttribute::new(Num::I32.to_mlir(self.context(), 1), value).into()
+    }
+}
+
+fn add_function<'c>(
+    module: Op<'c>,
+    name: &str,
+    parameters: &[Num],
+    result: Option<Num>,
+    body: Region<'c>,
+    location: Location<'c>,
+) -> Op<'c> {
+    let context = module.context();
+    let parameters: Vec<_> = parameters.iter().map(|num| num.to_mlir(context, 1)).collect();
+    let result = result.map_or(llvm::r#type::void(context), |num| num.to_mlir(context, 1));
+    let signature = TypeAttribute::new(llvm::r#type::function(result, &parameters, false));
+    let function = llvm::func(context, StringAttribute::new(context, name), signature, body, &[], location);
+    let module_op = module.to_melior();
+    let block =
+        module_op.first_region().and_then(|region| region.first_block()).expect("a module has a body");
+    block.append_operation(function);
+    module.blocks()[0].ops().pop().expect("the function was just added")
+}

@@ -1,0 +1,150 @@
+//! Size expressions and claims as code. Nothing here traps, whatever the dims.
+
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use dynopt_shapes::{BinaryOp, Claim, Comparison, Expr, Node};
+use melior::dialect::llvm;
+use melior::ir::attribute::DenseI64ArrayAttribute;
+
+use super::{Num, Reg};
+
+/// Computes each expression once. A clone serves an inner region.
+#[derive(Clone)]
+pub struct Sizes<'c> {
+    /// The call's array of dims, and the name of each entry.
+    dims: Reg<'c>,
+    names: Rc<[String]>,
+    /// Whether to track overflow. Kernels need not: the host has checked their sizes.
+    is_checked: bool,
+    computed: HashMap<Expr, Size<'c>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Size<'c> {
+    pub value: Reg<'c>,
+    /// Set at run time if the expression overflows or divides by zero.
+    pub fault: Option<Reg<'c>>,
+}
+
+fn either<'c>(a: Option<Reg<'c>>, b: Option<Reg<'c>>) -> Option<Reg<'c>> {
+    a.into_iter().chain(b).reduce(|a, b| a | b)
+}
+
+impl<'c> Sizes<'c> {
+    /// Stands for the number of threads in a kernel's schedule. No dim can have this name.
+    const THREADS: &'static str = "$threads";
+
+    pub fn new(dims: Reg<'c>, names: Rc<[String]>, threads: Reg<'c>, is_checked: bool) -> Self {
+        let computed = HashMap::from([(Self::threads(), Size { value: threads, fault: None })]);
+        Self { dims, names, is_checked, computed }
+    }
+
+    pub fn threads() -> Expr {
+        Expr::dim(Self::THREADS)
+    }
+
+    /// Gives a data-dependent dim its value, for this code, the kernels and the runtime.
+    pub fn define(&mut self, dim: &str, value: Reg<'c>) {
+        self.dims.set(self.position(dim), value);
+        self.computed.insert(Expr::dim(dim), Size { value, fault: None });
+    }
+
+    fn position(&self, dim: &str) -> i64 {
+        self.names.iter().position(|name| name == dim).expect("the manifest lists every dim") as i64
+    }
+
+    pub fn value(&mut self, expr: &Expr) -> Reg<'c> {
+        self.size(expr).value
+    }
+
+    pub fn size(&mut self, expr: &Expr) -> Size<'c> {
+        if let Some(&size) = self.computed.get(expr) {
+            return size;
+        }
+        let size = match expr.node() {
+            Node::Int(value) => Size { value: self.dims.code.int(*value), fault: None },
+            Node::Dim(name) => Size { value: self.dims.get(Num::I64, self.position(name)), fault: None },
+            Node::Binary(op, left, right) => {
+                let (a, b) = (self.size(left), self.size(right));
+                let Size { value, fault } = self.binary(*op, a.value, b.value, right.as_int());
+                Size { value, fault: either(fault.filter(|_| self.is_checked), either(a.fault, b.fault)) }
+            }
+        };
+        self.computed.insert(expr.clone(), size);
+        size
+    }
+
+    fn binary(&self, op: BinaryOp, a: Reg<'c>, b: Reg<'c>, constant: Option<i64>) -> Size<'c> {
+        let value = match op {
+            BinaryOp::Add if self.is_checked => return overflowing("llvm.intr.sadd.with.overflow", a, b),
+            BinaryOp::Sub if self.is_checked => return overflowing("llvm.intr.ssub.with.overflow", a, b),
+            BinaryOp::Mul if self.is_checked => return overflowing("llvm.intr.smul.with.overflow", a, b),
+            BinaryOp::Add => a + b,
+            BinaryOp::Sub => a - b,
+            BinaryOp::Mul => a * b,
+            BinaryOp::Min => a.min(b),
+            BinaryOp::Max => a.max(b),
+            BinaryOp::FloorDiv | BinaryOp::Mod => {
+                let is_safe = constant.is_some_and(|divisor| divisor > 0);
+                let fault = (!is_safe).then(|| b.eq(0) | (b.eq(-1) & a.eq(i64::MIN)));
+                let divisor = fault.map_or(b, |fault| b.unless(fault, 1));
+                let quotient = match constant {
+                    Some(divisor) if is_safe && divisor.count_ones() == 1 => {
+                        a >> i64::from(divisor.trailing_zeros())
+                    }
+                    _ => {
+                        let remainder = a % divisor;
+                        a / divisor - (remainder.ne(0) & (remainder ^ divisor).lt(0)).resize(Num::I64, true)
+                    }
+                };
+                return Size {
+                    value: if op == BinaryOp::Mod { a - quotient * divisor } else { quotient },
+                    fault,
+                };
+            }
+        };
+        Size { value, fault: None }
+    }
+
+    /// A comparison of a faulty size does not hold, and neither does its negation.
+    pub fn holds(&mut self, claim: &Claim) -> Reg<'c> {
+        let code = self.dims.code;
+        match claim {
+            Claim::Bool(value) => code.flag(*value),
+            Claim::And(parts) => parts.iter().fold(code.flag(true), |all, part| all & self.holds(part)),
+            Claim::Or(parts) => parts.iter().fold(code.flag(false), |any, part| any | self.holds(part)),
+            Claim::Not(inner) => self.holds(&inner.negated()),
+            Claim::Compare(comparison, left, right) => {
+                let (left, right) = (self.size(left), self.size(right));
+                let (a, b) = (left.value, right.value);
+                let compared = match comparison {
+                    Comparison::Eq => a.eq(b),
+                    Comparison::Ne => a.ne(b),
+                    Comparison::Lt => a.lt(b),
+                    Comparison::Le => a.le(b),
+                    Comparison::Gt => a.gt(b),
+                    Comparison::Ge => a.ge(b),
+                };
+                either(left.fault, right.fault).map_or(compared, |fault| compared & !fault)
+            }
+        }
+    }
+}
+
+fn overflowing<'c>(name: &str, a: Reg<'c>, b: Reg<'c>) -> Size<'c> {
+    let (code, context) = (a.code, a.code.context());
+    let pair =
+        llvm::r#type::r#struct(context, &[Num::I64.to_mlir(context, 1), Num::I1.to_mlir(context, 1)], false);
+    let pair = Reg { value: code.op(name, &[a, b], &[pair], &[], 0).result(), ..a };
+    let field = |number, num| {
+        code.compute(
+            "llvm.extractvalue",
+            &[pair],
+            num,
+            1,
+            &[("position", DenseI64ArrayAttribute::new(context, &[number]).into())],
+        )
+    };
+    Size { value: field(0, Num::I64), fault: Some(field(1, Num::I1)) }
+}

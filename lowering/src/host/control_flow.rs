@@ -1,0 +1,132 @@
+//! Branches and loops.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Diagnostic, Result};
+use dynopt_passes::memory::{FIRST_ARENA, byte_size};
+use dynopt_shapes::Claim;
+
+use super::{Flow, Results};
+use crate::code::{Num, Reg};
+
+fn first_arena(op: Op<'_>) -> Result<i64> {
+    op.get(FIRST_ARENA).ok_or_else(|| {
+        Diagnostic::error(format!("{} has no place in memory: run --plan-memory first", op.name()))
+    })
+}
+
+/// Keeps the first error from a region, whose builder must return registers whatever happens.
+#[derive(Default)]
+struct FirstError(RefCell<Option<Diagnostic>>);
+
+impl FirstError {
+    fn or<T>(&self, result: Result<T>, placeholder: T) -> T {
+        result.unwrap_or_else(|error| {
+            self.0.borrow_mut().get_or_insert(error);
+            placeholder
+        })
+    }
+
+    fn into_result(self) -> Result<()> {
+        self.0.into_inner().map_or(Ok(()), Err)
+    }
+}
+
+impl<'c> Flow<'_, 'c> {
+    fn enter(&self, op: Op<'c>, region: usize, results: Results<'c>) -> Result<Self> {
+        let scope = self
+            .scope
+            .enter(op, region)
+            .ok_or_else(|| Diagnostic::error("a branch is never taken: run --infer-shapes first"))?;
+        Ok(Self { scope, results, result_buffers: HashMap::new(), ..self.clone() })
+    }
+
+    pub(super) fn branch(&mut self, op: Op<'c>, claim: Option<Claim>) -> Result<()> {
+        let (code, arena, dims) = (self.host.code, first_arena(op)?, self.scope.dims_defined_by(op));
+        let condition = match claim {
+            Some(claim) => {
+                let is_decided = Claim::Or(vec![claim.clone(), claim.negated()]);
+                self.check_claim(op, is_decided, "a branch's condition overflows or divides by zero");
+                self.sizes.holds(&claim)
+            }
+            None => self.read_scalar(op.operand(0)),
+        };
+        let mut like = vec![self.ok];
+        like.extend(
+            op.results().iter().map(|_| code.number(Num::Ptr, 0.0)).chain(dims.iter().map(|_| code.int(0))),
+        );
+        let errors = FirstError::default();
+        let take = |region: usize| -> Result<Vec<Reg<'c>>> {
+            let block = op.blocks()[region];
+            let mut inner = self.enter(op, region, Results::Arenas(arena, block))?;
+            inner.run(block)?;
+            let written = op.results().into_iter().flat_map(|result| result.shape());
+            let actual: Vec<_> =
+                written.zip(block.yielded().into_iter().flat_map(|value| value.shape())).collect();
+            let mut size_of = |dim: &String| {
+                let (_, size) =
+                    actual.iter().find(|(name, _)| name.as_dim() == Some(dim)).expect("a result has the dim");
+                inner.sizes.value(size)
+            };
+            let sizes: Vec<_> = dims.iter().map(&mut size_of).collect();
+            Ok([inner.ok]
+                .into_iter()
+                .chain(block.yielded().into_iter().map(|value| inner.buffer(value)))
+                .chain(sizes)
+                .collect())
+        };
+        let state = code.branch(
+            condition,
+            &like,
+            || errors.or(take(0), like.clone()),
+            || errors.or(take(1), like.clone()),
+        );
+        let (buffers, sizes) = state[1..].split_at(op.results().len());
+        self.ok = state[0];
+        self.buffers.extend(op.results().into_iter().zip(buffers.iter().copied()));
+        dims.iter().zip(sizes).for_each(|(dim, &size)| self.define(op, dim, size));
+        errors.into_result()
+    }
+
+    /// Each carried value has two buffers: the body reads one and writes the other, and then they swap.
+    pub(super) fn repeat(&mut self, op: Op<'c>) -> Result<()> {
+        let (code, count) = (self.host.code, op.operands().len());
+        let (mut current, mut spare) = (Vec::new(), Vec::new());
+        for (initial, arena) in op.operands().into_iter().zip((first_arena(op)?..).step_by(2)) {
+            let bytes = byte_size(initial);
+            let buffer = self.reserve(op, arena, &bytes);
+            spare.push(self.reserve(op, arena + 1, &bytes));
+            current.push(buffer);
+            let arguments = [buffer, self.buffer(initial), self.sizes.value(&bytes)];
+            self.if_ok(Num::Ptr, || {
+                code.call("memcpy", &arguments, Some(Num::Ptr)).expect("memcpy has a result")
+            });
+        }
+        let errors = FirstError::default();
+        let run = |region: usize, state: &[Reg<'c>]| -> Result<Self> {
+            let block = op.blocks()[region];
+            let mut inner = self.enter(op, region, Results::Given)?;
+            inner.ok = state[0];
+            inner.buffers.extend(block.arguments().into_iter().zip(state[1..].iter().copied()));
+            inner.result_buffers = state[1 + count..].iter().copied().enumerate().collect();
+            inner.run(block)?;
+            Ok(inner)
+        };
+        let test = |state: &[Reg<'c>]| {
+            let tested =
+                run(0, state).map(|inner| (inner.read_scalar(op.blocks()[0].yielded()[0]), inner.ok));
+            let (goes_on, ok) = errors.or(tested, (state[0], state[0]));
+            (goes_on, [&[ok], &state[1..]].concat())
+        };
+        let body = |state: &[Reg<'c>]| {
+            let ok = errors.or(run(1, state).map(|inner| inner.ok), state[0]);
+            [&[ok], &state[1 + count..], &state[1..1 + count]].concat()
+        };
+        let state = code.repeat_while(&[vec![self.ok], current, spare].concat(), test, body);
+        self.ok = state[0];
+        self.buffers.extend(op.results().into_iter().zip(state[1..].iter().copied()));
+        errors.into_result()
+    }
+}

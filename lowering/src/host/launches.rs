@@ -1,0 +1,166 @@
+//! Running one group: its buffer, its kernel, its checks.
+
+use std::collections::HashMap;
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Diagnostic, Kind, Result};
+use dynopt_passes::memory::{Placement, byte_size};
+use dynopt_passes::{ROW_AXES, index::view_chain};
+use dynopt_runtime::manifest;
+use melior::ir::{AttributeLike, TypeLike};
+
+use super::interface::source_of;
+use super::{Flow, Results, literal};
+use crate::code::{Num, Reg};
+use crate::kernels::{self, Launch};
+
+impl<'c> Flow<'_, 'c> {
+    pub(super) fn launch_group(&mut self, group: Op<'c>) -> Result<()> {
+        let (host, placement) = (self.host, Placement::of(group)?);
+        let launches = self.kernels_for(group)?;
+        let result = self.place(group, &placement)?;
+        self.buffers.insert(group.result(), result);
+
+        let first_check = host.manifest.borrow().checks.len() as i64;
+        for (op, indices) in kernels::index_checks(group) {
+            let holder = self
+                .input_behind(group, indices)
+                .map(|name| format!(" in {}", literal(&name)))
+                .unwrap_or_default();
+            host.add_check(
+                op,
+                format!("index {{value}}{holder} is out of range for an axis of size {{limit}}"),
+                None,
+            );
+        }
+        let words = [host.services.0, host.code.int(first_check), result].into_iter();
+        for (number, word) in
+            (0..).zip(words.chain(group.operands().into_iter().map(|operand| self.buffer(operand))))
+        {
+            host.arguments.set(number as i64, word);
+        }
+        let is_in_place = matches!(placement, Placement::Operand(_));
+        launches
+            .iter()
+            .filter(|launch| !(launch.is_copy && is_in_place))
+            .for_each(|launch| self.launch(group, launch));
+        Ok(())
+    }
+
+    fn launch(&mut self, group: Op<'c>, Launch { symbol, schedule, .. }: &Launch) {
+        let host = self.host;
+        let mut should_run = None;
+        if !self.scope.facts.holds(&schedule.elements.above(0)) {
+            should_run = Some(self.sound_size(group, &schedule.elements).ne(0));
+        }
+        let [tasks, scratch] =
+            [&schedule.tasks, &schedule.scratch_bytes].map(|size| self.sound_size(group, size));
+        let kernels = &mut host.manifest.borrow_mut().kernels;
+        let run = || {
+            host.services.parallel(
+                host.code.address_of(symbol),
+                host.arguments,
+                tasks,
+                scratch,
+                kernels.len(),
+            )
+        };
+        self.ok = host.code.when_or(should_run.map_or(self.ok, |has_work| has_work & self.ok), self.ok, run);
+        kernels.push(manifest::Kernel { name: symbol.clone(), location: source_of(group) });
+    }
+
+    fn kernels_for(&mut self, group: Op<'c>) -> Result<Vec<Launch>> {
+        let host = self.host;
+        let key = self.fingerprint(group);
+        if let Some(launches) = host.kernels.borrow().get(&key) {
+            return Ok(launches.clone());
+        }
+        // A kernel does not look for overflow, so its sizes are checked here, before it first runs.
+        for op in group.blocks()[0].ops() {
+            let mut sizes: Vec<_> = op
+                .operands()
+                .into_iter()
+                .map(|value| self.scope.facts.simplify(&value.ty().count()))
+                .collect();
+            op.kind().map(|kind| {
+                kind.map_sizes(&mut |size| {
+                    sizes.push(size.clone());
+                    size.clone()
+                })
+            });
+            for size in sizes {
+                self.sound_size(op, &size);
+            }
+        }
+        let symbol = format!("{}_{}", kernels::describe(group), host.kernels.borrow().len());
+        let launches = kernels::emit(&host.surroundings, group, &self.scope.facts, &symbol)?;
+        host.kernels.borrow_mut().insert(key, launches.clone());
+        Ok(launches)
+    }
+
+    /// Equal for groups that can share a kernel. MLIR keeps one copy of each name, type and attribute.
+    fn fingerprint(&self, group: Op<'c>) -> Vec<usize> {
+        let body = group.blocks()[0];
+        let type_of = |value: &Value<'c>| value.mlir_type().to_raw().ptr as usize;
+        let rows = |op: Op<'c>| {
+            op.get::<melior::ir::Attribute>(ROW_AXES).map_or(0, |rows| rows.to_raw().ptr as usize)
+        };
+        let place = |op: Option<Op<'c>>| op.map_or(0, Op::id);
+        let mut key = vec![
+            place(self.facts_since),
+            place(group.block().and_then(|block| block.terminator())),
+            rows(group),
+        ];
+        key.extend(body.arguments().iter().map(type_of));
+        let mut numbers: HashMap<_, _> = body.arguments().into_iter().zip(0..).collect();
+        for op in body.ops() {
+            key.extend([op.name().as_ptr() as usize, rows(op)]);
+            key.extend(op.operands().iter().map(|operand| numbers[operand]));
+            for (name, value) in op.kind().map(|kind| kind.attributes(op.context())).unwrap_or_default() {
+                key.extend([name.as_ptr() as usize, value.to_raw().ptr as usize]);
+            }
+            for result in op.results() {
+                key.push(type_of(&result));
+                numbers.insert(result, numbers.len());
+            }
+        }
+        key
+    }
+
+    fn place(&mut self, group: Op<'c>, placement: &Placement) -> Result<Reg<'c>> {
+        let stray = || Diagnostic::error("this group's place in memory is not one that --plan-memory gives");
+        match *placement {
+            Placement::Operand(number) => Ok(self.buffer(group.operand(number))),
+            Placement::Arena { arena, ref offset, ref reserve } => {
+                if let Some(bytes) = reserve {
+                    let start = self.reserve(group, arena, bytes);
+                    self.arenas.insert(arena, start);
+                }
+                Ok(self.arenas.get(&arena).ok_or_else(stray)?.offset(Num::I8, self.sizes.value(offset)))
+            }
+            Placement::Result(number) => {
+                let services = self.host.services;
+                let buffer = match self.results {
+                    Results::Outputs => self.allocate(|| services.output(number)),
+                    Results::Arenas(first, block) => {
+                        self.reserve(group, first + number as i64, &byte_size(block.yielded()[number]))
+                    }
+                    Results::Given => *self.result_buffers.get(&number).ok_or_else(stray)?,
+                };
+                Ok(buffer)
+            }
+        }
+    }
+
+    /// The name of the function's input that a value of a group merely shows.
+    fn input_behind(&self, group: Op<'c>, value: Value<'c>) -> Option<String> {
+        let mut shown = view_chain(value).pop()?;
+        while let Some((Kind::Cast(_), operands)) = shown.definition() {
+            shown = view_chain(operands[0]).pop()?;
+        }
+        let operand =
+            group.operand(group.blocks()[0].arguments().iter().position(|&argument| argument == shown)?);
+        let (function, source) = (self.host.function, view_chain(operand).pop()?);
+        Some(function.input_name(function.inputs().iter().position(|&input| input == source)?))
+    }
+}

@@ -1,0 +1,243 @@
+//! The entry function: it computes sizes, makes checks, reserves memory and launches kernels.
+//!
+//! It has no early exit. A flag, `ok`, is cleared by the first failure, and everything that touches memory or calls
+//! the runtime is done only while it is set.
+
+mod control_flow;
+pub mod interface;
+mod launches;
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+
+use dynopt_dialects::ir::{Block, Op, Value};
+use dynopt_dialects::{Diagnostic, Function, Kind, Result, Scope};
+use dynopt_runtime::{Manifest, abi, manifest};
+use dynopt_shapes::{Claim, Expr};
+
+use self::interface::{WeightLayout, source_of};
+use crate::code::{Code, Num, Reg, Sizes};
+use crate::kernels::{FIXED_ARGUMENTS, Launch, Surroundings};
+use crate::services::Services;
+
+/// What holds for the whole function.
+struct Host<'c> {
+    code: &'c Code<'c>,
+    function: Function<'c>,
+    surroundings: Surroundings<'c>,
+    services: Services<'c>,
+    /// Room for the arguments of any kernel.
+    arguments: Reg<'c>,
+    weights: HashMap<Value<'c>, u64>,
+    manifest: RefCell<Manifest>,
+    kernels: RefCell<HashMap<Vec<usize>, Vec<Launch>>>,
+}
+
+/// What holds at one point of a block. An inner block starts from a clone.
+#[derive(Clone)]
+struct Flow<'h, 'c> {
+    host: &'h Host<'c>,
+    scope: Scope,
+    /// The op after which `scope` last changed. Equal groups share a kernel only under equal facts.
+    facts_since: Option<Op<'c>>,
+    sizes: Sizes<'c>,
+    /// Sizes that are known not to overflow while `ok` is set.
+    sound_sizes: HashSet<Expr>,
+    ok: Reg<'c>,
+    buffers: HashMap<Value<'c>, Reg<'c>>,
+    arenas: HashMap<i64, Reg<'c>>,
+    results: Results<'c>,
+    /// The buffers of the block's results, by number, once they are known.
+    result_buffers: HashMap<usize, Reg<'c>>,
+}
+
+/// Where a block's results go.
+#[derive(Clone, Copy)]
+enum Results<'c> {
+    Outputs,
+    /// Each in an arena of its own, counting from this one. The block gives their shapes.
+    Arenas(i64, Block<'c>),
+    /// They are in `result_buffers` from the start, or there are none.
+    Given,
+}
+
+/// Adds the entry function and its kernels to the module.
+pub fn emit<'c>(
+    function: Function<'c>,
+    surroundings: Surroundings<'c>,
+    layout: &WeightLayout<'c>,
+    manifest: Manifest,
+) -> Result<Manifest> {
+    let code = Code::function(
+        surroundings.module,
+        abi::ENTRY_SYMBOL,
+        &[Num::Ptr],
+        Some(Num::I32),
+        function.op().location(),
+    );
+    let [call] = code.parameters();
+    let services = Services(call);
+    let most_operands =
+        function.op().descendants().into_iter().map(|op| op.operands().len()).max().unwrap_or(0);
+    let sizes = services.sizes(surroundings.dims.clone(), true);
+    let host = Host {
+        code: &code,
+        function,
+        surroundings,
+        services,
+        arguments: code.stack_words(FIXED_ARGUMENTS + most_operands),
+        weights: layout.offsets.iter().map(|(&value, &offset)| (value, offset)).collect(),
+        manifest: RefCell::new(manifest),
+        kernels: RefCell::default(),
+    };
+    let mut flow = Flow {
+        host: &host,
+        scope: Scope::at_entry(function)?,
+        facts_since: None,
+        sizes,
+        sound_sizes: HashSet::new(),
+        ok: code.flag(true),
+        buffers: function
+            .inputs()
+            .into_iter()
+            .enumerate()
+            .map(|(number, input)| (input, services.input(number)))
+            .collect(),
+        arenas: HashMap::new(),
+        results: Results::Outputs,
+        result_buffers: HashMap::new(),
+    };
+    flow.run(function.body())?;
+    code.finish(Some((!flow.ok).resize(Num::I32, true)));
+    Ok(host.manifest.take())
+}
+
+impl Host<'_> {
+    fn add_check(&self, op: Op<'_>, message: String, claim: Option<Claim>) -> i64 {
+        let checks = &mut self.manifest.borrow_mut().checks;
+        checks.push(manifest::Check { message, claim, location: source_of(op) });
+        checks.len() as i64 - 1
+    }
+}
+
+/// Users' text must not be taken for the runtime's placeholders.
+fn literal(text: &str) -> String {
+    text.replace("{value}", "{ value }").replace("{limit}", "{ limit }")
+}
+
+impl<'c> Flow<'_, 'c> {
+    fn run(&mut self, block: Block<'c>) -> Result<()> {
+        for op in block.ops() {
+            self.host.code.location.set(op.location());
+            self.lower(op).map_err(|error| error.at(op.location()))?;
+            if op.name() == "dyn.assert" || !self.scope.dims_defined_by(op).is_empty() {
+                self.facts_since = Some(op);
+            }
+            self.scope.advance(op)?;
+        }
+        Ok(())
+    }
+
+    fn lower(&mut self, op: Op<'c>) -> Result<()> {
+        match op.kind() {
+            None | Some(Kind::Yield | Kind::Weight { .. } | Kind::Constant { .. }) => {}
+            Some(Kind::Reshape(_)) => {
+                let buffer = self.buffer(op.operand(0));
+                self.buffers.insert(op.result(), buffer);
+            }
+            Some(Kind::Group) => self.launch_group(op)?,
+            Some(Kind::Assert { claim, message }) => self.check_claim(op, claim, &message),
+            Some(Kind::Require { message }) => {
+                let holds = self.read_scalar(op.operand(0));
+                self.check(holds, self.host.add_check(op, literal(&message), None), None);
+            }
+            Some(Kind::Item { dim, max }) => {
+                let value = self.read_scalar(op.operand(0));
+                self.define(op, &dim, value);
+                if let Some(max) = max {
+                    self.check_claim(op, Expr::dim(&dim).at_most(max), "a data-dependent size is too large");
+                }
+            }
+            Some(Kind::If { claim }) => self.branch(op, claim)?,
+            Some(Kind::While) => self.repeat(op)?,
+            Some(Kind::Custom(custom)) => {
+                let message =
+                    format!("custom op `{}` has an annotation but no implementation to call", custom.callee);
+                return Err(Diagnostic::error(message));
+            }
+            Some(_) => {
+                return Err(Diagnostic::error(format!("{} is in no group: run --fuse first", op.name())));
+            }
+        }
+        Ok(())
+    }
+
+    fn buffer(&self, value: Value<'c>) -> Reg<'c> {
+        let weight = || self.host.services.weights().offset(Num::I8, self.host.weights[&value] as i64);
+        self.buffers.get(&value).copied().unwrap_or_else(weight)
+    }
+
+    /// Computes a value only while all is well; else it is zero.
+    fn if_ok(&self, num: Num, compute: impl FnOnce() -> Reg<'c>) -> Reg<'c> {
+        self.host.code.when_or(self.ok, self.host.code.number(num, 0.0), compute)
+    }
+
+    fn read_scalar(&self, scalar: Value<'c>) -> Reg<'c> {
+        let num = Num::of(scalar.element());
+        self.if_ok(num, || self.buffer(scalar).get(num, 0))
+    }
+
+    fn check(&mut self, holds: Reg<'c>, check: i64, value: Option<Reg<'c>>) {
+        let code = self.host.code;
+        code.when(self.ok & !holds, || {
+            self.host.services.fail(code.int(check), value.unwrap_or_else(|| code.int(0)), code.int(0))
+        });
+        self.ok = self.ok & holds;
+    }
+
+    fn check_claim(&mut self, op: Op<'c>, claim: Claim, why: &str) {
+        let holds = self.sizes.holds(&claim);
+        self.check(
+            holds,
+            self.host.add_check(op, format!("{}: {claim} does not hold", literal(why)), Some(claim)),
+            None,
+        );
+    }
+
+    fn define(&mut self, op: Op<'c>, dim: &str, value: Reg<'c>) {
+        let constraint = self.scope.declared(dim);
+        let holds = value.ge(constraint.min)
+            & value.le(constraint.max.unwrap_or(i64::MAX))
+            & (value % constraint.mul).eq(0);
+        let rule =
+            if constraint == Default::default() { "min(0)".to_owned() } else { constraint.to_string() };
+        let message =
+            format!("the data-dependent size {dim} is {{value}}, which breaks its constraint, {rule}");
+        self.check(holds, self.host.add_check(op, message, None), Some(value));
+        self.sizes.define(dim, value);
+    }
+
+    /// The value of a size. The run fails if it cannot be computed.
+    fn sound_size(&mut self, op: Op<'c>, size: &Expr) -> Reg<'c> {
+        let computed = self.sizes.size(size);
+        if let Some(fault) = computed.fault.filter(|_| self.sound_sizes.insert(size.clone())) {
+            let message = "a size overflows 64 bits or divides by zero".to_owned();
+            let dims = size.dims().into_iter().filter(|dim| self.scope.is_bound(dim));
+            let involved = Claim::And(dims.map(|dim| Expr::dim(&dim).at_least(0)).collect());
+            self.check(!fault, self.host.add_check(op, message, Some(involved)), None);
+        }
+        computed.value
+    }
+
+    /// Asks the runtime for memory, which fails the run if there is none.
+    fn allocate(&mut self, ask: impl FnOnce() -> Reg<'c>) -> Reg<'c> {
+        let buffer = self.if_ok(Num::Ptr, ask);
+        self.ok = !buffer.is_null();
+        buffer
+    }
+
+    fn reserve(&mut self, op: Op<'c>, arena: i64, bytes: &Expr) -> Reg<'c> {
+        let (services, bytes) = (self.host.services, self.sound_size(op, bytes));
+        self.allocate(|| services.reserve(arena, bytes))
+    }
+}

@@ -1,0 +1,406 @@
+//! Attention as one kernel with a running softmax. A task is one tile of queries of one head, which meets the keys
+//! a block at a time.
+//!
+//! Scores are held with a query in each lane, so the softmax needs no sum across lanes, and keys and values are read
+//! where they lie. Keys at the end of a block that the mask hides from the whole tile are skipped, which covers
+//! both causal masks and padding.
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Attention, Element, Kind, Result};
+use dynopt_passes::index::{Index, view_chain};
+use dynopt_shapes::Expr;
+
+use super::elements::Given;
+use super::positions::Lanes;
+use super::{Kernel, Schedule, unsuitable};
+use crate::code::{Num, Reg};
+use crate::math;
+
+const QUERY_VECTORS: usize = 2;
+const BLOCK_KEYS: i64 = 64;
+
+/// One vector of the tile's queries. One that would be past the last query repeats the first.
+struct Queries<'c> {
+    index: Index,
+    first: Reg<'c>,
+    lanes: Lanes<'c>,
+}
+
+struct Head<'k, 'c> {
+    kernel: &'k Kernel<'c>,
+    options: Attention,
+    /// Query, key, value and perhaps a mask.
+    operands: Vec<Value<'c>>,
+    batch: Vec<Index>,
+    num: Num,
+    lanes: usize,
+    /// Sums that fit in registers at once.
+    sums: usize,
+    first_query: Reg<'c>,
+    query_count: Reg<'c>,
+    queries: Vec<Queries<'c>>,
+    /// Scratch, a tile's width to a row: a block's scores, the rescaling of earlier blocks, the scaled queries.
+    scores: Reg<'c>,
+    factors: Reg<'c>,
+    columns: Reg<'c>,
+    /// Scratch: each query's weighted sum of values, in `chunks` groups of `chunk_vectors` vectors.
+    totals: Reg<'c>,
+    chunks: Expr,
+    chunk_vectors: usize,
+}
+
+fn last_two(value: Value<'_>) -> [Expr; 2] {
+    value.shape().last_chunk().expect("attention's operands are matrices").clone()
+}
+
+pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> Result<Schedule> {
+    let (operands, shape) = (op.operands(), op.result().shape());
+    let stored_as = match kernel.root().definition() {
+        _ if kernel.root() == op.result() => (0..shape.len()).collect(),
+        Some((Kind::Transpose(order), inputs))
+            if inputs[0] == op.result() && order.last() == Some(&(shape.len() - 1)) =>
+        {
+            order
+        }
+        _ => return Err(unsuitable(op)),
+    };
+    if !view_chain(operands[2]).last().is_some_and(|stored| kernel.operands.contains_key(stored)) {
+        return Err(unsuitable(op));
+    }
+    let num = Num::of(op.result().element());
+    let (lanes, sums) = (kernel.lanes_of(num), kernel.unit.registers / 2);
+    let width = (QUERY_VECTORS * lanes) as i64;
+    let ([query_count, depth], [_, value_size]) = (last_two(operands[0]), last_two(operands[2]));
+    let value_vectors =
+        value_size.as_int().map_or(usize::MAX, |size| (size as usize).div_ceil(lanes).next_power_of_two());
+    let chunk_vectors = value_vectors.min(sums / 4);
+    let chunks = kernel.facts.simplify(&value_size.ceil_div((chunk_vectors * lanes) as i64));
+
+    let batch = &shape[..shape.len() - 2];
+    let grid = [batch, &[query_count.ceil_div(width)]].concat();
+    let digits = kernel.digits(kernel.task, &grid);
+    let (first_query, all_queries) = (digits[batch.len()] * width, kernel.size(&query_count));
+    let queries = |vector: usize| {
+        let first = first_query + (vector * lanes) as i64;
+        let first = first.when_or(first.lt(all_queries), first_query);
+        let mask = (!kernel.is_multiple(&query_count, lanes))
+            .then(|| kernel.code.first_lanes(all_queries - first, lanes));
+        Queries { index: kernel.bind_lanes(first, &query_count), first, lanes: Lanes { count: lanes, mask } }
+    };
+    let row = |number: &Expr| kernel.scratch.offset(num, kernel.size(&(number * width)));
+    let fixed_rows = Expr::int(BLOCK_KEYS + 1);
+    let scratch_rows = &fixed_rows + &depth + &chunks * (chunk_vectors * lanes) as i64;
+    let head = Head {
+        kernel,
+        options,
+        operands,
+        batch: kernel.bind_all(&digits, batch),
+        num,
+        lanes,
+        sums,
+        first_query,
+        query_count: (all_queries - first_query).min(width),
+        queries: (0..QUERY_VECTORS).map(queries).collect(),
+        scores: kernel.scratch,
+        factors: row(&Expr::int(BLOCK_KEYS)),
+        columns: row(&fixed_rows),
+        totals: row(&(&fixed_rows + &depth)),
+        chunks,
+        chunk_vectors,
+    };
+    head.prepare();
+    let weights = head.attend();
+    head.write(&weights, &stored_as);
+    Ok(Schedule {
+        elements: kernel.product(&shape),
+        tasks: Expr::product(&grid),
+        scratch_bytes: scratch_rows * (width * num.bytes()),
+    })
+}
+
+impl<'c> Head<'_, 'c> {
+    fn width(&self) -> i64 {
+        (QUERY_VECTORS * self.lanes) as i64
+    }
+
+    fn total_width(&self) -> Reg<'c> {
+        self.kernel.size(&(&self.chunks * (self.chunk_vectors * self.lanes) as i64))
+    }
+
+    fn filled(&self, value: f64) -> Reg<'c> {
+        self.kernel.code.number(self.num, value).splat(self.lanes)
+    }
+
+    /// One vector of a row of scratch that has a query in each lane.
+    fn place(&self, rows: Reg<'c>, row: Reg<'c>, vector: usize) -> Reg<'c> {
+        rows.offset(self.num, row * self.width() + (vector * self.lanes) as i64)
+    }
+
+    fn position(&self, row: &Index, column: &Index) -> Vec<Index> {
+        [&self.batch[..], &[row.clone(), column.clone()]].concat()
+    }
+
+    fn read(&self, operand: usize, row: &Index, column: &Index, lanes: Lanes<'c>) -> Reg<'c> {
+        self.kernel.element(self.operands[operand], &self.position(row, column), lanes, &Given::new())
+    }
+
+    fn key(&self, key: Reg<'c>) -> Index {
+        self.kernel.bind(key, &last_two(self.operands[1])[0])
+    }
+
+    /// Scales and transposes the queries, a square of vectors at a time, and clears the totals.
+    fn prepare(&self) {
+        let (kernel, code, count) = (self.kernel, self.kernel.code, self.lanes);
+        let [all_queries, depth] = last_two(self.operands[0]);
+        let (last_query, step) = (kernel.size(&all_queries) - 1, count as i64);
+        code.each(code.int(0)..kernel.size(&depth), step, |start| {
+            let remaining = kernel.size(&depth) - start;
+            let lanes = Lanes {
+                count,
+                mask: (!kernel.is_multiple(&depth, count)).then(|| code.first_lanes(remaining, count)),
+            };
+            let column = kernel.bind_lanes(start, &depth);
+            code.each(code.int(0)..code.int(self.width()), step, |first| {
+                let query =
+                    |lane| kernel.bind((self.first_query + first + lane).min(last_query), &all_queries);
+                let rows = (0..step).map(|lane| {
+                    (self.read(0, &query(lane), &column, lanes) * self.options.scale).splat(count)
+                });
+                for (number, column) in (0..step).zip(transpose(rows.collect())) {
+                    let store = || {
+                        self.place(self.columns, start + number, 0)
+                            .offset(self.num, first)
+                            .store(column, None)
+                    };
+                    if lanes.mask.is_some() { code.when(remaining.gt(number), store) } else { store() }
+                }
+            });
+        });
+        code.each(code.int(0)..self.total_width() * self.width(), step, |element| {
+            self.totals.set(element, self.filled(0.0))
+        });
+    }
+
+    /// Goes through the keys. Returns the sum of each query's weights.
+    fn attend(&self) -> Vec<Reg<'c>> {
+        let code = self.kernel.code;
+        let mut keys = self.kernel.size(&last_two(self.operands[1])[0]);
+        if self.options.causal {
+            keys = keys.min(self.first_query + self.query_count);
+        }
+        let initial =
+            [[self.filled(f64::NEG_INFINITY); QUERY_VECTORS], [self.filled(0.0); QUERY_VECTORS]].concat();
+        let mut state = code.fold(code.int(0)..keys, BLOCK_KEYS, &initial, |first, state| {
+            let count = self.visible_keys(first, (keys - first).min(BLOCK_KEYS));
+            let block = || {
+                let (old_peaks, old_weights) = state.split_at(QUERY_VECTORS);
+                let peaks = self.score(first, count, old_peaks);
+                let weights = self.weigh(count, old_peaks, &peaks, old_weights);
+                self.add_values(first, count);
+                [peaks, weights].concat()
+            };
+            code.branch(count.gt(0), state, block, || state.to_vec())
+        });
+        state.split_off(QUERY_VECTORS)
+    }
+
+    fn mask(&self, queries: &Queries<'c>, key: Reg<'c>) -> Option<Reg<'c>> {
+        (self.operands.len() == 4).then(|| self.read(3, &queries.index, &self.key(key), queries.lanes))
+    }
+
+    /// How many keys of a block remain once those at its end that no query sees are dropped.
+    fn visible_keys(&self, first: Reg<'c>, count: Reg<'c>) -> Reg<'c> {
+        if self.operands.len() < 4 {
+            return count;
+        }
+        let code = self.kernel.code;
+        let last_is_hidden = |count: Reg<'c>| {
+            let sees = |queries: &Queries<'c>| {
+                let mask = self.mask(queries, first + count - 1).expect("there is a mask");
+                let sees = if self.operands[3].element() == Element::Bool {
+                    mask
+                } else {
+                    mask.ne(f64::NEG_INFINITY)
+                };
+                queries.lanes.mask.filter(|_| sees.lanes > 1).map_or(sees, |active| sees & active)
+            };
+            !self.queries.iter().map(sees).reduce(|a, b| a | b).expect("a tile has queries").any()
+        };
+        let test = |count: &[Reg<'c>]| {
+            (code.when_or(count[0].gt(0), code.flag(false), || last_is_hidden(count[0])), count.to_vec())
+        };
+        code.repeat_while(&[count], test, |count| vec![count[0] - 1])[0]
+    }
+
+    /// Stores the masked scores of a block. Returns each query's greatest score so far.
+    fn score(&self, first: Reg<'c>, count: Reg<'c>, old_peaks: &[Reg<'c>]) -> Vec<Reg<'c>> {
+        let (kernel, code) = (self.kernel, self.kernel.code);
+        let depth = &last_two(self.operands[0])[1];
+        let group = (self.sums / QUERY_VECTORS) as i64;
+        code.each(code.int(0)..count, group, |start| {
+            let keys: Vec<_> = (0..group).map(|key| self.key(first + (start + key).min(count - 1))).collect();
+            let sums = code.fold(
+                code.int(0)..kernel.size(depth),
+                1,
+                &vec![self.filled(0.0); self.sums],
+                |step, sums| {
+                    let column = kernel.bind(step, depth);
+                    let queries = [0, 1].map(|vector| {
+                        self.place(self.columns, step, vector).load(self.num, self.lanes, None)
+                    });
+                    let mut next = Vec::new();
+                    for (key, sums) in keys.iter().zip(sums.chunks(QUERY_VECTORS)) {
+                        let factor = self.read(1, key, &column, Lanes::ONE).splat(self.lanes);
+                        next.extend(
+                            queries.iter().zip(sums).map(|(&query, &sum)| factor.mul_add(query, sum)),
+                        );
+                    }
+                    next
+                },
+            );
+            sums.into_iter()
+                .enumerate()
+                .for_each(|(vector, sum)| self.place(self.scores, start, vector).store(sum, None));
+        });
+        code.fold(code.int(0)..count, 1, old_peaks, |key, peaks| {
+            let peak = |(vector, queries): (usize, &Queries<'c>)| {
+                let place = self.place(self.scores, key, vector);
+                let score = self.masked(place.load(self.num, self.lanes, None), queries, first + key);
+                place.store(score, None);
+                score.max(peaks[vector])
+            };
+            self.queries.iter().enumerate().map(peak).collect()
+        })
+    }
+
+    fn masked(&self, score: Reg<'c>, queries: &Queries<'c>, key: Reg<'c>) -> Reg<'c> {
+        let score = match self.mask(queries, key) {
+            Some(mask) if mask.num == Num::I1 => score.when_or(mask, f64::NEG_INFINITY),
+            Some(mask) => score + mask,
+            None => score,
+        };
+        if !self.options.causal {
+            return score;
+        }
+        score
+            .unless(self.kernel.code.first_lanes((key - queries.first).max(0), self.lanes), f64::NEG_INFINITY)
+    }
+
+    /// Turns the scores into weights, and stores the factors that bring earlier blocks to the new peaks.
+    fn weigh(
+        &self,
+        count: Reg<'c>,
+        old_peaks: &[Reg<'c>],
+        peaks: &[Reg<'c>],
+        old_weights: &[Reg<'c>],
+    ) -> Vec<Reg<'c>> {
+        let code = self.kernel.code;
+        let shifts: Vec<_> = peaks.iter().map(|peak| peak.unless(peak.eq(f64::NEG_INFINITY), 0.0)).collect();
+        let rescaled = |vector: usize| {
+            let factor = math::exp_of_negative(old_peaks[vector] - shifts[vector]);
+            self.place(self.factors, code.int(0), vector).store(factor, None);
+            old_weights[vector] * factor
+        };
+        code.fold(
+            code.int(0)..count,
+            1,
+            &(0..QUERY_VECTORS).map(rescaled).collect::<Vec<_>>(),
+            |key, weights| {
+                let weigh = |vector: usize| {
+                    let place = self.place(self.scores, key, vector);
+                    let weight =
+                        math::exp_of_negative(place.load(self.num, self.lanes, None) - shifts[vector]);
+                    place.store(weight, None);
+                    weights[vector] + weight
+                };
+                (0..QUERY_VECTORS).map(weigh).collect()
+            },
+        )
+    }
+
+    fn add_values(&self, first: Reg<'c>, count: Reg<'c>) {
+        let (kernel, code, num, lanes) = (self.kernel, self.kernel.code, self.num, self.lanes);
+        let (chain, size) = (view_chain(self.operands[2]), &last_two(self.operands[2])[1]);
+        let chunk = self.chunk_vectors * lanes;
+        let group = (self.sums / self.chunk_vectors).min(8).min(self.width() as usize) as i64;
+        code.each(code.int(0)..self.total_width(), chunk as i64, |start| {
+            let columns: Vec<_> =
+                (0..self.chunk_vectors).map(|vector| start + (vector * lanes) as i64).collect();
+            let tail = |&column: &Reg<'c>| {
+                (!kernel.is_multiple(size, chunk))
+                    .then(|| code.first_lanes(kernel.size(size) - column, lanes))
+            };
+            let masks: Vec<_> = columns.iter().map(tail).collect();
+            code.each(code.int(0)..self.query_count, group, |first_query| {
+                let (mut places, mut totals) = (Vec::new(), Vec::new());
+                for query in (0..group).map(|query| first_query + query) {
+                    for &column in &columns {
+                        places.push(self.totals.offset(num, query * self.total_width() + column));
+                        totals.push(
+                            places[places.len() - 1].load(num, lanes, None) * self.factors.get(num, query),
+                        );
+                    }
+                }
+                let totals = code.fold(code.int(0)..count, 1, &totals, |key, totals| {
+                    let row = kernel
+                        .indexing()
+                        .address(&chain, &self.position(&self.key(first + key), &Index::constant(0)));
+                    let row = kernel.operands[&chain[chain.len() - 1]].offset(num, kernel.first_lane(&row));
+                    let values: Vec<_> = columns
+                        .iter()
+                        .zip(&masks)
+                        .map(|(&at, &mask)| row.offset(num, at).load(num, lanes, mask))
+                        .collect();
+                    let weights = self.place(self.scores, key, 0).offset(num, first_query);
+                    let mut next = Vec::new();
+                    for (query, totals) in (0..group).zip(totals.chunks(self.chunk_vectors)) {
+                        let weight = weights.get(num, query).splat(lanes);
+                        next.extend(
+                            values.iter().zip(totals).map(|(&value, &total)| weight.mul_add(value, total)),
+                        );
+                    }
+                    next
+                });
+                places.iter().zip(totals).for_each(|(place, total)| place.store(total, None));
+            });
+        });
+    }
+
+    fn write(&self, weights: &[Reg<'c>], stored_as: &[usize]) {
+        let (kernel, code) = (self.kernel, self.kernel.code);
+        let (all_queries, size) = (&last_two(self.operands[0])[0], &last_two(self.operands[2])[1]);
+        for (vector, &weight) in weights.iter().enumerate() {
+            let factor = self.filled(1.0) / weight;
+            let factor = if self.options.unguarded { factor } else { factor.unless(weight.eq(0.0), 0.0) };
+            self.place(self.factors, code.int(0), vector).store(factor, None);
+        }
+        code.repeat(self.query_count, |query| {
+            let (totals, factor) =
+                (self.totals.offset(self.num, query * self.total_width()), self.factors.get(self.num, query));
+            let query = kernel.bind(self.first_query + query, all_queries);
+            kernel.each_vector(size, code.int(0)..kernel.size(size), self.lanes, &|column, lanes| {
+                let position = self.position(&query, column);
+                let stored: Vec<_> = stored_as.iter().map(|&axis| position[axis].clone()).collect();
+                let total =
+                    totals.offset(self.num, kernel.first_lane(column)).load(self.num, lanes.count, None);
+                kernel.store(
+                    &kernel.indexing().flatten(&stored, &kernel.root().shape()),
+                    total * factor,
+                    lanes,
+                );
+            });
+        });
+    }
+}
+
+/// Transposes a square of vectors by interleaving its halves, once for each bit of a lane's number.
+fn transpose(mut rows: Vec<Reg<'_>>) -> Vec<Reg<'_>> {
+    let (count, half) = (rows.len(), rows.len() / 2);
+    let interleaved = |from: usize| (0..count).map(move |lane| from + lane / 2 + lane % 2 * count);
+    for _ in 0..count.ilog2() {
+        rows = (0..count)
+            .map(|row| rows[row / 2].shuffle(rows[row / 2 + half], interleaved(row % 2 * half)))
+            .collect();
+    }
+    rows
+}

@@ -1,0 +1,125 @@
+//! Gather and scatter. An index that is out of range is reported, and nothing is read or written for it.
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Combiner, Kind};
+use dynopt_passes::index::Index;
+use dynopt_shapes::Expr;
+
+use super::elements::{Elements, Given};
+use super::positions::Lanes;
+use super::{Kernel, Schedule};
+use crate::code::{Num, Reg};
+use crate::math;
+
+/// A group's checks, in order: each gather or scatter with each of its index operands.
+pub fn index_checks(group: Op<'_>) -> Vec<(Op<'_>, Value<'_>)> {
+    let ops = group.blocks()[0].ops().into_iter();
+    ops.flat_map(|op| indices_of(op).into_iter().map(move |index| (op, index))).collect()
+}
+
+fn indices_of(op: Op<'_>) -> Vec<Value<'_>> {
+    match op.name() {
+        "dyn.gather" => op.operands().split_off(1),
+        "dyn.scatter" => op.operands().split_off(2),
+        _ => Vec::new(),
+    }
+}
+
+impl<'c> Kernel<'c> {
+    /// The value of an index tensor that only counts positions, if it is proved to be below `size`.
+    pub fn counted_index(&self, value: Value<'c>, position: &[Index], size: &Expr) -> Option<Index> {
+        let indexing = self.indexing();
+        let (kind, operands) = value.definition()?;
+        let index = match kind {
+            _ if kind.is_view() => {
+                return self.counted_index(operands[0], &indexing.through(value, position), size);
+            }
+            // Whatever the views did, this position is inside the iota.
+            Kind::Iota(count) if self.facts.holds(&count.at_most(size)) => return Some(position[0].clone()),
+            Kind::Size(value) => Index::constant(value),
+            Kind::Constant { value, .. } => Index::constant(value.i64_at(0)),
+            _ => return None,
+        };
+        (indexing.is_at_least(&index, &Expr::int(0)) && indexing.is_below(&index, size)).then_some(index)
+    }
+}
+
+impl<'c> Elements<'_, 'c> {
+    pub fn gather(&mut self, value: Value<'c>, wrap: bool, position: &[Index]) -> Reg<'c> {
+        let op = value.producer().expect("a gather is an op");
+        let source = op.operand(0);
+        let (chosen, rest) = position.split_at(op.operand(1).rank());
+        let (mut found, is_valid) = self.look_up(op, &source.shape(), chosen, wrap);
+        found.extend_from_slice(rest);
+        match is_valid {
+            Some(is_valid) => {
+                let zero = self.zero(value).splat(self.lanes_at(position));
+                self.only_where(is_valid, zero, |inner| inner.at(source, &found))
+            }
+            None => self.at(source, &found),
+        }
+    }
+
+    /// The indices at a position of the index tensors, and whether they are all in range, unless that is proved.
+    fn look_up(
+        &mut self,
+        op: Op<'c>,
+        shape: &[Expr],
+        position: &[Index],
+        wrap: bool,
+    ) -> (Vec<Index>, Option<Reg<'c>>) {
+        let kernel = self.kernel;
+        let first =
+            index_checks(kernel.group).iter().position(|(checked, _)| *checked == op).expect("it has checks");
+        let (mut found, mut all_valid) = (Vec::new(), None);
+        for ((indices, size), check) in indices_of(op).into_iter().zip(shape).zip(first as i64..) {
+            if let Some(index) = kernel.counted_index(indices, position, size) {
+                found.push(index);
+                continue;
+            }
+            let (written, limit) = (self.at(indices, position), kernel.size(size));
+            let index = if wrap { (written + limit).when_or(written.lt(0), written) } else { written };
+            let is_valid = index.unsigned_lt(limit);
+            self.report(!is_valid, check, written, limit);
+            all_valid = Some(all_valid.map_or(is_valid, |all: Reg<'c>| all & is_valid));
+            found.push(kernel.bind(index, size));
+        }
+        (found, all_valid)
+    }
+
+    fn report(&self, is_wrong: Reg<'c>, check: i64, index: Reg<'c>, limit: Reg<'c>) {
+        let (kernel, code) = (self.kernel, self.kernel.code);
+        let is_wrong =
+            self.lanes.mask.filter(|_| is_wrong.lanes > 1).map_or(is_wrong, |mask| mask & is_wrong);
+        code.when(is_wrong.any(), || {
+            let worst = index.when_or(is_wrong, i64::MIN).fold_lanes(|a, b| a.max(b));
+            kernel.services.fail(kernel.first_check + check, worst, limit);
+        });
+    }
+}
+
+/// Applies the updates to the result, which already holds the base. One task does them all, in order.
+pub(super) fn scatter<'c>(
+    kernel: &Kernel<'c>,
+    op: Op<'c>,
+    combiner: Option<Combiner>,
+    wrap: bool,
+) -> Schedule {
+    let (updates, shape, given) = (op.operand(0), op.result().shape(), Given::new());
+    let positions = op.operand(2).shape();
+    kernel.each_position(&positions, &|chosen| {
+        let (found, is_valid) = kernel.elements(Lanes::ONE, &given).look_up(op, &shape, chosen, wrap);
+        kernel.code.when(is_valid.unwrap_or_else(|| kernel.code.flag(true)), || {
+            kernel.sweep(updates, chosen, &given, &|position, lanes| {
+                let target = kernel.indexing().flatten(&[&found, &position[chosen.len()..]].concat(), &shape);
+                let mut update = kernel.element(updates, position, lanes, &given);
+                if let Some(combiner) = combiner {
+                    let old = kernel.load(kernel.result, Num::of(updates.element()), &target, lanes);
+                    update = math::combine(combiner, updates.element(), old, update);
+                }
+                kernel.store(&target, update, lanes);
+            });
+        });
+    });
+    Schedule { elements: kernel.product(&updates.shape()), tasks: Expr::int(1), scratch_bytes: Expr::int(0) }
+}

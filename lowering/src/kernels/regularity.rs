@@ -1,0 +1,95 @@
+//! How many trailing axes of a value can be walked as one, which keeps vectors full when the last axis is short.
+
+use std::collections::HashSet;
+
+use dynopt_dialects::Kind;
+use dynopt_dialects::ir::Value;
+use dynopt_passes::index::{Atom, Index};
+use dynopt_shapes::Expr;
+
+use super::Kernel;
+use super::elements::{Given, Piece};
+
+/// The variable that runs along the merged axes. All others are the same in every lane.
+const MERGED: usize = usize::MAX;
+
+impl<'c> Kernel<'c> {
+    /// The first axis, from `earliest` on, such that walking it and all later axes as one needs no division and
+    /// no scattered reads. Failing that, the last axis whose size is not 1.
+    pub fn first_merged_axis(&self, value: Value<'c>, earliest: usize, given: &Given<'c>) -> usize {
+        let shape = value.shape();
+        let last = shape.iter().rposition(|size| size.as_int() != Some(1)).unwrap_or(0).max(earliest);
+        let merges = |&first: &usize| {
+            let mut position: Vec<_> = (0..first).map(|axis| Index::variable(axis, &shape[axis])).collect();
+            position.extend(
+                self.indexing()
+                    .unflatten(&Index::variable(MERGED, &self.product(&shape[first..])), &shape[first..]),
+            );
+            Survey { kernel: self, given, seen: HashSet::new(), variables: shape.len() }
+                .is_regular(value, position)
+        };
+        (earliest..last).find(merges).unwrap_or(last)
+    }
+}
+
+struct Survey<'k, 'c> {
+    kernel: &'k Kernel<'c>,
+    given: &'k Given<'c>,
+    seen: HashSet<(Value<'c>, Vec<Index>)>,
+    variables: usize,
+}
+
+fn is_fixed(index: &Index) -> bool {
+    index.terms.iter().all(|(atom, _)| !atom.mentions(MERGED))
+}
+
+fn is_fixed_or_adjacent(index: &Index) -> bool {
+    let mut moving = index.terms.iter().filter(|(atom, _)| atom.mentions(MERGED));
+    moving.all(|(atom, factor)| matches!(atom, Atom::Variable { .. }) && factor.as_int() == Some(1))
+}
+
+impl<'c> Survey<'_, 'c> {
+    fn fixed_index(&mut self, extent: &Expr) -> Index {
+        self.variables += 1;
+        Index::variable(self.variables, extent)
+    }
+
+    fn is_regular(&mut self, value: Value<'c>, mut position: Vec<Index>) -> bool {
+        if self.given.contains_key(&value)
+            || position.iter().all(is_fixed)
+            || !self.seen.insert((value, position.clone()))
+        {
+            return true;
+        }
+        let indexing = self.kernel.indexing();
+        let Some((kind, operands)) = value.definition() else {
+            return is_fixed_or_adjacent(&indexing.flatten(&position, &value.shape()));
+        };
+        match &kind {
+            _ if kind.is_view() => self.is_regular(operands[0], indexing.through(value, &position)),
+            _ if kind.is_elementwise() => {
+                operands.iter().all(|&operand| self.is_regular(operand, position.clone()))
+            }
+            Kind::Pad { axis, .. } | Kind::Concat { axis } => {
+                is_fixed(&position[*axis])
+                    && Piece::all(&kind, &operands)
+                        .iter()
+                        .all(|piece| self.is_regular(piece.value, position.clone()))
+            }
+            Kind::Gather { .. } => {
+                let rest = position.split_off(operands[1].rank());
+                let indexed = &operands[0].shape()[..operands.len() - 1];
+                let found: Vec<_> = indexed.iter().map(|size| self.fixed_index(size)).chain(rest).collect();
+                position.iter().all(is_fixed) && self.is_regular(operands[0], found)
+            }
+            Kind::Reduce { axes, .. } => {
+                for &axis in axes {
+                    position.insert(axis, self.fixed_index(&operands[0].shape()[axis]));
+                }
+                self.is_regular(operands[0], position)
+            }
+            Kind::Iota(_) => is_fixed_or_adjacent(&position[0]),
+            _ => true,
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! Turns an object file into the shared object that an artifact holds.
+
+use std::process::Command;
+use std::{env, fs, io};
+
+use dynopt_dialects::{Diagnostic, Result};
+
+use crate::Target;
+
+pub fn shared_object(object: &[u8], target: &Target) -> Result<Vec<u8>> {
+    let linker = match env::var("DYNOPT_CC") {
+        Ok(linker) => linker,
+        Err(_) if target.is_foreign() => format!("{}-linux-gnu-gcc", target.description().arch),
+        Err(_) => "cc".to_owned(),
+    };
+    link(object, &linker).map_err(|error| {
+        Diagnostic::error(format!("cannot link with `{linker}`: {error}"))
+            .with_note("install a C compiler for the target, or name one in DYNOPT_CC")
+    })
+}
+
+fn link(object: &[u8], linker: &str) -> io::Result<Vec<u8>> {
+    let folder = tempfile::tempdir()?;
+    let (input, output) = (folder.path().join("kernels.o"), folder.path().join("kernels.so"));
+    fs::write(&input, object)?;
+    let flags = ["-shared", "-nostartfiles", "-static-libgcc", "-Wl,-z,defs,-z,now,-z,noexecstack"];
+    let run = Command::new(linker).args(flags).arg("-o").arg(&output).arg(&input).arg("-lm").output()?;
+    if !run.status.success() {
+        return Err(io::Error::other(String::from_utf8_lossy(&run.stderr).trim().to_owned()));
+    }
+    fs::read(output)
+}

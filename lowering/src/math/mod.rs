@@ -1,0 +1,120 @@
+//! The elementwise functions as code.
+
+mod approximations;
+mod casts;
+
+use dynopt_dialects::{Array, Combiner, Element, MapFn};
+
+pub use casts::cast;
+
+use crate::code::{Code, Num, Reg};
+
+pub fn constant<'c>(code: &'c Code<'c>, scalar: &Array) -> Reg<'c> {
+    let num = Num::of(scalar.element());
+    match num {
+        // By way of its bits, so that a NaN keeps them.
+        Num::F32 => code.integer(Num::I32, scalar.bits_at(0) as i64).bitcast(num),
+        Num::F64 => code.int(scalar.bits_at(0) as i64).bitcast(num),
+        _ => code.integer(num, scalar.bits_at(0) as i64),
+    }
+}
+
+pub fn combine<'c>(combiner: Combiner, element: Element, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
+    apply(combiner.function(), element, &[a, b])
+}
+
+/// For `x <= 0` or NaN.
+pub fn exp_of_negative(x: Reg<'_>) -> Reg<'_> {
+    if x.num == Num::F32 { approximations::exp_of_negative(x) } else { from_library("exp", &[x]) }
+}
+
+/// `element` is the type of the last operand. It is a half float only for `Select`.
+pub fn apply<'c>(function: MapFn, element: Element, operands: &[Reg<'c>]) -> Reg<'c> {
+    let (a, b) = (operands[0], operands[operands.len().min(2) - 1]);
+    let less = |a: Reg<'c>, b: Reg<'c>| if element.is_unsigned() { a.unsigned_lt(b) } else { a.lt(b) };
+    match function {
+        MapFn::Select => b.when_or(a, operands[2]),
+        MapFn::Neg => -a,
+        MapFn::Not => !a,
+        MapFn::Add => a + b,
+        MapFn::Sub => a - b,
+        MapFn::Mul => a * b,
+        MapFn::And => a & b,
+        MapFn::Or => a | b,
+        MapFn::Xor => a ^ b,
+        MapFn::Eq => a.eq(b),
+        MapFn::Ne => a.ne(b),
+        MapFn::Lt => less(a, b),
+        MapFn::Gt => less(b, a),
+        _ if element.is_float() => on_floats(function, operands, a, b),
+        MapFn::Le => !less(b, a),
+        MapFn::Ge => !less(a, b),
+        MapFn::Max => b.when_or(less(a, b), a),
+        MapFn::Min => a.when_or(less(a, b), b),
+        // A ui8 behaves as the i16 that holds it.
+        _ if element == Element::U8 => {
+            let wide: Vec<_> = operands.iter().map(|operand| operand.resize(Num::I16, true)).collect();
+            apply(function, Element::I16, &wide).resize(Num::I8, true)
+        }
+        _ => on_integers(function, a, b),
+    }
+}
+
+fn on_floats<'c>(function: MapFn, operands: &[Reg<'c>], a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
+    match function {
+        MapFn::Le => a.le(b),
+        MapFn::Ge => a.ge(b),
+        MapFn::Max => a.max(b).unless(a.is_nan(), a),
+        MapFn::Min => a.min(b).unless(a.is_nan(), a),
+        MapFn::Div => a / b,
+        MapFn::Abs => a.apply("math.absf", &[]),
+        MapFn::Sqrt => a.apply("math.sqrt", &[]),
+        MapFn::Rsqrt => a.like(1.0) / a.apply("math.sqrt", &[]),
+        MapFn::Floor => a.apply("math.floor", &[]),
+        MapFn::Ceil => a.apply("math.ceil", &[]),
+        MapFn::Trunc => a.apply("math.trunc", &[]),
+        MapFn::Round => a.apply("llvm.intr.rint", &[]),
+        MapFn::Copysign => a.apply("math.copysign", &[b]),
+        MapFn::Exp if a.num == Num::F32 => approximations::exp(a),
+        MapFn::Erf if a.num == Num::F32 => approximations::erf(a),
+        MapFn::Tanh if a.num == Num::F32 => approximations::tanh(a),
+        MapFn::Rem => from_library("fmod", operands),
+        _ => from_library(&function.to_string(), operands),
+    }
+}
+
+fn on_integers<'c>(function: MapFn, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
+    let width = i64::from(a.num.bits());
+    match function {
+        MapFn::Abs => a.max(-a),
+        // The divisors that would trap are 0 and -1.
+        MapFn::Div => (a / b.unless((b + 1).unsigned_lt(2), 1)).unless(b.eq(-1), -a).unless(b.eq(0), 0),
+        MapFn::Rem => a % b.unless((b + 1).unsigned_lt(2), 1),
+        MapFn::Shl => (a << (b & (width - 1))).when_or(b.unsigned_lt(width), 0),
+        MapFn::Shr => a >> b.when_or(b.unsigned_lt(width), width - 1),
+        MapFn::Pow => integer_power(a, b),
+        _ => unreachable!("dyn.{function} does not work on integers"),
+    }
+}
+
+fn integer_power<'c>(base: Reg<'c>, exponent: Reg<'c>) -> Reg<'c> {
+    let (code, lanes) = (base.code, base.lanes.max(exponent.lanes));
+    let initial = [base.like(1.0), base, exponent].map(|reg| reg.splat(lanes));
+    let power = code.fold(code.int(0)..code.int(base.num.bits().into()), 1, &initial, |_, state| {
+        let [product, square, bits] = [state[0], state[1], state[2]];
+        vec![(product * square).when_or((bits & 1).ne(0), product), square * square, bits >> 1]
+    })[0];
+    power.unless(exponent.lt(0) & base.ne(1) & base.ne(-1), 0)
+}
+
+/// Calls the C library on one lane at a time.
+fn from_library<'c>(name: &str, operands: &[Reg<'c>]) -> Reg<'c> {
+    let (code, num) = (operands[0].code, operands[0].num);
+    let name = if num == Num::F32 { format!("{name}f") } else { name.to_owned() };
+    let call = |arguments: &[Reg<'c>]| code.call(&name, arguments, Some(num)).expect("it returns a number");
+    let Some(&vector) = operands.iter().find(|operand| operand.lanes > 1) else { return call(operands) };
+    code.fold(code.int(0)..code.int(vector.lanes as i64), 1, &[vector], |lane, result| {
+        let arguments: Vec<_> = operands.iter().map(|operand| operand.lane(lane)).collect();
+        vec![result[0].with_lane(lane, call(&arguments))]
+    })[0]
+}

@@ -1,0 +1,64 @@
+//! Generated code's view of the runtime's [`abi::Call`].
+
+use std::mem::offset_of;
+use std::rc::Rc;
+
+use dynopt_runtime::abi;
+
+use crate::code::{Num, Reg, Sizes};
+
+#[derive(Clone, Copy)]
+pub struct Services<'c>(pub Reg<'c>);
+
+impl<'c> Services<'c> {
+    fn field(self, offset: usize, num: Num) -> Reg<'c> {
+        self.0.offset(Num::I8, offset as i64).load(num, 1, None)
+    }
+
+    fn call(self, offset: usize, arguments: &[Reg<'c>], result: Option<Num>) -> Option<Reg<'c>> {
+        let context = self.field(offset_of!(abi::Call, context), Num::Ptr);
+        self.0.code.call_pointer(self.field(offset, Num::Ptr), &[&[context], arguments].concat(), result)
+    }
+
+    fn ask(self, offset: usize, arguments: &[Reg<'c>], result: Num) -> Reg<'c> {
+        self.call(offset, arguments, Some(result)).expect("the call has a result")
+    }
+
+    pub fn sizes(self, dims: Rc<[String]>, is_checked: bool) -> Sizes<'c> {
+        let threads = self.field(offset_of!(abi::Call, threads), Num::I64);
+        Sizes::new(self.field(offset_of!(abi::Call, dims), Num::Ptr), dims, threads, is_checked)
+    }
+
+    pub fn input(self, number: usize) -> Reg<'c> {
+        self.field(offset_of!(abi::Call, inputs), Num::Ptr).get(Num::Ptr, number as i64)
+    }
+
+    pub fn weights(self) -> Reg<'c> {
+        self.field(offset_of!(abi::Call, weights), Num::Ptr)
+    }
+
+    /// Tells whether all went well.
+    pub fn parallel(
+        self,
+        kernel: Reg<'c>,
+        arguments: Reg<'c>,
+        tasks: Reg<'c>,
+        scratch: Reg<'c>,
+        number: usize,
+    ) -> Reg<'c> {
+        let arguments = [kernel, arguments, tasks, scratch, self.0.code.int(number as i64)];
+        self.ask(offset_of!(abi::Call, parallel), &arguments, Num::I32).eq(0)
+    }
+
+    pub fn reserve(self, arena: i64, bytes: Reg<'c>) -> Reg<'c> {
+        self.ask(offset_of!(abi::Call, reserve), &[self.0.code.int(arena), bytes], Num::Ptr)
+    }
+
+    pub fn output(self, number: usize) -> Reg<'c> {
+        self.ask(offset_of!(abi::Call, output), &[self.0.code.int(number as i64)], Num::Ptr)
+    }
+
+    pub fn fail(self, check: Reg<'c>, value: Reg<'c>, limit: Reg<'c>) {
+        self.call(offset_of!(abi::Call, fail), &[check, value, limit], None);
+    }
+}

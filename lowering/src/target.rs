@@ -1,0 +1,104 @@
+//! The CPUs that code can be generated for.
+
+use dynopt_dialects::{Diagnostic, Result};
+use dynopt_passes::VectorUnit;
+use dynopt_runtime::{checkable_features, manifest};
+use inkwell::OptimizationLevel;
+use inkwell::targets::{self, CodeModel, InitializationConfig, RelocMode, TargetMachine, TargetTriple};
+
+/// The features that each level of x86-64 adds to the one before.
+const X86_LEVELS: [&[&str]; 4] = [
+    &["64bit", "cmov", "cx8", "fxsr", "mmx", "sse", "sse2", "x87"],
+    &["crc32", "cx16", "popcnt", "sahf", "sse3", "sse4.1", "sse4.2", "ssse3"],
+    &["avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave"],
+    &["avx512bw", "avx512cd", "avx512dq", "avx512f", "avx512vl"],
+];
+
+/// The CPUs that have each level. Code uses no more than the level, and is scheduled for the CPU.
+const X86_CPUS: [&[&str]; 4] = [
+    &["x86-64"],
+    &["x86-64-v2", "nehalem"],
+    &["x86-64-v3", "haswell", "skylake", "alderlake", "znver2", "znver3"],
+    &["x86-64-v4", "skylake-avx512", "cascadelake", "icelake-server", "sapphirerapids", "znver4", "znver5"],
+];
+
+const ARM_CPUS: [&str; 6] =
+    ["armv8-a", "cortex-a72", "neoverse-n1", "neoverse-n2", "neoverse-v1", "neoverse-v2"];
+
+#[derive(Clone, Debug)]
+pub struct Target(manifest::Target);
+
+impl Target {
+    /// `cpu` is `native` or one of a list of names, which an error gives.
+    pub fn new(cpu: &str) -> Result<Self> {
+        let target = |arch: &str, cpu: &str, features: Vec<&str>| {
+            let features = features.into_iter().map(str::to_owned).collect();
+            Ok(Self(manifest::Target { arch: arch.to_owned(), cpu: cpu.to_owned(), features }))
+        };
+        if cpu == "native" {
+            let (arch, present) =
+                (std::env::consts::ARCH, TargetMachine::get_host_cpu_features().to_string());
+            let present: Vec<_> =
+                present.split(',').filter_map(|feature| feature.strip_prefix('+')).collect();
+            // Scalable vectors are not used, and would tie the code to one vector length.
+            let wanted = |feature: &&str| present.contains(feature) && !feature.starts_with("sve");
+            let features = checkable_features(arch).iter().copied().filter(wanted).collect();
+            return target(arch, &TargetMachine::get_host_cpu_name().to_string(), features);
+        }
+        if let Some(level) = X86_CPUS.iter().position(|cpus| cpus.contains(&cpu)) {
+            return target("x86_64", cpu, X86_LEVELS[..=level].concat());
+        }
+        if ARM_CPUS.contains(&cpu) {
+            return target("aarch64", cpu, vec!["fp-armv8", "neon"]);
+        }
+        let known = [&["native"], &X86_CPUS.concat()[..], &ARM_CPUS].concat().join(", ");
+        Err(Diagnostic::error(format!("unknown CPU `{cpu}`"))
+            .with_note(format!("the known ones are {known}")))
+    }
+
+    pub fn vector_unit(&self) -> VectorUnit {
+        let has_level = |level: usize| {
+            X86_LEVELS[level].iter().all(|feature| self.0.features.iter().any(|has| has == feature))
+        };
+        match self.0.arch.as_str() {
+            "aarch64" => VectorUnit { bytes: 16, registers: 32 },
+            _ if has_level(3) => VectorUnit { bytes: 64, registers: 32 },
+            _ if has_level(2) => VectorUnit { bytes: 32, registers: 16 },
+            _ => VectorUnit { bytes: 16, registers: 16 },
+        }
+    }
+
+    pub(crate) fn description(&self) -> &manifest::Target {
+        &self.0
+    }
+
+    pub(crate) fn is_foreign(&self) -> bool {
+        self.0.arch != std::env::consts::ARCH
+    }
+
+    /// The CPU to schedule for.
+    pub(crate) fn tuning(&self) -> &str {
+        if self.0.cpu == "armv8-a" { "generic" } else { &self.0.cpu }
+    }
+
+    /// Starts from the plainest CPU, so that the code needs exactly the features that the artifact lists.
+    pub(crate) fn machine(&self) -> Result<TargetMachine> {
+        targets::Target::initialize_x86(&InitializationConfig::default());
+        targets::Target::initialize_aarch64(&InitializationConfig::default());
+        let triple = TargetTriple::create(&format!("{}-unknown-linux-gnu", self.0.arch));
+        let plainest = if self.0.arch == "x86_64" { "x86-64" } else { "generic" };
+        let features: Vec<_> = self.0.features.iter().map(|feature| format!("+{feature}")).collect();
+        let (features, level) = (features.join(","), OptimizationLevel::Default);
+        let machine = targets::Target::from_triple(&triple).ok().and_then(|target| {
+            target.create_target_machine(
+                &triple,
+                plainest,
+                &features,
+                level,
+                RelocMode::PIC,
+                CodeModel::Small,
+            )
+        });
+        machine.ok_or_else(|| Diagnostic::error(format!("there is no code generator for {}", self.0.arch)))
+    }
+}

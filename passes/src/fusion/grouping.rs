@@ -1,0 +1,249 @@
+//! Decides which ops share a kernel, in one sweep from the last op of a block to the first.
+
+use std::collections::{HashMap, HashSet};
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Kind, Scope};
+use dynopt_shapes::{Expr, Facts};
+
+use super::Stored;
+use super::rows::{RowSplits, axes_kept_by_broadcast, folds_rows};
+
+/// An op is computed at most this many times in its group: a norm reads its input three times.
+const MOST_PATHS: usize = 3;
+/// Keeps kernels quick to compile, and the emitter's recursion shallow.
+const MOST_OPS: usize = 200;
+
+pub(super) struct Group<'c> {
+    /// From the root, whose result the group stores, backwards.
+    pub ops: Vec<Op<'c>>,
+    pub row_axes: Option<usize>,
+    /// The splits under which an op has one element for each row.
+    row_splits: HashMap<Op<'c>, RowSplits>,
+    has_anchor: bool,
+    has_reduction: bool,
+}
+
+impl<'c> Group<'c> {
+    /// Whether the op can be computed once for each row, ahead of the row's elements.
+    pub fn is_per_row(&self, op: Op<'c>) -> bool {
+        let splits = self.row_splits.get(&op).zip(self.row_axes);
+        splits.is_some_and(|(splits, axes)| splits.and(RowSplits::only(axes)) != RowSplits::NONE)
+    }
+}
+
+/// One way in which a group's root reaches a value.
+#[derive(Clone, Copy, PartialEq)]
+struct Access<'c> {
+    group: usize,
+    /// Equal for accesses at the same position: the last op on the way that moved it, and the path to that op.
+    path: (Option<Op<'c>>, usize),
+    /// Element `i` of the root reads element `i` of the value, and only that.
+    is_linear: bool,
+    /// An element may be read many times.
+    repeats: bool,
+    rows: RowSplits,
+}
+
+struct Sweep<'c, 's> {
+    groups: Vec<Group<'c>>,
+    accesses: HashMap<Value<'c>, Vec<Access<'c>>>,
+    paths: HashMap<(Option<Op<'c>>, usize), usize>,
+    stored: &'s mut Stored<'c>,
+}
+
+pub(super) fn find_groups<'c>(ops: &[(Op<'c>, Scope)], stored: &mut Stored<'c>) -> Vec<Group<'c>> {
+    for (position, (op, _)) in ops.iter().enumerate().filter(|(_, (op, _))| op.name() == "dyn.matmul") {
+        stored.insert(end_of_epilogue(*op, ops[position + 1..].iter().map(|(later, _)| *later)));
+    }
+    let mut sweep = Sweep { groups: Vec::new(), accesses: HashMap::new(), paths: HashMap::new(), stored };
+    for (op, scope) in ops.iter().rev() {
+        match op.kind() {
+            Some(kind) if is_buffer(&kind) => {}
+            Some(kind) if kind.is_pure() => sweep.place(*op, &kind, &scope.facts),
+            _ => sweep.stored.extend(op.operands()),
+        }
+    }
+    sweep.groups
+}
+
+fn is_buffer(kind: &Kind) -> bool {
+    match kind {
+        Kind::Constant { value, .. } => value.count() != 1,
+        _ => matches!(kind, Kind::Weight { .. }),
+    }
+}
+
+/// Ops that cost nothing to repeat.
+pub(super) fn is_free(kind: &Kind) -> bool {
+    !is_buffer(kind)
+        && (kind.is_view() || matches!(kind, Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_)))
+}
+
+fn keeps_order(kind: &Kind) -> bool {
+    kind.is_elementwise() || matches!(kind, Kind::Reshape(_))
+}
+
+/// The last value that follows from a matrix product elementwise, with no other use of the values between.
+/// Storing it keeps those ops in the product's epilogue, and out of a norm that would compute them thrice.
+fn end_of_epilogue<'c>(matmul: Op<'c>, later: impl Iterator<Item = Op<'c>>) -> Value<'c> {
+    let mut end = matmul.result();
+    let mut waiting: HashSet<_> = end.users().into_iter().collect();
+    for op in later.take(MOST_OPS) {
+        if !waiting.remove(&op) {
+            continue;
+        }
+        if !op.kind().is_some_and(|kind| keeps_order(&kind)) {
+            break;
+        }
+        if waiting.is_empty() {
+            end = op.result();
+        }
+        waiting.extend(op.result().users());
+    }
+    end
+}
+
+impl<'c> Sweep<'c, '_> {
+    fn place(&mut self, op: Op<'c>, kind: &Kind, facts: &Facts) {
+        let value = op.result();
+        let mut accesses = self.accesses.remove(&value).unwrap_or_default();
+        if accesses.is_empty() && !self.stored.contains(&value) {
+            return;
+        }
+        if self.stored.contains(&value) || !self.may_join(op, kind, &accesses, facts) {
+            self.stored.insert(value);
+            if matches!(kind, Kind::Reshape(_)) {
+                self.stored.insert(op.operand(0));
+                return;
+            }
+            let rows = RowSplits::all(value.rank());
+            accesses = vec![Access {
+                group: self.groups.len(),
+                path: (None, 0),
+                is_linear: true,
+                repeats: false,
+                rows,
+            }];
+            let (row_splits, has_anchor, has_reduction) = (HashMap::new(), false, false);
+            self.groups.push(Group { ops: vec![op], row_axes: None, row_splits, has_anchor, has_reduction });
+        }
+        for access in &accesses {
+            let ops = &mut self.groups[access.group].ops;
+            if ops.last() != Some(&op) {
+                ops.push(op);
+            }
+        }
+        let row_axes = self.row_split(op, kind, &accesses, facts);
+        let is_per_row = kind.is_elementwise() || row_axes.is_some();
+        let splits = if is_per_row { self.shared_splits(op, &accesses, facts) } else { RowSplits::NONE };
+        let group = &mut self.groups[accesses[0].group];
+        group.row_splits.insert(op, splits);
+        group.has_anchor |= is_anchor(kind);
+        group.has_reduction |= matches!(kind, Kind::Reduce { .. });
+        if let Some(axes) = row_axes {
+            group.row_axes = Some(axes);
+            // It runs once for each row, however many accesses read it.
+            accesses =
+                vec![Access { path: (None, 0), repeats: false, rows: RowSplits::only(axes), ..accesses[0] }];
+        }
+        for (number, operand) in op.operands().into_iter().enumerate() {
+            if operand.producer().is_some_and(|producer| producer.block() != op.block()) {
+                self.stored.insert(operand);
+            }
+            for access in &accesses {
+                let next = self.pass_on(*access, op, kind, number, row_axes.is_some(), facts);
+                let known = self.accesses.entry(operand).or_default();
+                if !known.contains(&next) {
+                    known.push(next);
+                }
+            }
+        }
+    }
+
+    fn may_join(&self, op: Op<'c>, kind: &Kind, accesses: &[Access<'c>], facts: &Facts) -> bool {
+        if is_free(kind) {
+            return !kind.is_view()
+                || accesses.iter().all(|access| self.groups[access.group].ops.len() < 4 * MOST_OPS);
+        }
+        let group = &self.groups[accesses[0].group];
+        if accesses.iter().any(|access| access.group != accesses[0].group) || group.ops.len() >= MOST_OPS {
+            return false;
+        }
+        let is_plain = !group.has_anchor && !group.has_reduction;
+        match kind {
+            Kind::Matmul => is_plain && accesses.iter().all(|access| access.is_linear),
+            Kind::Attention(_) => {
+                let keeps_rows = |order: &[usize]| order.last() == Some(&(order.len() - 1));
+                matches!(group.ops[..], [root] if matches!(root.kind(), Some(Kind::Transpose(order)) if keeps_rows(&order)))
+            }
+            _ if is_anchor(kind) => false,
+            Kind::Reduce { .. } if group.has_anchor => false,
+            Kind::Reduce { .. } if folds_rows(op, kind) => {
+                self.row_split(op, kind, accesses, facts).is_some()
+            }
+            Kind::Reduce { .. } => {
+                matches!(accesses, [access] if access.is_linear) && group.row_axes.is_none()
+            }
+            _ if self
+                .shared_splits(op, accesses, facts)
+                .first()
+                .is_some_and(|axes| axes < group.ops[0].result().rank()) =>
+            {
+                true
+            }
+            _ => accesses.len() <= MOST_PATHS && accesses.iter().all(|access| !access.repeats),
+        }
+    }
+
+    /// The row splits under which an op has one element for each row, and every access reads its own row's.
+    fn shared_splits(&self, op: Op<'c>, accesses: &[Access<'c>], facts: &Facts) -> RowSplits {
+        let group = &self.groups[accesses[0].group];
+        let result = group.ops[0].result().shape();
+        let allowed = group.row_axes.map_or(RowSplits::all(result.len()), RowSplits::only);
+        let shared = accesses.iter().fold(allowed, |shared, access| shared.and(access.rows));
+        shared.with_count(&op.result().ty().count(), &result, facts)
+    }
+
+    fn row_split(&self, op: Op<'c>, kind: &Kind, accesses: &[Access<'c>], facts: &Facts) -> Option<usize> {
+        folds_rows(op, kind).then(|| self.shared_splits(op, accesses, facts).first()).flatten()
+    }
+
+    /// The access to an operand that follows from an access to an op's result.
+    fn pass_on(
+        &mut self,
+        access: Access<'c>,
+        op: Op<'c>,
+        kind: &Kind,
+        operand: usize,
+        by_rows: bool,
+        facts: &Facts,
+    ) -> Access<'c> {
+        if keeps_order(kind) {
+            return access;
+        }
+        let count = self.paths.len();
+        let path = (Some(op), *self.paths.entry(access.path).or_insert(count));
+        let result = self.groups[access.group].ops[0].result().shape();
+        let (repeats, kept): (bool, Option<Vec<Expr>>) = match kind {
+            Kind::Reduce { .. } if by_rows => return Access { path, is_linear: false, ..access },
+            Kind::Broadcast(_) => (true, Some(axes_kept_by_broadcast(op))),
+            Kind::Gather { .. } if operand > 0 => {
+                let positions = op.operand(operand).shape();
+                (positions.len() < op.result().rank(), Some(positions))
+            }
+            Kind::Gather { .. } | Kind::Window { .. } | Kind::Matmul | Kind::Attention(_) => (true, None),
+            Kind::Pad { .. } => (operand == 1, None),
+            _ => (false, None),
+        };
+        let rows = kept.map_or(RowSplits::NONE, |kept| access.rows.within(&kept, &result, facts));
+        Access { group: access.group, path, is_linear: false, repeats: access.repeats || repeats, rows }
+    }
+}
+
+fn is_anchor(kind: &Kind) -> bool {
+    matches!(
+        kind,
+        Kind::Matmul | Kind::Attention(_) | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Scatter { .. }
+    )
+}

@@ -1,0 +1,119 @@
+//! Gives matrix products and attention their operands in layouts that their kernels read at full speed.
+
+use std::collections::HashMap;
+
+use dynopt_dialects::ir::Value;
+use dynopt_dialects::{Builder, Function, Kind, Result, rewrite};
+use dynopt_shapes::Facts;
+
+use super::Stored;
+use crate::index::{Index, Indexing, Variation, view_chain};
+use crate::panels::{Runs, pack, panel_width, panels_of, unpack};
+use crate::{PassContext, remove_dead_code};
+
+/// Shorter runs of a convolution's window are not worth a visit of the matrix kernel each.
+const SHORTEST_RUN: i64 = 8;
+
+/// Returns the values that must be in memory for that.
+pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
+    let unit = context.vector_unit;
+    let mut transposed_masks = HashMap::new();
+    rewrite(function, &mut |builder, op| {
+        let mut operands = op.operands();
+        match op.kind() {
+            Some(Kind::Matmul) if panels_of(operands[1], unit, builder.facts()).is_none() => {
+                let columns = operands[1].shape().pop().expect("a matrix has columns");
+                let panels = pack(builder, operands[1], panel_width(unit, op.result().element(), &columns))?;
+                operands[1] = unpack(builder, panels, &columns)?;
+            }
+            Some(Kind::Attention(_))
+                if operands.len() == 4 && !suits_queries(operands[3], builder.facts()) =>
+            {
+                let key = (op.block(), operands[3]);
+                if !transposed_masks.contains_key(&key) {
+                    transposed_masks.insert(key, transpose_twice(builder, operands[3])?);
+                }
+                operands[3] = transposed_masks[&key].0;
+            }
+            _ => return Ok(None),
+        }
+        op.set_operands(&operands);
+        Ok(None)
+    })?;
+    remove_dead_code(function, context)?;
+
+    let mut stored: Stored<'c> = transposed_masks.into_values().map(|(_, between)| between).collect();
+    dynopt_dialects::walk(function, &mut |op, scope| {
+        let (operands, facts) = (op.operands(), &scope.facts);
+        match op.kind() {
+            Some(Kind::Matmul) => {
+                stored.insert(deepest(operands[0], &stored, |chain| has_long_runs(chain, facts)));
+                stored.extend(panels_of(operands[1], unit, facts));
+            }
+            Some(Kind::Attention(_)) => {
+                for &operand in &operands[..3] {
+                    let last = operand.rank() - 1;
+                    stored.insert(deepest(operand, &stored, |chain| is_dense(chain, last, facts)));
+                }
+                stored.extend(operands.get(3).map(|&mask| deepest(mask, &stored, |_| true)));
+            }
+            _ => {}
+        }
+        Ok(())
+    })?;
+    Ok(stored)
+}
+
+/// The value furthest behind `operand` that, if stored, lets it be read well.
+fn deepest<'c>(
+    operand: Value<'c>,
+    stored: &Stored<'c>,
+    reads_well: impl Fn(&[Value<'c>]) -> bool,
+) -> Value<'c> {
+    let chain = view_chain(operand);
+    let end = chain.iter().position(|value| stored.contains(value)).unwrap_or(chain.len() - 1);
+    chain[(1..=end).rev().find(|&last| reads_well(&chain[..=last])).unwrap_or(0)]
+}
+
+fn has_long_runs(chain: &[Value<'_>], facts: &Facts) -> bool {
+    let repeats = || {
+        chain[..chain.len() - 1]
+            .iter()
+            .any(|view| view.producer().is_some_and(|op| op.name() == "dyn.window"))
+    };
+    Runs::of(chain, facts).is_some_and(|runs| {
+        runs.count.as_int() == Some(1)
+            || (repeats() && runs.length.as_int().is_none_or(|length| length >= SHORTEST_RUN))
+    })
+}
+
+/// The distance in memory between neighbours along an axis.
+fn stride(chain: &[Value<'_>], axis: usize, facts: &Facts) -> Option<i64> {
+    let position: Vec<_> =
+        chain[0].shape().iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
+    let address = Indexing(facts).address(chain, &position);
+    let moving = address.terms.iter().filter(|(atom, _)| atom.mentions(axis)).cloned().collect();
+    let variation = |variable| if variable == axis { Variation::Consecutive } else { Variation::Uniform };
+    // No divisor is a multiple of so many lanes, so any division of the axis counts as irregular.
+    Indexing(facts).lane_stride(&Index { terms: moving, ..address }, 1 << 62, &variation)?.as_int()
+}
+
+fn is_dense(chain: &[Value<'_>], axis: usize, facts: &Facts) -> bool {
+    chain[0].shape()[axis].as_int() == Some(1) || stride(chain, axis, facts) == Some(1)
+}
+
+/// The attention kernel has one query in each lane.
+fn suits_queries(mask: Value<'_>, facts: &Facts) -> bool {
+    matches!(stride(&view_chain(mask), mask.rank() - 2, facts), Some(0 | 1))
+}
+
+/// The same mask, by way of its transpose, which is returned too. A broadcast stays outside.
+fn transpose_twice<'c>(builder: &mut Builder<'c>, mask: Value<'c>) -> Result<(Value<'c>, Value<'c>)> {
+    let small = match mask.definition() {
+        Some((Kind::Broadcast(_), operands)) if operands[0].rank() >= 2 => operands[0],
+        _ => mask,
+    };
+    let between = builder.transpose_matrices(small)?;
+    let restored = builder.transpose_matrices(between)?;
+    Ok((builder.broadcast(restored, &mask.shape())?, between))
+}

@@ -1,0 +1,50 @@
+//! Turns a set of ops into a `dyn.group`.
+
+use std::collections::HashMap;
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Builder, Function, Kind, Scope};
+use melior::ir::Location;
+
+use super::grouping::Group;
+use super::{ROW_AXES, Stored};
+
+/// Puts the group in its root's place, and leaves the original ops for dead-code removal.
+pub(super) fn outline<'c>(function: Function<'c>, group: &Group<'c>, scope: &Scope, stored: &mut Stored<'c>) {
+    let root = group.ops[0];
+    let mut builder = Builder::before(function, root, scope.clone());
+    builder.location = main_location(&group.ops);
+    let outlined = builder.create(&Kind::Group, &[], &[root.result().ty()]);
+    outlined.result().set_mlir_type(root.result().mlir_type());
+    let body = outlined.blocks()[0];
+    let mut inputs = Vec::new();
+    let mut inside: HashMap<Value<'c>, Value<'c>> = HashMap::new();
+    for &op in group.ops.iter().rev() {
+        let mut bring_in = |operand: Value<'c>| {
+            *inside.entry(operand).or_insert_with(|| {
+                inputs.push(operand);
+                body.add_argument(operand.mlir_type(), operand.location())
+            })
+        };
+        let operands: Vec<_> = op.operands().into_iter().map(&mut bring_in).collect();
+        let copy = body.insert_copy(None, op);
+        copy.set_operands(&operands);
+        if group.is_per_row(op) {
+            copy.set(ROW_AXES, &());
+        }
+        inside.insert(op.result(), copy.result());
+    }
+    body.create(None, "dyn.yield", root.location(), &[inside[&root.result()]], &[], &[], 0);
+    outlined.set_operands(&inputs);
+    if let Some(axes) = group.row_axes {
+        outlined.set(ROW_AXES, &(axes as i64));
+    }
+    root.result().replace_uses_with(outlined.result());
+    stored.insert(outlined.result());
+}
+
+/// A group is known by the op that does most of its work.
+fn main_location<'c>(ops: &[Op<'c>]) -> Location<'c> {
+    let heavy = ops.iter().find(|op| matches!(op.name(), "dyn.matmul" | "dyn.attention" | "dyn.reduce"));
+    heavy.unwrap_or(&ops[0]).location()
+}

@@ -1,0 +1,53 @@
+//! Whatever a function, branch or loop body hands on is written straight into its receiver's buffer. So each
+//! such value must come from a group of its own in that block.
+
+use std::collections::HashSet;
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Builder, Function, Kind, Result, Scope, walk};
+use dynopt_shapes::Expr;
+
+use crate::memory::{buffer_of, hands_on_buffers};
+
+pub(super) fn give_own_buffers(function: Function<'_>) -> Result<()> {
+    let mut scopes = std::collections::HashMap::new();
+    walk(function, &mut |op, scope| {
+        if op.name() == "dyn.group" {
+            scopes.insert(op, scope.clone());
+        }
+        if !op.block().is_some_and(|block| block.terminator() == Some(op) && hands_on_buffers(block)) {
+            return Ok(());
+        }
+        let mut taken = HashSet::new();
+        let own = |value: Value<'_>| {
+            let writer = buffer_of(value).producer().filter(|writer| writer.block() == op.block())?;
+            // The receiver's buffer is sized by the value's shape, when the group runs.
+            let is_sized = value
+                .shape()
+                .iter()
+                .flat_map(Expr::dims)
+                .all(|dim| scopes.get(&writer).is_some_and(|at| at.is_bound(&dim)));
+            (scopes.contains_key(&writer) && is_sized).then_some(())
+        };
+        let owned = |value| {
+            if own(value).is_some() && taken.insert(buffer_of(value)) {
+                value
+            } else {
+                copy(function, op, scope, value)
+            }
+        };
+        let operands: Vec<_> = op.operands().into_iter().map(owned).collect();
+        op.set_operands(&operands);
+        Ok(())
+    })
+}
+
+fn copy<'c>(function: Function<'c>, before: Op<'c>, scope: &Scope, value: Value<'c>) -> Value<'c> {
+    let group =
+        Builder::before(function, before, scope.clone()).create(&Kind::Group, &[value], &[value.ty()]);
+    group.result().set_mlir_type(value.mlir_type());
+    let body = group.blocks()[0];
+    let argument = body.add_argument(value.mlir_type(), value.location());
+    body.create(None, "dyn.yield", before.location(), &[argument], &[], &[], 0);
+    group.result()
+}

@@ -1,0 +1,94 @@
+//! Positions seen through views.
+
+use dynopt_dialects::Kind;
+use dynopt_dialects::ir::Value;
+use dynopt_shapes::Expr;
+
+use super::{Index, Indexing};
+
+/// A value, then the operand of each view behind it in turn. The last entry is not a view.
+pub fn view_chain(value: Value<'_>) -> Vec<Value<'_>> {
+    let behind = |value: &_| {
+        Value::definition(*value).filter(|(kind, _)| kind.is_view()).map(|(_, operands)| operands[0])
+    };
+    std::iter::successors(Some(value), behind).collect()
+}
+
+impl Indexing<'_> {
+    /// The row-major number of a position.
+    pub fn flatten(self, position: &[Index], shape: &[Expr]) -> Index {
+        let step = |flat: Index, (index, size)| self.add(&self.scale(&flat, size), index);
+        position.iter().zip(shape).fold(Index::constant(0), step)
+    }
+
+    pub fn unflatten(self, flat: &Index, shape: &[Expr]) -> Vec<Index> {
+        let mut position = vec![Index::constant(0); shape.len()];
+        let Some(outermost) = shape.iter().position(|size| size.as_int() != Some(1)) else { return position };
+        let mut rest = flat.clone();
+        for axis in (outermost + 1..shape.len()).rev() {
+            (rest, position[axis]) = self.divide(&rest, &shape[axis]);
+        }
+        position[outermost] = rest;
+        position
+    }
+
+    /// The same element under another shape. Runs of axes with equal products are converted apart, so that axes
+    /// which the reshape leaves alone need no proof.
+    pub fn reshape(self, position: &[Index], from: &[Expr], to: &[Expr]) -> Vec<Index> {
+        let product = |sizes: &[Expr]| self.0.simplify(&Expr::product(sizes));
+        let runs = (1..from.len()).flat_map(|taken| (1..to.len()).map(move |given| (taken, given)));
+        let mut matching = runs.filter(|&(taken, given)| product(&from[..taken]) == product(&to[..given]));
+        match matching.next() {
+            Some((taken, given)) => {
+                let mut result =
+                    self.unflatten(&self.flatten(&position[..taken], &from[..taken]), &to[..given]);
+                result.extend(self.reshape(&position[taken..], &from[taken..], &to[given..]));
+                result
+            }
+            None => self.unflatten(&self.flatten(position, from), to),
+        }
+    }
+
+    /// Where in its operand a view finds the element at `position`.
+    pub fn through(self, view: Value<'_>, position: &[Index]) -> Vec<Index> {
+        let (kind, operands) = view.definition().expect("a view is a dyn op");
+        let input = operands[0].shape();
+        let mut source = position.to_vec();
+        match kind {
+            Kind::Reshape(shape) => return self.reshape(position, &shape, &input),
+            Kind::Broadcast(shape) => {
+                source.drain(..shape.len() - input.len());
+                for ((index, from), to) in
+                    source.iter_mut().zip(&input).zip(&shape[shape.len() - input.len()..])
+                {
+                    if !self.0.equal(from, to) {
+                        // 0 if the axis is stretched and 1 if not, which may be known only at run time.
+                        *index = self.scale(index, &(from - 1).minimum(1).maximum(0));
+                    }
+                }
+            }
+            Kind::Transpose(order) => {
+                order.iter().zip(position).for_each(|(&axis, index)| source[axis] = index.clone())
+            }
+            Kind::Slice { axis, start, step, .. } => {
+                source[axis] = self.shift(&self.scale(&position[axis], &step.into()), &start);
+            }
+            Kind::Window { axis, stride, dilation, .. } => {
+                let within = source.pop().expect("a window adds an axis");
+                source[axis] = self.add(
+                    &self.scale(&position[axis], &stride.into()),
+                    &self.scale(&within, &dilation.into()),
+                );
+            }
+            other => unreachable!("dyn.{} is not a view", other.mnemonic()),
+        }
+        source
+    }
+
+    /// The element of the last value of a [`view_chain`], stored row-major, that the first shows at `position`.
+    pub fn address(self, chain: &[Value<'_>], position: &[Index]) -> Index {
+        let (stored, views) = chain.split_last().expect("a chain is not empty");
+        let position = views.iter().fold(position.to_vec(), |position, &view| self.through(view, &position));
+        self.flatten(&position, &stored.shape())
+    }
+}
