@@ -2,6 +2,9 @@
 //!
 //! Every field of [`Call`] is 8 bytes wide. Only [`Call::fail`] may be called from inside a kernel; the
 //! other services belong to the thread that entered [`ENTRY_SYMBOL`].
+//!
+//! In an artifact for a GPU, the inputs, the weights, arenas and outputs are in device memory. Host code only
+//! adds offsets to their addresses and passes them on.
 
 use std::ffi::c_void;
 
@@ -11,9 +14,13 @@ pub const VERSION: u32 = 1;
 /// The name under which generated code exports its [`Entry`].
 pub const ENTRY_SYMBOL: &str = "dynopt_main";
 
-/// The alignment of every input, output, arena, scratch buffer and weight. This many bytes past the end of
-/// each can be read, and hold anything.
+/// The alignment of every input, output, arena, scratch buffer and weight. On a CPU, this many bytes past the
+/// end of each can be read, and hold anything.
 pub const ALIGNMENT: usize = 64;
+
+/// The alignment of every input, output and arena on a GPU, and of the weight section. Nothing past the end
+/// of one can be read. Even an empty one is not null.
+pub const GPU_ALIGNMENT: usize = 256;
 
 /// Runs the program. Returns 0, or something else once a service has recorded an error.
 pub type Entry = unsafe extern "C" fn(call: *const Call) -> i32;
@@ -56,4 +63,28 @@ pub struct Call {
     pub output: unsafe extern "C" fn(context: *mut c_void, index: i64) -> *mut u8,
     /// Records that a check of the manifest failed. The first failure wins.
     pub fail: unsafe extern "C" fn(context: *mut c_void, check: i64, value: i64, limit: i64),
+    /// On a GPU, the device address of three zeroed 64-bit words, by which kernels fail a check. Null on a CPU.
+    ///
+    /// A kernel swaps `check + 1` into the first word if that is still 0. If it was, the kernel stores the
+    /// value and the limit in the other two. Later kernels run regardless, until the next `read`.
+    pub fault: *mut u8,
+    /// Queues the PTX entry that kernel `kernel_index` of the manifest names, on a 1-D grid, and does not wait.
+    /// Returns non-zero if an error has been recorded.
+    ///
+    /// Each of the `words` arguments is one `.u64` parameter. `blocks` is at least 1. The kernel must stride
+    /// over its work by the size of the grid, which has fewer blocks if the device allows no more.
+    pub launch: unsafe extern "C" fn(
+        context: *mut c_void,
+        kernel_index: i64,
+        args: *const u64,
+        words: i64,
+        blocks: i64,
+        threads: i64,
+    ) -> i32,
+    /// Waits for all queued work, and copies bytes from a buffer to the host. Returns non-zero if an error has
+    /// been recorded, by that work too.
+    pub read: unsafe extern "C" fn(context: *mut c_void, host: *mut u8, device: *const u8, bytes: i64) -> i32,
+    /// Copies bytes between buffers, after all queued work. The ranges are the same or do not overlap. Returns
+    /// non-zero if an error has been recorded.
+    pub copy: unsafe extern "C" fn(context: *mut c_void, to: *mut u8, from: *const u8, bytes: i64) -> i32,
 }

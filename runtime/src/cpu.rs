@@ -150,7 +150,7 @@ mod tests {
     #[test]
     fn every_missing_feature_is_named() {
         let features = ["avx2", "avx512f", "avx512vl"].map(String::from).to_vec();
-        let target = Target { arch: "x86_64".into(), cpu: "znver4".into(), features };
+        let target = Target { arch: "x86_64".into(), cpu: "znver4".into(), features, gpu: None };
         let error = check_features(&target, |feature| feature == "avx2").unwrap_err();
         assert!(error.to_string().contains("compiled for znver4, and this CPU lacks avx512f, avx512vl;"));
         assert_eq!(check_features(&target, |_| true), Ok(()));

@@ -91,6 +91,10 @@ impl Resources {
             reserve,
             output,
             fail,
+            fault: ptr::null_mut(),
+            launch,
+            read: copy,
+            copy,
         };
         // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
         let status = unsafe { program.entry()(&call) };
@@ -241,4 +245,22 @@ unsafe extern "C" fn fail(context: *mut c_void, check: i64, value: i64, limit: i
     // SAFETY: generated code passes back the context of the current call, and this field is `Sync`.
     let failure = unsafe { &(*context.cast::<Context>()).failure };
     failure.get_or_init(|| Failure::Check { check, value, limit });
+}
+
+unsafe extern "C" fn launch(context: *mut c_void, _: i64, _: *const u64, _: i64, _: i64, _: i64) -> i32 {
+    // SAFETY: generated code passes back the context of the current call.
+    let context = unsafe { &*context.cast::<Context>() };
+    context.record(RunError::Protocol("launched a GPU kernel on the CPU".into()));
+    1
+}
+
+unsafe extern "C" fn copy(context: *mut c_void, to: *mut u8, from: *const u8, bytes: i64) -> i32 {
+    // SAFETY: generated code passes back the context of the current call.
+    let context = unsafe { &*context.cast::<Context>() };
+    if context.failure.get().is_some() {
+        return 1;
+    }
+    // SAFETY: generated code vouches for both ranges.
+    unsafe { ptr::copy(from, to, bytes.max(0) as usize) };
+    0
 }

@@ -33,6 +33,16 @@ pub struct Target {
     pub cpu: String,
     /// LLVM's names, without `+`, from [`checkable_features`](crate::checkable_features).
     pub features: Vec<String>,
+    /// The fields above then describe the host code, which computes sizes and launches kernels.
+    pub gpu: Option<Gpu>,
+}
+
+/// The kernels of a program for an NVIDIA GPU.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Gpu {
+    /// The oldest compute capability that can run them, such as 80 for `sm_80`.
+    pub sm: u32,
+    pub ptx: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -79,6 +89,7 @@ pub struct Check {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Kernel {
+    /// On a GPU, the name of a PTX entry, which several kernels may share.
     pub name: String,
     pub location: Option<String>,
 }

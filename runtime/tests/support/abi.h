@@ -14,6 +14,10 @@ typedef struct {
     void *(*reserve)(void *, int64_t arena, int64_t bytes);
     void *(*output)(void *, int64_t index);
     void (*fail)(void *, int64_t check, int64_t value, int64_t limit);
+    uint8_t *fault;
+    int32_t (*launch)(void *, int64_t index, const uint64_t *args, int64_t words, int64_t blocks, int64_t threads);
+    int32_t (*read)(void *, void *host, const void *device, int64_t bytes);
+    int32_t (*copy)(void *, void *to, const void *from, int64_t bytes);
 } Call;
 
 #define MAIN int32_t dynopt_main(const Call *call)
