@@ -62,11 +62,18 @@ impl Facts {
     }
 
     fn learn(&mut self, outcome: Result<Knowledge, ShapeError>, premise: Claim) -> Result<(), ShapeError> {
-        if let Err(ShapeError::Contradiction(_)) = outcome {
+        let checked = outcome.and_then(|knowledge| {
+            let knowledge = Arc::new(knowledge);
+            let reasoner = Reasoner::new(knowledge.clone());
+            if self.ask(|earlier| reasoner.is_contradictory_since(earlier)) {
+                return Err(ShapeError::Contradiction(premise.clone()));
+            }
+            Ok((knowledge, Arc::new(Mutex::new(Some(reasoner)))))
+        });
+        if let Err(ShapeError::Contradiction(_)) = checked {
             self.record("contradiction", || premise.negated());
         }
-        self.knowledge = Arc::new(outcome?);
-        self.reasoner = Arc::default();
+        (self.knowledge, self.reasoner) = checked?;
         if let Some(recorder) = &mut self.recorder {
             recorder.assume(&premise);
         }
@@ -86,6 +93,13 @@ impl Facts {
         Facts { knowledge: self.knowledge.clone(), ..Facts::default() }
     }
 
+    #[cfg(test)]
+    pub(crate) fn with_rules(rules: &'static [crate::reason::Rule]) -> Facts {
+        let mut facts = Facts::default();
+        Arc::make_mut(&mut facts.knowledge).rules = Some(rules);
+        facts
+    }
+
     fn record(&self, reason: &str, conclusion: impl FnOnce() -> Claim) {
         if let Some(recorder) = &self.recorder {
             recorder.conclude(reason, conclusion());
@@ -94,7 +108,13 @@ impl Facts {
 
     fn ask<T>(&self, query: impl FnOnce(&mut Reasoner) -> T) -> T {
         let mut reasoner = self.reasoner.lock().unwrap_or_else(PoisonError::into_inner);
-        query(reasoner.get_or_insert_with(|| Reasoner::new(self.knowledge.clone())))
+        let reasoner = reasoner.get_or_insert_with(|| Reasoner::new(self.knowledge.clone()));
+        reasoner.rewrites = self.recorder.as_ref().map(|_| Vec::new());
+        let answer = query(reasoner);
+        for (rule, instance) in reasoner.rewrites.take().unwrap_or_default() {
+            self.record(rule, || instance);
+        }
+        answer
     }
 
     /// What was declared of a dim, with the bounds and factors that assumed claims add.
@@ -130,6 +150,11 @@ impl Facts {
             self.record("prove", || claim.clone());
         }
         holds
+    }
+
+    /// Like `holds` with a small budget, for searches that try many facts.
+    pub(crate) fn holds_quickly(&self, claim: &Claim) -> bool {
+        self.ask(|reasoner| reasoner.holds_quickly(claim))
     }
 
     pub fn equal(&self, left: &Expr, right: &Expr) -> bool {

@@ -22,6 +22,7 @@ mod expr;
 mod facts;
 mod log;
 mod reason;
+mod solver;
 mod suggest;
 mod syntax;
 

@@ -106,7 +106,7 @@ impl<'a> Search<'a> {
 
     /// `None` if the constraint cannot be added; otherwise whether it settles the claim.
     fn settles(&self, dims: &[String], constraint: Constraint) -> Option<bool> {
-        Some(with(self.facts, &on_each(dims, constraint))?.holds(self.claim))
+        Some(with(self.facts, &on_each(dims, constraint))?.holds_quickly(self.claim))
     }
 
     /// Leaving a dim no size but zero settles most claims, and helps nobody.
@@ -114,7 +114,7 @@ impl<'a> Search<'a> {
         let suggestion = on_each(dims, constraint);
         let facts = with(self.facts, &suggestion)?;
         let empties = dims.iter().any(|name| facts.constraint(name).single_value() == Some(0));
-        (!empties && facts.holds(self.claim)).then_some(suggestion)
+        (!empties && facts.holds_quickly(self.claim)).then_some(suggestion)
     }
 
     /// Bisects for the weakest bound that settles the claim.
@@ -156,7 +156,7 @@ impl<'a> Search<'a> {
         for index in (0..suggestion.len()).rev() {
             let mut fewer = suggestion.clone();
             fewer.remove(index);
-            if with(self.facts, &fewer).is_some_and(|facts| facts.holds(self.claim)) {
+            if with(self.facts, &fewer).is_some_and(|facts| facts.holds_quickly(self.claim)) {
                 suggestion = fewer;
             }
         }

@@ -82,6 +82,11 @@ impl<V: Clone + Ord> Formula<V> {
             }
         }
     }
+
+    /// The truth value at one point, unless it depends on a polynomial that has no value there.
+    pub fn eval(&self, value_of: &mut impl FnMut(&Poly<V>) -> Option<i128>) -> Option<bool> {
+        self.decide(&mut |poly| value_of(poly).map_or(Interval::ALL, Interval::point))
+    }
 }
 
 fn is_zero<V: Clone + Ord>(poly: &Poly<V>, interval: Interval) -> Option<bool> {

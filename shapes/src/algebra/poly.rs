@@ -53,6 +53,12 @@ impl<V: Clone + Ord> Monomial<V> {
         Some(Self(rest))
     }
 
+    pub fn interval(&self, mut interval_of: impl FnMut(&V) -> Interval) -> Interval {
+        let powers = self.0.chunk_by(|left, right| left == right);
+        let intervals = powers.map(|power| interval_of(&power[0]).power(power.len()));
+        intervals.reduce(Interval::times).unwrap_or(Interval::point(1))
+    }
+
     pub fn common_with(&self, other: &Self) -> Self {
         let mut available = other.0.clone();
         let mut take = |factor: &&V| available.binary_search(factor).map(|at| available.remove(at)).is_ok();
@@ -147,7 +153,9 @@ impl<V: Clone + Ord> Poly<V> {
     }
 
     pub fn offset(&self, constant: i128) -> Option<Self> {
-        self.plus(&Self::constant(constant))
+        let mut terms = self.varying_terms().to_vec();
+        terms.extend(Self::constant(negatable(self.constant_term().checked_add(constant)?)?).0);
+        Some(Self(terms))
     }
 
     pub fn negated(&self) -> Self {
@@ -185,11 +193,16 @@ impl<V: Clone + Ord> Poly<V> {
 
     /// The greatest common divisor of all coefficients; 0 for the zero polynomial.
     pub fn content(&self) -> i128 {
-        self.varying_content().gcd(&self.constant_term())
+        match self.varying_content() {
+            1 => 1,
+            varying => varying.gcd(&self.constant_term()),
+        }
     }
 
     pub fn varying_content(&self) -> i128 {
-        self.varying_terms().iter().fold(0, |gcd, (_, coefficient)| coefficient.gcd(&gcd))
+        self.varying_terms()
+            .iter()
+            .fold(0, |gcd, (_, coefficient)| if gcd == 1 { 1 } else { coefficient.gcd(&gcd) })
     }
 
     /// The greatest single term that divides every term of both polynomials.
@@ -256,14 +269,14 @@ impl<V: Clone + Ord> Poly<V> {
     }
 
     pub fn interval(&self, mut interval_of: impl FnMut(&V) -> Interval) -> Interval {
-        let mut sum = Interval::point(0);
-        for (monomial, coefficient) in &self.0 {
-            let mut product = Interval::point(*coefficient);
-            for power in monomial.factors().chunk_by(|left, right| left == right) {
-                product = product.times(interval_of(&power[0]).power(power.len()));
-            }
-            sum = sum.plus(product);
-        }
-        sum
+        self.0.iter().fold(Interval::point(0), |sum, (monomial, coefficient)| {
+            sum.plus(monomial.interval(&mut interval_of).times(Interval::point(*coefficient)))
+        })
+    }
+
+    /// Polynomials that are at least zero if this one lies in `interval`.
+    pub fn within(&self, interval: Interval) -> impl Iterator<Item = Self> + use<V> {
+        let above_low = interval.low.and_then(|low| self.offset(low.checked_neg()?));
+        above_low.into_iter().chain(interval.high.and_then(|high| self.negated().offset(high)))
     }
 }

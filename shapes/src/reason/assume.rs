@@ -44,9 +44,8 @@ impl Knowledge {
         for name in claim.operands().into_iter().flat_map(Expr::parts).filter_map(Expr::as_dim) {
             extended.mention(name);
         }
-        let consistent = extended.absorb(claim.with_nonzero_divisors().into()).is_some()
-            && !Reasoner::new(Arc::new(extended.clone())).is_contradictory();
-        if consistent { Ok(extended) } else { Err(ShapeError::Contradiction(claim.clone())) }
+        let absorbed = extended.absorb(claim.with_nonzero_divisors().into());
+        absorbed.map(|()| extended).ok_or_else(|| ShapeError::Contradiction(claim.clone()))
     }
 
     /// `None` on a contradiction.
@@ -81,7 +80,7 @@ impl Knowledge {
     }
 
     fn read(&self, claim: &Claim) -> Reading {
-        let mut plain = Reasoner::with_assumptions(Arc::new(self.clone()), Vec::new());
+        let mut plain = Reasoner::without_relations(Arc::new(self.clone()));
         let Some(condition) = plain.condition(claim) else { return Reading::Relation };
         match condition.decide(&mut Normal::bounds) {
             Some(true) => Reading::Redundant,

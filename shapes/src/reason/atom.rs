@@ -3,10 +3,11 @@
 use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, Hash, Hasher};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rustc_hash::FxBuildHasher;
 
+use super::sample::{Samples, samples_of};
 use crate::algebra::{Interval, Poly};
 use crate::{BinaryOp, Constraint};
 
@@ -25,6 +26,7 @@ struct Shared {
     hash: u64,
     interval: Interval,
     size: usize,
+    samples: OnceLock<Box<Samples>>,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -37,7 +39,13 @@ pub(crate) enum Kind {
 
 impl Atom {
     fn new(kind: Kind, interval: Interval, size: usize) -> Self {
-        Self(Arc::new(Shared { hash: FxBuildHasher.hash_one(&kind), kind, interval, size }))
+        Self(Arc::new(Shared {
+            hash: FxBuildHasher.hash_one(&kind),
+            kind,
+            interval,
+            size,
+            samples: OnceLock::new(),
+        }))
     }
 
     pub fn dim(name: Arc<str>, constraint: &Constraint) -> Self {
@@ -71,6 +79,14 @@ impl Atom {
 
     pub fn interval(&self) -> Interval {
         self.0.interval
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.size
+    }
+
+    pub fn samples(&self) -> &Samples {
+        self.0.samples.get_or_init(|| Box::new(samples_of(self)))
     }
 
     pub fn operands_of(&self, wanted: BinaryOp) -> Option<(&Normal, &Normal)> {

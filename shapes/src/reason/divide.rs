@@ -3,7 +3,7 @@
 use num_integer::Integer;
 
 use super::normalize::unreduced;
-use super::{Condition, Normal, Reasoner};
+use super::{Normal, Reasoner};
 use crate::BinaryOp::{FloorDiv, Mod};
 
 impl Reasoner {
@@ -42,6 +42,9 @@ impl Reasoner {
         let common = rest.varying_content().gcd(&divisor);
         let fraction = if rest.as_constant().is_some() {
             Normal::zero()
+        } else if rest.varying_terms().iter().all(|(_, coefficient)| *coefficient < 0) {
+            // Both spellings of rounding up, `-(-x//d)` and `(x + d - 1)//d`, get one form.
+            self.quotient_by_constant(&rest.negated().offset(divisor - 1)?, divisor)?.negated()
         } else if common > 1 {
             self.quotient_by_constant(&rest.map_coefficients(|value| value / common), divisor / common)?
         } else if let Some((inner, product)) = merge_nested_quotient(&rest, divisor) {
@@ -90,10 +93,6 @@ impl Reasoner {
 
     fn fold_if_constant(&mut self, value: Normal) -> Normal {
         self.constant_value(&value).map_or(value, Normal::constant)
-    }
-
-    pub(super) fn is_nonzero(&mut self, value: &Normal) -> bool {
-        self.entails(&Condition::NonZero(value.clone()))
     }
 }
 

@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::rewrite::{RULES, Rule};
 use crate::{Claim, Constraint, Expr, ShapeError};
 
 #[derive(Clone, Debug)]
@@ -18,6 +19,9 @@ pub(crate) struct Knowledge {
     dims: FxHashMap<String, Dim>,
     /// The assumed claims that are neither a constraint nor a definition.
     relations: Vec<Claim>,
+    /// Lets a test slip in a wrong rule.
+    #[cfg(test)]
+    pub rules: Option<&'static [Rule]>,
 }
 
 impl Knowledge {
@@ -31,6 +35,14 @@ impl Knowledge {
 
     pub fn rank(&self, name: &str) -> Option<usize> {
         self.dims.get(name).map(|dim| dim.rank)
+    }
+
+    pub(super) fn rules(&self) -> &'static [Rule] {
+        #[cfg(test)]
+        if let Some(rules) = self.rules {
+            return rules;
+        }
+        &RULES
     }
 
     pub fn relations(&self) -> &[Claim] {

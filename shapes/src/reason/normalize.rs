@@ -58,11 +58,24 @@ impl Reasoner {
             BinaryOp::Add => left.plus(right),
             BinaryOp::Sub => left.minus(right),
             BinaryOp::Mul => left.times(right),
-            BinaryOp::FloorDiv => self.quotient(left, right),
-            BinaryOp::Mod => self.remainder(left, right),
-            BinaryOp::Min | BinaryOp::Max => self.extremum(op, left, right),
+            _ => self.reduce(op, left, right),
         };
         reduced.unwrap_or_else(|| unreduced(op, left.clone(), right.clone()))
+    }
+
+    /// A division or an extremum. These may call the prover, so they are remembered.
+    fn reduce(&mut self, op: BinaryOp, left: &Normal, right: &Normal) -> Option<Normal> {
+        let key = (op, left.clone(), right.clone());
+        if let Some(known) = self.reductions.get(&key) {
+            return Some(known.clone());
+        }
+        let reduced = match op {
+            BinaryOp::FloorDiv => self.quotient(left, right),
+            BinaryOp::Mod => self.remainder(left, right),
+            _ => self.extremum(op, left, right),
+        }?;
+        self.reductions.insert(key, reduced.clone());
+        Some(reduced)
     }
 
     /// A sorted chain of the operands that can be the least (for `min`) or the greatest.

@@ -1,33 +1,67 @@
 //! The questions that `Facts` asks.
 
 use super::render::render;
-use super::{Condition, Normal, Reasoner};
+use super::{Condition, Effort, Normal, Reasoner};
 use crate::algebra::Interval;
 use crate::{BinaryOp, Claim, Constraint, Expr};
+
+/// How often a result is simplified again before it is taken as settled.
+const MAX_PASSES: usize = 12;
 
 impl Reasoner {
     pub fn simplify(&mut self, expr: &Expr) -> Expr {
         if let Some(known) = self.simplified.get(expr) {
             return known.clone();
         }
-        let simple = render(&self.normalize(expr)).unwrap_or_else(|| expr.clone());
+        let simple = self.settle(expr);
         self.simplified.insert(expr.clone(), simple.clone());
         simple
+    }
+
+    /// Repeats until a form comes back, which makes `simplify` idempotent.
+    fn settle(&mut self, expr: &Expr) -> Expr {
+        let mut seen = vec![expr.clone()];
+        loop {
+            let last = &seen[seen.len() - 1];
+            let normal = self.normalize(last);
+            let normal = self.shrink(&normal);
+            let Some(next) = render(&normal) else { return last.clone() };
+            if (normal.is_plain() && self.assumptions.is_empty()) || seen.len() == MAX_PASSES {
+                return next;
+            }
+            if let Some(start) = seen.iter().position(|earlier| *earlier == next) {
+                return seen.drain(start..).min().unwrap_or(next);
+            }
+            seen.push(next);
+        }
     }
 
     pub fn holds(&mut self, claim: &Claim) -> bool {
         if let Some(&known) = self.claims.get(claim) {
             return known;
         }
-        let holds = self.condition(claim).is_some_and(|condition| self.entails(&condition));
+        let holds = self.condition(claim).is_some_and(|condition| self.entails(&condition, Effort::Full));
         self.claims.insert(claim.clone(), holds);
         holds
     }
 
+    pub fn holds_quickly(&mut self, claim: &Claim) -> bool {
+        self.condition(claim).is_some_and(|condition| self.entails(&condition, Effort::Quick))
+    }
+
     pub fn exact_div(&mut self, dividend: &Expr, divisor: &Expr) -> Option<Expr> {
+        let key = (dividend.clone(), divisor.clone());
+        if let Some(known) = self.quotients.get(&key) {
+            return known.clone();
+        }
         let (dividend, divisor) = (self.normalize(dividend), self.normalize(divisor));
-        let quotient = self.exact_quotient(&dividend, &divisor)?;
-        Some(self.simplify(&render(&quotient)?))
+        let quotient = self.exact_quotient(&dividend, &divisor).or_else(|| {
+            let (dividend, divisor) = (self.shrink(&dividend), self.shrink(&divisor));
+            self.exact_quotient(&dividend, &divisor)
+        });
+        let quotient = quotient.as_ref().and_then(render).map(|quotient| self.simplify(&quotient));
+        self.quotients.insert(key, quotient.clone());
+        quotient
     }
 
     fn exact_quotient(&mut self, dividend: &Normal, divisor: &Normal) -> Option<Normal> {
@@ -41,11 +75,18 @@ impl Reasoner {
         let common = dividend.common_term(divisor);
         let (dividend, divisor) = (dividend.exact_div(&common)?, divisor.exact_div(&common)?);
         let remainder = self.remainder(&dividend, &divisor)?;
-        self.entails(&Condition::Zero(remainder)).then(|| self.apply(BinaryOp::FloorDiv, &dividend, &divisor))
+        self.entails(&Condition::Zero(remainder), Effort::Full)
+            .then(|| self.apply(BinaryOp::FloorDiv, &dividend, &divisor))
     }
 
     pub fn range(&mut self, expr: &Expr) -> Interval {
-        self.normalize(expr).bounds()
+        if let Some(&known) = self.ranges.get(expr) {
+            return known;
+        }
+        let normal = self.normalize(expr);
+        let range = self.tight_bounds(&normal);
+        self.ranges.insert(expr.clone(), range);
+        range
     }
 
     /// The dim's own constraint, and for a dim that equals an expression, what follows from that.
@@ -63,24 +104,5 @@ impl Reasoner {
             is_static: false,
         };
         own.and(&implied).unwrap_or(own)
-    }
-
-    pub(super) fn entails(&mut self, goal: &Condition) -> bool {
-        goal.decide(&mut Normal::bounds).unwrap_or_else(|| {
-            let dims = super::dims_of(goal);
-            self.assumptions.iter().any(|known| known.dims == dims && known.condition == *goal)
-        })
-    }
-
-    pub(super) fn is_contradictory(&mut self) -> bool {
-        self.assumptions.iter().any(|known| known.condition.decide(&mut Normal::bounds) == Some(false))
-    }
-
-    pub(super) fn is_at_most(&mut self, left: &Normal, right: &Normal) -> bool {
-        Condition::at_most(left, right).is_some_and(|goal| self.entails(&goal))
-    }
-
-    pub(super) fn constant_value(&mut self, value: &Normal) -> Option<i128> {
-        value.bounds().as_point()
     }
 }
