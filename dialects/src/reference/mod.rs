@@ -34,7 +34,9 @@ pub fn evaluate(kind: &Kind, operands: &[Array], dims: &DimValues) -> Result<Arr
         Kind::Constant { value, .. } => return Ok(value.clone()),
         Kind::Size(value) => output.push(Number::Integer(known(value))),
         Kind::Iota(size) => (0..known(size)).for_each(|position| output.push(Number::Integer(position))),
-        Kind::Reshape(_) => return Ok(operands[0].reshaped(output.shape).expect("the rule compares the counts")),
+        Kind::Reshape(_) => {
+            return Ok(operands[0].reshaped(output.shape).expect("the rule compares the counts"));
+        }
         Kind::Gather { wrap } => indexing::gather(&operands[0], &operands[1..], *wrap, &mut output)?,
         Kind::Scatter { combiner, wrap } => indexing::scatter(operands, *combiner, *wrap, &mut output)?,
         _ if output.count == 0 => {}
@@ -90,7 +92,8 @@ impl Output {
         let inferred = kind.infer(&types, &Facts::default())?;
         let too_large = || Diagnostic::error(format!("{} is too large for the interpreter", inferred.ty));
         // With known sizes, only a condition that overflows stays undecided.
-        let shape = inferred.ty.static_shape().filter(|_| inferred.conditions.is_empty()).ok_or_else(too_large)?;
+        let shape =
+            inferred.ty.static_shape().filter(|_| inferred.conditions.is_empty()).ok_or_else(too_large)?;
         let element = inferred.ty.element;
         // The other axes of an empty tensor must not overflow either, as strides are made from them.
         let span = shape.iter().try_fold(element.bytes(), |span, &size| span.checked_mul(size.max(1)));

@@ -1,0 +1,151 @@
+//! Writes each convolution as windows of a channels-last input, and a matrix product or a sum over them.
+
+use dynopt_dialects::ir::Value;
+use dynopt_dialects::{Combiner, Conv, Function, Kind, MapFn, Result, rewrite};
+use dynopt_shapes::Expr;
+
+use crate::PassContext;
+use crate::patterns::is_unit;
+use crate::simplify::{Simplifier, simplify};
+
+pub fn expand_conv(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    let changed = rewrite(function, &mut |builder, op| {
+        let Some(Kind::Conv(conv)) = op.kind() else { return Ok(None) };
+        let sizes = Sizes::of(op.operand(1), op.result(), &conv);
+        expand(&mut Simplifier(builder), op.operand(0), op.operand(1), &conv, &sizes).map(Some)
+    })?;
+    if changed { simplify(function, context) } else { Ok(()) }
+}
+
+struct Sizes {
+    /// The batch, then the result's spatial sizes.
+    places: Vec<Expr>,
+    kernel: Vec<Expr>,
+    groups: Expr,
+    group_inputs: Expr,
+    group_outputs: Expr,
+    outputs: Expr,
+}
+
+impl Sizes {
+    fn of(filter: Value<'_>, result: Value<'_>, conv: &Conv) -> Self {
+        let (filter, mut places) = (filter.shape(), result.shape());
+        let outputs = places.remove(1);
+        Self {
+            places,
+            kernel: filter[2..].to_vec(),
+            groups: Expr::int(conv.groups),
+            group_inputs: filter[1].clone(),
+            group_outputs: outputs.floor_div(conv.groups),
+            outputs,
+        }
+    }
+
+    fn places_and(&self, more: &[&Expr]) -> Vec<Expr> {
+        self.places.iter().chain(more.iter().copied()).cloned().collect()
+    }
+
+    fn and_kernel(&self, leading: &[Expr]) -> Vec<Expr> {
+        [leading, &self.kernel].concat()
+    }
+}
+
+/// The order of a transpose that takes one axis to another place.
+fn moving(rank: usize, from: usize, to: usize) -> Vec<usize> {
+    let mut order: Vec<_> = (0..rank).filter(|&axis| axis != from).collect();
+    order.insert(to, from);
+    order
+}
+
+fn expand<'c>(
+    emit: &mut Simplifier<'_, 'c>,
+    input: Value<'c>,
+    filter: Value<'c>,
+    conv: &Conv,
+    sizes: &Sizes,
+) -> Result<Value<'c>> {
+    let rank = input.rank();
+    let mut windows = emit.transpose(input, &moving(rank, 1, rank - 1))?;
+    for (axis, size) in sizes.kernel.iter().enumerate() {
+        let (stride, dilation) = (conv.strides[axis], conv.dilations[axis]);
+        windows =
+            emit.build(Kind::Window { axis: axis + 1, size: size.clone(), stride, dilation }, &[windows])?;
+    }
+    let result = if conv.groups == 1 {
+        dense(emit, windows, filter, sizes)?
+    } else if is_unit(&sizes.group_inputs) && !input.element().is_half() {
+        // Not for half floats, whose products would each be rounded.
+        depthwise(emit, windows, filter, sizes)?
+    } else {
+        grouped(emit, windows, filter, sizes)?
+    };
+    let result = emit.reshape(result, &sizes.places_and(&[&sizes.outputs]))?;
+    emit.transpose(result, &moving(rank, rank - 1, 1))
+}
+
+/// `[places, kernel x channels]` times `[kernel x channels, outputs]`.
+fn dense<'c>(
+    emit: &mut Simplifier<'_, 'c>,
+    windows: Value<'c>,
+    filter: Value<'c>,
+    sizes: &Sizes,
+) -> Result<Value<'c>> {
+    let depth = Expr::product(&sizes.kernel) * &sizes.group_inputs;
+    let channels_last = moving(windows.rank(), sizes.places.len(), windows.rank() - 1);
+    let rows = Kind::Reshape(vec![Expr::product(&sizes.places), depth.clone()]);
+    let lhs = emit.view(windows, &[Kind::Transpose(channels_last), rows])?;
+    let kernel_first = Kind::Transpose((2..filter.rank()).chain([1, 0]).collect());
+    let rhs = emit.view(filter, &[kernel_first, Kind::Reshape(vec![depth, sizes.outputs.clone()])])?;
+    emit.build(Kind::Matmul, &[lhs, rhs])
+}
+
+/// As [`dense`], with the groups as the batch of the product.
+fn grouped<'c>(
+    emit: &mut Simplifier<'_, 'c>,
+    windows: Value<'c>,
+    filter: Value<'c>,
+    sizes: &Sizes,
+) -> Result<Value<'c>> {
+    let Sizes { places, groups, group_inputs, group_outputs, .. } = sizes;
+    let depth = Expr::product(&sizes.kernel) * group_inputs;
+    let (group_axis, split_rank) = (places.len(), windows.rank() + 1);
+    let order = [group_axis]
+        .into_iter()
+        .chain(0..group_axis)
+        .chain(group_axis + 2..split_rank)
+        .chain([group_axis + 1]);
+    let to_rows = [
+        Kind::Reshape(sizes.and_kernel(&sizes.places_and(&[groups, group_inputs]))),
+        Kind::Transpose(order.collect()),
+        Kind::Reshape(vec![groups.clone(), Expr::product(places), depth.clone()]),
+    ];
+    let to_columns = [
+        Kind::Reshape(sizes.and_kernel(&[groups.clone(), group_outputs.clone(), group_inputs.clone()])),
+        Kind::Transpose([0].into_iter().chain(3..=filter.rank()).chain([2, 1]).collect()),
+        Kind::Reshape(vec![groups.clone(), depth, group_outputs.clone()]),
+    ];
+    let operands = [emit.view(windows, &to_rows)?, emit.view(filter, &to_columns)?];
+    let product = emit.build(Kind::Matmul, &operands)?;
+    emit.transpose(product, &[1, 0, 2])
+}
+
+/// Each output channel reads one input channel, so there is nothing for a matrix product to reuse.
+fn depthwise<'c>(
+    emit: &mut Simplifier<'_, 'c>,
+    windows: Value<'c>,
+    filter: Value<'c>,
+    sizes: &Sizes,
+) -> Result<Value<'c>> {
+    let terms = sizes.and_kernel(&sizes.places_and(&[&sizes.outputs]));
+    let for_each_output = [
+        Kind::Reshape(sizes.and_kernel(&sizes.places_and(&[&sizes.groups, &Expr::int(1)]))),
+        Kind::Broadcast(sizes.and_kernel(&sizes.places_and(&[&sizes.groups, &sizes.group_outputs]))),
+        Kind::Reshape(terms.clone()),
+    ];
+    let kernel_rank = sizes.kernel.len();
+    let filter = emit.reshape(filter, &sizes.and_kernel(std::slice::from_ref(&sizes.outputs)))?;
+    let operands = [emit.view(windows, &for_each_output)?, emit.broadcast(filter, &terms)?];
+    let products = emit.map(MapFn::Mul, &operands)?;
+    let axes = (terms.len() - kernel_rank..terms.len()).collect();
+    emit.build(Kind::Reduce { combiner: Combiner::Add, axes }, &[products])
+}

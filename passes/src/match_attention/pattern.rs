@@ -1,0 +1,188 @@
+//! Reads attention backwards from its second matrix product.
+//!
+//! Between the two products, each op is elementwise or works on rows, so reshapes that keep the rows do not matter.
+
+use std::collections::HashSet;
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Combiner, Kind, MapFn};
+use dynopt_shapes::{Expr, Facts};
+
+use super::masks::{Mask, can_merge};
+use crate::patterns::{broadcast_input, is_unit, operands_of, reshape_input, same_count, uniform_number};
+
+/// The most scalings and masks between the first product and the softmax.
+const MOST_STEPS: usize = 6;
+/// Moving a factor outside this range could change where the scores overflow.
+const USUAL_FACTORS: std::ops::RangeInclusive<f64> = 1e-6..=1e6;
+
+pub(super) struct Pattern<'c> {
+    pub query: Value<'c>,
+    pub transposed_key: Value<'c>,
+    /// The shape of the scores, with batch and heads apart if the program has them so.
+    pub shape: Vec<Expr>,
+    pub scale: f64,
+    /// In the order in which they apply.
+    pub masks: Vec<Mask<'c>>,
+    pub is_guarded: bool,
+}
+
+impl<'c> Pattern<'c> {
+    pub fn ending_in(product: Op<'c>, facts: &Facts) -> Option<Self> {
+        let mut shape = product.operand(0).shape();
+        let mut reader = Reader { facts, rows: shape.clone(), inner: Vec::new() };
+        let shares = reader.enter(product.operand(0));
+        let (shares, guarded_scores) = match operands_of(MapFn::Select, shares) {
+            Some(operands) => reader.guard(operands).map(|(shares, scores)| (shares, Some(scores)))?,
+            None => (shares, None),
+        };
+        let scores = reader
+            .softmax(shares)
+            .filter(|&scores| guarded_scores.is_none_or(|guarded| guarded == scores))?;
+        let (first_product, scale, masks) = reader.scores(scores, 1.0, MOST_STEPS)?;
+
+        let batch_rank = shape.len() - 2;
+        let has_same_matrices = |other: &[Expr]| {
+            other.split_last_chunk::<2>().is_some_and(|(batch, matrix)| {
+                matrix[..] == shape[batch_rank..] && same_count(batch, &shape[..batch_rank], facts)
+            })
+        };
+        if !has_same_matrices(&first_product.result().shape())
+            || !reader.is_private(product)
+            || !can_merge(&masks)
+        {
+            return None;
+        }
+        let shapes = reader.inner.iter().map(|value| value.shape());
+        shape = shapes.filter(|other| has_same_matrices(other)).max_by_key(Vec::len)?;
+        let (query, transposed_key) = (first_product.operand(0), first_product.operand(1));
+        Some(Self { query, transposed_key, shape, scale, masks, is_guarded: guarded_scores.is_some() })
+    }
+}
+
+/// The other operand of a product or a quotient with a positive constant, and the factor.
+pub(super) fn as_scaled(value: Value<'_>) -> Option<(Value<'_>, f64)> {
+    let scaled = match value.definition()? {
+        (Kind::Map(MapFn::Div), operands) => (operands[0], 1.0 / uniform_number(operands[1])?),
+        (Kind::Map(MapFn::Mul), operands) => [(0, 1), (1, 0)]
+            .into_iter()
+            .find_map(|(input, factor)| Some((operands[input], uniform_number(operands[factor])?)))?,
+        _ => return None,
+    };
+    USUAL_FACTORS.contains(&scaled.1).then_some(scaled)
+}
+
+struct Reader<'c, 'f> {
+    facts: &'f Facts,
+    /// A shape of the scores. Its last axis runs through the keys.
+    rows: Vec<Expr>,
+    /// The values that `dyn.attention` does not give.
+    inner: Vec<Value<'c>>,
+}
+
+impl<'c> Reader<'c, '_> {
+    /// Notes a value as inner, and returns what it is a reshape of, or else itself.
+    fn enter(&mut self, value: Value<'c>) -> Value<'c> {
+        let source = reshape_input(value).unwrap_or(value);
+        self.inner.extend([value, source]);
+        source
+    }
+
+    fn is_private(&self, product: Op<'c>) -> bool {
+        let ops: HashSet<_> =
+            self.inner.iter().filter_map(|value| value.producer()).chain([product]).collect();
+        let is_used_within = |value: &Value<'c>| value.users().iter().all(|user| ops.contains(user));
+        ops.iter().all(|op| op.block() == product.block()) && self.inner.iter().all(is_used_within)
+    }
+
+    fn has_rows(&self, shape: &[Expr]) -> bool {
+        let (keys, places) = self.rows.split_last().expect("scores are matrices");
+        shape.split_last().is_some_and(|(last, rest)| last == keys && same_count(rest, places, self.facts))
+    }
+
+    /// The value with one element for each row that is repeated along the rows to give this one.
+    fn per_row(&mut self, value: Value<'c>) -> Option<Value<'c>> {
+        let repeated = self.enter(value);
+        let column = broadcast_input(repeated).filter(|_| self.has_rows(&repeated.shape()))?;
+        let (from, to) = (column.shape(), repeated.shape());
+        let is_column = from.last().is_none_or(is_unit) && same_count(&from, &to[..to.len() - 1], self.facts);
+        is_column.then(|| self.enter(column))
+    }
+
+    /// The value whose rows are folded to give this one.
+    fn folded(&mut self, value: Value<'c>, expected: Combiner) -> Option<Value<'c>> {
+        let (Kind::Reduce { combiner, axes }, operands) = value.definition()? else { return None };
+        let shape = operands[0].shape();
+        (combiner == expected && self.has_rows(&shape) && axes == [shape.len() - 1])
+            .then(|| self.enter(operands[0]))
+    }
+
+    /// The scores of which this is the softmax.
+    fn softmax(&mut self, shares: Value<'c>) -> Option<Value<'c>> {
+        let [powers, total] = operands_of(MapFn::Div, shares)?;
+        let (powers, total) = (self.enter(powers), self.per_row(total)?);
+        let [exponents] =
+            operands_of(MapFn::Exp, self.folded(total, Combiner::Add).filter(|&terms| terms == powers)?)?;
+        let [scores, largest] = operands_of(MapFn::Sub, self.enter(exponents))?;
+        let (scores, largest) = (self.enter(scores), self.per_row(largest)?);
+        self.folded(largest, Combiner::Max).filter(|&folded| folded == scores)
+    }
+
+    /// Looks behind a `not`, and flips `is_negated` if there is one.
+    fn behind_not(&mut self, value: Value<'c>, is_negated: &mut bool) -> Value<'c> {
+        let Some([input]) = operands_of(MapFn::Not, value) else { return value };
+        *is_negated = !*is_negated;
+        self.enter(input)
+    }
+
+    /// For a select that zeroes the rows whose scores are all -inf: what it gives elsewhere, and the scores.
+    fn guard(&mut self, [condition, chosen, other]: [Value<'c>; 3]) -> Option<(Value<'c>, Value<'c>)> {
+        // `is_negated` says whether the value in hand is false, rather than true, where the row is zeroed.
+        let (shares, mut is_negated) = match (uniform_number(chosen), uniform_number(other)) {
+            (Some(0.0), _) => (other, false),
+            (_, Some(0.0)) => (chosen, true),
+            _ => return None,
+        };
+        let row_test = self.per_row(condition)?;
+        let row_test = self.behind_not(row_test, &mut is_negated);
+        let test = self.folded(row_test, if is_negated { Combiner::Or } else { Combiner::And })?;
+        let test = self.behind_not(test, &mut is_negated);
+        let [scores, limit] = operands_of(if is_negated { MapFn::Ne } else { MapFn::Eq }, test)?;
+        (uniform_number(limit) == Some(f64::NEG_INFINITY)).then(|| (self.enter(shares), self.enter(scores)))
+    }
+
+    /// The product behind the scores, its scale and the masks. What follows `value` multiplies it by `scale`.
+    fn scores(
+        &mut self,
+        value: Value<'c>,
+        scale: f64,
+        steps_left: usize,
+    ) -> Option<(Op<'c>, f64, Vec<Mask<'c>>)> {
+        let (kind, operands) = value.definition()?;
+        let hiding = |fill, when| {
+            Some(Mask::Fill { condition: operands[0], when, fill: uniform_number(fill)? * scale })
+        };
+        let candidates = match (&kind, &operands[..]) {
+            (Kind::Matmul, _) => return Some((value.producer()?, scale, Vec::new())),
+            (Kind::Map(MapFn::Add), &[a, b]) => {
+                vec![
+                    (a, scale, Some(Mask::Bias { bias: b, scale })),
+                    (b, scale, Some(Mask::Bias { bias: a, scale })),
+                ]
+            }
+            (Kind::Map(MapFn::Select), &[_, chosen, other]) => match hiding(other, false) {
+                Some(mask) => vec![(chosen, scale, Some(mask))],
+                None => vec![(other, scale, Some(hiding(chosen, true)?))],
+            },
+            _ => as_scaled(value).map(|(input, factor)| vec![(input, scale * factor, None)])?,
+        };
+        let (noted, steps_left) = (self.inner.len(), steps_left.checked_sub(1)?);
+        candidates.into_iter().find_map(|(input, scale, mask)| {
+            self.inner.truncate(noted);
+            let input = self.enter(input);
+            let (product, scale, mut masks) = self.scores(input, scale, steps_left)?;
+            masks.extend(mask);
+            Some((product, scale, masks))
+        })
+    }
+}

@@ -1,0 +1,62 @@
+//! Questions that graph rewrites ask about values. Each answer takes bounded time.
+
+mod axes;
+mod linear;
+
+use dynopt_dialects::ir::Value;
+use dynopt_dialects::{Array, Kind, MapFn};
+
+pub(crate) use axes::{axes_of_runs, inverse, is_unit, permuted, same_count, stretched_axes};
+pub(crate) use linear::Linear;
+
+/// A longer chain of views is not looked through.
+const MOST_VIEWS: usize = 16;
+
+/// The value behind a chain of views, and the views from there outwards.
+pub(crate) fn behind_views(mut value: Value<'_>) -> (Value<'_>, Vec<Kind>) {
+    let mut views = Vec::new();
+    while views.len() < MOST_VIEWS
+        && let Some((kind, operands)) = value.definition()
+        && kind.is_view()
+    {
+        views.insert(0, kind);
+        value = operands[0];
+    }
+    (value, views)
+}
+
+/// The scalar that a value holds everywhere, if it is a constant.
+pub(crate) fn uniform(value: Value<'_>) -> Option<Array> {
+    match behind_views(value).0.definition()?.0 {
+        Kind::Constant { value, .. } => value.reshaped(Vec::new()),
+        _ => None,
+    }
+}
+
+pub(crate) fn uniform_number(value: Value<'_>) -> Option<f64> {
+    uniform(value).map(|scalar| scalar.f64_at(0))
+}
+
+/// The operands of the op that computes a value, if it applies this function.
+pub(crate) fn operands_of<const N: usize>(function: MapFn, value: Value<'_>) -> Option<[Value<'_>; N]> {
+    let (kind, operands) = value.definition()?;
+    operands.try_into().ok().filter(|_| kind == Kind::Map(function))
+}
+
+/// The input and the order of the transpose that computes a value.
+pub(crate) fn as_transpose(value: Value<'_>) -> Option<(Value<'_>, Vec<usize>)> {
+    match value.definition()? {
+        (Kind::Transpose(order), operands) => Some((operands[0], order)),
+        _ => None,
+    }
+}
+
+/// The input of the broadcast that computes a value.
+pub(crate) fn broadcast_input(value: Value<'_>) -> Option<Value<'_>> {
+    value.producer().filter(|op| op.name() == "dyn.broadcast").map(|op| op.operand(0))
+}
+
+/// The input of the reshape that computes a value.
+pub(crate) fn reshape_input(value: Value<'_>) -> Option<Value<'_>> {
+    value.producer().filter(|op| op.name() == "dyn.reshape").map(|op| op.operand(0))
+}

@@ -1,0 +1,87 @@
+//! Local rewrites that keep every result, NaN and the sign of zero included, and never add work.
+//!
+//! They lead to one form, on which later passes rely: no view is an identity, no two of a kind are adjacent, and a
+//! broadcast comes as late as it can.
+
+mod arithmetic;
+mod broadcasts;
+mod duplicates;
+mod positions;
+mod views;
+
+use dynopt_dialects::ir::Value;
+use dynopt_dialects::{Builder, Function, Kind, MapFn, Result, rewrite};
+use dynopt_shapes::{Expr, Facts};
+
+use crate::{PassContext, remove_dead_code};
+
+/// A round simplifies what it builds too, so only merged duplicates leave work for the next. The limit keeps the
+/// time linear.
+const MOST_ROUNDS: usize = 8;
+
+pub fn simplify(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    for _ in 0..MOST_ROUNDS {
+        duplicates::merge(function);
+        remove_dead_code(function, context)?;
+        let changed = rewrite(function, &mut |builder, op| match op.kind() {
+            Some(kind) => Simplifier(builder).replacement(&kind, &op.operands()),
+            None => Ok(None),
+        })?;
+        if !changed {
+            return Ok(());
+        }
+    }
+    remove_dead_code(function, context)
+}
+
+/// What takes the place of an op, if a rule applies to it.
+type Replacement<'c> = Result<Option<Value<'c>>>;
+
+/// A builder that simplifies each op as it makes it.
+pub(crate) struct Simplifier<'b, 'c>(pub &'b mut Builder<'c>);
+
+impl<'c> Simplifier<'_, 'c> {
+    pub fn facts(&self) -> &Facts {
+        self.0.facts()
+    }
+
+    pub fn build(&mut self, kind: Kind, operands: &[Value<'c>]) -> Result<Value<'c>> {
+        let kind = kind.map_sizes(&mut |size| self.facts().simplify(size));
+        match self.replacement(&kind, operands)? {
+            Some(simpler) => Ok(simpler),
+            None => self.0.build(kind, operands),
+        }
+    }
+
+    pub fn map(&mut self, function: MapFn, operands: &[Value<'c>]) -> Result<Value<'c>> {
+        self.build(Kind::Map(function), operands)
+    }
+
+    pub fn broadcast(&mut self, input: Value<'c>, shape: &[Expr]) -> Result<Value<'c>> {
+        self.build(Kind::Broadcast(shape.to_vec()), &[input])
+    }
+
+    pub fn reshape(&mut self, input: Value<'c>, shape: &[Expr]) -> Result<Value<'c>> {
+        self.build(Kind::Reshape(shape.to_vec()), &[input])
+    }
+
+    pub fn transpose(&mut self, input: Value<'c>, order: &[usize]) -> Result<Value<'c>> {
+        self.build(Kind::Transpose(order.to_vec()), &[input])
+    }
+
+    /// Applies views one after another.
+    pub fn view(&mut self, input: Value<'c>, views: &[Kind]) -> Result<Value<'c>> {
+        views.iter().try_fold(input, |value, view| self.build(view.clone(), &[value]))
+    }
+
+    fn replacement(&mut self, kind: &Kind, operands: &[Value<'c>]) -> Replacement<'c> {
+        let rules =
+            [Self::shorten_views, Self::use_identities, Self::decide_positions, Self::delay_broadcast];
+        for rule in rules {
+            if let Some(simpler) = rule(self, kind, operands)? {
+                return Ok(Some(simpler));
+            }
+        }
+        Ok(None)
+    }
+}
