@@ -1,0 +1,213 @@
+//! What each ATen op means in terms of `dyn`: one file for each family, with a table of its overloads.
+//!
+//! An entry lists overloads parted by spaces, and `relu` is short for `relu.default`. The in-place form `foo_` of an
+//! op needs no entry. A handler must return an error, not panic, whatever the ranks and values of its arguments.
+//! The translator compares each result's rank, element type and example shape with what PyTorch recorded.
+
+mod attention;
+mod convolution;
+mod creation;
+mod data_dependent;
+mod indexing;
+mod joining;
+mod norms;
+mod pointwise;
+mod pooling;
+mod products;
+mod reductions;
+mod scalars;
+mod scatter;
+mod slicing;
+mod views;
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use dynopt_dialects::Result;
+
+use crate::tensor::{Operand, Tensor};
+use crate::translate::Call;
+
+const FAMILIES: &[&[Entry]] = &[
+    attention::OPS,
+    convolution::OPS,
+    creation::OPS,
+    data_dependent::OPS,
+    indexing::OPS,
+    joining::OPS,
+    norms::OPS,
+    pointwise::OPS,
+    pooling::OPS,
+    products::OPS,
+    reductions::OPS,
+    scalars::OPS,
+    scatter::OPS,
+    slicing::OPS,
+    views::OPS,
+];
+
+/// What the file of a family needs.
+mod prelude {
+    pub use dynopt_dialects::{Combiner, Element, Kind, MapFn, Result};
+    pub use dynopt_shapes::{Claim, Expr};
+
+    pub(super) use super::{Entry, effect, many, number, op};
+    pub use crate::tensor::{Operand, Tensor, inverse_order, opmath, result_type, wrap_axis};
+    pub use crate::translate::Call;
+}
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    One(for<'e> fn(&Call<'e>) -> Result<Tensor<'e>>),
+    Many(for<'e> fn(&Call<'e>) -> Result<Vec<Tensor<'e>>>),
+    Number(for<'e> fn(&Call<'e>) -> Result<Operand<'e>>),
+    Effect(for<'e> fn(&Call<'e>) -> Result<()>),
+}
+
+/// Whether the results share memory with the first argument in eager PyTorch. Those that do must be made from it by
+/// views and gathers alone.
+#[derive(Clone, Copy)]
+pub enum Aliasing {
+    Never,
+    Always,
+    When(for<'e> fn(&Call<'e>) -> bool),
+    /// Always, and they are made from `Call::storage`.
+    Storage,
+}
+
+#[derive(Clone, Copy)]
+pub struct Entry {
+    overloads: &'static str,
+    pub handler: Handler,
+    pub aliasing: Aliasing,
+    /// The result is written to the first argument.
+    pub in_place: bool,
+}
+
+/// An op that gives one tensor.
+const fn op(overloads: &'static str, handler: for<'e> fn(&Call<'e>) -> Result<Tensor<'e>>) -> Entry {
+    Entry::new(overloads, Handler::One(handler))
+}
+
+/// An op that gives a tuple or a list of tensors.
+const fn many(overloads: &'static str, handler: for<'e> fn(&Call<'e>) -> Result<Vec<Tensor<'e>>>) -> Entry {
+    Entry::new(overloads, Handler::Many(handler))
+}
+
+/// An op that gives a Python number.
+const fn number(overloads: &'static str, handler: for<'e> fn(&Call<'e>) -> Result<Operand<'e>>) -> Entry {
+    Entry::new(overloads, Handler::Number(handler))
+}
+
+/// An op that gives nothing.
+const fn effect(overloads: &'static str, handler: for<'e> fn(&Call<'e>) -> Result<()>) -> Entry {
+    Entry::new(overloads, Handler::Effect(handler))
+}
+
+impl Entry {
+    const fn new(overloads: &'static str, handler: Handler) -> Self {
+        Self { overloads, handler, aliasing: Aliasing::Never, in_place: false }
+    }
+
+    /// The results are views of the first argument. The op's `_copy` form then needs no entry either.
+    const fn view(self) -> Self {
+        Self { aliasing: Aliasing::Always, ..self }
+    }
+
+    const fn view_when(self, is_view: for<'e> fn(&Call<'e>) -> bool) -> Self {
+        Self { aliasing: Aliasing::When(is_view), ..self }
+    }
+}
+
+static TABLE: LazyLock<BTreeMap<&str, Entry>> = LazyLock::new(|| overloads().collect());
+
+fn overloads() -> impl Iterator<Item = (&'static str, Entry)> {
+    let entries = FAMILIES.iter().copied().flatten();
+    entries.flat_map(|entry| entry.overloads.split_whitespace().map(|overload| (overload, *entry)))
+}
+
+/// The overloads that have an entry, such as `add.Tensor`, `relu` and `_operator.mul`.
+pub fn supported_ops() -> impl Iterator<Item = &'static str> {
+    TABLE.keys().copied()
+}
+
+/// The name and the overload of an ATen op.
+fn split(target: &str) -> Option<(&str, &str)> {
+    target.strip_prefix("torch.ops.aten.")?.split_once('.')
+}
+
+const IN_PLACE_OPERATORS: [(&str, &str); 5] = [
+    ("__iand__", "__and__"),
+    ("__ior__", "__or__"),
+    ("__ixor__", "__xor__"),
+    ("__ilshift__", "__lshift__"),
+    ("__irshift__", "__rshift__"),
+];
+
+/// The name of the op of which this is the in-place form.
+fn pure_form(name: &str) -> Option<&str> {
+    let operator = IN_PLACE_OPERATORS.iter().find(|(in_place, _)| *in_place == name);
+    operator.map(|(_, pure)| *pure).or_else(|| name.strip_suffix('_').filter(|rest| !rest.ends_with('_')))
+}
+
+pub fn is_in_place(target: &str) -> bool {
+    split(target).is_some_and(|(name, _)| pure_form(name).is_some())
+}
+
+pub fn base_name(target: &str) -> &str {
+    match split(target) {
+        Some((name, _)) => pure_form(name).unwrap_or(name),
+        None => target.rsplit('.').next().unwrap_or(target),
+    }
+}
+
+pub fn find(target: &str) -> Option<Entry> {
+    let Some((name, overload)) = split(target) else {
+        // The functions of Python numbers are listed with their modules.
+        return TABLE
+            .get(target.strip_prefix("torch.ops.").unwrap_or(target))
+            .copied()
+            .filter(|_| target.contains('.'));
+    };
+    let entry = |name: &str, overload: &str| match overload {
+        "default" => TABLE.get(name).copied(),
+        _ => TABLE.get(format!("{name}.{overload}").as_str()).copied(),
+    };
+    if let Some(pure) = pure_form(name) {
+        // The two forms do not always name their overloads alike.
+        let twin = match (pure, overload) {
+            ("pow", "Scalar") => "Tensor_Scalar",
+            ("pow", "Tensor") => "Tensor_Tensor",
+            ("floor_divide", "Tensor") | ("heaviside", _) => "default",
+            ("transpose", _) => "int",
+            _ => overload,
+        };
+        return entry(name, overload)
+            .or_else(|| entry(pure, twin))
+            .map(|entry| Entry { in_place: true, ..entry });
+    }
+    entry(name, overload).or_else(|| {
+        let view = entry(name.strip_suffix("_copy")?, overload)?;
+        (!matches!(view.aliasing, Aliasing::Never)).then_some(Entry { aliasing: Aliasing::Never, ..view })
+    })
+}
+
+/// Whether autocast lowers the precision of the op's arguments.
+pub fn follows_autocast(name: &str) -> bool {
+    const PRODUCTS: &str = "addbmm addmm baddbmm bmm conv1d conv2d conv3d conv_transpose1d conv_transpose2d \
+        conv_transpose3d einsum linalg_vecdot linear matmul mm prelu scaled_dot_product_attention";
+    PRODUCTS.split_whitespace().any(|product| product == name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_overload_has_two_entries() {
+        let mut names: Vec<_> = overloads().map(|(name, _)| name).collect();
+        names.sort_unstable();
+        let repeated: Vec<_> = names.windows(2).filter(|pair| pair[0] == pair[1]).collect();
+        assert!(repeated.is_empty(), "{repeated:?}");
+    }
+}

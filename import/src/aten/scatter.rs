@@ -1,0 +1,139 @@
+//! Writing at indices.
+
+use super::indexing::{AdvancedIndex, check_mask, is_mask};
+use super::prelude::*;
+use super::views::{diagonal, strided_positions};
+
+pub const OPS: &[Entry] = &[
+    op("index_put _unsafe_index_put", index_put),
+    op("index_add", |call| {
+        let (source, alpha) = (call.tensor("source")?, call.or("alpha", Operand::from(1))?);
+        let scaled = if alpha.constant() == Some(1.0) { source } else { source * alpha };
+        along_index(call, scaled, Some("sum"))
+    }),
+    op("index_copy", |call| along_index(call, call.tensor("source")?, None)),
+    op("index_reduce", |call| along_index(call, call.tensor("source")?, Some(call.get("reduce")?))),
+    op("index_fill.int_Scalar index_fill.int_Tensor", |call| {
+        along_index(call, call.emit.tensor(call.operand("value")?, call.input()?.element()), None)
+    }),
+    op("scatter.src scatter.value scatter.reduce scatter.value_reduce scatter_reduce.two", |call| {
+        scatter(call, call.optional("reduce")?)
+    }),
+    op("scatter_add", |call| scatter(call, Some("sum"))),
+    op("put", |call| {
+        let (x, index) = (call.input()?, call.tensor("index")?.flatten()?);
+        let combiner = call.or("accumulate", false)?.then_some(Combiner::Add);
+        x.flatten()?.scatter(&[index], call.tensor("source")?.flatten()?, combiner, true)?.reshape(&x.shape())
+    }),
+    op("masked_scatter", masked_scatter),
+    op("diagonal_scatter", |call| {
+        let x = call.input()?;
+        write_flat(call, diagonal(call.emit.iota(x.count())?.reshape(&x.shape())?, call)?)
+    }),
+    op("as_strided_scatter", |call| {
+        ensure!(call.covers_storage(), "the input must be contiguous, and the whole of its storage");
+        write_flat(call, strided_positions(call, call.or("storage_offset", Expr::int(0))?)?)
+    }),
+];
+
+fn write_flat<'e>(call: &Call<'e>, positions: Tensor<'e>) -> Result<Tensor<'e>> {
+    let x = call.input()?;
+    x.flatten()?.scatter(&[positions], call.tensor("src")?, None, false)?.reshape(&x.shape())
+}
+
+fn index_put<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (x, indices) = (call.input()?, call.get::<Vec<Option<Tensor>>>("indices")?);
+    let (mut values, accumulates) = (call.tensor("values")?.cast(x.element()), call.or("accumulate", false)?);
+    // One value under one mask needs no data-dependent size.
+    if let [skipped @ .., Some(mask)] = &indices[..]
+        && skipped.iter().all(Option::is_none)
+        && is_mask(*mask)
+        && values.count().as_int() == Some(1)
+    {
+        check_mask(x, skipped.len(), *mask)?;
+        let trailing = vec![Expr::int(1); x.rank() - skipped.len() - mask.rank()];
+        let (mask, value) = (mask.reshape(&[mask.shape(), trailing].concat())?, values.reshape(&[])?);
+        return Ok(mask.select(if accumulates { x + value } else { value }, x));
+    }
+    let index = AdvancedIndex::new(x, indices)?;
+    let base = x.permute(&index.order)?;
+    let picked = [&index.tensors[0].shape()[..], &base.shape()[index.tensors.len()..]].concat();
+    while values.rank() > picked.len() {
+        values = values.squeeze(0)?;
+    }
+    let shape: Vec<_> = index.result_order.iter().map(|&axis| picked[axis].clone()).collect();
+    let updates = values.expand(&shape)?.permute(&inverse_order(&index.result_order))?;
+    base.scatter(&index.tensors, updates, accumulates.then_some(Combiner::Add), true)?
+        .permute(&inverse_order(&index.order))
+}
+
+/// Writes whole slices of the axis `dim`, at the positions in the vector `index`.
+fn along_index<'e>(call: &Call<'e>, source: Tensor<'e>, reduction: Option<&str>) -> Result<Tensor<'e>> {
+    let (input, index) = (call.input()?, call.tensor("index")?.flatten()?);
+    let x = input.at_least_1d()?;
+    let axis = x.axis(call.get("dim")?)?;
+    let updates = if source.rank() == 0 { source } else { source.move_axis(axis, 0)? };
+    combine(call, x.move_axis(axis, 0)?, &[index], updates, reduction)?
+        .move_axis(0, axis)?
+        .reshape(&input.shape())
+}
+
+fn scatter<'e>(call: &Call<'e>, reduction: Option<&str>) -> Result<Tensor<'e>> {
+    let (input, index) = (call.input()?, call.tensor("index")?.at_least_1d()?);
+    if index.count().as_int() == Some(0) {
+        return Ok(input);
+    }
+    let x = input.at_least_1d()?;
+    let updates = match call.optional::<Tensor>("src")? {
+        // The source may be larger than the index.
+        Some(source) => (0..index.rank())
+            .try_fold(source.at_least_1d()?, |part, axis| part.narrow(axis, 0, index.size(axis)))?,
+        None => call.emit.tensor(call.operand("value")?, x.element()),
+    };
+    let indices = x.indices_along(x.axis(call.get("dim")?)?, index)?;
+    combine(call, x, &indices, updates, reduction)?.reshape(&input.shape())
+}
+
+fn combine<'e>(
+    call: &Call<'e>,
+    mut base: Tensor<'e>,
+    indices: &[Tensor<'e>],
+    updates: Tensor<'e>,
+    reduction: Option<&str>,
+) -> Result<Tensor<'e>> {
+    let (emit, element) = (call.emit, base.element());
+    let combiner = match reduction {
+        None => return base.scatter(indices, updates, None, call.name() == "index_fill"),
+        Some("sum" | "add" | "mean") => Combiner::Add,
+        Some("prod" | "multiply") => Combiner::Mul,
+        Some("amax" | "max") => Combiner::Max,
+        Some("amin" | "min") => Combiner::Min,
+        Some(other) => bail!("there is no reduction called {other}"),
+    };
+    let includes_base = call.or("include_self", true)?;
+    if !includes_base {
+        base = base.scatter(indices, emit.constant(combiner.identity(element)), None, false)?;
+    }
+    let combined = base.scatter(indices, updates, Some(combiner), false)?;
+    if reduction != Some("mean") {
+        return Ok(combined);
+    }
+    let counts = emit.full(&base.shape(), includes_base, Element::I64)?;
+    let counts =
+        counts.scatter(indices, emit.tensor(1, Element::I64), Some(Combiner::Add), false)?.maximum(1);
+    Ok(if element.is_float() { combined / counts } else { combined.floor_div(counts).cast(element) })
+}
+
+fn masked_scatter<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (emit, source) = (call.emit, call.tensor("source")?.flatten()?);
+    let both = emit.broadcast(&[call.input()?, call.tensor("mask")?.cast(Element::Bool)])?;
+    let (x, mask) = (both[0].flatten()?, both[1].flatten()?);
+    let taken = mask.cast(Element::I64);
+    emit.require(
+        taken.sum(&[0])?.le(source.count()),
+        "masked_scatter needs a source element for each true in its mask",
+    )?;
+    // Unmasked places read a filler, which exists even if the source is empty.
+    let picked = source.pad(0, 1, 0, 0)?.gather(&[taken.scan(Combiner::Add, 0)?], false)?;
+    mask.select(picked, x).reshape(&both[0].shape())
+}

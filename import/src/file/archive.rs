@@ -1,0 +1,188 @@
+//! The zip container.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{Cursor, Read};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use dynopt_dialects::{Array, Diagnostic, Element, Result};
+use memmap2::Mmap;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use zip::{CompressionMethod, ZipArchive};
+
+use super::schema::{Program, Version};
+
+const SCHEMA_MAJOR: i64 = 8;
+/// The most bytes in one JSON file.
+const MAX_JSON_BYTES: u64 = 1 << 30;
+/// A compressed archive may grow to this many times its size, or to `ALWAYS_INFLATED_BYTES` if that is more.
+const MAX_INFLATION: u64 = 100;
+const ALWAYS_INFLATED_BYTES: u64 = 256 << 20;
+
+/// Part of a mapped file or of a buffer.
+#[derive(Clone)]
+pub struct Bytes {
+    storage: Arc<dyn AsRef<[u8]> + Send + Sync>,
+    range: Range<usize>,
+}
+
+impl AsRef<[u8]> for Bytes {
+    fn as_ref(&self) -> &[u8] {
+        &(*self.storage).as_ref()[self.range.clone()]
+    }
+}
+
+impl Bytes {
+    pub fn map(path: &Path) -> Result<Self> {
+        let unreadable = |error| Diagnostic::error(format!("cannot read the file: {error}"));
+        let file = File::open(path).map_err(unreadable)?;
+        ensure!(file.metadata().map_err(unreadable)?.is_file(), "this is not a regular file");
+        // SAFETY: the map is only read. Like every tool that maps its input, we need the file to stay as it is.
+        let map = unsafe { Mmap::map(&file) }.map_err(unreadable)?;
+        Ok(Self { range: 0..map.len(), storage: Arc::new(map) })
+    }
+
+    fn part(&self, start: u64, length: u64) -> Option<Self> {
+        let start = self.range.start.checked_add(start.try_into().ok()?)?;
+        let end = start.checked_add(length.try_into().ok()?)?;
+        (end <= self.range.end).then(|| Self { storage: self.storage.clone(), range: start..end })
+    }
+
+    /// The row-major tensor that starts at a byte offset, if it fits.
+    pub fn array(&self, element: Element, shape: Vec<usize>, offset: usize) -> Option<Array> {
+        Array::within(element, shape, Arc::new(self.clone()), offset)
+    }
+}
+
+pub struct Archive {
+    file: Bytes,
+    zip: RefCell<ZipArchive<Cursor<Bytes>>>,
+    /// The folder that holds everything, with its slash.
+    root: String,
+    model: String,
+    opened: RefCell<HashMap<String, Bytes>>,
+}
+
+impl Archive {
+    pub fn open(path: &Path) -> Result<Self> {
+        Self::new(Bytes::map(path)?)
+    }
+
+    pub fn new(file: Bytes) -> Result<Self> {
+        let zip = ZipArchive::new(Cursor::new(file.clone())).map_err(|error| {
+            let cause =
+                if file.as_ref().starts_with(b"PK") { "is cut short or damaged" } else { "is not a zip" };
+            Diagnostic::error(format!("not a .pt2 archive: the file {cause} ({error})"))
+        })?;
+        let limit = ALWAYS_INFLATED_BYTES.max(MAX_INFLATION.saturating_mul(file.range.len() as u64));
+        let inflated =
+            (0..zip.len()).filter_map(|index| zip.by_index_data(index).ok()).map(|entry| entry.size());
+        let inflated = inflated.fold(0, u64::saturating_add);
+        ensure!(inflated <= limit, "the archive would unpack to {inflated} bytes, but the limit is {limit}");
+        let names: Vec<String> = zip.file_names().filter_map(|name| Some(name.ok()?.into_owned())).collect();
+        let (root, model) = find_model(&names)?;
+        let archive = Self { file, zip: RefCell::new(zip), root, model, opened: RefCell::default() };
+        if archive.has("byteorder") {
+            let order = archive.read("byteorder")?;
+            ensure!(order.as_ref().trim_ascii() == b"little", "only little-endian archives are supported");
+        }
+        Ok(archive)
+    }
+
+    /// The name under which the program was saved.
+    pub fn model(&self) -> &str {
+        &self.model
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.zip.borrow().index_for_name(&format!("{}{name}", self.root)).is_some()
+    }
+
+    /// An entry's bytes: in place if it is stored, else unpacked.
+    pub fn read(&self, name: &str) -> Result<Bytes> {
+        if let Some(bytes) = self.opened.borrow().get(name) {
+            return Ok(bytes.clone());
+        }
+        let bytes =
+            self.unpack(name).map_err(|why| Diagnostic::error(format!("cannot read {name}: {why}")))?;
+        self.opened.borrow_mut().insert(name.to_owned(), bytes.clone());
+        Ok(bytes)
+    }
+
+    fn unpack(&self, name: &str) -> std::result::Result<Bytes, Box<dyn std::error::Error>> {
+        let mut zip = self.zip.borrow_mut();
+        let entry = zip.by_name(&format!("{}{name}", self.root))?;
+        let size = entry.size();
+        if name.ends_with(".json") && size > MAX_JSON_BYTES {
+            return Err(format!("it has {size} bytes, but the limit is {MAX_JSON_BYTES}").into());
+        }
+        if entry.compression() == CompressionMethod::Stored {
+            let bytes = entry.data_start().and_then(|start| self.file.part(start, size));
+            let bytes = bytes.ok_or("it reaches past the end of the file")?;
+            // PyTorch can be told to leave checksums out.
+            let is_intact = entry.crc32() == 0 || entry.crc32() == crc32fast::hash(bytes.as_ref());
+            return if is_intact { Ok(bytes) } else { Err("it is damaged: its checksum is wrong".into()) };
+        }
+        let mut buffer = Vec::new();
+        buffer.try_reserve_exact(size.try_into()?)?;
+        entry.take(size + 1).read_to_end(&mut buffer)?;
+        if buffer.len() as u64 != size {
+            return Err("it is not the size that the archive says".into());
+        }
+        Ok(Bytes { range: 0..buffer.len(), storage: Arc::new(buffer) })
+    }
+
+    pub fn json<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
+        serde_json::from_slice(self.read(name)?.as_ref())
+            .map_err(|error| Diagnostic::error(format!("{name} is malformed: {error}")))
+    }
+
+    pub fn program(&self) -> Result<Program> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            schema_version: Version,
+        }
+        let name = format!("models/{}.json", self.model);
+        let program = self.json::<Program>(&name);
+        // Another schema is the likeliest reason for a program not to parse.
+        let Version { major, minor } = match &program {
+            Ok(program) => program.schema_version,
+            Err(_) => self.json::<Versioned>(&name)?.schema_version,
+        };
+        ensure!(
+            major == SCHEMA_MAJOR,
+            "the export has schema version {major}.{minor}, but only {SCHEMA_MAJOR}.x is supported: \
+             export it again with PyTorch 2.13"
+        );
+        program
+    }
+}
+
+/// The root folder, and the name of the one program in it.
+fn find_model(names: &[String]) -> Result<(String, String)> {
+    let split = |name: &String| {
+        let (folder, model) = name.strip_suffix(".json")?.rsplit_once('/')?;
+        let root = folder.strip_suffix("models").filter(|root| root.is_empty() || root.ends_with('/'))?;
+        // Archivers on macOS add a hidden twin of each file.
+        (!model.starts_with("._")).then(|| (root.to_owned(), model.to_owned()))
+    };
+    let mut models: Vec<_> = names.iter().filter_map(split).collect();
+    let has = |ending: &str| names.iter().any(|name| name.ends_with(ending));
+    ensure!(models.len() < 2, "the archive holds {} programs: save each in its own file", models.len());
+    match models.pop() {
+        Some(model) => Ok(model),
+        None if has("serialized_exported_program.json") => {
+            bail!("this is the export format of PyTorch 2.7 and earlier: export it again with PyTorch 2.13")
+        }
+        None if has("data.pkl") => {
+            bail!(
+                "this is a pickle from torch.save or TorchScript, not a .pt2 archive: use torch.export.save"
+            )
+        }
+        None => bail!("not a .pt2 archive: the zip has no models/model.json"),
+    }
+}

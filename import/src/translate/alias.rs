@@ -1,0 +1,134 @@
+//! In-place ops, made pure. Each tensor of the graph is a chain of views on a storage. A write undoes the chain to
+//! give the storage a new value, and a later read of any alias applies its own chain to that value.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use dynopt_dialects::{Kind, Result};
+
+use crate::file::schema::TensorMeta;
+use crate::tensor::{Tensor, inverse_order};
+
+struct Storage<'e> {
+    contents: Cell<Tensor<'e>>,
+    /// How PyTorch laid it out.
+    meta: Option<&'e TensorMeta>,
+}
+
+#[derive(Clone)]
+struct Step<'e> {
+    kind: Kind,
+    /// The operands after the viewed one.
+    indices: Vec<Tensor<'e>>,
+}
+
+#[derive(Clone)]
+pub struct Place<'e> {
+    storage: Rc<Storage<'e>>,
+    steps: Rc<[Step<'e>]>,
+    /// Some contents of the storage, and this view of them.
+    seen: Rc<Cell<(Tensor<'e>, Tensor<'e>)>>,
+}
+
+impl<'e> Step<'e> {
+    fn apply(&self, input: Tensor<'e>) -> Result<Tensor<'e>> {
+        input.emit.build(self.kind.clone(), &[&[input], &self.indices[..]].concat())
+    }
+
+    /// `input`, changed so that this step gives `output`.
+    fn undo(&self, input: Tensor<'e>, output: Tensor<'e>) -> Result<Tensor<'e>> {
+        match &self.kind {
+            Kind::Reshape(_) => output.reshape(&input.shape()),
+            Kind::Transpose(order) => output.permute(&inverse_order(order)),
+            Kind::Slice { axis, start, step, .. } => input.with_slice(*axis, start, *step, output),
+            Kind::Bitcast(_) => input.emit.build(Kind::Bitcast(input.element()), &[output]),
+            _ => bail!("cannot write through a view that repeats elements"),
+        }
+    }
+
+    fn may_repeat_elements(&self) -> bool {
+        matches!(self.kind, Kind::Broadcast(_) | Kind::Window { .. } | Kind::Gather { .. })
+    }
+}
+
+impl<'e> Place<'e> {
+    /// A tensor with a storage of its own.
+    pub fn new(tensor: Tensor<'e>, meta: Option<&'e TensorMeta>) -> Self {
+        Self::whole(Rc::new(Storage { contents: Cell::new(tensor), meta }))
+    }
+
+    fn whole(storage: Rc<Storage<'e>>) -> Self {
+        let contents = storage.contents.get();
+        Self { storage, steps: Rc::new([]), seen: Rc::new(Cell::new((contents, contents))) }
+    }
+
+    /// The tensor that owns the storage.
+    pub fn root(&self) -> Self {
+        Self::whole(self.storage.clone())
+    }
+
+    pub fn root_meta(&self) -> Option<&'e TensorMeta> {
+        self.storage.meta
+    }
+
+    /// The alias that `view` is, which view ops have just computed from [`Self::read`].
+    pub fn view(&self, view: Tensor<'e>) -> Result<Self> {
+        let (source, mut value) = (self.read()?.value, view.value);
+        let mut added = Vec::new();
+        while value != source {
+            let producer = value.producer().and_then(|op| Some((op.kind()?, op.operands())));
+            let is_view =
+                |kind: &Kind| kind.is_view() || matches!(kind, Kind::Gather { .. } | Kind::Bitcast(_));
+            let Some((kind, operands)) = producer.filter(|(kind, _)| is_view(kind)) else {
+                bail!("the result should be a view of the first argument, but is not")
+            };
+            added.push(Step {
+                kind,
+                indices: operands[1..].iter().map(|&index| view.emit.wrap(index)).collect(),
+            });
+            value = operands[0];
+        }
+        let steps = self.steps.iter().cloned().chain(added.into_iter().rev()).collect();
+        let seen = Rc::new(Cell::new((self.storage.contents.get(), view)));
+        Ok(Self { storage: self.storage.clone(), steps, seen })
+    }
+
+    pub fn read(&self) -> Result<Tensor<'e>> {
+        let contents = self.storage.contents.get();
+        if self.seen.get().0.value != contents.value {
+            let view = self.steps.iter().try_fold(contents, |input, step| step.apply(input))?;
+            self.seen.set((contents, view));
+        }
+        Ok(self.seen.get().1)
+    }
+
+    /// Stores a value that broadcasts to this tensor, in this tensor's element type.
+    pub fn write(&self, value: Tensor<'e>) -> Result<()> {
+        let old = self.seen.get().1;
+        let value = value.cast(old.element()).expand(&old.shape())?;
+        let contents = write_through(&self.steps, self.storage.contents.get(), value)?;
+        self.storage.contents.set(contents);
+        if !self.steps.iter().any(Step::may_repeat_elements) {
+            self.seen.set((contents, value));
+        }
+        Ok(())
+    }
+}
+
+fn write_through<'e>(steps: &[Step<'e>], contents: Tensor<'e>, value: Tensor<'e>) -> Result<Tensor<'e>> {
+    let (simple, rest) =
+        steps.split_at(steps.iter().position(Step::may_repeat_elements).unwrap_or(steps.len()));
+    let mut inputs = vec![contents];
+    for step in simple {
+        inputs.push(step.apply(inputs[inputs.len() - 1])?);
+    }
+    let mut written = value;
+    if !rest.is_empty() {
+        // The same views, of each element's position, say where the new elements go.
+        let base = inputs[simple.len()];
+        let positions = base.emit.iota(base.count())?.reshape(&base.shape())?;
+        let positions = rest.iter().try_fold(positions, |input, step| step.apply(input))?;
+        written = base.flatten()?.scatter(&[positions], value, None, false)?.reshape(&base.shape())?;
+    }
+    simple.iter().zip(inputs).rev().try_fold(written, |output, (step, input)| step.undo(input, output))
+}

@@ -1,0 +1,163 @@
+//! One use of an op, as its handler sees it.
+
+use dynopt_dialects::{Diagnostic, Element, Result};
+use dynopt_shapes::Expr;
+
+use super::alias::Place;
+use super::dims::Symbols;
+use super::{Arg, Frame, FromArg};
+use crate::aten;
+use crate::file::schema::{Graph, Node, SymInt, TensorMeta};
+use crate::tensor::{Emitter, Operand, Tensor};
+
+/// Arguments go by their names in the op's schema. The file leaves out those that have their default value.
+pub struct Call<'e> {
+    pub emit: &'e Emitter<'e>,
+    pub(super) symbols: &'e Symbols<'e>,
+    pub(super) graph: &'e Graph,
+    pub(super) node: &'e Node,
+    arguments: Vec<Arg<'e>>,
+}
+
+impl<'e> Call<'e> {
+    pub(super) fn new(frame: &Frame<'e>, node: &'e Node, arguments: Vec<Arg<'e>>) -> Self {
+        Self { emit: frame.emit, symbols: frame.symbols, graph: frame.graph, node, arguments }
+    }
+
+    pub(super) fn target(&self) -> &'e str {
+        &self.node.target
+    }
+
+    /// The op without its namespace, its overload, or the `_` of an in-place form: `add` for `aten.add_.Tensor`.
+    pub fn name(&self) -> &'e str {
+        aten::base_name(self.target())
+    }
+
+    fn argument(&self, name: &str) -> Option<&Arg<'e>> {
+        let position = self.node.inputs.iter().position(|input| input.name == name)?;
+        Some(&self.arguments[position]).filter(|argument| !matches!(argument, Arg::None))
+    }
+
+    /// Whether the argument is given, and is not None.
+    pub fn has(&self, name: &str) -> bool {
+        self.argument(name).is_some()
+    }
+
+    /// An argument that may be left out or None. `argument.rs` lists the types that it can be read as.
+    pub fn optional<T: FromArg<'e>>(&self, name: &str) -> Result<Option<T>> {
+        let value = self.argument(name).map(|argument| T::from_arg(argument, self.emit)).transpose();
+        value
+            .map_err(|error| Diagnostic { message: format!("argument `{name}`: {}", error.message), ..error })
+    }
+
+    pub fn get<T: FromArg<'e>>(&self, name: &str) -> Result<T> {
+        self.optional(name)?.ok_or_else(|| Diagnostic::error(format!("argument `{name}` is missing")))
+    }
+
+    pub fn or<T: FromArg<'e>>(&self, name: &str, default: T) -> Result<T> {
+        Ok(self.optional(name)?.unwrap_or(default))
+    }
+
+    /// Every argument, in order.
+    pub fn all<T: FromArg<'e>>(&self) -> Result<Vec<T>> {
+        self.arguments.iter().map(|argument| T::from_arg(argument, self.emit)).collect()
+    }
+
+    /// The first argument, which schemas call `self` or `input`.
+    pub fn input(&self) -> Result<Tensor<'e>> {
+        self.tensor(self.node.inputs.first().map_or("self", |input| &input.name))
+    }
+
+    pub fn tensor(&self, name: &str) -> Result<Tensor<'e>> {
+        self.get(name)
+    }
+
+    pub fn operand(&self, name: &str) -> Result<Operand<'e>> {
+        self.get(name)
+    }
+
+    /// An integer of either sign that may change from run to run.
+    pub fn signed(&self, name: &str, default: i64) -> Result<Expr> {
+        self.emit.signed_size_of(&self.or(name, Operand::from(default))?)
+    }
+
+    /// An `int[N]` argument, in which one value stands for all and none for the default.
+    pub fn each<T: FromArg<'e> + Clone>(&self, name: &str, count: usize, default: &[T]) -> Result<Vec<T>> {
+        let given: Vec<T> = self.or(name, Vec::new())?;
+        match if given.is_empty() { default } else { &given } {
+            [one] => Ok(vec![one.clone(); count]),
+            all if all.len() == count => Ok(all.to_vec()),
+            all => bail!("argument `{name}` needs {count} values, not {}", all.len()),
+        }
+    }
+
+    /// Changes a tensor argument in place, as training-mode batch norm does. `foo_` ops need not call this.
+    pub fn write(&self, name: &str, value: Tensor<'e>) -> Result<()> {
+        let Some(Arg::Tensor(place)) = self.argument(name) else {
+            bail!("argument `{name}` must be a tensor")
+        };
+        place.write(value)
+    }
+
+    /// How many results the graph takes from the op.
+    pub fn result_count(&self) -> usize {
+        self.node.result_names().len()
+    }
+
+    /// The element type that PyTorch recorded for a result.
+    pub fn result_element(&self, result: usize) -> Result<Element> {
+        self.result_meta(result)
+            .ok_or_else(|| Diagnostic::error("the file does not describe the result"))?
+            .element()
+    }
+
+    /// Whether PyTorch recorded an empty vector for a result, as it does for one that was not asked for.
+    pub fn result_is_empty(&self, result: usize) -> bool {
+        self.result_meta(result).is_some_and(|meta| meta.sizes == [SymInt::Int(0)])
+    }
+
+    fn result_int(&self) -> Option<&'e SymInt> {
+        self.graph.sym_int_values.get(*self.node.result_names().first()?)
+    }
+
+    /// An integer result as PyTorch computed it, for what only PyTorch can know.
+    pub fn recorded_result(&self) -> Result<Expr> {
+        let size = self.result_int().and_then(|recorded| self.symbols.size(recorded));
+        size.ok_or_else(|| {
+            Diagnostic::error("the result does not follow from the sizes of the model's inputs")
+        })
+    }
+
+    /// The bounds that the export found for an integer result.
+    pub fn result_bounds(&self) -> (Option<i64>, Option<i64>) {
+        let bounds = self.result_int().and_then(|recorded| self.symbols.bounds_of(recorded));
+        bounds.map_or((None, None), |bounds| (bounds.min(), bounds.max()))
+    }
+
+    pub(super) fn result_meta(&self, result: usize) -> Option<&'e TensorMeta> {
+        self.graph.tensor_values.get(*self.node.result_names().get(result)?)
+    }
+
+    pub(super) fn first_place(&self) -> Result<Place<'e>> {
+        let Some(Arg::Tensor(place)) = self.arguments.first() else {
+            bail!("the first argument must be a tensor")
+        };
+        Ok(place.clone())
+    }
+
+    /// What autocast does to the arguments. It leaves f64 alone.
+    pub(super) fn cast_floats(&mut self, element: Element) -> Result<()> {
+        let arguments = self.arguments.iter_mut().flat_map(|argument| match argument {
+            Arg::List(items) => &mut items[..],
+            lone => std::slice::from_mut(lone),
+        });
+        for argument in arguments {
+            let Arg::Tensor(place) = argument else { continue };
+            let tensor = place.read()?;
+            if tensor.element().is_float() && tensor.element() != Element::F64 {
+                *place = Place::new(tensor.cast(element), None);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+//! The export's symbols (`s43`) as named dims (`input_ids_0`).
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use dynopt_dialects::{Diagnostic, DimDeclaration, Result};
+use dynopt_shapes::{Constraint, Expr, solve_dims};
+use melior::Context;
+
+use crate::file::python::Python;
+use crate::file::schema::{Bounds, Program, SymInt, TensorMeta};
+
+pub struct Symbols<'a> {
+    pub context: &'a Context,
+    bounds: &'a HashMap<String, Bounds>,
+    /// The dim of each symbol in the sizes of the inputs.
+    dims: HashMap<String, String>,
+    pub declarations: BTreeMap<String, DimDeclaration>,
+}
+
+impl<'a> Symbols<'a> {
+    pub fn of_inputs(
+        program: &'a Program,
+        inputs: &[(&str, &TensorMeta)],
+        context: &'a Context,
+    ) -> Result<Self> {
+        let mut sizes = Vec::new();
+        for (input, meta) in inputs {
+            for (axis, size) in meta.sizes.iter().enumerate() {
+                let Some(expression) = to_size(size, &|symbol| Some(Expr::dim(symbol))) else {
+                    bail!("the size of {input}[{axis}] is not an expression that dynopt can read")
+                };
+                sizes.push((expression, size.example(), format!("{}_{axis}", identifier(input))));
+            }
+        }
+        // A symbol is named after an axis that it is the whole size of, if there is one.
+        sizes.sort_by_key(|(expression, ..)| expression.as_dim().is_none());
+        let known: Vec<_> =
+            sizes.iter().filter_map(|(size, example, _)| Some((size.clone(), (*example)?))).collect();
+        let examples = solve_dims(&known).map_err(|error| {
+            Diagnostic::error(format!("the example inputs do not fit their sizes: {error}"))
+        })?;
+
+        let bounds = &program.range_constraints;
+        let mut symbols = Self { context, bounds, dims: HashMap::new(), declarations: BTreeMap::new() };
+        let mut taken = HashSet::new();
+        for (expression, _, name) in &sizes {
+            for symbol in expression.dims() {
+                if symbols.dims.contains_key(&symbol) {
+                    continue;
+                }
+                let dim = unique(name, &mut taken);
+                let example = examples.get(&symbol).copied();
+                let declaration =
+                    DimDeclaration { constraint: constraint(bounds.get(&symbol), example), example };
+                symbols.declarations.insert(dim.clone(), declaration);
+                symbols.dims.insert(symbol, dim);
+            }
+        }
+        Ok(symbols)
+    }
+
+    /// A recorded size, if it depends on the sizes of the inputs alone.
+    pub fn size(&self, size: &SymInt) -> Option<Expr> {
+        to_size(size, &|symbol| self.dims.get(symbol).map(|dim| Expr::dim(dim)))
+    }
+
+    pub fn example(&self, symbol: &str) -> Option<i64> {
+        self.declarations.get(self.dims.get(symbol)?)?.example
+    }
+
+    pub fn examples(&self) -> BTreeMap<String, i64> {
+        self.declarations.iter().filter_map(|(name, dim)| Some((name.clone(), dim.example?))).collect()
+    }
+
+    /// The range of a recorded integer that is one symbol.
+    pub fn bounds_of(&self, recorded: &SymInt) -> Option<&'a Bounds> {
+        self.bounds.get(to_size(recorded, &|symbol| Some(Expr::dim(symbol)))?.as_dim()?)
+    }
+}
+
+fn to_size(size: &SymInt, symbol: &dyn Fn(&str) -> Option<Expr>) -> Option<Expr> {
+    match size {
+        SymInt::Int(value) => Some(Expr::int(*value)),
+        SymInt::Expr { expr_str, .. } => Python::parse(expr_str).ok()?.to_size(symbol),
+    }
+}
+
+/// PyTorch traces as if every dim were at least 2, and records that where the user gave no lower bound. Its own input
+/// check lets 0 and 1 through, and so does ours.
+fn constraint(bounds: Option<&Bounds>, example: Option<i64>) -> Constraint {
+    let min = bounds.and_then(Bounds::min).filter(|&min| min > 2 || (min == 1 && example != Some(0)));
+    Constraint { min: min.unwrap_or(0), max: bounds.and_then(Bounds::max), ..Constraint::default() }
+}
+
+fn identifier(name: &str) -> String {
+    let plain = name.replace(|character: char| !character.is_ascii_alphanumeric(), "_");
+    if plain.starts_with(|first: char| first.is_ascii_digit()) { format!("_{plain}") } else { plain }
+}
+
+/// `name`, with a number after it if it is taken.
+pub fn unique(name: &str, taken: &mut HashSet<String>) -> String {
+    let mut candidate = name.to_owned();
+    while !taken.insert(candidate.clone()) {
+        candidate = format!("{candidate}_{}", taken.len());
+    }
+    candidate
+}

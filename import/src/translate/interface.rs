@@ -1,0 +1,372 @@
+//! The function's inputs, weights, state and results.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Array, Builder, Diagnostic, Element, Function, Kind, Result, TensorType, Weights};
+use melior::ir::Location;
+
+use super::alias::Place;
+use super::dims::{Symbols, unique};
+use super::guards::Guards;
+use super::{Arg, Frame, FromArg, support};
+use crate::Options;
+use crate::file::StoredTensors;
+use crate::file::schema::{Argument, Graph, InputSpec, OutputSpec, Program, TensorMeta};
+use crate::file::tree::{KeyPath, leaf_paths};
+use crate::tensor::{Emitter, Operand, Tensor};
+
+/// A leaf of the arguments of `forward`.
+struct UserInput<'e> {
+    name: String,
+    /// What the graph calls it.
+    placeholder: &'e str,
+    kind: InputKind<'e>,
+}
+
+enum InputKind<'e> {
+    Tensor(&'e TensorMeta),
+    Number(Element),
+    /// The export has baked this value into the graph.
+    Fixed(Array),
+    /// None or a string, which no caller can pass.
+    Absent,
+}
+
+/// A tensor that outlives the call.
+struct Lasting<'e> {
+    place: Place<'e>,
+    initial: Value<'e>,
+}
+
+impl<'e> Lasting<'e> {
+    fn new(tensor: Tensor<'e>, meta: Option<&'e TensorMeta>) -> Self {
+        Self { place: Place::new(tensor, meta), initial: tensor.value }
+    }
+
+    fn update(&self) -> Result<Option<Value<'e>>> {
+        Ok(Some(self.place.read()?.value).filter(|&last| last != self.initial))
+    }
+}
+
+struct Interface<'e> {
+    function: Function<'e>,
+    frame: Frame<'e>,
+    stored: &'e StoredTensors<'e>,
+    weights: Weights,
+    input_names: HashSet<String>,
+    /// The user's tensors, by placeholder.
+    inputs: Vec<(&'e str, Lasting<'e>)>,
+    /// Parameters, buffers and constants, by key.
+    held: BTreeMap<&'e str, Lasting<'e>>,
+}
+
+/// Builds `@main`, and gives the weights that it uses.
+pub fn program(
+    program: &Program,
+    stored: &StoredTensors<'_>,
+    module: Op<'_>,
+    options: &Options,
+) -> Result<Weights> {
+    let (context, graph) = (module.context(), &program.graph_module.graph);
+    let (input_paths, output_paths) = leaf_paths(&program.graph_module)?;
+    let mut input_names = HashSet::new();
+    let user_inputs = user_inputs(program, &input_paths, &mut input_names)?;
+    let tensors = user_inputs.iter().filter_map(|input| match input.kind {
+        InputKind::Tensor(meta) => Some((input.name.as_str(), meta)),
+        _ => None,
+    });
+    let symbols = Symbols::of_inputs(program, &tensors.collect::<Vec<_>>(), context)?;
+
+    let function = Function::create(module, "main", Location::unknown(context));
+    function.set_dims(&symbols.declarations);
+    let mut arguments = Vec::new();
+    for input in &user_inputs {
+        let ty = input
+            .ty(&symbols)
+            .map_err(|error| Diagnostic::error(format!("input {}: {error}", input.name)))?;
+        arguments.push(ty.map(|ty| add_input(function, &input.name, &ty)));
+    }
+    let emit = Emitter::new(Builder::new(function)?, symbols.examples());
+    let frame = Frame { emit: &emit, symbols: &symbols, graph, values: HashMap::new(), autocast: None };
+    let (weights, inputs, held) = Default::default();
+    let mut interface = Interface { function, frame, stored, weights, input_names, inputs, held };
+
+    let guards = interface.bind_inputs(&user_inputs, &arguments)?;
+    let assumptions = guards.impose(&program.guards_code, options)?;
+    if !assumptions.is_empty() {
+        function.set_assumptions(&assumptions);
+    }
+    interface.bind_weights(&program.graph_module.signature.input_specs, options)?;
+    interface.frame.run()?;
+    emit.settle(interface.finish(&program.graph_module.signature.output_specs, &output_paths))
+}
+
+fn add_input<'e>(function: Function<'e>, name: &str, ty: &TensorType) -> Value<'e> {
+    function.add_input(name, ty, Location::name(function.op().context(), name, function.op().location()))
+}
+
+fn user_inputs<'e>(
+    program: &'e Program,
+    paths: &[KeyPath],
+    taken: &mut HashSet<String>,
+) -> Result<Vec<UserInput<'e>>> {
+    let graph = &program.graph_module.graph;
+    let mut leaves = Vec::new();
+    for spec in &program.graph_module.signature.input_specs {
+        match spec {
+            InputSpec::UserInput { arg } => {
+                leaves.push((arg.names().pop().unwrap_or_default(), kind_of(arg, graph)?))
+            }
+            InputSpec::ConstantInput { name, value } => leaves.push((name, kind_of(value, graph)?)),
+            InputSpec::CustomObj { custom_obj_name } => {
+                bail!("{custom_obj_name} is a script object, not a tensor")
+            }
+            _ => {}
+        }
+    }
+    let paths = Some(paths).filter(|paths| paths.len() == leaves.len());
+    let input = |(position, (placeholder, kind)): (usize, (&'e str, _))| {
+        let name = paths.map_or_else(|| placeholder.to_owned(), |paths| paths[position].join("_"));
+        UserInput { name: unique(&name, taken), placeholder, kind }
+    };
+    Ok(leaves.into_iter().enumerate().map(input).collect())
+}
+
+fn kind_of<'e>(argument: &'e Argument, graph: &'e Graph) -> Result<InputKind<'e>> {
+    Ok(match argument {
+        Argument::Tensor(tensor) => match graph.tensor_values.get(&tensor.name) {
+            Some(meta) => InputKind::Tensor(meta),
+            None => bail!("the file does not describe the input {}", tensor.name),
+        },
+        Argument::Either(inner) => kind_of(inner, graph)?,
+        Argument::Name(name) if graph.sym_int_values.contains_key(name) => InputKind::Number(Element::I64),
+        Argument::Name(name) if graph.sym_bool_values.contains_key(name) => InputKind::Number(Element::Bool),
+        Argument::Name(_) => InputKind::Number(Element::F64),
+        Argument::Int(value) => InputKind::Fixed(Array::from_i64(Element::I64, *value)),
+        Argument::Float(value) => InputKind::Fixed(Array::from_f64(Element::F64, value.0)),
+        Argument::Bool(value) => InputKind::Fixed(Array::from_i64(Element::Bool, (*value).into())),
+        _ => InputKind::Absent,
+    })
+}
+
+impl UserInput<'_> {
+    fn ty(&self, symbols: &Symbols<'_>) -> Result<Option<TensorType>> {
+        let ty = match &self.kind {
+            InputKind::Tensor(meta) => {
+                let shape = meta.sizes.iter().map(|size| symbols.size(size)).collect::<Option<Vec<_>>>();
+                let is_legal = |size: &dynopt_shapes::Expr| size.as_int().is_none_or(|size| size >= 0);
+                let Some(shape) = shape.filter(|shape| shape.iter().all(is_legal)) else {
+                    bail!("a size is negative")
+                };
+                TensorType::new(meta.element()?, shape)
+            }
+            InputKind::Number(element) => TensorType::new(*element, Vec::new()),
+            InputKind::Fixed(value) => TensorType::of_array(value),
+            InputKind::Absent => return Ok(None),
+        };
+        Ok(Some(ty))
+    }
+}
+
+impl<'e> Interface<'e> {
+    fn bind_inputs(
+        &mut self,
+        inputs: &[UserInput<'e>],
+        arguments: &[Option<Value<'e>>],
+    ) -> Result<Guards<'e>> {
+        let emit = self.frame.emit;
+        let mut guards = Guards { emit, inputs: HashMap::new() };
+        for (position, (input, argument)) in inputs.iter().zip(arguments).enumerate() {
+            let Some(tensor) = argument.map(|argument| emit.wrap(argument)) else { continue };
+            let value = if let InputKind::Tensor(meta) = input.kind {
+                let lasting = Lasting::new(tensor, Some(meta));
+                let value = Arg::Tensor(lasting.place.clone());
+                self.inputs.push((input.placeholder, lasting));
+                value
+            } else {
+                self.check_number(input, tensor)?;
+                Arg::Number(Operand::Runtime(tensor))
+            };
+            for alias in [input.placeholder.to_owned(), format!("flat_args_{position}")] {
+                guards.inputs.entry(alias).or_insert_with(|| value.clone());
+            }
+            guards.inputs.insert(input.name.clone(), value.clone());
+            self.frame.values.insert(input.placeholder, value);
+        }
+        Ok(guards)
+    }
+
+    fn check_number(&mut self, input: &UserInput<'e>, given: Tensor<'e>) -> Result<()> {
+        let (emit, name) = (self.frame.emit, &input.name);
+        if let InputKind::Fixed(value) = &input.kind {
+            let text = match value.element() {
+                Element::Bool => (value.i64_at(0) != 0).to_string(),
+                Element::I64 => value.i64_at(0).to_string(),
+                _ => value.f64_at(0).to_string(),
+            };
+            let is_same = if value.f64_at(0).is_nan() {
+                given.is_nan()
+            } else {
+                given.eq(emit.constant(value.clone()))
+            };
+            emit.require(is_same, &format!("the export fixed input {name} at {text}, so it cannot differ"))?;
+            // As state, it need not be passed at all.
+            let key = format!("<input {name}>");
+            self.function.set_input_attribute(self.number_of(given.value), Function::STATE, &key);
+            self.weights.insert(key, value.clone());
+        }
+        let recorded = self.frame.graph.sym_int_values.get(input.placeholder);
+        let Some(recorded) = recorded else { return Ok(()) };
+        if let Some(size) = self.frame.symbols.size(recorded) {
+            emit.require(given.eq(&size), &format!("the model was exported only for {name} == {size}"))?;
+        }
+        let Some(bounds) = self.frame.symbols.bounds_of(recorded) else { return Ok(()) };
+        // Tracing takes an int to be non-negative, and may have dropped a branch for that reason.
+        if let Some(min) = bounds.min().map(|min| if min == 2 { 0 } else { min }) {
+            emit.require(given.ge(min), &format!("the model was exported only for {name} >= {min}"))?;
+        }
+        if let Some(max) = bounds.max() {
+            emit.require(given.le(max), &format!("the model was exported only for {name} <= {max}"))?;
+        }
+        Ok(())
+    }
+
+    fn number_of(&self, input: Value<'e>) -> usize {
+        self.function.inputs().iter().position(|&other| other == input).expect("the value is an input")
+    }
+
+    fn bind_weights(&mut self, specs: &'e [InputSpec], options: &Options) -> Result<()> {
+        let (emit, graph) = (self.frame.emit, self.frame.graph);
+        let used = support::live_nodes(graph).names;
+        for spec in specs {
+            let (placeholder, name, is_in_state_dict) = match spec {
+                InputSpec::Parameter { arg, parameter_name } => (&arg.name, parameter_name, true),
+                InputSpec::Buffer { arg, buffer_name, persistent } => (&arg.name, buffer_name, *persistent),
+                InputSpec::TensorConstant { arg, tensor_constant_name } => {
+                    (&arg.name, tensor_constant_name, false)
+                }
+                _ => continue,
+            };
+            if used.contains(placeholder.as_str()) {
+                let as_input = options.weights_as_inputs && is_in_state_dict;
+                let place = self.hold(name, graph.tensor_values.get(placeholder), as_input)?;
+                self.frame.define(placeholder, Arg::Tensor(place)).map_err(|error| {
+                    Diagnostic::error(format!("the stored tensor {name} does not fit the graph: {error}"))
+                })?;
+            }
+        }
+        emit.settle(Ok(()))
+    }
+
+    /// The place of a stored tensor, which those tied to it share.
+    fn hold(&mut self, name: &str, meta: Option<&'e TensorMeta>, as_input: bool) -> Result<Place<'e>> {
+        let (emit, key) = (self.frame.emit, self.stored.key(name)?);
+        if !self.held.contains_key(key) {
+            let array = self.stored.load(key)?;
+            let ty = TensorType::of_array(&array);
+            TensorType::from_mlir(ty.to_mlir(self.function.op().context()))?;
+            let tensor = if as_input {
+                emit.wrap(add_input(self.function, &unique(key, &mut self.input_names), &ty))
+            } else {
+                emit.builder().location =
+                    Location::name(self.frame.symbols.context, key, self.function.op().location());
+                emit.build(Kind::Weight { key: key.to_owned(), element: ty.element, shape: ty.shape }, &[])?
+            };
+            self.weights.insert(key.to_owned(), array);
+            self.held.insert(key, Lasting::new(tensor, meta));
+        }
+        Ok(self.held[key].place.clone())
+    }
+
+    /// Returns the user's outputs, then the last value of each input or stored tensor that has changed.
+    fn finish(mut self, specs: &'e [OutputSpec], paths: &[KeyPath]) -> Result<Weights> {
+        let emit = self.frame.emit;
+        let (mut results, mut names, mut mutations) = (Vec::new(), Vec::new(), Vec::new());
+        let mut paths = paths.iter();
+        for spec in specs {
+            match spec {
+                OutputSpec::UserOutput { arg } => {
+                    let path = paths.next();
+                    let Some(output) = Option::<Operand>::from_arg(&self.frame.resolve(arg)?, emit)
+                        .map_err(|error| Diagnostic::error(format!("an output {error}")))?
+                    else {
+                        continue;
+                    };
+                    results.push(emit.tensor(&output, output.element()).value);
+                    let has_key = |path: &&KeyPath| path.iter().any(|key| key.parse::<usize>().is_err());
+                    names.push(path.filter(has_key).map(|path| path.join("_")));
+                }
+                OutputSpec::StateMutation { arg, buffer_name } => {
+                    mutations.push((self.hold(buffer_name, None, false)?, self.frame.value(&arg.name)?));
+                }
+                OutputSpec::UserInputMutation { arg, user_input_name } => {
+                    let Some((_, input)) = self.inputs.iter().find(|(name, _)| name == user_input_name)
+                    else {
+                        bail!("an output updates {user_input_name}, which is not a tensor input")
+                    };
+                    mutations.push((input.place.clone(), self.frame.value(&arg.name)?));
+                }
+                OutputSpec::Token(_) => {}
+                OutputSpec::Training(_) => bail!("graphs that compute gradients are not supported"),
+            }
+        }
+        // One new value may be another's old one, so all are read before any is written.
+        let values =
+            mutations.iter().map(|(_, value)| Tensor::from_arg(value, emit)).collect::<Result<Vec<_>>>()?;
+        mutations.iter().zip(values).try_for_each(|((place, _), value)| place.write(value))?;
+
+        let mut updated = Vec::new();
+        let inputs = self.inputs.iter().map(|(_, input)| (None, input));
+        for (key, lasting) in inputs.chain(self.held.iter().map(|(&key, held)| (Some(key), held))) {
+            if let Some(last) = lasting.update()? {
+                results.push(last);
+                updated.push((key, lasting.initial));
+            }
+        }
+        self.function.finish(&results);
+        self.label_results(&names, &updated)?;
+        Ok(self.weights)
+    }
+
+    fn label_results(
+        &mut self,
+        names: &[Option<String>],
+        updated: &[(Option<&str>, Value<'e>)],
+    ) -> Result<()> {
+        let function = self.function;
+        let mut taken = HashSet::new();
+        for (result, name) in names.iter().enumerate() {
+            if let Some(name) = name {
+                function.set_result_attribute(result, Function::NAME, &unique(name, &mut taken));
+            }
+        }
+        for (position, &(key, initial)) in updated.iter().enumerate() {
+            let input = key.map_or(Ok(initial), |key| self.make_state(key, initial))?;
+            function.set_result_attribute(
+                names.len() + position,
+                Function::UPDATES,
+                &(self.number_of(input) as i64),
+            );
+        }
+        function.update_signature();
+        Ok(())
+    }
+
+    /// Whether a stored tensor changes is known only at the end. One that does becomes an input.
+    fn make_state(&mut self, key: &str, initial: Value<'e>) -> Result<Value<'e>> {
+        if let Some(other) =
+            self.held.keys().find(|&&other| other != key && self.stored.may_overlap(key, other))
+        {
+            bail!("{key} is changed in place and shares its storage with {other}: clone one of them");
+        }
+        let mut input = initial;
+        if let Some(weight) = initial.producer() {
+            input = add_input(self.function, &unique(key, &mut self.input_names), &initial.ty());
+            initial.replace_uses_with(input);
+            weight.erase();
+        }
+        self.function.set_input_attribute(self.number_of(input), Function::STATE, &key.to_owned());
+        Ok(input)
+    }
+}

@@ -1,0 +1,184 @@
+//! Walks an exported graph, and builds the function that computes it.
+
+mod alias;
+mod argument;
+mod call;
+mod control;
+mod dims;
+mod guards;
+mod interface;
+mod location;
+mod strides;
+mod support;
+
+use std::collections::HashMap;
+
+use dynopt_dialects::{Diagnostic, Element, Result};
+use dynopt_shapes::Expr;
+
+pub use argument::{Arg, FromArg};
+pub use call::Call;
+pub use interface::program;
+pub use support::unsupported_ops;
+
+use crate::aten::{self, Aliasing, Handler};
+use crate::file::schema::{Argument, Graph, Node, SymInt};
+use crate::tensor::{Emitter, Operand, Tensor};
+use alias::Place;
+use dims::Symbols;
+
+/// The values of one graph, as far as it has been translated.
+struct Frame<'e> {
+    emit: &'e Emitter<'e>,
+    symbols: &'e Symbols<'e>,
+    graph: &'e Graph,
+    values: HashMap<&'e str, Arg<'e>>,
+    /// Within `torch.autocast`, the type in which products are computed.
+    autocast: Option<Element>,
+}
+
+impl<'e> Frame<'e> {
+    fn run(&mut self) -> Result<()> {
+        let context = self.symbols.context;
+        for node in support::live_nodes(self.graph).nodes {
+            let location = location::of_node(node, context);
+            self.emit.builder().location = location;
+            let outcome = self.translate(node);
+            self.emit.settle(outcome).map_err(|error| match error.point {
+                Some(_) if error.notes.iter().any(|note| note.starts_with("in ")) => error,
+                _ => location::in_node(error, node, location),
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Runs a subgraph where the emitter now is, and gives its outputs.
+    fn run_subgraph(
+        &self,
+        graph: &'e Graph,
+        inputs: Vec<Arg<'e>>,
+        autocast: Option<Element>,
+    ) -> Result<Vec<Arg<'e>>> {
+        ensure!(
+            graph.inputs.len() == inputs.len(),
+            "a subgraph takes {} values, not {}",
+            graph.inputs.len(),
+            inputs.len()
+        );
+        let mut inner = Frame { graph, values: HashMap::new(), autocast, ..*self };
+        for (input, value) in graph.inputs.iter().zip(inputs) {
+            inner.values.extend(input.names().first().map(|&name| (name, value)));
+        }
+        let location = self.emit.builder().location;
+        inner.run()?;
+        self.emit.builder().location = location;
+        graph.outputs.iter().map(|output| inner.resolve(output)).collect()
+    }
+
+    fn value(&self, name: &str) -> Result<Arg<'e>> {
+        let missing =
+            || Diagnostic::error(format!("the graph uses `{name}`, which nothing before it defines"));
+        self.values.get(name).cloned().ok_or_else(missing)
+    }
+
+    fn resolve(&self, argument: &'e Argument) -> Result<Arg<'e>> {
+        fn numbers<'e>(values: impl Iterator<Item = impl Into<Operand<'e>>>) -> Arg<'e> {
+            Arg::List(values.map(|value| Arg::Number(value.into())).collect())
+        }
+        Ok(match argument {
+            Argument::None(_) => Arg::None,
+            Argument::Tensor(tensor) => self.value(&tensor.name)?,
+            Argument::Name(name) => self.value(name)?,
+            Argument::Tensors(all) => {
+                Arg::List(all.iter().map(|one| self.value(&one.name)).collect::<Result<_>>()?)
+            }
+            Argument::List(items) => {
+                Arg::List(items.iter().map(|item| self.resolve(item)).collect::<Result<_>>()?)
+            }
+            Argument::Either(inner) => self.resolve(inner)?,
+            Argument::Int(value) => Arg::Number((*value).into()),
+            Argument::Float(value) => Arg::Number(value.0.into()),
+            Argument::Bool(value) => Arg::Number((*value).into()),
+            Argument::Ints(values) => numbers(values.iter().copied()),
+            Argument::Floats(values) => numbers(values.iter().map(|value| value.0)),
+            Argument::Bools(values) => numbers(values.iter().copied()),
+            Argument::Text(text) => Arg::Text(text),
+            Argument::Dtype(dtype) => Arg::Dtype(*dtype),
+            Argument::Graph { graph } => Arg::Graph(graph),
+            Argument::Other(_) => Arg::Other,
+        })
+    }
+
+    fn translate(&mut self, node: &'e Node) -> Result<()> {
+        let arguments =
+            node.inputs.iter().map(|input| self.resolve(&input.arg)).collect::<Result<Vec<_>>>()?;
+        let results = match control::find(&node.target) {
+            Some(higher_order) => higher_order(self, &arguments)?,
+            None => self.apply(Call::new(self, node, arguments))?,
+        };
+        // An output that is None has no name. Results that the schema has but the node lacks are dropped.
+        let names = node.outputs.iter().flat_map(|output| match output {
+            Argument::None(_) => vec![None],
+            _ => output.names().into_iter().map(Some).collect(),
+        });
+        let mut results = results.into_iter();
+        for name in names {
+            match (name, results.next()) {
+                (Some(name), Some(result)) => self.define(name, result)?,
+                (Some(name), None) => bail!("the graph expects a result `{name}` that the op does not give"),
+                (None, _) => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&self, mut call: Call<'e>) -> Result<Vec<Arg<'e>>> {
+        let Some(op) = aten::find(call.target()) else { bail!("the op is not supported") };
+        if let Some(element) = self.autocast.filter(|_| aten::follows_autocast(call.name())) {
+            call.cast_floats(element)?;
+        }
+        let tensors = match op.handler {
+            Handler::Number(handler) => return Ok(vec![Arg::Number(handler(&call)?)]),
+            Handler::Effect(handler) => return handler(&call).map(|()| Vec::new()),
+            Handler::One(handler) => vec![handler(&call)?],
+            Handler::Many(handler) => handler(&call)?,
+        };
+        self.emit.settle(Ok(()))?;
+        let place = |tensor: Tensor<'e>| match op.aliasing {
+            Aliasing::Always => call.first_place()?.view(tensor),
+            Aliasing::Storage => call.first_place()?.root().view(tensor),
+            Aliasing::When(is_view) if is_view(&call) => call.first_place()?.view(tensor),
+            _ if op.in_place => call.first_place().and_then(|target| target.write(tensor).map(|()| target)),
+            _ => Ok(Place::new(tensor, call.result_meta(0).filter(|_| call.result_count() == 1))),
+        };
+        tensors.iter().map(|&tensor| place(tensor).map(Arg::Tensor)).collect()
+    }
+
+    /// Gives a result its name, once it agrees with what PyTorch recorded of it.
+    fn define(&mut self, name: &'e str, result: Arg<'e>) -> Result<()> {
+        let agrees = |size: &Expr, recorded: &SymInt| match (self.emit.example(size), recorded.example()) {
+            (Some(ours), Some(theirs)) => ours == theirs,
+            _ => true,
+        };
+        match (&result, self.graph.tensor_values.get(name), self.graph.sym_int_values.get(name)) {
+            (Arg::Tensor(place), Some(meta), _) => {
+                let (ty, element) = (place.read()?.ty(), meta.element()?);
+                let sizes_agree =
+                    ty.shape.iter().zip(&meta.sizes).all(|(size, recorded)| agrees(size, recorded));
+                if ty.element != element || ty.shape.len() != meta.sizes.len() || !sizes_agree {
+                    let size = |size: &SymInt| size.example().map_or("?".to_owned(), |size| size.to_string());
+                    let sizes = meta.sizes.iter().map(size).collect::<Vec<_>>().join(", ");
+                    bail!(
+                        "the result is {ty}, but for the example inputs PyTorch recorded {element}[{sizes}]"
+                    );
+                }
+            }
+            (Arg::Number(Operand::Int(size)), _, Some(recorded)) => {
+                ensure!(agrees(size, recorded), "the result is {size}, which is not what PyTorch recorded");
+            }
+            _ => {}
+        }
+        self.values.insert(name, result);
+        Ok(())
+    }
+}

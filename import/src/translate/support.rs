@@ -1,0 +1,55 @@
+//! Which nodes matter, and which of those cannot be translated.
+
+use std::collections::HashSet;
+
+use dynopt_dialects::Diagnostic;
+use melior::Context;
+
+use super::{control, location};
+use crate::aten;
+use crate::file::schema::{Argument, Graph, Node};
+
+pub struct Live<'a> {
+    pub nodes: Vec<&'a Node>,
+    pub names: HashSet<&'a str>,
+}
+
+/// The nodes that have an effect or that an output depends on, in order, and the values that they use.
+pub fn live_nodes(graph: &Graph) -> Live<'_> {
+    let mut names: HashSet<_> = graph.outputs.iter().flat_map(Argument::names).collect();
+    let mut nodes = Vec::new();
+    for node in graph.nodes.iter().rev() {
+        if node.result_names().iter().any(|name| names.contains(name)) || may_have_effect(node) {
+            names.extend(node.inputs.iter().flat_map(|input| input.arg.names()));
+            nodes.push(node);
+        }
+    }
+    nodes.reverse();
+    Live { nodes, names }
+}
+
+fn may_have_effect(node: &Node) -> bool {
+    if control::find(&node.target).is_some() {
+        return node.subgraphs().any(|graph| graph.nodes.iter().any(may_have_effect));
+    }
+    // The file does not say which arguments an op writes, so that of another library may write any.
+    let is_foreign = node.target.starts_with("torch.ops.") && !node.target.starts_with("torch.ops.aten.");
+    let writes_argument =
+        node.inputs.iter().any(|input| matches!(input.name.as_str(), "out" | "running_mean"));
+    is_foreign || writes_argument || aten::is_in_place(&node.target) || node.result_names().is_empty()
+}
+
+/// One error for each op that is needed but not supported, at each line that uses it.
+pub fn unsupported_ops(graph: &Graph, context: &Context) -> Vec<Diagnostic> {
+    let mut errors = Vec::new();
+    for node in live_nodes(graph).nodes {
+        if control::find(&node.target).is_none() && aten::find(&node.target).is_none() {
+            let error = Diagnostic::error("this op is not supported");
+            errors.push(location::in_node(error, node, location::of_node(node, context)));
+        }
+        errors.extend(node.subgraphs().flat_map(|inner| unsupported_ops(inner, context)));
+    }
+    let mut seen = HashSet::new();
+    errors.retain(|error| seen.insert((error.message.clone(), error.point.clone())));
+    errors
+}
