@@ -16,27 +16,32 @@ use crate::Target;
 const PIPELINE: &str = "function(early-cse,simplifycfg,instcombine<no-verify-fixpoint>,\
     loop-mssa(loop-rotate,licm),reassociate,loop-mssa(licm),loop(indvars),early-cse,instcombine<no-verify-fixpoint>,simplifycfg)";
 
-pub fn text(module: Op<'_>, target: &Target) -> Result<String> {
-    with_optimised(module, target, |module, _| Ok(module.print_to_string().to_string()))
+/// The families of intrinsics that NVPTX turns into instructions.
+const GPU_INTRINSICS: [&str; 13] = [
+    "nvvm.",
+    "masked.",
+    "vector.reduce.",
+    "fmuladd.",
+    "fma.",
+    "fabs.",
+    "sqrt.",
+    "floor.",
+    "ceil.",
+    "trunc.",
+    "rint.",
+    "copysign.",
+    "ctlz.",
+];
+
+pub enum Form {
+    Ir,
+    Assembly,
+    Object,
 }
 
-pub fn machine_code(module: Op<'_>, target: &Target, kind: FileType) -> Result<Vec<u8>> {
-    with_optimised(module, target, |module, machine| {
-        let buffer = machine.write_to_memory_buffer(module, kind).map_err(Diagnostic::error)?;
-        Ok(buffer.as_slice().to_vec())
-    })
-}
-
-fn with_optimised<T>(
-    source: Op<'_>,
-    target: &Target,
-    finish: impl FnOnce(&Module<'_>, &TargetMachine) -> Result<T>,
-) -> Result<T> {
-    let (context, machine) = (Context::create(), target.machine()?);
+pub fn for_host(source: Op<'_>, target: &Target, form: Form) -> Result<Vec<u8>> {
+    let context = Context::create();
     let module = translate(source, &context)?;
-    module.set_triple(&machine.get_triple());
-    module.set_data_layout(&machine.get_target_data().get_data_layout());
-    module.strip_debug_info();
     for function in module.get_functions().filter(|function| function.count_basic_blocks() > 0) {
         let mut flags = vec!["nounwind"];
         if function.get_name().to_bytes() == abi::ENTRY_SYMBOL.as_bytes() {
@@ -56,8 +61,37 @@ fn with_optimised<T>(
             context.create_string_attribute("tune-cpu", target.tuning()),
         );
     }
-    module.run_passes(PIPELINE, &machine, PassBuilderOptions::create()).map_err(Diagnostic::error)?;
-    finish(&module, &machine)
+    compile(&module, &target.machine()?, form)
+}
+
+/// `source` is a `gpu.module`, whose assembly is PTX.
+pub fn for_gpu(source: Op<'_>, target: &Target, form: Form) -> Result<Vec<u8>> {
+    let context = Context::create();
+    let module = translate(source, &context)?;
+    // There is no library to link with, and LLVM ends the process on an intrinsic that would need one.
+    for function in module.get_functions().filter(|function| function.count_basic_blocks() == 0) {
+        let name = function.get_name().to_string_lossy();
+        if !name
+            .strip_prefix("llvm.")
+            .is_some_and(|name| GPU_INTRINSICS.iter().any(|known| name.starts_with(known)))
+        {
+            return Err(Diagnostic::error(format!("a GPU kernel cannot call `{name}`")));
+        }
+    }
+    compile(&module, &target.gpu_machine()?, form)
+}
+
+fn compile(module: &Module<'_>, machine: &TargetMachine, form: Form) -> Result<Vec<u8>> {
+    module.set_triple(&machine.get_triple());
+    module.set_data_layout(&machine.get_target_data().get_data_layout());
+    module.strip_debug_info();
+    module.run_passes(PIPELINE, machine, PassBuilderOptions::create()).map_err(Diagnostic::error)?;
+    let kind = match form {
+        Form::Ir => return Ok(module.print_to_string().to_bytes().to_vec()),
+        Form::Assembly => FileType::Assembly,
+        Form::Object => FileType::Object,
+    };
+    Ok(machine.write_to_memory_buffer(module, kind).map_err(Diagnostic::error)?.as_slice().to_vec())
 }
 
 fn translate<'l>(source: Op<'_>, context: &'l Context) -> Result<Module<'l>> {

@@ -37,7 +37,7 @@ impl<'c> Services<'c> {
         self.field(offset_of!(abi::Call, weights), Num::Ptr)
     }
 
-    /// Tells whether all went well.
+    /// Like the next three, tells whether all went well.
     pub fn parallel(
         self,
         kernel: Reg<'c>,
@@ -48,6 +48,31 @@ impl<'c> Services<'c> {
     ) -> Reg<'c> {
         let arguments = [kernel, arguments, tasks, scratch, self.0.code.int(number as i64)];
         self.ask(offset_of!(abi::Call, parallel), &arguments, Num::I32).eq(0)
+    }
+
+    pub fn launch(
+        self,
+        number: usize,
+        arguments: Reg<'c>,
+        words: usize,
+        blocks: Reg<'c>,
+        threads: Reg<'c>,
+    ) -> Reg<'c> {
+        let [number, words] = [number, words].map(|value| self.0.code.int(value as i64));
+        self.ask(offset_of!(abi::Call, launch), &[number, arguments, words, blocks, threads], Num::I32).eq(0)
+    }
+
+    /// From a buffer to the host's own memory.
+    pub fn read(self, to: Reg<'c>, from: Reg<'c>, bytes: Reg<'c>) -> Reg<'c> {
+        self.ask(offset_of!(abi::Call, read), &[to, from, bytes], Num::I32).eq(0)
+    }
+
+    pub fn copy(self, to: Reg<'c>, from: Reg<'c>, bytes: Reg<'c>) -> Reg<'c> {
+        self.ask(offset_of!(abi::Call, copy), &[to, from, bytes], Num::I32).eq(0)
+    }
+
+    pub fn fault(self) -> Reg<'c> {
+        self.field(offset_of!(abi::Call, fault), Num::Ptr)
     }
 
     pub fn reserve(self, arena: i64, bytes: Reg<'c>) -> Reg<'c> {

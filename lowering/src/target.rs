@@ -1,4 +1,4 @@
-//! The CPUs that code can be generated for.
+//! The CPUs and GPUs that code can be generated for.
 
 use dynopt_dialects::{Diagnostic, Result};
 use dynopt_passes::VectorUnit;
@@ -25,6 +25,8 @@ const X86_CPUS: [&[&str]; 4] = [
 const ARM_CPUS: [&str; 6] =
     ["armv8-a", "cortex-a72", "neoverse-n1", "neoverse-n2", "neoverse-v1", "neoverse-v2"];
 
+const GPUS: [u32; 9] = [75, 80, 86, 87, 89, 90, 100, 103, 120];
+
 #[derive(Clone, Debug)]
 pub struct Target(manifest::Target);
 
@@ -33,7 +35,7 @@ impl Target {
     pub fn new(cpu: &str) -> Result<Self> {
         let target = |arch: &str, cpu: &str, features: Vec<&str>| {
             let features = features.into_iter().map(str::to_owned).collect();
-            Ok(Self(manifest::Target { arch: arch.to_owned(), cpu: cpu.to_owned(), features }))
+            Ok(Self(manifest::Target { arch: arch.to_owned(), cpu: cpu.to_owned(), features, gpu: None }))
         };
         if cpu == "native" {
             let (arch, present) =
@@ -56,16 +58,31 @@ impl Target {
             .with_note(format!("the known ones are {known}")))
     }
 
+    /// The same CPU, as the host of a GPU such as `sm_80`.
+    pub fn with_gpu(mut self, gpu: &str) -> Result<Self> {
+        let name = |sm: u32| format!("sm_{sm}");
+        let Some(sm) = GPUS.into_iter().find(|&sm| name(sm) == gpu) else {
+            let known = GPUS.map(name).join(", ");
+            return Err(Diagnostic::error(format!("unknown target `{gpu}`"))
+                .with_note(format!("the known ones are cpu, {known}")));
+        };
+        self.0.gpu = Some(manifest::Gpu { sm, ptx: String::new() });
+        Ok(self)
+    }
+
     pub fn vector_unit(&self) -> VectorUnit {
         let has_level = |level: usize| {
             X86_LEVELS[level].iter().all(|feature| self.0.features.iter().any(|has| has == feature))
         };
-        match self.0.arch.as_str() {
-            "aarch64" => VectorUnit { bytes: 16, registers: 32 },
-            _ if has_level(3) => VectorUnit { bytes: 64, registers: 32 },
-            _ if has_level(2) => VectorUnit { bytes: 32, registers: 16 },
-            _ => VectorUnit { bytes: 16, registers: 16 },
-        }
+        let (bytes, registers) = match self.0.arch.as_str() {
+            // This only sets the width of the panels of weights, to that of a stripe of a tile.
+            _ if self.0.gpu.is_some() => (64, 32),
+            "aarch64" => (16, 32),
+            _ if has_level(3) => (64, 32),
+            _ if has_level(2) => (32, 16),
+            _ => (16, 16),
+        };
+        VectorUnit { bytes, registers, is_gpu: self.0.gpu.is_some() }
     }
 
     pub(crate) fn description(&self) -> &manifest::Target {
@@ -85,20 +102,34 @@ impl Target {
     pub(crate) fn machine(&self) -> Result<TargetMachine> {
         targets::Target::initialize_x86(&InitializationConfig::default());
         targets::Target::initialize_aarch64(&InitializationConfig::default());
-        let triple = TargetTriple::create(&format!("{}-unknown-linux-gnu", self.0.arch));
         let plainest = if self.0.arch == "x86_64" { "x86-64" } else { "generic" };
         let features: Vec<_> = self.0.features.iter().map(|feature| format!("+{feature}")).collect();
-        let (features, level) = (features.join(","), OptimizationLevel::Default);
-        let machine = targets::Target::from_triple(&triple).ok().and_then(|target| {
-            target.create_target_machine(
-                &triple,
-                plainest,
-                &features,
-                level,
-                RelocMode::PIC,
-                CodeModel::Small,
-            )
-        });
-        machine.ok_or_else(|| Diagnostic::error(format!("there is no code generator for {}", self.0.arch)))
+        machine(&format!("{}-unknown-linux-gnu", self.0.arch), plainest, &features.join(","))
     }
+
+    /// LLVM writes the oldest version of PTX that has the GPU, so the oldest drivers can run it.
+    pub(crate) fn gpu_machine(&self) -> Result<TargetMachine> {
+        let gpu = self
+            .0
+            .gpu
+            .as_ref()
+            .ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as --target=sm_80"))?;
+        targets::Target::initialize_nvptx(&InitializationConfig::default());
+        machine("nvptx64-nvidia-cuda", &format!("sm_{}", gpu.sm), "")
+    }
+}
+
+fn machine(name: &str, processor: &str, features: &str) -> Result<TargetMachine> {
+    let triple = TargetTriple::create(name);
+    let machine = targets::Target::from_triple(&triple).ok().and_then(|target| {
+        target.create_target_machine(
+            &triple,
+            processor,
+            features,
+            OptimizationLevel::Default,
+            RelocMode::PIC,
+            CodeModel::Small,
+        )
+    });
+    machine.ok_or_else(|| Diagnostic::error(format!("there is no code generator for {name}")))
 }

@@ -16,10 +16,12 @@ pub struct VectorUnit {
     /// The width of a register.
     pub bytes: usize,
     pub registers: usize,
+    /// GPU kernels copy their operands into shared memory, so they need not be laid out for them at run time.
+    pub is_gpu: bool,
 }
 
 impl Default for VectorUnit {
     fn default() -> Self {
-        Self { bytes: 16, registers: 16 }
+        Self { bytes: 16, registers: 16, is_gpu: false }
     }
 }

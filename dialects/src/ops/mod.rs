@@ -92,6 +92,16 @@ impl Kind {
         !matches!(self, Item { .. } | Assert { .. } | Require { .. } | Custom(_) | If { .. } | While | Group | Yield)
     }
 
+    /// The size expressions that the op names.
+    pub fn sizes(&self) -> Vec<Expr> {
+        let mut sizes = Vec::new();
+        self.map_sizes(&mut |size| {
+            sizes.push(size.clone());
+            size.clone()
+        });
+        sizes
+    }
+
     /// The same op with each of its size expressions replaced.
     pub fn map_sizes(&self, replace: &mut dyn FnMut(&Expr) -> Expr) -> Self {
         let mut kind = self.clone();

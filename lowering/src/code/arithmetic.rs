@@ -99,7 +99,9 @@ impl<'c> Reg<'c> {
     pub fn apply(self, name: &str, others: &[Self]) -> Self {
         let lanes = others.iter().fold(self.lanes, |lanes, other| lanes.max(other.lanes));
         let operands: Vec<_> = [self].iter().chain(others).map(|operand| operand.splat(lanes)).collect();
-        self.code.compute(name, &operands, self.num, lanes, &[])
+        self.code
+            .gpu_intrinsic(name, &operands)
+            .unwrap_or_else(|| self.code.compute(name, &operands, self.num, lanes, &[]))
     }
 
     pub fn convert(self, name: &str, num: Num) -> Self {

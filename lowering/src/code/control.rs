@@ -2,6 +2,7 @@
 
 use dynopt_dialects::ir::{Block, Op, Value};
 
+use super::arithmetic::Operand;
 use super::{Code, Reg};
 
 impl<'c> Code<'c> {
@@ -9,11 +10,11 @@ impl<'c> Code<'c> {
     pub fn fold(
         &'c self,
         range: std::ops::Range<Reg<'c>>,
-        step: i64,
+        step: impl Operand<'c>,
         initial: &[Reg<'c>],
         body: impl FnOnce(Reg<'c>, &[Reg<'c>]) -> Vec<Reg<'c>>,
     ) -> Vec<Reg<'c>> {
-        let operands = [&[range.start, range.end, self.int(step)], initial].concat();
+        let operands = [&[range.start, range.end, step.beside(range.start)], initial].concat();
         let op = self.region_op("scf.for", &operands, initial, 1);
         let block = op.blocks()[0];
         let counter = self.arguments(block, &[range.start])[0];
@@ -22,7 +23,12 @@ impl<'c> Code<'c> {
         retype(initial, op.results())
     }
 
-    pub fn each(&'c self, range: std::ops::Range<Reg<'c>>, step: i64, body: impl FnOnce(Reg<'c>)) {
+    pub fn each(
+        &'c self,
+        range: std::ops::Range<Reg<'c>>,
+        step: impl Operand<'c>,
+        body: impl FnOnce(Reg<'c>),
+    ) {
         self.fold(range, step, &[], |counter, _| {
             body(counter);
             Vec::new()
@@ -31,7 +37,7 @@ impl<'c> Code<'c> {
 
     /// Runs `body` for 0, 1, ... below `count`.
     pub fn repeat(&'c self, count: Reg<'c>, body: impl FnOnce(Reg<'c>)) {
-        self.each(self.int(0)..count, 1, body);
+        self.each(count.like(0.0)..count, 1, body);
     }
 
     /// `test` gives the condition, and the values that go on to `body` or out of the loop.

@@ -7,6 +7,9 @@ use super::{Code, Num, Reg};
 impl<'c> Code<'c> {
     /// The vector 0, 1, 2, ...
     pub fn lane_numbers(&'c self, num: Num, lanes: usize) -> Reg<'c> {
+        if lanes == 1 {
+            return self.integer(num, 0);
+        }
         let numbers: Vec<i64> = (0..lanes as i64).collect();
         let value = DenseElementsAttribute::i64_values(Num::I64.to_mlir(self.context(), lanes), &numbers);
         self.compute("arith.constant", &[], Num::I64, lanes, &[("value", value.into())]).resize(num, true)

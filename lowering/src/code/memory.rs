@@ -81,6 +81,19 @@ impl<'c> Reg<'c> {
         };
     }
 
+    /// Like [`Self::load`], from an address that is a multiple of the vector's size.
+    pub fn load_aligned(self, num: Num, lanes: usize) -> Self {
+        let alignment = [("alignment", self.code.attribute(num.bytes() * lanes as i64))];
+        let loaded = self.code.compute("llvm.load", &[self], in_memory(num), lanes, &alignment);
+        if num == Num::I1 { loaded.ne(0) } else { loaded }
+    }
+
+    pub fn store_aligned(self, value: Self) {
+        let alignment = [("alignment", self.code.attribute(value.num.bytes() * value.lanes as i64))];
+        let value = if value.num == Num::I1 { value.resize(Num::I8, true) } else { value };
+        self.code.op("llvm.store", &[value, self], &[], &alignment, 0);
+    }
+
     /// Asks for a line in the second-level cache. Any address is safe.
     pub fn prefetch(self) {
         let number = |value| self.code.i32_attribute(value);

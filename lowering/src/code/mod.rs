@@ -5,11 +5,12 @@
 
 mod arithmetic;
 mod control;
+mod gpu;
 mod lanes;
 mod memory;
 mod sizes;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
 use dynopt_dialects::Element;
 use dynopt_dialects::ir::{Attr, Block, Op, Value};
@@ -19,7 +20,7 @@ use melior::ir::attribute::{
     DenseI32ArrayAttribute, FlatSymbolRefAttribute, FloatAttribute, IntegerAttribute, StringAttribute,
     TypeAttribute,
 };
-use melior::ir::operation::OperationLike;
+use melior::ir::operation::{Operation, OperationLike};
 use melior::ir::r#type::IntegerType;
 use melior::ir::{Attribute, BlockLike, Location, Region, RegionLike, Type};
 
@@ -96,7 +97,7 @@ pub struct Reg<'c> {
 pub struct Code<'c> {
     module: Op<'c>,
     function: Op<'c>,
-    parameters: Vec<Num>,
+    parameters: RefCell<Vec<Num>>,
     /// The block that is being filled, and the op to insert before, if not at its end.
     position: Cell<(Block<'c>, Option<Op<'c>>)>,
     /// The first op after the function's preamble.
@@ -123,7 +124,7 @@ impl<'c> Code<'c> {
         Self {
             module,
             function,
-            parameters: parameters.to_vec(),
+            parameters: RefCell::new(parameters.to_vec()),
             position,
             anchor: Cell::new(None),
             location: Cell::new(location),
@@ -143,9 +144,21 @@ impl<'c> Code<'c> {
         std::array::from_fn(|number| Reg {
             code: self,
             value: arguments[number],
-            num: self.parameters[number],
+            num: self.parameters.borrow()[number],
             lanes: 1,
         })
+    }
+
+    /// Adds to the parameters of a function that returns nothing.
+    pub fn add_parameter(&'c self, num: Num) -> Reg<'c> {
+        self.parameters.borrow_mut().push(num);
+        self.function.set(
+            "function_type",
+            &Attribute::from(signature(self.context(), &self.parameters.borrow(), None)),
+        );
+        let value =
+            self.function.blocks()[0].add_argument(num.to_mlir(self.context(), 1), self.location.get());
+        Reg { code: self, value, num, lanes: 1 }
     }
 
     /// Ends the preamble. [`Self::in_preamble`] may still add to it.
@@ -195,6 +208,29 @@ impl<'c> Code<'c> {
     ) -> Reg<'c> {
         let op = self.op(name, operands, &[num.to_mlir(self.context(), lanes)], attributes, 0);
         Reg { code: self, value: op.result(), num, lanes }
+    }
+
+    /// An op that gives an i64 and a flag.
+    fn compute_with_flag(
+        &'c self,
+        name: &str,
+        operands: &[Reg<'c>],
+        attributes: Attributes<'_, 'c>,
+    ) -> (Reg<'c>, Reg<'c>) {
+        let fields = [Num::I64, Num::I1].map(|num| num.to_mlir(self.context(), 1));
+        let op =
+            self.op(name, operands, &[llvm::r#type::r#struct(self.context(), &fields, false)], attributes, 0);
+        let pair = Reg { value: op.result(), ..operands[0] };
+        let field = |number: i64, num| {
+            self.compute(
+                "llvm.extractvalue",
+                &[pair],
+                num,
+                1,
+                &[("position", self.attribute(Box::<[i64]>::from([number])))],
+            )
+        };
+        (field(0, Num::I64), field(1, Num::I1))
     }
 
     pub fn int(&'c self, value: i64) -> Reg<'c> {
@@ -271,15 +307,18 @@ impl<'c> Code<'c> {
         result: Option<Num>,
         callee: Attributes<'_, 'c>,
     ) -> Option<Reg<'c>> {
-        let list = |numbers: &[i32]| Attribute::from(DenseI32ArrayAttribute::new(self.context(), numbers));
-        let layout =
-            [("operandSegmentSizes", list(&[operands.len() as i32, 0])), ("op_bundle_sizes", list(&[]))];
-        let attributes = [callee, &layout].concat();
+        let attributes = [callee, &self.call_layout(operands)].concat();
         let Some(num) = result else {
             self.op("llvm.call", operands, &[], &attributes, 0);
             return None;
         };
         Some(self.compute("llvm.call", operands, num, 1, &attributes))
+    }
+
+    /// Says that all of a call's operands are arguments.
+    fn call_layout(&self, operands: &[Reg<'c>]) -> [(&'static str, Attribute<'c>); 2] {
+        let list = |numbers: &[i32]| Attribute::from(DenseI32ArrayAttribute::new(self.context(), numbers));
+        [("operandSegmentSizes", list(&[operands.len() as i32, 0])), ("op_bundle_sizes", list(&[]))]
     }
 
     fn attribute(&self, value: impl Attr<'c>) -> Attribute<'c> {
@@ -300,13 +339,21 @@ fn add_function<'c>(
     location: Location<'c>,
 ) -> Op<'c> {
     let context = module.context();
+    let signature = signature(context, parameters, result);
+    let function = llvm::func(context, StringAttribute::new(context, name), signature, body, &[], location);
+    append(module, function)
+}
+
+fn signature<'c>(context: &'c Context, parameters: &[Num], result: Option<Num>) -> TypeAttribute<'c> {
     let parameters: Vec<_> = parameters.iter().map(|num| num.to_mlir(context, 1)).collect();
     let result = result.map_or(llvm::r#type::void(context), |num| num.to_mlir(context, 1));
-    let signature = TypeAttribute::new(llvm::r#type::function(result, &parameters, false));
-    let function = llvm::func(context, StringAttribute::new(context, name), signature, body, &[], location);
+    TypeAttribute::new(llvm::r#type::function(result, &parameters, false))
+}
+
+fn append<'c>(module: Op<'c>, op: Operation<'c>) -> Op<'c> {
     let module_op = module.to_melior();
     let block =
         module_op.first_region().and_then(|region| region.first_block()).expect("a module has a body");
-    block.append_operation(function);
-    module.blocks()[0].ops().pop().expect("the function was just added")
+    block.append_operation(op);
+    module.blocks()[0].ops().pop().expect("the op was just added")
 }

@@ -4,8 +4,6 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use dynopt_shapes::{BinaryOp, Claim, Comparison, Expr, Node};
-use melior::dialect::llvm;
-use melior::ir::attribute::DenseI64ArrayAttribute;
 
 use super::{Num, Reg};
 
@@ -133,18 +131,6 @@ impl<'c> Sizes<'c> {
 }
 
 fn overflowing<'c>(name: &str, a: Reg<'c>, b: Reg<'c>) -> Size<'c> {
-    let (code, context) = (a.code, a.code.context());
-    let pair =
-        llvm::r#type::r#struct(context, &[Num::I64.to_mlir(context, 1), Num::I1.to_mlir(context, 1)], false);
-    let pair = Reg { value: code.op(name, &[a, b], &[pair], &[], 0).result(), ..a };
-    let field = |number, num| {
-        code.compute(
-            "llvm.extractvalue",
-            &[pair],
-            num,
-            1,
-            &[("position", DenseI64ArrayAttribute::new(context, &[number]).into())],
-        )
-    };
-    Size { value: field(0, Num::I64), fault: Some(field(1, Num::I1)) }
+    let (value, fault) = a.code.compute_with_flag(name, &[a, b], &[]);
+    Size { value, fault: Some(fault) }
 }

@@ -99,10 +99,9 @@ impl<'c> Flow<'_, 'c> {
             let buffer = self.reserve(op, arena, &bytes);
             spare.push(self.reserve(op, arena + 1, &bytes));
             current.push(buffer);
-            let arguments = [buffer, self.buffer(initial), self.sizes.value(&bytes)];
-            self.if_ok(Num::Ptr, || {
-                code.call("memcpy", &arguments, Some(Num::Ptr)).expect("memcpy has a result")
-            });
+            let (services, initial, bytes) =
+                (self.host.services, self.buffer(initial), self.sizes.value(&bytes));
+            self.attempt(|| services.copy(buffer, initial, bytes));
         }
         let errors = FirstError::default();
         let run = |region: usize, state: &[Reg<'c>]| -> Result<Self> {
@@ -116,9 +115,9 @@ impl<'c> Flow<'_, 'c> {
         };
         let test = |state: &[Reg<'c>]| {
             let tested =
-                run(0, state).map(|inner| (inner.read_scalar(op.blocks()[0].yielded()[0]), inner.ok));
+                run(0, state).map(|mut inner| (inner.read_scalar(op.blocks()[0].yielded()[0]), inner.ok));
             let (goes_on, ok) = errors.or(tested, (state[0], state[0]));
-            (goes_on, [&[ok], &state[1..]].concat())
+            (goes_on & ok, [&[ok], &state[1..]].concat())
         };
         let body = |state: &[Reg<'c>]| {
             let ok = errors.or(run(1, state).map(|inner| inner.ok), state[0]);

@@ -10,7 +10,7 @@ use dynopt_runtime::manifest;
 use melior::ir::{AttributeLike, TypeLike};
 
 use super::interface::source_of;
-use super::{Flow, Results, literal};
+use super::{Flow, MOST_WORDS, Results, literal};
 use crate::code::{Num, Reg};
 use crate::kernels::{self, Launch};
 
@@ -33,40 +33,48 @@ impl<'c> Flow<'_, 'c> {
                 None,
             );
         }
-        let words = [host.services.0, host.code.int(first_check), result].into_iter();
-        for (number, word) in
-            (0..).zip(words.chain(group.operands().into_iter().map(|operand| self.buffer(operand))))
-        {
-            host.arguments.set(number as i64, word);
-        }
+        let failures =
+            if host.surroundings.device_module.is_some() { host.services.fault() } else { host.services.0 };
+        let mut words = vec![failures, host.code.int(first_check), result];
+        words.extend(group.operands().into_iter().map(|operand| self.buffer(operand)));
         let is_in_place = matches!(placement, Placement::Operand(_));
-        launches
-            .iter()
-            .filter(|launch| !(launch.is_copy && is_in_place))
-            .for_each(|launch| self.launch(group, launch));
-        Ok(())
+        let mut needed = launches.iter().filter(|launch| !(launch.is_copy && is_in_place));
+        needed.try_for_each(|launch| self.launch(group, launch, words.clone()))
     }
 
-    fn launch(&mut self, group: Op<'c>, Launch { symbol, schedule, .. }: &Launch) {
-        let host = self.host;
-        let mut should_run = None;
-        if !self.scope.facts.holds(&schedule.elements.above(0)) {
-            should_run = Some(self.sound_size(group, &schedule.elements).ne(0));
+    fn launch(&mut self, group: Op<'c>, launch: &Launch, mut words: Vec<Reg<'c>>) -> Result<()> {
+        let (host, Launch { symbol, schedule, sizes, .. }) = (self.host, launch);
+        words.extend(sizes.iter().map(|size| self.sizes.value(size)));
+        if words.len() > MOST_WORDS {
+            return Err(Diagnostic::error(format!(
+                "a kernel needs {} arguments, but the limit is {MOST_WORDS}",
+                words.len()
+            )));
         }
-        let [tasks, scratch] =
-            [&schedule.tasks, &schedule.scratch_bytes].map(|size| self.sound_size(group, size));
+        let may_be_empty = !self.scope.facts.holds(&schedule.elements.above(0));
+        let has_work = may_be_empty.then(|| self.sound_size(group, &schedule.elements).ne(0));
+        let [tasks, resources] =
+            [&schedule.tasks, &schedule.resources].map(|size| self.sound_size(group, size));
         let kernels = &mut host.manifest.borrow_mut().kernels;
         let run = || {
-            host.services.parallel(
-                host.code.address_of(symbol),
-                host.arguments,
-                tasks,
-                scratch,
-                kernels.len(),
-            )
+            (0..).zip(&words).for_each(|(number, &word): (i64, _)| host.arguments.set(number, word));
+            match host.surroundings.device_module {
+                Some(_) => host.services.launch(kernels.len(), host.arguments, words.len(), tasks, resources),
+                None => host.services.parallel(
+                    host.code.address_of(symbol),
+                    host.arguments,
+                    tasks,
+                    resources,
+                    kernels.len(),
+                ),
+            }
         };
-        self.ok = host.code.when_or(should_run.map_or(self.ok, |has_work| has_work & self.ok), self.ok, run);
+        self.attempt(|| match has_work {
+            Some(has_work) => host.code.when_or(has_work, host.code.flag(true), run),
+            None => run(),
+        });
         kernels.push(manifest::Kernel { name: symbol.clone(), location: source_of(group) });
+        Ok(())
     }
 
     fn kernels_for(&mut self, group: Op<'c>) -> Result<Vec<Launch>> {
@@ -82,12 +90,7 @@ impl<'c> Flow<'_, 'c> {
                 .into_iter()
                 .map(|value| self.scope.facts.simplify(&value.ty().count()))
                 .collect();
-            op.kind().map(|kind| {
-                kind.map_sizes(&mut |size| {
-                    sizes.push(size.clone());
-                    size.clone()
-                })
-            });
+            sizes.extend(op.kind().iter().flat_map(Kind::sizes));
             for size in sizes {
                 self.sound_size(op, &size);
             }

@@ -17,8 +17,11 @@ use dynopt_shapes::{Claim, Expr};
 
 use self::interface::{WeightLayout, source_of};
 use crate::code::{Code, Num, Reg, Sizes};
-use crate::kernels::{FIXED_ARGUMENTS, Launch, Surroundings};
+use crate::kernels::{Launch, Surroundings};
 use crate::services::Services;
+
+/// A CUDA kernel takes at most 4 KiB of arguments.
+const MOST_WORDS: usize = 512;
 
 /// What holds for the whole function.
 struct Host<'c> {
@@ -77,15 +80,13 @@ pub fn emit<'c>(
     );
     let [call] = code.parameters();
     let services = Services(call);
-    let most_operands =
-        function.op().descendants().into_iter().map(|op| op.operands().len()).max().unwrap_or(0);
     let sizes = services.sizes(surroundings.dims.clone(), true);
     let host = Host {
         code: &code,
         function,
         surroundings,
         services,
-        arguments: code.stack_words(FIXED_ARGUMENTS + most_operands),
+        arguments: code.stack_words(MOST_WORDS),
         weights: layout.offsets.iter().map(|(&value, &offset)| (value, offset)).collect(),
         manifest: RefCell::new(manifest),
         kernels: RefCell::default(),
@@ -177,14 +178,16 @@ impl<'c> Flow<'_, 'c> {
         self.buffers.get(&value).copied().unwrap_or_else(weight)
     }
 
-    /// Computes a value only while all is well; else it is zero.
-    fn if_ok(&self, num: Num, compute: impl FnOnce() -> Reg<'c>) -> Reg<'c> {
-        self.host.code.when_or(self.ok, self.host.code.number(num, 0.0), compute)
+    /// Calls a service, which tells whether it went well, unless something has failed already.
+    fn attempt(&mut self, service: impl FnOnce() -> Reg<'c>) {
+        self.ok = self.host.code.when_or(self.ok, self.ok, service);
     }
 
-    fn read_scalar(&self, scalar: Value<'c>) -> Reg<'c> {
-        let num = Num::of(scalar.element());
-        self.if_ok(num, || self.buffer(scalar).get(num, 0))
+    fn read_scalar(&mut self, scalar: Value<'c>) -> Reg<'c> {
+        let (host, num, buffer) = (self.host, Num::of(scalar.element()), self.buffer(scalar));
+        host.arguments.set(0, host.code.int(0));
+        self.attempt(|| host.services.read(host.arguments, buffer, host.code.int(num.bytes())));
+        host.arguments.get(num, 0)
     }
 
     fn check(&mut self, holds: Reg<'c>, check: i64, value: Option<Reg<'c>>) {
@@ -231,7 +234,7 @@ impl<'c> Flow<'_, 'c> {
 
     /// Asks the runtime for memory, which fails the run if there is none.
     fn allocate(&mut self, ask: impl FnOnce() -> Reg<'c>) -> Reg<'c> {
-        let buffer = self.if_ok(Num::Ptr, ask);
+        let buffer = self.host.code.when_or(self.ok, self.host.code.number(Num::Ptr, 0.0), ask);
         self.ok = !buffer.is_null();
         buffer
     }

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 
-use dynopt_dialects::Kind;
 use dynopt_dialects::ir::Value;
+use dynopt_dialects::{Combiner, Kind};
+use dynopt_passes::ROW_AXES;
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
@@ -24,6 +25,49 @@ pub(super) struct Elements<'k, 'c> {
 }
 
 impl<'c> Kernel<'c> {
+    /// Computes elements of the result and stores them.
+    pub fn write(&self, root: Value<'c>, position: &[Index], lanes: Lanes<'c>, given: &Given<'c>) {
+        let element = self.element(root, position, lanes, given);
+        self.store(&self.indexing().flatten(position, &root.shape()), element, lanes);
+    }
+
+    /// The epilogue of a matrix product: the rest of the group, on sums at a position of the product.
+    pub fn write_product(&self, product: Value<'c>, position: &[Index], sums: Reg<'c>, lanes: Lanes<'c>) {
+        let (root, shape, given) = (self.root(), product.shape(), Given::from([(product, sums)]));
+        let element =
+            self.element(root, &self.indexing().reshape(position, &shape, &root.shape()), lanes, &given);
+        self.store(&self.indexing().flatten(position, &shape), element, lanes);
+    }
+
+    /// The values of a row group that a row has one of. `fold` reduces the part of a value that starts at a position.
+    pub fn row_values(
+        &self,
+        row: &[Index],
+        fold: &dyn Fn(Value<'c>, &[Index], Combiner, &Given<'c>) -> Reg<'c>,
+    ) -> Given<'c> {
+        let (shape, mut given) = (self.root().shape(), Given::new());
+        for op in self.group.blocks()[0].ops().into_iter().filter(|op| op.has(ROW_AXES)) {
+            let position = self.indexing().reshape(row, &shape[..row.len()], &op.result().shape());
+            let value = match op.kind() {
+                Some(Kind::Reduce { combiner, .. }) => fold(op.operand(0), &position, combiner, &given),
+                _ => self.element(op.result(), &position, Lanes::ONE, &given),
+            };
+            given.insert(op.result(), value);
+        }
+        given
+    }
+
+    /// For a row group's result, how many of its axes number the rows.
+    pub fn row_axes(&self, value: Value<'c>) -> Option<usize> {
+        self.group.get::<i64>(ROW_AXES).filter(|_| value == self.root()).map(|axes| axes as usize)
+    }
+
+    /// The number of elements in the result, or in the input of a reduction if that is more.
+    pub fn work(&self, root: Value<'c>) -> Expr {
+        let reductions = self.group.blocks()[0].ops().into_iter().filter(|op| op.name() == "dyn.reduce");
+        reductions
+            .fold(self.product(&root.shape()), |work, op| work.maximum(self.product(&op.operand(0).shape())))
+    }
     pub fn element(
         &self,
         value: Value<'c>,
@@ -88,8 +132,8 @@ impl<'c> Elements<'_, 'c> {
         match &kind {
             _ if kind.is_view() => self.at(operands[0], &kernel.indexing().through(value, position)),
             Kind::Constant { value, .. } => math::constant(kernel.code, value),
-            Kind::Size(size) => kernel.size(size),
-            Kind::Iota(_) => kernel.each_lane(&position[0], self.lanes),
+            Kind::Size(size) => kernel.wide_size(size),
+            Kind::Iota(_) => kernel.each_lane(&position[0], self.lanes).resize(Num::I64, false),
             Kind::Map(function) => {
                 let arguments: Vec<_> = operands.iter().map(|&operand| self.at(operand, position)).collect();
                 math::apply(*function, operands[operands.len() - 1].element(), &arguments)

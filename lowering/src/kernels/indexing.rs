@@ -1,13 +1,13 @@
 //! Gather and scatter. An index that is out of range is reported, and nothing is read or written for it.
 
+use dynopt_dialects::Kind;
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Combiner, Kind};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
+use super::Kernel;
 use super::elements::{Elements, Given};
 use super::positions::Lanes;
-use super::{Kernel, Schedule};
 use crate::code::{Num, Reg};
 use crate::math;
 
@@ -77,12 +77,12 @@ impl<'c> Elements<'_, 'c> {
                 found.push(index);
                 continue;
             }
-            let (written, limit) = (self.at(indices, position), kernel.size(size));
+            let (written, limit) = (self.at(indices, position), kernel.wide_size(size));
             let index = if wrap { (written + limit).when_or(written.lt(0), written) } else { written };
             let is_valid = index.unsigned_lt(limit);
             self.report(!is_valid, check, written, limit);
             all_valid = Some(all_valid.map_or(is_valid, |all: Reg<'c>| all & is_valid));
-            found.push(kernel.bind(index, size));
+            found.push(kernel.bind(index.resize(kernel.index_type, false), size));
         }
         (found, all_valid)
     }
@@ -93,33 +93,28 @@ impl<'c> Elements<'_, 'c> {
             self.lanes.mask.filter(|_| is_wrong.lanes > 1).map_or(is_wrong, |mask| mask & is_wrong);
         code.when(is_wrong.any(), || {
             let worst = index.when_or(is_wrong, i64::MIN).fold_lanes(|a, b| a.max(b));
-            kernel.services.fail(kernel.first_check + check, worst, limit);
+            kernel.fail(check, worst, limit);
         });
     }
 }
 
-/// Applies the updates to the result, which already holds the base. One task does them all, in order.
-pub(super) fn scatter<'c>(
-    kernel: &Kernel<'c>,
-    op: Op<'c>,
-    combiner: Option<Combiner>,
-    wrap: bool,
-) -> Schedule {
-    let (updates, shape, given) = (op.operand(0), op.result().shape(), Given::new());
-    let positions = op.operand(2).shape();
-    kernel.each_position(&positions, &|chosen| {
-        let (found, is_valid) = kernel.elements(Lanes::ONE, &given).look_up(op, &shape, chosen, wrap);
-        kernel.code.when(is_valid.unwrap_or_else(|| kernel.code.flag(true)), || {
-            kernel.sweep(updates, chosen, &given, &|position, lanes| {
-                let target = kernel.indexing().flatten(&[&found, &position[chosen.len()..]].concat(), &shape);
-                let mut update = kernel.element(updates, position, lanes, &given);
+impl<'c> Kernel<'c> {
+    /// Applies the updates of a scatter at one position of its indices. `slice` says which of their elements: it
+    /// calls back with their positions.
+    pub fn scatter_at(&self, op: Op<'c>, chosen: &[Index], slice: &dyn Fn(&dyn Fn(&[Index], Lanes<'c>))) {
+        let Some(Kind::Scatter { combiner, wrap }) = op.kind() else { unreachable!("the op is a scatter") };
+        let (updates, shape, given) = (op.operand(0), op.result().shape(), Given::new());
+        let (found, is_valid) = self.elements(Lanes::ONE, &given).look_up(op, &shape, chosen, wrap);
+        self.code.when(is_valid.unwrap_or_else(|| self.code.flag(true)), || {
+            slice(&|position, lanes| {
+                let target = self.indexing().flatten(&[&found, &position[chosen.len()..]].concat(), &shape);
+                let mut update = self.element(updates, position, lanes, &given);
                 if let Some(combiner) = combiner {
-                    let old = kernel.load(kernel.result, Num::of(updates.element()), &target, lanes);
+                    let old = self.load(self.result, Num::of(updates.element()), &target, lanes);
                     update = math::combine(combiner, updates.element(), old, update);
                 }
-                kernel.store(&target, update, lanes);
+                self.store(&target, update, lanes);
             });
         });
-    });
-    Schedule { elements: kernel.product(&updates.shape()), tasks: Expr::int(1), scratch_bytes: Expr::int(0) }
+    }
 }

@@ -2,96 +2,24 @@
 
 use std::ops::Range;
 
-use dynopt_dialects::ir::Value;
 use dynopt_dialects::{Combiner, Element};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
 use super::Kernel;
-use super::elements::Given;
-use super::positions::Lanes;
+
 use crate::code::{Num, Reg};
 use crate::math;
 
 /// A float sum adds at most this many terms in a row, then starts afresh, which keeps long sums accurate.
 const SUM_BLOCK: i64 = 256;
 
-type VectorBody<'b, 'c> = &'b dyn Fn(&Index, Lanes<'c>, &[Reg<'c>]) -> Vec<Reg<'c>>;
-
 impl<'c> Kernel<'c> {
-    /// The lanes for elementwise work, whatever its type.
-    pub fn lanes(&self) -> usize {
-        self.lanes_of(Num::F32)
-    }
-
-    /// Walks part of an axis in vectors, then one masked vector unless the extent is known to leave no tail.
-    /// The range starts at a multiple of `count`, and ends at one or at the extent.
-    pub fn vectors(
-        &self,
-        extent: &Expr,
-        range: Range<Reg<'c>>,
-        count: usize,
-        initial: &[Reg<'c>],
-        body: VectorBody<'_, 'c>,
-    ) -> Vec<Reg<'c>> {
-        let (code, step) = (self.code, count as i64);
-        if extent.as_int() == Some(1) {
-            return body(&Index::constant(0), Lanes::ONE, initial);
-        }
-        let whole = |end| {
-            let body = |first, carried: &[Reg<'c>]| {
-                body(&self.bind_lanes(first, extent), Lanes { count, mask: None }, carried)
-            };
-            code.fold(range.start..end, step, initial, body)
-        };
-        if self.is_multiple(extent, count) {
-            return whole(range.end);
-        }
-        let tail = range.end & -step;
-        let carried = if self.is_at_most(extent, step - 1) { initial.to_vec() } else { whole(tail) };
-        let masked = || {
-            let mask = Some(code.first_lanes(range.end - tail, count));
-            body(&self.bind_lanes(tail, extent), Lanes { count, mask }, &carried)
-        };
-        code.branch(tail.lt(range.end), initial, masked, || carried.clone())
-    }
-
-    pub fn each_vector(
-        &self,
-        extent: &Expr,
-        range: Range<Reg<'c>>,
-        count: usize,
-        body: &dyn Fn(&Index, Lanes<'c>),
-    ) {
-        self.vectors(extent, range, count, &[], &|index, lanes, _| {
-            body(index, lanes);
-            Vec::new()
-        });
-    }
-
     pub fn each_position(&self, shape: &[Expr], body: &dyn Fn(&[Index])) {
         let Some((size, rest)) = shape.split_first() else { return body(&[]) };
         self.code.repeat(self.size(size), |counter| {
             let index = self.bind(counter, size);
             self.each_position(rest, &|inner| body(&[std::slice::from_ref(&index), inner].concat()));
-        });
-    }
-
-    /// Visits, in vectors, every position of a value that starts with `leading`.
-    pub fn sweep(
-        &self,
-        value: Value<'c>,
-        leading: &[Index],
-        given: &Given<'c>,
-        body: &dyn Fn(&[Index], Lanes<'c>),
-    ) {
-        let shape = value.shape();
-        let (outer, merged) = shape.split_at(self.first_merged_axis(value, leading.len(), given));
-        let extent = self.product(merged);
-        self.each_position(&outer[leading.len()..], &|middle| {
-            self.each_vector(&extent, self.code.int(0)..self.size(&extent), self.lanes(), &|index, lanes| {
-                body(&[leading, middle, &self.indexing().unflatten(index, merged)].concat(), lanes);
-            });
         });
     }
 
@@ -119,37 +47,8 @@ impl<'c> Kernel<'c> {
         })
     }
 
-    /// Combines, in vectors, all elements of a value whose position starts with `leading`.
-    pub fn fold_row(
-        &self,
-        value: Value<'c>,
-        leading: &[Index],
-        combiner: Combiner,
-        given: &Given<'c>,
-    ) -> Reg<'c> {
-        let (shape, element, count) = (value.shape(), value.element(), self.lanes());
-        let (outer, merged) = shape.split_at(self.first_merged_axis(value, leading.len(), given));
-        let extent = self.product(merged);
-        let lanes = if extent.as_int() == Some(1) { 1 } else { count };
-        let identity = math::constant(self.code, &combiner.identity(element)).splat(lanes);
-        let totals = self.fold_positions(&outer[leading.len()..], combiner, element, identity, &|middle| {
-            self.fold_in_blocks(&extent, count, combiner, identity, &|range| {
-                self.vectors(&extent, range, count, &[identity], &|index, lanes, total| {
-                    let position = [leading, middle, &self.indexing().unflatten(index, merged)].concat();
-                    let combined = math::combine(
-                        combiner,
-                        element,
-                        total[0],
-                        self.element(value, &position, lanes, given),
-                    );
-                    vec![lanes.mask.map_or(combined, |mask| combined.when_or(mask, total[0]))]
-                })[0]
-            })
-        });
-        totals.fold_lanes(|a, b| math::combine(combiner, element, a, b))
-    }
-
-    fn fold_in_blocks(
+    /// Runs `part` on the range of an axis, or for a float sum on each block of it.
+    pub fn fold_in_blocks(
         &self,
         extent: &Expr,
         step: usize,
@@ -157,7 +56,7 @@ impl<'c> Kernel<'c> {
         identity: Reg<'c>,
         part: &dyn Fn(Range<Reg<'c>>) -> Reg<'c>,
     ) -> Reg<'c> {
-        let (all, block) = (self.code.int(0)..self.size(extent), SUM_BLOCK * step as i64);
+        let (all, block) = (self.index(0)..self.size(extent), SUM_BLOCK * step as i64);
         if combiner != Combiner::Add || !identity.num.is_float() || self.is_at_most(extent, block) {
             return part(all);
         }
@@ -167,39 +66,6 @@ impl<'c> Kernel<'c> {
             vec![total[0] + part(start..(start + block).min(end)).convert("arith.extf", Num::F64)]
         });
         total[0].convert("arith.truncf", identity.num)
-    }
-
-    /// Shares the positions of `shape` among tasks, and runs `body` on this task's. `work` counts the elements that
-    /// all of them read. Returns the number of tasks.
-    pub fn share(&self, shape: &[Expr], work: &Expr, body: &dyn Fn(&[Reg<'c>])) -> Expr {
-        /// Less work than this does not pay for waking another thread.
-        const GRAIN: i64 = 4096;
-        const TASKS_PER_THREAD: i64 = 2;
-        let (code, units) = (self.code, self.product(shape));
-        let tasks = work
-            .floor_div(GRAIN)
-            .minimum(crate::code::Sizes::threads() * TASKS_PER_THREAD)
-            .minimum(&units)
-            .maximum(1);
-        let each = self.size(&units.ceil_div(&tasks));
-        let first = self.task * each;
-        code.fold(
-            first..(first + each).min(self.size(&units)),
-            1,
-            &self.digits(first, shape),
-            |_, digits| {
-                body(digits);
-                let mut next = digits.to_vec();
-                let mut carry = code.flag(true);
-                for (digit, size) in next.iter_mut().zip(shape).rev() {
-                    let raised = *digit + carry.resize(Num::I64, true);
-                    carry = raised.eq(self.size(size));
-                    *digit = raised.unless(carry, 0);
-                }
-                next
-            },
-        );
-        tasks
     }
 
     pub fn bind_all(&self, digits: &[Reg<'c>], shape: &[Expr]) -> Vec<Index> {

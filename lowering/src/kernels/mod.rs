@@ -1,23 +1,22 @@
-//! One `dyn.group` as one function, or two. A kernel is called once for each task, on any thread, with an array of
-//! words: the call, the number of its first check, its result's address, then each operand's.
+//! One `dyn.group` as one function, or two. Its first arguments are words: where to report a failure, the number of
+//! its first check, its result's address, then each operand's.
+//!
+//! The files here compute a group's elements and serve both targets. `cpu` and `gpu` arrange the loops around them.
 
-mod attention;
+mod cpu;
 mod elements;
+mod gpu;
 mod indexing;
 mod loops;
-mod matmul;
 mod positions;
 mod regularity;
-mod rows;
-mod sequential;
-mod tile;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Diagnostic, Kind, Result};
+use dynopt_dialects::{Diagnostic, Element, Kind, MapFn, Result};
 use dynopt_passes::VectorUnit;
 use dynopt_passes::index::{Indexing, Variation};
 use dynopt_shapes::{Expr, Facts};
@@ -25,34 +24,56 @@ use dynopt_shapes::{Expr, Facts};
 pub use indexing::index_checks;
 
 use crate::code::{Code, Num, Reg, Sizes};
+use crate::math;
 use crate::services::Services;
-
-/// Words before the operands' addresses.
-pub const FIXED_ARGUMENTS: usize = 3;
 
 /// How the host runs a kernel.
 #[derive(Clone)]
 pub struct Launch {
     pub symbol: String,
     pub schedule: Schedule,
+    /// Further arguments, for the host to compute.
+    pub sizes: Vec<Expr>,
     /// It only copies an operand to the result, which is needless if they share a buffer.
     pub is_copy: bool,
 }
 
-/// These may depend on [`Sizes::threads`].
 #[derive(Clone)]
 pub struct Schedule {
     /// The kernel must not run if this is 0.
     pub elements: Expr,
+    /// On a CPU, this may depend on [`Sizes::threads`].
     pub tasks: Expr,
-    pub scratch_bytes: Expr,
+    /// What a task needs: bytes of scratch on a CPU, threads on a GPU.
+    pub resources: Expr,
 }
 
 /// What all kernels of a module share.
 pub struct Surroundings<'c> {
     pub module: Op<'c>,
+    /// The `gpu.module` for the kernels, if they run on a GPU.
+    pub device_module: Option<Op<'c>>,
     pub unit: VectorUnit,
     pub dims: Rc<[String]>,
+}
+
+/// What a kernel computes.
+enum Job<'c> {
+    /// A value with no anchor behind it.
+    Plain(Value<'c>),
+    Anchor(Op<'c>, Kind),
+}
+
+enum Platform<'c> {
+    Cpu {
+        services: Services<'c>,
+        sizes: RefCell<Sizes<'c>>,
+    },
+    /// Each size is a parameter, so that it is computed once and not by every thread.
+    Gpu {
+        fault: Reg<'c>,
+        sizes: RefCell<Vec<(Expr, Reg<'c>)>>,
+    },
 }
 
 struct Kernel<'c> {
@@ -60,13 +81,12 @@ struct Kernel<'c> {
     facts: &'c Facts,
     unit: VectorUnit,
     group: Op<'c>,
-    task: Reg<'c>,
-    scratch: Reg<'c>,
-    services: Services<'c>,
+    platform: Platform<'c>,
+    /// The type of index arithmetic.
+    index_type: Num,
     first_check: Reg<'c>,
     result: Reg<'c>,
     operands: HashMap<Value<'c>, Reg<'c>>,
-    sizes: RefCell<Sizes<'c>>,
     /// By the `id` of their atoms. A consecutive variable is held as its first lane.
     variables: RefCell<Vec<(Reg<'c>, Variation)>>,
 }
@@ -88,48 +108,33 @@ pub fn describe(group: Op<'_>) -> String {
     anchor(group).map_or(plain.unwrap_or("dyn.map")["dyn.".len()..].to_owned(), |(_, kind)| kind.mnemonic())
 }
 
-pub fn emit(
-    surroundings: &Surroundings<'_>,
-    group: Op<'_>,
+pub fn emit<'c>(
+    surroundings: &Surroundings<'c>,
+    group: Op<'c>,
     facts: &Facts,
     symbol: &str,
 ) -> Result<Vec<Launch>> {
     check_supported(group)?;
-    let launch = |suffix: &str, body: &dyn for<'c> Fn(&Kernel<'c>) -> Result<Schedule>| {
-        let symbol = format!("{symbol}{suffix}");
-        let code = Code::function(
-            surroundings.module,
-            &symbol,
-            &[Num::Ptr, Num::I64, Num::Ptr],
-            None,
-            group.location(),
-        );
-        let schedule = body(&Kernel::start(&code, surroundings, group, facts))?;
-        code.finish(None);
-        Ok(Launch { symbol, schedule, is_copy: !suffix.is_empty() })
+    let emit = |job, symbol: String| match surroundings.device_module {
+        Some(module) => gpu::emit(module, surroundings.unit, group, facts, job, symbol),
+        None => cpu::emit(surroundings, group, facts, job, symbol),
     };
-    let main = launch("", &|kernel| match anchor(kernel.group) {
-        Some((op, Kind::Matmul)) => matmul::emit(kernel, op),
-        Some((op, Kind::Attention(options))) => attention::emit(kernel, op, options),
-        Some((op, Kind::Scan(combiner))) => Ok(sequential::scan(kernel, op, combiner)),
-        Some((op, Kind::Argsort { descending })) => Ok(sequential::argsort(kernel, op, descending)),
-        Some((op, Kind::Scatter { combiner, wrap })) => Ok(indexing::scatter(kernel, op, combiner, wrap)),
-        _ => Ok(rows::emit(kernel, kernel.root())),
-    });
-    if !matches!(anchor(group), Some((_, Kind::Scatter { .. }))) {
-        return Ok(vec![main?]);
+    let Some((op, kind)) = anchor(group) else {
+        return Ok(vec![emit(Job::Plain(group.blocks()[0].yielded()[0]), symbol.to_owned())?]);
+    };
+    let mut launches = Vec::new();
+    if let Kind::Scatter { .. } = kind {
+        launches.push(Launch { is_copy: true, ..emit(Job::Plain(op.operand(1)), format!("{symbol}_base"))? });
     }
-    let base = launch("_base", &|kernel| {
-        Ok(rows::emit(kernel, kernel.root().producer().expect("a scatter").operand(1)))
-    });
-    Ok(vec![base?, main?])
+    launches.push(emit(Job::Anchor(op, kind), symbol.to_owned())?);
+    Ok(launches)
 }
 
 fn check_supported(group: Op<'_>) -> Result<()> {
     for op in group.blocks()[0].ops() {
         let Some(kind) = op.kind() else { continue };
         let computes = match &kind {
-            Kind::Map(function) => *function != dynopt_dialects::MapFn::Select,
+            Kind::Map(function) => *function != MapFn::Select,
             Kind::Scatter { combiner, .. } => combiner.is_some(),
             _ => matches!(
                 kind,
@@ -152,26 +157,21 @@ fn check_supported(group: Op<'_>) -> Result<()> {
 }
 
 impl<'c> Kernel<'c> {
-    fn start(code: &'c Code<'c>, surroundings: &Surroundings<'_>, group: Op<'c>, facts: &'c Facts) -> Self {
-        let [arguments, task, scratch] = code.parameters();
-        let services = Services(arguments.get(Num::Ptr, 0));
-        let addresses = (FIXED_ARGUMENTS as i64..).map(|word| arguments.get(Num::Ptr, word));
-        let kernel = Self {
-            code,
-            facts,
-            unit: surroundings.unit,
-            group,
-            task,
-            scratch,
-            services,
-            first_check: arguments.get(Num::I64, 1),
-            result: arguments.get(Num::Ptr, 2),
-            operands: group.blocks()[0].arguments().into_iter().zip(addresses).collect(),
-            sizes: RefCell::new(services.sizes(surroundings.dims.clone(), false)),
-            variables: RefCell::default(),
-        };
+    /// `word` gives each argument in turn, from the second on.
+    fn start(
+        code: &'c Code<'c>,
+        facts: &'c Facts,
+        unit: VectorUnit,
+        group: Op<'c>,
+        platform: Platform<'c>,
+        mut word: impl FnMut(Num) -> Reg<'c>,
+    ) -> Self {
+        let (first_check, result) = (word(Num::I64), word(Num::Ptr));
+        let operands =
+            group.blocks()[0].arguments().into_iter().map(|argument| (argument, word(Num::Ptr))).collect();
         code.end_preamble();
-        kernel
+        let (index_type, variables) = (Num::I64, RefCell::default());
+        Self { code, facts, unit, group, platform, index_type, first_check, result, operands, variables }
     }
 
     /// The value that the kernel stores.
@@ -179,12 +179,59 @@ impl<'c> Kernel<'c> {
         self.group.blocks()[0].yielded()[0]
     }
 
+    /// The order in which the result holds the axes of an op's value, which it may transpose but for the last.
+    fn stored_order(&self, op: Op<'c>) -> Result<Vec<usize>> {
+        let rank = op.result().rank();
+        match self.root().definition() {
+            _ if self.root() == op.result() => Ok((0..rank).collect()),
+            Some((Kind::Transpose(order), inputs))
+                if inputs[0] == op.result() && order[rank - 1] == rank - 1 =>
+            {
+                Ok(order)
+            }
+            _ => Err(unsuitable(op)),
+        }
+    }
+
     fn indexing(&self) -> Indexing<'c> {
         Indexing(self.facts)
     }
 
+    fn index(&self, value: i64) -> Reg<'c> {
+        self.code.integer(self.index_type, value)
+    }
+
+    /// A size, for index arithmetic.
     fn size(&self, expr: &Expr) -> Reg<'c> {
-        self.code.in_preamble(|| self.sizes.borrow_mut().value(expr))
+        expr.as_int()
+            .map_or_else(|| self.wide_size(expr).resize(self.index_type, false), |size| self.index(size))
+    }
+
+    fn wide_size(&self, expr: &Expr) -> Reg<'c> {
+        match (&self.platform, expr.as_int()) {
+            (_, Some(size)) => self.code.int(size),
+            (Platform::Cpu { sizes, .. }, _) => self.code.in_preamble(|| sizes.borrow_mut().value(expr)),
+            (Platform::Gpu { sizes, .. }, _) => {
+                let known = sizes.borrow().iter().find(|(known, _)| known == expr).map(|&(_, size)| size);
+                known.unwrap_or_else(|| {
+                    let size = self.code.add_parameter(Num::I64);
+                    sizes.borrow_mut().push((expr.clone(), size));
+                    size
+                })
+            }
+        }
+    }
+
+    fn fail(&self, check: i64, value: Reg<'c>, limit: Reg<'c>) {
+        match self.platform {
+            Platform::Cpu { services, .. } => services.fail(self.first_check + check, value, limit),
+            Platform::Gpu { fault, .. } => {
+                self.code.when(fault.claim(self.first_check + (check + 1)), || {
+                    fault.set(1, value);
+                    fault.set(2, limit);
+                })
+            }
+        }
     }
 
     fn product(&self, sizes: &[Expr]) -> Expr {
@@ -205,10 +252,21 @@ impl<'c> Kernel<'c> {
     }
 }
 
+fn last_two(value: Value<'_>) -> [Expr; 2] {
+    value.shape().last_chunk().expect("it is a matrix").clone()
+}
+
+/// Whether one key must come before another in a sorted row.
+fn precedes<'c>(element: Element, descending: bool, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
+    let (a, b) = if descending { (b, a) } else { (a, b) };
+    let is_less = math::apply(MapFn::Lt, element, &[a, b]);
+    if element.is_float() { is_less | (b.is_nan() & !a.is_nan()) } else { is_less }
+}
+
 /// For a group that `--fuse` would not have made.
 fn unsuitable(op: Op<'_>) -> Diagnostic {
     let message = format!(
-        "the operands of {} are not laid out for this CPU: run --fuse with the same --cpu",
+        "the operands of {} are not laid out for this target: run --fuse with the same --target and --cpu",
         op.name()
     );
     Diagnostic::error(message).at(op.location())

@@ -3,7 +3,7 @@
 use dynopt_passes::index::{Atom, Index, Variation};
 use dynopt_shapes::Expr;
 
-use super::Kernel;
+use super::{Kernel, Platform};
 use crate::code::{Num, Reg};
 
 /// The lanes that are computed together.
@@ -31,6 +31,10 @@ impl<'c> Kernel<'c> {
     /// An index that counts up across the lanes from `first`, which is a multiple of their number.
     pub fn bind_lanes(&self, first: Reg<'c>, extent: &Expr) -> Index {
         self.add_variable(first, Variation::Consecutive, extent)
+    }
+
+    pub fn bind_vector(&self, first: Reg<'c>, lanes: Lanes<'c>, extent: &Expr) -> Index {
+        if lanes.count == 1 { self.bind(first, extent) } else { self.bind_lanes(first, extent) }
     }
 
     fn add_variable(&self, value: Reg<'c>, variation: Variation, extent: &Expr) -> Index {
@@ -79,11 +83,14 @@ impl<'c> Kernel<'c> {
         match self.lane_stride(index, lanes) {
             Some(stride) if stride.as_int() == Some(0) => self.first_lane(index),
             Some(stride) => {
-                self.code.lane_numbers(Num::I64, lanes.count) * self.size(&stride) + self.first_lane(index)
+                self.code.lane_numbers(self.index_type, lanes.count) * self.size(&stride)
+                    + self.first_lane(index)
             }
             None => self.sum(index, |atom| match atom {
                 Atom::Variable { id, .. } => match self.variables.borrow()[*id] {
-                    (first, Variation::Consecutive) => self.code.lane_numbers(Num::I64, lanes.count) + first,
+                    (first, Variation::Consecutive) => {
+                        self.code.lane_numbers(self.index_type, lanes.count) + first
+                    }
                     (value, _) => value,
                 },
                 Atom::Quotient(whole, divisor) => {
@@ -113,6 +120,9 @@ impl<'c> Kernel<'c> {
     pub fn load(&self, buffer: Reg<'c>, num: Num, element: &Index, lanes: Lanes<'c>) -> Reg<'c> {
         match self.lane_stride(element, lanes).and_then(|stride| stride.as_int()) {
             Some(0) => buffer.get(num, self.first_lane(element)),
+            Some(1) if self.is_aligned(element, lanes) => {
+                buffer.offset(num, self.first_lane(element)).load_aligned(num, lanes.count)
+            }
             Some(1) => buffer.offset(num, self.first_lane(element)).load(num, lanes.count, lanes.mask),
             _ => buffer.offset(num, self.each_lane(element, lanes)).load(num, lanes.count, lanes.mask),
         }
@@ -120,6 +130,19 @@ impl<'c> Kernel<'c> {
 
     /// Writes to the result, where the lanes are adjacent.
     pub fn store(&self, element: &Index, value: Reg<'c>, lanes: Lanes<'c>) {
-        self.result.offset(value.num, self.first_lane(element)).store(value.splat(lanes.count), lanes.mask);
+        let (place, value) =
+            (self.result.offset(value.num, self.first_lane(element)), value.splat(lanes.count));
+        if self.is_aligned(element, lanes) {
+            place.store_aligned(value)
+        } else {
+            place.store(value, lanes.mask)
+        }
+    }
+
+    /// Only a GPU gains from knowing it: without it, it moves one lane at a time.
+    fn is_aligned(&self, element: &Index, lanes: Lanes<'c>) -> bool {
+        matches!(self.platform, Platform::Gpu { .. })
+            && lanes.mask.is_none()
+            && self.indexing().variation(element, lanes.count, &self.variation_of()) == Variation::Consecutive
     }
 }

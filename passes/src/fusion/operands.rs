@@ -20,8 +20,8 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
     let mut transposed_masks = HashMap::new();
     rewrite(function, &mut |builder, op| {
         let mut operands = op.operands();
-        match op.kind() {
-            Some(Kind::Matmul) if panels_of(operands[1], unit, builder.facts()).is_none() => {
+        match op.kind().filter(|_| !unit.is_gpu) {
+ Some(Kind::Matmul) if panels_of(operands[1], unit, builder.facts()).is_none() => {
                 let columns = operands[1].shape().pop().expect("a matrix has columns");
                 let panels = pack(builder, operands[1], panel_width(unit, op.result().element(), &columns))?;
                 operands[1] = unpack(builder, panels, &columns)?;
@@ -48,7 +48,9 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
         match op.kind() {
             Some(Kind::Matmul) => {
                 stored.insert(deepest(operands[0], &stored, |chain| has_long_runs(chain, facts)));
-                stored.extend(panels_of(operands[1], unit, facts));
+                let last = operands[1].rank() - 1;
+let unpacked = || deepest(operands[1], &stored, |chain| is_dense(chain, last, facts));
+stored.insert(panels_of(operands[1], unit, facts).unwrap_or_else(unpacked));
             }
             Some(Kind::Attention(_)) => {
                 for &operand in &operands[..3] {

@@ -6,14 +6,14 @@
 //! both causal masks and padding.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Attention, Element, Kind, Result};
+use dynopt_dialects::{Attention, Element, Result};
 use dynopt_passes::index::{Index, view_chain};
 use dynopt_shapes::Expr;
 
-use super::elements::Given;
-use super::positions::Lanes;
-use super::{Kernel, Schedule, unsuitable};
 use crate::code::{Num, Reg};
+use crate::kernels::elements::Given;
+use crate::kernels::positions::Lanes;
+use crate::kernels::{Kernel, Schedule, last_two, unsuitable};
 use crate::math;
 
 const QUERY_VECTORS: usize = 2;
@@ -49,21 +49,9 @@ struct Head<'k, 'c> {
     chunk_vectors: usize,
 }
 
-fn last_two(value: Value<'_>) -> [Expr; 2] {
-    value.shape().last_chunk().expect("attention's operands are matrices").clone()
-}
-
 pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> Result<Schedule> {
     let (operands, shape) = (op.operands(), op.result().shape());
-    let stored_as = match kernel.root().definition() {
-        _ if kernel.root() == op.result() => (0..shape.len()).collect(),
-        Some((Kind::Transpose(order), inputs))
-            if inputs[0] == op.result() && order.last() == Some(&(shape.len() - 1)) =>
-        {
-            order
-        }
-        _ => return Err(unsuitable(op)),
-    };
+    let stored_as = kernel.stored_order(op)?;
     if !view_chain(operands[2]).last().is_some_and(|stored| kernel.operands.contains_key(stored)) {
         return Err(unsuitable(op));
     }
@@ -78,7 +66,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> R
 
     let batch = &shape[..shape.len() - 2];
     let grid = [batch, &[query_count.ceil_div(width)]].concat();
-    let digits = kernel.digits(kernel.task, &grid);
+    let digits = kernel.digits(kernel.task(), &grid);
     let (first_query, all_queries) = (digits[batch.len()] * width, kernel.size(&query_count));
     let queries = |vector: usize| {
         let first = first_query + (vector * lanes) as i64;
@@ -87,7 +75,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> R
             .then(|| kernel.code.first_lanes(all_queries - first, lanes));
         Queries { index: kernel.bind_lanes(first, &query_count), first, lanes: Lanes { count: lanes, mask } }
     };
-    let row = |number: &Expr| kernel.scratch.offset(num, kernel.size(&(number * width)));
+    let row = |number: &Expr| kernel.scratch().offset(num, kernel.size(&(number * width)));
     let fixed_rows = Expr::int(BLOCK_KEYS + 1);
     let scratch_rows = &fixed_rows + &depth + &chunks * (chunk_vectors * lanes) as i64;
     let head = Head {
@@ -101,7 +89,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> R
         first_query,
         query_count: (all_queries - first_query).min(width),
         queries: (0..QUERY_VECTORS).map(queries).collect(),
-        scores: kernel.scratch,
+        scores: kernel.scratch(),
         factors: row(&Expr::int(BLOCK_KEYS)),
         columns: row(&fixed_rows),
         totals: row(&(&fixed_rows + &depth)),
@@ -114,7 +102,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> R
     Ok(Schedule {
         elements: kernel.product(&shape),
         tasks: Expr::product(&grid),
-        scratch_bytes: scratch_rows * (width * num.bytes()),
+        resources: scratch_rows * (width * num.bytes()),
     })
 }
 

@@ -1,14 +1,14 @@
-//! Scans and sorts, which go through each row in order. Rows are shared among tasks.
+//! Scans, sorts and scatters, which go through their elements in order.
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Combiner, Element, MapFn};
+use dynopt_dialects::{Combiner, Element};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
-use super::elements::Given;
-use super::positions::Lanes;
-use super::{Kernel, Schedule};
 use crate::code::{Num, Reg};
+use crate::kernels::elements::Given;
+use crate::kernels::positions::Lanes;
+use crate::kernels::{Kernel, Schedule, precedes};
 use crate::math;
 
 /// Runs `body` on each row, with its length, a reader of its input and the address of its result.
@@ -29,7 +29,7 @@ fn each_row<'c>(
         let start = kernel.first_lane(&kernel.indexing().flatten(&at(Index::constant(0)), &shape));
         body(kernel.size(length), &read, kernel.result.offset(Num::of(op.result().element()), start));
     });
-    Schedule { elements, tasks, scratch_bytes: Expr::int(0) }
+    Schedule { elements, tasks, resources: Expr::int(0) }
 }
 
 pub(super) fn scan<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) -> Schedule {
@@ -54,30 +54,32 @@ pub(super) fn scan<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) -> S
 pub(super) fn argsort<'c>(kernel: &Kernel<'c>, op: Op<'c>, descending: bool) -> Schedule {
     let (code, element) = (kernel.code, op.operand(0).element());
     let schedule = each_row(kernel, op, &|length, read, result| {
-        let keys = kernel.scratch.offset(Num::I64, length);
+        let keys = kernel.scratch().offset(Num::I64, length);
         code.repeat(length, |column| {
             keys.set(column, read(column));
             result.set(column, column);
         });
-        let precedes = |a: Reg<'c>, b: Reg<'c>| {
-            let [a, b] =
-                if descending { [b, a] } else { [a, b] }.map(|position| keys.get(Num::of(element), position));
-            let is_less = math::apply(MapFn::Lt, element, &[a, b]);
-            if element.is_float() { is_less | (b.is_nan() & !a.is_nan()) } else { is_less }
+        let comes_first = |a: Reg<'c>, b: Reg<'c>| {
+            precedes(element, descending, keys.get(Num::of(element), a), keys.get(Num::of(element), b))
         };
         let is_unsorted = |state: &[Reg<'c>]| (state[0].lt(length), state.to_vec());
-        let sorted = code.repeat_while(&[code.int(1), result, kernel.scratch], is_unsorted, |state| {
+        let sorted = code.repeat_while(&[code.int(1), result, kernel.scratch()], is_unsorted, |state| {
             let [run, from, to] = [state[0], state[1], state[2]];
             code.repeat((length + run * 2 - 1) / (run * 2), |pair| {
                 let start = pair * run * 2;
-                merge(from, to, [start, (start + run).min(length), (start + run * 2).min(length)], &precedes);
+                merge(
+                    from,
+                    to,
+                    [start, (start + run).min(length), (start + run * 2).min(length)],
+                    &comes_first,
+                );
             });
             vec![run * 2, to, from]
         })[1];
         code.repeat(length, |column| result.set(column, sorted.get(Num::I64, column)));
     });
     let length = op.result().shape().pop().expect("the op has a last axis");
-    Schedule { scratch_bytes: length * 16, ..schedule }
+    Schedule { resources: length * 16, ..schedule }
 }
 
 fn merge<'c>(
@@ -93,4 +95,13 @@ fn merge<'c>(
         to.set(next, b.when_or(takes_right, a));
         vec![(left + 1).unless(takes_right, left), (right + 1).when_or(takes_right, right)]
     });
+}
+
+/// Applies the updates to the result, which already holds the base. One task does them all.
+pub(super) fn scatter<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
+    let updates = op.operand(0);
+    kernel.each_position(&op.operand(2).shape(), &|chosen| {
+        kernel.scatter_at(op, chosen, &|apply| kernel.sweep(updates, chosen, &Given::new(), apply));
+    });
+    Schedule { elements: kernel.product(&updates.shape()), tasks: Expr::int(1), resources: Expr::int(0) }
 }

@@ -9,10 +9,9 @@ use dynopt_passes::index::{Index, view_chain};
 use dynopt_passes::panels::{Runs, TILE_ROWS, panels_of};
 use dynopt_shapes::Expr;
 
-use super::elements::Given;
 use super::tile::{Tile, TileCall};
-use super::{Kernel, Schedule, unsuitable};
 use crate::code::{Num, Reg, Sizes};
+use crate::kernels::{Kernel, Schedule, unsuitable};
 
 const CACHE_LINE: i64 = 64;
 const ROWS: i64 = TILE_ROWS as i64;
@@ -55,7 +54,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
         rows.ceil_div(BLOCK_ROWS).maximum(for_threads.minimum(rows.floor_div(LEAST_BLOCK_ROWS))).maximum(1);
     let block_rows = rows.ceil_div(blocks * ROWS).maximum(1) * ROWS;
     let grid = [batch, &[rows.ceil_div(&block_rows), panel_count.clone()]].concat();
-    let digits = kernel.digits(kernel.task, &grid);
+    let digits = kernel.digits(kernel.task(), &grid);
     let (block, panel) = (digits[batch.len()], digits[batch.len() + 1]);
     let product = Product {
         kernel,
@@ -76,8 +75,8 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
         .offset(num, kernel.first_lane(&kernel.indexing().flatten(&corner, &panel_shape)));
     product.multiply_block((kernel.size(rows) - product.first_row).min(kernel.size(&block_rows)), panel);
 
-    let scratch_bytes = Expr::int(BLOCK_ROWS * (8 + width * num.bytes()));
-    Ok(Schedule { elements: kernel.product(&shape), tasks: Expr::product(&grid), scratch_bytes })
+    let resources = Expr::int(BLOCK_ROWS * (8 + width * num.bytes()));
+    Ok(Schedule { elements: kernel.product(&shape), tasks: Expr::product(&grid), resources })
 }
 
 impl<'c> Product<'_, 'c> {
@@ -102,7 +101,7 @@ impl<'c> Product<'_, 'c> {
 
     fn multiply_block(&self, rows: Reg<'c>, panel: Reg<'c>) {
         let (kernel, code, num) = (self.kernel, self.kernel.code, self.tile.num);
-        let (row_offsets, sums) = (kernel.scratch, kernel.scratch.offset(Num::I64, BLOCK_ROWS));
+        let (row_offsets, sums) = (kernel.scratch(), kernel.scratch().offset(Num::I64, BLOCK_ROWS));
         code.repeat(rows, |row| {
             row_offsets.set(row, kernel.first_lane(&self.left_offsets(self.first_row + row, row).0))
         });
@@ -172,8 +171,7 @@ impl<'c> Product<'_, 'c> {
 
     /// The epilogue: everything else in the group, on the sums of one tile.
     fn finish_tile(&self, first_row: Reg<'c>, rows: Reg<'c>, sums: Reg<'c>) {
-        let (kernel, indexing, num) = (self.kernel, self.kernel.indexing(), self.tile.num);
-        let (root, shape) = (kernel.root(), self.op.result().shape());
+        let (kernel, num, shape) = (self.kernel, self.tile.num, self.op.result().shape());
         let columns = &shape[shape.len() - 1];
         let mut end = self.first_column + self.width();
         if !kernel.is_multiple(columns, self.width() as usize) {
@@ -185,10 +183,7 @@ impl<'c> Product<'_, 'c> {
             kernel.each_vector(columns, self.first_column..end, self.tile.lanes, &|column, lanes| {
                 let position = [self.batch.clone(), vec![row.clone(), column.clone()]].concat();
                 let sum = sums.offset(num, kernel.first_lane(column)).load(num, lanes.count, None);
-                let given = Given::from([(self.op.result(), sum)]);
-                let element =
-                    kernel.element(root, &indexing.reshape(&position, &shape, &root.shape()), lanes, &given);
-                kernel.store(&indexing.flatten(&position, &shape), element, lanes);
+                kernel.write_product(self.op.result(), &position, sum, lanes);
             });
         });
     }

@@ -1,0 +1,87 @@
+//! Groups with no anchor. Neighbouring threads take neighbouring elements, so that their accesses coalesce.
+
+use dynopt_dialects::Combiner;
+use dynopt_dialects::ir::Value;
+use dynopt_passes::index::Index;
+use dynopt_shapes::Expr;
+
+use crate::code::{Code, Num, Reg};
+use crate::kernels::elements::Given;
+use crate::kernels::positions::Lanes;
+use crate::kernels::{Kernel, Schedule};
+use crate::math;
+
+/// A row that may be longer than this gets a whole block, and a shorter one a warp.
+const LONGEST_WARP_ROW: i64 = 2048;
+const BLOCK_TEAM: i64 = 256;
+
+pub(super) fn emit<'c>(kernel: &Kernel<'c>, root: Value<'c>) -> Schedule {
+    let (shape, elements) = (root.shape(), kernel.product(&root.shape()));
+    let Some(axes) = kernel.row_axes(root) else {
+        let part = Part::of(kernel, root, &[], &Given::new());
+        let vectors = kernel.facts.simplify(&elements.floor_div(part.lanes.count as i64));
+        return kernel.each_item(elements, &vectors, 1, |vector| {
+            kernel.write(root, &part.position(vector * part.lanes.count as i64), part.lanes, &Given::new());
+        });
+    };
+    let reduced = kernel.group.blocks()[0].ops().into_iter().filter(|op| op.name() == "dyn.reduce");
+    let mut lengths =
+        reduced.map(|op| op.operand(0).shape().split_off(op.result().rank())).chain([shape[axes..].to_vec()]);
+    let is_short = lengths.all(|row| kernel.is_at_most(&kernel.product(&row), LONGEST_WARP_ROW));
+    let team = if is_short { Code::WARP } else { BLOCK_TEAM };
+    let rows = kernel.product(&shape[..axes]);
+    kernel.each_item(elements, &rows, team, |row| {
+        let row = kernel.indexing().unflatten(&kernel.bind(row, &rows), &shape[..axes]);
+        let given = kernel.row_values(&row, &|value, leading, combiner, given| {
+            Part::of(kernel, value, leading, given).fold(team, combiner, given)
+        });
+        let part = Part::of(kernel, root, &row, &given);
+        let (first, step) = part.share(team);
+        kernel.code.each(first..kernel.size(&part.length), step, |number| {
+            kernel.write(root, &part.position(number), part.lanes, &given);
+        });
+    })
+}
+
+/// The elements of a value whose positions start with `leading`, numbered in row-major order.
+struct Part<'k, 'c> {
+    kernel: &'k Kernel<'c>,
+    value: Value<'c>,
+    leading: &'k [Index],
+    length: Expr,
+    lanes: Lanes<'c>,
+}
+
+impl<'k, 'c> Part<'k, 'c> {
+    fn of(kernel: &'k Kernel<'c>, value: Value<'c>, leading: &'k [Index], given: &Given<'c>) -> Self {
+        let shape = value.shape();
+        let run = kernel.product(&shape[kernel.first_merged_axis(value, leading.len(), given)..]);
+        let lanes = Lanes { count: kernel.lanes_for(&run, Num::of(value.element())), mask: None };
+        Self { kernel, value, leading, length: kernel.product(&shape[leading.len()..]), lanes }
+    }
+
+    fn position(&self, number: Reg<'c>) -> Vec<Index> {
+        let number = self.kernel.bind_vector(number, self.lanes, &self.length);
+        [self.leading, &self.kernel.indexing().unflatten(&number, &self.value.shape()[self.leading.len()..])]
+            .concat()
+    }
+
+    /// This thread's first element, and the distance to its next.
+    fn share(&self, team: i64) -> (Reg<'c>, i64) {
+        let lanes = self.lanes.count as i64;
+        (self.kernel.thread().div_rem(team).1 * lanes, team * lanes)
+    }
+
+    fn fold(&self, team: i64, combiner: Combiner, given: &Given<'c>) -> Reg<'c> {
+        let (kernel, element) = (self.kernel, self.value.element());
+        let combine = |a, b| math::combine(combiner, element, a, b);
+        let identity = math::constant(kernel.code, &combiner.identity(element)).splat(self.lanes.count);
+        let (first, step) = self.share(team);
+        let own = kernel.fold_in_blocks(&self.length, step as usize, combiner, identity, &|range| {
+            kernel.code.fold(range.start + first..range.end, step, &[identity], |number, total| {
+                vec![combine(total[0], kernel.element(self.value, &self.position(number), self.lanes, given))]
+            })[0]
+        });
+        kernel.combine_in_team(own.fold_lanes(combine), team, &combine)
+    }
+}
