@@ -1,6 +1,7 @@
 //! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/artifact.md`.
 
 use std::io::{self, Write};
+use std::ops::Range;
 
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
@@ -81,8 +82,8 @@ pub fn write_artifact(
 pub(crate) struct Sections<'a> {
     pub manifest: Manifest,
     pub code: &'a [u8],
-    /// Where the weight section starts in the file.
-    pub weights_start: usize,
+    /// Where the weight section is in the file.
+    pub weights: Range<usize>,
 }
 
 pub(crate) fn read_artifact(file: &[u8]) -> Result<Sections<'_>, ArtifactError> {
@@ -112,7 +113,8 @@ pub(crate) fn read_artifact(file: &[u8]) -> Result<Sections<'_>, ArtifactError> 
     let (json, rest) = file[HEADER_BYTES as usize..].split_at(json_bytes as usize);
     let manifest: Manifest = serde_json::from_slice(json)?;
     manifest.validate(weight_bytes)?;
-    Ok(Sections { manifest, code: &rest[..code_bytes as usize], weights_start: layout.weights as usize })
+    let weights = layout.weights as usize..(layout.weights + weight_bytes) as usize;
+    Ok(Sections { manifest, code: &rest[..code_bytes as usize], weights })
 }
 
 fn array_at<const N: usize>(file: &[u8], at: usize) -> [u8; N] {

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::{InputError, MemoryError, TensorError};
+use crate::{GpuError, InputError, MemoryError, TensorError};
 
 /// Why a session could not start, or a call failed. A failed call leaves the session's state as it was.
 #[derive(Debug, thiserror::Error)]
@@ -20,6 +20,8 @@ pub enum RunError {
     OutputSize { name: String, axis: usize, size: String, cause: String },
     #[error("cannot start {threads} threads: {cause}")]
     Threads { threads: usize, cause: io::Error },
+    #[error(transparent)]
+    Gpu(#[from] GpuError),
     /// The generated code broke the rules of [`abi`](crate::abi).
     #[error("the artifact's code {0}; this is a fault in the compiler")]
     Protocol(String),

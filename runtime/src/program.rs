@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,6 +11,7 @@ use memmap2::{Advice, Mmap};
 use crate::artifact::{ArtifactError, read_artifact};
 use crate::code::Code;
 use crate::cpu::{self, TargetError};
+use crate::cuda::{GpuError, Resident};
 use crate::{Manifest, abi};
 
 /// Why an artifact could not be loaded.
@@ -30,6 +32,8 @@ pub enum LoadFailure {
     Artifact(#[from] ArtifactError),
     #[error(transparent)]
     Target(#[from] TargetError),
+    #[error(transparent)]
+    Gpu(#[from] GpuError),
     #[error("its code does not load: {0}")]
     Code(io::Error),
 }
@@ -42,11 +46,13 @@ struct Loaded {
     manifest: Manifest,
     code: Code,
     file: Mmap,
-    weights_start: usize,
+    weights: Range<usize>,
+    gpu: Option<Arc<Resident>>,
 }
 
 impl Program {
-    /// Maps an artifact, and checks that it is intact and suits this machine.
+    /// Maps an artifact, and checks that it is intact and suits this machine. One for a GPU has its kernels
+    /// compiled by the driver and its weights uploaded.
     ///
     /// An artifact is native code: trust it as you would a shared library. As with one, the file may be
     /// replaced or removed while it is in use, but not rewritten in place.
@@ -67,7 +73,11 @@ impl Program {
     }
 
     pub(crate) fn weights(&self) -> &[u8] {
-        &self.0.file[self.0.weights_start..]
+        &self.0.file[self.0.weights.clone()]
+    }
+
+    pub(crate) fn gpu(&self) -> Option<&Arc<Resident>> {
+        self.0.gpu.as_ref()
     }
 }
 
@@ -84,7 +94,9 @@ impl Loaded {
         cpu::check_host(&sections.manifest.target)?;
         // SAFETY: the artifact is trusted, intact, of our ABI version and for this CPU.
         let code = unsafe { Code::load(sections.code) }.map_err(LoadFailure::Code)?;
-        let (manifest, weights_start) = (sections.manifest, sections.weights_start);
-        Ok(Self { manifest, code, file, weights_start })
+        let (manifest, weights) = (sections.manifest, sections.weights);
+        let upload = |gpu| Resident::load(gpu, &manifest.kernels, &file[weights.clone()]).map(Arc::new);
+        let gpu = manifest.target.gpu.as_ref().map(upload).transpose()?;
+        Ok(Self { manifest, code, file, weights, gpu })
     }
 }

@@ -2,14 +2,12 @@
 
 use std::cell::RefCell;
 use std::ffi::c_void;
-use std::ptr;
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
+use std::{ptr, slice};
 
-use crate::abi::{self, ALIGNMENT};
-use crate::memory::{Block, Recycler};
-use crate::pool::{Job, Pool};
-use crate::{Manifest, MemoryError, Program, RunError, Tensor};
+use crate::backend::{Backend, Failure};
+use crate::{Manifest, MemoryError, Program, RunError, Tensor, abi};
 
 /// Arena numbers are dense, so a larger one is a wild value.
 const MAX_ARENAS: usize = 1 << 20;
@@ -18,6 +16,7 @@ const MAX_ARENAS: usize = 1 << 20;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct KernelTime {
     pub launches: u64,
+    /// On a GPU, blocks.
     pub tasks: u64,
     /// Wall-clock time, over all launches.
     pub total: Duration,
@@ -25,19 +24,12 @@ pub struct KernelTime {
 
 /// What a session lends to generated code.
 pub(crate) struct Resources {
-    pool: Pool,
-    scratch: Option<Block>,
-    arenas: Vec<Option<Block>>,
-    recycler: Arc<Recycler>,
-    /// One slot for each output of the manifest.
-    pub outputs: Vec<Option<Tensor>>,
+    pub backend: Box<dyn Backend>,
     /// One entry for each kernel of the manifest, or none when profiling is off.
     pub profile: Vec<KernelTime>,
-}
-
-enum Failure {
-    Check { check: i64, value: i64, limit: i64 },
-    Service(RunError),
+    /// These two are filled afresh for each call, and kept only to spare allocations.
+    input_addresses: Vec<usize>,
+    is_output_made: Vec<bool>,
 }
 
 /// What [`abi::Call::context`] points to.
@@ -51,134 +43,105 @@ struct Context<'a> {
 }
 
 impl Resources {
-    pub fn new(pool: Pool, outputs: usize) -> Self {
+    pub fn new(backend: Box<dyn Backend>, outputs: usize) -> Self {
         Self {
-            pool,
-            scratch: None,
-            arenas: Vec::new(),
-            // Room for the results of two calls, which a caller often holds at once, and some other sizes.
-            recycler: Arc::new(Recycler::new(2 * outputs + 2)),
-            outputs: (0..outputs).map(|_| None).collect(),
+            backend,
             profile: Vec::new(),
+            input_addresses: Vec::new(),
+            is_output_made: vec![false; outputs],
         }
     }
 
-    /// Runs the program, which on success has filled every slot of `self.outputs`.
+    /// Runs the program, and returns its results.
     ///
     /// # Safety
     ///
-    /// `dims` must have an entry for each dim of the manifest, and meet all its conditions. `inputs` must hold
-    /// the exposed address of a live tensor for each input, of the type and shape that the manifest gives.
+    /// `dims` must have an entry for each dim of the manifest, and meet all its conditions. `inputs` must have
+    /// a tensor for each user input, of the type and shape that the manifest gives.
     pub unsafe fn call(
         &mut self,
         program: &Program,
         dims: &mut [i64],
-        inputs: &[usize],
-    ) -> Result<(), RunError> {
-        let manifest = program.manifest();
-        self.outputs.fill_with(|| None);
-        let threads = self.pool.threads() as i64;
-        let raw_dims = ptr::from_mut(dims);
-        let context =
-            Context { manifest, dims: raw_dims, resources: RefCell::new(self), failure: OnceLock::new() };
-        let call = abi::Call {
-            context: ptr::from_ref(&context).cast_mut().cast(),
-            dims: raw_dims.cast(),
-            inputs: inputs.as_ptr().cast(),
-            weights: program.weights().as_ptr(),
-            threads,
-            parallel,
-            reserve,
-            output,
-            fail,
-            fault: ptr::null_mut(),
-            launch,
-            read: copy,
-            copy,
-        };
-        // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
-        let status = unsafe { program.entry()(&call) };
-        match context.failure.into_inner() {
-            Some(Failure::Service(error)) => Err(error),
-            Some(Failure::Check { check, value, limit }) => {
+        inputs: &mut dyn Iterator<Item = &Tensor>,
+    ) -> Result<Vec<Tensor>, RunError> {
+        // SAFETY: the caller vouches for the dims and inputs, and the wait follows whatever happens.
+        let outcome = unsafe { self.enter(program, dims, inputs) };
+        // Queued kernels come before whatever stopped the host, and may well be its cause.
+        match self.backend.wait().and(outcome) {
+            Ok(()) => Ok(self.backend.commit()),
+            Err(Failure::Error(error)) => Err(error),
+            Err(Failure::Check { check, value, limit }) => {
+                let manifest = program.manifest();
                 let check = &manifest.checks[index_of("check", check, manifest.checks.len())?];
                 let message = manifest.explain_check(check, value, limit, dims);
                 Err(RunError::Check { message, location: check.location.clone() })
             }
-            None if status != 0 => {
-                Err(RunError::Protocol(format!("failed with {status} and gave no reason")))
-            }
-            None => match self.outputs.iter().position(Option::is_none) {
-                Some(index) => Err(RunError::Protocol(format!("did not make output {index}"))),
-                None => Ok(()),
-            },
         }
     }
 
     /// # Safety
     ///
-    /// It must be sound to run the tasks `0..tasks` of `kernel` at once, each with `scratch_bytes` of scratch.
-    unsafe fn launch(
+    /// As for [`Self::call`]. The caller must then wait for the backend.
+    unsafe fn enter(
         &mut self,
-        kernel: abi::Kernel,
-        args: *const u8,
-        tasks: i64,
-        scratch_bytes: i64,
-    ) -> Result<(), MemoryError> {
-        if tasks <= 0 {
-            return Ok(());
+        program: &Program,
+        dims: *mut [i64],
+        inputs: &mut dyn Iterator<Item = &Tensor>,
+    ) -> Result<(), Failure> {
+        self.input_addresses.clear();
+        self.is_output_made.fill(false);
+        // SAFETY: the tensors are borrowed until the caller has waited.
+        let environment = unsafe { self.backend.begin(inputs, &mut self.input_addresses) }?;
+        let inputs = self.input_addresses.as_ptr().cast();
+        let manifest = program.manifest();
+        let context = Context { manifest, dims, resources: RefCell::new(self), failure: OnceLock::new() };
+        let call = abi::Call {
+            context: ptr::from_ref(&context).cast_mut().cast(),
+            dims: dims.cast(),
+            inputs,
+            weights: environment.weights,
+            threads: environment.threads as i64,
+            parallel,
+            reserve,
+            output,
+            fail,
+            fault: environment.fault,
+            launch,
+            read,
+            copy,
+        };
+        // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
+        let status = unsafe { program.entry()(&call) };
+        if let Some(failure) = context.failure.into_inner() {
+            return Err(failure);
         }
-        let threads = if tasks == 1 { 1 } else { self.pool.threads() };
-        let scratch_bytes = usize::try_from(scratch_bytes)
-            .ok()
-            .and_then(|bytes| bytes.next_multiple_of(ALIGNMENT).checked_mul(threads))
-            .ok_or(MemoryError::Overflow)?;
-        let block = grow(&mut self.scratch, scratch_bytes, &self.recycler)?;
-        // Taken from the capacity, so that each thread finds its scratch in its cache from kernel to kernel.
-        let scratch_stride = block.capacity() / threads / ALIGNMENT * ALIGNMENT;
-        let scratch = block.as_mut_ptr();
-        // SAFETY: the caller vouches for the kernel, and each thread's scratch is its own and large enough.
-        unsafe {
-            if threads == 1 {
-                (0..tasks).for_each(|task| kernel(args, task, scratch));
-            } else {
-                self.pool.run(Job { kernel, args, scratch, scratch_stride, first_task: 0 }, tasks as u64);
-            }
+        if status != 0 {
+            return Err(RunError::Protocol(format!("failed with {status} and gave no reason")).into());
         }
+        match self.is_output_made.iter().position(|is_made| !is_made) {
+            Some(index) => Err(RunError::Protocol(format!("did not make output {index}")).into()),
+            None => Ok(self.backend.fetch_results()?),
+        }
+    }
+
+    /// Starts a kernel. While profiling is on, it runs alone and is timed.
+    fn run_kernel(
+        &mut self,
+        kernel_index: i64,
+        tasks: u64,
+        start: impl FnOnce(&mut dyn Backend) -> Result<(), RunError>,
+    ) -> Result<(), Failure> {
+        let Some(time) = self.profile.get_mut(kernel_index as usize) else {
+            return Ok(start(&mut *self.backend)?);
+        };
+        self.backend.wait()?;
+        let started = Instant::now();
+        start(&mut *self.backend)?;
+        self.backend.wait()?;
+        time.launches += 1;
+        time.tasks = time.tasks.saturating_add(tasks);
+        time.total += started.elapsed();
         Ok(())
-    }
-
-    fn reserve(&mut self, arena: i64, bytes: i64) -> Result<*mut u8, RunError> {
-        let arena = index_of("arena", arena, MAX_ARENAS)?;
-        let bytes = usize::try_from(bytes).map_err(|_| RunError::WorkingMemory(MemoryError::Overflow))?;
-        if arena >= self.arenas.len() {
-            self.arenas.resize_with(arena + 1, || None);
-        }
-        grow(&mut self.arenas[arena], bytes, &self.recycler)
-            .map(Block::as_mut_ptr)
-            .map_err(RunError::WorkingMemory)
-    }
-
-    fn output(&mut self, manifest: &Manifest, index: i64, dims: &[i64]) -> Result<*mut u8, RunError> {
-        let index = index_of("output", index, manifest.outputs.len())?;
-        let output = &manifest.outputs[index];
-        self.outputs[index] = None;
-        let tensor = Tensor::recycled(output.dtype, manifest.output_shape(output, dims)?, &self.recycler)
-            .map_err(|cause| RunError::Tensor { name: output.name.clone(), cause })?;
-        Ok(self.outputs[index].insert(tensor).as_mut_ptr())
-    }
-}
-
-/// Makes `slot` hold at least `bytes`. A block that is too small is freed before its successor is made.
-fn grow<'a>(
-    slot: &'a mut Option<Block>,
-    bytes: usize,
-    recycler: &Recycler,
-) -> Result<&'a mut Block, MemoryError> {
-    slot.take_if(|block| block.capacity() < bytes);
-    match slot {
-        Some(block) => Ok(block),
-        None => Ok(slot.insert(recycler.allocate(bytes)?)),
     }
 }
 
@@ -187,14 +150,37 @@ fn index_of(what: &str, index: i64, count: usize) -> Result<usize, RunError> {
     valid.ok_or_else(|| RunError::Protocol(format!("named {what} {index}, which does not exist")))
 }
 
-impl Context<'_> {
-    fn record(&self, error: RunError) {
-        self.failure.get_or_init(|| Failure::Service(error));
-    }
+/// A negative size stands for one that overflowed.
+fn byte_count(bytes: i64) -> Result<usize, RunError> {
+    usize::try_from(bytes).map_err(|_| RunError::WorkingMemory(MemoryError::Overflow))
+}
 
-    fn pointer_or_null(&self, result: Result<*mut u8, RunError>) -> *mut u8 {
-        result.map_err(|error| self.record(error)).unwrap_or(ptr::null_mut())
+/// Does one service, and records its failure.
+///
+/// # Safety
+///
+/// `context` must be that of the current call, on the thread that entered it.
+unsafe fn serve<T>(
+    context: *mut c_void,
+    service: impl FnOnce(&Context, &mut Resources) -> Result<T, Failure>,
+) -> Option<T> {
+    // SAFETY: the caller vouches for the context.
+    let context = unsafe { &*context.cast::<Context>() };
+    // After a failed check, later work could act on the very value that was refused.
+    if context.failure.get().is_some() {
+        return None;
     }
+    match service(context, &mut context.resources.borrow_mut()) {
+        Ok(value) => context.failure.get().is_none().then_some(value),
+        Err(failure) => {
+            context.failure.get_or_init(|| failure);
+            None
+        }
+    }
+}
+
+fn status(served: Option<()>) -> i32 {
+    served.is_none().into()
 }
 
 unsafe extern "C" fn parallel(
@@ -205,62 +191,74 @@ unsafe extern "C" fn parallel(
     scratch_bytes: i64,
     kernel_index: i64,
 ) -> i32 {
+    let tasks = tasks.max(0) as u64;
+    let start = |backend: &mut dyn Backend| match tasks {
+        0 => Ok(()),
+        // SAFETY: generated code vouches for its own kernel.
+        _ => unsafe { backend.parallel(kernel, args, tasks, byte_count(scratch_bytes)?) },
+    };
     // SAFETY: generated code passes back the context of the current call.
-    let context = unsafe { &*context.cast::<Context>() };
-    // After a failed check, a later kernel could act on the very value that was refused.
-    if context.failure.get().is_some() {
-        return 1;
-    }
-    let mut resources = context.resources.borrow_mut();
-    let start = (!resources.profile.is_empty()).then(Instant::now);
-    // SAFETY: generated code vouches for its own kernel.
-    if let Err(error) = unsafe { resources.launch(kernel, args, tasks, scratch_bytes) } {
-        context.record(RunError::WorkingMemory(error));
-    }
-    if let Some(start) = start
-        && let Some(time) = resources.profile.get_mut(kernel_index as usize)
-    {
-        time.launches += 1;
-        time.tasks += tasks.max(0) as u64;
-        time.total += start.elapsed();
-    }
-    i32::from(context.failure.get().is_some())
+    status(unsafe { serve(context, |_, resources| resources.run_kernel(kernel_index, tasks, start)) })
+}
+
+unsafe extern "C" fn launch(
+    context: *mut c_void,
+    kernel_index: i64,
+    args: *const u64,
+    words: i64,
+    blocks: i64,
+    threads: i64,
+) -> i32 {
+    let service = |context: &Context, resources: &mut Resources| {
+        let kernel = index_of("kernel", kernel_index, context.manifest.kernels.len())?;
+        let (Ok(blocks @ 1..), Ok(threads @ 1..)) = (u64::try_from(blocks), u32::try_from(threads)) else {
+            return Err(RunError::Protocol(format!("launched {blocks} blocks of {threads} threads")).into());
+        };
+        // SAFETY: generated code vouches for its own kernel and arguments.
+        resources.run_kernel(kernel_index, blocks, |backend| unsafe {
+            let args = if words > 0 { slice::from_raw_parts(args, words as usize) } else { &[] };
+            backend.launch(kernel, args, blocks, threads)
+        })
+    };
+    // SAFETY: generated code passes back the context of the current call.
+    status(unsafe { serve(context, service) })
 }
 
 unsafe extern "C" fn reserve(context: *mut c_void, arena: i64, bytes: i64) -> *mut u8 {
+    let service = |_: &Context, resources: &mut Resources| {
+        Ok(resources.backend.reserve(index_of("arena", arena, MAX_ARENAS)?, byte_count(bytes)?)?)
+    };
     // SAFETY: generated code passes back the context of the current call.
-    let context = unsafe { &*context.cast::<Context>() };
-    context.pointer_or_null(context.resources.borrow_mut().reserve(arena, bytes))
+    unsafe { serve(context, service) }.unwrap_or_default()
 }
 
 unsafe extern "C" fn output(context: *mut c_void, index: i64) -> *mut u8 {
+    let service = |Context { manifest, dims, .. }: &Context, resources: &mut Resources| {
+        let index = index_of("output", index, manifest.outputs.len())?;
+        // SAFETY: only host code writes the dims, and it is waiting for this service.
+        let shape = manifest.output_shape(&manifest.outputs[index], unsafe { &**dims })?;
+        resources.is_output_made[index] = true;
+        Ok(resources.backend.output(index, shape)?)
+    };
     // SAFETY: generated code passes back the context of the current call.
-    let context = unsafe { &*context.cast::<Context>() };
-    // SAFETY: no kernel is running, so nothing writes the dims meanwhile.
-    let dims = unsafe { &*context.dims };
-    context.pointer_or_null(context.resources.borrow_mut().output(context.manifest, index, dims))
+    unsafe { serve(context, service) }.unwrap_or_default()
+}
+
+unsafe extern "C" fn read(context: *mut c_void, host: *mut u8, device: *const u8, bytes: i64) -> i32 {
+    // SAFETY: generated code passes back the context of the current call, and vouches for both ranges.
+    status(unsafe { serve(context, |_, resources| resources.backend.read(host, device, byte_count(bytes)?)) })
+}
+
+unsafe extern "C" fn copy(context: *mut c_void, to: *mut u8, from: *const u8, bytes: i64) -> i32 {
+    let bytes = if ptr::eq(to, from) { 0 } else { bytes };
+    // SAFETY: generated code passes back the context of the current call, and vouches for both ranges.
+    status(unsafe {
+        serve(context, |_, resources| Ok(resources.backend.copy(to, from, byte_count(bytes)?)?))
+    })
 }
 
 unsafe extern "C" fn fail(context: *mut c_void, check: i64, value: i64, limit: i64) {
     // SAFETY: generated code passes back the context of the current call, and this field is `Sync`.
     let failure = unsafe { &(*context.cast::<Context>()).failure };
     failure.get_or_init(|| Failure::Check { check, value, limit });
-}
-
-unsafe extern "C" fn launch(context: *mut c_void, _: i64, _: *const u64, _: i64, _: i64, _: i64) -> i32 {
-    // SAFETY: generated code passes back the context of the current call.
-    let context = unsafe { &*context.cast::<Context>() };
-    context.record(RunError::Protocol("launched a GPU kernel on the CPU".into()));
-    1
-}
-
-unsafe extern "C" fn copy(context: *mut c_void, to: *mut u8, from: *const u8, bytes: i64) -> i32 {
-    // SAFETY: generated code passes back the context of the current call.
-    let context = unsafe { &*context.cast::<Context>() };
-    if context.failure.get().is_some() {
-        return 1;
-    }
-    // SAFETY: generated code vouches for both ranges.
-    unsafe { ptr::copy(from, to, bytes.max(0) as usize) };
-    0
 }

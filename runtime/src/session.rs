@@ -1,13 +1,10 @@
 //! Calls a program, and keeps what lives from one call to the next.
 
 use std::borrow::Borrow;
-use std::io;
 use std::num::NonZeroUsize;
 
-use crate::manifest::Input;
-use crate::pool::Pool;
 use crate::services::{KernelTime, Resources};
-use crate::{Program, RunError, Tensor};
+use crate::{Program, RunError, Tensor, backend};
 
 /// The most threads that a session can have.
 pub const MAX_THREADS: usize = 1024;
@@ -16,31 +13,17 @@ pub const MAX_THREADS: usize = 1024;
 pub struct Session {
     program: Program,
     resources: Resources,
-    /// For each input of the manifest, its current value if it is state.
-    state: Vec<Option<Tensor>>,
     /// The last input shapes that were accepted, and the dims that they gave.
     accepted: Option<(Vec<Vec<usize>>, Vec<i64>)>,
-    /// These two are filled afresh for each call, and kept only to spare allocations.
+    /// Filled afresh for each call, and kept only to spare allocations.
     dims: Vec<i64>,
-    addresses: Vec<usize>,
 }
 
 impl Session {
-    /// Starts a session that computes on the calling thread and `threads - 1` others.
+    /// Starts a session that computes on the calling thread and `threads - 1` others, or else on the GPU.
     pub fn new(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
-        let pool = match threads.get() {
-            ..=MAX_THREADS => Pool::new(threads),
-            _ => Err(io::Error::other(format!("the limit is {MAX_THREADS}"))),
-        };
-        let pool = pool.map_err(|cause| RunError::Threads { threads: threads.get(), cause })?;
-        let mut session = Self {
-            program: program.clone(),
-            resources: Resources::new(pool, program.manifest().outputs.len()),
-            state: Vec::new(),
-            accepted: None,
-            dims: Vec::new(),
-            addresses: Vec::new(),
-        };
+        let resources = Resources::new(backend::start(program, threads)?, program.manifest().outputs.len());
+        let mut session = Self { program: program.clone(), resources, accepted: None, dims: Vec::new() };
         session.reset_state()?;
         Ok(session)
     }
@@ -55,31 +38,19 @@ impl Session {
     /// An input of another type is converted as by [`Tensor::convert`].
     pub fn run(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
         self.bind_dims(inputs)?;
-        let manifest = self.program.manifest();
-
-        let mut converted = Vec::new();
-        let mut given = inputs.iter().map(Borrow::borrow);
-        self.addresses.clear();
-        for (input, state) in manifest.inputs.iter().zip(&self.state) {
-            let mut tensor = state.as_ref().or_else(|| given.next()).expect("the inputs were counted");
-            if tensor.dtype() != input.dtype {
-                converted.push(input.convert(tensor)?);
-                tensor = &converted[converted.len() - 1];
-            }
-            self.addresses.push(tensor.bytes().as_ptr().expose_provenance());
-        }
-        // SAFETY: `bind_dims` has checked the shapes and the loop above the types. A tensor's bytes stay where
-        // they are when it moves, and all of these tensors outlive the call.
-        unsafe { self.resources.call(&self.program, &mut self.dims, &self.addresses) }?;
-
-        let outputs = &mut self.resources.outputs;
-        let results = manifest.results().filter_map(|(index, _)| outputs[index].take()).collect();
-        for (output, value) in manifest.outputs.iter().zip(outputs) {
-            if let (Some(input), Some(value)) = (output.updates, value.take()) {
-                self.state[input] = Some(value);
-            }
-        }
-        Ok(results)
+        let given = || self.program.manifest().user_inputs().zip(inputs.iter().map(Borrow::borrow));
+        let mistyped = given().filter(|(input, tensor)| tensor.dtype() != input.dtype);
+        let converted =
+            mistyped.map(|(input, tensor)| input.convert(tensor)).collect::<Result<Vec<_>, _>>()?;
+        let mut converted = converted.iter();
+        let mut typed =
+            given().filter_map(
+                |(input, tensor)| {
+                    if tensor.dtype() == input.dtype { Some(tensor) } else { converted.next() }
+                },
+            );
+        // SAFETY: `bind_dims` has checked the number of inputs and their shapes, and their types are now right.
+        unsafe { self.resources.call(&self.program, &mut self.dims, &mut typed) }
     }
 
     fn bind_dims(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<(), RunError> {
@@ -97,25 +68,19 @@ impl Session {
         Ok(())
     }
 
-    /// The current value of the state buffer called `name`.
-    pub fn state(&self, name: &str) -> Option<&Tensor> {
-        let mut buffers = self.program.manifest().inputs.iter().zip(&self.state);
-        buffers.find_map(|(input, value)| value.as_ref().filter(|_| input.name == name))
+    /// A copy of the state buffer called `name`, if there is one.
+    pub fn state(&self, name: &str) -> Result<Option<Tensor>, RunError> {
+        let mut inputs = self.program.manifest().inputs.iter();
+        let index = inputs.position(|input| input.name == name && input.state.is_some());
+        index.map_or(Ok(None), |index| self.resources.backend.state(index))
     }
 
     /// Gives every state buffer the value that it had when the program was compiled.
     pub fn reset_state(&mut self) -> Result<(), RunError> {
-        let initial = |input: &Input| {
-            let (shape, range) = input.initial_value()?;
-            let tensor = Tensor::from_bytes(input.dtype, shape, &self.program.weights()[range]);
-            Some(tensor.map_err(|cause| RunError::Tensor { name: input.name.clone(), cause }))
-        };
-        let inputs = self.program.manifest().inputs.iter();
-        self.state = inputs.map(|input| initial(input).transpose()).collect::<Result<_, _>>()?;
-        Ok(())
+        self.resources.backend.reset_state()
     }
 
-    /// Starts timing each kernel, from zero.
+    /// Starts timing each kernel, from zero. On a GPU, every launch then waits for its kernel.
     pub fn start_profile(&mut self) {
         self.resources.profile = vec![KernelTime::default(); self.program.manifest().kernels.len()];
     }

@@ -108,6 +108,13 @@ impl Manifest {
         let mutated = outputs().filter(move |(_, output)| output.updates.is_some_and(is_user_input));
         outputs().filter(|(_, output)| output.updates.is_none()).chain(mutated)
     }
+
+    /// The position of each output that is the new value of a state buffer, and that of the buffer.
+    pub(crate) fn state_updates(&self) -> impl Iterator<Item = (usize, usize)> {
+        let updates =
+            self.outputs.iter().enumerate().filter_map(|(index, output)| Some((index, output.updates?)));
+        updates.filter(|&(_, input)| self.inputs[input].state.is_some())
+    }
 }
 
 impl Input {

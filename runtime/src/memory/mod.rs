@@ -20,7 +20,7 @@ pub enum MemoryError {
     Refused { needed: usize },
 }
 
-fn in_units(bytes: usize) -> String {
+pub(crate) fn in_units(bytes: usize) -> String {
     const UNITS: [&str; 6] = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
     match bytes.max(1).ilog(1024) {
         0 => format!("{bytes} bytes"),

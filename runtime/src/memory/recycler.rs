@@ -1,6 +1,6 @@
 //! Reuse of dropped results, since faulting in fresh pages can cost more than computing what goes in them.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::{Block, MemoryError};
 
@@ -11,9 +11,10 @@ pub(crate) struct Recycler {
 }
 
 impl Recycler {
-    /// Keeps at most `limit` blocks.
-    pub fn new(limit: usize) -> Self {
-        Self { spares: Mutex::new(Vec::with_capacity(limit + 1)), limit }
+    /// Has room for the results of two calls, which a caller often holds at once, and some other sizes.
+    pub fn for_outputs(outputs: usize) -> Arc<Self> {
+        let limit = 2 * outputs + 2;
+        Arc::new(Self { spares: Mutex::new(Vec::with_capacity(limit + 1)), limit })
     }
 
     /// A block of at least `bytes`, with any contents.

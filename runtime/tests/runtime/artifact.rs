@@ -131,5 +131,8 @@ fn sessions_of_one_program_run_at_once_with_their_own_state() {
     let sessions: [Session; 3] = std::thread::scope(|scope| {
         [1, 2, 3].map(|step| scope.spawn(move || work(step))).map(|thread| thread.join().unwrap())
     });
-    assert_eq!(sessions.map(|session| values(session.state("total").unwrap())[0]), [1100, 2100, 3100]);
+    assert_eq!(
+        sessions.map(|session| values(&session.state("total").unwrap().unwrap())[0]),
+        [1100, 2100, 3100]
+    );
 }

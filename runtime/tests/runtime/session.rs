@@ -14,8 +14,8 @@ fn state_carries_over_and_a_mutated_input_comes_last() {
     assert_eq!(session.run(&[int(1)]).unwrap(), [int(101), int(-1)]);
     assert_eq!(session.run(&[int(20).convert(DType::U8).unwrap()]).unwrap(), [int(121), int(-20)]);
     session.reset_state().unwrap();
-    assert_eq!(session.state("total"), Some(&int(100)));
-    assert_eq!(session.state("step"), None);
+    assert_eq!(session.state("total").unwrap(), Some(int(100)));
+    assert_eq!(session.state("step").unwrap(), None);
 }
 
 #[test]
@@ -58,6 +58,21 @@ fn a_data_dependent_dim_sizes_its_output_and_explains_a_check() {
     assert_eq!(session.run(&[ints(&[3], &[0, 0, 0])]).unwrap(), [ints(&[0], &[])]);
     let expected = "all are positive, where k = 2 (from the data), n = 2 (from x[0])";
     assert_fails(session.run(&[ints(&[2], &[1, 1])]), expected);
+}
+
+#[test]
+fn bytes_are_copied_and_read_on_a_cpu_too() {
+    let source = "MAIN {
+        OUTPUT(int64_t, out, 0);
+        int64_t second;
+        COPY(out, call->inputs[0], 16);
+        READ(&second, out + 1, 8);
+        out[2] = -second;
+        return 0;
+    }";
+    let fields = json!({"inputs": [tensor("x", "i64", &["2"])], "outputs": [tensor("y", "i64", &["3"])]});
+    let results = start(&load(fields, source), 1).run(&[ints(&[2], &[4, 5])]);
+    assert_eq!(results.unwrap(), [ints(&[3], &[4, 5, -5])]);
 }
 
 #[test]

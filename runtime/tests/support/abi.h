@@ -24,4 +24,10 @@ typedef struct {
 #define PARALLEL(...) if (call->parallel(call->context, __VA_ARGS__)) return 1
 #define RESERVE(type, name, arena, bytes) type *name = call->reserve(call->context, arena, bytes); if (!name) return 1
 #define OUTPUT(type, name, index) type *name = call->output(call->context, index); if (!name) return 1
+#define READ(...) if (call->read(call->context, __VA_ARGS__)) return 1
+#define COPY(...) if (call->copy(call->context, __VA_ARGS__)) return 1
+#define LAUNCH(index, blocks, threads, ...) do { \
+        uint64_t args[] = {__VA_ARGS__}; \
+        if (call->launch(call->context, index, args, sizeof args / 8, blocks, threads)) return 1; \
+    } while (0)
 #define SCALAR(index) (*(const int64_t *)call->inputs[index])

@@ -1,0 +1,146 @@
+//! Runs kernels on a pool of threads, with every buffer in host memory.
+
+use std::io;
+use std::num::NonZeroUsize;
+use std::ptr;
+use std::sync::Arc;
+
+use super::{Backend, Environment, Failure, arena_slot, of_tensor, vacant};
+use crate::abi::{self, ALIGNMENT};
+use crate::manifest::Input;
+use crate::memory::{Block, Recycler};
+use crate::pool::{Job, Pool};
+use crate::{MAX_THREADS, MemoryError, Program, RunError, Tensor};
+
+pub(super) struct Cpu {
+    program: Program,
+    pool: Pool,
+    scratch: Option<Block>,
+    arenas: Vec<Option<Block>>,
+    recycler: Arc<Recycler>,
+    /// For each input, its current value if it is state.
+    state: Vec<Option<Tensor>>,
+    outputs: Vec<Option<Tensor>>,
+}
+
+impl Cpu {
+    pub fn new(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
+        let pool = match threads.get() {
+            ..=MAX_THREADS => Pool::new(threads),
+            _ => Err(io::Error::other(format!("the limit is {MAX_THREADS}"))),
+        };
+        let manifest = program.manifest();
+        Ok(Self {
+            program: program.clone(),
+            pool: pool.map_err(|cause| RunError::Threads { threads: threads.get(), cause })?,
+            scratch: None,
+            arenas: Vec::new(),
+            recycler: Recycler::for_outputs(manifest.outputs.len()),
+            state: vacant(manifest.inputs.len()),
+            outputs: vacant(manifest.outputs.len()),
+        })
+    }
+}
+
+impl Backend for Cpu {
+    unsafe fn begin(
+        &mut self,
+        given: &mut dyn Iterator<Item = &Tensor>,
+        addresses: &mut Vec<usize>,
+    ) -> Result<Environment, RunError> {
+        self.outputs.fill_with(|| None);
+        for state in &self.state {
+            let tensor = state.as_ref().or_else(|| given.next()).expect("the inputs were counted");
+            addresses.push(tensor.bytes().as_ptr().expose_provenance());
+        }
+        let weights = self.program.weights().as_ptr();
+        Ok(Environment { weights, fault: ptr::null_mut(), threads: self.pool.threads() })
+    }
+
+    fn reserve(&mut self, arena: usize, bytes: usize) -> Result<*mut u8, RunError> {
+        grow(arena_slot(&mut self.arenas, arena), bytes, &self.recycler).map(Block::as_mut_ptr)
+    }
+
+    fn output(&mut self, index: usize, shape: Vec<usize>) -> Result<*mut u8, RunError> {
+        let output = &self.program.manifest().outputs[index];
+        self.outputs[index] = None;
+        let tensor =
+            Tensor::recycled(output.dtype, shape, &self.recycler).map_err(of_tensor(&output.name))?;
+        Ok(self.outputs[index].insert(tensor).as_mut_ptr())
+    }
+
+    unsafe fn parallel(
+        &mut self,
+        kernel: abi::Kernel,
+        args: *const u8,
+        tasks: u64,
+        scratch_bytes: usize,
+    ) -> Result<(), RunError> {
+        let threads = if tasks == 1 { 1 } else { self.pool.threads() };
+        let scratch_bytes = scratch_bytes.next_multiple_of(ALIGNMENT).checked_mul(threads);
+        let scratch_bytes = scratch_bytes.ok_or(RunError::WorkingMemory(MemoryError::Overflow))?;
+        let block = grow(&mut self.scratch, scratch_bytes, &self.recycler)?;
+        // Taken from the capacity, so that each thread finds its scratch in its cache from kernel to kernel.
+        let scratch_stride = block.capacity() / threads / ALIGNMENT * ALIGNMENT;
+        let scratch = block.as_mut_ptr();
+        // SAFETY: the caller vouches for the kernel, and each thread's scratch is its own and large enough.
+        unsafe {
+            if threads == 1 {
+                (0..tasks).for_each(|task| kernel(args, task as i64, scratch));
+            } else {
+                self.pool.run(Job { kernel, args, scratch, scratch_stride, first_task: 0 }, tasks);
+            }
+        }
+        Ok(())
+    }
+
+    unsafe fn read(&mut self, host: *mut u8, from: *const u8, bytes: usize) -> Result<(), Failure> {
+        // SAFETY: the caller vouches for both ranges.
+        Ok(unsafe { self.copy(host, from, bytes) }?)
+    }
+
+    unsafe fn copy(&mut self, to: *mut u8, from: *const u8, bytes: usize) -> Result<(), RunError> {
+        // SAFETY: the caller vouches for both ranges.
+        unsafe { ptr::copy(from, to, bytes) };
+        Ok(())
+    }
+
+    fn commit(&mut self) -> Vec<Tensor> {
+        let manifest = self.program.manifest();
+        let results = manifest.results().filter_map(|(index, _)| self.outputs[index].take()).collect();
+        for (output, input) in manifest.state_updates() {
+            self.state[input] = self.outputs[output].take();
+        }
+        results
+    }
+
+    fn reset_state(&mut self) -> Result<(), RunError> {
+        let initial = |input: &Input| {
+            let (shape, range) = input.initial_value()?;
+            let tensor = Tensor::from_bytes(input.dtype, shape, &self.program.weights()[range]);
+            Some(tensor.map_err(of_tensor(&input.name)))
+        };
+        let inputs = self.program.manifest().inputs.iter();
+        self.state = inputs.map(|input| initial(input).transpose()).collect::<Result<_, _>>()?;
+        Ok(())
+    }
+
+    fn state(&self, input: usize) -> Result<Option<Tensor>, RunError> {
+        let copy = |state: &Tensor| Tensor::from_bytes(state.dtype(), state.shape().to_vec(), state.bytes());
+        let name = &self.program.manifest().inputs[input].name;
+        self.state[input].as_ref().map(copy).transpose().map_err(of_tensor(name))
+    }
+}
+
+/// Makes `slot` hold at least `bytes`. A block that is too small is freed before its successor is made.
+fn grow<'a>(
+    slot: &'a mut Option<Block>,
+    bytes: usize,
+    recycler: &Recycler,
+) -> Result<&'a mut Block, RunError> {
+    slot.take_if(|block| block.capacity() < bytes);
+    match slot {
+        Some(block) => Ok(block),
+        None => Ok(slot.insert(recycler.allocate(bytes).map_err(RunError::WorkingMemory)?)),
+    }
+}

@@ -1,0 +1,145 @@
+//! The driver, the GPU and its memory.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
+use cudarc::driver::{DriverError, result};
+
+use super::{GpuError, cannot};
+
+/// Every function of the driver that the runtime calls, all there since CUDA 11.0. cudarc panics at a
+/// missing one.
+const FUNCTIONS: [&str; 24] = [
+    "cuCtxSetCurrent",
+    "cuDeviceGet",
+    "cuDeviceGetAttribute",
+    "cuDeviceGetCount",
+    "cuDeviceGetName",
+    "cuDevicePrimaryCtxRelease_v2",
+    "cuDevicePrimaryCtxRetain",
+    "cuDriverGetVersion",
+    "cuGetErrorString",
+    "cuInit",
+    "cuLaunchKernel",
+    "cuMemAlloc_v2",
+    "cuMemFree_v2",
+    "cuMemGetInfo_v2",
+    "cuMemcpyDtoDAsync_v2",
+    "cuMemcpyDtoHAsync_v2",
+    "cuMemcpyHtoDAsync_v2",
+    "cuMemsetD8Async",
+    "cuModuleGetFunction",
+    "cuModuleLoadDataEx",
+    "cuModuleUnload",
+    "cuStreamCreate",
+    "cuStreamDestroy_v2",
+    "cuStreamSynchronize",
+];
+
+/// The first GPU that the driver shows, and its primary context.
+pub(crate) struct Device {
+    handle: sys::CUdevice,
+    context: sys::CUcontext,
+    pub(super) max_blocks: u32,
+}
+
+// SAFETY: the driver's handles may be used from any thread, and from several at once.
+unsafe impl Send for Device {}
+// SAFETY: as above.
+unsafe impl Sync for Device {}
+
+impl Device {
+    /// Fails unless the GPU has at least the compute capability `sm`.
+    pub(super) fn open(sm: u32) -> Result<Arc<Self>, GpuError> {
+        load_driver()?;
+        match result::init().and_then(|()| result::device::get_count()) {
+            Ok(0) | Err(DriverError(CUresult::CUDA_ERROR_NO_DEVICE)) => return Err(GpuError::NoDevice),
+            count => count.map_err(cannot("start"))?,
+        };
+        let handle = result::device::get(0).map_err(cannot("open the GPU"))?;
+        let query = |attribute| {
+            // SAFETY: the handle came from the driver.
+            let value = unsafe { result::device::get_attribute(handle, attribute) };
+            value.map(i32::unsigned_abs).map_err(cannot("describe the GPU"))
+        };
+        let found = 10 * query(Attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR)?
+            + query(Attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)?;
+        if found < sm {
+            let name = result::device::get_name(handle).map_err(cannot("name the GPU"))?;
+            return Err(GpuError::OldDevice { name, needed: sm, found });
+        }
+        let max_blocks = query(Attribute::CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_X)?;
+        // SAFETY: the handle came from the driver.
+        let context = unsafe { result::primary_ctx::retain(handle) }.map_err(cannot("open the GPU"))?;
+        Ok(Arc::new(Self { handle, context, max_blocks }))
+    }
+
+    /// Directs this thread's later calls of the driver to this GPU.
+    pub fn enter(&self) -> Result<(), GpuError> {
+        // SAFETY: the context is retained for as long as `self` lives.
+        unsafe { result::ctx::set_current(self.context) }.map_err(cannot("select the GPU"))
+    }
+
+    /// Gives back something that the GPU's context owns. A drop has no one to tell of a failure.
+    pub(super) fn release(&self, release: impl FnOnce() -> Result<(), DriverError>) {
+        if self.enter().is_ok() {
+            let _ = release();
+        }
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        // SAFETY: `open` retained the context, and all that was made in it has been dropped.
+        let _ = unsafe { result::primary_ctx::release(self.handle) };
+    }
+}
+
+fn load_driver() -> Result<(), GpuError> {
+    // SAFETY: the driver is safe to initialise, and its symbols are only looked for.
+    unsafe {
+        if !sys::is_culib_present() {
+            return Err(GpuError::NoDriver);
+        }
+        let is_missing = |name: &&str| sys::culib().get::<unsafe extern "C" fn()>(*name).is_err();
+        FUNCTIONS.into_iter().find(is_missing).map_or(Ok(()), |name| Err(GpuError::MissingFunction(name)))
+    }
+}
+
+/// Device memory, with any contents. Whoever drops it must first wait for the work that uses it.
+pub(crate) struct Buffer {
+    device: Arc<Device>,
+    address: u64,
+    capacity: usize,
+}
+
+impl Buffer {
+    pub fn new(device: &Arc<Device>, capacity: usize, purpose: impl Display) -> Result<Self, GpuError> {
+        device.enter()?;
+        // SAFETY: no one is promised initialised memory. The driver refuses a size of 0.
+        match unsafe { result::malloc_sync(capacity.max(1)) } {
+            Ok(address) => Ok(Self { device: Arc::clone(device), address, capacity }),
+            Err(DriverError(CUresult::CUDA_ERROR_OUT_OF_MEMORY)) => {
+                let (free, _) = result::mem_get_info().map_err(cannot("measure its free memory"))?;
+                Err(GpuError::Memory { purpose: purpose.to_string(), needed: capacity, free })
+            }
+            Err(error) => Err(cannot(format_args!("allocate {capacity} bytes for {purpose}"))(error)),
+        }
+    }
+
+    pub fn address(&self) -> u64 {
+        self.address
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        // SAFETY: the address came from `malloc_sync`, and is freed only here.
+        self.device.release(|| unsafe { result::free_sync(self.address) });
+    }
+}
