@@ -8,15 +8,19 @@ mod attention;
 mod convolution;
 mod creation;
 mod data_dependent;
+mod einsum;
 mod indexing;
 mod joining;
 mod norms;
 mod pointwise;
 mod pooling;
 mod products;
+mod rearranging;
+mod recurrent;
 mod reductions;
 mod scalars;
 mod scatter;
+mod segments;
 mod slicing;
 mod views;
 
@@ -33,15 +37,19 @@ const FAMILIES: &[&[Entry]] = &[
     convolution::OPS,
     creation::OPS,
     data_dependent::OPS,
+    einsum::OPS,
     indexing::OPS,
     joining::OPS,
     norms::OPS,
     pointwise::OPS,
     pooling::OPS,
     products::OPS,
+    rearranging::OPS,
+    recurrent::OPS,
     reductions::OPS,
     scalars::OPS,
     scatter::OPS,
+    segments::OPS,
     slicing::OPS,
     views::OPS,
 ];

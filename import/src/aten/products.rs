@@ -8,6 +8,7 @@ pub const OPS: &[Entry] = &[
     op("mv", |call| call.input()?.matmul(call.tensor("vec")?)),
     op("dot", |call| call.input()?.matmul(call.tensor("tensor")?)),
     op("outer ger", |call| Ok(call.input()?.unsqueeze(1)? * call.tensor("vec2")?)),
+    op("kron", kron),
     op("linear", |call| linear(call.input()?, call.tensor("weight")?, call.optional("bias")?)),
     op("addmm", |call| add_product(call, product(call, "mat1", "mat2")?)),
     op("addmv", |call| add_product(call, product(call, "mat", "vec")?)),
@@ -37,4 +38,16 @@ fn add_product<'e>(call: &Call<'e>, product: Tensor<'e>) -> Result<Tensor<'e>> {
         sum = sum + scaled(addend.widen(), "beta")?;
     }
     Ok(sum.cast(call.result_element(0)?))
+}
+
+fn kron<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (a, b) = (call.input()?, call.tensor("other")?);
+    let rank = a.rank().max(b.rank());
+    // Each axis of `a` gets the matching axis of `b` just inside it.
+    let spread = |x: Tensor<'e>, gap: usize| {
+        let padded = x.keep(&(0..rank - x.rank()).collect::<Vec<_>>())?;
+        padded.keep(&(0..rank).map(|axis| 2 * axis + gap).collect::<Vec<_>>())
+    };
+    let product = spread(a, 1)? * spread(b, 0)?;
+    product.reshape(&product.shape().chunks(2).map(Expr::product).collect::<Vec<_>>())
 }

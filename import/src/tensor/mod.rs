@@ -8,6 +8,7 @@ mod elementwise;
 mod emitter;
 mod fold;
 mod layout;
+mod loops;
 pub mod number;
 mod operand;
 

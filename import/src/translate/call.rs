@@ -104,6 +104,12 @@ impl<'e> Call<'e> {
         self.node.result_names().len()
     }
 
+    /// Whether anything reads a result. A handler may leave out unused results at the end.
+    pub fn result_is_used(&self, result: usize) -> bool {
+        let used = super::support::live_nodes(self.graph).names;
+        self.node.result_names().get(result).is_some_and(|name| used.contains(name))
+    }
+
     /// The element type that PyTorch recorded for a result.
     pub fn result_element(&self, result: usize) -> Result<Element> {
         self.result_meta(result)

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 
-use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Element, Kind, Result, TensorType};
 use dynopt_shapes::{Constraint, Expr, Range, Truth};
 
@@ -82,10 +81,6 @@ fn run_pure<'e>(frame: &Frame<'e>, body: &'e Graph, operands: &[&[Arg<'e>]]) -> 
     Ok(outputs)
 }
 
-fn yield_values<'e>(emit: &Emitter<'e>, values: &[Tensor<'e>]) {
-    emit.builder().create(&Kind::Yield, &values.iter().map(|tensor| tensor.value).collect::<Vec<_>>(), &[]);
-}
-
 /// What a branch gives, with the bounds that each size has at the end of the branch.
 struct Branch<'e> {
     outputs: Vec<Arg<'e>>,
@@ -114,7 +109,7 @@ fn cond<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
         emit.inside(draft, region, || {
             let outputs = run_pure(frame, body, &[&operands])?;
             let values = tensors(&outputs, emit)?;
-            yield_values(emit, &values);
+            emit.end_region(&values);
             let sizes = values.iter().flat_map(|value| value.shape());
             let ranges = sizes.map(|size| (size.clone(), emit.facts().range(&size))).collect();
             Ok(Branch { outputs, types: values.iter().map(|value| value.ty()).collect(), ranges })
@@ -139,11 +134,7 @@ fn cond<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
     }
     draft.erase();
     emit.builder().scope.advance(op)?;
-    Ok(like(&first.outputs, results_of(op, emit)))
-}
-
-fn results_of<'e>(op: Op<'e>, emit: &'e Emitter<'e>) -> Vec<Tensor<'e>> {
-    op.results().into_iter().map(|result| emit.wrap(result)).collect()
+    Ok(like(&first.outputs, emit.results_of(op)))
 }
 
 /// The types of a `cond`'s results: a new dim wherever the branches may differ.
@@ -179,46 +170,6 @@ fn joined_types<'e>(emit: &Emitter<'e>, first: &Branch<'e>, second: &Branch<'e>)
     Ok(types)
 }
 
-fn build_loop<'e>(
-    emit: &'e Emitter<'e>,
-    initial: &[Tensor<'e>],
-    test: impl FnOnce(Vec<Tensor<'e>>) -> Result<Tensor<'e>>,
-    body: impl FnOnce(Vec<Tensor<'e>>) -> Result<Vec<Tensor<'e>>>,
-) -> Result<Vec<Tensor<'e>>> {
-    let (values, types): (Vec<_>, Vec<_>) = initial.iter().map(|tensor| (tensor.value, tensor.ty())).unzip();
-    let op = emit.builder().create(&Kind::While, &values, &types);
-    let carried = |region: usize| {
-        let argument =
-            |value: &Tensor<'e>| op.blocks()[region].add_argument(value.value.mlir_type(), op.location());
-        initial.iter().map(|value| emit.wrap(argument(value))).collect()
-    };
-    emit.inside(op, 0, || {
-        yield_values(emit, &[test(carried(0))?.cast(Element::Bool).reshape(&[])?]);
-        Ok(())
-    })?;
-    emit.inside(op, 1, || {
-        let next = body(carried(1))?;
-        ensure!(
-            next.len() == types.len(),
-            "the loop carries {} values, but its body gives {}",
-            types.len(),
-            next.len()
-        );
-        for (next, ty) in next.iter().map(|next| next.ty()).zip(&types) {
-            ensure!(
-                next.element == ty.element && next.shape.len() == ty.shape.len(),
-                "the loop turns {ty} into {next}"
-            );
-            for (size, kept) in next.shape.iter().zip(&ty.shape) {
-                emit.assert(&size.equals(kept), "a loop must keep the shapes of the values that it carries")?;
-            }
-        }
-        yield_values(emit, &next);
-        Ok(())
-    })?;
-    Ok(results_of(op, emit))
-}
-
 fn while_loop<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
     let [Arg::Graph(test), Arg::Graph(body), Arg::List(initial), Arg::List(extra)] = arguments else {
         bail!("{MALFORMED}")
@@ -229,7 +180,7 @@ fn while_loop<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e
         [condition] => Ok(condition),
         _ => bail!("the loop's test must give one value"),
     };
-    Ok(like(initial, build_loop(emit, &tensors(initial, emit)?, goes_on, |carried| run(body, carried))?))
+    Ok(like(initial, emit.repeat_while(&tensors(initial, emit)?, goes_on, |carried| run(body, carried))?))
 }
 
 fn scan<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
@@ -266,23 +217,14 @@ fn over_rows<'e>(
         };
         carried.push(emit.full(&shape, 0, meta.element()?)?);
     }
-    let counter = carried.len();
-    carried.push(emit.tensor(0, Element::I64));
-    let step = |carried: Vec<Tensor<'e>>| {
-        let (state, stacks, position) =
-            (&carried[..initial.len()], &carried[initial.len()..counter], carried[counter]);
-        let rows = sequences
-            .iter()
-            .map(|sequence| sequence.gather(&[position], false))
-            .collect::<Result<Vec<_>>>()?;
-        let mut next =
-            tensors(&run_pure(frame, body, &[&fresh(state.to_vec()), &fresh(rows), &extra])?, emit)?;
+    let step = |position, carried: Vec<Tensor<'e>>| {
+        let (state, stacks) = carried.split_at(initial.len());
+        let rows = sequences.iter().map(|sequence| sequence.gather(&[position], false)).collect::<Result<Vec<_>>>()?;
+        let mut next = tensors(&run_pure(frame, body, &[&fresh(state.to_vec()), &fresh(rows), &extra])?, emit)?;
         for (row, stack) in next.iter_mut().skip(initial.len()).zip(stacks) {
             *row = stack.scatter(&[position], *row, None, false)?;
         }
-        next.push(position + 1);
         Ok(next)
     };
-    let results = build_loop(emit, &carried, |carried| Ok(carried[counter].lt(&length)), step)?;
-    Ok(fresh(results.into_iter().take(counter)))
+    Ok(fresh(emit.repeat(&length, &carried, step)?))
 }

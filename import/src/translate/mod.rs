@@ -116,20 +116,13 @@ impl<'e> Frame<'e> {
             Some(higher_order) => higher_order(self, &arguments)?,
             None => self.apply(Call::new(self, node, arguments))?,
         };
-        // An output that is None has no name. Results that the schema has but the node lacks are dropped.
+        // An output that is None has no name. One that a handler leaves out is an error only if it is used.
         let names = node.outputs.iter().flat_map(|output| match output {
             Argument::None(_) => vec![None],
             _ => output.names().into_iter().map(Some).collect(),
         });
-        let mut results = results.into_iter();
-        for name in names {
-            match (name, results.next()) {
-                (Some(name), Some(result)) => self.define(name, result)?,
-                (Some(name), None) => bail!("the graph expects a result `{name}` that the op does not give"),
-                (None, _) => {}
-            }
-        }
-        Ok(())
+        let mut named = names.zip(results).filter_map(|(name, result)| Some((name?, result)));
+        named.try_for_each(|(name, result)| self.define(name, result))
     }
 
     fn apply(&self, mut call: Call<'e>) -> Result<Vec<Arg<'e>>> {
