@@ -40,6 +40,6 @@ fn main() {
         .define("NDEBUG", None)
         .include(include)
         .include(out)
-        .file("glue/Dialect.cpp")
+        .files(["glue/Dialect.cpp", "glue/Driver.cpp"])
         .compile("dyn_dialect");
 }

@@ -58,11 +58,13 @@ pub struct Diagnostic {
     pub message: String,
     pub point: Option<SourcePoint>,
     pub notes: Vec<String>,
+    /// Notes about other places.
+    pub related: Vec<(SourcePoint, String)>,
 }
 
 impl Diagnostic {
     pub fn error(message: impl fmt::Display) -> Self {
-        Self { severity: Severity::Error, message: message.to_string(), point: None, notes: Vec::new() }
+        Self { severity: Severity::Error, message: message.to_string(), point: None, notes: Vec::new(), related: Vec::new() }
     }
 
     pub fn warning(message: impl fmt::Display) -> Self {

@@ -1,12 +1,20 @@
 //! What is known of the dims at one point of a function.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use dynopt_shapes::{Claim, Constraint, Expr, Facts, Truth};
+use dynopt_shapes::{Claim, Constraint, Expr, Facts, ReasoningLog, Truth};
 
 use crate::ir::{Block, Op};
 use crate::{Diagnostic, Function, Kind, Result, TensorType};
+
+thread_local!(static LOG: RefCell<Option<ReasoningLog>> = const { RefCell::new(None) });
+
+/// From now on, every scope that this thread starts records its conclusions in `log`.
+pub fn record_reasoning(log: &ReasoningLog) {
+    LOG.set(Some(log.clone()));
+}
 
 #[derive(Clone)]
 pub struct Scope {
@@ -25,6 +33,7 @@ impl Scope {
         let declared = function.dims()?.into_iter().map(|(name, dim)| Ok((name.clone(), dim.resolved(&name)?)));
         let declared = Rc::new(declared.collect::<Result<_>>()?);
         let mut scope = Self { facts: Facts::default(), bound: Rc::default(), declared };
+        LOG.with_borrow(|log| log.iter().for_each(|log| scope.facts.record_into(log)));
         let mut sizes = Vec::new();
         for input in function.inputs() {
             sizes.extend(TensorType::as_written(input.mlir_type())?.1.into_iter().flatten());

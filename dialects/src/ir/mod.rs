@@ -5,8 +5,12 @@
 mod attributes;
 mod handles;
 mod registration;
+mod text;
+mod upstream;
 
 pub use attributes::{Attr, fused_parts};
 pub use handles::{Block, Op, Value};
 pub use registration::new_context;
 pub(crate) use registration::{TextAttribute, text_attribute, text_attribute_body};
+pub use text::{Printing, parse_module, print_module, verify_structure, with_diagnostics, write_bytecode};
+pub use upstream::UpstreamPass;

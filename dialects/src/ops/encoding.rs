@@ -13,7 +13,7 @@ use crate::ir::{Attr, Op, Value};
 use crate::{Array, Diagnostic, Result, TensorType};
 
 /// Parses an expression or a claim. An error shows the text with a caret under the fault.
-pub(crate) fn parse_text<T: FromStr<Err = ParseError>>(text: &str) -> Result<T> {
+pub fn parse_text<T: FromStr<Err = ParseError>>(text: &str) -> Result<T> {
     const LONGEST_SHOWN: usize = 200;
     text.parse().map_err(|error: ParseError| {
         let diagnostic = Diagnostic::error(&error.message);

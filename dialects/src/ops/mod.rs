@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use dynopt_shapes::{Claim, Expr};
 
-pub(crate) use encoding::parse_text;
+pub use encoding::parse_text;
 pub use map_fn::{Combiner, MapFn};
 pub use rules::Inferred;
 

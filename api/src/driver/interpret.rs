@@ -1,0 +1,78 @@
+//! `--interpret`: runs a function on the reference interpreter, with the files that `dynrun` reads and writes.
+
+use std::path::{Path, PathBuf};
+
+use dynopt_dialects::{Array, Diagnostic, Function, Result, Scope, Weights};
+use dynopt_runtime::Manifest;
+use dynopt_runtime::manifest::{Dim, Input, Output};
+use dynrun::outputs::{StagedFile, names};
+
+use crate::weights::{dtype_of, to_tensor};
+
+pub(super) enum Results {
+    Saved(StagedFile),
+    Summary(String),
+}
+
+pub(super) fn interpret(
+    function: Function<'_>,
+    weights: &Weights,
+    inputs: &[PathBuf],
+    output: Option<&Path>,
+) -> Result<Results> {
+    let in_full = |error| Diagnostic::error(format!("{error:#}"));
+    let manifest = interface(function)?;
+    let mut given = dynrun::inputs::read(inputs, &manifest).map_err(in_full)?.tensors.into_iter();
+    let mut arguments = Vec::new();
+    for (index, input) in function.inputs().into_iter().enumerate() {
+        let argument = match function.input_attribute::<String>(index, Function::STATE) {
+            Some(key) => weights.get(&key).cloned(),
+            None => given
+                .next()
+                .map(|tensor| Array::new(input.element(), tensor.shape().to_vec(), tensor.bytes().to_vec())),
+        };
+        arguments.push(argument.expect("every input and every initial state has been found"));
+    }
+    let values = dynopt_dialects::interpret(function, weights, &arguments)?;
+    let results: Vec<_> =
+        manifest.results().map(|(index, _)| to_tensor(&values[index])).collect::<Result<_>>()?;
+    match output {
+        Some(path) => {
+            StagedFile::write(path, &names(&manifest, false), &results).map(Results::Saved).map_err(in_full)
+        }
+        None => Ok(Results::Summary(dynrun::report::summary(&manifest, &results))),
+    }
+}
+
+/// As much of a manifest as it takes to read inputs and name results.
+fn interface(function: Function<'_>) -> Result<Manifest> {
+    let entry = Scope::at_entry(function)?;
+    let dim = |name: String| Dim {
+        constraint: entry.declared(&name),
+        data_dependent: !entry.is_bound(&name),
+        name,
+    };
+    let mut manifest = Manifest {
+        dims: function.dims()?.into_keys().map(dim).collect(),
+        assumptions: function.assumptions()?,
+        ..Manifest::default()
+    };
+    for (index, input) in function.inputs().into_iter().enumerate() {
+        let state = function.input_attribute::<String>(index, Function::STATE).map(|_| 0);
+        manifest.inputs.push(Input {
+            name: function.input_name(index),
+            dtype: dtype_of(input.element()),
+            shape: input.shape(),
+            state,
+        });
+    }
+    for (index, result) in function.results().into_iter().enumerate() {
+        manifest.outputs.push(Output {
+            name: function.result_attribute(index, Function::NAME).unwrap_or_default(),
+            dtype: dtype_of(result.element()),
+            shape: result.shape(),
+            updates: function.result_attribute::<i64>(index, Function::UPDATES).map(|input| input as usize),
+        });
+    }
+    Ok(manifest)
+}

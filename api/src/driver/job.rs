@@ -1,0 +1,147 @@
+//! Takes one program from its source to its output.
+
+use std::collections::HashSet;
+use std::fmt::Write;
+use std::time::{Duration, Instant};
+
+use dynopt_dialects::ir::{Op, new_context, print_module, write_bytecode};
+use dynopt_dialects::{Diagnostic, Function, Result, Severity};
+use dynopt_passes::PassContext;
+use dynopt_passes::manager::PassManager;
+
+use super::interpret::{Results, interpret};
+use super::{Console, Emit, Output, Request, expected, explain};
+use crate::source::{Contents, Source};
+use crate::weights::StoredWeights;
+use crate::{pipeline, program};
+
+pub(super) struct Job<'a, 'io> {
+    pub request: &'a Request,
+    pub source: &'a Source,
+    pub output: &'a mut Output,
+    pub console: &'a mut Console<'io>,
+}
+
+impl Job<'_, '_> {
+    /// Reports its diagnostics, and tells whether it succeeded.
+    pub fn run(mut self) -> bool {
+        let mut shared = PassContext::default();
+        let mut times = Vec::new();
+        let outcome = self.compile(&mut shared, &mut times);
+        let mut diagnostics = shared.diagnostics;
+        diagnostics.extend(outcome.err());
+        // A pass that runs twice warns twice.
+        let mut warned = HashSet::new();
+        diagnostics.retain(|each| each.severity != Severity::Warning || warned.insert(each.to_string()));
+        if self.request.verify_diagnostics {
+            diagnostics = expected::mismatches(self.source, diagnostics);
+        }
+        diagnostics.iter().for_each(|diagnostic| self.console.report(diagnostic));
+        if self.request.timing {
+            self.console.tell(&timing_table(&times));
+        }
+        diagnostics.iter().all(|diagnostic| diagnostic.severity != Severity::Error)
+    }
+
+    fn compile(&mut self, shared: &mut PassContext, times: &mut Vec<(String, Duration)>) -> Result<()> {
+        let Self { request, source, .. } = *self;
+        let generates = matches!(request.emit, Some(Emit::Llvm | Emit::Asm | Emit::Artifact));
+        let start = Instant::now();
+        let context = new_context();
+        let owner = program::load(&context, source, &request.options, shared)?;
+        let module = Op::of_module(&context, &owner);
+        let mut stored = StoredWeights::locate(module, source.folder(), shared)?;
+        self.protect_inputs(&stored)?;
+        let runs = generates || request.interpret.is_some();
+        if runs || request.explain || !request.steps.is_empty() {
+            stored.load(module, &mut shared.weights, runs)?;
+        }
+        if runs || request.explain {
+            Function::main(module)?;
+        }
+        times.push(("read".to_owned(), start.elapsed()));
+
+        let mut report = String::new();
+        let console = &mut *self.console;
+        let mut observer = |name: &str, time: Duration, module: Op<'_>| {
+            times.push((name.to_owned(), time));
+            if request.print_after_all {
+                let text = print_module(module, request.printing).unwrap_or_else(|error| error.to_string());
+                console.tell(&format!("// -----// IR Dump After {name} //----- //\n{text}\n"));
+            }
+        };
+        let mut manager = PassManager::new(module, shared, &mut observer);
+        manager.verify_each = true;
+        request.steps.iter().try_for_each(|step| manager.run(step))?;
+        manager.verify_each = request.verify_each;
+
+        if matches!(request.emit, Some(Emit::Mlir | Emit::Bytecode)) {
+            let sibling = stored.save(module, source.folder(), request.output.as_deref(), manager.context)?;
+            self.output.accompany(sibling);
+            self.output.write(&match request.emit {
+                Some(Emit::Bytecode) => write_bytecode(module),
+                _ => print_module(module, request.printing)?.into_bytes(),
+            })?;
+        }
+        drop(stored);
+        if let Some(inputs) = &request.interpret {
+            manager.ensure(&pipeline::INFER_SHAPES)?;
+            match interpret(
+                Function::main(module)?,
+                &manager.context.weights,
+                inputs,
+                request.output.as_deref(),
+            )? {
+                Results::Saved(file) => self.output.accompany([file]),
+                Results::Summary(summary) => report = summary,
+            }
+        }
+        if generates || request.explain {
+            pipeline::optimise(&mut manager)?;
+        }
+        if request.explain {
+            report = explain::explain(Function::main(module)?)?;
+        }
+        if let Some(emit) = request.emit.filter(|_| generates) {
+            pipeline::generate(
+                &mut manager,
+                emit,
+                request.options.cpu.as_deref().unwrap_or("native"),
+                self.output,
+            )?;
+        }
+        if request.emit.is_some() && request.output.is_none() {
+            self.console.tell(&report);
+            return Ok(());
+        }
+        self.console.print(report.as_bytes())
+    }
+
+    /// Text may be rewritten in place, but a model or its weights cannot be made again from what replaces them.
+    fn protect_inputs(&self, stored: &StoredWeights) -> Result<()> {
+        let is_ir = matches!(self.source.contents, Contents::Text(_) | Contents::Bytecode(_));
+        let rewrites_ir = is_ir
+            && matches!(self.request.emit, Some(Emit::Mlir | Emit::Bytecode))
+            && !self.request.split_input;
+        let inputs = [self.source.file.as_ref().filter(|_| !rewrites_ir), stored.file.as_ref()];
+        let inputs: Vec<_> =
+            inputs.into_iter().flatten().filter_map(|path| path.canonicalize().ok()).collect();
+        let mut outputs = self.request.output.iter().chain(&self.request.shape_log);
+        match outputs.find(|output| output.canonicalize().is_ok_and(|output| inputs.contains(&output))) {
+            Some(output) => {
+                Err(Diagnostic::error(format!("will not overwrite {}, which is an input", output.display())))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+fn timing_table(times: &[(String, Duration)]) -> String {
+    let total: Duration = times.iter().map(|(_, time)| *time).sum();
+    let mut table = "Execution time report\n".to_owned();
+    for (name, time) in times.iter().chain([&("Total".to_owned(), total)]) {
+        let share = 100.0 * time.div_duration_f64(total);
+        let _ = writeln!(table, "{:10.4} s ({share:5.1}%)  {name}", time.as_secs_f64());
+    }
+    table
+}

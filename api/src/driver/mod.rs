@@ -1,0 +1,120 @@
+//! What the `dynopt` command does. Only that command should use it: nothing here is stable.
+
+mod console;
+mod expected;
+mod explain;
+mod interpret;
+mod job;
+mod output;
+
+use std::any::Any;
+use std::path::PathBuf;
+
+pub use console::Console;
+pub use dynopt_dialects::ir::{Printing, UpstreamPass};
+use dynopt_dialects::{Diagnostic, Result, record_reasoning};
+pub use dynopt_passes::manager::{Step, parse_pipeline};
+use dynopt_shapes::{ReasoningLog, validate};
+pub(crate) use output::Output;
+
+use crate::Options;
+pub use crate::pipeline::pass_table;
+use crate::source::Source;
+use job::Job;
+
+/// MLIR and the passes recurse over nested IR. Only the pages that are touched cost anything.
+const STACK_BYTES: usize = 256 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Emit {
+    Mlir,
+    Bytecode,
+    Llvm,
+    Asm,
+    Artifact,
+}
+
+#[derive(Default)]
+pub struct Request {
+    /// `None` is standard input.
+    pub input: Option<PathBuf>,
+    /// `None` is standard output.
+    pub output: Option<PathBuf>,
+    /// `None` writes nothing.
+    pub emit: Option<Emit>,
+    pub options: Options,
+    /// They run first. Whatever needs the whole pipeline then runs that too.
+    pub steps: Vec<Step>,
+    /// Runs the reference interpreter on these files, and saves its results in `output`.
+    pub interpret: Option<Vec<PathBuf>>,
+    pub explain: bool,
+    pub printing: Printing,
+    pub split_input: bool,
+    pub verify_diagnostics: bool,
+    pub verify_each: bool,
+    pub print_after_all: bool,
+    pub timing: bool,
+    pub validate_shapes: bool,
+    pub shape_log: Option<PathBuf>,
+}
+
+/// Tells whether it succeeded. If not, the console says why, and no output file has changed.
+pub fn run(request: &Request, console: &mut Console<'_>) -> bool {
+    let outcome = std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new()
+            .stack_size(STACK_BYTES)
+            .spawn_scoped(scope, || perform(request, console));
+        let thread = thread
+            .map_err(|error| Diagnostic::error(format!("cannot start the compiler's thread: {error}")))?;
+        thread.join().unwrap_or_else(|panic| Err(internal_error(panic.as_ref())))
+    });
+    outcome.inspect_err(|error| console.report(error)).unwrap_or(false)
+}
+
+fn internal_error(panic: &(dyn Any + Send)) -> Diagnostic {
+    let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+    Diagnostic::error(format!("internal error: {}", text.unwrap_or("no message")))
+        .with_note("this is a bug in dynopt")
+}
+
+/// `Ok(false)` is a failure that has been reported.
+fn perform(request: &Request, console: &mut Console<'_>) -> Result<bool> {
+    let source = Source::read(request.input.as_deref())?;
+    if let Some(text) = source.text() {
+        console.add_source(&source.name, text);
+    }
+    let log = ReasoningLog::new();
+    if request.validate_shapes || request.shape_log.is_some() {
+        record_reasoning(&log);
+    }
+    let mut output = Output::new(request.output.clone());
+    let mut succeeded = true;
+    if request.split_input {
+        for (number, piece) in source.split()?.enumerate() {
+            if number > 0 && request.emit.is_some() {
+                output.write(b"// -----\n")?;
+            }
+            succeeded &= Job { request, source: &piece, output: &mut output, console }.run();
+        }
+    } else {
+        succeeded = Job { request, source: &source, output: &mut output, console }.run();
+    }
+    finish_log(request, &log, console)?;
+    // The pieces that succeeded are still worth printing.
+    if succeeded || (request.split_input && request.output.is_none()) {
+        output.commit(console)?;
+    }
+    Ok(succeeded)
+}
+
+fn finish_log(request: &Request, log: &ReasoningLog, console: &mut Console<'_>) -> Result<()> {
+    if request.shape_log.is_some() {
+        let mut file = Output::new(request.shape_log.clone());
+        file.write(log.to_string().as_bytes())?;
+        file.commit(console)?;
+    }
+    if request.validate_shapes {
+        console.tell(&format!("{}\n", validate(log).map_err(Diagnostic::error)?));
+    }
+    Ok(())
+}

@@ -1,0 +1,63 @@
+//! Compiles a tensor program once, into an artifact that runs at every shape that its constraints allow.
+//!
+//! ```no_run
+//! let options = dynopt::Options::default().dim("input_ids[1]", "max(512)");
+//! let compiled = dynopt::compile("model.pt2", "model.dynx", &options)?;
+//! eprint!("{}", compiled.warnings());
+//! # Ok::<(), dynopt::Error>(())
+//! ```
+
+#![forbid(unsafe_code)]
+
+#[doc(hidden)]
+pub mod driver;
+mod nesting;
+mod no_import;
+mod options;
+mod overrides;
+mod pipeline;
+mod program;
+mod source;
+mod weights;
+
+use std::path::Path;
+
+pub use options::Options;
+
+/// Why a program was not compiled. It prints as the command line would print it, with source lines.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+/// The outcome of a compile that succeeded.
+#[derive(Debug)]
+pub struct Compiled {
+    warnings: String,
+}
+
+impl Compiled {
+    /// What the command line would print; empty if there is nothing to say.
+    pub fn warnings(&self) -> &str {
+        &self.warnings
+    }
+}
+
+/// Compiles a `.pt2`, `.mlir` or `.mlirbc` file. After an error, an existing `artifact` is as it was.
+pub fn compile(
+    program: impl AsRef<Path>,
+    artifact: impl AsRef<Path>,
+    options: &Options,
+) -> Result<Compiled, Error> {
+    let request = driver::Request {
+        input: Some(program.as_ref().to_owned()),
+        output: Some(artifact.as_ref().to_owned()),
+        emit: Some(driver::Emit::Artifact),
+        options: options.clone(),
+        ..driver::Request::default()
+    };
+    let mut messages = Vec::new();
+    let succeeded =
+        driver::run(&request, &mut driver::Console::new(&mut std::io::sink(), &mut messages, false));
+    let messages = String::from_utf8_lossy(&messages).into_owned();
+    if succeeded { Ok(Compiled { warnings: messages }) } else { Err(Error(messages.trim_end().to_owned())) }
+}

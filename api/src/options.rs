@@ -1,0 +1,40 @@
+//! What a user may choose about a compile.
+
+/// Choices for [`compile`](crate::compile). Each is checked then.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    pub(crate) dims: Vec<(String, String)>,
+    pub(crate) assumptions: Vec<String>,
+    pub(crate) cpu: Option<String>,
+    pub(crate) weights_as_inputs: bool,
+}
+
+impl Options {
+    /// Adds a constraint, such as `and(mul(8),max(512))`, to a dim or to an input's axis, such as `input_ids[1]`.
+    #[must_use]
+    pub fn dim(mut self, name: impl Into<String>, constraint: impl Into<String>) -> Self {
+        self.dims.push((name.into(), constraint.into()));
+        self
+    }
+
+    /// Adds a claim that every call must meet, such as `x[0] == y[0]`.
+    #[must_use]
+    pub fn assume(mut self, claim: impl Into<String>) -> Self {
+        self.assumptions.push(claim.into());
+        self
+    }
+
+    /// The CPU to compile for, by its LLVM name. The default is `native`.
+    #[must_use]
+    pub fn cpu(mut self, name: impl Into<String>) -> Self {
+        self.cpu = Some(name.into());
+        self
+    }
+
+    /// Makes the weights inputs of the artifact, instead of storing them in it.
+    #[must_use]
+    pub fn weights_as_inputs(mut self, enabled: bool) -> Self {
+        self.weights_as_inputs = enabled;
+        self
+    }
+}

@@ -1,0 +1,188 @@
+//! Adds `--dim` and `--assume` to what a program says of its dims. The program has not been verified yet.
+//!
+//! An example size is only an example: one that a flag rules out is dropped, unless the dim is to be `static`.
+
+use std::collections::BTreeMap;
+
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Diagnostic, DimDeclaration, Function, Result, Scope, TensorType, parse_text};
+use dynopt_passes::{name_input_dims, used_dims};
+use dynopt_shapes::{Claim, Constraint, Expr};
+use regex_lite::Regex;
+
+use crate::Options;
+
+pub(crate) fn apply(module: Op<'_>, options: &Options, warnings: &mut Vec<Diagnostic>) -> Result<()> {
+    if options.dims.is_empty() && options.assumptions.is_empty() {
+        return Ok(());
+    }
+    let mut functions: Vec<_> =
+        Function::all(module).into_iter().map(Declarations::of).collect::<Result<_>>()?;
+    for (name, constraint) in &options.dims {
+        let in_flag = in_flag(format!("--dim '{name}={constraint}'"));
+        let constraint: Constraint = parse_text(constraint).map_err(&in_flag)?;
+        for (function, size) in
+            resolve(&mut functions, |function| function.size(name.trim())).map_err(&in_flag)?
+        {
+            function.constrain(name.trim(), &size, constraint).map_err(&in_flag)?;
+            if let (Some(fixed), true) = (size.as_int(), constraint == Constraint::default()) {
+                warnings.push(in_flag(Diagnostic::warning(format!("the program fixes {name} at {fixed}"))));
+            }
+        }
+    }
+    for text in &options.assumptions {
+        let in_flag = in_flag(format!("--assume '{text}'"));
+        for (function, claim) in resolve(&mut functions, |function| function.claim(text)).map_err(&in_flag)? {
+            function.assume(claim).map_err(&in_flag)?;
+        }
+    }
+    Ok(())
+}
+
+fn in_flag(flag: String) -> impl Fn(Diagnostic) -> Diagnostic {
+    let flag = if flag.chars().count() > 80 { format!("{flag:.77}...") } else { flag };
+    move |error| Diagnostic { message: format!("{flag}: {}", error.message), ..error }
+}
+
+/// A flag applies to each function in which its names mean something, and there must be one.
+fn resolve<'a, 'c, T>(
+    functions: &'a mut [Declarations<'c>],
+    meaning: impl Fn(&Declarations<'c>) -> Result<T>,
+) -> Result<Vec<(&'a mut Declarations<'c>, T)>> {
+    let mut error = None;
+    let mut resolved = Vec::new();
+    for function in functions {
+        match meaning(function) {
+            Ok(found) => resolved.push((function, found)),
+            Err(why) => error = error.or(Some(why)),
+        }
+    }
+    let no_function = || Diagnostic::error("there is no function over dyn tensors");
+    if resolved.is_empty() { Err(error.unwrap_or_else(no_function)) } else { Ok(resolved) }
+}
+
+struct Declarations<'c> {
+    function: Function<'c>,
+    /// As the program gave them.
+    original: BTreeMap<String, DimDeclaration>,
+}
+
+impl<'c> Declarations<'c> {
+    fn of(function: Function<'c>) -> Result<Self> {
+        name_input_dims(function)?;
+        Ok(Self { function, original: function.dims()? })
+    }
+
+    /// The size that a dim's name or `INPUT[AXIS]` stands for.
+    fn size(&self, name: &str) -> Result<Expr> {
+        if let Some((input, axis)) = name.strip_suffix(']').and_then(|rest| rest.rsplit_once('[')) {
+            return self.axis_size(input.trim(), axis.trim());
+        }
+        let dims = used_dims(self.function);
+        if dims.contains(name) {
+            return Ok(Expr::dim(name));
+        }
+        let error = Diagnostic::error(format!("there is no dim called {name}"));
+        Err(error.with_note(listing("dims", dims)).with_note("an input's axis is written as in x[0]"))
+    }
+
+    fn axis_size(&self, name: &str, axis: &str) -> Result<Expr> {
+        let inputs = self.function.inputs();
+        let names = || (0..inputs.len()).map(|index| self.function.input_name(index));
+        let Some(index) = names().position(|input| input == name) else {
+            return Err(Diagnostic::error(format!("there is no input called {name}"))
+                .with_note(listing("inputs", names())));
+        };
+        let shape = TensorType::from_mlir(inputs[index].mlir_type())?.shape;
+        let from_start =
+            |axis: i64| usize::try_from(if axis < 0 { axis + shape.len() as i64 } else { axis }).ok();
+        let size = axis.parse().ok().and_then(from_start).and_then(|axis| shape.get(axis));
+        size.cloned()
+            .ok_or_else(|| Diagnostic::error(format!("{name} has rank {}, and no axis {axis}", shape.len())))
+    }
+
+    fn claim(&self, text: &str) -> Result<Claim> {
+        let pattern = Regex::new(r"([A-Za-z_][\w.]*)\s*\[\s*(-?\d+)\s*\]").expect("the pattern is valid");
+        let (mut spelled, mut copied) = (String::new(), 0);
+        for found in pattern.captures_iter(text) {
+            let whole = found.get(0).expect("a match has a whole");
+            spelled +=
+                &format!("{}({})", &text[copied..whole.start()], self.axis_size(&found[1], &found[2])?);
+            copied = whole.end();
+        }
+        let claim: Claim = parse_text(&(spelled + &text[copied..]))?;
+        claim.dims().iter().try_for_each(|dim| self.size(dim).map(drop))?;
+        Ok(claim)
+    }
+
+    fn constrain(&self, name: &str, size: &Expr, constraint: Constraint) -> Result<()> {
+        if let Some(fixed) = size.as_int() {
+            return constraint
+                .check(fixed)
+                .map_err(|why| Diagnostic::error(format!("{name} is {fixed}, but {why}")));
+        }
+        if let Some(dim) = size.as_dim() {
+            return self.constrain_dim(dim, constraint);
+        }
+        let Claim::And(parts) = constraint.claim_on(size) else {
+            unreachable!("a constraint is a conjunction")
+        };
+        parts.into_iter().try_for_each(|part| self.assume(part))?;
+        if constraint.is_static && constraint.single_value().is_none() {
+            let example = size.eval(&|dim| self.original.get(dim)?.example).ok();
+            let fixed = Scope::at_entry(self.function)?.facts.simplify(size).as_int().or(example);
+            let none =
+                || Diagnostic::error(format!("{name} is {size}, which has no example size to be fixed to"));
+            self.assume(size.equals(fixed.ok_or_else(none)?))?;
+        }
+        Ok(())
+    }
+
+    fn constrain_dim(&self, name: &str, constraint: Constraint) -> Result<()> {
+        let original = self.original.get(name).cloned().unwrap_or_default();
+        let mut dims = self.function.dims()?;
+        let dim = dims.entry(name.to_owned()).or_default();
+        dim.constraint = dim.constraint.and(&constraint).map_err(Diagnostic::error)?;
+        let is_needed = dim.constraint.is_static && dim.constraint.single_value().is_none();
+        // An example that breaks the program's own constraint stays, for the verifier to report.
+        let is_allowed =
+            |&size: &i64| dim.constraint.check(size).is_ok() || original.constraint.check(size).is_err();
+        dim.example = if is_needed { original.example } else { dim.example.filter(is_allowed) };
+        self.function.set_dims(&dims);
+        Ok(())
+    }
+
+    fn assume(&self, claim: Claim) -> Result<()> {
+        let mut scope = Scope::at_entry(self.function)?;
+        if let Some(dim) = claim.dims().iter().find(|dim| !scope.is_bound(dim)) {
+            return Err(Diagnostic::error(format!("{dim} is known only once the program runs")));
+        }
+        if scope.facts.holds(&claim) {
+            return Ok(());
+        }
+        scope.assume(&claim)?;
+        let mut dims = self.function.dims()?;
+        if claim.eval(&|dim| dims.get(dim)?.example) == Ok(false) {
+            let mentioned = dims
+                .iter_mut()
+                .filter(|(name, dim)| claim.dims().contains(*name) && !dim.constraint.is_static);
+            mentioned.for_each(|(_, dim)| dim.example = None);
+            self.function.set_dims(&dims);
+        }
+        self.function.set_assumptions(&[self.function.assumptions()?, vec![claim]].concat());
+        Ok(())
+    }
+}
+
+fn listing(what: &str, names: impl IntoIterator<Item = String>) -> String {
+    const MOST_SHOWN: usize = 20;
+    let mut names: Vec<_> = names.into_iter().collect();
+    if names.len() > MOST_SHOWN {
+        names.splice(MOST_SHOWN.., ["...".to_owned()]);
+    }
+    if names.is_empty() {
+        format!("the program has no {what}")
+    } else {
+        format!("the {what} are {}", names.join(", "))
+    }
+}

@@ -1,0 +1,86 @@
+//! Turns a source into a verified module, with the user's constraints added.
+
+use std::path::Path;
+
+use dynopt_dialects::ir::{Op, parse_module};
+use dynopt_dialects::{Diagnostic, Function, Result, SourcePoint, verify};
+use dynopt_passes::PassContext;
+use melior::Context;
+use melior::ir::{Location, Module};
+
+use crate::nesting::check_nesting;
+use crate::source::{Contents, Source};
+use crate::{Options, overrides, weights};
+
+/// The weights of an export go into `shared`. Those that IR refers to are not read yet.
+pub(crate) fn load<'c>(
+    context: &'c Context,
+    source: &Source,
+    options: &Options,
+    shared: &mut PassContext,
+) -> Result<Module<'c>> {
+    let module = match &source.contents {
+        Contents::Text(text) => {
+            check_nesting(text, &source.name)?;
+            let module = parse_module(context, text.as_bytes(), &source.name, &mut shared.diagnostics)?;
+            name_inputs(Op::of_module(context, &module), text, &source.name);
+            module
+        }
+        Contents::Bytecode(bytes) => parse_module(context, bytes, &source.name, &mut shared.diagnostics)
+            .map_err(|error| Diagnostic::error(format!("cannot read {}: {}", source.name, error.message)))?,
+        Contents::Export(path) => import(context, path, options, shared)?,
+        Contents::SpooledExport(path) => import(context, path, options, shared)?,
+    };
+    let op = Op::of_module(context, &module);
+    if let Contents::Export(path) = &source.contents {
+        weights::refer_to(op, path);
+    }
+    overrides::apply(op, options, &mut shared.diagnostics)?;
+    verify(op)?;
+    if options.weights_as_inputs {
+        Function::all(op).into_iter().for_each(weights::make_inputs);
+        verify(op)?;
+    }
+    Ok(module)
+}
+
+fn import<'c>(
+    context: &'c Context,
+    path: &Path,
+    options: &Options,
+    shared: &mut PassContext,
+) -> Result<Module<'c>> {
+    let module = Module::new(Location::unknown(context));
+    let options =
+        crate::no_import::Options { weights_as_inputs: options.weights_as_inputs, ..Default::default() };
+    match crate::no_import::import(path, Op::of_module(context, &module), &options) {
+        Ok(imported) => shared.weights = imported.weights,
+        Err(mut errors) => {
+            let last = errors.pop().expect("a failed import says why");
+            shared.diagnostics.append(&mut errors);
+            return Err(last);
+        }
+    }
+    Ok(module)
+}
+
+/// MLIR forgets that an argument was written `%x`, but its location still points there.
+fn name_inputs(module: Op<'_>, text: &str, file: &str) {
+    let lines: Vec<&str> = text.lines().collect();
+    for function in Function::all(module) {
+        for (index, input) in function.inputs().into_iter().enumerate() {
+            let point = SourcePoint::of(input.location()).filter(|point| point.file == file);
+            let written = point.and_then(|point| {
+                let from_there =
+                    lines.get(point.line.checked_sub(1)?)?.get(point.column.checked_sub(1)?..)?;
+                let name = from_there.strip_prefix('%')?.split(':').next()?.trim_end();
+                let is_name = |letter: char| letter.is_ascii_alphanumeric() || "_$.-".contains(letter);
+                (name.chars().all(is_name) && name.parse::<u64>().is_err()).then(|| name.to_owned())
+            });
+            let is_named = function.input_attribute::<melior::ir::Attribute>(index, Function::NAME).is_some();
+            if let Some(name) = written.filter(|name| !is_named && *name != function.input_name(index)) {
+                function.set_input_attribute(index, Function::NAME, &name);
+            }
+        }
+    }
+}

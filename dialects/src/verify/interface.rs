@@ -1,0 +1,99 @@
+//! Checks what a function says of its inputs, results and example sizes.
+
+use std::collections::BTreeSet;
+
+use dynopt_shapes::{Claim, Expr, unsolvable_dims};
+use melior::ir::Attribute;
+
+use super::{check_same_types, fail};
+use crate::ir::{Attr, Block};
+use crate::{Diagnostic, Function, Kind, Result, Scope, TensorType};
+
+/// An attribute that may be missing, but not of another kind.
+fn typed<'c, T: Attr<'c>>(attribute: Option<Attribute<'c>>, key: &str, kind: &str) -> Result<Option<T>> {
+    attribute
+        .map(|attribute| T::read(attribute).map_or_else(|| fail(format!("{key} must be {kind}")), Ok))
+        .transpose()
+}
+
+pub(super) fn check_inputs(function: Function<'_>) -> Result<()> {
+    let mut names = BTreeSet::new();
+    let mut sizes: Vec<Expr> = Vec::new();
+    for (index, input) in function.inputs().into_iter().enumerate() {
+        let text = |key| typed::<String>(function.input_attribute(index, key), key, "a string");
+        let name = text(Function::NAME)?.unwrap_or_else(|| function.input_name(index));
+        let is_static = TensorType::from_mlir(input.mlir_type()).is_ok_and(|ty| ty.static_shape().is_some());
+        if text(Function::STATE)?.is_some() && !is_static {
+            return fail(format!("state input {name} must have a static shape"));
+        }
+        if let Some(name) = names.replace(name) {
+            return fail(format!("two inputs are named {name}"));
+        }
+        sizes.extend(TensorType::as_written(input.mlir_type())?.1.into_iter().flatten());
+    }
+    match unsolvable_dims(&sizes).first() {
+        Some(dim) => fail(format!("dim {dim} cannot be solved from the sizes of the inputs")),
+        None => Ok(()),
+    }
+}
+
+/// `scope` is what is known at the function's end.
+pub(super) fn check_updates(function: Function<'_>, scope: &Scope) -> Result<()> {
+    let inputs = function.inputs();
+    let mut updated = BTreeSet::new();
+    for (index, result) in function.results().into_iter().enumerate() {
+        typed::<String>(function.result_attribute(index, Function::NAME), Function::NAME, "a string")?;
+        let number = function.result_attribute(index, Function::UPDATES);
+        let Some(number) = typed::<i64>(number, Function::UPDATES, "the number of an input")? else {
+            continue;
+        };
+        let Some(&input) = usize::try_from(number).ok().and_then(|number| inputs.get(number)) else {
+            return fail(format!("result {index} updates input {number}, which does not exist"));
+        };
+        if !updated.insert(number) {
+            return fail(format!("two results update input {number}"));
+        }
+        check_same_types(&[input], &[result], scope, "an input and its update")?;
+    }
+    Ok(())
+}
+
+/// The example sizes must meet the function's assumptions, and every check that a run with them is sure to reach.
+pub fn check_examples(function: Function<'_>) -> Result<()> {
+    let dims = function.dims()?;
+    if dims.values().all(|dim| dim.example.is_none()) {
+        return Ok(());
+    }
+    let example = |name: &str| dims.get(name)?.example;
+    for claim in function.assumptions()? {
+        check_claim(&claim, "assumption", &example).map_err(|error| error.at(function.op().location()))?;
+    }
+    check_asserts(function.body(), &example)
+}
+
+fn check_asserts(block: Block<'_>, example: &dyn Fn(&str) -> Option<i64>) -> Result<()> {
+    for op in block.ops().into_iter().filter(|op| matches!(op.name(), "dyn.assert" | "dyn.if")) {
+        match Kind::of(op)? {
+            Kind::Assert { claim, message } => {
+                check_claim(&claim, "condition", example)
+                    .map_err(|error| error.at(op.location()).with_note(message))?;
+            }
+            Kind::If { claim: Some(claim) } => {
+                if let Ok(holds) = claim.eval(example) {
+                    check_asserts(op.blocks()[usize::from(!holds)], example)?;
+                }
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn check_claim(claim: &Claim, what: &str, example: &dyn Fn(&str) -> Option<i64>) -> Result<()> {
+    if claim.eval(example) != Ok(false) {
+        return Ok(());
+    }
+    let sizes: Vec<_> =
+        claim.dims().iter().filter_map(|dim| Some(format!("{dim} = {}", example(dim)?))).collect();
+    Err(Diagnostic::error(format!("the example sizes ({}) break the {what} {claim}", sizes.join(", "))))
+}

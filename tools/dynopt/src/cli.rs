@@ -1,0 +1,253 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, ValueEnum};
+use dynopt::Options;
+use dynopt::driver::{Emit, Printing, Request, Step, UpstreamPass, parse_pipeline, pass_table};
+
+const EXAMPLES: &str = "\
+Examples:
+  dynopt model.pt2 -o model.dynx                    compile, for dynrun
+  dynopt model.pt2 --dim 'x[1]=max(512)' --explain  add a constraint, and see what it buys
+  dynopt model.pt2 -o model.mlir                    save the IR, which compiles in turn
+  dynopt model.mlir --infer-shapes --cse            run passes in this order, and print the IR";
+
+/// Compiles a tensor program once, for every shape that its constraints allow.
+#[derive(Parser)]
+#[command(name = "dynopt", version, after_help = EXAMPLES, args_override_self = true)]
+struct Arguments {
+    /// A .pt2, .mlir or .mlirbc file, or - for standard input
+    #[arg(value_name = "IN", required_unless_present = "list_passes")]
+    program: Option<PathBuf>,
+
+    /// Where to write [default: standard output]
+    #[arg(short, long, value_name = "OUT")]
+    output: Option<PathBuf>,
+
+    /// What to write [default: artifact if OUT ends in .dynx, bytecode for .mlirbc, else mlir]
+    #[arg(long, value_name = "FORM")]
+    emit: Option<Form>,
+
+    /// The CPU to compile for, such as x86-64-v3 [default: native]
+    #[arg(long, value_name = "NAME")]
+    cpu: Option<String>,
+
+    /// Add a constraint to a dim or an input's axis, as in 'input_ids[1]=and(mul(8),max(512))'
+    #[arg(long, value_name = "NAME=CONSTRAINT", value_parser = name_and_constraint)]
+    dim: Vec<(String, String)>,
+
+    /// Add a claim that every call must meet, as in 'x[0] == y[0]'
+    #[arg(long, value_name = "CLAIM", allow_hyphen_values = true)]
+    assume: Vec<String>,
+
+    /// Make the weights inputs, instead of storing them in the artifact
+    #[arg(long)]
+    weights_as_inputs: bool,
+
+    /// Report the dims, the checks left for run time, the kernels and the memory
+    #[arg(long)]
+    explain: bool,
+
+    /// Run passes, as in 'builtin.module(func.func(infer-shapes,cse))'; --NAME runs one
+    #[arg(long, short = 'p', value_name = "PASSES", help_heading = "Passes")]
+    pass_pipeline: Vec<String>,
+
+    /// List the passes of dynopt and of MLIR
+    #[arg(long, help_heading = "Passes")]
+    list_passes: bool,
+
+    /// Verify the IR after each pass of a compile, as is always done after a listed pass
+    #[arg(long, help_heading = "Passes")]
+    verify_each: bool,
+
+    /// Print the IR after each pass, to standard error
+    #[arg(long, help_heading = "Passes")]
+    mlir_print_ir_after_all: bool,
+
+    /// Print source locations
+    #[arg(long, help_heading = "Passes")]
+    mlir_print_debuginfo: bool,
+
+    /// Print ops in MLIR's generic form
+    #[arg(long, help_heading = "Passes")]
+    mlir_print_op_generic: bool,
+
+    /// Print the time of each pass, to standard error
+    #[arg(long, help_heading = "Passes")]
+    mlir_timing: bool,
+
+    /// Treat each piece between `// -----` lines as a program of its own
+    #[arg(long, help_heading = "Testing")]
+    split_input_file: bool,
+
+    /// Succeed only if the diagnostics are those that `// expected-error {{...}}` comments name
+    #[arg(long, help_heading = "Testing")]
+    verify_diagnostics: bool,
+
+    /// Run the program on the reference interpreter; OUT takes the results, as for dynrun
+    #[arg(long, help_heading = "Testing", conflicts_with_all = ["emit", "explain", "split_input_file"])]
+    interpret: bool,
+
+    /// Inputs for --interpret: FILE.npz, FILE.safetensors or NAME=FILE.npy; may be repeated
+    #[arg(long, value_name = "[NAME=]FILE", help_heading = "Testing", requires = "interpret")]
+    input: Vec<PathBuf>,
+
+    /// Check every step of shape reasoning with Z3
+    #[arg(long, help_heading = "Testing")]
+    validate_shapes: bool,
+
+    /// Save the steps of shape reasoning
+    #[arg(long, value_name = "FILE", help_heading = "Testing")]
+    shape_log: Option<PathBuf>,
+
+    #[arg(long, hide = true, default_value = "cpu")]
+    target: String,
+
+    #[arg(long, hide = true)]
+    ranks: Option<String>,
+
+    #[arg(long, hide = true)]
+    policy: Option<String>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Form {
+    Mlir,
+    Bytecode,
+    Llvm,
+    Asm,
+    Artifact,
+    #[value(hide = true)]
+    Ptx,
+    #[value(hide = true)]
+    Dot,
+}
+
+pub enum Command {
+    ListPasses,
+    Run(Box<Request>),
+}
+
+/// Exits with status 2 on bad usage.
+pub fn parse() -> Command {
+    let arguments = Arguments::parse_from(with_passes_as_pipelines(std::env::args_os()));
+    if arguments.list_passes {
+        return Command::ListPasses;
+    }
+    match arguments.into_request() {
+        Ok(request) => Command::Run(Box::new(request)),
+        Err(message) => Arguments::command().error(ErrorKind::ValueValidation, message).exit(),
+    }
+}
+
+/// Rewrites `--cse` and `--canonicalize=top-down` as `--pass-pipeline`, which keeps them in order. As in `mlir-opt`,
+/// one dash will do for a long flag.
+fn with_passes_as_pipelines(mut arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
+    let command = Arguments::command();
+    let rewrite = |argument: &str| {
+        let flag = argument.strip_prefix("--").or(argument.strip_prefix('-'))?;
+        let (name, options) = flag.split_once('=').unwrap_or((flag, ""));
+        if command.get_arguments().any(|known| known.get_long() == Some(name)) {
+            return Some(format!("--{flag}"));
+        }
+        let is_pass = pass_table().iter().any(|pass| pass.name == name)
+            || (name.len() > 1 && UpstreamPass::exists(name));
+        is_pass.then(|| format!("--pass-pipeline={name}{{{options}}}"))
+    };
+    let mut rewritten = Vec::new();
+    while let Some(argument) = arguments.next() {
+        if argument == "--" {
+            rewritten.extend([argument].into_iter().chain(arguments.by_ref()));
+        } else {
+            rewritten.push(argument.to_str().and_then(rewrite).map_or(argument, OsString::from));
+        }
+    }
+    rewritten
+}
+
+fn name_and_constraint(text: &str) -> Result<(String, String), &'static str> {
+    let (name, constraint) = text.split_once('=').ok_or("expected NAME=CONSTRAINT, as in 'x[0]=max(64)'")?;
+    Ok((name.to_owned(), constraint.to_owned()))
+}
+
+impl Arguments {
+    fn into_request(self) -> Result<Request, String> {
+        if self.target != "cpu" {
+            return Err(format!("--target={} is not available: the only target is cpu", self.target));
+        }
+        if self.ranks.is_some() || self.policy.is_some() {
+            return Err("--ranks and --policy are not available: a program runs in one process".to_owned());
+        }
+        let is_file = |path: &PathBuf| path != Path::new("-");
+        let output = self.output.clone().filter(is_file);
+        let emit = self.emit()?;
+        if matches!(emit, Some(Emit::Artifact | Emit::Bytecode)) {
+            if self.split_input_file {
+                return Err("--split-input-file can only write text".to_owned());
+            }
+            if output.is_none() && std::io::stdout().is_terminal() {
+                return Err("this output is binary: name a file for it with -o".to_owned());
+            }
+        }
+        Ok(Request {
+            emit,
+            output,
+            options: self.options(),
+            steps: self.steps()?,
+            input: self.program.filter(is_file),
+            interpret: self.interpret.then_some(self.input),
+            explain: self.explain,
+            printing: Printing { locations: self.mlir_print_debuginfo, generic: self.mlir_print_op_generic },
+            split_input: self.split_input_file,
+            verify_diagnostics: self.verify_diagnostics,
+            verify_each: self.verify_each,
+            print_after_all: self.mlir_print_ir_after_all,
+            timing: self.mlir_timing,
+            validate_shapes: self.validate_shapes,
+            shape_log: self.shape_log,
+        })
+    }
+
+    fn emit(&self) -> Result<Option<Emit>, String> {
+        let ends_in = |end| {
+            self.output
+                .as_deref()
+                .and_then(Path::extension)
+                .is_some_and(|found| found.eq_ignore_ascii_case(end))
+        };
+        Ok(Some(match self.emit {
+            Some(Form::Ptx) => return Err("--emit=ptx is not available: the only target is cpu".to_owned()),
+            Some(Form::Dot) => return Err("--emit=dot is not available".to_owned()),
+            Some(Form::Mlir) => Emit::Mlir,
+            Some(Form::Bytecode) => Emit::Bytecode,
+            Some(Form::Llvm) => Emit::Llvm,
+            Some(Form::Asm) => Emit::Asm,
+            Some(Form::Artifact) => Emit::Artifact,
+            None if self.interpret || (self.explain && self.output.is_none()) => return Ok(None),
+            None if ends_in("dynx") => Emit::Artifact,
+            None if ends_in("mlirbc") => Emit::Bytecode,
+            None => Emit::Mlir,
+        }))
+    }
+
+    fn options(&self) -> Options {
+        let options = Options::default().weights_as_inputs(self.weights_as_inputs);
+        let options =
+            self.dim.iter().fold(options, |options, (name, constraint)| options.dim(name, constraint));
+        let options = self.assume.iter().fold(options, Options::assume);
+        self.cpu.iter().fold(options, Options::cpu)
+    }
+
+    fn steps(&self) -> Result<Vec<Step>, String> {
+        let mut steps = Vec::new();
+        for text in &self.pass_pipeline {
+            let parsed = parse_pipeline(text, &pass_table());
+            steps.extend(parsed.map_err(|error| [vec![error.message], error.notes].concat().join("; "))?);
+        }
+        Ok(steps)
+    }
+}
