@@ -12,7 +12,6 @@
 #[doc(hidden)]
 pub mod driver;
 mod nesting;
-mod no_import;
 mod options;
 mod overrides;
 mod pipeline;

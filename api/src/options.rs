@@ -7,6 +7,7 @@ pub struct Options {
     pub(crate) assumptions: Vec<String>,
     pub(crate) cpu: Option<String>,
     pub(crate) weights_as_inputs: bool,
+    pub(crate) ignore_size_one_guards: bool,
 }
 
 impl Options {
@@ -28,6 +29,14 @@ impl Options {
     #[must_use]
     pub fn cpu(mut self, name: impl Into<String>) -> Self {
         self.cpu = Some(name.into());
+        self
+    }
+
+    /// Drops the conditions of a `.pt2` file that only keep a size from being 0 or 1. If the model's own code took
+    /// another path at such a size, its result there is wrong.
+    #[must_use]
+    pub fn ignore_size_one_guards(mut self, enabled: bool) -> Self {
+        self.ignore_size_one_guards = enabled;
         self
     }
 

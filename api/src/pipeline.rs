@@ -1,52 +1,107 @@
 //! The compiler from top to bottom, and the table of passes.
 
-use dynopt_dialects::{Diagnostic, Result};
-use dynopt_passes as passes;
-use dynopt_passes::manager::{Action, Pass, PassManager};
+use dynopt_dialects::Result;
+use dynopt_dialects::ir::{Op, UpstreamPass};
+use dynopt_lowering::{self as lowering, Target};
+use dynopt_passes::manager::{Action, FunctionPass, Pass, PassManager};
+use dynopt_passes::{self as passes, PassContext};
 
 use crate::driver::{Emit, Output};
-
-pub(crate) static INFER_SHAPES: Pass = Pass {
-    name: "infer-shapes",
-    summary: "Fill in and simplify every size, and add a check for each condition that is not proved",
-    needs: None,
-    action: Action::Function(passes::infer_shapes),
-};
-
-static REMOVE_DEAD_CODE: Pass =
-    pass("remove-dead-code", "Remove unused ops that have no effect", passes::remove_dead_code);
+use crate::weights::is_lowered;
 
 /// From a verified module to kernels and their memory plan.
 static OPTIMISE: &[&Pass] = &[
     &INFER_SHAPES,
-    &pass(
+    &on_shapes(
         "place-checks",
-        "Drop needless checks, hoist the rest, and suggest how to settle them",
+        "Drop needless checks, hoist the rest, and suggest fixes",
         passes::place_checks,
     ),
-    &REMOVE_DEAD_CODE,
+    &UNFUSE,
+    &on_graph("widen-halves", "Compute f16 and bf16 in f32", passes::widen_halves),
+    &on_graph("simplify", "Apply local rewrites that keep every result", passes::simplify),
+    &on_graph("fold-constants", "Evaluate ops on constants and weights", passes::fold_constants),
+    &on_graph("match-attention", "Find attention that is written out as other ops", passes::match_attention),
+    &on_graph("expand-conv", "Write convolutions as windows and matrix products", passes::expand_conv),
+    &on_graph("sink-transposes", "Move transposes to where they cancel", passes::sink_transposes),
+    &on_graph("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights),
+    &FUSE,
+    &PLAN_MEMORY,
 ];
 
+/// From there to the `llvm` dialect.
+static LOWER: &[&Pass] = &[&LOWER_TO_LOOPS, &LOWER_TO_LLVM];
+
 /// Passes that run only on request.
-static ON_REQUEST: &[&Pass] = &[&pass(
-    "print-dims",
-    "Remark on each value's dynamic axes and where they come from",
-    passes::print_dims,
-)];
+static ON_REQUEST: &[&Pass] = &[
+    &on_shapes("remove-dead-code", "Remove unused ops that have no effect", passes::remove_dead_code),
+    &on_shapes("print-dims", "Remark on each value's dynamic axes and their origins", passes::print_dims),
+];
+
+pub(crate) static INFER_SHAPES: Pass = Pass {
+    name: "infer-shapes",
+    summary: "Fill in and simplify sizes, and check each condition that is not proved",
+    needs: None,
+    undoes: None,
+    action: Action::Function(passes::infer_shapes),
+};
+
+static UNFUSE: Pass = on_shapes("unfuse", "Replace each group by the ops in it", passes::unfuse);
+
+static FUSE: Pass = Pass {
+    undoes: Some(&UNFUSE),
+    ..on_graph("fuse", "Gather ops into groups, each one kernel", passes::fuse)
+};
+
+static PLAN_MEMORY: Pass = Pass {
+    needs: Some(&FUSE),
+    ..on_shapes(
+        "plan-memory",
+        "Give each buffer an offset, as an expression of the dims",
+        passes::plan_memory,
+    )
+};
+
+static LOWER_TO_LOOPS: Pass = Pass {
+    name: "lower-to-loops",
+    summary: "Write each kernel as loops over vectors",
+    needs: Some(&PLAN_MEMORY),
+    undoes: None,
+    action: Action::Module(lower_to_loops),
+};
+
+static LOWER_TO_LLVM: Pass = Pass {
+    name: "lower-to-llvm",
+    summary: "Convert the loops to the llvm dialect",
+    needs: Some(&LOWER_TO_LOOPS),
+    undoes: None,
+    action: Action::Module(lower_to_llvm),
+};
 
 pub(crate) fn optimise(manager: &mut PassManager<'_, '_>) -> Result<()> {
     OPTIMISE.iter().try_for_each(|pass| manager.run_ours(pass))
 }
 
 /// From an optimised module to LLVM IR, assembly or an artifact.
-pub(crate) fn generate(_: &mut PassManager<'_, '_>, _: Emit, _cpu: &str, _: &mut Output) -> Result<()> {
-    Err(Diagnostic::error("code generation is not available"))
+pub(crate) fn generate(
+    manager: &mut PassManager<'_, '_>,
+    emit: Emit,
+    target: &Target,
+    output: &mut Output,
+) -> Result<()> {
+    LOWER.iter().try_for_each(|pass| manager.run_ours(pass))?;
+    manager.timed("emit", |module, context| match emit {
+        Emit::Llvm => output.write(lowering::emit_llvm(module, target)?.as_bytes()),
+        Emit::Asm => output.write(lowering::emit_asm(module, target)?.as_bytes()),
+        Emit::Artifact => lowering::emit_artifact(module, &context.weights, target, &mut output.sink()?),
+        Emit::Mlir | Emit::Bytecode => unreachable!("IR is written as it is"),
+    })
 }
 
 /// Every pass of ours, once, in the order in which a compile runs them.
 pub fn pass_table() -> Vec<&'static Pass> {
     let mut table: Vec<&Pass> = Vec::new();
-    for &pass in OPTIMISE.iter().chain(ON_REQUEST) {
+    for &pass in [OPTIMISE, LOWER, ON_REQUEST].into_iter().flatten() {
         if table.iter().all(|listed| listed.name != pass.name) {
             table.push(pass);
         }
@@ -54,7 +109,20 @@ pub fn pass_table() -> Vec<&'static Pass> {
     table
 }
 
+fn lower_to_loops(module: Op<'_>, context: &mut PassContext) -> Result<()> {
+    if is_lowered(module) { Ok(()) } else { lowering::lower_to_loops(module, context) }
+}
+
+fn lower_to_llvm(module: Op<'_>, context: &mut PassContext) -> Result<()> {
+    UpstreamPass::sequence(lowering::LOOPS_TO_LLVM).run(module, &mut context.diagnostics)
+}
+
 /// A pass on functions whose shapes have been inferred.
-const fn pass(name: &'static str, summary: &'static str, run: passes::manager::FunctionPass) -> Pass {
-    Pass { name, summary, needs: Some(&INFER_SHAPES), action: Action::Function(run) }
+const fn on_shapes(name: &'static str, summary: &'static str, run: FunctionPass) -> Pass {
+    Pass { name, summary, needs: Some(&INFER_SHAPES), undoes: None, action: Action::Function(run) }
+}
+
+/// A pass on such functions that have no groups.
+const fn on_graph(name: &'static str, summary: &'static str, run: FunctionPass) -> Pass {
+    Pass { needs: Some(&UNFUSE), ..on_shapes(name, summary, run) }
 }

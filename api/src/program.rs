@@ -51,9 +51,11 @@ fn import<'c>(
     shared: &mut PassContext,
 ) -> Result<Module<'c>> {
     let module = Module::new(Location::unknown(context));
-    let options =
-        crate::no_import::Options { weights_as_inputs: options.weights_as_inputs, ..Default::default() };
-    match crate::no_import::import(path, Op::of_module(context, &module), &options) {
+    let options = dynopt_import::Options {
+        weights_as_inputs: options.weights_as_inputs,
+        ignore_size_one_guards: options.ignore_size_one_guards,
+    };
+    match dynopt_import::import(path, Op::of_module(context, &module), &options) {
         Ok(imported) => shared.weights = imported.weights,
         Err(mut errors) => {
             let last = errors.pop().expect("a failed import says why");
@@ -75,10 +77,12 @@ fn name_inputs(module: Op<'_>, text: &str, file: &str) {
                     lines.get(point.line.checked_sub(1)?)?.get(point.column.checked_sub(1)?..)?;
                 let name = from_there.strip_prefix('%')?.split(':').next()?.trim_end();
                 let is_name = |letter: char| letter.is_ascii_alphanumeric() || "_$.-".contains(letter);
-                (name.chars().all(is_name) && name.parse::<u64>().is_err()).then(|| name.to_owned())
+                // `%0` and `%arg0` are a printer's names, not the author's.
+                let is_numbered = name.strip_prefix("arg").unwrap_or(name).parse::<u64>().is_ok();
+                (name.chars().all(is_name) && !is_numbered).then(|| name.to_owned())
             });
             let is_named = function.input_attribute::<melior::ir::Attribute>(index, Function::NAME).is_some();
-            if let Some(name) = written.filter(|name| !is_named && *name != function.input_name(index)) {
+            if let Some(name) = written.filter(|_| !is_named) {
                 function.set_input_attribute(index, Function::NAME, &name);
             }
         }

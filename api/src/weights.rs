@@ -13,6 +13,13 @@ use crate::source::is_descriptor;
 
 const ATTRIBUTE: &str = "dyn.weights";
 
+/// A lowered module has no `dyn.weight` ops, and lists its keys here.
+const LOWERED_KEYS: &str = "dyn.weight_order";
+
+pub(crate) fn is_lowered(module: Op<'_>) -> bool {
+    module.has(LOWERED_KEYS) && Function::all(module).is_empty()
+}
+
 /// The file that a module's weights came from, and what it held.
 #[derive(Default)]
 pub(crate) struct StoredWeights {
@@ -21,18 +28,17 @@ pub(crate) struct StoredWeights {
     arrays: Option<Weights>,
 }
 
-/// Each weight's key, with a value that stands for it.
-fn uses(module: Op<'_>) -> Vec<(String, Value<'_>)> {
-    let mut uses = Vec::new();
+/// Each weight's key, with a value that stands for it unless the module is lowered.
+fn uses(module: Op<'_>) -> Vec<(String, Option<Value<'_>>)> {
+    let lowered: Vec<String> = module.get(LOWERED_KEYS).unwrap_or_default();
+    let mut uses: Vec<_> = lowered.into_iter().map(|key| (key, None)).collect();
     for function in Function::all(module) {
         let inputs = function.inputs().into_iter().enumerate();
-        uses.extend(
-            inputs.filter_map(|(index, input)| {
-                Some((function.input_attribute(index, Function::STATE)?, input))
-            }),
-        );
+        uses.extend(inputs.filter_map(|(index, input)| {
+            Some((function.input_attribute(index, Function::STATE)?, Some(input)))
+        }));
         let ops = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight");
-        uses.extend(ops.filter_map(|op| Some((op.get("key")?, op.result()))));
+        uses.extend(ops.filter_map(|op| Some((op.get("key")?, Some(op.result())))));
     }
     uses
 }
@@ -76,10 +82,11 @@ impl StoredWeights {
                 let message = format!("the weights are in {}, but there is no such file", file.display());
                 return Err(Diagnostic::error(message).at(module.location()));
             }
-            *weights = crate::no_import::load_weights(file).map_err(|error| error.at(module.location()))?;
+            *weights = dynopt_import::load_weights(file).map_err(|error| error.at(module.location()))?;
             self.arrays = Some(weights.clone());
         }
         for (key, value) in uses {
+            let Some(value) = value else { continue };
             let written = TensorType::from_mlir(value.mlir_type())?;
             let error = match (weights.get(&key).map(TensorType::of_array), &self.file) {
                 (Some(stored), _) if stored == written => continue,

@@ -1,10 +1,12 @@
 //! `--explain`: what the compiler knows of an optimised function, and what it has left for run time.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Function, Kind, Result, Scope, SourcePoint, walk};
-use dynopt_passes::input_axes;
+use dynopt_dialects::{Diagnostic, Function, Kind, Result, Scope, SourcePoint, walk};
+use dynopt_passes::memory::byte_size;
+use dynopt_passes::{MemoryPlan, input_axes};
+use dynopt_shapes::{Constraint, Expr, Facts};
 
 use super::console::printable;
 
@@ -18,6 +20,7 @@ pub(super) fn explain(function: Function<'_>) -> Result<String> {
         ("assumed, and checked before each run", assumptions),
         ("checks left for run time", checks(function, &entry)?),
         ("kernels", kernels(function)),
+        ("memory", memory(function)?),
     ];
     let mut report = String::new();
     for (title, entries) in sections {
@@ -105,6 +108,45 @@ fn kernels(function: Function<'_>) -> Vec<String> {
         )
     };
     groups.enumerate().map(describe).collect()
+}
+
+fn memory(function: Function<'_>) -> Result<Vec<String>> {
+    // A dim that is defined inside a region is known only there, so its bounds are carried out.
+    let mut facts = Scope::at_entry(function)?.facts;
+    walk(function, &mut |op, scope| {
+        for dim in scope.dims_defined_by(op) {
+            let mut after = scope.clone();
+            after.advance(op)?;
+            let max = after.facts.range(&Expr::dim(&dim)).max;
+            facts.declare(&dim, &Constraint { max, ..scope.declared(&dim) }).map_err(Diagnostic::error)?;
+        }
+        Ok(())
+    })?;
+    let weights = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight");
+    let weights: BTreeMap<Option<String>, Expr> =
+        weights.map(|op| (op.get("key"), byte_size(op.result()))).collect();
+    let results: Vec<_> = function.results().into_iter().map(byte_size).collect();
+    Ok(vec![
+        amount("working", &MemoryPlan::of(function)?.total_bytes(), &facts),
+        amount("results", &Expr::sum(&results), &facts),
+        amount("weights", &Expr::sum(weights.values()), &facts),
+    ])
+}
+
+fn amount(what: &str, bytes: &Expr, facts: &Facts) -> String {
+    let simplified = facts.simplify(bytes);
+    let with_unit = |bytes: i64| format!("{bytes} bytes ({:.1} MiB)", bytes as f64 / f64::from(1 << 20));
+    if let Some(bytes) = simplified.as_int() {
+        return format!("{what}: {}", with_unit(bytes));
+    }
+    let unbounded: Vec<_> =
+        simplified.dims().into_iter().filter(|dim| facts.range(&Expr::dim(dim)).max.is_none()).collect();
+    let worst = match facts.range(&simplified).max.into_iter().chain(facts.range(bytes).max).min() {
+        Some(most) => format!("at worst {}", with_unit(most)),
+        None if unbounded.is_empty() => "at worst more than 64 bits can count".to_owned(),
+        None => format!("no worst case, for want of a max on {}", unbounded.join(", ")),
+    };
+    format!("{what}: {worst}\n      {simplified} bytes")
 }
 
 /// A line for each file that the ops came from.

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use dynopt_dialects::ir::{Op, new_context, print_module, write_bytecode};
 use dynopt_dialects::{Diagnostic, Function, Result, Severity};
+use dynopt_lowering::Target;
 use dynopt_passes::PassContext;
 use dynopt_passes::manager::PassManager;
 
 use super::interpret::{Results, interpret};
 use super::{Console, Emit, Output, Request, expected, explain};
 use crate::source::{Contents, Source};
-use crate::weights::StoredWeights;
+use crate::weights::{StoredWeights, is_lowered};
 use crate::{pipeline, program};
 
 pub(super) struct Job<'a, 'io> {
@@ -47,6 +48,8 @@ impl Job<'_, '_> {
         let Self { request, source, .. } = *self;
         let generates = matches!(request.emit, Some(Emit::Llvm | Emit::Asm | Emit::Artifact));
         let start = Instant::now();
+        let target = Target::new(request.options.cpu.as_deref().unwrap_or("native"))?;
+        shared.vector_unit = target.vector_unit();
         let context = new_context();
         let owner = program::load(&context, source, &request.options, shared)?;
         let module = Op::of_module(&context, &owner);
@@ -56,7 +59,7 @@ impl Job<'_, '_> {
         if runs || request.explain || !request.steps.is_empty() {
             stored.load(module, &mut shared.weights, runs)?;
         }
-        if runs || request.explain {
+        if (runs || request.explain) && !is_lowered(module) {
             Function::main(module)?;
         }
         times.push(("read".to_owned(), start.elapsed()));
@@ -65,7 +68,7 @@ impl Job<'_, '_> {
         let console = &mut *self.console;
         let mut observer = |name: &str, time: Duration, module: Op<'_>| {
             times.push((name.to_owned(), time));
-            if request.print_after_all {
+            if request.print_after_all && name != "emit" {
                 let text = print_module(module, request.printing).unwrap_or_else(|error| error.to_string());
                 console.tell(&format!("// -----// IR Dump After {name} //----- //\n{text}\n"));
             }
@@ -103,12 +106,7 @@ impl Job<'_, '_> {
             report = explain::explain(Function::main(module)?)?;
         }
         if let Some(emit) = request.emit.filter(|_| generates) {
-            pipeline::generate(
-                &mut manager,
-                emit,
-                request.options.cpu.as_deref().unwrap_or("native"),
-                self.output,
-            )?;
+            pipeline::generate(&mut manager, emit, &target, self.output)?;
         }
         if request.emit.is_some() && request.output.is_none() {
             self.console.tell(&report);

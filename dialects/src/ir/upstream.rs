@@ -55,6 +55,12 @@ impl UpstreamPass {
         }
     }
 
+    /// Several passes as one, in the syntax of a pipeline.
+    pub fn sequence(passes: &str) -> Self {
+        utility::register_all_passes();
+        Self { name: passes.to_owned(), pipeline: format!("builtin.module({passes})") }
+    }
+
     pub fn name(&self) -> &str {
         &self.name
     }

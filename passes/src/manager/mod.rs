@@ -17,6 +17,8 @@ pub struct Pass {
     pub summary: &'static str,
     /// The pass that puts the IR in the form that this one takes. It runs first, unless it has already.
     pub needs: Option<&'static Pass>,
+    /// A pass whose work this one undoes.
+    pub undoes: Option<&'static Pass>,
     pub action: Action,
 }
 
@@ -76,6 +78,11 @@ impl<'a, 'c> PassManager<'a, 'c> {
             }
             Action::Module(run) => run(module, context),
         })?;
+        // Only what this pass builds on is sure to have survived it.
+        let built_on = || std::iter::successors(pass.needs, |needed| needed.needs);
+        self.done.retain(|name| {
+            built_on().any(|kept| kept.name == *name) && pass.undoes.is_none_or(|undone| undone.name != *name)
+        });
         self.done.insert(pass.name);
         if self.verify_each { self.verify_after(pass.name) } else { Ok(()) }
     }

@@ -48,6 +48,10 @@ struct Arguments {
     #[arg(long)]
     weights_as_inputs: bool,
 
+    /// Drop an export's guards against sizes 0 and 1; wrong if the model's own code tests for them
+    #[arg(long)]
+    ignore_size_one_guards: bool,
+
     /// Report the dims, the checks left for run time, the kernels and the memory
     #[arg(long)]
     explain: bool,
@@ -235,7 +239,9 @@ impl Arguments {
     }
 
     fn options(&self) -> Options {
-        let options = Options::default().weights_as_inputs(self.weights_as_inputs);
+        let options = Options::default()
+            .weights_as_inputs(self.weights_as_inputs)
+            .ignore_size_one_guards(self.ignore_size_one_guards);
         let options =
             self.dim.iter().fold(options, |options, (name, constraint)| options.dim(name, constraint));
         let options = self.assume.iter().fold(options, Options::assume);
