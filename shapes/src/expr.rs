@@ -19,6 +19,8 @@ struct Shared {
     node: Node,
     hash: u64,
     height: usize,
+    /// Like `height`, but counting only divisions and extrema.
+    nesting: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -68,11 +70,17 @@ impl BinaryOp {
 
 impl Expr {
     fn new(node: Node) -> Self {
-        let height = match &node {
-            Node::Binary(_, left, right) => 1 + left.height().max(right.height()),
-            _ => 0,
+        let (height, nesting) = match &node {
+            Node::Binary(op, left, right) => {
+                let nests = !matches!(op, BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul);
+                (
+                    1 + left.height().max(right.height()),
+                    usize::from(nests) + left.nesting().max(right.nesting()),
+                )
+            }
+            _ => (0, 0),
         };
-        Self(Arc::new(Shared { hash: FxBuildHasher.hash_one(&node), height, node }))
+        Self(Arc::new(Shared { hash: FxBuildHasher.hash_one(&node), height, nesting, node }))
     }
 
     pub fn int(value: i64) -> Self {
@@ -152,6 +160,10 @@ impl Expr {
 
     pub(crate) fn height(&self) -> usize {
         self.0.height
+    }
+
+    pub(crate) fn nesting(&self) -> usize {
+        self.0.nesting
     }
 
     /// This expression and all that are inside it, outermost and leftmost first.

@@ -134,6 +134,10 @@ impl<'a> Search<'a> {
             let middle = weak.midpoint(strong);
             if self.settles(dims, at(middle)) == Some(false) { weak = middle } else { strong = middle }
         }
+        // `and(mul(8),max(64))` allows the same sizes as `and(mul(8),max(71))`, and reads better.
+        if let (Side::Max, [name]) = (side, dims) {
+            strong -= strong % self.facts.constraint(name).and(&base).ok()?.mul;
+        }
         self.accept(dims, at(strong))
     }
 

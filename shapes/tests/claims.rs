@@ -33,8 +33,9 @@ fn outcomes(case: &Case) -> BTreeSet<Option<bool>> {
     let per_dim = [1, 600, 48, 13, 7, 5, 4][names.len()];
     let sizes = names.iter().map(|name| {
         let constraint: Constraint = declared.get(name.as_str()).unwrap_or(&"dynamic").parse().unwrap();
-        let candidates =
-            (0..per_dim).map(|step| constraint.min + step * constraint.mul).chain(constraint.max);
+        let candidates = (0..per_dim)
+            .map(|step| (constraint.min / constraint.mul + step) * constraint.mul)
+            .chain(constraint.max);
         candidates.filter(|size| constraint.check(*size).is_ok()).collect::<Vec<_>>()
     });
     let sizes: Vec<Vec<i64>> = sizes.collect();

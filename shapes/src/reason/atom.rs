@@ -113,7 +113,11 @@ impl Normal {
     /// Roughly the number of nodes in the printed expression.
     pub fn size(&self) -> usize {
         let terms = self.terms().iter().map(|(monomial, coefficient)| {
-            let own = if monomial.degree() > 0 && coefficient.abs() == 1 { 0 } else { 2 };
+            let own = match coefficient {
+                1 if monomial.degree() > 0 => 0,
+                -1 if monomial.degree() > 0 => 1,
+                _ => 2,
+            };
             monomial
                 .factors()
                 .iter()

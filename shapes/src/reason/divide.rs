@@ -8,6 +8,9 @@ use crate::BinaryOp::{FloorDiv, Mod};
 
 impl Reasoner {
     pub(super) fn quotient(&mut self, dividend: &Normal, divisor: &Normal) -> Option<Normal> {
+        if let Some(digit) = self.quotient_of_remainder(dividend, divisor) {
+            return Some(digit);
+        }
         match divisor.as_constant() {
             Some(0) => None,
             Some(value) if value < 0 => self.quotient_by_constant(&dividend.negated(), -value),
@@ -35,6 +38,18 @@ impl Reasoner {
                 None => self.remainder_by_polynomial(dividend, divisor),
             },
         }
+    }
+
+    /// `(x % (k*d))//d` is `(x//d) % k`: one digit of a flat index has one form.
+    fn quotient_of_remainder(&mut self, dividend: &Normal, divisor: &Normal) -> Option<Normal> {
+        let (inner, modulus) = dividend.as_atom()?.operands_of(Mod)?;
+        let base = modulus.exact_div(divisor)?;
+        let one = Normal::constant(1);
+        if !self.is_at_most(&one, divisor) || !self.is_at_most(&one, &base) {
+            return None;
+        }
+        let shifted = self.quotient(inner, divisor)?;
+        self.remainder(&shifted, &base)
     }
 
     fn quotient_by_constant(&mut self, dividend: &Normal, divisor: i128) -> Option<Normal> {

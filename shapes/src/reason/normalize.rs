@@ -8,6 +8,9 @@ use crate::{BinaryOp, Claim, Comparison, Expr, Node};
 /// The most operands of one `min` or `max` that are compared pair by pair.
 const MAX_COMPARED_OPERANDS: usize = 16;
 
+/// Past this size a result may not outgrow its operands.
+const MAX_EXPANDED_SIZE: usize = 1024;
+
 /// `op` on the operands as they are.
 pub(super) fn unreduced(op: BinaryOp, left: Normal, right: Normal) -> Normal {
     Normal::variable(Atom::apply(op, left, right))
@@ -60,7 +63,17 @@ impl Reasoner {
             BinaryOp::Mul => left.times(right),
             _ => self.reduce(op, left, right),
         };
-        reduced.unwrap_or_else(|| unreduced(op, left.clone(), right.clone()))
+        // Multiplying out copies atoms, which would double the size at each level of a deep expression.
+        let is_modest = |result: &Normal| {
+            let coefficients = 2 * result.terms().len();
+            result.size()
+                <= left
+                    .size()
+                    .saturating_add(right.size())
+                    .saturating_add(coefficients + 2)
+                    .max(MAX_EXPANDED_SIZE)
+        };
+        reduced.filter(is_modest).unwrap_or_else(|| unreduced(op, left.clone(), right.clone()))
     }
 
     /// A division or an extremum. These may call the prover, so they are remembered.

@@ -69,11 +69,36 @@ pub(super) fn refutes(known: &[Poly], budget: &mut Budget) -> bool {
             if is_familiar { familiar.push(product) } else { others.push(product) }
         }
     }
+    familiar.extend(
+        existing
+            .iter()
+            .filter(|monomial| monomial.degree() > 2)
+            .flat_map(|monomial| ceilings(monomial, known)),
+    );
     if has_no_linear_solution(&familiar, budget) {
         return true;
     }
     familiar.extend(others);
     budget.with_share(|share| simplex::is_infeasible(Matrix::new(&familiar), share)) == Some(true)
+}
+
+/// A product of factors that are not negative is at most the product of their upper bounds.
+fn ceilings(monomial: &Monomial<Variable>, known: &[Poly]) -> Vec<Poly> {
+    let mut products = vec![Poly::constant(1)];
+    for factor in monomial.factors() {
+        let own = Poly::variable(*factor);
+        if !known.iter().any(|poly| poly.without_constant() == own && poly.constant_term() <= 0) {
+            return Vec::new();
+        }
+        let limiting = known
+            .iter()
+            .filter(|poly| poly.degree() == 1 && poly.linear_terms().any(|term| term == (factor, -1)));
+        let limits: Vec<Poly> = limiting.filter_map(|poly| poly.plus(&own)).chain([own.clone()]).collect();
+        let extended =
+            products.iter().flat_map(|product| limits.iter().filter_map(|limit| product.times(limit)));
+        products = extended.take(MAX_MULTIPLIED).collect();
+    }
+    products.iter().filter_map(|product| product.minus(&Poly::term(monomial.clone(), 1))).collect()
 }
 
 /// Each way to write a nonlinear inequality as `factor*cofactor + rest`, with a factor that is not negative.

@@ -2,9 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::Budget;
 use super::matrix::{Matrix, Row};
+use super::{Budget, simplex};
 use crate::algebra::negatable;
+
+/// A band with fewer values than this is split before anything else is tried.
+const NARROW: i128 = 16;
 
 /// A row whose value lies in `0..=width`, as the remainder of a division does.
 struct Band {
@@ -129,15 +132,18 @@ fn splinter_count(matrix: &Matrix, column: usize) -> i128 {
 
 /// Decides a system from which no variable can be eliminated exactly.
 fn split(matrix: Matrix, column: usize, narrowest: Option<Band>, budget: &mut Budget) -> Option<bool> {
-    if is_infeasible(shadow(&matrix, column, Shadow::Real, budget)?, budget)? {
-        return Some(true);
-    }
-    if !is_infeasible(shadow(&matrix, column, Shadow::Dark, budget)?, budget)? {
-        return Some(false);
-    }
-    let bands = match narrowest.filter(|band| band.width < splinter_count(&matrix, column)) {
-        Some(band) => vec![band],
-        None => splinters(&matrix, column).map(|(row, width)| Band { row: row.clone(), width }).collect(),
+    let bands = match narrowest {
+        // Splitting on a residue gives equalities, and none of the many rows that shadows have.
+        Some(band) if band.width < NARROW => {
+            if simplex::is_infeasible(matrix.clone(), budget) == Some(true) {
+                return Some(true);
+            }
+            vec![band]
+        }
+        _ if is_infeasible(shadow(&matrix, column, Shadow::Real, budget)?, budget)? => return Some(true),
+        _ if !is_infeasible(shadow(&matrix, column, Shadow::Dark, budget)?, budget)? => return Some(false),
+        Some(band) if band.width < splinter_count(&matrix, column) => vec![band],
+        _ => splinters(&matrix, column).map(|(row, width)| Band { row: row.clone(), width }).collect(),
     };
     for Band { row, width } in bands {
         for value in 0..=width {

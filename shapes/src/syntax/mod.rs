@@ -7,7 +7,7 @@ mod token;
 
 /// The most bytes in one text.
 pub(crate) const MAX_TEXT_BYTES: usize = 65_536;
-/// The most brackets, signs and `not`s around one operand.
+/// The most brackets, signs and `not`s around one operand; also the most divisions and extrema.
 const MAX_NESTING: usize = 200;
 /// The most operators on one path through an expression; a sum of n terms has n - 1.
 const MAX_HEIGHT: usize = 1024;

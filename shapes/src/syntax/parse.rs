@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::str::FromStr;
 
 use super::token::Tokens;
-use super::{MAX_HEIGHT, is_dim_name};
+use super::{MAX_HEIGHT, MAX_NESTING, is_dim_name};
 use crate::{BinaryOp, Claim, Comparison, Expr, ParseError};
 
 /// A bracket may hold a size or a claim, and only its contents tell which.
@@ -93,10 +93,14 @@ fn operation(tokens: &mut Tokens, op: BinaryOp, left: Parsed, right: Level) -> R
 }
 
 fn within_height(expr: Expr, span: Range<usize>) -> Result<Expr, ParseError> {
-    if expr.height() <= MAX_HEIGHT {
+    let excess = if expr.height() > MAX_HEIGHT {
+        format!("{MAX_HEIGHT} operators in one chain")
+    } else if expr.nesting() > MAX_NESTING {
+        format!("{MAX_NESTING} of `//`, `%`, `min` and `max` applied to each other")
+    } else {
         return Ok(expr);
-    }
-    Err(ParseError::new(span, format!("more than the limit of {MAX_HEIGHT} operators in one chain")))
+    };
+    Err(ParseError::new(span, format!("more than the limit of {excess}")))
 }
 
 /// `a < b <= c` means `a < b and b <= c`.

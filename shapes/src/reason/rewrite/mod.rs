@@ -23,6 +23,7 @@ const ROUNDS: usize = 2;
 const MAX_NODES: usize = 120;
 /// Atoms nested deeper than this stay leaves.
 const MAX_DEPTH: usize = 2;
+const MAX_SPLIT_TERMS: usize = 3;
 
 impl Reasoner {
     /// Normal forms that equal `cofactor*atom`.
@@ -60,17 +61,22 @@ fn add_atom(graph: &mut Graph, atom: &Atom, depth: usize) -> Id {
     graph.add(term)
 }
 
-/// Shows the rules only whether the operand is an atom, and its constant.
+/// A short sum is shown to the rules as each of its terms added to the rest; a longer one not at all.
 fn add_operand(graph: &mut Graph, operand: &Normal, depth: usize) -> Id {
     if let Some(atom) = operand.as_atom() {
         return add_atom(graph, atom, depth);
     }
-    if operand.degree() == 0 || operand.constant_term() == 0 {
-        return graph.add(Term::Leaf(operand.clone()));
+    let whole = graph.add(Term::Leaf(operand.clone()));
+    if (2..=MAX_SPLIT_TERMS).contains(&operand.terms().len()) {
+        for (monomial, coefficient) in operand.terms() {
+            let term = Normal::term(monomial.clone(), *coefficient);
+            let Some(rest) = operand.minus(&term) else { continue };
+            let parts = [rest, term].map(|part| graph.add(Term::Leaf(part)));
+            let sum = graph.add(Term::Apply(BinaryOp::Add, parts));
+            graph.union(whole, sum);
+        }
     }
-    let parts = [operand.without_constant(), Normal::constant(operand.constant_term())];
-    let parts = parts.map(|part| add_operand(graph, &part, depth));
-    graph.add(Term::Apply(BinaryOp::Add, parts))
+    whole
 }
 
 fn saturate(graph: &mut Graph, rules: &'static [Rule]) {

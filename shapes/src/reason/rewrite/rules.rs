@@ -40,6 +40,8 @@ pub(super) const STATEMENTS: &[Statement] = &[
     ("max-by-excess", "max(a, b)", "b + max(a - b, 0)", &[]),
     ("shift-min", "min(x + k, y)", "min(x, y - k) + k", &[]),
     ("shift-max", "max(x + k, y)", "max(x, y - k) + k", &[]),
+    ("shift-min-to-max", "min(x + k, y)", "x + y - max(x, y - k)", &[]),
+    ("shift-max-to-min", "max(x + k, y)", "x + y - min(x, y - k)", &[]),
     ("min-of-quotients", "min(x//d, y//d)", "min(x, y)//d", &[Positive("d")]),
     ("max-of-quotients", "max(x//d, y//d)", "max(x, y)//d", &[Positive("d")]),
     ("min-of-maxima", "min(max(a, b), max(a, c))", "max(a, min(b, c))", &[]),

@@ -4,44 +4,82 @@ use super::rules::{Guard, RULES, Rule, STATEMENTS};
 use crate::log::Recorder;
 use crate::{Claim, Expr, Facts, ReasoningLog, Validation, ValidationError, validate};
 
-fn guard_claim(guard: &Guard) -> Claim {
-    match *guard {
-        Guard::Positive(name) => Expr::dim(name).above(0),
-        Guard::NonZero(name) => Expr::dim(name).differs(0),
-        Guard::Divides(divisor, _) => Expr::dim(divisor).differs(0),
-    }
+/// Z3 cannot find a quotient by a variable unaided. For such rules it is given a dividend, a divisor and their
+/// quotient, and must confirm that too. `times` is the quotient that a `Divides` guard promises.
+const HINTS: [(&str, &str); 4] = [
+    ("nested-quotient", "x, a*b, x//a//b"),
+    ("quotient-of-sum", "x, d, times"),
+    ("quotient-of-sum", "x + y, d, times + y//d"),
+    ("remainder-of-sum", "x + y, d, times + y//d"),
+];
+
+fn leaves_a_remainder(dividend: &Expr, divisor: &Expr, quotient: &Expr) -> Claim {
+    let rest = dividend - divisor * quotient;
+    let between = |low: Claim, high: Claim| Claim::And(vec![low, high]);
+    Claim::Or(vec![
+        between(rest.at_least(0), rest.below(divisor)),
+        between(rest.above(divisor), rest.at_most(0)),
+    ])
 }
 
-/// Dims are never negative but a rule's variables may be, so each is shifted by a dim of its own.
-fn check(rule: &Rule) -> Result<Validation, ValidationError> {
-    let mut broken: Vec<Claim> = rule.guards.iter().map(|guard| guard_claim(guard).negated()).collect();
-    broken.push(rule.left.equals(&rule.right));
-    let mut claim = Claim::Or(broken);
-    for guard in rule.guards {
-        if let Guard::Divides(divisor, multiple) = *guard {
-            claim =
-                claim.substitute(&|name| (name == multiple).then(|| Expr::dim(divisor) * Expr::dim("times")));
-        }
-    }
-    let signed = claim.substitute(&|name| Some(Expr::dim(name) - Expr::dim(&format!("{name}_shift"))));
+fn implies(premise: Claim, conclusion: Claim) -> Claim {
+    Claim::Or(vec![premise.negated(), conclusion])
+}
+
+/// Dims are never negative but a rule's variables may be, so the claim is checked for each choice of signs.
+fn check_for_all_integers(claim: &Claim) -> Result<Validation, ValidationError> {
     let log = ReasoningLog::new();
-    Recorder::new(&log).conclude(rule.name, signed);
+    let names = Vec::from_iter(claim.dims());
+    for signs in 0..1 << names.len() {
+        let is_negated = |name: &str| {
+            names.iter().position(|other| other == name).is_some_and(|bit| signs >> bit & 1 == 1)
+        };
+        Recorder::new(&log)
+            .conclude("rule", claim.substitute(&|name| is_negated(name).then(|| -Expr::dim(name))));
+    }
     validate(&log)
+}
+
+/// The claims that together show the rule to be right. The last is the rule itself.
+fn obligations(rule: &Rule) -> Vec<Claim> {
+    let mut claims = Vec::new();
+    let mut conclusion = rule.left.equals(&rule.right);
+    for (_, hint) in HINTS.iter().filter(|(name, _)| *name == rule.name && !rule.guards.is_empty()) {
+        let [dividend, divisor, quotient] = &Expr::parse_list(hint).unwrap()[..] else { panic!("{hint}") };
+        claims.push(leaves_a_remainder(dividend, divisor, quotient));
+        conclusion = implies(dividend.floor_div(divisor).equals(quotient), conclusion);
+    }
+    claims.push(conclusion);
+    let guarded = |claim: Claim, guard: &Guard| match *guard {
+        Guard::Positive(name) => implies(Expr::dim(name).above(0), claim),
+        Guard::NonZero(name) => implies(Expr::dim(name).differs(0), claim),
+        Guard::Divides(divisor, multiple) => implies(Expr::dim(divisor).differs(0), claim)
+            .substitute(&|name| (name == multiple).then(|| Expr::dim(divisor) * Expr::dim("times"))),
+    };
+    claims.into_iter().map(|claim| rule.guards.iter().fold(claim, guarded)).collect()
+}
+
+fn assert_confirmed(name: &str, claim: &Claim) {
+    let validation = check_for_all_integers(claim).unwrap_or_else(|error| panic!("{name}: {error}"));
+    assert!(validation.confirmed > 0 && validation.undecided.is_empty(), "{name}: {validation}");
 }
 
 #[test]
 fn z3_confirms_every_rule() {
-    let unconfirmed = RULES.iter().map(|rule| (rule.name, check(rule)));
-    let unconfirmed =
-        unconfirmed.filter(|(_, outcome)| !matches!(outcome, Ok(Validation { confirmed: 1, .. })));
-    let unconfirmed: Vec<_> = unconfirmed.collect();
-    assert!(unconfirmed.is_empty(), "{unconfirmed:#?}");
+    let [x, d, q] = ["x", "d", "q"].map(Expr::dim);
+    assert_confirmed(
+        "the use of hints",
+        &implies(leaves_a_remainder(&x, &d, &q), x.floor_div(&d).equals(&q)),
+    );
+    for rule in RULES.iter() {
+        obligations(rule).iter().for_each(|claim| assert_confirmed(rule.name, claim));
+    }
 }
 
 #[test]
 fn z3_refutes_every_guarded_rule_without_its_guards() {
     for &(name, left, right, _) in STATEMENTS.iter().filter(|statement| !statement.3.is_empty()) {
-        let outcome = check(&Rule::new(&(name, left, right, &[])));
+        let outcome = check_for_all_integers(&obligations(&Rule::new(&(name, left, right, &[])))[0]);
         assert!(matches!(outcome, Err(ValidationError::WrongStep { .. })), "{name}: {outcome:?}");
     }
 }
