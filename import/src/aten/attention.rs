@@ -16,8 +16,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("log_softmax.int _log_softmax special_log_softmax", |call| {
         let (x, axes) = scores_and_axes(call)?;
-        let shifted = x.widen() - x.widen().reduce(Combiner::Max, &axes)?.keep(&axes)?;
-        Ok((shifted - shifted.exp().sum(&axes)?.log().keep(&axes)?).cast(x.element()))
+        x.log_softmax(&axes)
     }),
 ];
 

@@ -4,14 +4,19 @@
 //! op needs no entry. A handler must return an error, not panic, whatever the ranks and values of its arguments.
 //! The translator compares each result's rank, element type and example shape with what PyTorch recorded.
 
+mod activations;
 mod attention;
 mod convolution;
 mod creation;
 mod data_dependent;
 mod einsum;
+mod grids;
 mod indexing;
+mod interpolation;
 mod joining;
+mod logic;
 mod norms;
+mod padding;
 mod pointwise;
 mod pooling;
 mod products;
@@ -19,9 +24,13 @@ mod rearranging;
 mod recurrent;
 mod reductions;
 mod scalars;
+mod scans;
 mod scatter;
 mod segments;
 mod slicing;
+mod sorting;
+mod special;
+mod statistics;
 mod views;
 
 use std::collections::BTreeMap;
@@ -33,14 +42,19 @@ use crate::tensor::{Operand, Tensor};
 use crate::translate::Call;
 
 const FAMILIES: &[&[Entry]] = &[
+    activations::OPS,
     attention::OPS,
     convolution::OPS,
     creation::OPS,
     data_dependent::OPS,
     einsum::OPS,
+    grids::OPS,
     indexing::OPS,
+    interpolation::OPS,
     joining::OPS,
+    logic::OPS,
     norms::OPS,
+    padding::OPS,
     pointwise::OPS,
     pooling::OPS,
     products::OPS,
@@ -48,9 +62,13 @@ const FAMILIES: &[&[Entry]] = &[
     recurrent::OPS,
     reductions::OPS,
     scalars::OPS,
+    scans::OPS,
     scatter::OPS,
     segments::OPS,
     slicing::OPS,
+    sorting::OPS,
+    special::OPS,
+    statistics::OPS,
     views::OPS,
 ];
 

@@ -6,9 +6,11 @@ use super::views::{diagonal_of, with_rank};
 pub const OPS: &[Entry] = &[
     op("diag_embed", |call| {
         let x = call.input()?;
-        let (row, column) = (wrap_axis(call.or("dim1", -2)?, x.rank() + 1)?, wrap_axis(call.or("dim2", -1)?, x.rank() + 1)?);
+        let (row, column) =
+            (wrap_axis(call.or("dim1", -2)?, x.rank() + 1)?, wrap_axis(call.or("dim2", -1)?, x.rank() + 1)?);
         let others = (0..=x.rank()).filter(|&axis| axis != row && axis != column);
-        embed_diagonal(x, call.or("offset", 0)?)?.permute(&inverse_order(&others.chain([row, column]).collect::<Vec<_>>()))
+        embed_diagonal(x, call.or("offset", 0)?)?
+            .permute(&inverse_order(&others.chain([row, column]).collect::<Vec<_>>()))
     }),
     op("diagflat", |call| embed_diagonal(call.input()?.flatten()?, call.or("offset", 0)?)),
     op("diag", |call| {
@@ -21,7 +23,8 @@ pub const OPS: &[Entry] = &[
     op("pixel_shuffle", |call| {
         let (x, factor) = (call.input()?, positive(call, "upscale_factor")?);
         let axis = x.axis(-3)?;
-        let [channels, height, width] = [x.size(axis).floor_div(&factor * &factor), x.size(axis + 1), x.size(axis + 2)];
+        let [channels, height, width] =
+            [x.size(axis).floor_div(&factor * &factor), x.size(axis + 1), x.size(axis + 2)];
         let split = x.reshape_axes(axis..axis + 1, &[channels, factor.clone(), factor.clone()])?;
         let moved = split.move_axis(axis + 2, axis + 4)?.move_axis(axis + 1, axis + 2)?;
         moved.reshape_axes(axis + 1..axis + 5, &[height * &factor, width * &factor])
@@ -35,7 +38,9 @@ pub const OPS: &[Entry] = &[
     }),
     op("channel_shuffle native_channel_shuffle", |call| {
         let (x, groups) = (call.input()?, positive(call, "groups")?);
-        x.reshape_axes(1..2, &[groups.clone(), x.size(1).floor_div(groups)])?.swap_axes(1, 2)?.merge_axes(1..3)
+        x.reshape_axes(1..2, &[groups.clone(), x.size(1).floor_div(groups)])?
+            .swap_axes(1, 2)?
+            .merge_axes(1..3)
     }),
     op("im2col", |call| {
         let x = call.input()?;
@@ -45,7 +50,9 @@ pub const OPS: &[Entry] = &[
     op("col2im", sum_patches),
     op("resize resize_as", |call| {
         ensure!(call.covers_storage(), "the input must be contiguous, and the whole of its storage");
-        let shape = call.optional::<Tensor>("the_template")?.map_or_else(|| call.get("size"), |like| Ok(like.shape()))?;
+        let shape = call
+            .optional::<Tensor>("the_template")?
+            .map_or_else(|| call.get("size"), |like| Ok(like.shape()))?;
         let x = call.input()?.flatten()?;
         x.pad(0, 0, Expr::product(&shape) - x.count(), 0)?.reshape(&shape)
     }),
@@ -79,9 +86,15 @@ fn fill_diagonal<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
 }
 
 fn block_diagonal<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let blocks = call.get::<Vec<_>>("tensors")?.into_iter().map(|block| with_rank(block, 2)).collect::<Result<Vec<_>>>()?;
+    let blocks = call
+        .get::<Vec<_>>("tensors")?
+        .into_iter()
+        .map(|block| with_rank(block, 2))
+        .collect::<Result<Vec<_>>>()?;
     let widths: Vec<_> = blocks.iter().map(|block| block.size(1)).collect();
-    let row = |(number, block): (usize, &Tensor<'e>)| block.pad(1, Expr::sum(&widths[..number]), Expr::sum(&widths[number + 1..]), 0);
+    let row = |(number, block): (usize, &Tensor<'e>)| {
+        block.pad(1, Expr::sum(&widths[..number]), Expr::sum(&widths[number + 1..]), 0)
+    };
     call.emit.concat(&blocks.iter().enumerate().map(row).collect::<Result<Vec<_>>>()?, 0)
 }
 
@@ -99,7 +112,8 @@ fn rotate<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
 /// Replaces the last two axes by one that runs through a patch, and one that counts the patches.
 fn patches<'e>(call: &Call<'e>, mut x: Tensor<'e>, fill: impl Into<Operand<'e>>) -> Result<Tensor<'e>> {
     let pair = |name| call.each::<i64>(name, 2, &[]);
-    let (kernel, dilation, padding, stride) = (pair("kernel_size")?, pair("dilation")?, pair("padding")?, pair("stride")?);
+    let (kernel, dilation, padding, stride) =
+        (pair("kernel_size")?, pair("dilation")?, pair("padding")?, pair("stride")?);
     let (first, fill) = (x.axis(-2)?, fill.into());
     for (spatial, &amount) in padding.iter().enumerate() {
         x = x.pad(first + spatial, amount, amount, &fill)?;
@@ -107,7 +121,10 @@ fn patches<'e>(call: &Call<'e>, mut x: Tensor<'e>, fill: impl Into<Operand<'e>>)
     for spatial in 0..2 {
         x = x.windows(first + spatial, kernel[spatial], stride[spatial], dilation[spatial])?;
     }
-    x.move_axis(first + 2, first)?.move_axis(first + 3, first + 1)?.merge_axes(first + 2..first + 4)?.merge_axes(first..first + 2)
+    x.move_axis(first + 2, first)?
+        .move_axis(first + 3, first + 1)?
+        .merge_axes(first + 2..first + 4)?
+        .merge_axes(first..first + 2)
 }
 
 /// Adds each element of each patch to the pixel that `im2col` would have read it from.
@@ -117,7 +134,8 @@ fn sum_patches<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     // What falls on the padding goes to a spare pixel.
     let pixels = patches(call, emit.iota(&area)?.reshape(&plane)?, &area)?;
     let leading = [&x.shape()[..channel], &[x.size(channel).floor_div(pixels.size(0))]].concat();
-    let updates = x.reshape(&[leading.clone(), vec![pixels.count()]].concat())?.move_axis(leading.len(), 0)?;
+    let updates =
+        x.reshape(&[leading.clone(), vec![pixels.count()]].concat())?.move_axis(leading.len(), 0)?;
     let image = emit.full(&[vec![&area + 1], leading.clone()].concat(), 0, x.element())?;
     let image = image.scatter(&[pixels.flatten()?], updates, Some(Combiner::Add), false)?;
     image.narrow(0, 0, area)?.move_axis(0, leading.len())?.reshape(&[leading, plane].concat())

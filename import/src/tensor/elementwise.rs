@@ -93,7 +93,7 @@ impl<'e> Tensor<'e> {
         self.emit.map(function, &[self.into(), other.into()])
     }
 
-    unary_methods!(abs Abs, sqrt Sqrt, rsqrt Rsqrt, exp Exp, log Log, tanh Tanh, erf Erf, floor Floor);
+    unary_methods!(abs Abs, sqrt Sqrt, rsqrt Rsqrt, exp Exp, log Log, log1p Log1p, tanh Tanh, erf Erf, floor Floor);
     binary_methods!(eq Eq, ne Ne, lt Lt, le Le, gt Gt, ge Ge, maximum Max, minimum Min);
     // `quotient` and `fmod` round towards zero on integers, as in C.
     binary_methods!(quotient Div, fmod Rem);
@@ -108,6 +108,14 @@ impl<'e> Tensor<'e> {
 
     pub fn is_nan(self) -> Self {
         self.ne(self)
+    }
+
+    pub fn is_finite(self) -> Self {
+        self.to_float().abs().lt(f64::INFINITY)
+    }
+
+    pub fn clamp(self, least: impl Into<Operand<'e>>, greatest: impl Into<Operand<'e>>) -> Self {
+        self.maximum(least).minimum(greatest)
     }
 
     pub fn sigmoid(self) -> Self {

@@ -43,6 +43,10 @@ impl<'e> Tensor<'e> {
         self.cast(Element::Bool).reduce(Combiner::And, axes)
     }
 
+    pub fn any(self, axes: &[usize]) -> Result<Self> {
+        self.cast(Element::Bool).reduce(Combiner::Or, axes)
+    }
+
     pub fn mean(self, axes: &[usize]) -> Result<Self> {
         Ok((self.widen().sum(axes)? / self.count_along(axes)).cast(self.element()))
     }
@@ -69,6 +73,11 @@ impl<'e> Tensor<'e> {
         let x = self.widen();
         let powers = (x - x.reduce(Combiner::Max, axes)?.keep(axes)?).exp();
         Ok((powers / powers.sum(axes)?.keep(axes)?).cast(self.element()))
+    }
+
+    pub fn log_softmax(self, axes: &[usize]) -> Result<Self> {
+        let shifted = self.widen() - self.widen().reduce(Combiner::Max, axes)?.keep(axes)?;
+        Ok((shifted - shifted.exp().sum(axes)?.log().keep(axes)?).cast(self.element()))
     }
 
     /// `torch.matmul`.

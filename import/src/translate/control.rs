@@ -219,8 +219,12 @@ fn over_rows<'e>(
     }
     let step = |position, carried: Vec<Tensor<'e>>| {
         let (state, stacks) = carried.split_at(initial.len());
-        let rows = sequences.iter().map(|sequence| sequence.gather(&[position], false)).collect::<Result<Vec<_>>>()?;
-        let mut next = tensors(&run_pure(frame, body, &[&fresh(state.to_vec()), &fresh(rows), &extra])?, emit)?;
+        let rows = sequences
+            .iter()
+            .map(|sequence| sequence.gather(&[position], false))
+            .collect::<Result<Vec<_>>>()?;
+        let mut next =
+            tensors(&run_pure(frame, body, &[&fresh(state.to_vec()), &fresh(rows), &extra])?, emit)?;
         for (row, stack) in next.iter_mut().skip(initial.len()).zip(stacks) {
             *row = stack.scatter(&[position], *row, None, false)?;
         }

@@ -1,0 +1,214 @@
+//! Resizing the last axes, one at a time. Coordinates are computed in PyTorch's precision and order, because their
+//! rounding decides which elements are read.
+
+use super::pooling::{first_spatial_axis, spatial_rank};
+use super::prelude::*;
+use crate::tensor::number::apply;
+
+pub const OPS: &[Entry] = &[
+    op(
+        "upsample_nearest1d upsample_nearest2d upsample_nearest3d upsample_nearest1d.vec upsample_nearest2d.vec
+         upsample_nearest3d.vec",
+        |call| nearest(call, 0.0),
+    ),
+    op(
+        "_upsample_nearest_exact1d _upsample_nearest_exact2d _upsample_nearest_exact3d
+         _upsample_nearest_exact1d.vec _upsample_nearest_exact2d.vec _upsample_nearest_exact3d.vec",
+        |call| nearest(call, 0.5),
+    ),
+    op(
+        "upsample_linear1d upsample_bilinear2d upsample_trilinear3d upsample_linear1d.vec upsample_bilinear2d.vec
+         upsample_trilinear3d.vec",
+        |call| blend(call, linear),
+    ),
+    op("upsample_bicubic2d upsample_bicubic2d.vec", |call| blend(call, cubic)),
+    op("_upsample_bilinear2d_aa _upsample_bilinear2d_aa.vec", |call| {
+        blend(call, |x, resize| antialiased(x, resize, 1.0, |distance| (1.0 - distance).maximum(0)))
+    }),
+    op("_upsample_bicubic2d_aa _upsample_bicubic2d_aa.vec", |call| {
+        blend(call, |x, resize| antialiased(x, resize, 2.0, |distance| cubic_weight(distance, -0.5)))
+    }),
+];
+
+/// How one axis changes.
+struct Resize<'e> {
+    axis: usize,
+    from: Expr,
+    to: Expr,
+    /// The factor that the caller gave, which then stands for the ratio of the sizes.
+    factor: Option<Operand<'e>>,
+    aligns_corners: bool,
+}
+
+fn resizes<'e>(call: &Call<'e>) -> Result<Vec<Resize<'e>>> {
+    let (emit, x, rank) = (call.emit, call.input()?, spatial_rank(call)?);
+    let factors: Vec<Option<Operand>> = if call.has("scale_factors") {
+        call.each("scale_factors", rank, &[])?
+    } else {
+        let names =
+            if rank == 1 { &["scales"][..] } else { &["scales_d", "scales_h", "scales_w"][3 - rank..] };
+        names.iter().map(|name| call.optional(name)).collect::<Result<_>>()?
+    };
+    let (first, sizes) = (first_spatial_axis(call, x)?, call.or::<Vec<Expr>>("output_size", Vec::new())?);
+    let resize = |(spatial, factor): (usize, Option<Operand<'e>>)| {
+        let (axis, from) = (first + spatial, x.size(first + spatial));
+        let to = match (sizes.get(spatial), &factor) {
+            (Some(size), _) => size.clone(),
+            (None, Some(factor)) => {
+                let scaled = apply(emit, "mul", &[from.clone().into(), factor.clone()])?;
+                emit.size_of(&apply(emit, "floor", &[scaled])?)?
+            }
+            (None, None) => bail!("either the output size or the scale factors must be given"),
+        };
+        for size in [&from, &to] {
+            emit.assert(&size.above(0), "interpolation needs sizes that are not zero")?;
+        }
+        let factor = factor.filter(|factor| factor.constant().is_none_or(|factor| factor > 0.0));
+        Ok(Resize { axis, from, to, factor, aligns_corners: call.or("align_corners", false)? })
+    };
+    factors.into_iter().enumerate().map(resize).collect()
+}
+
+impl<'e> Resize<'e> {
+    /// The distance in the input between neighbours in the result, in the float type of `like`.
+    fn step(&self, like: Tensor<'e>) -> Tensor<'e> {
+        let (emit, element) = (like.emit, like.to_float().widen().element());
+        let ratio = |from: Expr, to: Expr| emit.tensor(from, element) / emit.tensor(to, element);
+        match &self.factor {
+            _ if self.aligns_corners => {
+                emit.tensor(self.to.above(1), Element::Bool).select(ratio(&self.from - 1, &self.to - 1), 0)
+            }
+            Some(factor) => (1.0 / emit.tensor(factor, Element::F64)).cast(element),
+            None => ratio(self.from.clone(), self.to.clone()),
+        }
+    }
+
+    /// `(position + offset) * step` for each position in the result.
+    fn scaled_positions(&self, like: Tensor<'e>, offset: f64) -> Result<Tensor<'e>> {
+        let step = self.step(like);
+        Ok((like.emit.iota(&self.to)?.cast(step.element()) + offset) * step)
+    }
+
+    /// Where each element of the result lies in the input.
+    fn coordinates(&self, like: Tensor<'e>) -> Result<Tensor<'e>> {
+        let offset = if self.aligns_corners { 0.0 } else { 0.5 };
+        Ok(self.scaled_positions(like, offset)? - offset)
+    }
+
+    /// The element at or before each coordinate, and how far the coordinate is past it.
+    fn split(&self, coordinates: Tensor<'e>) -> (Tensor<'e>, Tensor<'e>) {
+        let whole = coordinates.floor().minimum(&self.from - 1);
+        (whole.cast(Element::I64), (coordinates - whole).clamp(0, 1))
+    }
+
+    /// Positions outside the axis read its edges.
+    fn read(&self, x: Tensor<'e>, positions: Tensor<'e>) -> Result<Tensor<'e>> {
+        x.index_select(self.axis, positions.clamp(0, &self.from - 1))
+    }
+
+    /// The factor, if it is a power of two, so that nothing is rounded and every element is simply repeated.
+    fn repeats(&self, x: Tensor<'e>) -> Option<i64> {
+        let agrees = |repeats: i64| {
+            self.factor.as_ref().is_none_or(|factor| factor.constant() == Some(repeats as f64))
+        };
+        [1, 2, 4, 8, 16, 32]
+            .into_iter()
+            .find(|&repeats| agrees(repeats) && x.emit.equal(&self.to, &self.from * repeats))
+    }
+}
+
+/// PyTorch's kernel for images whose new height and width add up to at most this ignores a scale factor that leaves
+/// a size as it is, or doubles it.
+const SMALL_IMAGE: i64 = 128;
+
+fn nearest<'e>(call: &Call<'e>, offset: f64) -> Result<Tensor<'e>> {
+    let (emit, resizes, mut x) = (call.emit, resizes(call)?, call.input()?);
+    for resize in &resizes {
+        let axis = resize.axis;
+        if let Some(repeats) = resize.repeats(x) {
+            let mut shape = x.shape();
+            shape.insert(axis + 1, repeats.into());
+            x = x.unsqueeze(axis + 1)?.expand(&shape)?.merge_axes(axis..axis + 2)?;
+            continue;
+        }
+        let mut sources = resize.scaled_positions(x, offset)?.cast(Element::F32).cast(Element::I64);
+        if let [height, width] = &resizes[..]
+            && resize.factor.is_some()
+            && offset == 0.0
+        {
+            for repeats in [1, 2] {
+                let claims = vec![
+                    (&height.to + &width.to).at_most(SMALL_IMAGE),
+                    resize.to.equals(&resize.from * repeats),
+                ];
+                let repeated = emit.iota(&resize.to)?.quotient(repeats);
+                sources = emit.tensor(Claim::And(claims), Element::Bool).select(repeated, sources);
+            }
+        }
+        x = resize.read(x, sources)?;
+    }
+    Ok(x)
+}
+
+fn blend<'e>(
+    call: &Call<'e>,
+    along_axis: fn(Tensor<'e>, &Resize<'e>) -> Result<Tensor<'e>>,
+) -> Result<Tensor<'e>> {
+    let x = call.input()?;
+    ensure!(x.element().is_float(), "only floats can be interpolated in this mode: convert the input first");
+    Ok(resizes(call)?.iter().rev().try_fold(x.widen(), along_axis)?.cast(x.element()))
+}
+
+fn linear<'e>(x: Tensor<'e>, resize: &Resize<'e>) -> Result<Tensor<'e>> {
+    // An axis that keeps its size is copied, whatever the factor.
+    let keeps_size = x.emit.tensor(resize.to.equals(&resize.from), Element::Bool);
+    let coordinates = keeps_size.select(x.emit.iota(&resize.to)?, resize.coordinates(x)?.maximum(0));
+    let (before, fraction) = resize.split(coordinates);
+    let (after, fraction) = (keeps_size.select(before, before + 1), fraction.along(resize.axis, x.rank())?);
+    Ok(resize.read(x, before)? * (1.0 - fraction) + resize.read(x, after)? * fraction)
+}
+
+/// Keys' cubic convolution kernel, with the slope that it has at distance 1.
+pub fn cubic_weight(distance: Tensor<'_>, slope: f64) -> Tensor<'_> {
+    let near = (distance * (slope + 2.0) - (slope + 3.0)) * distance * distance + 1;
+    let far = ((distance * slope - 5.0 * slope) * distance + 8.0 * slope) * distance - 4.0 * slope;
+    distance.le(1).select(near, distance.ge(2).select(0, far))
+}
+
+/// The four elements around a coordinate, as offsets from the one before it, and their weights.
+pub fn cubic_taps(fraction: Tensor<'_>) -> [(i64, Tensor<'_>); 4] {
+    [-1, 0, 1, 2].map(|offset| (offset, cubic_weight((fraction - offset).abs(), -0.75)))
+}
+
+fn cubic<'e>(x: Tensor<'e>, resize: &Resize<'e>) -> Result<Tensor<'e>> {
+    let (before, fraction) = resize.split(resize.coordinates(x)?);
+    let [a, b, c, d] = cubic_taps(fraction)
+        .map(|(offset, weight)| Ok(resize.read(x, before + offset)? * weight.along(resize.axis, x.rank())?));
+    Ok(a? + b? + c? + d?)
+}
+
+/// Stretches a filter of this radius by the step, so that shrinking averages every element.
+fn antialiased<'e>(
+    x: Tensor<'e>,
+    resize: &Resize<'e>,
+    radius: f64,
+    filter: fn(Tensor<'e>) -> Tensor<'e>,
+) -> Result<Tensor<'e>> {
+    let (emit, axis) = (x.emit, resize.axis);
+    let keeps_size = emit.tensor(resize.to.equals(&resize.from), Element::Bool);
+    let (centres, stretch) = (resize.scaled_positions(x, 0.5)?, resize.step(x).maximum(1));
+    let own = emit.iota(&resize.to)?;
+    let starts = keeps_size.select(own, (centres - stretch * radius + 0.5).cast(Element::I64).maximum(0));
+    let ends = keeps_size
+        .select(own + 1, (centres + stretch * radius + 0.5).cast(Element::I64).minimum(&resize.from));
+    let taps = emit.new_dim((ends - starts).reduce(Combiner::Max, &[0])?, Some(resize.from.clone()))?;
+
+    let sources = starts.unsqueeze(1)? + emit.iota(taps)?;
+    let is_tap = sources.lt(ends.unsqueeze(1)?);
+    let distances = ((sources - centres.unsqueeze(1)? + 0.5) / stretch).abs();
+    let weights = is_tap.select(keeps_size.select(1, filter(distances)), 0);
+    let totals = weights.sum(&[1])?.unsqueeze(1)?;
+    let trailing: Vec<_> = (2..x.rank() - axis + 1).collect();
+    let terms = resize.read(x, sources)? * totals.eq(0).select(weights, weights / totals).keep(&trailing)?;
+    is_tap.keep(&trailing)?.select(terms, 0).sum(&[axis + 1])
+}

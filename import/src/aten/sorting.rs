@@ -1,0 +1,165 @@
+//! Sorting, order statistics and binary search. Equal elements keep their order.
+
+use super::pointwise::lerp;
+use super::prelude::*;
+use super::reductions::{keep_if_asked, rows};
+
+pub const OPS: &[Entry] = &[
+    many("sort sort.stable", sort),
+    op("argsort argsort.stable", |call| Ok(sort(call)?[1])),
+    op("msort", |call| Ok(first_in_order(call.input()?, 0, false, None)?[0])),
+    many("topk", |call| {
+        first_in_order(call.input()?, call.or("dim", -1)?, call.or("largest", true)?, Some(call.get("k")?))
+    }),
+    many("kthvalue", kth_value),
+    op("median nanmedian", |call| {
+        // A NaN at the end changes nothing, except that it is the median of no elements.
+        let (x, skips_nan) = (call.input()?.flatten()?, call.name() == "nanmedian");
+        let position = median_position(x, skips_nan)?;
+        let filler = call.emit.tensor(f64::NAN, Element::F64).cast(x.element());
+        sorted(x)?.pad(0, 0, 1, filler)?.gather(&[position], false)
+    }),
+    many("median.dim nanmedian.dim", |call| {
+        let x = filled_rows(call)?;
+        order_statistic(call, x, median_position(x, call.name() == "nanmedian")?)
+    }),
+    many("mode", mode),
+    op("quantile quantile.scalar nanquantile nanquantile.scalar", quantile),
+    op("searchsorted.Tensor searchsorted.Scalar", |call| search(call, call.tensor("sorted_sequence")?)),
+    op("bucketize.Tensor bucketize.Scalar", |call| search(call, call.tensor("boundaries")?)),
+];
+
+fn order(rows: Tensor<'_>, descending: bool) -> Result<Tensor<'_>> {
+    rows.emit.build(Kind::Argsort { descending }, &[rows])
+}
+
+fn sorted(rows: Tensor<'_>) -> Result<Tensor<'_>> {
+    rows.take_along(rows.axis(-1)?, order(rows, false)?)
+}
+
+/// One element of each row.
+fn pick<'e>(rows: Tensor<'e>, positions: Tensor<'e>) -> Result<Tensor<'e>> {
+    let last = rows.axis(-1)?;
+    rows.take_along(last, positions.expand(&rows.shape()[..last])?.unsqueeze(last)?)?.squeeze(last)
+}
+
+fn sort<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    first_in_order(call.input()?, call.or("dim", -1)?, call.or("descending", false)?, None)
+}
+
+/// The first `count` elements of a sorted axis, or all of them, and where they came from.
+fn first_in_order(
+    input: Tensor<'_>,
+    dim: i64,
+    descending: bool,
+    count: Option<Expr>,
+) -> Result<Vec<Tensor<'_>>> {
+    let x = input.at_least_1d()?;
+    let (axis, last) = (x.axis(dim)?, x.rank() - 1);
+    if input.rank() == 0 {
+        return Ok(vec![input, input.emit.tensor(0, Element::I64)]);
+    }
+    let count = count.unwrap_or(x.size(axis));
+    x.emit.assert(&count.at_most(x.size(axis)), "topk needs an axis with at least k elements")?;
+    let rows = x.move_axis(axis, last)?;
+    let positions = order(rows, descending)?.narrow(last, 0, count)?;
+    Ok(vec![rows.take_along(last, positions)?.move_axis(last, axis)?, positions.move_axis(last, axis)?])
+}
+
+/// The input with the axis `dim`, which must not be empty, last.
+fn filled_rows<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let x = if call.has("dim") { rows(call)? } else { call.input()?.at_least_1d()? };
+    call.emit.assert(&x.size(x.rank() - 1).above(0), "an order statistic needs at least one element")?;
+    Ok(x)
+}
+
+/// The elements at these positions of the sorted rows, and where they came from.
+fn order_statistic<'e>(call: &Call<'e>, rows: Tensor<'e>, positions: Tensor<'e>) -> Result<Vec<Tensor<'e>>> {
+    let sources = pick(order(rows, false)?, positions)?;
+    let keeps_last = !call.has("dim") && call.or("keepdim", false)? && call.input()?.rank() > 0;
+    let finish = |result: Tensor<'e>| match call.has("dim") {
+        true => keep_if_asked(call, result),
+        false if keeps_last => result.unsqueeze(result.rank()),
+        false => Ok(result),
+    };
+    Ok(vec![finish(pick(rows, sources)?)?, finish(sources)?])
+}
+
+fn kth_value<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    let (x, k) = (filled_rows(call)?, call.get::<Expr>("k")?);
+    call.emit.assert(&k.at_most(x.size(x.rank() - 1)), "kthvalue needs an axis with at least k elements")?;
+    order_statistic(call, x, call.emit.tensor(k - 1, Element::I64))
+}
+
+/// How many elements of each row are not NaN. They come first once it is sorted.
+fn number_count(rows: Tensor<'_>) -> Result<Tensor<'_>> {
+    rows.eq(rows).cast(Element::I64).sum(&[rows.axis(-1)?])
+}
+
+/// The lower middle of the numbers in a sorted row, or else its first NaN.
+fn median_position(rows: Tensor<'_>, skips_nan: bool) -> Result<Tensor<'_>> {
+    let numbers = number_count(rows)?;
+    let middle = (numbers - 1).quotient(2);
+    Ok(if skips_nan { middle } else { numbers.lt(rows.size(rows.rank() - 1)).select(numbers, middle) })
+}
+
+/// The end of the first longest run in each sorted row.
+fn mode<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    let x = filled_rows(call)?;
+    let (last, values) = (x.rank() - 1, sorted(x)?);
+    let positions = call.emit.iota(x.size(last))?;
+    let starts_run = values.ne(values.index_select(last, (positions - 1).maximum(0))?);
+    let run_lengths = positions - starts_run.select(positions, 0).scan(Combiner::Max, last)?;
+    order_statistic(call, x, run_lengths.extreme(Combiner::Max, last)?.1)
+}
+
+fn quantile<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (emit, x) = (call.emit, rows(call)?);
+    let (last, fractions) = (x.rank() - 1, emit.tensor(call.operand("q")?, x.element()));
+    emit.assert(&x.size(last).above(0), "a quantile needs at least one element")?;
+    emit.require(fractions.ge(0) & fractions.le(1), "q must be from 0 to 1")?;
+    let (numbers, end) = (number_count(x)?.unsqueeze(last)?, x.size(last) - 1);
+    let mut ranks = fractions.flatten()? * (numbers - 1).maximum(0);
+    if call.name() == "quantile" {
+        ranks = numbers.le(&end).select(&end, ranks);
+    }
+    let values = sorted(x)?;
+    let at = |rounding| values.take_along(last, ranks.map(rounding).cast(Element::I64));
+    let result = match call.or("interpolation", "linear")? {
+        "lower" => at(MapFn::Floor)?,
+        "higher" => at(MapFn::Ceil)?,
+        "nearest" => at(MapFn::Round)?,
+        "midpoint" => lerp(at(MapFn::Floor)?, at(MapFn::Ceil)?, emit.tensor(0.5, x.element())),
+        "linear" => lerp(at(MapFn::Floor)?, at(MapFn::Ceil)?, ranks - ranks.floor()),
+        other => bail!("there is no interpolation called {other}"),
+    };
+    let result = keep_if_asked(call, result)?;
+    let final_axis = result.rank() - 1;
+    if fractions.rank() == 0 { result.squeeze(final_axis) } else { result.move_axis(final_axis, 0) }
+}
+
+/// Bisects for all values at once.
+fn search<'e>(call: &Call<'e>, sequence: Tensor<'e>) -> Result<Tensor<'e>> {
+    let (emit, values, last) = (call.emit, call.operand("self")?, sequence.axis(-1)?);
+    let element = result_type(&[sequence.into(), values.clone()]);
+    let (values, mut sequence) = (emit.tensor(values, element), sequence.cast(element));
+    if let Some(sorter) = call.optional("sorter")? {
+        sequence = sequence.take_along(last, sorter)?;
+    }
+    let goes_right = call.or("right", false)? || call.optional("side")? == Some("right");
+    let stops_at = if goes_right { MapFn::Gt } else { MapFn::Ge };
+    // A search that has ended may look one past the end.
+    let padded = sequence.pad(last, 0, 1, 0)?;
+    let bound = |position: Expr| emit.full(&values.shape(), position, Element::I64);
+    let halve = |range: Vec<Tensor<'e>>| {
+        let (low, high) = (range[0], range[1]);
+        let middle = (low + high).quotient(2);
+        let probe =
+            if last == 0 { padded.gather(&[middle], false)? } else { padded.take_along(last, middle)? };
+        let is_above = probe.zip(stops_at, values) | low.eq(high);
+        Ok(vec![is_above.select(low, middle + 1), is_above.select(middle, high)])
+    };
+    let is_open = |range: Vec<Tensor<'e>>| range[0].lt(range[1]).any(&values.all_axes());
+    let range = emit.repeat_while(&[bound(Expr::int(0))?, bound(sequence.size(last))?], is_open, halve)?;
+    Ok(range[0].cast(call.result_element(0)?))
+}

@@ -1,0 +1,112 @@
+//! Logarithmic functions, and those of the normal distribution.
+
+use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LN_2, PI, SQRT_2};
+
+use super::pointwise::working;
+use super::prelude::*;
+
+pub const OPS: &[Entry] = &[
+    op("logaddexp", |call| of_two(call, log_add_exp)),
+    op("logaddexp2", |call| of_two(call, |a, b| a.maximum(b) + (-gap(a, b) * LN_2).exp().log1p() / LN_2)),
+    op(
+        "xlogy.Tensor xlogy.Scalar_Self xlogy.Scalar_Other special_xlogy special_xlogy.self_scalar
+         special_xlogy.other_scalar",
+        |call| of_two(call, x_log_y),
+    ),
+    op("special_xlog1py special_xlog1py.self_scalar special_xlog1py.other_scalar", |call| {
+        of_two(call, |x, y| (x.eq(0) & y.eq(y)).select(0, x * y.log1p()))
+    }),
+    op("special_entr", |call| {
+        Ok(call.input()?.in_float(|x| x.lt(0).select(f64::NEG_INFINITY, -x_log_y(x, x))))
+    }),
+    op("logit special_logit", |call| {
+        let margin = call.optional::<f64>("eps")?.filter(|&margin| margin >= 0.0);
+        Ok(call.input()?.in_float(|x| {
+            let x = margin.map_or(x, |margin| {
+                let greatest = 1.0 - call.emit.tensor(margin, x.element());
+                x.lt(margin).select(margin, x.minimum(greatest))
+            });
+            (x / (1.0 - x)).log()
+        }))
+    }),
+    op("sinc special_sinc", |call| {
+        Ok(call.input()?.in_float(|x| x.eq(0).select(1, (x * PI).map(MapFn::Sin) / (x * PI))))
+    }),
+    op("special_ndtr", |call| Ok(call.input()?.in_float(|x| (-x * FRAC_1_SQRT_2).map(MapFn::Erfc) * 0.5))),
+    op("special_log_ndtr", |call| {
+        in_f64(call, |x| {
+            let t = x * FRAC_1_SQRT_2;
+            x.lt(-1).select((scaled_erfc(-t) * 0.5).log() - t * t, (t.map(MapFn::Erfc) * -0.5).log1p())
+        })
+    }),
+    op("special_erfcx", |call| in_f64(call, scaled_erfc)),
+    op("erfinv special_erfinv", |call| {
+        in_f64(call, |y| inverse_erf(y.abs(), 1.0 - y.abs()).zip(MapFn::Copysign, y))
+    }),
+    op("special_ndtri", |call| {
+        in_f64(call, |p| {
+            let centred = p * 2 - 1;
+            inverse_erf(centred.abs(), p.minimum(1.0 - p) * 2).zip(MapFn::Copysign, centred) * SQRT_2
+        })
+    }),
+];
+
+fn of_two<'e>(call: &Call<'e>, formula: fn(Tensor<'e>, Tensor<'e>) -> Tensor<'e>) -> Result<Tensor<'e>> {
+    let [a, b] = working(call, ["self", "other"])?;
+    Ok(formula(a, b).cast(call.result_element(0)?))
+}
+
+/// Computes a function of the input in f64, where series and iterations have digits to spare.
+pub fn in_f64<'e>(call: &Call<'e>, formula: impl FnOnce(Tensor<'e>) -> Tensor<'e>) -> Result<Tensor<'e>> {
+    let element = call.result_element(0)?;
+    Ok(formula(call.input()?.cast(element).cast(Element::F64)).cast(element))
+}
+
+/// Horner's rule. The coefficients start with the constant one.
+pub fn polynomial<'e>(x: Tensor<'e>, coefficients: &[f64]) -> Tensor<'e> {
+    let highest = x.emit.tensor(coefficients.last().copied().unwrap_or_default(), x.element());
+    coefficients.iter().rev().skip(1).fold(highest, |sum, &coefficient| sum * x + coefficient)
+}
+
+/// The first `count` coefficients of a series that starts with 1, given the ratio of the kth to the one before.
+pub fn series(count: u32, ratio: impl Fn(f64) -> f64) -> Vec<f64> {
+    let mut coefficients = vec![1.0];
+    for k in 1..count {
+        coefficients.push(coefficients[k as usize - 1] * ratio(k.into()));
+    }
+    coefficients
+}
+
+/// Zero between equal infinities.
+fn gap<'e>(a: Tensor<'e>, b: Tensor<'e>) -> Tensor<'e> {
+    a.eq(b).select(0, (a - b).abs())
+}
+
+pub fn log_add_exp<'e>(a: Tensor<'e>, b: Tensor<'e>) -> Tensor<'e> {
+    a.maximum(b) + (-gap(a, b)).exp().log1p()
+}
+
+pub fn x_log_y<'e>(x: Tensor<'e>, y: Tensor<'e>) -> Tensor<'e> {
+    (x.eq(0) & y.eq(y)).select(0, x * y.log())
+}
+
+/// `exp(x^2) erfc(x)`, by its asymptotic series where `erfc` nears underflow.
+fn scaled_erfc(x: Tensor<'_>) -> Tensor<'_> {
+    let tail = polynomial(1.0 / (x * x), &series(14, |k| 0.5 - k)) * (FRAC_2_SQRT_PI / 2.0) / x;
+    x.gt(12).select(tail, (x * x).exp() * x.map(MapFn::Erfc))
+}
+
+/// The x with `erf(x) = y` and `erfc(x) = rest`. Each of the two is the more exact at one end.
+fn inverse_erf<'e>(y: Tensor<'e>, rest: Tensor<'e>) -> Tensor<'e> {
+    // Winitzki's closed form is right to two digits, and each step of Halley's method triples them.
+    const SHAPE: f64 = 0.147;
+    let is_central = y.lt(0.5);
+    let logarithm = is_central.select((-y * y).log1p(), (rest * (2.0 - rest)).log());
+    let shift = logarithm * 0.5 + 2.0 / (PI * SHAPE);
+    let mut x = ((shift * shift - logarithm / SHAPE).sqrt() - shift).maximum(0).sqrt();
+    for _ in 0..4 {
+        let error = is_central.select(x.erf() - y, rest - x.map(MapFn::Erfc));
+        x = x - error / ((-x * x).exp() * FRAC_2_SQRT_PI + x * error);
+    }
+    rest.eq(0).select(f64::INFINITY, x)
+}
