@@ -1,0 +1,101 @@
+//! Allocation, copies and fills.
+
+use std::ptr;
+
+use super::state::{with_context, with_stream};
+use super::{Handle, Out, give, null_pointer};
+use crate::error::{Error, Status};
+use crate::log::{Direction, Event};
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemGetInfo_v2(free: Out<'_, u64>, total: Out<'_, u64>) -> Status {
+    with_context(|state| {
+        give(free, state.device.memory.free_bytes).and(give(total, state.device.settings.memory))
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemAlloc_v2(address: Out<'_, u64>, bytes: usize) -> Status {
+    with_context(|state| {
+        give(address, state.device.allocate(bytes)?)?;
+        state.record(Event::Allocate { bytes })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemFree_v2(address: u64) -> Status {
+    with_context(|state| match address {
+        0 => Ok(()),
+        _ => state.device.free(address).and_then(|bytes| state.record(Event::Free { bytes })),
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cuMemcpyHtoDAsync_v2(to: u64, from: *const u8, bytes: usize, stream: Handle) -> Status {
+    with_stream(stream, |state| {
+        if from.is_null() && bytes != 0 {
+            return Err(null_pointer());
+        }
+        let to = state.device.bytes(to, bytes)?;
+        // SAFETY: the caller gives that many readable bytes, and has no pointer into device memory.
+        unsafe { ptr::copy_nonoverlapping(from, to.as_mut_ptr(), bytes) };
+        state.record(Event::Copy { direction: Direction::HostToDevice, bytes })
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cuMemcpyDtoHAsync_v2(to: *mut u8, from: u64, bytes: usize, stream: Handle) -> Status {
+    with_stream(stream, |state| {
+        if to.is_null() && bytes != 0 {
+            return Err(null_pointer());
+        }
+        let from = state.device.bytes(from, bytes)?;
+        // SAFETY: the caller gives that many writable bytes, and has no pointer into device memory.
+        unsafe { ptr::copy_nonoverlapping(from.as_ptr(), to, bytes) };
+        state.record(Event::Copy { direction: Direction::DeviceToHost, bytes })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemcpyDtoDAsync_v2(to: u64, from: u64, bytes: usize, stream: Handle) -> Status {
+    with_stream(stream, |state| {
+        if to.abs_diff(from) < bytes as u64 {
+            return Err(Error::invalid_value(format!(
+                "the {bytes} bytes at {from:#x} and at {to:#x} overlap"
+            )));
+        }
+        let data = state.device.bytes(from, bytes)?.to_vec();
+        state.device.bytes(to, bytes)?.copy_from_slice(&data);
+        state.record(Event::Copy { direction: Direction::DeviceToDevice, bytes })
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemsetD8Async(address: u64, value: u8, bytes: usize, stream: Handle) -> Status {
+    with_stream(stream, |state| {
+        state.device.bytes(address, bytes)?.fill(value);
+        state.record(Event::Memset { bytes })
+    })
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cuMemcpyHtoD_v2(to: u64, from: *const u8, bytes: usize) -> Status {
+    // SAFETY: the two functions ask the same of their caller.
+    unsafe { cuMemcpyHtoDAsync_v2(to, from, bytes, 0) }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn cuMemcpyDtoH_v2(to: *mut u8, from: u64, bytes: usize) -> Status {
+    // SAFETY: the two functions ask the same of their caller.
+    unsafe { cuMemcpyDtoHAsync_v2(to, from, bytes, 0) }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemcpyDtoD_v2(to: u64, from: u64, bytes: usize) -> Status {
+    cuMemcpyDtoDAsync_v2(to, from, bytes, 0)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemsetD8_v2(address: u64, value: u8, bytes: usize) -> Status {
+    cuMemsetD8Async(address, value, bytes, 0)
+}

@@ -1,0 +1,126 @@
+//! What the driver keeps between calls, and the checks that every call goes through.
+
+use std::cell::Cell;
+use std::collections::{HashMap, HashSet};
+use std::env;
+use std::fs::File;
+use std::io::{self, Write};
+use std::sync::{Mutex, PoisonError};
+
+use super::Handle;
+use crate::device::{Device, Module};
+use crate::error::{Error, Result, Status};
+use crate::log::Event;
+use crate::settings::{self, Settings};
+
+pub const PRIMARY_CONTEXT: Handle = 0x100;
+/// The null, legacy and per-thread streams.
+const DEFAULT_STREAMS: [Handle; 3] = [0, 1, 2];
+
+static STATE: Mutex<Option<State>> = Mutex::new(None);
+
+thread_local! {
+    pub static CURRENT_CONTEXT: Cell<Handle> = const { Cell::new(0) };
+}
+
+pub struct State {
+    pub device: Device,
+    pub retain_count: usize,
+    pub context: Context,
+    last_handle: Handle,
+    log: Option<File>,
+}
+
+/// What is lost when the primary context is released for the last time, apart from memory.
+#[derive(Default)]
+pub struct Context {
+    /// After a kernel has faulted, every call fails.
+    pub sticky_error: Option<Status>,
+    pub streams: HashSet<Handle>,
+    pub modules: HashMap<Handle, Module>,
+    /// Each function's module, and its index there.
+    pub functions: HashMap<Handle, (Handle, usize)>,
+}
+
+impl State {
+    fn from_environment() -> Result<Self> {
+        let settings = Settings::from_environment()?;
+        if settings.no_device {
+            return Err(Error::new(Status::NoDevice, "there is no device"));
+        }
+        let open = |path| File::options().create(true).append(true).open(path).map_err(log_error);
+        Ok(Self {
+            device: Device::new(settings),
+            retain_count: 0,
+            context: Context::default(),
+            last_handle: PRIMARY_CONTEXT,
+            log: env::var_os(settings::LOG).map(open).transpose()?,
+        })
+    }
+
+    pub fn new_handle(&mut self) -> Handle {
+        self.last_handle += 0x10;
+        self.last_handle
+    }
+
+    pub fn check_stream(&self, stream: Handle) -> Result<()> {
+        let exists = DEFAULT_STREAMS.contains(&stream) || self.context.streams.contains(&stream);
+        if exists { Ok(()) } else { Err(invalid_handle("stream")) }
+    }
+
+    pub fn record(&mut self, event: Event) -> Result<()> {
+        let Some(log) = &mut self.log else { return Ok(()) };
+        // One write for each line, so that several processes can share a log.
+        let line = serde_json::to_string(&event).expect("an event is plain data") + "\n";
+        log.write_all(line.as_bytes()).map_err(log_error)
+    }
+}
+
+fn log_error(error: io::Error) -> Error {
+    Error::invalid_value(format!("cannot write to {}: {error}", settings::LOG))
+}
+
+pub fn invalid_handle(what: &str) -> Error {
+    Error::new(Status::InvalidHandle, format!("no such {what}"))
+}
+
+/// Prints the reason for an error, which a status cannot carry. Ordinary conditions are left to the caller.
+pub fn report(result: Result<()>) -> Status {
+    let Err(error) = result else { return Status::Success };
+    if !error.message.is_empty() && !matches!(error.status, Status::NoDevice | Status::OutOfMemory) {
+        let _ = writeln!(io::stderr(), "CUDA stand-in: {error}");
+    }
+    error.status
+}
+
+pub fn initialize() -> Result<()> {
+    let mut state = STATE.lock().unwrap_or_else(PoisonError::into_inner);
+    if state.is_none() {
+        *state = Some(State::from_environment()?);
+    }
+    Ok(())
+}
+
+pub fn with_driver(call: impl FnOnce(&mut State) -> Result<()>) -> Status {
+    report(match STATE.lock().unwrap_or_else(PoisonError::into_inner).as_mut() {
+        Some(state) => call(state),
+        None => Err(Error::new(Status::NotInitialized, "cuInit has not succeeded")),
+    })
+}
+
+pub fn with_context(call: impl FnOnce(&mut State) -> Result<()>) -> Status {
+    with_driver(|state| {
+        if CURRENT_CONTEXT.get() != PRIMARY_CONTEXT || state.retain_count == 0 {
+            return Err(Error::new(Status::InvalidContext, "this thread has no current context"));
+        }
+        match state.context.sticky_error {
+            // The fault was explained when it happened.
+            Some(status) => Err(Error::new(status, "")),
+            None => call(state),
+        }
+    })
+}
+
+pub fn with_stream(stream: Handle, call: impl FnOnce(&mut State) -> Result<()>) -> Status {
+    with_context(|state| state.check_stream(stream).and_then(|()| call(state)))
+}

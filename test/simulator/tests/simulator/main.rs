@@ -1,0 +1,7 @@
+mod algorithms;
+mod driver;
+mod expressions;
+mod faults;
+mod instructions;
+mod loading;
+mod support;
