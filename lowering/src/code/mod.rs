@@ -8,6 +8,7 @@ mod control;
 mod gpu;
 mod lanes;
 mod memory;
+mod outline;
 mod sizes;
 
 use std::cell::{Cell, RefCell};

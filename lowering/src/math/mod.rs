@@ -1,11 +1,25 @@
-//! The elementwise functions as code.
+//! The elementwise functions as code, for scalars and vectors.
+//!
+//! None calls a library, since a GPU has none, and none relies on `mul_add` being fused. `docs/math.md` bounds
+//! their errors.
 
-mod approximations;
 mod casts;
+mod coefficients;
+mod exact;
+mod exponential;
+mod float;
+mod huge_angles;
+mod logarithm;
+mod pair;
+mod power;
+mod rational;
+mod special;
+mod trigonometric;
 
 use dynopt_dialects::{Array, Combiner, Element, MapFn};
 
 pub use casts::cast;
+pub use exponential::exp_of_negative;
 
 use crate::code::{Code, Num, Reg};
 
@@ -21,11 +35,6 @@ pub fn constant<'c>(code: &'c Code<'c>, scalar: &Array) -> Reg<'c> {
 
 pub fn combine<'c>(combiner: Combiner, element: Element, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
     apply(combiner.function(), element, &[a, b])
-}
-
-/// For `x <= 0` or NaN.
-pub fn exp_of_negative(x: Reg<'_>) -> Reg<'_> {
-    if x.num == Num::F32 { approximations::exp_of_negative(x) } else { from_library("exp", &[x]) }
 }
 
 /// `element` is the type of the last operand. It is a half float only for `Select`.
@@ -67,19 +76,58 @@ fn on_floats<'c>(function: MapFn, operands: &[Reg<'c>], a: Reg<'c>, b: Reg<'c>) 
         MapFn::Max => a.max(b).unless(a.is_nan(), a),
         MapFn::Min => a.min(b).unless(a.is_nan(), a),
         MapFn::Div => a / b,
-        MapFn::Abs => a.apply("math.absf", &[]),
-        MapFn::Sqrt => a.apply("math.sqrt", &[]),
-        MapFn::Rsqrt => a.like(1.0) / a.apply("math.sqrt", &[]),
+        MapFn::Abs => a.abs(),
+        MapFn::Sqrt => a.sqrt(),
+        MapFn::Rsqrt => a.like(1.0) / a.sqrt(),
         MapFn::Floor => a.apply("math.floor", &[]),
         MapFn::Ceil => a.apply("math.ceil", &[]),
-        MapFn::Trunc => a.apply("math.trunc", &[]),
+        MapFn::Trunc => a.trunc(),
         MapFn::Round => a.apply("llvm.intr.rint", &[]),
-        MapFn::Copysign => a.apply("math.copysign", &[b]),
-        MapFn::Exp if a.num == Num::F32 => approximations::exp(a),
-        MapFn::Erf if a.num == Num::F32 => approximations::erf(a),
-        MapFn::Tanh if a.num == Num::F32 => approximations::tanh(a),
-        MapFn::Rem => from_library("fmod", operands),
-        _ => from_library(&function.to_string(), operands),
+        MapFn::Copysign => a.with_sign_of(b),
+        MapFn::Nextafter => exact::nextafter(a, b),
+        // Those that models use most are worth their length at every use.
+        MapFn::Erf if a.num == Num::F32 => rational::erf(a),
+        MapFn::Tanh if a.num == Num::F32 => rational::tanh(a),
+        MapFn::Exp | MapFn::Log | MapFn::Sin | MapFn::Cos if a.num == Num::F32 => {
+            elementary(function, operands)
+        }
+        MapFn::Erfc | MapFn::Lgamma | MapFn::Hypot if a.num == Num::F32 => {
+            let wide: Vec<_> = operands.iter().map(|operand| operand.to_float(Num::F64)).collect();
+            apply(function, Element::F64, &wide).to_float(Num::F32)
+        }
+        _ => a.code.outlined(&function.to_string(), operands, |operands| elementary(function, operands)),
+    }
+}
+
+fn elementary<'c>(function: MapFn, operands: &[Reg<'c>]) -> Reg<'c> {
+    let x = operands[0];
+    match function {
+        MapFn::Exp => exponential::exp(x),
+        MapFn::Expm1 => exponential::expm1(x),
+        MapFn::Sinh => exponential::sinh(x),
+        MapFn::Cosh => exponential::cosh(x),
+        MapFn::Tanh => exponential::tanh(x),
+        MapFn::Log => logarithm::log(x),
+        MapFn::Log1p => logarithm::log1p(x),
+        MapFn::Log2 => logarithm::log2(x),
+        MapFn::Log10 => logarithm::log10(x),
+        MapFn::Asinh => logarithm::asinh(x),
+        MapFn::Acosh => logarithm::acosh(x),
+        MapFn::Atanh => logarithm::atanh(x),
+        MapFn::Sin => trigonometric::sin(x),
+        MapFn::Cos => trigonometric::cos(x),
+        MapFn::Tan => trigonometric::tan(x),
+        MapFn::Asin => trigonometric::asin(x),
+        MapFn::Acos => trigonometric::acos(x),
+        MapFn::Atan => trigonometric::atan(x),
+        MapFn::Atan2 => trigonometric::atan2(x, operands[1]),
+        MapFn::Erf => special::erf(x),
+        MapFn::Erfc => special::erfc(x),
+        MapFn::Lgamma => special::lgamma(x),
+        MapFn::Pow => power::pow(x, operands[1]),
+        MapFn::Hypot => power::hypot(x, operands[1]),
+        MapFn::Rem => exact::fmod(x, operands[1]),
+        _ => unreachable!("dyn.{function} does not work on floats"),
     }
 }
 
@@ -105,16 +153,4 @@ fn integer_power<'c>(base: Reg<'c>, exponent: Reg<'c>) -> Reg<'c> {
         vec![(product * square).when_or((bits & 1).ne(0), product), square * square, bits >> 1]
     })[0];
     power.unless(exponent.lt(0) & base.ne(1) & base.ne(-1), 0)
-}
-
-/// Calls the C library on one lane at a time.
-fn from_library<'c>(name: &str, operands: &[Reg<'c>]) -> Reg<'c> {
-    let (code, num) = (operands[0].code, operands[0].num);
-    let name = if num == Num::F32 { format!("{name}f") } else { name.to_owned() };
-    let call = |arguments: &[Reg<'c>]| code.call(&name, arguments, Some(num)).expect("it returns a number");
-    let Some(&vector) = operands.iter().find(|operand| operand.lanes > 1) else { return call(operands) };
-    code.fold(code.int(0)..code.int(vector.lanes as i64), 1, &[vector], |lane, result| {
-        let arguments: Vec<_> = operands.iter().map(|operand| operand.lane(lane)).collect();
-        vec![result[0].with_lane(lane, call(&arguments))]
-    })[0]
 }
