@@ -26,3 +26,9 @@ pub enum RunError {
     #[error("the artifact's code {0}; this is a fault in the compiler")]
     Protocol(String),
 }
+
+impl RunError {
+    pub(crate) fn is_out_of_memory(&self) -> bool {
+        matches!(self, Self::WorkingMemory(_) | Self::Tensor { .. } | Self::Gpu(GpuError::Memory { .. }))
+    }
+}

@@ -69,7 +69,12 @@ impl Resources {
         // Queued kernels come before whatever stopped the host, and may well be its cause.
         match self.backend.wait().and(outcome) {
             Ok(()) => Ok(self.backend.commit()),
-            Err(Failure::Error(error)) => Err(error),
+            Err(Failure::Error(error)) => {
+                if error.is_out_of_memory() {
+                    self.backend.free_buffers();
+                }
+                Err(error)
+            }
             Err(Failure::Check { check, value, limit }) => {
                 let manifest = program.manifest();
                 let check = &manifest.checks[index_of("check", check, manifest.checks.len())?];

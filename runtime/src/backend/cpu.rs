@@ -114,6 +114,12 @@ impl Backend for Cpu {
         results
     }
 
+    fn free_buffers(&mut self) {
+        self.scratch = None;
+        self.arenas.clear();
+        self.outputs.fill_with(|| None);
+    }
+
     fn reset_state(&mut self) -> Result<(), RunError> {
         let initial = |input: &Input| {
             let (shape, range) = input.initial_value()?;

@@ -144,6 +144,15 @@ impl Backend for Gpu {
         manifest.results().filter_map(|(index, _)| self.results[index].take()).collect()
     }
 
+    fn free_buffers(&mut self) {
+        self.arenas.clear();
+        self.outputs.fill_with(|| None);
+        self.results.fill_with(|| None);
+        for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {
+            slot.take_if(|_| input.state.is_none());
+        }
+    }
+
     fn reset_state(&mut self) -> Result<(), RunError> {
         self.stream.device().enter()?;
         for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {

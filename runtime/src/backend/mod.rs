@@ -95,6 +95,9 @@ pub(crate) trait Backend: Send + Sync {
     /// Makes the new state current, and hands over the results.
     fn commit(&mut self) -> Vec<Tensor>;
 
+    /// Frees what a call that ran out of memory has left behind, so that it cannot fail a smaller one.
+    fn free_buffers(&mut self);
+
     fn reset_state(&mut self) -> Result<(), RunError>;
 
     /// A copy of an input's current value, if it is state.

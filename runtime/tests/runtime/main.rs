@@ -3,6 +3,7 @@
 mod artifact;
 mod atomic_file;
 mod convert;
+mod gpu;
 mod inputs;
 mod memory;
 mod parallel;
