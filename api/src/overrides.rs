@@ -124,10 +124,10 @@ impl<'c> Declarations<'c> {
         if let Some(dim) = size.as_dim() {
             return self.constrain_dim(dim, constraint);
         }
-        let Claim::And(parts) = constraint.claim_on(size) else {
-            unreachable!("a constraint is a conjunction")
-        };
-        parts.into_iter().try_for_each(|part| self.assume(part))?;
+        match constraint.claim_on(size) {
+            Claim::And(parts) => parts.into_iter().try_for_each(|part| self.assume(part))?,
+            claim => self.assume(claim)?,
+        }
         if constraint.is_static && constraint.single_value().is_none() {
             let example = size.eval(&|dim| self.original.get(dim)?.example).ok();
             let fixed = Scope::at_entry(self.function)?.facts.simplify(size).as_int().or(example);

@@ -40,6 +40,8 @@ impl<'c> Inference<'c> {
         for check in body.ops().into_iter().filter(|inner| inner.name() == "dyn.assert") {
             check.move_before(op);
         }
+        // Those checks now hold for the arguments too.
+        settle_like(&body.arguments(), &op.operands(), builder)?;
         settle_like(&op.results(), &body.yielded(), builder)
     }
 
