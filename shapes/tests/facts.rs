@@ -84,6 +84,13 @@ fn a_product_too_large_to_expand_keeps_its_value() {
 }
 
 #[test]
+fn chained_definitions_stay_small() {
+    let squares: String =
+        (0..30).map(|index| format!("d{index}*d{index} + d{index} == d{};", index + 1)).collect();
+    assert!(facts("", &squares).simplify(&expr("d30")).to_string().len() < 2000);
+}
+
+#[test]
 fn arithmetic_does_not_wrap() {
     let facts = Facts::default();
     assert_eq!(facts.prove(&claim("s + 9223372036854775807 + 1 < 0")), Truth::False);

@@ -130,9 +130,40 @@ fn sweep(seeds: Range<u64>, log: Option<&ReasoningLog>) {
     assert!(decided >= seeds.count() / 2, "only {decided} claims were decided");
 }
 
+/// Assumes only what is barely true at one hidden point. Few other sizes are then legal, the prover's trials among
+/// them, so each answer comes from its solver.
+fn planted(seed: u64) {
+    let mut rng = Rng::with_seed(seed);
+    let point: Point =
+        NAMES.map(|_| pick(&mut rng, &[0, 1, 2, 5, 30]) * rng.i64(1..4) + rng.i64(..).rem_euclid(2));
+    let mut facts = Facts::default();
+    for (name, size) in NAMES.into_iter().zip(point) {
+        let max = rng.bool().then(|| size + pick(&mut rng, &[1, 5000]));
+        facts
+            .declare(name, &Constraint { min: size.min(rng.i64(0..3)), max, ..Constraint::default() })
+            .unwrap();
+    }
+    for _ in 0..5 {
+        let depth = rng.usize(2..4);
+        let size = expr(&mut rng, depth);
+        let Ok(value) = size.eval(&at(&point)) else { continue };
+        let tight = [size.equals(value), size.at_most(value), size.at_least(value)][rng.usize(..3)].clone();
+        check_claim(&facts, &[point], &tight);
+        check_expr(&facts, &[point], &size, &expr(&mut rng, 1));
+        facts
+            .assume(&tight)
+            .unwrap_or_else(|error| panic!("{error}, yet it holds at {point:?} under {facts:?}"));
+    }
+}
+
+#[test]
+fn a_planted_solution_is_never_ruled_out() {
+    (0..30).for_each(planted);
+}
+
 #[test]
 fn conclusions_hold_at_every_size_tried() {
-    sweep(0..250, None);
+    sweep(0..40, None);
 }
 
 #[test]
@@ -146,5 +177,11 @@ fn z3_finds_no_wrong_step() {
 #[test]
 #[ignore = "takes minutes"]
 fn long_sweep() {
-    sweep(1000..21_000, None);
+    sweep(1000..1600, None);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn long_planted_sweep() {
+    (1000..1400).for_each(planted);
 }

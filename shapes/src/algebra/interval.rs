@@ -1,6 +1,6 @@
 //! Intervals of integers. A bound that would overflow is dropped or weakened, never wrapped.
 
-use super::floor_div;
+use super::{floor_div, negatable};
 
 /// Inclusive bounds; `None` is unbounded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +52,7 @@ impl Interval {
     }
 
     pub fn plus(self, other: Self) -> Self {
-        let add = |left: Option<i128>, right: Option<i128>| left?.checked_add(right?);
+        let add = |left: Option<i128>, right: Option<i128>| negatable(left?.checked_add(right?)?);
         Self { low: add(self.low, other.low), high: add(self.high, other.high) }
     }
 

@@ -260,12 +260,15 @@ impl<V: Clone + Ord> Poly<V> {
     }
 
     pub fn eval(&self, mut value_of: impl FnMut(&V) -> Option<i128>) -> Option<i128> {
-        self.0.iter().try_fold(0i128, |sum, (monomial, coefficient)| {
-            let mut factors = monomial.factors().iter();
-            sum.checked_add(
-                factors.try_fold(*coefficient, |product, factor| product.checked_mul(value_of(factor)?))?,
-            )
-        })
+        let mut sum: i128 = 0;
+        for (monomial, coefficient) in &self.0 {
+            let mut product = *coefficient;
+            for factor in monomial.factors() {
+                product = product.checked_mul(value_of(factor)?)?;
+            }
+            sum = sum.checked_add(product)?;
+        }
+        negatable(sum)
     }
 
     pub fn interval(&self, mut interval_of: impl FnMut(&V) -> Interval) -> Interval {

@@ -13,6 +13,9 @@ use crate::{BinaryOp, Claim, Constraint, Expr, ShapeError};
 /// How often one assumption may send earlier relations back to be sorted again.
 const MAX_REVISITS: usize = 64;
 
+/// Definitions in terms of each other can double in size at each step, so a larger one stays a relation.
+const MAX_DEFINITION_SIZE: usize = 512;
+
 /// The best use of one claim.
 enum Reading {
     Redundant,
@@ -104,7 +107,7 @@ impl Knowledge {
             value.dims().into_iter().max_by_key(|dim| dim.dim_name().and_then(|name| self.rank(name)))?;
         let (_, coefficient) = value.linear_terms().find(|(atom, _)| **atom == latest)?;
         let rest = value.minus(&Normal::variable(latest.clone()).scaled(coefficient)?)?;
-        if rest.dims().contains(&latest) {
+        if rest.size() > MAX_DEFINITION_SIZE || rest.dims().contains(&latest) {
             return None;
         }
         let (name, mul) = dim_parts(&latest)?;

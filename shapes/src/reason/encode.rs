@@ -25,6 +25,7 @@ struct Encoder {
     atoms: FxHashMap<Atom, Poly>,
     /// The quotient and the remainder for each dividend and divisor.
     divisions: FxHashMap<(Poly, Poly), (Poly, Poly)>,
+    minima: FxHashMap<(Poly, Poly), Poly>,
     definitions: Vec<Formula>,
     divisors: Vec<Poly>,
 }
@@ -61,13 +62,17 @@ impl Encoder {
             BinaryOp::FloorDiv => Some(self.division(left, right, is_positive)?.0),
             BinaryOp::Mod => Some(self.division(left, right, is_positive)?.1),
             BinaryOp::Min => self.least(&left, &right),
-            BinaryOp::Max => Some(self.least(&left.negated(), &right.negated())?.negated()),
+            BinaryOp::Max => left.plus(&right)?.minus(&self.least(&left, &right)?),
             // These are atoms only because they were too large to multiply out.
             BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul => None,
         }
     }
 
     fn least(&mut self, left: &Poly, right: &Poly) -> Option<Poly> {
+        let key = (left.min(right).clone(), left.max(right).clone());
+        if let Some(known) = self.minima.get(&key) {
+            return Some(known.clone());
+        }
         let least = self.fresh();
         let second = Formula::All(vec![Formula::equal(&least, right)?, Formula::below(right, left)?]);
         self.definitions.extend([
@@ -75,6 +80,7 @@ impl Encoder {
             Formula::at_most(&least, right)?,
             Formula::Any(vec![Formula::equal(&least, left)?, second]),
         ]);
+        self.minima.insert(key, least.clone());
         Some(least)
     }
 

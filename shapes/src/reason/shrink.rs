@@ -40,20 +40,24 @@ impl Reasoner {
         }
     }
 
-    /// The smallest sum that has one term in another form, if that is smaller than `sum`.
+    /// Puts each term in turn into the form that makes the sum smallest. `None` if that gains nothing.
     fn by_rewriting(&mut self, sum: &Normal) -> Option<Normal> {
-        let mut candidates = Vec::new();
-        for (monomial, coefficient) in sum.terms() {
+        let mut best = sum.clone();
+        for term @ (monomial, coefficient) in sum.terms() {
             let is_open = |atom: &&Atom| atom.dim_name().is_none() && atom.size() <= MAX_ATOM_SIZE;
             for atom in monomial.factors().iter().filter(is_open) {
-                let others = sum.minus(&Normal::term(monomial.clone(), *coefficient))?;
+                if !best.terms().contains(term) {
+                    break;
+                }
+                let others = best.minus(&Normal::term(monomial.clone(), *coefficient))?;
                 let cofactor =
                     Normal::term(monomial.divided_by(&Monomial::new(vec![atom.clone()]))?, *coefficient);
                 let forms = self.other_forms(&cofactor, atom);
-                candidates.extend(forms.iter().filter_map(|form| others.plus(form)).min_by_key(Normal::size));
+                let smallest = forms.iter().filter_map(|form| others.plus(form)).min_by_key(Normal::size);
+                best = smallest.filter(|smallest| smallest.size() < best.size()).unwrap_or(best);
             }
         }
-        candidates.into_iter().min_by_key(Normal::size).filter(|smallest| smallest.size() < sum.size())
+        (best.size() < sum.size()).then_some(best)
     }
 
     /// Tries whether the terms that are not plain add up to a constant, plus or minus one of their own parts.

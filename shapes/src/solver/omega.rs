@@ -7,7 +7,7 @@ use super::{Budget, simplex};
 use crate::algebra::negatable;
 
 /// A band with fewer values than this is split before anything else is tried.
-const NARROW: i128 = 16;
+const NARROW: i128 = 32;
 
 /// A row whose value lies in `0..=width`, as the remainder of a division does.
 struct Band {
@@ -38,10 +38,11 @@ pub(super) fn is_infeasible(mut matrix: Matrix, budget: &mut Budget) -> Option<b
             let count = |sign| matrix.column(column).filter(|value| value.signum() == sign).count();
             (splinter_count(&matrix, column), count(1) * count(-1))
         };
-        let Some(((splinters, _), column)) = used.map(|column| (cost(column), column)).min() else {
+        let Some(((splinters, pairs), column)) = used.map(|column| (cost(column), column)).min() else {
             return Some(false);
         };
-        if splinters > 0 {
+        let would_swell = pairs > matrix.rows.len() && band.as_ref().is_some_and(|band| band.width < NARROW);
+        if splinters > 0 || would_swell {
             return split(matrix, column, band, budget);
         }
         matrix = shadow(&matrix, column, Shadow::Real, budget)?;
@@ -130,7 +131,7 @@ fn splinter_count(matrix: &Matrix, column: usize) -> i128 {
     splinters(matrix, column).fold(0, |count: i128, (_, width)| count.saturating_add(width + 1))
 }
 
-/// Decides a system from which no variable can be eliminated exactly.
+/// Decides a system from which no variable can be eliminated both exactly and cheaply.
 fn split(matrix: Matrix, column: usize, narrowest: Option<Band>, budget: &mut Budget) -> Option<bool> {
     let bands = match narrowest {
         // Splitting on a residue gives equalities, and none of the many rows that shadows have.
