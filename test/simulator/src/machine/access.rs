@@ -56,6 +56,11 @@ impl<'a> Memories<'a> {
         self.shared.start_block();
     }
 
+    pub fn pass_barrier(&mut self) {
+        self.clock.pass_barrier();
+        self.shared.pass_barrier();
+    }
+
     #[inline(always)]
     pub fn access(
         &mut self,
@@ -70,26 +75,16 @@ impl<'a> Memories<'a> {
             *address = address.wrapping_add(access.offset) & address_mask;
         }
         let bytes = access.bytes();
-        let misaligned = mask & lanes_where(|lane| addresses[lane] & (bytes as u64 - 1) != 0);
-        if misaligned != 0 {
-            let lane = first_lane(misaligned);
-            let message = format!("misaligned {} at {:#x}", describe(access), addresses[lane]);
-            return fault(Status::MisalignedAddress, lane, message);
-        }
         while mask != 0 {
             let leader = first_lane(mask);
             let (space, region) = self.locate(access, leader, addresses[leader])?;
-            let mut request = Request { access, space, mask, offsets: [region.offset; WARP] };
-            request.mask &= lanes_where(|lane| region.holds(addresses[lane], bytes));
-            for (offset, &address) in request.offsets.iter_mut().zip(&addresses) {
-                let distance = address.wrapping_sub(region.address) as usize;
-                *offset += if region.holds(address, bytes) { distance } else { 0 };
-            }
+            let mut request = Request { access, space, mask, offsets: [0; WARP] };
+            request.place(&addresses, region)?;
             mask &= !request.mask;
             let storage = match space {
                 Space::Global | Space::Const => self.record_global(&request, region, registers)?,
                 Space::Shared => {
-                    self.shared.record(&access.kind, request.mask, &request.offsets, bytes, self.clock)?;
+                    self.shared.record(&access.kind, request.mask, &request.offsets, bytes, *self.clock)?;
                     &mut self.shared.data
                 }
                 Space::Param => &mut self.arguments,
@@ -111,6 +106,7 @@ impl<'a> Memories<'a> {
     }
 
     /// The region that holds one lane's access, with its address in the form that the instruction uses.
+    #[inline(always)]
     fn locate(&mut self, access: &Access, lane: usize, address: u64) -> Outcome<(Space, Region)> {
         let space = access.space.unwrap_or_else(|| space_of(address));
         let window = if access.space.is_none() { window(space) } else { 0 };
@@ -178,6 +174,31 @@ impl<'a> Memories<'a> {
 }
 
 impl Request<'_> {
+    /// Works out the offsets in a region that holds the first lane's access, and drops the lanes outside it.
+    #[inline(always)]
+    fn place(&mut self, addresses: &[u64; WARP], region: Region) -> Outcome {
+        let bytes = self.access.bytes();
+        let (misalignment, last) = (bytes as u64 - 1, (region.bytes - bytes) as u64);
+        let mut irregularities = 0;
+        for (offset, &address) in self.offsets.iter_mut().zip(addresses) {
+            let distance = address.wrapping_sub(region.address);
+            // One of the two distances is negative unless the lane is inside the region.
+            irregularities |= address & misalignment | (distance | last.wrapping_sub(distance)) >> 63;
+            *offset = region.offset.wrapping_add(distance as usize);
+        }
+        if irregularities == 0 {
+            return Ok(());
+        }
+        if let Some(lane) = lanes(self.mask).find(|&lane| addresses[lane] & misalignment != 0) {
+            let message = format!("misaligned {} at {:#x}", describe(self.access), addresses[lane]);
+            return fault(Status::MisalignedAddress, lane, message);
+        }
+        self.mask &= lanes_where(|lane| region.holds(addresses[lane], bytes));
+        let valid_offset = self.offsets[first_lane(self.mask)];
+        lanes(!self.mask).for_each(|lane| self.offsets[lane] = valid_offset);
+        Ok(())
+    }
+
     #[inline(always)]
     fn count(&self, traffic: &mut Traffic) {
         let mut sectors = [0; WARP];
@@ -200,6 +221,14 @@ impl Request<'_> {
     /// Moves the data, in elements of `N` bytes.
     #[inline(always)]
     fn transfer<const N: usize>(&self, storage: &mut [u8], registers: &mut Registers) {
+        let is_load = matches!(self.access.kind, AccessKind::Load { .. });
+        if N == 4 && is_load && self.access.values.iter().all(|register| register.bits == 32) {
+            return match self.access.values.len() {
+                1 => self.load_words::<1>(storage, registers),
+                2 => self.load_words::<2>(storage, registers),
+                _ => self.load_words::<4>(storage, registers),
+            };
+        }
         for (index, &register) in self.access.values.iter().enumerate() {
             let storage = &mut storage[index * N..];
             match &self.access.kind {
@@ -224,6 +253,22 @@ impl Request<'_> {
         }
     }
 
+    /// The commonest loads, on which matrix kernels spend most of their time.
+    #[inline(always)]
+    fn load_words<const COUNT: usize>(&self, storage: &[u8], registers: &mut Registers) {
+        let mut loaded = [[[0; 4]; COUNT]; WARP];
+        for (words, &offset) in loaded.iter_mut().zip(&self.offsets) {
+            words.as_flattened_mut().copy_from_slice(&storage[offset..offset + 4 * COUNT]);
+        }
+        for index in 0..COUNT {
+            let mut row = [0; WARP];
+            for (word, words) in row.iter_mut().zip(&loaded) {
+                *word = u32::from_le_bytes(words[index]);
+            }
+            registers.write(self.access.values[index], self.mask, &row);
+        }
+    }
+
     #[inline(always)]
     fn load<const N: usize>(
         &self,
@@ -232,13 +277,6 @@ impl Request<'_> {
         register: Register,
         signed: bool,
     ) {
-        if N == 4 && register.bits == 32 {
-            let mut words = [0; WARP];
-            for (word, &offset) in words.iter_mut().zip(&self.offsets) {
-                *word = get::<N>(storage, offset) as u32;
-            }
-            return registers.write(register, self.mask, &words);
-        }
         let extension = if signed { 64 - 8 * N } else { 0 };
         let mut values = [0; WARP];
         for (value, &offset) in values.iter_mut().zip(&self.offsets) {

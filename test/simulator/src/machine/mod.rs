@@ -83,7 +83,7 @@ impl Block<'_> {
             }
             let Some(barrier) = self.warps.iter().find_map(Warp::barrier) else { return Ok(()) };
             self.pass(barrier)?;
-            memories.clock.pass_barrier();
+            memories.pass_barrier();
         }
     }
 

@@ -54,10 +54,6 @@ impl Clock {
         stamp >= self.launch
     }
 
-    pub fn is_in_interval(&self, stamp: Stamp) -> bool {
-        stamp >= self.interval
-    }
-
     pub fn is_other_block(&self, stamp: Stamp) -> bool {
         (stamp >= self.launch) & (stamp < self.block)
     }

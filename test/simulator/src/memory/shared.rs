@@ -1,4 +1,4 @@
-//! A block's shared memory, with the latest accesses to each part of it.
+//! A block's shared memory, with the accesses to each part of it since the last barrier.
 
 use super::clock::{Clock, Stamp};
 use super::{Layout, poison};
@@ -6,11 +6,20 @@ use crate::error::{Outcome, Status, fault};
 use crate::machine::{Mask, WARP, lanes};
 use crate::program::AccessKind;
 
+/// One bit for each of the equal zones into which the memory is divided. Most accesses share no zone with
+/// one that they could race with, and then no cell need be looked at.
+type Zones = u128;
+
+/// Bounds the memory that a long loop with no barrier takes.
+const MAX_DEFERRED: usize = 4096;
+
 pub struct SharedMemory {
     pub layout: Layout,
     pub data: Vec<u8>,
     /// A cell has `1 << cell_shift` bytes, and no access of the kernel covers only part of one.
     cell_shift: u32,
+    /// A zone has `1 << zone_shift` cells.
+    zone_shift: u32,
     reads: History,
     writes: History,
     atomics: History,
@@ -18,26 +27,33 @@ pub struct SharedMemory {
 
 struct History {
     verb: &'static str,
+    zones: Zones,
     cells: Vec<Stamp>,
-    latest: Stamp,
+    /// Accesses that have yet to be entered in `cells`. A barrier usually comes before that is needed.
+    deferred: Vec<Footprint>,
 }
 
 /// The cells that the lanes of a warp access: `count` of them from each lane's first.
+#[derive(Clone, Copy)]
 struct Footprint {
     mask: Mask,
-    first: [usize; WARP],
+    first: [u32; WARP],
     count: usize,
+    zones: Zones,
+    clock: Clock,
 }
 
 impl SharedMemory {
     pub fn new(layout: Layout, smallest_access: usize) -> Self {
         let cell_bytes = layout.common_alignment(smallest_access);
         let bytes = layout.storage_bytes();
-        let history = |verb| History { verb, cells: vec![0; bytes.div_ceil(cell_bytes)], latest: 0 };
+        let cells = bytes.div_ceil(cell_bytes);
+        let history = |verb| History { verb, zones: 0, cells: vec![0; cells], deferred: Vec::new() };
         Self {
             layout,
             data: vec![0; bytes],
             cell_shift: cell_bytes.ilog2(),
+            zone_shift: cells.div_ceil(Zones::BITS as usize).next_power_of_two().ilog2(),
             reads: history("read"),
             writes: history("wrote"),
             atomics: history("atomically updated"),
@@ -46,6 +62,14 @@ impl SharedMemory {
 
     pub fn start_block(&mut self) {
         poison(&mut self.data);
+        self.pass_barrier();
+    }
+
+    pub fn pass_barrier(&mut self) {
+        for history in [&mut self.reads, &mut self.writes, &mut self.atomics] {
+            history.zones = 0;
+            history.deferred.clear();
+        }
     }
 
     /// Notes an access by a warp, and fails if it races with an earlier one.
@@ -56,32 +80,46 @@ impl SharedMemory {
         mask: Mask,
         offsets: &[usize; WARP],
         bytes: usize,
-        clock: &Clock,
+        clock: Clock,
     ) -> Outcome {
-        let first = offsets.map(|offset| offset >> self.cell_shift);
-        let footprint = Footprint { mask, first, count: bytes >> self.cell_shift };
+        let mut footprint =
+            Footprint { mask, first: [0; WARP], count: bytes >> self.cell_shift, zones: 0, clock };
+        let (mut lowest, mut highest) = (u32::MAX, 0);
+        for (first, &offset) in footprint.first.iter_mut().zip(offsets) {
+            *first = offset as u32 >> self.cell_shift;
+            lowest = lowest.min(*first);
+            highest = highest.max(*first);
+        }
+        let last_zone = (highest + footprint.count as u32 - 1) >> self.zone_shift;
+        footprint.zones =
+            Zones::MAX << (lowest >> self.zone_shift) & Zones::MAX >> (Zones::BITS - 1 - last_zone);
+
         let (own, rivals) = match kind {
-            AccessKind::Load { .. } => (&mut self.reads, [&self.writes, &self.atomics]),
-            AccessKind::Store => (&mut self.writes, [&self.reads, &self.atomics]),
-            AccessKind::Atomic { .. } => (&mut self.atomics, [&self.reads, &self.writes]),
+            AccessKind::Load { .. } => (&mut self.reads, [&mut self.writes, &mut self.atomics]),
+            AccessKind::Store => (&mut self.writes, [&mut self.reads, &mut self.atomics]),
+            AccessKind::Atomic { .. } => (&mut self.atomics, [&mut self.reads, &mut self.writes]),
         };
         for rival in rivals {
-            rival.check(&footprint, clock)?;
+            if rival.zones & footprint.zones != 0 {
+                rival.check(&footprint)?;
+            }
         }
-        own.add(&footprint, clock);
-        // Checking stores after they are added also finds two lanes of this one that overlap.
-        if matches!(kind, AccessKind::Store) { own.check(&footprint, clock) } else { Ok(()) }
+        if own.deferred.len() == MAX_DEFERRED {
+            own.catch_up();
+        }
+        own.zones |= footprint.zones;
+        own.deferred.push(footprint);
+        // Checking a store after it is noted also finds two of its own lanes that overlap.
+        if matches!(kind, AccessKind::Store) { own.check(&footprint) } else { Ok(()) }
     }
 }
 
 impl History {
-    #[inline(always)]
-    fn check(&self, footprint: &Footprint, clock: &Clock) -> Outcome {
-        if !clock.is_in_interval(self.latest) {
-            return Ok(());
-        }
+    fn check(&mut self, footprint: &Footprint) -> Outcome {
+        self.catch_up();
+        let clock = footprint.clock;
         for lane in lanes(footprint.mask) {
-            let cells = &self.cells[footprint.first[lane]..][..footprint.count];
+            let cells = &self.cells[footprint.first[lane] as usize..][..footprint.count];
             if let Some(&stamp) = cells.iter().find(|&&stamp| clock.is_unordered(stamp, lane)) {
                 let (culprit, verb) = (clock.culprit(stamp), self.verb);
                 let message =
@@ -92,22 +130,12 @@ impl History {
         Ok(())
     }
 
-    #[inline(always)]
-    fn add(&mut self, footprint: &Footprint, clock: &Clock) {
-        self.latest = clock.stamp(0);
-        match footprint.count {
-            1 => self.add_cells(footprint, 1, clock),
-            4 => self.add_cells(footprint, 4, clock),
-            count => self.add_cells(footprint, count, clock),
-        }
-    }
-
-    /// Inlined, so that a constant `count` unrolls the inner loop.
-    #[inline(always)]
-    fn add_cells(&mut self, footprint: &Footprint, count: usize, clock: &Clock) {
-        for lane in lanes(footprint.mask) {
-            for cell in &mut self.cells[footprint.first[lane]..][..count] {
-                *cell = clock.merge(*cell, lane);
+    fn catch_up(&mut self) {
+        for Footprint { mask, first, count, clock, .. } in self.deferred.drain(..) {
+            for lane in lanes(mask) {
+                for cell in &mut self.cells[first[lane] as usize..][..count] {
+                    *cell = clock.merge(*cell, lane);
+                }
             }
         }
     }

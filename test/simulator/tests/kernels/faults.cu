@@ -36,6 +36,13 @@ KERNEL write_after_broadcast(int *data, int n) {
   if (threadIdx.x == n) staged[0] = 2;
 }
 
+KERNEL write_long_after_read(int *data, int n) {
+  SHARED volatile int staged[2048];
+  if (threadIdx.x == 0) data[0] = staged[2047];
+  for (int i = 0; i < 5000; i++) data[threadIdx.x] = staged[0];
+  if (threadIdx.x == 32) staged[n] = 2;
+}
+
 KERNEL write_after_write(int *data, int n) {
   SHARED volatile char staged[64];
   staged[threadIdx.x & ~n] = threadIdx.x;

@@ -17,7 +17,7 @@ const BYTES: usize = 1002;
 #[track_caller]
 fn check(kernel: &str, (blocks, threads): (u32, u32), [good, bad]: [i32; 2], status: Status, reason: &str) {
     let run = |n| {
-        let mut gpu = Gpu::with_settings(&PTX, Settings { max_branches: 10_000, ..Settings::default() });
+        let mut gpu = Gpu::with_settings(&PTX, Settings { max_branches: 100_000, ..Settings::default() });
         let data = gpu.upload(&[0_u8; BYTES]);
         gpu.empty::<u8>(BYTES);
         gpu.launch(kernel, Launch::linear(blocks, threads), &[Pointer(data), Int(n)])
@@ -83,6 +83,7 @@ fn shared_memory_races() {
     race("write_after_read", [0, 32], "shared-memory race: another warp wrote");
     race("write_after_broadcast", [64, 31], "shared-memory race: another lane of the warp read");
     race("write_after_broadcast", [64, 63], "shared-memory race: another warp read");
+    race("write_long_after_read", [2046, 2047], "shared-memory race: another warp read");
     race("write_after_write", [0, 1], "shared-memory race: another lane of the warp wrote");
     race("write_after_write", [0, 32], "shared-memory race: another warp wrote");
     race("read_after_atomic", [0, 1], "shared-memory race: another lane of the warp atomically updated");
