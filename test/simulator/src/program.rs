@@ -64,13 +64,23 @@ pub(crate) struct Access {
 }
 
 pub(crate) enum AccessKind {
-    Load { signed: bool, non_coherent: bool },
-    Store,
+    Load { signed: bool, non_coherent: bool, is_atomic: bool },
+    Store { is_atomic: bool },
     Atomic { operands: [Register; 2], update: Update },
 }
 
 /// The new value of an atomic's target, from the old value, the two operands and the space.
 pub(crate) type Update = Box<dyn Fn(u64, [u64; 2], Space) -> u64 + Send>;
+
+impl AccessKind {
+    /// Atomic accesses do not race with each other.
+    pub fn is_atomic(&self) -> bool {
+        match *self {
+            Self::Load { is_atomic, .. } | Self::Store { is_atomic } => is_atomic,
+            Self::Atomic { .. } => true,
+        }
+    }
+}
 
 impl Access {
     pub fn bytes(&self) -> usize {

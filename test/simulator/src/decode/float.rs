@@ -106,10 +106,14 @@ impl<'a> Decoder<'a> {
     ) -> Result<()> {
         let ty = format.ty.element();
         let Some(round) = rounding_mode(opcode, ty) else { return opcode.unknown() };
+        let rectifies = ty.bits == 16 && opcode.flag("relu");
         self.formatted(operands, format, |this, signature| match (ty, round) {
             (Type::F32, NEAREST) => this.typed(signature, |[a, b, c]: [f32; 3]| canonical(a.mul_add(b, c))),
             (Type::F64, NEAREST) => this.typed(signature, |[a, b, c]: [f64; 3]| a.mul_add(b, c)),
-            _ => this.scalar(signature, move |operands| rounding::multiply_add(ty, round, operands)),
+            _ => this.scalar(signature, move |operands| {
+                let result = rounding::multiply_add(ty, round, operands);
+                if rectifies && result >> (ty.bits - 1) != 0 { 0 } else { result }
+            }),
         })
     }
 

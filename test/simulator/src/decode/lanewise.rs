@@ -25,7 +25,6 @@ fn compile(step: impl Fn(&mut Registers, Mask) + Send + 'static) -> Compute {
 #[target_feature(enable = "avx2,fma,bmi1")]
 fn with_wide_vectors(step: impl Fn(&mut Registers, Mask) + Send + 'static) -> Compute {
     // A closure has the target features of the function in which it is written.
-    #[expect(clippy::redundant_closure)]
     Box::new(move |registers, mask| step(registers, mask))
 }
 

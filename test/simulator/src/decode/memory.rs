@@ -22,7 +22,12 @@ impl<'a> Decoder<'a> {
         let non_coherent = is_load && space == Some(Space::Global) && opcode.flag("nc");
         // Every access here goes straight to memory.
         opcode.one_of(CACHE_HINTS);
-        opcode.one_of(&["volatile", "weak"]);
+        let is_atomic = self.memory_order(opcode, &["relaxed", if is_load { "acquire" } else { "release" }]);
+        if is_atomic {
+            opcode.require(SCOPES)?;
+        } else {
+            opcode.one_of(&["volatile", "weak"]);
+        }
         let count = opcode.one_of(&["v2", "v4"]).map_or(1, |vector| if vector == "v2" { 2 } else { 4 });
         let ty = opcode.ty(|ty| {
             (ty.bits >= 32 || !ty.is_float()) && (1..=WIDEST_ACCESS).contains(&(count * ty.bytes()))
@@ -40,9 +45,9 @@ impl<'a> Decoder<'a> {
         let register = if is_load { Self::wide_result } else { Self::wide_source };
         let values = data.iter().map(|element| register(self, element, ty)).collect::<Result<_>>()?;
         let kind = if is_load {
-            AccessKind::Load { signed: ty.is_signed(), non_coherent }
+            AccessKind::Load { signed: ty.is_signed(), non_coherent, is_atomic }
         } else {
-            AccessKind::Store
+            AccessKind::Store { is_atomic }
         };
         self.access(space, address, ty, values, kind)
     }
@@ -50,12 +55,7 @@ impl<'a> Decoder<'a> {
     pub(super) fn atomic(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>]) -> Result<()> {
         let space = opcode.take(Space::named);
         opcode.one_of(SCOPES);
-        if opcode
-            .one_of(&["relaxed", "acquire", "release", "acq_rel"])
-            .is_some_and(|order| order != "relaxed")
-        {
-            self.emit(Action::Fence);
-        }
+        self.memory_order(opcode, &["relaxed", "acquire", "release", "acq_rel"]);
         let name = opcode.require(&["add", "min", "max", "and", "or", "xor", "inc", "dec", "exch", "cas"])?;
         let ty = opcode.ty(|ty| ty.bits >= 16 && !ty.is_pair)?;
         if ty.is_float() && ty.bits == 16 {
@@ -73,6 +73,15 @@ impl<'a> Decoder<'a> {
         };
         let operands = [self.source(sources[0], ty)?, self.source(sources[1], ty)?];
         self.access(space, address, ty, vec![result], AccessKind::Atomic { operands, update })
+    }
+
+    /// Whether the instruction names one of the orders. All but `relaxed` act as a fence.
+    fn memory_order(&mut self, opcode: &mut Opcode<'_>, orders: &[&str]) -> bool {
+        let order = opcode.one_of(orders);
+        if order.is_some_and(|order| order != "relaxed") {
+            self.emit(Action::Fence);
+        }
+        order.is_some()
     }
 
     fn access(

@@ -16,6 +16,7 @@ mod scope;
 mod synchronize;
 
 use std::collections::HashMap;
+use std::ptr;
 
 use self::opcode::Opcode;
 use self::scope::{Binding, Scopes};
@@ -69,8 +70,9 @@ struct Decoder<'a> {
     steps: Vec<Step>,
     labels: Vec<usize>,
     scopes: Scopes<'a>,
-    /// The module's variables. Shared ones enter when the kernel first uses them.
-    module_variables: HashMap<&'a str, (Space, u64)>,
+    /// By declaration, so that all calls of a function share its storage.
+    variables: HashMap<*const Variable<'a>, (Space, u64)>,
+    declared_registers: HashMap<*const Statement<'a>, Vec<Register>>,
     /// The functions that are being inlined, each with the label that it returns to.
     calls: Vec<(&'a str, usize)>,
     rows: u32,
@@ -92,7 +94,8 @@ impl<'a> Decoder<'a> {
             steps: Vec::new(),
             labels: Vec::new(),
             scopes: Scopes::default(),
-            module_variables: HashMap::new(),
+            variables: HashMap::new(),
+            declared_registers: HashMap::new(),
             calls: Vec::new(),
             rows: 0,
             constants: HashMap::new(),
@@ -108,7 +111,7 @@ impl<'a> Decoder<'a> {
     fn entry(&mut self, entry: &'a Function<'a>, globals: &HashMap<&'a str, u64>) -> Result<()> {
         for variable in &self.module.variables {
             if let Some(&address) = globals.get(variable.name) {
-                self.module_variables.insert(variable.name, (variable.space, address));
+                self.variables.insert(variable, (variable.space, address));
             }
         }
         self.scopes.enter();
@@ -153,17 +156,21 @@ impl<'a> Decoder<'a> {
         match statement {
             Statement::Label(name) => self.label(name).map(|label| self.place(label)),
             Statement::BranchTargets { name, labels } => self.declare(name, Binding::Targets(labels)),
-            &Statement::Registers { name, bits, count: None } => {
-                let register = self.new_register(bits);
-                self.declare(name, Binding::Register(register))
-            }
-            &Statement::Registers { name, bits, count: Some(count) } => {
-                let registers = (0..count).map(|_| self.new_register(bits)).collect();
+            &Statement::Registers { name, bits, count } => {
+                let place = ptr::from_ref(statement);
+                if !self.declared_registers.contains_key(&place) {
+                    let registers = (0..count.unwrap_or(1)).map(|_| self.new_register(bits)).collect();
+                    self.declared_registers.insert(place, registers);
+                }
+                let registers = self.declared_registers[&place].clone();
+                if count.is_none() {
+                    return self.declare(name, Binding::Register(registers[0]));
+                }
                 self.scopes.declare_numbered(name, registers);
                 Ok(())
             }
             Statement::Variable(variable) => {
-                let (space, address) = self.allocate(variable);
+                let (space, address) = self.address_of(variable);
                 self.declare(variable.name, Binding::Variable(space, address))
             }
             Statement::Block(statements) => self.block(statements),
@@ -172,12 +179,12 @@ impl<'a> Decoder<'a> {
     }
 
     /// The `.param` variables through which a call passes its arguments live in local memory.
-    fn allocate(&mut self, variable: &Variable<'_>) -> (Space, u64) {
-        match variable.space {
+    fn address_of(&mut self, variable: &'a Variable<'a>) -> (Space, u64) {
+        *self.variables.entry(variable).or_insert_with(|| match variable.space {
             Space::Shared if variable.is_dynamic => (Space::Shared, self.shared.add_dynamic()),
             Space::Shared => (Space::Shared, self.shared.add(variable.bytes, variable.alignment)),
             _ => (Space::Local, self.local.add(variable.bytes, variable.alignment)),
-        }
+        })
     }
 
     fn instruction(&mut self, instruction: &'a Instruction<'a>) -> Result<()> {

@@ -114,14 +114,7 @@ impl<'a> Decoder<'a> {
         match self.scopes.find(name) {
             Some(Binding::Variable(space, address)) => Some((space, address)),
             Some(_) => None,
-            None => {
-                if !self.module_variables.contains_key(name) {
-                    let placed =
-                        self.allocate(self.module.variables.iter().find(|found| found.name == name)?);
-                    self.module_variables.insert(name, placed);
-                }
-                Some(self.module_variables[name])
-            }
+            None => Some(self.address_of(self.module.variables.iter().find(|found| found.name == name)?)),
         }
     }
 

@@ -118,7 +118,7 @@ impl<'a> Memories<'a> {
         };
         let is_allowed = match access.kind {
             AccessKind::Load { .. } => true,
-            AccessKind::Store => !matches!(space, Space::Param | Space::Const),
+            AccessKind::Store { .. } => !matches!(space, Space::Param | Space::Const),
             AccessKind::Atomic { .. } => matches!(space, Space::Global | Space::Shared),
         };
         let problem = match nearest.map(|region| Region { address: region.address + window, ..region }) {
@@ -150,24 +150,20 @@ impl<'a> Memories<'a> {
         let bytes = access.bytes();
         match access.kind {
             _ if request.space == Space::Const => {}
-            AccessKind::Load { non_coherent, .. } => {
-                request.count(&mut self.counts.loads);
-                if allocation.was_stored_to(self.clock) {
-                    for lane in lanes(mask) {
-                        allocation.check_load(offsets[lane], bytes, lane, non_coherent, self.clock)?;
-                    }
-                }
-            }
-            AccessKind::Store => {
-                request.count(&mut self.counts.stores);
-                if self.finds_global_races {
-                    let values = stored_bytes(access, registers);
-                    for lane in lanes(mask) {
-                        allocation.record_store(offsets[lane], &values[lane][..bytes], lane, self.clock)?;
-                    }
-                }
-            }
+            AccessKind::Load { .. } => request.count(&mut self.counts.loads),
+            AccessKind::Store { .. } => request.count(&mut self.counts.stores),
             AccessKind::Atomic { .. } => request.count(&mut self.counts.atomics),
+        }
+        if matches!(access.kind, AccessKind::Store { is_atomic: false }) && self.finds_global_races {
+            let values = stored_bytes(access, registers);
+            for lane in lanes(mask) {
+                allocation.record_store(offsets[lane], &values[lane][..bytes], lane, self.clock)?;
+            }
+        } else if allocation.was_stored_to(self.clock) {
+            let non_coherent = matches!(access.kind, AccessKind::Load { non_coherent: true, .. });
+            for lane in lanes(mask) {
+                allocation.check_use(offsets[lane], bytes, lane, non_coherent, self.clock)?;
+            }
         }
         Ok(&mut allocation.data)
     }
@@ -233,7 +229,7 @@ impl Request<'_> {
             let storage = &mut storage[index * N..];
             match &self.access.kind {
                 AccessKind::Load { signed, .. } => self.load::<N>(storage, registers, register, *signed),
-                AccessKind::Store => {
+                AccessKind::Store { .. } => {
                     let values = registers.read_raw(register);
                     for lane in lanes(self.mask) {
                         put::<N>(storage, self.offsets[lane], values[lane]);
@@ -313,7 +309,7 @@ fn stored_bytes(access: &Access, registers: &Registers) -> [[u8; WIDEST_ACCESS +
 fn describe(access: &Access) -> String {
     let noun = match access.kind {
         AccessKind::Load { .. } => "load",
-        AccessKind::Store => "store",
+        AccessKind::Store { .. } => "store",
         AccessKind::Atomic { .. } => "atomic",
     };
     format!("{}-byte {noun}", access.bytes())

@@ -84,9 +84,9 @@ impl Allocation {
         clock.is_in_launch(self.latest_store)
     }
 
-    /// Fails if the load depends on the order in which threads run.
+    /// Fails if a load or an atomic depends on the order in which threads run.
     #[inline(always)]
-    pub fn check_load(
+    pub fn check_use(
         &self,
         offset: usize,
         bytes: usize,
@@ -107,7 +107,11 @@ impl Allocation {
                 );
             }
             if clock.is_other_block(stamp) || clock.is_unordered(stamp, lane) {
-                return race(lane, clock.culprit(stamp), "wrote the address that is read");
+                return race(
+                    lane,
+                    clock.culprit(stamp),
+                    "wrote this address, in no fixed order with this access",
+                );
             }
         }
         Ok(())

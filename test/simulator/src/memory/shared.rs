@@ -95,9 +95,9 @@ impl SharedMemory {
             Zones::MAX << (lowest >> self.zone_shift) & Zones::MAX >> (Zones::BITS - 1 - last_zone);
 
         let (own, rivals) = match kind {
+            _ if kind.is_atomic() => (&mut self.atomics, [&mut self.reads, &mut self.writes]),
             AccessKind::Load { .. } => (&mut self.reads, [&mut self.writes, &mut self.atomics]),
-            AccessKind::Store => (&mut self.writes, [&mut self.reads, &mut self.atomics]),
-            AccessKind::Atomic { .. } => (&mut self.atomics, [&mut self.reads, &mut self.writes]),
+            _ => (&mut self.writes, [&mut self.reads, &mut self.atomics]),
         };
         for rival in rivals {
             if rival.zones & footprint.zones != 0 {
@@ -110,7 +110,7 @@ impl SharedMemory {
         own.zones |= footprint.zones;
         own.deferred.push(footprint);
         // Checking a store after it is noted also finds two of its own lanes that overlap.
-        if matches!(kind, AccessKind::Store) { own.check(&footprint) } else { Ok(()) }
+        if matches!(kind, AccessKind::Store { is_atomic: false }) { own.check(&footprint) } else { Ok(()) }
     }
 }
 

@@ -115,6 +115,18 @@ KERNEL ranges(long *out, const int *in) {
   out[lane] = range.high - range.low;
 }
 
+static DEVICE __attribute__((noinline)) int swap_stored(int value) {
+  SHARED int stored;
+  int previous = stored;
+  stored = value;
+  return previous;
+}
+
+KERNEL call_twice(int *out) {
+  swap_stored(5);
+  *out = swap_stored(6);
+}
+
 KERNEL reverse_bytes(char *data) {
   extern SHARED char staged[];
   staged[threadIdx.x] = data[threadIdx.x];

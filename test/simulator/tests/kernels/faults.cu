@@ -83,6 +83,16 @@ KERNEL vote_with_mask(int *data, int n) { data[threadIdx.x] = __nvvm_vote_any_sy
 
 KERNEL overlap_blocks(char *data, int n) { data[blockIdx.x * n] = blockIdx.x; }
 
+KERNEL store_block_number(int *data, int n) {
+  if (n == 0) __atomic_store_n(data, blockIdx.x, __ATOMIC_RELAXED);
+  else *(volatile int *)data = blockIdx.x;
+}
+
+KERNEL clear_and_count(int *data, int n) {
+  if (blockIdx.x == 0) data[n] = 0;
+  __nvvm_atom_add_gen_i(data + 1, 1);
+}
+
 KERNEL read_other_block(volatile int *data, int n) { data[blockIdx.x + 1] = data[blockIdx.x * n] + 1; }
 
 KERNEL read_other_thread(volatile int *data, int n) {

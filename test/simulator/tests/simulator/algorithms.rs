@@ -154,6 +154,14 @@ fn calls_with_generic_pointers() {
 }
 
 #[test]
+fn calls_of_a_function_share_its_shared_memory() {
+    let mut gpu = Gpu::new(&PTX);
+    let output = gpu.empty::<i32>(1);
+    gpu.launch("call_twice", Launch::linear(1, 1), &[Pointer(output)]).unwrap();
+    assert_eq!(gpu.download::<i32>(output, 1), [5]);
+}
+
+#[test]
 fn dynamic_shared_memory_has_the_size_of_the_launch() {
     let mut gpu = Gpu::new(&PTX);
     let data = gpu.upload(b"stand-in");

@@ -93,8 +93,10 @@ fn shared_memory_races() {
 #[test]
 fn global_memory_races() {
     check("overlap_blocks", (4, 1), [1, 0], LaunchFailed, "another block wrote a different value");
-    check("read_other_block", (2, 1), [0, 1], LaunchFailed, "another block wrote the address that is read");
-    check("read_other_thread", (1, 64), [0, 1], LaunchFailed, "another lane of the warp wrote the address");
+    check("store_block_number", (2, 1), [0, 1], LaunchFailed, "another block wrote a different value");
+    check("clear_and_count", (2, 1), [0, 1], LaunchFailed, "another block wrote this address");
+    check("read_other_block", (2, 1), [0, 1], LaunchFailed, "another block wrote this address");
+    check("read_other_thread", (1, 64), [0, 1], LaunchFailed, "another lane of the warp wrote this address");
     check("read_stale", (1, 1), [1, 0], LaunchFailed, "ld.global.nc of an address that this launch wrote");
 }
 

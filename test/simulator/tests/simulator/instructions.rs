@@ -63,6 +63,7 @@ fn float_modifiers() {
         ("rsqrt.approx.f32 %r0, 0f40800000", 0x3F00_0000),
         ("testp.subnormal.f32 %p0, 0f00000001; selp.b32 %r0, 1, 0, %p0", 1),
         ("mov.b32 %r1, 0x40003C00; fma.rn.f16x2 %r0, %r1, %r1, %r1", 0x4600_4000),
+        ("mov.b32 %r1, 0x4000B800; fma.rn.relu.f16x2 %r0, %r1, %r1, %r1", 0x4600_0000),
         ("mov.b32 %r1, 0x40003F80; mul.rn.bf16x2 %r0, %r1, %r1", 0x4080_3F80),
     ]);
 }
