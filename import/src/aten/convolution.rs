@@ -21,6 +21,20 @@ fn convolve<'e>(call: &Call<'e>, is_transposed: bool) -> Result<Tensor<'e>> {
         input.ty()
     );
     let rank = x.rank() - 2;
+    let conv = geometry(call, rank)?;
+    let mut y = if is_transposed {
+        let extra = call.each("output_padding", rank, &[Expr::int(0)])?;
+        transposed(x, filter, conv, &call.each("padding", rank, &[0])?, &extra)?
+    } else {
+        direct(call, x, filter, conv)?
+    };
+    if let Some(bias) = call.optional::<Tensor>("bias")? {
+        y = y + bias.along(1, y.rank())?;
+    }
+    Ok(if is_unbatched { y.squeeze(0)? } else { y }.cast(input.element()))
+}
+
+pub fn geometry(call: &Call<'_>, rank: usize) -> Result<Conv> {
     let conv = Conv {
         strides: call.each("stride", rank, &[1])?,
         dilations: call.each("dilation", rank, &[1])?,
@@ -29,16 +43,11 @@ fn convolve<'e>(call: &Call<'e>, is_transposed: bool) -> Result<Tensor<'e>> {
     let is_positive =
         conv.strides.iter().chain(&conv.dilations).chain([&conv.groups]).all(|&number| number > 0);
     ensure!(is_positive, "strides, dilations and groups must be positive");
-    let mut y =
-        if is_transposed { transposed(call, x, filter, conv)? } else { direct(call, x, filter, conv)? };
-    if let Some(bias) = call.optional::<Tensor>("bias")? {
-        y = y + bias.along(1, y.rank())?;
-    }
-    Ok(if is_unbatched { y.squeeze(0)? } else { y }.cast(input.element()))
+    Ok(conv)
 }
 
 /// How far a filter's last tap is from its first, along a spatial axis.
-fn reach(filter: Tensor<'_>, conv: &Conv, axis: usize) -> Expr {
+pub fn reach(filter: Tensor<'_>, conv: &Conv, axis: usize) -> Expr {
     (filter.size(axis + 2) - 1) * conv.dilations[axis]
 }
 
@@ -56,10 +65,14 @@ fn direct<'e>(call: &Call<'e>, mut x: Tensor<'e>, filter: Tensor<'e>, conv: Conv
 }
 
 /// A transposed convolution spreads the input out by the stride, and convolves that with the mirrored filter.
-fn transposed<'e>(call: &Call<'e>, mut x: Tensor<'e>, filter: Tensor<'e>, conv: Conv) -> Result<Tensor<'e>> {
+pub fn transposed<'e>(
+    mut x: Tensor<'e>,
+    filter: Tensor<'e>,
+    conv: Conv,
+    padding: &[i64],
+    extra: &[Expr],
+) -> Result<Tensor<'e>> {
     let rank = conv.strides.len();
-    let (padding, extra) =
-        (call.each("padding", rank, &[0])?, call.each::<i64>("output_padding", rank, &[0])?);
     let groups = [Expr::int(conv.groups), filter.size(0).floor_div(conv.groups)];
     let mut mirrored = filter.reshape_axes(0..1, &groups)?.swap_axes(1, 2)?.merge_axes(0..2)?;
     for (spatial, &stride) in conv.strides.iter().enumerate() {
@@ -69,7 +82,7 @@ fn transposed<'e>(call: &Call<'e>, mut x: Tensor<'e>, filter: Tensor<'e>, conv: 
             x = x.unsqueeze(axis + 1)?.pad(axis + 1, 0, stride - 1, 0)?.merge_axes(axis..axis + 2)?;
         }
         let margin = reach(filter, &conv, spatial) - Expr::int(padding[spatial]);
-        x = x.pad(axis, &margin, &margin + (extra[spatial] - (stride - 1)), 0)?;
+        x = x.pad(axis, &margin, &margin + (&extra[spatial] - (stride - 1)), 0)?;
     }
-    call.emit.build(Kind::Conv(Conv { strides: vec![1; rank], ..conv }), &[x, mirrored])
+    x.emit.build(Kind::Conv(Conv { strides: vec![1; rank], ..conv }), &[x, mirrored])
 }

@@ -22,7 +22,7 @@ pub const OPS: &[Entry] = &[
 ];
 
 /// The positions of the first `count` true elements of a vector, then zeros.
-fn first_true_positions<'e>(flags: Tensor<'e>, count: &Expr) -> Result<Tensor<'e>> {
+pub fn first_true_positions<'e>(flags: Tensor<'e>, count: &Expr) -> Result<Tensor<'e>> {
     let emit = flags.emit;
     let ranks = flags.cast(Element::I64).scan(Combiner::Add, 0)? - 1;
     // The other elements go to a spare slot at the end.

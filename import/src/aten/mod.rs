@@ -6,18 +6,26 @@
 
 mod activations;
 mod attention;
+mod backward;
+mod bessel;
 mod convolution;
 mod creation;
 mod data_dependent;
+mod distances;
 mod einsum;
+mod elimination;
+mod gamma;
 mod grids;
 mod indexing;
 mod interpolation;
 mod joining;
+mod linalg;
 mod logic;
+mod losses;
 mod norms;
 mod padding;
 mod pointwise;
+mod polynomials;
 mod pooling;
 mod products;
 mod rearranging;
@@ -27,6 +35,7 @@ mod scalars;
 mod scans;
 mod scatter;
 mod segments;
+mod sequences;
 mod slicing;
 mod sorting;
 mod special;
@@ -44,18 +53,25 @@ use crate::translate::Call;
 const FAMILIES: &[&[Entry]] = &[
     activations::OPS,
     attention::OPS,
+    backward::OPS,
+    bessel::OPS,
     convolution::OPS,
     creation::OPS,
     data_dependent::OPS,
+    distances::OPS,
     einsum::OPS,
+    gamma::OPS,
     grids::OPS,
     indexing::OPS,
     interpolation::OPS,
     joining::OPS,
+    linalg::OPS,
     logic::OPS,
+    losses::OPS,
     norms::OPS,
     padding::OPS,
     pointwise::OPS,
+    polynomials::OPS,
     pooling::OPS,
     products::OPS,
     rearranging::OPS,
@@ -65,6 +81,7 @@ const FAMILIES: &[&[Entry]] = &[
     scans::OPS,
     scatter::OPS,
     segments::OPS,
+    sequences::OPS,
     slicing::OPS,
     sorting::OPS,
     special::OPS,

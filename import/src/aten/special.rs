@@ -62,6 +62,10 @@ pub fn in_f64<'e>(call: &Call<'e>, formula: impl FnOnce(Tensor<'e>) -> Tensor<'e
     Ok(formula(call.input()?.cast(element).cast(Element::F64)).cast(element))
 }
 
+pub fn f64_arguments<'e>(call: &Call<'e>, names: [&str; 2]) -> Result<[Tensor<'e>; 2]> {
+    Ok(working(call, names)?.map(|argument| argument.cast(Element::F64)))
+}
+
 /// Horner's rule. The coefficients start with the constant one.
 pub fn polynomial<'e>(x: Tensor<'e>, coefficients: &[f64]) -> Tensor<'e> {
     let highest = x.emit.tensor(coefficients.last().copied().unwrap_or_default(), x.element());

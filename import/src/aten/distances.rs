@@ -1,0 +1,107 @@
+//! Vector and matrix norms, and the distances that they define.
+
+use super::pointwise::{power, working};
+use super::prelude::*;
+use super::reductions::{fold, keep_if_asked};
+use super::sequences::triangle_indices;
+
+pub const OPS: &[Entry] = &[
+    op("linalg_vector_norm", |call| fold_by_norm(call, call.or("ord", 2.0)?)),
+    op(
+        "norm.Scalar norm.ScalarOpt_dim norm.ScalarOpt_dtype norm.ScalarOpt_dim_dtype frobenius_norm.dim",
+        |call| fold_by_norm(call, call.or("p", 2.0)?),
+    ),
+    op("linalg__powsum", |call| {
+        let (order, element) = (call.or("ord", Operand::from(2))?, call.result_element(0)?);
+        fold(call, |x, axes| Ok(power(x.cast(element).widen().abs(), &order).sum(axes)?.cast(element)))
+    }),
+    op("linalg_matrix_norm linalg_matrix_norm.str_ord", matrix_norm),
+    op("linalg_norm linalg_norm.ord_str", |call| {
+        let axis_count = call.optional::<Vec<i64>>("dim")?.map_or(call.input()?.rank(), |dims| dims.len());
+        if call.has("ord") && axis_count == 2 {
+            matrix_norm(call)
+        } else {
+            fold_by_norm(call, call.or("ord", 2.0)?)
+        }
+    }),
+    op("dist", |call| {
+        let [a, b] = working(call, ["self", "other"])?;
+        let gaps = a - b;
+        Ok(norm(gaps, call.or("p", 2.0)?, &gaps.all_axes())?.cast(call.result_element(0)?))
+    }),
+    op("pairwise_distance", |call| {
+        let [a, b] = working(call, ["x1", "x2"])?;
+        let distances = pairwise_distance(call, a, b)?.cast(call.result_element(0)?);
+        let keeps_axis = call.or("keepdim", false)? && a.rank().max(b.rank()) > 0;
+        if keeps_axis { distances.unsqueeze(distances.rank()) } else { Ok(distances) }
+    }),
+    op("cdist _cdist_forward _euclidean_dist", |call| {
+        let [a, b] = working(call, ["x1", "x2"])?;
+        row_distances(call, a.unsqueeze(a.axis(-1)?)?, b.unsqueeze(b.axis(-2)?)?)
+    }),
+    op("pdist _pdist_forward", |call| {
+        let x = call.input()?.widen();
+        let [first, second] = triangle_indices(call.emit, &x.size(0), &x.size(0), 1, MapFn::Ge)?;
+        row_distances(call, x.gather(&[first], false)?, x.gather(&[second], false)?)
+    }),
+    op("cosine_similarity", cosine_similarity),
+    op("renorm", |call| {
+        let (x, limit) = (call.input()?, call.get::<f64>("maxnorm")?);
+        let kept = x.axis(call.get("dim")?)?;
+        let axes: Vec<_> = (0..x.rank()).filter(|&axis| axis != kept).collect();
+        let norms = norm(x.widen(), call.get("p")?, &axes)?.keep(&axes)?;
+        Ok((x * norms.gt(limit).select(limit / (norms + 1e-7), 1)).cast(x.element()))
+    }),
+];
+
+pub fn norm<'e>(x: Tensor<'e>, order: f64, axes: &[usize]) -> Result<Tensor<'e>> {
+    Ok(match order {
+        0.0 => x.ne(0).cast(x.element()).sum(axes)?,
+        2.0 => (x * x).sum(axes)?.sqrt(),
+        f64::INFINITY => x.abs().reduce(Combiner::Max, axes)?.maximum(0),
+        f64::NEG_INFINITY => x.abs().reduce(Combiner::Min, axes)?,
+        _ => power(power(x.abs(), &order.into()).sum(axes)?, &(1.0 / order).into()),
+    })
+}
+
+fn fold_by_norm<'e>(call: &Call<'e>, order: f64) -> Result<Tensor<'e>> {
+    let element = call.result_element(0)?;
+    fold(call, |x, axes| Ok(norm(x.cast(element).widen(), order, axes)?.cast(element)))
+}
+
+fn matrix_norm<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (element, dims) = (call.result_element(0)?, call.each("dim", 2, &[-2, -1])?);
+    let x = call.input()?.cast(element).widen();
+    let (rows, columns, axes) = (x.axis(dims[0])?, x.axis(dims[1])?, x.axes(&dims)?);
+    let norms = if call.or("ord", "fro") == Ok("fro") {
+        norm(x, 2.0, &axes)?
+    } else {
+        let order = call.get::<f64>("ord").ok().filter(|order| order.abs() == 1.0 || order.is_infinite());
+        let Some(order) = order else { bail!("this norm needs singular values, which are not supported") };
+        let (summed, compared) = if order.is_infinite() { (columns, rows) } else { (rows, columns) };
+        norm(x.abs().sum(&[summed])?.keep(&[summed])?, f64::INFINITY.copysign(order), &[compared])?
+            .squeeze(summed - usize::from(compared < summed))?
+    };
+    if call.has("dim") {
+        return keep_if_asked(call, norms.cast(element));
+    }
+    norms.cast(element).keep(if call.or("keepdim", false)? { &axes } else { &[] })
+}
+
+/// Along the last axis, by the arguments `p` and `eps`.
+pub fn pairwise_distance<'e>(call: &Call<'e>, a: Tensor<'e>, b: Tensor<'e>) -> Result<Tensor<'e>> {
+    let gaps = a - b + call.or("eps", 1e-6)?;
+    norm(gaps, call.or("p", 2.0)?, &gaps.axes(&[-1])?)
+}
+
+fn row_distances<'e>(call: &Call<'e>, a: Tensor<'e>, b: Tensor<'e>) -> Result<Tensor<'e>> {
+    let gaps = a - b;
+    Ok(norm(gaps, call.or("p", 2.0)?, &[gaps.axis(-1)?])?.cast(call.result_element(0)?))
+}
+
+fn cosine_similarity<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let both = call.emit.broadcast(&working(call, ["x1", "x2"])?)?;
+    let (axes, least) = (both[0].axes(&[call.or("dim", 1)?])?, call.or("eps", 1e-8)?);
+    let unit = |x: Tensor<'e>| Ok(x / norm(x, 2.0, &axes)?.maximum(least).keep(&axes)?);
+    Ok((unit(both[0])? * unit(both[1])?).sum(&axes)?.cast(call.result_element(0)?))
+}
