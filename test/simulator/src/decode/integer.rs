@@ -1,8 +1,8 @@
 //! Integer arithmetic.
 
-use super::Decoder;
 use super::lanewise::Signature;
 use super::opcode::Opcode;
+use super::{CARRY, Decoder};
 use crate::error::Result;
 use crate::ptx::{Operand, Type};
 
@@ -23,6 +23,12 @@ impl<'a> Decoder<'a> {
         let allows_pairs = matches!(name, "add" | "min" | "max");
         let ty = opcode.ty(|ty| ty.is_integer() && ty.bits >= 16 && (allows_pairs || !ty.is_pair))?;
         let sign = sign_bit(ty);
+        if ty.bits >= 32 && matches!(name, "add" | "sub" | "mad" | "addc" | "subc" | "madc") {
+            let gives_carry = opcode.flag("cc");
+            if gives_carry || name.ends_with('c') {
+                return self.with_carry(opcode, operands, ty, gives_carry);
+            }
+        }
         match name {
             "add" | "sub" | "min" | "max" | "div" | "rem" => {
                 self.uniform(operands, ty, |this, signature| this.integer_binary(name, ty, signature))
@@ -52,6 +58,42 @@ impl<'a> Decoder<'a> {
                 self.scalar(signature, move |[a, b]| divide(ty.value(a), ty.value(b)).unwrap_or(-1) as u64);
             }
         }
+    }
+
+    /// The instructions that add or subtract wider integers a part at a time.
+    fn with_carry(
+        &mut self,
+        opcode: &mut Opcode<'_>,
+        operands: &[Operand<'a>],
+        ty: Type,
+        gives_carry: bool,
+    ) -> Result<()> {
+        let (result, [a, b]) = if opcode.name.starts_with("mad") {
+            let shift = if opcode.require(&["lo", "hi"])? == "hi" { ty.bits } else { 0 };
+            let (result, [a, b, c]) = self.signature(operands, ty, [ty; 3])?;
+            let product = self.new_register(ty.bits);
+            self.scalar((product, [a, b]), move |[a, b]| {
+                (ty.value(a).wrapping_mul(ty.value(b)) >> shift) as u64
+            });
+            (result, [product, c])
+        } else {
+            self.signature(operands, ty, [ty; 2])?
+        };
+        let carry_in = self.new_register(1);
+        let source = if opcode.name.ends_with('c') { CARRY } else { self.constant(1, 0) };
+        self.raw((carry_in, [source]), |[carry]| carry);
+
+        let direction = if opcode.name.starts_with("sub") { -1 } else { 1 };
+        let exact = move |operands: [u64; 3]| {
+            let [a, b, carry] = operands.map(i128::from);
+            a + direction * (b + carry)
+        };
+        // The carry comes first, because the result may overwrite a source.
+        if gives_carry {
+            self.scalar((CARRY, [a, b, carry_in]), move |operands| (exact(operands) >> ty.bits) as u64);
+        }
+        self.scalar((result, [a, b, carry_in]), move |operands| exact(operands) as u64);
+        Ok(())
     }
 
     fn multiply(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>], ty: Type) -> Result<()> {

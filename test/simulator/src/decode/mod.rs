@@ -28,6 +28,8 @@ use crate::program::{Action, Condition, Kernel, Special, Step};
 use crate::ptx::{Function, Instruction, Module, Operand, Space, Statement, Variable};
 
 const MAX_LOCAL_BYTES: usize = 512 << 10;
+/// The carry flag, which no instruction names.
+const CARRY: Register = Register { row: 0, bits: 1 };
 
 /// `globals` has the addresses of the module's `.global` and `.const` variables.
 pub fn kernel<'a>(
@@ -97,7 +99,7 @@ impl<'a> Decoder<'a> {
             variables: HashMap::new(),
             declared_registers: HashMap::new(),
             calls: Vec::new(),
-            rows: 0,
+            rows: CARRY.row + 1,
             constants: HashMap::new(),
             specials: HashMap::new(),
             parameters: Layout::default(),

@@ -68,6 +68,8 @@ DEVICE int evaluate(Bits *results, Bits x, Bits y) {
   _Float16 a = from_bits<_Float16>(x), b = from_bits<_Float16>(y);
   comparisons(out, a, b);
   out(a + b, a * b, float(a), _Float16(from_bits<float>(x)), _Float16(from_bits<double>(x)));
+  unsigned __int128 first = (unsigned __int128)x << 64 | y, second = (unsigned __int128)(y / 3) << 64 | x;
+  out(Bits((first + second) >> 64), Bits((first - second) >> 64));
   out(__builtin_bswap32(x), __builtin_bswap64(x));
   return out.next - results;
 }

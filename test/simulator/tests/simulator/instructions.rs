@@ -34,8 +34,9 @@ fn bits() {
         ("bfind.shiftamt.u32 %r0, 1", 31),
         ("bfind.u32 %r0, 0", u32::MAX),
         ("mov.b64 %d0, {1, 2}; mov.b64 {_, %r0}, %d0", 2),
-        ("add.s16x2 %r0, 0x0001FFFF, 0x00020001", 0x0003_0000),
-        ("min.s16x2 %r0, 0x0001FFFF, 0x00020001", 0x0001_FFFF),
+        ("mov.b32 %r1, 0x0001FFFF; add.s16x2 %r0, %r1, %r1", 0x0002_FFFE),
+        ("mov.b32 %r1, 0x1FFFF; mov.b32 %r2, 0x20001; min.s16x2 %r0, %r1, %r2", 0x0001_FFFF),
+        ("mad.lo.cc.u32 %r0, -1, 2, 2; madc.hi.u32 %r0, -1, 2, 5", 7),
         ("mad.hi.s32 %r0, -1, 1, 5", 4),
     ]);
 }

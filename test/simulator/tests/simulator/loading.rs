@@ -8,7 +8,7 @@ use crate::support::ptx_around;
 fn invalid_ptx() {
     for (body, reason) in [
         ("frob.u32 %r0, %r1;", "kernel test, PTX line 6: unknown instruction `frob.u32`"),
-        ("add.cc.s32 %r0, %r1, %r2;", "unknown modifier .cc"),
+        ("add.wide.s32 %r0, %r1, %r2;", "unknown modifier .wide"),
         ("ret; add.ftz.f64 %d0, %d1, %d2;", "unknown modifier .ftz"),
         ("mul.s32 %r0, %r1, %r2;", "unknown instruction"),
         ("div.f32 %r0, %r1, %r2;", "unknown instruction"),
