@@ -5,6 +5,7 @@
 pub struct Options {
     pub(crate) dims: Vec<(String, String)>,
     pub(crate) assumptions: Vec<String>,
+    pub(crate) target: Option<String>,
     pub(crate) cpu: Option<String>,
     pub(crate) weights_as_inputs: bool,
     pub(crate) ignore_size_one_guards: bool,
@@ -22,6 +23,13 @@ impl Options {
     #[must_use]
     pub fn assume(mut self, claim: impl Into<String>) -> Self {
         self.assumptions.push(claim.into());
+        self
+    }
+
+    /// Where the kernels run: `cpu`, which is the default, or an NVIDIA GPU such as `sm_80`.
+    #[must_use]
+    pub fn target(mut self, name: impl Into<String>) -> Self {
+        self.target = Some(name.into());
         self
     }
 

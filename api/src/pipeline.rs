@@ -82,7 +82,7 @@ pub(crate) fn optimise(manager: &mut PassManager<'_, '_>) -> Result<()> {
     OPTIMISE.iter().try_for_each(|pass| manager.run_ours(pass))
 }
 
-/// From an optimised module to LLVM IR, assembly or an artifact.
+/// From an optimised module to LLVM IR, assembly, PTX or an artifact.
 pub(crate) fn generate(
     manager: &mut PassManager<'_, '_>,
     emit: Emit,
@@ -93,6 +93,7 @@ pub(crate) fn generate(
     manager.timed("emit", |module, context| match emit {
         Emit::Llvm => output.write(lowering::emit_llvm(module, target)?.as_bytes()),
         Emit::Asm => output.write(lowering::emit_asm(module, target)?.as_bytes()),
+        Emit::Ptx => output.write(lowering::emit_ptx(module, target)?.as_bytes()),
         Emit::Artifact => lowering::emit_artifact(module, &context.weights, target, &mut output.sink()?),
         Emit::Mlir | Emit::Bytecode => unreachable!("IR is written as it is"),
     })

@@ -46,9 +46,13 @@ impl Job<'_, '_> {
 
     fn compile(&mut self, shared: &mut PassContext, times: &mut Vec<(String, Duration)>) -> Result<()> {
         let Self { request, source, .. } = *self;
-        let generates = matches!(request.emit, Some(Emit::Llvm | Emit::Asm | Emit::Artifact));
+        let generates = matches!(request.emit, Some(Emit::Llvm | Emit::Asm | Emit::Ptx | Emit::Artifact));
         let start = Instant::now();
         let target = Target::new(request.options.cpu.as_deref().unwrap_or("native"))?;
+        let target = match request.options.target.as_deref() {
+            None | Some("cpu") => target,
+            Some(gpu) => target.with_gpu(gpu)?,
+        };
         shared.vector_unit = target.vector_unit();
         let context = new_context();
         let owner = program::load(&context, source, &request.options, shared)?;

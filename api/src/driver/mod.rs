@@ -31,6 +31,7 @@ pub enum Emit {
     Bytecode,
     Llvm,
     Asm,
+    Ptx,
     Artifact,
 }
 

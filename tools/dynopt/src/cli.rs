@@ -32,6 +32,10 @@ struct Arguments {
     #[arg(long, value_name = "FORM")]
     emit: Option<Form>,
 
+    /// Where the kernels run: cpu, or an NVIDIA GPU such as sm_80
+    #[arg(long, default_value = "cpu")]
+    target: String,
+
     /// The CPU to compile for, such as x86-64-v3 [default: native]
     #[arg(long, value_name = "NAME")]
     cpu: Option<String>,
@@ -108,9 +112,6 @@ struct Arguments {
     #[arg(long, value_name = "FILE", help_heading = "Testing")]
     shape_log: Option<PathBuf>,
 
-    #[arg(long, hide = true, default_value = "cpu")]
-    target: String,
-
     #[arg(long, hide = true)]
     ranks: Option<String>,
 
@@ -125,7 +126,6 @@ enum Form {
     Llvm,
     Asm,
     Artifact,
-    #[value(hide = true)]
     Ptx,
     #[value(hide = true)]
     Dot,
@@ -180,9 +180,6 @@ fn name_and_constraint(text: &str) -> Result<(String, String), &'static str> {
 
 impl Arguments {
     fn into_request(self) -> Result<Request, String> {
-        if self.target != "cpu" {
-            return Err(format!("--target={} is not available: the only target is cpu", self.target));
-        }
         if self.ranks.is_some() || self.policy.is_some() {
             return Err("--ranks and --policy are not available: a program runs in one process".to_owned());
         }
@@ -224,7 +221,7 @@ impl Arguments {
                 .is_some_and(|found| found.eq_ignore_ascii_case(end))
         };
         Ok(Some(match self.emit {
-            Some(Form::Ptx) => return Err("--emit=ptx is not available: the only target is cpu".to_owned()),
+            Some(Form::Ptx) => Emit::Ptx,
             Some(Form::Dot) => return Err("--emit=dot is not available".to_owned()),
             Some(Form::Mlir) => Emit::Mlir,
             Some(Form::Bytecode) => Emit::Bytecode,
@@ -240,6 +237,7 @@ impl Arguments {
 
     fn options(&self) -> Options {
         let options = Options::default()
+            .target(&self.target)
             .weights_as_inputs(self.weights_as_inputs)
             .ignore_size_one_guards(self.ignore_size_one_guards);
         let options =
