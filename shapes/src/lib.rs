@@ -11,6 +11,7 @@
 //! ```
 
 #![forbid(unsafe_code)]
+#![allow(clippy::mutable_key_type, reason = "an atom caches its trial values, which no comparison reads")]
 
 mod algebra;
 pub mod annotation;
