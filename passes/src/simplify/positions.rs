@@ -5,7 +5,7 @@ use dynopt_dialects::{Element, Kind, MapFn};
 use dynopt_shapes::Expr;
 
 use super::{Replacement, Simplifier};
-use crate::patterns::{Linear, inverse};
+use crate::patterns::{Linear, inverse, is_unit};
 
 /// How a gather reads one axis of its source.
 struct Pick {
@@ -21,6 +21,9 @@ impl<'c> Simplifier<'_, 'c> {
             (Kind::Map(function), &[a, b]) if function.is_comparison() && a.element() == Element::I64 => {
                 let Some(holds) = self.compare(*function, a, b) else { return Ok(None) };
                 self.0.full(Element::Bool, &a.shape(), u8::from(holds).into()).map(Some)
+            }
+            (Kind::Iota(size), _) if is_unit(size) => {
+                self.0.full(Element::I64, &[Expr::int(1)], 0.0).map(Some)
             }
             (Kind::Gather { .. }, [source, indices @ ..]) => self.gather_by_views(*source, indices),
             _ => Ok(None),

@@ -1,0 +1,88 @@
+//! Compiles a module and runs it, as a user would.
+
+use std::error::Error;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Array, Element, Weights};
+use dynopt_runtime::{DType, Program, Session, Tensor};
+use safetensors::Dtype;
+use safetensors::tensor::TensorView;
+
+pub type Fallible<T> = Result<T, Box<dyn Error>>;
+
+const THREADS: NonZeroUsize = NonZeroUsize::new(2).expect("it is not zero");
+
+/// Each element type as the runtime and the weights file name it.
+const TYPES: [(Element, DType, Dtype); 10] = [
+    (Element::Bool, DType::Bool, Dtype::BOOL),
+    (Element::U8, DType::U8, Dtype::U8),
+    (Element::I8, DType::I8, Dtype::I8),
+    (Element::I16, DType::I16, Dtype::I16),
+    (Element::I32, DType::I32, Dtype::I32),
+    (Element::I64, DType::I64, Dtype::I64),
+    (Element::F16, DType::F16, Dtype::F16),
+    (Element::BF16, DType::BF16, Dtype::BF16),
+    (Element::F32, DType::F32, Dtype::F32),
+    (Element::F64, DType::F64, Dtype::F64),
+];
+
+fn names_of(element: Element) -> (Element, DType, Dtype) {
+    TYPES.into_iter().find(|names| names.0 == element).expect("every element type is listed")
+}
+
+/// One CPU name for each vector width that this machine can run.
+pub fn host_cpus() -> Vec<&'static str> {
+    #[cfg(target_arch = "x86_64")]
+    let older =
+        [("x86-64-v3", is_x86_feature_detected!("avx2")), ("x86-64-v2", is_x86_feature_detected!("sse4.2"))];
+    #[cfg(not(target_arch = "x86_64"))]
+    let older: [(&str, bool); 0] = [];
+    ["native"].into_iter().chain(older.into_iter().filter_map(|(cpu, runs)| runs.then_some(cpu))).collect()
+}
+
+/// Writes `program.mlir` and its weights into a folder. Returns the path of the program.
+pub fn save(module: Op<'_>, weights: &Weights, folder: &Path) -> Fallible<PathBuf> {
+    const WEIGHTS_FILE: &str = "weights.safetensors";
+    let mut views = Vec::new();
+    for (key, array) in weights {
+        views.push((
+            key,
+            TensorView::new(names_of(array.element()).2, array.shape().to_vec(), array.bytes())?,
+        ));
+    }
+    std::fs::write(folder.join(WEIGHTS_FILE), safetensors::serialize(views, None)?)?;
+    module.set("dyn.weights", &WEIGHTS_FILE.to_owned());
+    let path = folder.join("program.mlir");
+    std::fs::write(&path, module.to_melior().to_string())?;
+    Ok(path)
+}
+
+pub struct Compiled(Session);
+
+impl Compiled {
+    pub fn new(module: Op<'_>, weights: &Weights, cpu: &str) -> Fallible<Self> {
+        let folder = tempfile::tempdir()?;
+        let artifact = folder.path().join("program.dynx");
+        dynopt::compile(
+            save(module, weights, folder.path())?,
+            &artifact,
+            &dynopt::Options::default().cpu(cpu),
+        )?;
+        Ok(Self(Session::new(&Program::load(artifact)?, THREADS)?))
+    }
+
+    pub fn run(&mut self, inputs: &[Array]) -> Fallible<Vec<Array>> {
+        let tensor = |array: &Array| {
+            Tensor::from_bytes(names_of(array.element()).1, array.shape().to_vec(), array.bytes())
+        };
+        let array = |tensor: Tensor| {
+            let (element, ..) =
+                TYPES.into_iter().find(|names| names.1 == tensor.dtype()).expect("every dtype is listed");
+            Array::new(element, tensor.shape().to_vec(), tensor.bytes().to_vec())
+        };
+        let inputs: Vec<_> = inputs.iter().map(tensor).collect::<Result<_, _>>()?;
+        Ok(self.0.run(&inputs)?.into_iter().map(array).collect())
+    }
+}

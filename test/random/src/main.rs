@@ -1,0 +1,79 @@
+//! A long sweep of random programs.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use dynopt_random_test::{Coverage, GRAPH_PASSES, Recipe, Subject, check, host_cpus, save, with_program};
+
+/// Compares passes and compiled code with the reference interpreter, and prints each program on which they differ.
+#[derive(Parser)]
+struct Arguments {
+    /// The first seed
+    #[arg(default_value_t = 0)]
+    first: u64,
+    /// The number of seeds
+    #[arg(default_value_t = 1000)]
+    count: u64,
+    /// The number of steps in a program; each is a few ops
+    #[arg(long, default_value_t = 10)]
+    steps: usize,
+    /// The size of the largest tensor
+    #[arg(long, default_value_t = 6000, value_parser = clap::value_parser!(i64).range(64..))]
+    most_elements: i64,
+    /// Keep only the result with this number
+    #[arg(long)]
+    only_result: Option<usize>,
+    /// Compile for this CPU; the default is one for each vector width that this machine runs
+    #[arg(long)]
+    cpu: Vec<String>,
+    /// Test the graph-level passes, together and one alone, in place of compiled code
+    #[arg(long, conflicts_with = "cpu")]
+    passes: bool,
+    /// Test nothing, but write the first seed's program and weights into this folder
+    #[arg(long, value_name = "FOLDER")]
+    save: Option<PathBuf>,
+}
+
+impl Arguments {
+    fn recipe(&self, seed: u64) -> Recipe {
+        Recipe { seed, steps: self.steps, most_elements: self.most_elements, only_result: self.only_result }
+    }
+
+    fn subjects(&self, seed: u64) -> Vec<Subject<'_>> {
+        if self.passes {
+            let alone = seed as usize % GRAPH_PASSES.len();
+            return vec![Subject::Passes(&GRAPH_PASSES), Subject::Passes(&GRAPH_PASSES[alone..=alone])];
+        }
+        let cpus =
+            if self.cpu.is_empty() { host_cpus() } else { self.cpu.iter().map(String::as_str).collect() };
+        cpus.into_iter().map(Subject::Compiled).collect()
+    }
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    if let Some(folder) = &arguments.save {
+        let saved = with_program(arguments.recipe(arguments.first), |module, program| {
+            save(module, &program.weights, folder)
+        });
+        return saved
+            .map_err(|error| eprintln!("error: {error}"))
+            .map_or(ExitCode::FAILURE, |_| ExitCode::SUCCESS);
+    }
+    let (mut coverage, mut failures) = (Coverage::default(), 0);
+    for seed in arguments.first..arguments.first.saturating_add(arguments.count) {
+        // If compiled code crashes, this line names the program.
+        eprint!("seed {seed}\r");
+        if let Err(report) = check(arguments.recipe(seed), &arguments.subjects(seed), &mut coverage) {
+            println!("{report}");
+            failures += 1;
+        }
+    }
+    let Coverage { elements, checked } = coverage;
+    eprintln!(
+        "{failures} of {} programs failed; {checked} of {elements} result elements were checked",
+        arguments.count
+    );
+    if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

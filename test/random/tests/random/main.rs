@@ -1,0 +1,5 @@
+//! One test binary, because each takes long to link.
+
+mod accuracy;
+mod interpreter;
+mod programs;

@@ -1,0 +1,55 @@
+//! The quick set of random programs. The binary of this package runs longer sweeps.
+
+use std::ops::Range;
+
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Function, Kind, MapFn, Result};
+use dynopt_passes::PassContext;
+use dynopt_random_test::{Coverage, GRAPH_PASSES, Recipe, Subject, check, host_cpus};
+
+fn recipe(seed: u64) -> Recipe {
+    Recipe { seed, steps: 8, most_elements: 1500, only_result: None }
+}
+
+fn sweep<'a>(seeds: Range<u64>, subjects: impl Fn(usize) -> Vec<Subject<'a>>) {
+    let mut coverage = Coverage::default();
+    for seed in seeds {
+        if let Err(report) = check(recipe(seed), &subjects(seed as usize), &mut coverage) {
+            panic!("{report}");
+        }
+    }
+    assert!(coverage.checked * 5 > coverage.elements * 4, "too few elements have a bound: {coverage:?}");
+}
+
+#[test]
+fn graph_passes_keep_results() {
+    sweep(0..120, |seed| {
+        let alone = seed % GRAPH_PASSES.len();
+        vec![Subject::Passes(&GRAPH_PASSES), Subject::Passes(&GRAPH_PASSES[alone..=alone])]
+    });
+}
+
+#[test]
+fn compiled_code_agrees_with_the_interpreter() {
+    let cpus = host_cpus();
+    sweep(1000..1060, |seed| vec![Subject::Compiled(cpus[seed % cpus.len()])]);
+}
+
+fn swap_subtractions(function: Function<'_>, _: &mut PassContext) -> Result<()> {
+    let is_subtraction =
+        |op: &Op<'_>| op.kind() == Some(Kind::Map(MapFn::Sub)) && op.result().element().is_float();
+    for op in function.op().descendants().into_iter().filter(is_subtraction) {
+        op.set_operands(&[op.operand(1), op.operand(0)]);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_wrong_pass_is_caught_and_shrunk() {
+    let subject = Subject::Passes(&[("swap-subtractions", swap_subtractions)]);
+    let report = (0..20).find_map(|seed| check(recipe(seed), &[subject], &mut Coverage::default()).err());
+    let report = report.expect("some program subtracts");
+    for part in ["swap-subtractions: at {", "are wrong", "only_result: Some(", "dyn.sub"] {
+        assert!(report.contains(part), "{part} is not in {report}");
+    }
+}
