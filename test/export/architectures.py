@@ -33,7 +33,7 @@ class Kind:
     axes: dict[str, tuple[int, ...]]
 
     def dynamic_shapes(self):
-        return {name: dict.fromkeys(axes, Dim.AUTO) for name, axes in self.axes.items()}
+        return {"inputs": tuple(dict.fromkeys(axes, Dim.AUTO) for axes in self.axes.values())}
 
 
 def tokens(batch, length):
@@ -101,19 +101,19 @@ ARCHITECTURES = {
 
 
 class FirstOutput(torch.nn.Module):
-    def __init__(self, inner):
+    def __init__(self, inner, names):
         super().__init__()
-        self.inner = inner
+        self.inner, self.names = inner, names
 
-    def forward(self, **inputs):
-        return self.inner(**inputs)[0]
+    def forward(self, *inputs):
+        return self.inner(**dict(zip(self.names, inputs, strict=True)))[0]
 
 
-def build(name, settings):
+def build(name, kind, settings):
     defaults = hf.AutoConfig.for_model(name).to_dict()
     small = {key: value for keys, value in SMALL.items() for key in keys.split() if key in defaults}
     model = hf.AutoModel.from_config(hf.AutoConfig.for_model(name, **(small | settings)))
     # Fresh biases are 0 and fresh scales are 1, which would hide a mistake in either.
     for parameter in model.parameters():
         parameter.data += 0.1 * torch.randn_like(parameter)
-    return FirstOutput(model).eval()
+    return FirstOutput(model, list(kind.axes)).eval()

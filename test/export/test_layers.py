@@ -1,0 +1,97 @@
+"""Products, attention, convolutions, norms and recurrent layers."""
+
+import torch
+from exported import ANY
+from torch import nn, randn
+from torch.nn import functional
+
+
+class Each(nn.Module):
+    """Applies several layers to one input."""
+
+    def __init__(self, *layers):
+        super().__init__()
+        self.layers = nn.ModuleList(layers).eval()
+        for tensor in self.state_dict().values():
+            if tensor.is_floating_point():
+                tensor += torch.rand_like(tensor) / 4
+
+    def forward(self, x):
+        return [layer(x) for layer in self.layers]
+
+
+def test_products(build):
+    def model(a, b):
+        return (
+            a @ b,
+            a[0, 0] @ b,
+            a @ b[:, 0],
+            b.t() @ a.mT,
+            a[:, None] @ a.mT,
+            torch.baddbmm(a[..., :1], a, a.mT, beta=0.5, alpha=2),
+            torch.einsum("bij,jk,bik->kb", a, b, a @ b),
+            torch.einsum("...j,...j", a, a[:1]),
+            torch.einsum("bii->bi", a[..., :3]),
+            torch.tensordot(a, a, ([0, 2], [0, 2])),
+            torch.kron(a[0], b),
+        )
+
+    calls = [(randn(batch, 3, 4), randn(4, columns)) for batch, columns in [(2, 5), (1, 1), (7, 18)]]
+    build(model, calls[0], ({0: ANY}, {1: ANY})).check(*calls)
+
+
+def test_attention(build):
+    def model(query, key):
+        attend = functional.scaled_dot_product_attention
+        bias = query[0, 0] @ key[0, 0].t()
+        return (
+            attend(query, key, key[..., :4], enable_gqa=True, is_causal=True),
+            attend(query, key[:, :1], key[:, 1:], attn_mask=bias > 0, scale=0.3),
+            attend(query[0, :2], key[0], key[0], attn_mask=bias),
+        )
+
+    calls = [(randn(2, 4, queries, 8), randn(2, 2, keys, 8)) for queries, keys in [(5, 7), (1, 1), (33, 3)]]
+    build(model, calls[0], ({2: ANY}, {2: ANY})).check(*calls)
+
+
+def test_convolutions_and_norms(build):
+    model = Each(
+        nn.Conv2d(4, 6, (3, 2), stride=(2, 1), padding=(1, 2), dilation=(1, 2), groups=2),
+        nn.Conv2d(4, 4, 4, padding="same", groups=4, bias=False),
+        nn.ConvTranspose2d(4, 6, 3, stride=(2, 3), padding=(3, 0), output_padding=1, dilation=2, groups=2),
+        nn.Sequential(nn.Flatten(2), nn.Conv1d(4, 3, 5, stride=3), nn.ConvTranspose1d(3, 2, 4, stride=2)),
+        nn.Sequential(nn.Unflatten(1, (2, 2)), nn.Conv3d(2, 3, 2, padding=1)),
+        nn.BatchNorm2d(4),
+        nn.GroupNorm(2, 4),
+        nn.InstanceNorm2d(4, affine=True),
+        nn.Sequential(nn.PixelShuffle(2), nn.PixelUnshuffle(2), nn.ChannelShuffle(2)),
+    )
+    calls = [(randn(shape),) for shape in [(2, 4, 9, 8), (1, 4, 5, 21)]]
+    build(model, calls[0], ({0: ANY, 2: ANY, 3: ANY},)).check(*calls)
+
+
+def test_patches_and_bags(build_plain):
+    def model(x, words):
+        window = {"kernel_size": (2, 3), "dilation": (2, 1), "padding": 1, "stride": (1, 2)}
+        patches, table, offsets = functional.unfold(x, **window), x[0, 0], torch.tensor([0, 2, 2])
+        bags = [functional.embedding_bag(words, table, offsets, mode=how, padding_idx=1) for how in ("sum", "mean", "max")]
+        return patches, functional.fold(patches, (5, 6), **window), torch.diag_embed(x[0], 1, 0, 2), *bags
+
+    calls = [(randn(batch, 3, 5, 6), torch.randint(5, (count,))) for batch, count in [(2, 7), (1, 3)]]
+    build_plain(model, calls[0], ({0: ANY}, {0: ANY})).check(*calls)
+
+
+def test_recurrent_layers(build_plain):
+    model = Each(
+        nn.LSTM(4, 6, num_layers=2, bidirectional=True, batch_first=True, proj_size=3),
+        nn.GRU(4, 5, bias=False),
+        nn.RNN(4, 3, nonlinearity="relu", batch_first=True),
+    )
+    calls = [(randn(batch, 3, 4),) for batch in (2, 1, 5)]
+    build_plain(model, calls[0], ({0: torch.export.Dim.AUTO},)).check(calls[0])
+
+
+def test_the_transformer_of_torch_nn(build):
+    model = Each(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), nn.LayerNorm(8), nn.RMSNorm(8))
+    calls = [(randn(shape),) for shape in [(2, 5, 8), (1, 1, 8), (3, 20, 8)]]
+    build(model, calls[0], ({0: ANY, 1: ANY},)).check(*calls)
