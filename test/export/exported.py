@@ -51,7 +51,7 @@ class Compiled:
         folder, options = self.artifact.parent, []
         for number, arguments in enumerate(calls):
             np.savez(folder / f"{number}.in.npz", **named_inputs(self.model, arguments))
-            options += ["--next"] * (number > 0)
+            options += ["--then"] * (number > 0)
             options += ["--input", folder / f"{number}.in.npz", "--output", folder / f"{number}.out.npz"]
         binaries.run("dynrun", self.artifact, *options)
         return [dict(np.load(folder / f"{number}.out.npz")) for number in range(len(calls))]

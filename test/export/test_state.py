@@ -85,7 +85,7 @@ def test_a_mutated_input_is_given_back(build, run_artifact):
         return x.sum()
 
     x = randn(5, 2)
-    results = run_artifact(build(model, (randn(3, 2),), ({0: ANY},)).artifact, {"x": x.numpy()}, "--updated-inputs")
+    results = run_artifact(build(model, (randn(3, 2),), ({0: ANY},)).artifact, {"x": x.numpy()})
     assert mismatch(results, {"out0": model(x).numpy(), "x": x.numpy()}) is None
 
 

@@ -197,7 +197,7 @@ impl<'e> Interface<'e> {
         Ok(guards)
     }
 
-    fn check_number(&mut self, input: &UserInput<'e>, given: Tensor<'e>) -> Result<()> {
+    fn check_number(&self, input: &UserInput<'e>, given: Tensor<'e>) -> Result<()> {
         let (emit, name) = (self.frame.emit, &input.name);
         if let InputKind::Fixed(value) = &input.kind {
             let text = match value.element() {
@@ -211,10 +211,6 @@ impl<'e> Interface<'e> {
                 given.eq(emit.constant(value.clone()))
             };
             emit.require(is_same, &format!("the export fixed input {name} at {text}, so it cannot differ"))?;
-            // As state, it need not be passed at all.
-            let key = format!("<input {name}>");
-            self.function.set_input_attribute(self.number_of(given.value), Function::STATE, &key);
-            self.weights.insert(key, value.clone());
         }
         let recorded = self.frame.graph.sym_int_values.get(input.placeholder);
         let Some(recorded) = recorded else { return Ok(()) };

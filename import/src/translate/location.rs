@@ -34,6 +34,8 @@ pub fn in_node(error: Diagnostic, node: &Node, location: Location<'_>) -> Diagno
 fn frames(node: &Node) -> impl Iterator<Item = (&str, usize)> {
     node.metadata.stack_trace.as_deref().unwrap_or_default().lines().rev().filter_map(|text| {
         let (file, rest) = text.trim_start().strip_prefix("File \"")?.rsplit_once("\", line ")?;
+        // PyTorch's generated code is in no file.
+        let file = Some(file).filter(|file| !file.starts_with("<eval_with_key>"))?;
         Some((file, rest.split(',').next()?.parse::<u32>().ok()? as usize))
     })
 }
