@@ -38,8 +38,7 @@ def named_inputs(model, arguments):
 
 
 def key_text(key):
-    (value,) = vars(key).values()
-    return str(value)
+    return str(key.idx if isinstance(key, pytree.SequenceKey) else key.key)
 
 
 class Compiled:
