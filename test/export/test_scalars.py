@@ -20,10 +20,10 @@ def test_arithmetic_on_sizes(build):
 
 def test_an_int_input_stays_dynamic(build):
     def model(x, n):
-        return x * n, torch.ones(n + 2), n // 2
+        return x * n, torch.ones(n * n), n // 2
 
     compiled = build(model, (randn(3), 4), (None, ANY))
-    compiled.check(*[(randn(3), n) for n in (4, 0, 1, 9)])
+    compiled.check(*[(randn(3), n) for n in (4, 2, -3, 9)])
 
 
 def test_numbers_read_from_tensors_may_be_negative(build):

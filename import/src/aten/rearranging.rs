@@ -48,15 +48,17 @@ pub const OPS: &[Entry] = &[
         patches(call, x, 0)?.merge_axes(channel..channel + 2)
     }),
     op("col2im", sum_patches),
-    op("resize resize_as", |call| {
-        ensure!(call.covers_storage(), "the input must be contiguous, and the whole of its storage");
-        let shape = call
-            .optional::<Tensor>("the_template")?
-            .map_or_else(|| call.get("size"), |like| Ok(like.shape()))?;
-        let x = call.input()?.flatten()?;
-        x.pad(0, 0, Expr::product(&shape) - x.count(), 0)?.reshape(&shape)
-    }),
+    op("resize resize_as", resize),
+    op("resize_ resize_as_", resize).view(),
 ];
+
+fn resize<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    ensure!(call.covers_storage(), "the input must be contiguous, and the whole of its storage");
+    let shape =
+        call.optional::<Tensor>("the_template")?.map_or_else(|| call.get("size"), |like| Ok(like.shape()))?;
+    let x = call.input()?.flatten()?;
+    x.pad(0, 0, Expr::product(&shape) - x.count(), 0)?.reshape(&shape)
+}
 
 fn positive(call: &Call<'_>, name: &str) -> Result<Expr> {
     let factor: i64 = call.get(name)?;

@@ -27,8 +27,6 @@ pub const OPS: &[Entry] = &[
         check(call, call.operand("self")?, call.or("assert_msg", "an assertion of the model failed")?)
     }),
     effect("sym_constrain_range sym_constrain_range_for_size", constrain_range),
-    // The translator has already compared every tensor with its metadata.
-    effect("_assert_tensor_metadata", |_| Ok(())),
 ];
 
 fn item<'e>(call: &Call<'e>) -> Result<Operand<'e>> {

@@ -3,35 +3,19 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Array, Builder, Diagnostic, Element, Function, Kind, Result, TensorType, Weights};
+use dynopt_dialects::{Builder, Diagnostic, Function, Kind, Result, TensorType, Weights};
 use melior::ir::Location;
 
 use super::alias::Place;
 use super::dims::{Symbols, unique};
 use super::guards::Guards;
+use super::inputs::{InputKind, UserInput, user_inputs};
 use super::{Arg, Frame, FromArg, support};
 use crate::Options;
 use crate::file::StoredTensors;
-use crate::file::schema::{Argument, Graph, InputSpec, OutputSpec, Program, TensorMeta};
+use crate::file::schema::{InputSpec, OutputSpec, Program, TensorMeta};
 use crate::file::tree::{KeyPath, leaf_paths};
 use crate::tensor::{Emitter, Operand, Tensor};
-
-/// A leaf of the arguments of `forward`.
-struct UserInput<'e> {
-    name: String,
-    /// What the graph calls it.
-    placeholder: &'e str,
-    kind: InputKind<'e>,
-}
-
-enum InputKind<'e> {
-    Tensor(&'e TensorMeta),
-    Number(Element),
-    /// The export has baked this value into the graph.
-    Fixed(Array),
-    /// None or a string, which no caller can pass.
-    Absent,
-}
 
 /// A tensor that outlives the call.
 struct Lasting<'e> {
@@ -106,69 +90,6 @@ fn add_input<'e>(function: Function<'e>, name: &str, ty: &TensorType) -> Value<'
     function.add_input(name, ty, Location::name(function.op().context(), name, function.op().location()))
 }
 
-fn user_inputs<'e>(
-    program: &'e Program,
-    paths: &[KeyPath],
-    taken: &mut HashSet<String>,
-) -> Result<Vec<UserInput<'e>>> {
-    let graph = &program.graph_module.graph;
-    let mut leaves = Vec::new();
-    for spec in &program.graph_module.signature.input_specs {
-        match spec {
-            InputSpec::UserInput { arg } => {
-                leaves.push((arg.names().pop().unwrap_or_default(), kind_of(arg, graph)?))
-            }
-            InputSpec::ConstantInput { name, value } => leaves.push((name, kind_of(value, graph)?)),
-            InputSpec::CustomObj { custom_obj_name } => {
-                bail!("{custom_obj_name} is a script object, not a tensor")
-            }
-            _ => {}
-        }
-    }
-    let paths = Some(paths).filter(|paths| paths.len() == leaves.len());
-    let input = |(position, (placeholder, kind)): (usize, (&'e str, _))| {
-        let name = paths.map_or_else(|| placeholder.to_owned(), |paths| paths[position].join("_"));
-        UserInput { name: unique(&name, taken), placeholder, kind }
-    };
-    Ok(leaves.into_iter().enumerate().map(input).collect())
-}
-
-fn kind_of<'e>(argument: &'e Argument, graph: &'e Graph) -> Result<InputKind<'e>> {
-    Ok(match argument {
-        Argument::Tensor(tensor) => match graph.tensor_values.get(&tensor.name) {
-            Some(meta) => InputKind::Tensor(meta),
-            None => bail!("the file does not describe the input {}", tensor.name),
-        },
-        Argument::Either(inner) => kind_of(inner, graph)?,
-        Argument::Name(name) if graph.sym_int_values.contains_key(name) => InputKind::Number(Element::I64),
-        Argument::Name(name) if graph.sym_bool_values.contains_key(name) => InputKind::Number(Element::Bool),
-        Argument::Name(_) => InputKind::Number(Element::F64),
-        Argument::Int(value) => InputKind::Fixed(Array::from_i64(Element::I64, *value)),
-        Argument::Float(value) => InputKind::Fixed(Array::from_f64(Element::F64, value.0)),
-        Argument::Bool(value) => InputKind::Fixed(Array::from_i64(Element::Bool, (*value).into())),
-        _ => InputKind::Absent,
-    })
-}
-
-impl UserInput<'_> {
-    fn ty(&self, symbols: &Symbols<'_>) -> Result<Option<TensorType>> {
-        let ty = match &self.kind {
-            InputKind::Tensor(meta) => {
-                let shape = meta.sizes.iter().map(|size| symbols.size(size)).collect::<Option<Vec<_>>>();
-                let is_legal = |size: &dynopt_shapes::Expr| size.as_int().is_none_or(|size| size >= 0);
-                let Some(shape) = shape.filter(|shape| shape.iter().all(is_legal)) else {
-                    bail!("a size is negative")
-                };
-                TensorType::new(meta.element()?, shape)
-            }
-            InputKind::Number(element) => TensorType::new(*element, Vec::new()),
-            InputKind::Fixed(value) => TensorType::of_array(value),
-            InputKind::Absent => return Ok(None),
-        };
-        Ok(Some(ty))
-    }
-}
-
 impl<'e> Interface<'e> {
     fn bind_inputs(
         &mut self,
@@ -185,7 +106,7 @@ impl<'e> Interface<'e> {
                 self.inputs.push((input.placeholder, lasting));
                 value
             } else {
-                self.check_number(input, tensor)?;
+                input.check_number(tensor, &self.frame)?;
                 Arg::Number(Operand::Runtime(tensor))
             };
             for alias in [input.placeholder.to_owned(), format!("flat_args_{position}")] {
@@ -195,37 +116,6 @@ impl<'e> Interface<'e> {
             self.frame.values.insert(input.placeholder, value);
         }
         Ok(guards)
-    }
-
-    fn check_number(&self, input: &UserInput<'e>, given: Tensor<'e>) -> Result<()> {
-        let (emit, name) = (self.frame.emit, &input.name);
-        if let InputKind::Fixed(value) = &input.kind {
-            let text = match value.element() {
-                Element::Bool => (value.i64_at(0) != 0).to_string(),
-                Element::I64 => value.i64_at(0).to_string(),
-                _ => value.f64_at(0).to_string(),
-            };
-            let is_same = if value.f64_at(0).is_nan() {
-                given.is_nan()
-            } else {
-                given.eq(emit.constant(value.clone()))
-            };
-            emit.require(is_same, &format!("the export fixed input {name} at {text}, so it cannot differ"))?;
-        }
-        let recorded = self.frame.graph.sym_int_values.get(input.placeholder);
-        let Some(recorded) = recorded else { return Ok(()) };
-        if let Some(size) = self.frame.symbols.size(recorded) {
-            emit.require(given.eq(&size), &format!("the model was exported only for {name} == {size}"))?;
-        }
-        let Some(bounds) = self.frame.symbols.bounds_of(recorded) else { return Ok(()) };
-        // Tracing takes an int to be non-negative, and may have dropped a branch for that reason.
-        if let Some(min) = bounds.min().map(|min| if min == 2 { 0 } else { min }) {
-            emit.require(given.ge(min), &format!("the model was exported only for {name} >= {min}"))?;
-        }
-        if let Some(max) = bounds.max() {
-            emit.require(given.le(max), &format!("the model was exported only for {name} <= {max}"))?;
-        }
-        Ok(())
     }
 
     fn number_of(&self, input: Value<'e>) -> usize {

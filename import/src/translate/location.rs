@@ -23,11 +23,10 @@ pub fn of_node<'c>(node: &Node, context: &'c Context) -> Location<'c> {
 pub fn in_node(error: Diagnostic, node: &Node, location: Location<'_>) -> Diagnostic {
     let error =
         Diagnostic { message: format!("{}: {}", node.op_name(), error.message), ..error }.at(location);
-    let module =
-        module_path(node).map_or("in the top-level module".to_owned(), |path| format!("in module {path}"));
+    let module = module_path(node).map(|path| format!("in module {path}"));
     // The innermost frame is often PyTorch's own, so the callers matter.
     let callers = frames(node).skip(1).take(3).map(|(file, line)| format!("called from {file}:{line}"));
-    callers.fold(error.with_note(module), Diagnostic::with_note)
+    module.into_iter().chain(callers).fold(error, Diagnostic::with_note)
 }
 
 /// Files and lines, innermost first.

@@ -6,6 +6,7 @@ mod call;
 mod control;
 mod dims;
 mod guards;
+mod inputs;
 mod interface;
 mod location;
 mod strides;
@@ -45,7 +46,8 @@ impl<'e> Frame<'e> {
             self.emit.builder().location = location;
             let outcome = self.translate(node);
             self.emit.settle(outcome).map_err(|error| match error.point {
-                Some(_) if error.notes.iter().any(|note| note.starts_with("in ")) => error,
+                // It is about an op of the subgraph, and says so.
+                Some(_) if node.subgraphs().next().is_some() => error,
                 _ => location::in_node(error, node, location),
             })?;
         }

@@ -32,6 +32,10 @@ fn may_have_effect(node: &Node) -> bool {
     if control::find(&node.target).is_some() {
         return node.subgraphs().any(|graph| graph.nodes.iter().any(may_have_effect));
     }
+    if node.op_name() == "aten._assert_tensor_metadata.default" {
+        // The translator compares every tensor with its metadata anyway.
+        return false;
+    }
     // The file does not say which arguments an op writes, so that of another library may write any.
     let is_foreign = node.target.starts_with("torch.ops.") && !node.target.starts_with("torch.ops.aten.");
     let writes_argument =
