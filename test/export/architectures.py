@@ -92,7 +92,10 @@ ARCHITECTURES = {
     "t5": (TRANSLATION, {}),
     "bart": (TRANSLATION, {}),
     "vit": (FIXED_IMAGE, PATCHES),
-    "swin": (FIXED_IMAGE, {"image_size": 32, "embed_dim": 8, "depths": [2], "num_heads": [2], "window_size": 4}),
+    "swin": (
+        FIXED_IMAGE,
+        {"image_size": 32, "embed_dim": 8, "depths": [2], "num_heads": [2], "window_size": 4},
+    ),
     "convnext": (IMAGE, {"num_stages": 2, "hidden_sizes": [8, 16], "depths": [1, 1]}),
     "regnet": (IMAGE, {"hidden_sizes": [8, 16], "depths": [1, 1], "groups_width": 4}),
     "wav2vec2": (WAVEFORM, FEATURE_ENCODER),

@@ -60,6 +60,10 @@ class Compiled:
         for number, (arguments, actual) in enumerate(zip(calls, self.run(*calls), strict=True)):
             with torch.no_grad():
                 leaves = pytree.tree_leaves(model(*copy.deepcopy(arguments)))
-            leaves = [np.array(leaf.numpy() if torch.is_tensor(leaf) else leaf) for leaf in leaves if leaf is not None]
+            leaves = [
+                np.array(leaf.numpy() if torch.is_tensor(leaf) else leaf)
+                for leaf in leaves
+                if leaf is not None
+            ]
             expected = {f"out{position}": leaf for position, leaf in enumerate(leaves)}
             assert (why := mismatch(actual, expected)) is None, f"call {number}: {why}"

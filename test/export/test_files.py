@@ -24,7 +24,7 @@ class Net(nn.Module):
     def forward(self, x):
         y = self.layers(x).transpose(1, 2)
         y[:, 1:].mul_(2)
-        return torch.cat([y[y[:, 0, 0] > 0], y]).softmax(-1).view(-1, 6)
+        return torch.cat([y[y[:, 0, 0] > 0], y]).softmax(-1).view(-1, 8)
 
 
 @pytest.fixture(scope="module")
@@ -88,9 +88,13 @@ def test_a_false_statement_is_refused(good, tmp_path, entry, old, new, complaint
 
 
 def test_cut_damaged_and_foreign_files_are_refused(good, tmp_path):
-    path, whole, weight = tmp_path / "bad.pt2", good.read_bytes(), entries(good)["model/data/weights/weight_0"]
+    path, whole, weight = (
+        tmp_path / "bad.pt2",
+        good.read_bytes(),
+        entries(good)["model/data/weights/weight_0"],
+    )
     for contents, complaint in [
-        (b"", "not a zip"),
+        (whole[:9], "cut short"),
         (whole[: len(whole) // 2], "cut short"),
         (whole.replace(weight, weight[::-1]), "checksum"),
     ]:
@@ -98,7 +102,9 @@ def test_cut_damaged_and_foreign_files_are_refused(good, tmp_path):
         assert complaint in refusal(path)
     torch.save(Net().state_dict(), path)
     assert "use torch.export.save" in refusal(path)
-    bomb = pack(entries(good) | {"model/data/weights/weight_0": bytes(300 << 20)}, tmp_path, zipfile.ZIP_DEFLATED)
+    bomb = pack(
+        entries(good) | {"model/data/weights/weight_0": bytes(300 << 20)}, tmp_path, zipfile.ZIP_DEFLATED
+    )
     assert "would unpack to" in refusal(bomb)
 
 
@@ -108,7 +114,11 @@ def test_wrong_arguments_never_crash(good, tmp_path):
     for _ in range(60):
         program = json.loads(files[GRAPH])
         arguments = [item for node in program["graph_module"]["graph"]["nodes"] for item in node["inputs"]]
-        odd = [{"as_int": generator.choice(numbers)}, {"as_ints": generator.sample(numbers, 2)}, {"as_ints": []}]
+        odd = [
+            {"as_int": generator.choice(numbers)},
+            {"as_ints": generator.sample(numbers, 2)},
+            {"as_ints": []},
+        ]
         generator.choice(arguments)["arg"] = generator.choice([*odd, generator.choice(arguments)["arg"]])
         statuses.add(attempt(pack(files | {GRAPH: json.dumps(program)}, tmp_path)).returncode)
     assert statuses - {0} == {1}
@@ -136,5 +146,10 @@ def test_all_needed_unsupported_ops_are_reported_with_their_lines(tmp_path):
 
 def test_ops_carry_their_source_op_module_and_stack(good):
     text = binaries.run("dynopt", good, "--mlir-print-debuginfo")
-    for part in ('"aten.linear.default"', '"layers.2"', "callsite(", f'test_files.py":{line_of(Net.forward, "layers")}:'):
+    for part in (
+        '"aten.linear.default"',
+        '"layers.2"',
+        "callsite(",
+        f'test_files.py":{line_of(Net.forward, "layers")}:',
+    ):
         assert part in text

@@ -41,7 +41,10 @@ def test_writing_at_indices(build):
             x.index_fill(0, index, -1),
             x.scatter(0, everywhere, 3.0),
             x.scatter_add(0, everywhere, rows),
-            *[x.scatter_reduce(0, everywhere, rows + 1, how, include_self=False) for how in ("mean", "amax", "prod")],
+            *[
+                x.scatter_reduce(0, everywhere, rows + 1, how, include_self=False)
+                for how in ("mean", "amax", "prod")
+            ],
             x.masked_scatter(x > 0, x.flip(0)),
         )
 
@@ -78,7 +81,12 @@ def test_unique_and_repeats(build):
             counts.bincount(),
         )
 
-    calls = [(randint(4, (9,)),), (torch.zeros(3, dtype=torch.long),), (torch.tensor([2]),), (randint(9, (50,)),)]
+    calls = [
+        (randint(4, (9,)),),
+        (torch.zeros(3, dtype=torch.long),),
+        (torch.tensor([2]),),
+        (randint(9, (50,)),),
+    ]
     build(model, calls[0], ({0: ANY},)).check(*calls)
 
 

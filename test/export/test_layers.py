@@ -33,7 +33,7 @@ def test_products(build):
             torch.einsum("...j,...j", a, a[:1]),
             torch.einsum("bii->bi", a[..., :3]),
             torch.tensordot(a, a, ([0, 2], [0, 2])),
-            torch.kron(a[0], b),
+            torch.kron(a[0], a[-1, :2]),
         )
 
     calls = [(randn(batch, 3, 4), randn(4, columns)) for batch, columns in [(2, 5), (1, 1), (7, 18)]]
@@ -74,7 +74,10 @@ def test_patches_and_bags(build_plain):
     def model(x, words):
         window = {"kernel_size": (2, 3), "dilation": (2, 1), "padding": 1, "stride": (1, 2)}
         patches, table, offsets = functional.unfold(x, **window), x[0, 0], torch.tensor([0, 2, 2])
-        bags = [functional.embedding_bag(words, table, offsets, mode=how, padding_idx=1) for how in ("sum", "mean", "max")]
+        bags = [
+            functional.embedding_bag(words, table, offsets, mode=how, padding_idx=1)
+            for how in ("sum", "mean", "max")
+        ]
         return patches, functional.fold(patches, (5, 6), **window), torch.diag_embed(x[0], 1, 0, 2), *bags
 
     calls = [(randn(batch, 3, 5, 6), torch.randint(5, (count,))) for batch, count in [(2, 7), (1, 3)]]

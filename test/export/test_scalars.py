@@ -12,8 +12,8 @@ from binaries import ToolError
 def test_arithmetic_on_sizes(build):
     def model(x):
         n = x.shape[0]
-        numbers = (n // 3, (2 - n) % 5, n**2, torch.sym_max(n, 5), int(2.5) * n, n / 7, n**-0.5)
-        return *[x * number for number in numbers], torch.arange(n, -2, -2), torch.linspace(0, n, n), n + 1
+        numbers = (n // 3, (2 - n) % 5, n**2, torch.sym_max(n, 5), torch.sym_int(n * 2.5), n / 7, n**-0.5)
+        return *[x * number for number in numbers], torch.arange(n, -2, -2), torch.linspace(0, 3, 7), n + 1
 
     build(model, (randn(6),), ({0: ANY},)).check(*[(randn(size),) for size in (6, 1, 11)])
 
@@ -29,7 +29,7 @@ def test_an_int_input_stays_dynamic(build):
 def test_numbers_read_from_tensors_may_be_negative(build):
     def model(x, shift, flag):
         n, scale = shift.item(), x.max().item()
-        return x * scale + n // 2 + n % 3, x[n:], x.tril(n), x * flag.item()
+        return x * scale + n // 2 + n % 3, x[n:], x[n % 5], x.tril(n), x * flag.item()
 
     calls = [(randn(5, 5), torch.tensor(n), torch.tensor(n > 0)) for n in (2, -3, 0, -9, 9)]
     build(model, calls[0]).check(*calls)

@@ -17,15 +17,34 @@ pub struct Live<'a> {
 /// The nodes that have an effect or that an output depends on, in order, and the values that they use.
 pub fn live_nodes(graph: &Graph) -> Live<'_> {
     let mut names: HashSet<_> = graph.outputs.iter().flat_map(Argument::names).collect();
-    let mut nodes = Vec::new();
+    let (mut nodes, offsets) = (Vec::new(), storage_offsets(graph));
     for node in graph.nodes.iter().rev() {
-        if node.result_names().iter().any(|name| names.contains(name)) || may_have_effect(node) {
+        let checks_offset = node.op_name() == "aten._assert_scalar.default" && reads_any(node, &offsets);
+        let is_used = node.result_names().iter().any(|name| names.contains(name));
+        if is_used || (may_have_effect(node) && !checks_offset) {
             names.extend(node.inputs.iter().flat_map(|input| input.arg.names()));
             nodes.push(node);
         }
     }
     nodes.reverse();
     Live { nodes, names }
+}
+
+/// The numbers that are computed from places in PyTorch's memory. Tracing asserts their ranges after it indexes by
+/// a data-dependent integer, which says nothing that our own index checks do not.
+fn storage_offsets(graph: &Graph) -> HashSet<&str> {
+    let mut offsets = HashSet::new();
+    for node in &graph.nodes {
+        let is_derived = node.target.starts_with("_operator.") && reads_any(node, &offsets);
+        if is_derived || node.op_name() == "aten.sym_storage_offset.default" {
+            offsets.extend(node.result_names());
+        }
+    }
+    offsets
+}
+
+fn reads_any(node: &Node, names: &HashSet<&str>) -> bool {
+    node.inputs.iter().flat_map(|input| input.arg.names()).any(|name| names.contains(name))
 }
 
 fn may_have_effect(node: &Node) -> bool {
