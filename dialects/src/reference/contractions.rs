@@ -70,6 +70,7 @@ pub(super) fn attend(operands: &[Array], attention: &Attention, output: &mut Out
     }
 }
 
+/// Without scores there are no shares, so attention over no keys gives zeros.
 fn softmax(scores: &[f64], unguarded: bool) -> Vec<f64> {
     if !unguarded && scores.iter().all(|&score| score == f64::NEG_INFINITY) {
         return vec![0.0; scores.len()];

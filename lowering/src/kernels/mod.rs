@@ -256,6 +256,13 @@ fn last_two(value: Value<'_>) -> [Expr; 2] {
     value.shape().last_chunk().expect("it is a matrix").clone()
 }
 
+/// What turns a query's weighted sum of values into its result, given the sum of the weights.
+fn normaliser<'c>(weight: Reg<'c>, key_count: Reg<'c>, unguarded: bool) -> Reg<'c> {
+    // Without keys the result is an empty sum, guarded or not.
+    let gives_zero = if unguarded { key_count.eq(0) } else { weight.eq(0.0) };
+    (weight.like(1.0) / weight).unless(gives_zero, 0.0)
+}
+
 /// Whether one key must come before another in a sorted row.
 fn precedes<'c>(element: Element, descending: bool, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
     let (a, b) = if descending { (b, a) } else { (a, b) };

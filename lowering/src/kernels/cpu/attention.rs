@@ -13,7 +13,7 @@ use dynopt_shapes::Expr;
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
-use crate::kernels::{Kernel, Schedule, last_two, unsuitable};
+use crate::kernels::{Kernel, Schedule, last_two, normaliser, unsuitable};
 use crate::math;
 
 const QUERY_VECTORS: usize = 2;
@@ -358,8 +358,8 @@ impl<'c> Head<'_, 'c> {
         let (kernel, code) = (self.kernel, self.kernel.code);
         let (all_queries, size) = (&last_two(self.operands[0])[0], &last_two(self.operands[2])[1]);
         for (vector, &weight) in weights.iter().enumerate() {
-            let factor = self.filled(1.0) / weight;
-            let factor = if self.options.unguarded { factor } else { factor.unless(weight.eq(0.0), 0.0) };
+            let key_count = kernel.size(&last_two(self.operands[1])[0]);
+            let factor = normaliser(weight, key_count, self.options.unguarded);
             self.place(self.factors, code.int(0), vector).store(factor, None);
         }
         code.repeat(self.query_count, |query| {

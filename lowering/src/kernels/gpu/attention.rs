@@ -10,7 +10,7 @@ use super::tiles::{RUN, STRIPE, Stage, THREADS_ACROSS, TILE_ROWS, Tiling, Window
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
-use crate::kernels::{Kernel, Schedule, last_two};
+use crate::kernels::{Kernel, Schedule, last_two, normaliser};
 use crate::math;
 
 /// Queries for each thread.
@@ -70,8 +70,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> R
         let (weights, sums) = head.attend();
         totals.each_run(op.result(), [head.first_query, head.first_column], &|number, place, lanes| {
             let weight = weights[number / totals.stripes as usize];
-            let factor = weight.like(1.0) / weight;
-            let factor = if options.unguarded { factor } else { factor.unless(weight.eq(0.0), 0.0) };
+            let factor = normaliser(weight, kernel.size(&last_two(op.operand(1))[0]), options.unguarded);
             let position = [&head.batch[..], &place].concat();
             let stored: Vec<_> = stored_as.iter().map(|&axis| position[axis].clone()).collect();
             kernel.store(

@@ -32,7 +32,7 @@ pub(super) fn radii(op: &Applied<'_>) -> Result<Vec<f64>> {
 fn corners(op: &Applied<'_>) -> Result<Vec<Vec<f64>>> {
     let corner = |choice: usize| {
         let end = |(number, operand): (usize, &Bounded)| {
-            let sign = if choice >> number & 1 == 0 { -1.0 } else { 1.0 };
+            let sign = if (choice >> number) & 1 == 0 { -1.0 } else { 1.0 };
             operand.mapped(|value, radius| if radius == 0.0 { value } else { value + sign * radius })
         };
         let ends: Vec<_> = op.data.iter().enumerate().map(end).collect();

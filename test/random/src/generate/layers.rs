@@ -237,7 +237,7 @@ impl<'c> Generator<'c> {
         }
         let batch = Expr::product(&shape[..batch_rank]);
         let merged = operands.map(|operand| {
-            self.reshape(operand, &[&[batch.clone()], &operand.shape()[batch_rank..]].concat())
+            self.reshape(operand, &[std::slice::from_ref(&batch), &operand.shape()[batch_rank..]].concat())
         });
         let product = self.build(Kind::Matmul, &merged);
         shape[batch_rank + 1] = operands[1].shape()[batch_rank + 1].clone();

@@ -145,7 +145,7 @@ impl<'c> Generator<'c> {
                 size.eval(&|dim| dims.get(dim).copied()).expect("inputs have input dims") as usize
             };
             let contents = self.contents.get(&input).copied().unwrap_or(Contents::Tame);
-            let mut rng = Rng::with_seed(seed ^ (number as u64 + 1) << 40);
+            let mut rng = Rng::with_seed(seed ^ ((number as u64 + 1) << 40));
             random_array(&mut rng, input.element(), input.shape().iter().map(size).collect(), contents)
         };
         Trial { inputs: self.function.inputs().into_iter().enumerate().map(input).collect(), dims }

@@ -3,3 +3,4 @@
 mod accuracy;
 mod interpreter;
 mod programs;
+mod regressions;
