@@ -4,20 +4,18 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Array, Diagnostic, Element, Function, Result, TensorType, Weights};
+use dynopt_dialects::{Array, Diagnostic, Function, Result, TensorType, Weights};
+use dynopt_lowering::{WEIGHT_ORDER, dtype};
 use dynopt_passes::PassContext;
-use dynopt_runtime::{DType, Tensor};
+use dynopt_runtime::Tensor;
 use dynrun::outputs::StagedFile;
 
 use crate::source::is_descriptor;
 
 const ATTRIBUTE: &str = "dyn.weights";
 
-/// A lowered module has no `dyn.weight` ops, and lists its keys here.
-const LOWERED_KEYS: &str = "dyn.weight_order";
-
 pub(crate) fn is_lowered(module: Op<'_>) -> bool {
-    module.has(LOWERED_KEYS) && Function::all(module).is_empty()
+    module.has(WEIGHT_ORDER) && Function::all(module).is_empty()
 }
 
 /// The file that a module's weights came from, and what it held.
@@ -30,7 +28,7 @@ pub(crate) struct StoredWeights {
 
 /// Each weight's key, with a value that stands for it unless the module is lowered.
 fn uses(module: Op<'_>) -> Vec<(String, Option<Value<'_>>)> {
-    let lowered: Vec<String> = module.get(LOWERED_KEYS).unwrap_or_default();
+    let lowered: Vec<String> = module.get(WEIGHT_ORDER).unwrap_or_default();
     let mut uses: Vec<_> = lowered.into_iter().map(|key| (key, None)).collect();
     for function in Function::all(module) {
         let inputs = function.inputs().into_iter().enumerate();
@@ -174,24 +172,7 @@ pub(crate) fn make_inputs(function: Function<'_>) {
     function.update_signature();
 }
 
-const TYPES: [(Element, DType); 10] = [
-    (Element::Bool, DType::Bool),
-    (Element::U8, DType::U8),
-    (Element::I8, DType::I8),
-    (Element::I16, DType::I16),
-    (Element::I32, DType::I32),
-    (Element::I64, DType::I64),
-    (Element::F16, DType::F16),
-    (Element::BF16, DType::BF16),
-    (Element::F32, DType::F32),
-    (Element::F64, DType::F64),
-];
-
-pub(crate) fn dtype_of(element: Element) -> DType {
-    TYPES.iter().find(|pair| pair.0 == element).expect("the table is complete").1
-}
-
 pub(crate) fn to_tensor(array: &Array) -> Result<Tensor> {
-    Tensor::from_bytes(dtype_of(array.element()), array.shape().to_vec(), array.bytes())
+    Tensor::from_bytes(dtype(array.element()), array.shape().to_vec(), array.bytes())
         .map_err(Diagnostic::error)
 }

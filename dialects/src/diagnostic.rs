@@ -23,7 +23,7 @@ pub struct SourcePoint {
 }
 
 impl SourcePoint {
-    /// The innermost place that a location names.
+    /// The innermost place that a location names, passing over PyTorch's own code if the model's is known.
     pub fn of(location: Location<'_>) -> Option<Self> {
         if location.is_file_line_col_range() {
             let file = location.file_line_col_range_filename();
@@ -35,7 +35,8 @@ impl SourcePoint {
         } else if location.is_name() {
             Self::of(location.name_child_location())
         } else if location.is_call_site() {
-            Self::of(location.call_site_callee()).or_else(|| Self::of(location.call_site_caller()))
+            let frames = [location.call_site_callee(), location.call_site_caller()];
+            frames.into_iter().filter_map(Self::of).min_by_key(|point| point.file.contains("-packages/torch/"))
         } else if location.is_fused() {
             crate::ir::fused_parts(location).into_iter().find_map(Self::of)
         } else {

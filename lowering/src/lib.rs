@@ -16,6 +16,7 @@ use dynopt_dialects::{Diagnostic, Function, Result, Weights};
 use dynopt_passes::PassContext;
 use dynopt_runtime::{Manifest, write_artifact};
 
+pub use host::interface::dtype;
 pub use target::Target;
 
 use crate::host::interface::{WeightLayout, manifest};
@@ -23,7 +24,7 @@ use crate::llvm::Form;
 
 /// On a lowered module: its manifest, as JSON, and the keys of its weights in the order of their offsets.
 const MANIFEST: &str = "dyn.manifest";
-const WEIGHT_ORDER: &str = "dyn.weight_order";
+pub const WEIGHT_ORDER: &str = "dyn.weight_order";
 
 /// The upstream passes that take the output of [`lower_to_loops`] to the `llvm` dialect.
 pub const LOOPS_TO_LLVM: &str = "convert-scf-to-cf,convert-vector-to-llvm,convert-math-to-llvm,convert-arith-to-llvm,\

@@ -3,11 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use dynopt_dialects::{Array, Diagnostic, Function, Result, Scope, Weights};
+use dynopt_lowering::dtype;
 use dynopt_runtime::Manifest;
 use dynopt_runtime::manifest::{Dim, Input, Output};
 use dynrun::outputs::{StagedFile, names};
 
-use crate::weights::{dtype_of, to_tensor};
+use crate::weights::to_tensor;
 
 pub(super) enum Results {
     Saved(StagedFile),
@@ -61,7 +62,7 @@ fn interface(function: Function<'_>) -> Result<Manifest> {
         let state = function.input_attribute::<String>(index, Function::STATE).map(|_| 0);
         manifest.inputs.push(Input {
             name: function.input_name(index),
-            dtype: dtype_of(input.element()),
+            dtype: dtype(input.element()),
             shape: input.shape(),
             state,
         });
@@ -69,7 +70,7 @@ fn interface(function: Function<'_>) -> Result<Manifest> {
     for (index, result) in function.results().into_iter().enumerate() {
         manifest.outputs.push(Output {
             name: function.result_attribute(index, Function::NAME).unwrap_or_default(),
-            dtype: dtype_of(result.element()),
+            dtype: dtype(result.element()),
             shape: result.shape(),
             updates: function.result_attribute::<i64>(index, Function::UPDATES).map(|input| input as usize),
         });

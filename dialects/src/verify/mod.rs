@@ -5,8 +5,8 @@
 //! - every dim is given by an input or an earlier op, once;
 //! - no op's rule is refuted, and each size written in a result type is the one that the rule gives.
 //!
-//! A size may still be a bare `?`, and a condition may be unchecked: `--infer-shapes` settles both. The sizes of an
-//! op with a bare `?` among its operands are checked then.
+//! A size may still be a bare `?`, and a condition may be unchecked: `--infer-shapes` settles both. The sizes that
+//! follow from a bare `?` are checked then.
 
 mod interface;
 mod ops;

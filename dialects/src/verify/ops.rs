@@ -24,7 +24,10 @@ pub fn verify_op(op: Op<'_>, scope: &Scope) -> Result<()> {
         }
         Kind::While => regions::check_loop(op, scope),
         Kind::Group => regions::check_group(op, scope),
-        _ => known_types(&op.operands()).map_or(Ok(()), |operands| check_rule(op, &kind, &operands, scope)),
+        _ => match known_types(&op.operands()) {
+            Some(operands) => check_rule(op, &kind, &operands, scope),
+            None => check_rule_for_any_sizes(op, &kind, scope),
+        },
     }
 }
 
@@ -70,6 +73,33 @@ fn check_rule(op: Op<'_>, kind: &Kind, operands: &[TensorType], scope: &Scope) -
         return Ok(());
     }
     fail(format!("{} gives {}, but its result is written as {}", op.name(), inferred.ty, shown(op.result())))
+}
+
+/// What can be checked while some sizes of the operands are a bare `?`: element types, ranks and the other sizes.
+fn check_rule_for_any_sizes(op: Op<'_>, kind: &Kind, scope: &Scope) -> Result<()> {
+    let mut stand_ins = (0..).map(|number| format!("_{number}")).filter(|name| !scope.is_bound(name));
+    let mut operands = Vec::new();
+    for operand in op.operands() {
+        let (element, sizes) = TensorType::as_written(operand.mlir_type())?;
+        let shape = sizes
+            .into_iter()
+            .filter_map(|size| size.or_else(|| stand_ins.next().map(|name| Expr::dim(&name))));
+        operands.push(TensorType::new(element, shape.collect()));
+    }
+    if let Kind::Custom(custom) = kind {
+        return custom.infer(&operands, &scope.facts).map(drop);
+    }
+    let ty = kind.infer(&operands, &scope.facts)?.ty;
+    let (element, written) = TensorType::as_written(op.result().mlir_type())?;
+    if element == ty.element && written.len() == ty.shape.len() {
+        return Ok(());
+    }
+    let (name, rank) = (op.name(), ty.shape.len());
+    fail(format!(
+        "{name} gives {} of rank {rank}, but its result is written as {}",
+        ty.element,
+        shown(op.result())
+    ))
 }
 
 pub(super) fn agrees(written: &[Option<Expr>], shape: &[Expr], scope: &Scope) -> bool {

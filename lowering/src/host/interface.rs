@@ -108,7 +108,7 @@ pub fn source_of(op: Op<'_>) -> Option<String> {
     SourcePoint::of(op.location()).map(|point| point.to_string())
 }
 
-fn dtype(element: Element) -> DType {
+pub fn dtype(element: Element) -> DType {
     match element {
         Element::Bool => DType::Bool,
         Element::U8 => DType::U8,

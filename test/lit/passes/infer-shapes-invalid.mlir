@@ -8,14 +8,6 @@ func.func @written_size_is_wrong(%x: tensor<?xf32>) {
 
 // -----
 
-func.func @written_rank_is_wrong(%x: tensor<?xf32>) {
-  // expected-error @below {{dyn.exp gives f32[x_0], but its result is written as tensor<?x?xf32>}}
-  %y = dyn.exp %x : (tensor<?xf32>) -> tensor<?x?xf32>
-  return
-}
-
-// -----
-
 func.func @refuted_by_an_earlier_op(%x: tensor<?xf32, #dyn.shape<[n]>>, %four: tensor<4xf32>, %five: tensor<5xf32>) {
   %a = dyn.add %x, %four : (tensor<?xf32, #dyn.shape<[n]>>, tensor<4xf32>) -> tensor<?xf32>
   // expected-error @below {{dyn.add cannot take}}

@@ -100,3 +100,27 @@ func.func @main(%x: tensor<?xf32, #dyn.shape<[n]>>) {
   %y = dyn.custom "f"(%x) "a -> ? ?" : (tensor<?xf32, #dyn.shape<[n]>>) -> tensor<?x?xf32, #dyn.shape<[u, u]>>
   return
 }
+
+// -----
+
+func.func @main(%x: tensor<?xi32>) {
+  // expected-error @below {{dyn.exp does not work on i32}}
+  %y = dyn.exp %x : tensor<?xi32>
+  return
+}
+
+// -----
+
+func.func @main(%x: tensor<?xf32>) {
+  // expected-error @below {{dyn.exp gives f32 of rank 1, but its result is written as tensor<?x?xf32>}}
+  %y = dyn.exp %x : (tensor<?xf32>) -> tensor<?x?xf32>
+  return
+}
+
+// -----
+
+func.func @main(%x: tensor<?x3xf32>, %y: tensor<4x?xf32>) {
+  // expected-error @below {{dyn.matmul cannot take [_0, 3], [4, _1]}}
+  %z = dyn.matmul %x, %y : (tensor<?x3xf32>, tensor<4x?xf32>) -> tensor<?x?xf32>
+  return
+}
