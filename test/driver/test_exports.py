@@ -64,7 +64,9 @@ def test_a_constraint_may_rule_out_the_example(exported, compile_model, run_arti
 def test_static_means_the_example_size(exported, compile_model, run_artifact):
     path, inputs, expected = exported
     artifact = compile_model(path, "--dim", "x[0]=static")
-    np.testing.assert_allclose(run_artifact(artifact, {"x": inputs["x"][:3]})["out0"], expected[:3], atol=1e-6)
+    np.testing.assert_allclose(
+        run_artifact(artifact, {"x": inputs["x"][:3]})["out0"], expected[:3], atol=1e-6
+    )
     with pytest.raises(binaries.ToolError, match="must be 3"):
         run_artifact(artifact, inputs)
 
