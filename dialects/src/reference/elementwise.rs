@@ -74,7 +74,8 @@ fn on_floats(function: MapFn, element: Element, a: f64, b: f64) -> f64 {
         MapFn::Mul => a * b,
         MapFn::Div => a / b,
         MapFn::Rem => a % b,
-        MapFn::Pow => libm::pow(a, b),
+        // `libm::pow` is hundreds of last places off for a base near 1 and an exponent past 2^31.
+        MapFn::Pow => a.powf(b),
         MapFn::Max | MapFn::Min if a.is_nan() || b.is_nan() => f64::NAN,
         MapFn::Max => a.max(b),
         MapFn::Min => a.min(b),
