@@ -1,31 +1,17 @@
-//! Programs for a GPU, with hand-written PTX. The driver is found when a process starts, so each test runs
-//! itself again in a child.
+//! Programs for a GPU, with hand-written PTX.
 
-use std::ffi::OsString;
 use std::process::Command;
 use std::{env, fs, thread};
 
 use dynopt_runtime::{LoadError, Program, RunError, Session};
-use dynopt_simulator::{Direction, Driver, Event, Settings};
+use dynopt_simulator::{Direction, Driver, Event, Settings, in_child};
 use serde_json::{Value, json};
 
 use crate::support::{self, accumulator, dim, tensor, with};
 use crate::{assert_fails, int, ints, start, values};
 
-const IN_CHILD: &str = "DYNOPT_TEST_IN_CHILD";
 const PTX: &str = include_str!("gather.ptx");
 const TABLE: [i64; 4] = [10, 20, 30, 40];
-
-fn in_child(environment: Vec<(&str, OsString)>, test: impl FnOnce()) {
-    if env::var_os(IN_CHILD).is_some() {
-        return test();
-    }
-    let mut child = Command::new(env::current_exe().unwrap());
-    child.args(["--exact", thread::current().name().unwrap()]).env(IN_CHILD, "1").envs(environment);
-    let output = child.output().unwrap();
-    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    assert!(output.status.success() && stdout.contains("1 passed"), "{stdout}{stderr}");
-}
 
 fn on_any_gpu(test: impl FnOnce()) {
     in_child(Driver::any().environment(), test);

@@ -62,14 +62,14 @@ pub fn save(module: Op<'_>, weights: &Weights, folder: &Path) -> Fallible<PathBu
 pub struct Compiled(Session);
 
 impl Compiled {
-    pub fn new(module: Op<'_>, weights: &Weights, cpu: &str) -> Fallible<Self> {
+    /// `processor` names a CPU, or a GPU such as `sm_80`.
+    pub fn new(module: Op<'_>, weights: &Weights, processor: &str) -> Fallible<Self> {
+        let options = dynopt::Options::default();
+        let options =
+            if processor.starts_with("sm_") { options.target(processor) } else { options.cpu(processor) };
         let folder = tempfile::tempdir()?;
         let artifact = folder.path().join("program.dynx");
-        dynopt::compile(
-            save(module, weights, folder.path())?,
-            &artifact,
-            &dynopt::Options::default().cpu(cpu),
-        )?;
+        dynopt::compile(save(module, weights, folder.path())?, &artifact, &options)?;
         Ok(Self(Session::new(&Program::load(artifact)?, THREADS)?))
     }
 

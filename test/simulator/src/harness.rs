@@ -2,7 +2,8 @@
 
 use std::ffi::{OsString, c_int, c_uint};
 use std::os::unix::fs::symlink;
-use std::{env, fs};
+use std::process::Command;
+use std::{env, fs, thread};
 
 use tempfile::TempDir;
 
@@ -10,6 +11,7 @@ use crate::log::Event;
 use crate::settings::{self, Settings};
 
 const LIBRARY: &str = "libdynopt_simulator.so";
+const IS_CHILD: &str = "DYNOPT_SIM_TEST_CHILD";
 const LOG_FILE: &str = "log.jsonl";
 
 /// The CUDA driver for a child process. Being for tests, its methods panic when they fail.
@@ -56,6 +58,21 @@ impl Driver {
         let text = fs::read_to_string(folder.path().join(LOG_FILE)).expect("the log can be read");
         text.lines().map(|line| serde_json::from_str(line).expect("each line is an event")).collect()
     }
+}
+
+/// Runs the calling test again in a process with this environment, where `body` runs instead: the place of the
+/// driver is fixed when a process starts. Gives the standard error of that process, or None inside it.
+pub fn in_child(environment: Vec<(&str, OsString)>, body: impl FnOnce()) -> Option<String> {
+    if env::var_os(IS_CHILD).is_some() {
+        body();
+        return None;
+    }
+    let mut command = Command::new(env::current_exe().expect("the test has a path"));
+    command.args(["--exact", thread::current().name().expect("a test names its thread"), "--nocapture"]);
+    let output = command.envs(environment).env(IS_CHILD, "1").output().expect("the test can run itself");
+    let [report, errors] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(output.status.success() && report.contains("1 passed"), "{report}{errors}");
+    Some(errors.into_owned())
 }
 
 fn has_real_gpu() -> bool {

@@ -19,7 +19,7 @@ mod settings;
 
 pub use device::{Device, Module};
 pub use error::{Error, Status};
-pub use harness::Driver;
+pub use harness::{Driver, in_child};
 pub use launch::Launch;
 pub use log::{Counts, Direction, Event, Traffic};
 pub use program::Kernel;

@@ -1,8 +1,7 @@
 //! The shared library, as cudarc sees it.
 
 use std::ffi::CString;
-use std::process::Command;
-use std::{env, ptr, thread};
+use std::{ptr, thread};
 
 use cudarc::driver::result::{self, DriverError, device, module, primary_ctx, stream};
 use cudarc::driver::sys::{self, CUresult};
@@ -10,24 +9,10 @@ use dynopt_simulator::{Counts, Direction, Driver, Event, Settings, Traffic};
 
 use crate::algorithms::PTX;
 
-const IS_CHILD: &str = "DYNOPT_SIM_TEST_CHILD";
-
-/// Runs the calling test again in a process that has the stand-in, where `body` runs instead.
-/// Gives the log and the standard error of that process, or None inside it.
+/// Runs `body` in a process that has the stand-in. Gives its log and standard error, or None inside it.
 fn in_child(settings: Settings, body: fn()) -> Option<(Vec<Event>, String)> {
-    if env::var_os(IS_CHILD).is_some() {
-        body();
-        return None;
-    }
     let driver = Driver::stand_in(settings);
-    let mut command = Command::new(env::current_exe().unwrap());
-    command.args(["--exact", thread::current().name().unwrap(), "--nocapture"]);
-    let output = command.envs(driver.environment()).env(IS_CHILD, "1").output().unwrap();
-    let errors = String::from_utf8(output.stderr).unwrap();
-    assert!(
-        output.status.success() && String::from_utf8(output.stdout).unwrap().contains("1 passed"),
-        "{errors}"
-    );
+    let errors = dynopt_simulator::in_child(driver.environment(), body)?;
     Some((driver.events(), errors))
 }
 
