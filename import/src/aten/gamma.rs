@@ -116,8 +116,12 @@ fn incomplete_gamma<'e>(call: &Call<'e>) -> Result<[Tensor<'e>; 2]> {
     let (lower, upper) = (factor * sums[1] / shape, factor / (x - shape + 1 + sums[2]));
 
     let is_before_peak = x.lt(shape + 1);
-    let is_defined = given_shape.ge(0) & given_x.ge(0) & given_shape.ne(given_x);
-    let limit = is_defined.select(given_x.gt(given_shape).cast(Element::F64), f64::NAN);
+    // At the ends of the domain, one argument settles the result even if the other is NaN.
+    let is_none = given_x.eq(0) | given_shape.eq(f64::INFINITY);
+    let is_all = given_shape.eq(0) | given_x.eq(f64::INFINITY);
+    let is_undefined =
+        given_shape.lt(0) | given_x.lt(0) | is_none.eq(is_all) | (given_shape.eq(0) & given_x.is_nan());
+    let limit = is_undefined.select(f64::NAN, is_all.cast(Element::F64));
     let element = call.result_element(0)?;
     Ok([
         is_ordinary.select(is_before_peak.select(lower, 1.0 - upper), limit).cast(element),

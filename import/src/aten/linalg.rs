@@ -15,6 +15,16 @@ pub const OPS: &[Entry] = &[
     op("linalg_multi_dot", |call| chain(call.get("tensors")?)),
     op("chain_matmul", |call| chain(call.get("matrices")?)),
     op("linalg_matrix_power matrix_power", matrix_power),
+    op("linalg_matrix_exp matrix_exp", |call| {
+        Ok(matrix_exponential(first(call)?)?.cast(call.result_element(0)?))
+    }),
+    op("linalg_tensorinv", |call| {
+        let (x, split) = (first(call)?, call.input()?.axis(call.or("ind", 2)?)?);
+        let lu = invertible(call, x.merge_axes(split..x.rank())?.merge_axes(0..split)?)?;
+        let shape = [&x.shape()[split..], &x.shape()[..split]].concat();
+        Ok(lu.solve(identity_like(lu.factors)?, false)?.reshape(&shape)?.cast(call.result_element(0)?))
+    }),
+    op("linalg_tensorsolve", tensor_solve),
     many("linalg_det det _linalg_det", |call| {
         let lu = Lu::of(first(call)?)?;
         let pivots = diagonal(lu.factors)?;
@@ -148,6 +158,35 @@ fn matrix_power<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         square = square.matmul(square)?;
     }
     if exponent == 0 { identity_like(x) } else { Ok(chain(factors)?.cast(x.element())) }
+}
+
+/// Halves each matrix until its Taylor series converges quickly, and then squares the sum as often.
+fn matrix_exponential(x: Tensor<'_>) -> Result<Tensor<'_>> {
+    const TERMS: i64 = 18;
+    let (emit, axes, identity) = (x.emit, x.axes(&[-2, -1])?, identity_like(x)?);
+    let size = x.abs().sum(&axes)?.keep(&axes)?;
+    let halvings = size.is_finite().select(size.map(MapFn::Log2).map(MapFn::Ceil).maximum(0), 0);
+    let small = x * emit.tensor(0.5, Element::F64).zip(MapFn::Pow, halvings);
+    let sum = emit.repeat(&Expr::int(TERMS), &[identity], |turn, sum| {
+        Ok(vec![identity + small.matmul(sum[0])? / (TERMS - turn)])
+    })?;
+    let square = |carried: Vec<_>| {
+        let [left, power]: [Tensor<'_>; 2] = [carried[0], carried[1]];
+        Ok(vec![left - 1, left.gt(0).select(power.matmul(power)?, power)])
+    };
+    Ok(emit.repeat_while(&[halvings, sum[0]], |carried| carried[0].gt(0).any(&x.all_axes()), square)?[1])
+}
+
+fn tensor_solve<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (x, right) = (first(call)?, wide(call, "other")?);
+    let moved =
+        call.or("dims", Vec::new())?.into_iter().map(|dim| x.axis(dim)).collect::<Result<Vec<_>>>()?;
+    let x = x.permute(
+        &(0..x.rank()).filter(|axis| !moved.contains(axis)).chain(moved.clone()).collect::<Vec<_>>(),
+    )?;
+    let lu = invertible(call, x.merge_axes(right.rank()..x.rank())?.merge_axes(0..right.rank())?)?;
+    let solution = lu.solve(right.flatten()?.unsqueeze(1)?, false)?;
+    Ok(solution.reshape(&x.shape()[right.rank()..])?.cast(call.result_element(0)?))
 }
 
 /// Fails the run on a failure, unless the op is one of the `_ex` forms, which report it instead.

@@ -123,7 +123,7 @@ pub struct Entry {
     overloads: &'static str,
     pub handler: Handler,
     pub aliasing: Aliasing,
-    /// The result is written to the first argument.
+    /// The result is written to the argument `out`, or else to the first.
     pub in_place: bool,
 }
 
@@ -204,6 +204,10 @@ pub fn base_name(target: &str) -> &str {
     }
 }
 
+/// Ops whose `out` overload has the arguments of the plain one, and only converts its result.
+const WITH_OUT: &str = "abs add addmm atan2 bmm cat cos div exp log matmul maximum minimum mm mul neg sigmoid sin \
+    sqrt stack sub tanh";
+
 pub fn find(target: &str) -> Option<Entry> {
     let Some((name, overload)) = split(target) else {
         // The functions of Python numbers are listed with their modules.
@@ -228,6 +232,10 @@ pub fn find(target: &str) -> Option<Entry> {
         return entry(name, overload)
             .or_else(|| entry(pure, twin))
             .map(|entry| Entry { in_place: true, ..entry });
+    }
+    if overload == "out" && WITH_OUT.split_whitespace().any(|known| known == name) {
+        let pure = entry(name, "default").or_else(|| entry(name, "Tensor"));
+        return pure.map(|entry| Entry { in_place: true, ..entry });
     }
     entry(name, overload).or_else(|| {
         let view = entry(name.strip_suffix("_copy")?, overload)?;

@@ -27,6 +27,9 @@ pub const OPS: &[Entry] = &[
                 .try_fold(x, |x, (axis, count)| adaptive_windows(x, axis, &count, fill))
         })
     }),
+    many("fractional_max_pool2d fractional_max_pool3d", |call| {
+        greatest(call, |x, _| fractional_windows(call, x))
+    }),
     op("max_unpool2d max_unpool3d", |call| {
         let plane = call.each("output_size", spatial_rank(call)?, &[])?;
         spread_by_indices(call.input()?, call.tensor("indices")?, &plane, None)
@@ -197,6 +200,27 @@ fn adaptive_average<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         x = sums / lengths.along(axis, rank)?;
     }
     Ok(x.cast(input.element()))
+}
+
+/// Windows at pseudo-random intervals, which `random_samples` gives for each plane and spatial axis.
+fn fractional_windows<'e>(call: &Call<'e>, x: Tensor<'e>) -> Result<Tensor<'e>> {
+    let (emit, input, rank) = (call.emit, call.input()?, spatial_rank(call)?);
+    let (first, kernel) = (first_spatial_axis(call, input)?, call.each::<Expr>("kernel_size", rank, &[])?);
+    let mut samples = call.tensor("random_samples")?.widen();
+    samples = if first == 1 { samples.at(0, 0)? } else { samples.narrow(0, 0, input.size(0))? };
+    let shape = [&input.shape()[..first], &call.each("output_size", rank, &[])?, &kernel].concat();
+    let mut indices = (0..first).map(|axis| emit.positions(&shape, axis)).collect::<Result<Vec<_>>>()?;
+    for (spatial, axis) in (first..input.rank()).enumerate() {
+        // The 2D op takes the sample for the width first.
+        let which = if rank == 2 { 1 - spatial } else { spatial };
+        let sample = samples.at(first, which as i64)?.keep(&(first..shape.len()).collect::<Vec<_>>())?;
+        let (turns, last, room) =
+            (emit.positions(&shape, axis)?, &shape[axis] - 1, input.size(axis) - &kernel[spatial]);
+        let step = emit.tensor(&room, sample.element()) / &last;
+        let starts = ((turns + sample) * step).cast(Element::I64) - (sample * step).cast(Element::I64);
+        indices.push(turns.eq(last).select(room, starts) + emit.positions(&shape, axis + rank)?);
+    }
+    x.expand(&input.shape())?.gather(&indices, false)
 }
 
 /// Planes of zeros, with each value at the position in its plane that `indices` gives.

@@ -10,6 +10,11 @@ pub const OPS: &[Entry] = &[
     many("cummin", |call| running_extreme(call, Combiner::Min)),
     op("logcumsumexp", running_log_sum_exp),
     op("diff", differences),
+    many(
+        "gradient.scalarint gradient.scalararray gradient.array gradient.scalarrayint gradient.scalarrayarray
+         gradient.tensorarrayint gradient.tensorarray",
+        gradients,
+    ),
     op("trapezoid.x trapezoid.dx trapz.x trapz.dx", |call| {
         let (areas, axis) = trapezoids(call)?;
         Ok(areas.sum(&[axis])?.cast(call.result_element(0)?))
@@ -87,4 +92,35 @@ fn trapezoids<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, usize)> {
         }
     };
     Ok((with_previous(y.widen(), axis, MapFn::Add)? * widths / 2.0, axis))
+}
+
+fn gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    let (x, order) = (call.input()?.to_float(), call.or("edge_order", 1)?);
+    ensure!(matches!(order, 1 | 2), "edge_order must be 1 or 2");
+    let dims: Vec<i64> = call.or("dim", (0..x.rank() as i64).collect())?;
+    let along = |(dim, spacing): (i64, Operand<'e>)| {
+        let (axis, element) = (x.axis(dim)?, opmath(call.result_element(0)?));
+        call.emit.assert(&x.size(axis).above(order), "a gradient needs more elements than its edge order")?;
+        let steps = match spacing.as_tensor().filter(|coordinates| coordinates.rank() > 0) {
+            Some(coordinates) => with_previous(coordinates.cast(element), 0, MapFn::Sub)?,
+            None => call.emit.full(&[x.size(axis) - 1], spacing, element)?,
+        };
+        Ok(gradient(x.cast(element), axis, steps.along(axis, x.rank())?, order)?
+            .cast(call.result_element(0)?))
+    };
+    dims.iter().copied().zip(call.each("spacing", dims.len(), &[Operand::from(1)])?).map(along).collect()
+}
+
+/// The slope of the parabola through each element and its neighbours. At the ends it is that of the nearest chord
+/// (order 1) or parabola (order 2).
+fn gradient<'e>(x: Tensor<'e>, axis: usize, steps: Tensor<'e>, order: i64) -> Result<Tensor<'e>> {
+    let (chords, inner) = (with_previous(x, axis, MapFn::Sub)? / steps, x.size(axis) - 2);
+    let bends = with_previous(chords, axis, MapFn::Sub)? / with_previous(steps, axis, MapFn::Add)?;
+    let middle = chords.narrow(axis, 0, &inner)? + bends * steps.narrow(axis, 0, &inner)?;
+    let (mut first, mut last) = (chords.narrow(axis, 0, 1)?, chords.narrow(axis, &inner, 1)?);
+    if order == 2 {
+        first = first - bends.narrow(axis, 0, 1)? * steps.narrow(axis, 0, 1)?;
+        last = last + bends.narrow(axis, &inner - 1, 1)? * steps.narrow(axis, &inner, 1)?;
+    }
+    x.emit.concat(&[first, middle, last], axis)
 }

@@ -144,6 +144,10 @@ impl<'e> Call<'e> {
         self.graph.tensor_values.get(*self.node.result_names().get(result)?)
     }
 
+    pub(super) fn written_place(&self) -> Result<Place<'e>> {
+        if let Some(Arg::Tensor(out)) = self.argument("out") { Ok(out.clone()) } else { self.first_place() }
+    }
+
     pub(super) fn first_place(&self) -> Result<Place<'e>> {
         let Some(Arg::Tensor(place)) = self.arguments.first() else {
             bail!("the first argument must be a tensor")

@@ -143,7 +143,7 @@ impl<'e> Frame<'e> {
             Aliasing::Always => call.first_place()?.view(tensor),
             Aliasing::Storage => call.first_place()?.root().view(tensor),
             Aliasing::When(is_view) if is_view(&call) => call.first_place()?.view(tensor),
-            _ if op.in_place => call.first_place().and_then(|target| target.write(tensor).map(|()| target)),
+            _ if op.in_place => call.written_place().and_then(|target| target.write(tensor).map(|()| target)),
             _ => Ok(Place::new(tensor, call.result_meta(0).filter(|_| call.result_count() == 1))),
         };
         tensors.iter().map(|&tensor| place(tensor).map(Arg::Tensor)).collect()
