@@ -146,10 +146,6 @@ def test_all_needed_unsupported_ops_are_reported_with_their_lines(tmp_path):
 
 def test_ops_carry_their_source_op_module_and_stack(good):
     text = binaries.run("dynopt", good, "--mlir-print-debuginfo")
-    for part in (
-        '"aten.linear.default"',
-        '"layers.2"',
-        "callsite(",
-        f'test_files.py":{line_of(Net.forward, "layers")}:',
-    ):
+    line = f'test_files.py":{line_of(Net.forward, "layers")}:'
+    for part in ('"aten.linear.default"', '"layers.2"', "callsite(", line):
         assert part in text

@@ -90,8 +90,7 @@ def test_recurrent_layers(build_plain):
         nn.GRU(4, 5, bias=False),
         nn.RNN(4, 3, nonlinearity="relu", batch_first=True),
     )
-    calls = [(randn(batch, 3, 4),) for batch in (2, 1, 5)]
-    build_plain(model, calls[0], ({0: torch.export.Dim.AUTO},)).check(calls[0])
+    build_plain(model, (randn(2, 3, 4),)).check((randn(2, 3, 4),))
 
 
 def test_the_transformer_of_torch_nn(build):

@@ -31,7 +31,7 @@ def test_buffers_keep_their_values_between_calls(build):
 
 
 class Decoder(nn.Module):
-    """One attention layer that takes any number of new tokens, and keeps the keys and values of earlier ones."""
+    """One attention layer that takes any number of new tokens, and caches the earlier ones."""
 
     def __init__(self, vocabulary=50, width=16, capacity=24):
         super().__init__()
