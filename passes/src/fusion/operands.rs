@@ -17,11 +17,18 @@ const SHORTEST_RUN: i64 = 8;
 /// Returns the values that must be in memory for that.
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
     let unit = context.vector_unit;
+    let mut stored = Stored::new();
     let mut transposed_masks = HashMap::new();
     rewrite(function, &mut |builder, op| {
         let mut operands = op.operands();
+        if op.name() == "dyn.matmul"
+            && let Some((left, between)) = with_channels_last(builder, operands[0])?
+        {
+            operands[0] = left;
+            stored.insert(between);
+        }
         match op.kind().filter(|_| !unit.is_gpu) {
- Some(Kind::Matmul) if panels_of(operands[1], unit, builder.facts()).is_none() => {
+            Some(Kind::Matmul) if panels_of(operands[1], unit, builder.facts()).is_none() => {
                 let columns = operands[1].shape().pop().expect("a matrix has columns");
                 let panels = pack(builder, operands[1], panel_width(unit, op.result().element(), &columns))?;
                 operands[1] = unpack(builder, panels, &columns)?;
@@ -35,22 +42,22 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
                 }
                 operands[3] = transposed_masks[&key].0;
             }
-            _ => return Ok(None),
+            _ => {}
         }
         op.set_operands(&operands);
         Ok(None)
     })?;
     remove_dead_code(function, context)?;
 
-    let mut stored: Stored<'c> = transposed_masks.into_values().map(|(_, between)| between).collect();
+    stored.extend(transposed_masks.into_values().map(|(_, between)| between));
     dynopt_dialects::walk(function, &mut |op, scope| {
         let (operands, facts) = (op.operands(), &scope.facts);
         match op.kind() {
             Some(Kind::Matmul) => {
                 stored.insert(deepest(operands[0], &stored, |chain| has_long_runs(chain, facts)));
                 let last = operands[1].rank() - 1;
-let unpacked = || deepest(operands[1], &stored, |chain| is_dense(chain, last, facts));
-stored.insert(panels_of(operands[1], unit, facts).unwrap_or_else(unpacked));
+                let unpacked = || deepest(operands[1], &stored, |chain| is_dense(chain, last, facts));
+                stored.insert(panels_of(operands[1], unit, facts).unwrap_or_else(unpacked));
             }
             Some(Kind::Attention(_)) => {
                 for &operand in &operands[..3] {
@@ -77,16 +84,49 @@ fn deepest<'c>(
     chain[(1..=end).rev().find(|&last| reads_well(&chain[..=last])).unwrap_or(0)]
 }
 
+fn has_windows(chain: &[Value<'_>]) -> bool {
+    chain.iter().any(|view| view.producer().is_some_and(|op| op.name() == "dyn.window"))
+}
+
 fn has_long_runs(chain: &[Value<'_>], facts: &Facts) -> bool {
-    let repeats = || {
-        chain[..chain.len() - 1]
-            .iter()
-            .any(|view| view.producer().is_some_and(|op| op.name() == "dyn.window"))
-    };
     Runs::of(chain, facts).is_some_and(|runs| {
-        runs.count.as_int() == Some(1)
-            || (repeats() && runs.length.as_int().is_none_or(|length| length >= SHORTEST_RUN))
+        let is_long = runs.length.as_int().is_none_or(|length| length >= SHORTEST_RUN);
+        runs.count.as_int() == Some(1) || (is_long && has_windows(&chain[..chain.len() - 1]))
     })
+}
+
+/// The windows of a convolution over an image whose channels are not its last axis, by way of a transposed image,
+/// which is returned too. That is a much smaller copy than one of the windows.
+fn with_channels_last<'c>(
+    builder: &mut Builder<'c>,
+    windows: Value<'c>,
+) -> Result<Option<(Value<'c>, Value<'c>)>> {
+    let chain = view_chain(windows);
+    let (&image, views) = chain.split_last().expect("a chain is not empty");
+    if views.len() < 2
+        || !has_windows(views)
+        || (1..chain.len()).any(|last| has_long_runs(&chain[..=last], builder.facts()))
+    {
+        return Ok(None);
+    }
+    let (unmerged, indexing) = (views[1].shape(), Indexing(builder.facts()));
+    let position = unmerged.iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
+    let position =
+        views[1..].iter().fold(position, |position: Vec<_>, &view| indexing.through(view, &position));
+    let moves = |index: &Index| index.terms.iter().any(|(atom, _)| atom.mentions(unmerged.len() - 1));
+    let Some(channels) = position.iter().position(moves).filter(|&axis| axis + 1 < image.rank()) else {
+        return Ok(None);
+    };
+
+    let (mut there, mut back): (Vec<_>, Vec<_>) = ((0..image.rank()).collect(), (0..image.rank()).collect());
+    there[channels..].rotate_left(1);
+    back[channels..].rotate_right(1);
+    let between = builder.transpose(image, &there)?;
+    let mut shown = builder.transpose(between, &back)?;
+    for view in views.iter().rev() {
+        shown = builder.build(view.definition().expect("a view is a dyn op").0, &[shown])?;
+    }
+    Ok(Some((shown, between)))
 }
 
 /// The distance in memory between neighbours along an axis.

@@ -37,7 +37,8 @@ impl<'c> Kernel<'c> {
         }
         let whole = |end| {
             let body = |first, carried: &[Reg<'c>]| {
-                body(&self.bind_lanes(first, extent), Lanes { count, mask: None }, carried)
+                let lanes = Lanes { count, mask: None };
+                body(&self.bind_vector(first, lanes, extent), lanes, carried)
             };
             code.fold(range.start..end, step, initial, body)
         };

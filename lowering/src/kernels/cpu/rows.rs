@@ -27,10 +27,12 @@ fn by_elements<'c>(kernel: &Kernel<'c>, root: Value<'c>, work: &Expr) -> Expr {
         let leading = kernel.bind_all(digits, outer);
         let start =
             if kernel.is_at_most(&extent, PIECE) { kernel.code.int(0) } else { digits[outer.len()] * PIECE };
+        // A masked vector of so few elements is slower than scalars.
+        let lanes = if kernel.is_at_most(&extent, 3) { 1 } else { kernel.lanes() };
         kernel.each_vector(
             &extent,
             start..(start + PIECE).min(kernel.size(&extent)),
-            kernel.lanes(),
+            lanes,
             &|index, lanes| {
                 kernel.write(
                     root,
