@@ -27,11 +27,11 @@ class Engine(Protocol):
 class Dynopt:
     name = "dynopt"
 
-    def __init__(self, model: Path, threads: int, scratch: Path):
+    def __init__(self, model: Path, threads: int, scratch: Path, *options: str):
         self.artifact, self.threads, self.scratch = scratch / "model.dynx", threads, scratch
         empty_cache = {"DYNOPT_CACHE_DIR": str(scratch / "cache")}
         start = time.perf_counter()
-        binaries.run("dynopt", model, "-o", self.artifact, environment=empty_cache)
+        binaries.run("dynopt", model, "-o", self.artifact, *options, environment=empty_cache)
         self.compile_seconds = time.perf_counter() - start
 
     def _run(self, inputs: Path, *options: object) -> str:

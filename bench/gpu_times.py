@@ -1,0 +1,66 @@
+"""Times dynopt and eager PyTorch on this machine's GPU. Both copy the inputs there and the results back."""
+
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import exports
+import workloads
+from compare import check, measure
+from engines import WARM_UP_CALLS, Dynopt
+
+
+class Eager:
+    name = "eager PyTorch"
+
+    def __init__(self, name: str, device: str):
+        torch.manual_seed(0)
+        self.model, self.device = workloads.WORKLOADS[name]().model.eval().to(device), device
+
+    def _call(self, arrays: list[np.ndarray]) -> np.ndarray:
+        with torch.no_grad():
+            return self.model(*(torch.from_numpy(array).to(self.device) for array in arrays)).cpu().numpy()
+
+    def results(self, inputs: Path) -> dict[str, np.ndarray]:
+        return {"out0": self._call(list(np.load(inputs).values()))}
+
+    def median_ms(self, inputs: Path, runs: int) -> float:
+        arrays, times = list(np.load(inputs).values()), []
+        for _ in range(WARM_UP_CALLS + runs):
+            start = time.perf_counter()
+            self._call(arrays)
+            times.append(time.perf_counter() - start)
+        return 1000 * statistics.median(times[WARM_UP_CALLS:])
+
+
+def compare(name: str, device: str, calls: list[tuple[Path, Path]]) -> list[list[float]]:
+    """For each call, the milliseconds of dynopt and of eager PyTorch, once both have given the right result."""
+    with tempfile.TemporaryDirectory() as scratch:
+        # The driver compiles PTX for the oldest GPU that we support to suit any later one.
+        dynopt = Dynopt(exports.pytorch_folder(name) / "model.pt2", 1, Path(scratch), "--target=sm_75")
+        eager = Eager(name, device)
+        for inputs, expected in calls:
+            check(dynopt, inputs, expected)
+            check(eager, inputs, expected)
+        return [measure([dynopt, eager], inputs, rounds=3) for inputs, _ in calls]
+
+
+def main() -> None:
+    if not torch.cuda.is_available():
+        sys.exit("error: there is no GPU to time")
+    torch.backends.cudnn.allow_tf32 = False
+    print(f"{torch.cuda.get_device_name()}, f32\n{'':<28}{'dynopt ms':>12}{'eager ms':>12}")
+    for name in workloads.WORKLOADS:
+        calls = exports.trace(name)
+        for (inputs, _), (ours, theirs) in zip(calls, compare(name, "cuda", calls), strict=True):
+            shape = "x".join(map(str, next(iter(np.load(inputs).values())).shape))
+            print(f"{name:<10}{shape:<18}{ours:>12.3f}{theirs:>12.3f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

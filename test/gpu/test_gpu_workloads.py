@@ -1,0 +1,57 @@
+"""The workloads' PTX suits NVIDIA's assembler, and computes what eager PyTorch does."""
+
+import numpy as np
+import pytest
+
+import accuracy
+import binaries
+import exports
+import gpu_times
+import ptxas
+from workloads import WORKLOADS
+
+# The smallest calls of each trace. Larger ones would take the stand-in minutes.
+CALLS = {"minilm": [0, 1, 2], "llama": [0, 4], "gpt2": [0, 4], "resnet": [1], "experts": [0, 1, 2, 3]}
+
+
+def model(name):
+    return exports.pytorch_folder(name) / "model.pt2"
+
+
+@pytest.mark.parametrize("target", ["sm_80", "sm_90"])
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_ptx_assembles_without_spills(name, target, tmp_path):
+    binaries.run("dynopt", model(name), "--target", target, "--emit=ptx", "-o", tmp_path / "model.ptx")
+    kernels = ptxas.assemble(tmp_path / "model.ptx", target)
+    assert any(kernel.startswith("matmul") and uses.shared_bytes > 0 for kernel, uses in kernels.items())
+    assert {kernel: uses for kernel, uses in kernels.items() if uses.spilled_bytes} == {}
+
+
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_matches_eager(name, gpu, compile_model, run_artifact):
+    artifact = compile_model(model(name), "--target=sm_75")
+    for inputs, expected in (exports.trace(name)[call] for call in CALLS[name]):
+        assert not accuracy.mismatch(run_artifact(artifact, inputs), np.load(expected))
+
+
+def test_a_bad_token_id_is_reported_and_not_read(gpu, compile_model, run_artifact):
+    artifact = compile_model(model("gpt2"), "--target=sm_75")
+    inputs = {"input_ids": np.array([[5, 2**40]]), "attention_mask": np.array([[1, 1]])}
+    with pytest.raises(binaries.ToolError, match=f"exited with 1:\n.*index {2**40} in input_ids is out of range"):
+        run_artifact(artifact, inputs)
+
+
+@pytest.mark.parametrize(("name", "sizes_from_data"), [("gpt2", 0), ("experts", 4)])
+def test_the_host_waits_only_for_sizes_from_data(name, sizes_from_data, stand_in, compile_model, run_artifact):
+    driver = stand_in()
+    run_artifact(compile_model(model(name), "--target=sm_80"), exports.trace(name)[1][0])
+    kinds = [event["event"] for event in driver.events()]
+    steps = [kind for kind in kinds if kind in ("launch", "sync")]
+    waits = sum(pair == ("sync", "launch") for pair in zip(steps, steps[1:], strict=False))
+    # Uploading the weights ends in one wait before the first launch.
+    assert waits - (steps[0] == "sync") == sizes_from_data
+
+
+def test_the_benchmark_checks_and_times_both_sides(gpu):
+    [times] = gpu_times.compare("experts", "cpu", exports.trace("experts")[:1])
+    assert len(times) == 2 and min(times) > 0
