@@ -145,16 +145,19 @@ impl Facts {
 
     /// Whether `claim` is proved for all legal sizes.
     pub fn holds(&self, claim: &Claim) -> bool {
-        let holds = self.ask(|reasoner| reasoner.holds(claim));
+        self.proved(claim, self.ask(|reasoner| reasoner.holds(claim)))
+    }
+
+    /// Like `holds` with a small budget, for searches that try many claims and can do without any of them.
+    pub fn holds_quickly(&self, claim: &Claim) -> bool {
+        self.proved(claim, self.ask(|reasoner| reasoner.holds_quickly(claim)))
+    }
+
+    fn proved(&self, claim: &Claim, holds: bool) -> bool {
         if holds {
             self.record("prove", || claim.clone());
         }
         holds
-    }
-
-    /// Like `holds` with a small budget, for searches that try many facts.
-    pub(crate) fn holds_quickly(&self, claim: &Claim) -> bool {
-        self.ask(|reasoner| reasoner.holds_quickly(claim))
     }
 
     pub fn equal(&self, left: &Expr, right: &Expr) -> bool {

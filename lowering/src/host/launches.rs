@@ -51,7 +51,7 @@ impl<'c> Flow<'_, 'c> {
                 words.len()
             )));
         }
-        let may_be_empty = !self.scope.facts.holds(&schedule.elements.above(0));
+        let may_be_empty = !self.scope.facts.holds_quickly(&schedule.elements.above(0));
         let has_work = may_be_empty.then(|| self.sound_size(group, &schedule.elements).ne(0));
         let [tasks, resources] =
             [&schedule.tasks, &schedule.resources].map(|size| self.sound_size(group, size));

@@ -248,7 +248,7 @@ impl<'c> Kernel<'c> {
     }
 
     fn is_at_most(&self, size: &Expr, limit: i64) -> bool {
-        self.facts.holds(&size.at_most(limit))
+        self.facts.holds_quickly(&size.at_most(limit))
     }
 }
 

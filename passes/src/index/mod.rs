@@ -185,21 +185,21 @@ impl Indexing<'_> {
     }
 
     pub fn is_below(self, index: &Index, limit: &Expr) -> bool {
-        self.extent(index).is_some_and(|extent| extent == *limit || self.0.holds(&extent.at_most(limit)))
+        self.extent(index).is_some_and(|extent| extent == *limit || self.0.holds_quickly(&extent.at_most(limit)))
     }
 
     pub fn is_at_least(self, index: &Index, limit: &Expr) -> bool {
-        index.terms.iter().all(|(_, factor)| self.0.holds(&factor.at_least(0)))
-            && self.0.holds(&index.offset.at_least(limit))
+        index.terms.iter().all(|(_, factor)| self.0.holds_quickly(&factor.at_least(0)))
+            && self.0.holds_quickly(&index.offset.at_least(limit))
     }
 
     /// One more than the greatest value.
     fn extent(self, index: &Index) -> Option<Expr> {
         let mut extent = &index.offset + 1;
         for (atom, factor) in &index.terms {
-            if self.0.holds(&factor.at_least(0)) {
+            if self.0.holds_quickly(&factor.at_least(0)) {
                 extent = extent + factor * (self.atom_extent(atom)? - 1);
-            } else if !self.0.holds(&factor.at_most(0)) {
+            } else if !self.0.holds_quickly(&factor.at_most(0)) {
                 return None;
             }
         }

@@ -166,9 +166,9 @@ impl<'c> Arenas<'c> {
             |suits: &dyn Fn(&Slot<'_>) -> bool| free.iter().copied().find(|&slot| suits(&self.slots[slot]));
         let can_grow = |slot: &Slot<'_>| self.stage_is_open && slot.stage + 1 == self.stages.len();
         let fitting = find(&|slot| slot.bytes == bytes)
-            .or_else(|| find(&|slot| facts.holds(&bytes.at_most(&slot.bytes))));
+            .or_else(|| find(&|slot| facts.holds_quickly(&bytes.at_most(&slot.bytes))));
         let smaller = || {
-            find(&|slot| can_grow(slot) && facts.holds(&slot.bytes.at_most(&bytes)))
+            find(&|slot| can_grow(slot) && facts.holds_quickly(&slot.bytes.at_most(&bytes)))
                 .or_else(|| find(&can_grow))
         };
         let slot = match fitting.or_else(smaller) {
