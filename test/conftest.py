@@ -7,6 +7,8 @@ import pytest
 
 import binaries
 
+pytest_plugins = ["cuda_drivers"]
+
 
 @pytest.fixture
 def compile_model(tmp_path):

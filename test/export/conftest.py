@@ -11,12 +11,13 @@ def fixed_seed():
 
 
 @pytest.fixture
-def build_plain(tmp_path, compile_model):
-    """build_plain(model, example, dynamic_shapes, *options) gives a `Compiled`."""
+def build_plain(tmp_path, compile_model, gpu):
+    """build_plain(model, example, dynamic_shapes, *options) gives a `Compiled`, for the CPU and a GPU."""
 
-    def build(model, example, dynamic=None, *options, decomposed=False):
+    def build(model, example, dynamic=None, *options, decomposed=False, on_gpu=True):
         path = save(model, example, dynamic, tmp_path / "model.pt2", decomposed)
-        return Compiled(model, compile_model(path, *options))
+        gpu_artifact = compile_model(path, *options, "--target=sm_75") if on_gpu else None
+        return Compiled(model, compile_model(path, *options), gpu_artifact)
 
     return build
 
@@ -24,4 +25,5 @@ def build_plain(tmp_path, compile_model):
 @pytest.fixture(params=["plain", "decomposed"])
 def build(request, build_plain):
     """Like `build_plain`, once for each form of export."""
-    return lambda *arguments: build_plain(*arguments, decomposed=request.param == "decomposed")
+    decomposed = request.param == "decomposed"
+    return lambda *arguments: build_plain(*arguments, decomposed=decomposed, on_gpu=not decomposed)

@@ -42,8 +42,8 @@ def key_text(key):
 
 
 class Compiled:
-    def __init__(self, model, artifact: Path):
-        self.model, self.artifact = model, artifact
+    def __init__(self, model, artifact: Path, gpu_artifact: Path | None = None):
+        self.model, self.artifact, self.gpu_artifact = model, artifact, gpu_artifact
 
     def run(self, *calls):
         """The results of each call, made in one process so that state carries over."""
@@ -56,6 +56,8 @@ class Compiled:
         return [dict(np.load(folder / f"{number}.out.npz")) for number in range(len(calls))]
 
     def check(self, *calls):
+        if self.gpu_artifact:
+            Compiled(self.model, self.gpu_artifact).check(*calls)
         model = copy.deepcopy(self.model)
         for number, (arguments, actual) in enumerate(zip(calls, self.run(*calls), strict=True)):
             with torch.no_grad():

@@ -8,4 +8,5 @@ import pytest
 def test_architecture(name, build_plain):
     kind, settings = architectures.ARCHITECTURES[name]
     calls = [tuple(kind.feed(*sizes).values()) for sizes in kind.sizes]
-    build_plain(architectures.build(name, kind, settings), calls[0], kind.dynamic_shapes()).check(*calls)
+    model = architectures.build(name, kind, settings)
+    build_plain(model, calls[0], kind.dynamic_shapes(), on_gpu=False).check(*calls)
