@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use dynopt_shapes::{Claim, Constraint, Expr, Facts, ReasoningLog, Truth};
+use dynopt_shapes::{Claim, Constraint, Expr, Facts, ReasoningLog};
 
 use crate::ir::{Block, Op};
 use crate::{Diagnostic, Function, Kind, Result, TensorType};
@@ -79,11 +79,14 @@ impl Scope {
     }
 
     pub fn assume(&mut self, claim: &Claim) -> Result<()> {
-        match self.facts.prove(claim) {
-            Truth::True => Ok(()),
-            Truth::False => Err(Diagnostic::error(format!("{claim} can never hold"))),
-            Truth::Unknown => self.facts.assume(claim).map_err(Diagnostic::error),
+        // Every pass comes past each assert, so this is no place for a long search for a proof.
+        if self.facts.holds_quickly(claim) {
+            return Ok(());
         }
+        if self.facts.holds_quickly(&claim.negated()) {
+            return Err(Diagnostic::error(format!("{claim} can never hold")));
+        }
+        self.facts.assume(claim).map_err(Diagnostic::error)
     }
 
     /// Whether two shapes are proved to be equal.

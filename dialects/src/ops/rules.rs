@@ -95,12 +95,7 @@ impl Kind {
                 Ok(Rule::new(*element, "* -> *"))
             }
             Self::Broadcast(shape) => broadcast(&operands[0], shape, facts),
-            Self::Reshape(shape) => {
-                let input = &operands[0];
-                let count = |shape: &[Expr]| facts.simplify(&Expr::product(shape));
-                let rule = Rule::sized(input.element, &Axes::of(input).all_marked("^").text(), shape);
-                Ok(rule.needs(count(&input.shape).equals(count(shape)), "must keep the number of elements"))
-            }
+            Self::Reshape(shape) => Ok(reshape(&operands[0], shape, facts)),
             Self::Transpose(order) => transpose(&operands[0], order),
             Self::Slice { axis, start, size, step } => slice(&operands[0], *axis, start, size, *step),
             Self::Window { axis, size, stride, dilation } => window(&operands[0], *axis, size, *stride, *dilation),
@@ -262,6 +257,25 @@ fn broadcast(input: &TensorType, shape: &[Expr], facts: &Facts) -> Result<Rule> 
         }
     }
     Ok(rule)
+}
+
+/// A size that merges axes is written as their product, which needs no proof that it is not negative.
+fn reshape(input: &TensorType, shape: &[Expr], facts: &Facts) -> Rule {
+    let count = |shape: &[Expr]| facts.simplify(&Expr::product(shape));
+    let (axes, rank) = (Axes::of(input).all_marked("^"), input.shape.len());
+    let (mut rule, mut result) = (Rule::new(input.element, ""), Axes(Vec::new()));
+    for (axis, size) in shape.iter().enumerate() {
+        let mut runs = (0..rank).flat_map(|first| (first + 2..=rank).map(move |end| first..end));
+        let is_simple = size.as_int().is_some() || size.as_dim().is_some();
+        if let Some(run) = runs.find(|run| !is_simple && count(&input.shape[run.clone()]) == *size) {
+            result.0.push(format!("({})", axes.0[run].join(" ")));
+        } else {
+            result.0.push(format!("{{size{axis}}}"));
+            rule = rule.with(&format!("size{axis}"), size).needs(size.at_least(0), "cannot give a negative size");
+        }
+    }
+    rule.annotation = format!("{} -> {}", axes.text(), result.text());
+    rule.needs(count(&input.shape).equals(count(shape)), "must keep the number of elements")
 }
 
 fn transpose(input: &TensorType, order: &[usize]) -> Result<Rule> {
