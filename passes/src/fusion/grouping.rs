@@ -11,15 +11,22 @@ use super::rows::{RowSplits, axes_kept_by_broadcast, folds_rows};
 
 /// An op is computed at most this many times in its group: a norm reads its input three times.
 const MOST_PATHS: usize = 3;
-/// Keeps kernels quick to compile, and the emitter's recursion shallow.
-const MOST_OPS: usize = 200;
+/// Counted by [`Group::weight`]. Keeps kernels quick to compile, and their arguments few.
+const MOST_WEIGHT: usize = 300;
+/// How far past a matrix product to look for its epilogue.
+const EPILOGUE_REACH: usize = 200;
+/// Each reshape of rearranged elements can multiply the size of their index.
+pub(super) const MOST_RESHAPES: usize = 4;
 
+#[derive(Default)]
 pub(super) struct Group<'c> {
     /// From the root, whose result the group stores, backwards.
     pub ops: Vec<Op<'c>>,
     pub row_axes: Option<usize>,
     /// The splits under which an op has one element for each row.
     row_splits: HashMap<Op<'c>, RowSplits>,
+    /// The operands of its ops, which is also a bound on its own.
+    weight: usize,
     has_anchor: bool,
     has_reduction: bool,
 }
@@ -42,7 +49,9 @@ struct Access<'c> {
     is_linear: bool,
     /// An element may be read many times.
     repeats: bool,
-    rows: RowSplits,
+/// Reshapes on the way, not counting those that only regroup the axes of the root.
+reshapes: usize,
+rows: RowSplits,
 }
 
 struct Sweep<'c, 's> {
@@ -89,7 +98,7 @@ fn keeps_order(kind: &Kind) -> bool {
 fn end_of_epilogue<'c>(matmul: Op<'c>, later: impl Iterator<Item = Op<'c>>) -> Value<'c> {
     let mut end = matmul.result();
     let mut waiting: HashSet<_> = end.users().into_iter().collect();
-    for op in later.take(MOST_OPS) {
+    for op in later.take(EPILOGUE_REACH) {
         if !waiting.remove(&op) {
             continue;
         }
@@ -122,12 +131,9 @@ impl<'c> Sweep<'c, '_> {
                 group: self.groups.len(),
                 path: (None, 0),
                 is_linear: true,
-                repeats: false,
-                rows,
-            }];
-            let (row_splits, has_anchor, has_reduction) = (HashMap::new(), false, false);
-            self.groups.push(Group { ops: vec![op], row_axes: None, row_splits, has_anchor, has_reduction });
-        }
+                repeats: false, reshapes: 0, rows }];
+            self.groups.push(Group { ops: vec![op], ..Group::default() });
+}
         for access in &accesses {
             let ops = &mut self.groups[access.group].ops;
             if ops.last() != Some(&op) {
@@ -139,13 +145,14 @@ impl<'c> Sweep<'c, '_> {
         let splits = if is_per_row { self.shared_splits(op, &accesses, facts) } else { RowSplits::NONE };
         let group = &mut self.groups[accesses[0].group];
         group.row_splits.insert(op, splits);
+group.weight += if is_free(kind) { 0 } else { op.operands().len() };
         group.has_anchor |= is_anchor(kind);
         group.has_reduction |= matches!(kind, Kind::Reduce { .. });
         if let Some(axes) = row_axes {
             group.row_axes = Some(axes);
             // It runs once for each row, however many accesses read it.
             accesses =
-                vec![Access { path: (None, 0), repeats: false, rows: RowSplits::only(axes), ..accesses[0] }];
+                vec![Access { path: (None, 0), repeats: false, reshapes: 0, rows: RowSplits::only(axes), ..accesses[0] }];
         }
         for (number, operand) in op.operands().into_iter().enumerate() {
             if operand.producer().is_some_and(|producer| producer.block() != op.block()) {
@@ -163,11 +170,10 @@ impl<'c> Sweep<'c, '_> {
 
     fn may_join(&self, op: Op<'c>, kind: &Kind, accesses: &[Access<'c>], facts: &Facts) -> bool {
         if is_free(kind) {
-            return !kind.is_view()
-                || accesses.iter().all(|access| self.groups[access.group].ops.len() < 4 * MOST_OPS);
-        }
+            return !matches!(kind, Kind::Reshape(_)) || accesses.iter().all(|access| access.reshapes < MOST_RESHAPES);
+}
         let group = &self.groups[accesses[0].group];
-        if accesses.iter().any(|access| access.group != accesses[0].group) || group.ops.len() >= MOST_OPS {
+        if accesses.iter().any(|access| access.group != accesses[0].group) || group.weight >= MOST_WEIGHT {
             return false;
         }
         let is_plain = !group.has_anchor && !group.has_reduction;
@@ -220,7 +226,8 @@ impl<'c> Sweep<'c, '_> {
         facts: &Facts,
     ) -> Access<'c> {
         if keeps_order(kind) {
-            return access;
+            let is_counted = matches!(kind, Kind::Reshape(_)) && !access.is_linear;
+            return Access { reshapes: access.reshapes + usize::from(is_counted), ..access };
         }
         let count = self.paths.len();
         let path = (Some(op), *self.paths.entry(access.path).or_insert(count));
@@ -237,7 +244,7 @@ impl<'c> Sweep<'c, '_> {
             _ => (false, None),
         };
         let rows = kept.map_or(RowSplits::NONE, |kept| access.rows.within(&kept, &result, facts));
-        Access { group: access.group, path, is_linear: false, repeats: access.repeats || repeats, rows }
+        Access { path, is_linear: false, repeats: access.repeats || repeats, rows, ..access }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Gives matrix products and attention their operands in layouts that their kernels read at full speed.
+//! Gives matrix products, attention and long concats their operands in forms that their kernels read well.
 
 use std::collections::HashMap;
 
@@ -7,12 +7,16 @@ use dynopt_dialects::{Builder, Function, Kind, Result, rewrite};
 use dynopt_shapes::Facts;
 
 use super::Stored;
+use super::grouping::MOST_RESHAPES;
 use crate::index::{Index, Indexing, Variation, view_chain};
 use crate::panels::{Runs, pack, panel_width, panels_of, unpack};
 use crate::{PassContext, remove_dead_code};
 
 /// Shorter runs of a convolution's window are not worth a visit of the matrix kernel each.
 const SHORTEST_RUN: i64 = 8;
+
+/// A concat tries each of its parts for each element, so a longer one is done in rounds.
+const MOST_PARTS: usize = 32;
 
 /// Returns the values that must be in memory for that.
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
@@ -26,6 +30,12 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
         {
             operands[0] = left;
             stored.insert(between);
+        }
+        if let Some(kind @ Kind::Concat { .. }) = op.kind() {
+            while operands.len() > MOST_PARTS {
+                operands = operands.chunks(MOST_PARTS).map(|parts| builder.build(kind.clone(), parts)).collect::<Result<_>>()?;
+                stored.extend(&operands);
+            }
         }
         match op.kind().filter(|_| !unit.is_gpu) {
             Some(Kind::Matmul) if panels_of(operands[1], unit, builder.facts()).is_none() => {
@@ -73,14 +83,23 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
     Ok(stored)
 }
 
+/// As much of a view chain as one group may hold.
+fn readable_chain(value: Value<'_>) -> Vec<Value<'_>> {
+    let mut chain = view_chain(value);
+    let is_reshape = |link: &usize| chain[*link].producer().is_some_and(|op| op.name() == "dyn.reshape");
+    let end = (0..chain.len()).filter(is_reshape).nth(MOST_RESHAPES).map_or(chain.len(), |link| link + 1);
+    chain.truncate(end);
+    chain
+}
+
 /// The value furthest behind `operand` that, if stored, lets it be read well.
 fn deepest<'c>(
     operand: Value<'c>,
     stored: &Stored<'c>,
     reads_well: impl Fn(&[Value<'c>]) -> bool,
 ) -> Value<'c> {
-    let chain = view_chain(operand);
-    let end = chain.iter().position(|value| stored.contains(value)).unwrap_or(chain.len() - 1);
+    let chain = readable_chain(operand);
+let end = chain.iter().position(|value| stored.contains(value)).unwrap_or(chain.len() - 1);
     chain[(1..=end).rev().find(|&last| reads_well(&chain[..=last])).unwrap_or(0)]
 }
 
@@ -101,7 +120,7 @@ fn with_channels_last<'c>(
     builder: &mut Builder<'c>,
     windows: Value<'c>,
 ) -> Result<Option<(Value<'c>, Value<'c>)>> {
-    let chain = view_chain(windows);
+    let chain = readable_chain(windows);
     let (&image, views) = chain.split_last().expect("a chain is not empty");
     if views.len() < 2
         || !has_windows(views)
@@ -146,7 +165,7 @@ fn is_dense(chain: &[Value<'_>], axis: usize, facts: &Facts) -> bool {
 
 /// The attention kernel has one query in each lane.
 fn suits_queries(mask: Value<'_>, facts: &Facts) -> bool {
-    matches!(stride(&view_chain(mask), mask.rank() - 2, facts), Some(0 | 1))
+    matches!(stride(&readable_chain(mask), mask.rank() - 2, facts), Some(0 | 1))
 }
 
 /// The same mask, by way of its transpose, which is returned too. A broadcast stays outside.
