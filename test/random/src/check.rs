@@ -28,7 +28,7 @@ pub const GRAPH_PASSES: [(&str, FunctionPass); 6] = [
 pub enum Subject<'a> {
     /// The interpreter, after these passes.
     Passes(&'a [(&'a str, FunctionPass)]),
-    /// Code for this CPU.
+    /// Code for this CPU or GPU.
     Compiled(&'a str),
 }
 

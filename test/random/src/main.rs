@@ -24,7 +24,7 @@ struct Arguments {
     /// Keep only the result with this number
     #[arg(long)]
     only_result: Option<usize>,
-    /// Compile for this CPU; the default is one for each vector width that this machine runs
+    /// Compile for this CPU, or a GPU such as sm_80; the default is a CPU of each vector width that this machine runs
     #[arg(long)]
     cpu: Vec<String>,
     /// Test the graph-level passes, together and one alone, in place of compiled code

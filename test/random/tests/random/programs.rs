@@ -6,6 +6,7 @@ use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Function, Kind, MapFn, Result};
 use dynopt_passes::PassContext;
 use dynopt_random_test::{Coverage, GRAPH_PASSES, Recipe, Subject, check, host_cpus};
+use dynopt_simulator::{Driver, in_child};
 
 fn recipe(seed: u64) -> Recipe {
     Recipe { seed, steps: 8, most_elements: 1500, only_result: None }
@@ -33,6 +34,11 @@ fn graph_passes_keep_results() {
 fn compiled_code_agrees_with_the_interpreter() {
     let cpus = host_cpus();
     sweep(1000..1060, |seed| vec![Subject::Compiled(cpus[seed % cpus.len()])]);
+}
+
+#[test]
+fn gpu_code_agrees_with_the_interpreter() {
+    in_child(Driver::any().environment(), || sweep(2000..2040, |_| vec![Subject::Compiled("sm_75")]));
 }
 
 fn swap_subtractions(function: Function<'_>, _: &mut PassContext) -> Result<()> {
