@@ -147,14 +147,6 @@ impl<'c> Builder<'c> {
         if unchanged { Ok(input) } else { self.build(Kind::Transpose(order.to_vec()), &[input]) }
     }
 
-    /// Exchanges the last two axes of a tensor that has them.
-    pub fn transpose_matrices(&mut self, input: Value<'c>) -> Result<Value<'c>> {
-        let rank = input.rank();
-        let mut order: Vec<_> = (0..rank).collect();
-        order.swap(rank - 2, rank - 1);
-        self.transpose(input, &order)
-    }
-
     pub fn slice(&mut self, input: Value<'c>, axis: usize, start: Expr, size: Expr) -> Result<Value<'c>> {
         let is_whole = start.as_int() == Some(0) && input.shape().get(axis).is_some_and(|all| self.facts().equal(all, &size));
         if is_whole { Ok(input) } else { self.build(Kind::Slice { axis, start, size, step: 1 }, &[input]) }

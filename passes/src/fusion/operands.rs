@@ -1,13 +1,14 @@
-//! Gives matrix products, attention and long concats their operands in forms that their kernels read well.
+//! Gives matrix products, convolutions, attention and long concats their operands in forms that their kernels read well.
 
 use std::collections::HashMap;
 
-use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Builder, Function, Kind, Result, rewrite};
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Builder, Function, Kind, MapFn, Result, rewrite};
 use dynopt_shapes::Facts;
 
 use super::Stored;
 use super::grouping::MOST_RESHAPES;
+use super::rows::reads_windows;
 use crate::index::{Index, Indexing, Variation, view_chain};
 use crate::panels::{Runs, pack, panel_width, panels_of, unpack};
 use crate::{PassContext, remove_dead_code};
@@ -43,8 +44,13 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
                 let panels = pack(builder, operands[1], panel_width(unit, op.result().element(), &columns))?;
                 operands[1] = unpack(builder, panels, &columns)?;
             }
-            Some(Kind::Attention(_))
-                if operands.len() == 4 && !suits_queries(operands[3], builder.facts()) =>
+            // Its vectors run along the channels.
+            Some(Kind::Map(MapFn::Mul)) if let Some(filter) = depthwise_filter(op, operands[1]) => {
+                let (filter, between) = with_axis_last(builder, filter, 0)?;
+                operands[1] = builder.broadcast(filter, &op.result().shape())?;
+                stored.insert(between);
+            }
+            Some(Kind::Attention(_)) if operands.len() == 4 && !suits_queries(operands[3], builder.facts()) =>
             {
                 let key = (op.block(), operands[3]);
                 if !transposed_masks.contains_key(&key) {
@@ -137,15 +143,28 @@ fn with_channels_last<'c>(
         return Ok(None);
     };
 
-    let (mut there, mut back): (Vec<_>, Vec<_>) = ((0..image.rank()).collect(), (0..image.rank()).collect());
-    there[channels..].rotate_left(1);
-    back[channels..].rotate_right(1);
-    let between = builder.transpose(image, &there)?;
-    let mut shown = builder.transpose(between, &back)?;
-    for view in views.iter().rev() {
+    let (mut shown, between) = with_axis_last(builder, image, channels)?;
+for view in views.iter().rev() {
         shown = builder.build(view.definition().expect("a view is a dyn op").0, &[shown])?;
     }
     Ok(Some((shown, between)))
+}
+
+/// The same value by way of one that has `axis` last, which is returned too.
+fn with_axis_last<'c>(builder: &mut Builder<'c>, value: Value<'c>, axis: usize) -> Result<(Value<'c>, Value<'c>)> {
+    let (mut there, mut back): (Vec<_>, Vec<_>) = ((0..value.rank()).collect(), (0..value.rank()).collect());
+    there[axis..].rotate_left(1);
+    back[axis..].rotate_right(1);
+    let between = builder.transpose(value, &there)?;
+    Ok((builder.transpose(between, &back)?, between))
+}
+
+/// For a factor that is the filter of a depthwise convolution, `[channels, kernel...]`: the filter.
+fn depthwise_filter<'c>(product: Op<'c>, factor: Value<'c>) -> Option<Value<'c>> {
+    let (Kind::Broadcast(_), operands) = factor.definition()? else { return None };
+    let [sum] = product.result().users()[..] else { return None };
+    let Kind::Reduce { axes, .. } = sum.kind()? else { return None };
+    (reads_windows(sum) && operands[0].rank() == axes.len() + 1).then_some(operands[0])
 }
 
 /// The distance in memory between neighbours along an axis.
@@ -174,7 +193,6 @@ fn transpose_twice<'c>(builder: &mut Builder<'c>, mask: Value<'c>) -> Result<(Va
         Some((Kind::Broadcast(_), operands)) if operands[0].rank() >= 2 => operands[0],
         _ => mask,
     };
-    let between = builder.transpose_matrices(small)?;
-    let restored = builder.transpose_matrices(between)?;
+    let (restored, between) = with_axis_last(builder, small, small.rank() - 2)?;
     Ok((builder.broadcast(restored, &mask.shape())?, between))
 }

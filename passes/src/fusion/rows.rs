@@ -70,7 +70,7 @@ pub(super) fn folds_rows(op: Op<'_>, kind: &Kind) -> bool {
     is_trailing && !shape[kept..].iter().all(is_short) && !reads_windows(op)
 }
 
-fn reads_windows(reduction: Op<'_>) -> bool {
+pub(super) fn reads_windows(reduction: Op<'_>) -> bool {
     let mut pending = reduction.operands();
     let mut budget = 16;
     while let Some((kind, operands)) =
