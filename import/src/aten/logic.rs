@@ -47,8 +47,6 @@ pub const OPS: &[Entry] = &[
         Ok(call.emit.tensor(1, x.element()).zip(MapFn::Copysign, x).lt(0))
     }),
     op("isclose", is_close),
-    number("allclose", |call| Ok(Operand::Runtime(is_close(call)?.flatten()?.all(&[0])?))),
-    number("equal", equal),
     op("isin.Tensor_Tensor isin.Tensor_Scalar isin.Scalar_Tensor", is_in),
     op("where.self where.ScalarSelf where.ScalarOther where.Scalar", |call| {
         Ok(call.tensor("condition")?.select(call.operand("self")?, call.operand("other")?))
@@ -77,21 +75,6 @@ fn is_close<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let allowed = (b.to_float() * call.or("rtol", 1e-5)?).abs() + call.or("atol", 1e-8)?;
     let is_close = a.eq(b) | (error.is_finite() & error.le(allowed));
     Ok(if call.or("equal_nan", false)? { is_close | (a.is_nan() & b.is_nan()) } else { is_close })
-}
-
-/// Tensors of different shapes are unequal, which may show only at run time.
-fn equal<'e>(call: &Call<'e>) -> Result<Operand<'e>> {
-    let (mut a, mut b) = (call.input()?, call.tensor("other")?);
-    if a.rank() != b.rank() {
-        return Ok(false.into());
-    }
-    let mut is_same_shape = Vec::new();
-    for axis in a.all_axes() {
-        is_same_shape.push(a.size(axis).equals(b.size(axis)));
-        let shared = a.size(axis).minimum(b.size(axis));
-        (a, b) = (a.narrow(axis, 0, &shared)?, b.narrow(axis, 0, &shared)?);
-    }
-    Ok(Operand::Runtime(a.eq(b).all(&a.all_axes())? & Claim::And(is_same_shape)))
 }
 
 fn is_in<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

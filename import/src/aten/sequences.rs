@@ -30,7 +30,6 @@ pub const OPS: &[Entry] = &[
     op("tril_indices", |call| triangle(call, MapFn::Le)),
     op("triu_indices", |call| triangle(call, MapFn::Ge)),
     op("cartesian_prod", cartesian_product),
-    op("combinations", combinations),
     op("vander linalg_vander", vandermonde),
 ];
 
@@ -93,21 +92,6 @@ fn cartesian_product<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         [only] => Ok(*only),
         columns => call.emit.stack(columns, 1),
     }
-}
-
-fn combinations<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    const MAX_LENGTH: i64 = 16;
-    let (emit, x, length) = (call.emit, call.input()?, call.or("r", 2)?);
-    ensure!((0..=MAX_LENGTH).contains(&length), "r must be from 0 to {MAX_LENGTH}");
-    if length == 0 {
-        return Ok(emit.iota(0)?.cast(x.element()));
-    }
-    let in_order = if call.or("with_replacement", false)? { MapFn::Le } else { MapFn::Lt };
-    let columns = grid_columns(&vec![emit.iota(x.count())?; length as usize])?;
-    let all = emit.full(&columns[0].shape(), true, Element::Bool)?;
-    let is_kept = columns.windows(2).fold(all, |so_far, pair| so_far & pair[0].zip(in_order, pair[1]));
-    let count = emit.new_dim(is_kept.cast(Element::I64).sum(&[0])?, Some(all.count()))?;
-    x.gather(&[emit.stack(&columns, 1)?.gather(&[first_true_positions(is_kept, &count)?], false)?], false)
 }
 
 fn vandermonde<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

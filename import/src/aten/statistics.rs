@@ -1,4 +1,4 @@
-//! Variances, covariances and histograms.
+//! Variances and histograms.
 
 use super::prelude::*;
 use super::reductions::{fold, folded_axes, keep_if_asked};
@@ -9,12 +9,6 @@ pub const OPS: &[Entry] = &[
     }),
     many("std std.dim std.correction std_mean std_mean.dim std_mean.correction", |call| {
         spread(call, Tensor::sqrt)
-    }),
-    op("cov", |call| as_result(call, covariance(call)?)),
-    op("corrcoef", |call| {
-        let covariance = covariance(call)?;
-        let deviations = super::views::diagonal_of(covariance, 0, 1, 0.into())?.sqrt();
-        as_result(call, (covariance / deviations.unsqueeze(1)? / deviations).clamp(-1, 1))
     }),
     op("histc", histogram),
 ];
@@ -28,31 +22,6 @@ fn spread<'e>(call: &Call<'e>, finish: fn(Tensor<'e>) -> Tensor<'e>) -> Result<V
     let freedom = (call.emit.tensor(x.count_along(&axes), x.element()) - correction).maximum(0);
     let spread = finish((centred * centred).sum(&axes)? / freedom).cast(input.element());
     Ok(vec![keep_if_asked(call, spread)?, fold(call, Tensor::mean)?])
-}
-
-/// Of the input's rows, as a matrix even if there is only one.
-fn covariance<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let x = super::views::with_rank(call.input()?, 2)?.to_float().widen();
-    let ones = call.emit.full(&[x.size(1)], 1, x.element())?;
-    let weights_of = |name| Ok(call.or(name, ones)?.cast(x.element()));
-    let (frequencies, reliabilities) = (weights_of("fweights")?, weights_of("aweights")?);
-    call.emit.require(frequencies.ge(0) & reliabilities.ge(0), "weights must not be negative")?;
-    let weights = frequencies * reliabilities;
-    let total = weights.sum(&[0])?;
-    let freedom = total - (weights * reliabilities).sum(&[0])? * call.or("correction", 1.0)? / total;
-    let freedom = if call.has("aweights") { freedom } else { total - call.or("correction", 1.0)? };
-    let centred = x - ((x * weights).sum(&[1])? / total).unsqueeze(1)?;
-    Ok(centred.matmul((centred * weights).transpose_matrices()?)? / freedom.maximum(0))
-}
-
-/// PyTorch gives a scalar for one variable.
-fn as_result<'e>(call: &Call<'e>, matrix: Tensor<'e>) -> Result<Tensor<'e>> {
-    let is_scalar = call.emit.decide(
-        &matrix.size(0).equals(1),
-        false,
-        "a single variable gives a result of another rank",
-    )?;
-    Ok(if is_scalar { matrix.reshape(&[])? } else { matrix }.cast(call.result_element(0)?))
 }
 
 fn histogram<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
