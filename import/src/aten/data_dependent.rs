@@ -108,16 +108,16 @@ fn repeat_interleave<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
 
 /// The order that sorts the rows of a matrix: a stable sort by each column, from the last.
 fn row_order(rows: Tensor<'_>) -> Result<Tensor<'_>> {
-    const MAX_COLUMNS: i64 = 256;
-    let Some(columns) = rows.size(1).as_int().filter(|&columns| columns <= MAX_COLUMNS) else {
-        bail!("the slices that are compared must have a static size of at most {MAX_COLUMNS} elements")
-    };
-    let mut order = rows.emit.iota(rows.size(0))?;
-    for column in (0..columns).rev() {
-        let keys = rows.at(1, column)?.gather(&[order], false)?;
-        order = order.gather(&[rows.emit.build(Kind::Argsort { descending: false }, &[keys])?], false)?;
+    let (emit, columns) = (rows.emit, rows.size(1));
+    let argsort = |keys| emit.build(Kind::Argsort { descending: false }, &[keys]);
+    if columns.as_int() == Some(1) {
+        return argsort(rows.squeeze(1)?);
     }
-    Ok(order)
+    let order = emit.repeat(&columns, &[emit.iota(rows.size(0))?], |turn, order| {
+        let keys = rows.gather(&[order[0], Operand::from(&columns - 1) - turn], false)?;
+        Ok(vec![order[0].gather(&[argsort(keys)?], false)?])
+    })?;
+    Ok(order[0])
 }
 
 /// The distinct slices, which of them each slice is, and how often each occurs.

@@ -36,6 +36,7 @@ pub const OPS: &[Entry] = &[
     op("fliplr", |call| call.input()?.flip(1)),
     op("flipud", |call| call.input()?.flip(0)),
     op("roll", roll),
+    op("fft_fftshift fft_ifftshift", roll_by_half),
     many("meshgrid meshgrid.indexing", meshgrid),
 ];
 
@@ -79,12 +80,21 @@ fn roll<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     ensure!(shifts.len() == dims.len(), "there must be one shift for each dim");
     for (shift, dim) in shifts.iter().zip(dims) {
         let axis = x.axis(dim)?;
-        let length = x.size(axis);
-        let wrapped = call.emit.signed_size_of(shift)?.modulo(length.maximum(1));
-        let kept = &length - &wrapped;
-        x = call.emit.concat(&[x.narrow(axis, &kept, wrapped)?, x.narrow(axis, 0, kept)?], axis)?;
+        x = rotated(x, axis, call.emit.signed_size_of(shift)?.modulo(x.size(axis).maximum(1)))?;
     }
     x.reshape(&input.shape())
+}
+
+/// Moves the last `wrapped` elements of an axis to its front.
+fn rotated(x: Tensor<'_>, axis: usize, wrapped: Expr) -> Result<Tensor<'_>> {
+    let kept = x.size(axis) - &wrapped;
+    x.emit.concat(&[x.narrow(axis, &kept, wrapped)?, x.narrow(axis, 0, kept)?], axis)
+}
+
+fn roll_by_half<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (x, rounds_up) = (call.input()?, i64::from(call.name() == "fft_ifftshift"));
+    let axes = call.optional::<Vec<i64>>("dim")?.map_or(Ok(x.all_axes()), |dims| x.axes(&dims))?;
+    axes.into_iter().try_fold(x, |x, axis| rotated(x, axis, (x.size(axis) + rounds_up).floor_div(2)))
 }
 
 fn meshgrid<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {

@@ -44,8 +44,8 @@ pub const OPS: &[Entry] = &[
     }),
     op("poisson_nll_loss", poisson),
     op("margin_ranking_loss", |call| {
-        let [first, second, target] = working(call, ["input1", "input2", "target"])?;
-        reduced(call, (call.or("margin", 0.0)? - target * (first - second)).maximum(0))
+        let (first, second, target) = (call.input()?.widen(), call.tensor("input2")?, call.tensor("target")?);
+        reduced(call, (-target * (first - second) + call.or("margin", 0.0)?).maximum(0))
     }),
     op("hinge_embedding_loss", |call| {
         let [x, target] = working(call, ["self", "target"])?;
@@ -115,15 +115,15 @@ fn poisson<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
 
 fn cosine_embedding<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     const EPSILON: f64 = 1e-12;
-    let [a, b, target] = working(call, ["input1", "input2", "target"])?;
-    let dot = |a: Tensor<'e>, b: Tensor<'e>| (a * b).sum(&[target.rank()]);
+    let (a, b, target) = (call.input()?.widen(), call.tensor("input2")?.widen(), call.tensor("target")?);
+    let dot = |a: Tensor<'e>, b: Tensor<'e>| (a * b).to_float().sum(&[target.rank()]);
     let cosine = dot(a, b)? / ((dot(a, a)? + EPSILON) * (dot(b, b)? + EPSILON)).sqrt();
     let apart = (cosine - call.or("margin", 0.0)?).maximum(0);
     reduced(call, target.eq(1).select(1.0 - cosine, target.eq(-1).select(apart, 0)))
 }
 
 fn triplet_margin<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let [anchor, positive, negative] = working(call, ["anchor", "positive", "negative"])?;
+    let (anchor, positive, negative) = (call.input()?, call.tensor("positive")?, call.tensor("negative")?);
     let mut far = pairwise_distance(call, anchor, negative)?;
     if call.or("swap", false)? {
         far = far.minimum(pairwise_distance(call, positive, negative)?);
