@@ -102,6 +102,16 @@ def test_guards_against_size_one_can_be_ignored(build_plain):
     build_plain(model, example, dynamic, "--ignore-size-one-guards").check(shortest)
 
 
+def test_a_guard_that_fails_only_at_size_one_can_be_waived(build_plain):
+    def model(x):
+        return x * (2 if x.numel() != x.shape[1] + 5 else 3)
+
+    compiled = build_plain(model, (randn(3, 4),), ({0: ANY, 1: ANY},), "--ignore-size-one-guards")
+    assert compiled.run((torch.ones(6, 1),))[0]["out0"].tolist() == [[2.0]] * 6
+    with pytest.raises(ToolError, match="!="):
+        compiled.run((randn(2, 5),))
+
+
 def test_a_dynamic_size_is_never_taken_for_a_broadcast_or_a_squeeze(build_plain):
     compiled = build_plain(lambda x: x.squeeze(0) * 2, (randn(3, 2),), ({0: ANY},))
     compiled.check((randn(5, 2),))

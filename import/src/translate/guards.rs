@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use dynopt_dialects::{Diagnostic, Element, Result};
-use dynopt_shapes::{Claim, Comparison};
+use dynopt_shapes::{Claim, Comparison, Expr};
 
 use super::{Arg, FromArg};
 use crate::Options;
@@ -29,7 +29,10 @@ impl<'e> Guards<'e> {
             match self.emit.settle(self.evaluate(&guard)).map_err(in_guard)? {
                 Operand::Bool(claim) if self.emit.holds(&claim) => {}
                 Operand::Bool(claim) => {
-                    let claim = self.simplified(claim);
+                    let mut claim = self.simplified(claim);
+                    if options.ignore_size_one_guards {
+                        claim = waived_at_size_one(claim);
+                    }
                     self.emit.builder().scope.assume(&claim).map_err(in_guard)?;
                     assumptions.push(claim);
                 }
@@ -109,6 +112,13 @@ fn reads_layout(expression: &Python) -> bool {
         }
         _ => false,
     }
+}
+
+/// Comparing strides leaves guards such as `batch*length != length`, which fail only where a dim is 0 or 1.
+fn waived_at_size_one(claim: Claim) -> Claim {
+    let Claim::Compare(Comparison::Ne, ..) = claim else { return claim };
+    let small_dims = claim.dims().into_iter().map(|dim| Expr::dim(&dim).at_most(1));
+    Claim::Or(small_dims.chain([claim]).collect())
 }
 
 fn only_excludes_one(guard: &Python) -> bool {
