@@ -10,7 +10,7 @@ use melior::ir::r#type::FunctionType;
 use melior::ir::{Attribute, Location};
 
 use crate::ir::{Attr, Block, Op, TextAttribute, Value, text_attribute, text_attribute_body};
-use crate::{Diagnostic, Result, TensorType};
+use crate::{Array, Diagnostic, Result, TensorType};
 
 const DIMS: &str = "dyn.dims";
 const ASSUME: &str = "dyn.assume";
@@ -103,6 +103,8 @@ impl<'c> Function<'c> {
     pub const NAME: &'static str = "dyn.name";
     /// On an input: it keeps its value between calls, and starts as the weight with this key.
     pub const STATE: &'static str = "dyn.state";
+    /// On a scalar input: its value when the caller gives none.
+    pub const DEFAULT: &'static str = "dyn.default";
     /// On a result: it is the new value of the input with this number.
     pub const UPDATES: &'static str = "dyn.updates";
 
@@ -174,6 +176,11 @@ impl<'c> Function<'c> {
 
     pub fn input_name(self, index: usize) -> String {
         self.input_attribute(index, Self::NAME).unwrap_or_else(|| format!("arg{index}"))
+    }
+
+    /// The bits of the input's default value.
+    pub fn input_default(self, index: usize) -> Option<u64> {
+        self.input_attribute::<Array>(index, Self::DEFAULT).map(|value| value.bits_at(0))
     }
 
     pub fn input_attribute<T: Attr<'c>>(self, index: usize, key: &str) -> Option<T> {

@@ -77,17 +77,20 @@ impl fmt::Display for Input {
 }
 
 impl Manifest {
-    /// The position in `names` of each user input. Other names matter only to explain a missing input.
-    pub fn find_inputs(&self, names: &[&str]) -> Result<Vec<usize>, InputError> {
+    /// The position in `names` of each user input; `None` for one that is left to its default. Other names matter
+    /// only to explain a missing input.
+    pub fn find_inputs(&self, names: &[&str]) -> Result<Vec<Option<usize>>, InputError> {
         let position = |input: &Input| names.iter().position(|name| *name == input.name);
-        self.user_inputs().map(position).collect::<Option<_>>().ok_or_else(|| {
-            let missing = self.user_inputs().filter(|input| position(input).is_none());
-            let unused = names.iter().filter(|&&name| self.user_inputs().all(|input| input.name != name));
-            InputError::Missing {
-                missing: missing.map(|input| input.name.clone()).collect(),
-                unused: unused.map(|name| name.to_string()).collect(),
-                expected: self.user_inputs().map(Input::to_string).collect(),
-            }
+        let missing = self.user_inputs().filter(|input| position(input).is_none() && input.default.is_none());
+        let missing: Vec<_> = missing.map(|input| input.name.clone()).collect();
+        if missing.is_empty() {
+            return Ok(self.user_inputs().map(position).collect());
+        }
+        let unused = names.iter().filter(|&&name| self.user_inputs().all(|input| input.name != name));
+        Err(InputError::Missing {
+            missing,
+            unused: unused.map(|name| name.to_string()).collect(),
+            expected: self.user_inputs().map(Input::to_string).collect(),
         })
     }
 

@@ -44,6 +44,12 @@ def test_an_input_that_the_export_fixed_cannot_differ(build_plain):
         compiled.run((randn(3), 2.5, False))
 
 
+def test_an_input_that_the_export_fixed_may_be_left_out(build_plain, run_artifact):
+    compiled = build_plain(lambda x, scale, negate: -x * scale if negate else x, (randn(3), 2.5, True))
+    results = run_artifact(compiled.artifact, {"x": torch.ones(3).numpy()})
+    assert results["out0"].tolist() == [-2.5] * 3
+
+
 def test_promotion(build):
     def model(byte, whole, half, flag):
         precise = torch.tensor(0.1, dtype=torch.float64)

@@ -88,3 +88,18 @@ def test_sizes_0_and_1_are_ordinary(build):
         return x.sum(0), x.t() @ x, x.softmax(0), joined.flatten(), x[:2] * 2, x - x[:1], x.tril(), x.flip(0)
 
     build(model, (randn(4, 3),), ({0: ANY},)).check(*matrices((4, 3), (1, 3), (0, 3)))
+
+
+def test_views_of_listed_tensors_share_their_memory(build_plain):
+    def model(x, y):
+        x, y = x.clone(), y.clone()
+        same, spread = torch.broadcast_tensors(x, y)
+        grid = torch.meshgrid(y, y, indexing="ij")[0]
+        same.mul_(2)
+        y.add_(1)
+        torch.einsum("ij->ji", x)[0].zero_()
+        torch.einsum("ij->i", x).zero_()
+        return x, spread + 0, grid + 0
+
+    calls = [(torch.randn(rows, 3), torch.randn(3)) for rows in (4, 2)]
+    build_plain(model, calls[0], ({0: ANY}, None)).check(*calls)

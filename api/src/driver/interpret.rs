@@ -65,7 +65,8 @@ fn interface(function: Function<'_>) -> Result<Manifest> {
             dtype: dtype(input.element()),
             shape: input.shape(),
             state,
-        });
+ default: function.input_default(index),
+});
     }
     for (index, result) in function.results().into_iter().enumerate() {
         manifest.outputs.push(Output {

@@ -7,7 +7,7 @@ use melior::ir::Attribute;
 
 use super::{check_same_types, fail};
 use crate::ir::{Attr, Block};
-use crate::{Diagnostic, Function, Kind, Result, Scope, TensorType};
+use crate::{Array,Diagnostic, Function, Kind, Result, Scope, TensorType};
 
 /// An attribute that may be missing, but not of another kind.
 fn typed<'c, T: Attr<'c>>(attribute: Option<Attribute<'c>>, key: &str, kind: &str) -> Result<Option<T>> {
@@ -25,6 +25,10 @@ pub(super) fn check_inputs(function: Function<'_>) -> Result<()> {
         let is_static = TensorType::from_mlir(input.mlir_type()).is_ok_and(|ty| ty.static_shape().is_some());
         if text(Function::STATE)?.is_some() && !is_static {
             return fail(format!("state input {name} must have a static shape"));
+        }
+        let default = typed::<Array>(function.input_attribute(index, Function::DEFAULT), Function::DEFAULT, "a dense scalar")?;
+        if default.is_some_and(|value| !value.shape().is_empty() || TensorType::from_mlir(input.mlir_type()) != Ok(TensorType::of_array(&value))) {
+            return fail(format!("input {name} has a default, so both must be scalars of one type"));
         }
         if let Some(name) = names.replace(name) {
             return fail(format!("two inputs are named {name}"));

@@ -4,7 +4,7 @@ use super::prelude::*;
 use super::views::diagonal_of;
 
 pub const OPS: &[Entry] = &[
-    op("einsum", einsum),
+    op("einsum", einsum).views_of_list(),
     op("tensordot", |call| {
         let (a, b) = (call.input()?, call.tensor("other")?);
         let axes = |x: Tensor<'_>, name| call.get::<Vec<i64>>(name)?.iter().map(|&dim| x.axis(dim)).collect();

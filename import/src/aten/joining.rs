@@ -37,7 +37,7 @@ pub const OPS: &[Entry] = &[
     op("flipud", |call| call.input()?.flip(0)),
     op("roll", roll),
     op("fft_fftshift fft_ifftshift", roll_by_half),
-    many("meshgrid meshgrid.indexing", meshgrid),
+    many("meshgrid meshgrid.indexing", meshgrid).views_of_list(),
 ];
 
 fn parts_with_rank<'e>(call: &Call<'e>, rank: usize) -> Result<Vec<Tensor<'e>>> {

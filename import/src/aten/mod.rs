@@ -116,6 +116,8 @@ pub enum Aliasing {
     When(for<'e> fn(&Call<'e>) -> bool),
     /// Always, and they are made from `Call::storage`.
     Storage,
+    /// Each shares memory with its own tensor of a list, if it is made from that by views alone.
+    Listed,
 }
 
 #[derive(Clone, Copy)]
@@ -155,6 +157,10 @@ impl Entry {
     /// The results are views of the first argument. The op's `_copy` form then needs no entry either.
     const fn view(self) -> Self {
         Self { aliasing: Aliasing::Always, ..self }
+    }
+
+    const fn views_of_list(self) -> Self {
+        Self { aliasing: Aliasing::Listed, ..self }
     }
 
     const fn view_when(self, is_view: for<'e> fn(&Call<'e>) -> bool) -> Self {

@@ -34,7 +34,7 @@ pub const OPS: &[Entry] = &[
     op("atleast_3d", |call| with_rank(call.input()?, 3)).view(),
     op("expand broadcast_to", expand).view(),
     op("expand_as", |call| call.input()?.expand(&call.tensor("other")?.shape())).view(),
-    many("broadcast_tensors", |call| call.emit.broadcast(&call.get::<Vec<_>>("tensors")?)),
+    many("broadcast_tensors", |call| call.emit.broadcast(&call.get::<Vec<_>>("tensors")?)).views_of_list(),
     op("permute", |call| {
         let x = call.input()?;
         x.permute(&call.get::<Vec<i64>>("dims")?.iter().map(|&dim| x.axis(dim)).collect::<Result<Vec<_>>>()?)

@@ -155,6 +155,12 @@ impl<'e> Call<'e> {
         Ok(place.clone())
     }
 
+    /// The first argument that is a list, if it is one of tensors.
+    pub(super) fn listed_places(&self) -> Option<Vec<&Place<'e>>> {
+        let list = self.arguments.iter().find_map(|argument| if let Arg::List(items) = argument { Some(items) } else { None })?;
+        list.iter().map(|item| if let Arg::Tensor(place) = item { Some(place) } else { None }).collect()
+    }
+
     /// What autocast does to the arguments. It leaves f64 alone.
     pub(super) fn cast_floats(&mut self, element: Element) -> Result<()> {
         let arguments = self.arguments.iter_mut().flat_map(|argument| match argument {

@@ -70,6 +70,9 @@ pub fn program(
             .ty(&symbols)
             .map_err(|error| Diagnostic::error(format!("input {}: {error}", input.name)))?;
         arguments.push(ty.map(|ty| add_input(function, &input.name, &ty)));
+if let InputKind::Fixed(value) = &input.kind {
+function.set_input_attribute(function.inputs().len() - 1, Function::DEFAULT, value);
+}
     }
     let emit = Emitter::new(Builder::new(function)?, symbols.examples());
     let frame = Frame { emit: &emit, symbols: &symbols, graph, values: HashMap::new(), autocast: None };

@@ -139,14 +139,16 @@ impl<'e> Frame<'e> {
             Handler::Many(handler) => handler(&call)?,
         };
         self.emit.settle(Ok(()))?;
-        let place = |tensor: Tensor<'e>| match op.aliasing {
+        let listed = call.listed_places().filter(|places| places.len() == tensors.len());
+let place = |(number, &tensor): (usize, &Tensor<'e>)| match op.aliasing {
+Aliasing::Listed if let Some(Ok(view)) = listed.as_ref().map(|places| places[number].view(tensor)) => Ok(view),
             Aliasing::Always => call.first_place()?.view(tensor),
             Aliasing::Storage => call.first_place()?.root().view(tensor),
             Aliasing::When(is_view) if is_view(&call) => call.first_place()?.view(tensor),
             _ if op.in_place => call.written_place().and_then(|target| target.write(tensor).map(|()| target)),
             _ => Ok(Place::new(tensor, call.result_meta(0).filter(|_| call.result_count() == 1))),
         };
-        tensors.iter().map(|&tensor| place(tensor).map(Arg::Tensor)).collect()
+        tensors.iter().enumerate().map(|result| place(result).map(Arg::Tensor)).collect()
     }
 
     /// Gives a result its name, once it agrees with what PyTorch recorded of it.

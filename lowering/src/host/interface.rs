@@ -84,7 +84,8 @@ pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>) -> Result
         dtype: dtype(input.element()),
         shape: input.shape(),
         state: layout.offsets.get(&input).copied(),
-    };
+ default: function.input_default(number),
+};
     let mut ordinary = 0..;
     let output = |(number, result): (usize, Value<'c>)| {
         let updates = function.result_attribute::<i64>(number, Function::UPDATES).map(|input| input as usize);

@@ -64,6 +64,9 @@ pub struct Input {
     /// For a buffer that the session keeps between calls, where its initial value is in the weight section.
     /// Its shape is static, and the user does not supply it.
     pub state: Option<u64>,
+    /// For a scalar that need not be given, the bits of its value.
+    #[serde(default)]
+    pub default: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -49,7 +49,7 @@ fn a_broken_condition_names_the_axis() {
 
 #[test]
 fn inputs_are_found_by_name_and_extras_matter_only_when_one_is_missing() {
-    assert_eq!(text_model().find_inputs(&["extra", "labels", "mask", "input_ids"]).unwrap(), [3, 2, 0]);
+    assert_eq!(text_model().find_inputs(&["extra", "labels", "mask", "input_ids"]).unwrap(), [3, 2, 0].map(Some));
     assert_eq!(
         text_model().find_inputs(&["ids", "mask"]).unwrap_err().to_string(),
         "missing input 'input_ids', 'extra' (given 'ids', which the program does not take); it takes\n  \
