@@ -99,7 +99,7 @@ impl<'c> Builder<'c> {
         let mut dims = self.function.dims()?;
         let mut names = (0..).map(|number: u64| format!("{prefix}{number}"));
         let name = names.find(|name| !dims.contains_key(name) && !self.scope.is_bound(name)).expect("names never run out");
-        dims.insert(name.clone(), DimDeclaration { constraint: constraint.clone(), example: None });
+        dims.insert(name.clone(), DimDeclaration { constraint, example: None });
         self.function.set_dims(&dims);
         self.scope.declare(&name, constraint);
         Ok(name)

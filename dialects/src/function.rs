@@ -60,7 +60,7 @@ impl DimDeclaration {
             self.constraint.check(example).map_err(broken)?;
         }
         if !self.constraint.is_static {
-            return Ok(self.constraint.clone());
+            return Ok(self.constraint);
         }
         let size = self.constraint.single_value().or(self.example).ok_or_else(|| {
             Diagnostic::error(format!("{name} is static, but has no declared or example size"))

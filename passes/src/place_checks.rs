@@ -31,6 +31,8 @@ struct Check<'c> {
     place: usize,
 }
 
+type ChecksByPlace<'c> = HashMap<usize, Vec<Check<'c>>>;
+
 fn claim_of(op: Op<'_>) -> Option<Claim> {
     match (op.name() == "dyn.assert").then(|| op.kind())? {
         Some(Kind::Assert { claim, .. }) => Some(claim),
@@ -65,9 +67,9 @@ fn place_in_block(block: Block<'_>, mut scope: Scope) -> Result<bool> {
 fn earliest_places(
     block: Block<'_>,
     mut scope: Scope,
-) -> Result<(Vec<Op<'_>>, HashMap<usize, Vec<Check<'_>>>)> {
+) -> Result<(Vec<Op<'_>>, ChecksByPlace<'_>)> {
     let mut ops = Vec::new();
-    let mut checks_before = HashMap::<usize, Vec<Check>>::new();
+    let mut checks_before = ChecksByPlace::new();
     let mut known_from = HashMap::new();
     let mut guarded = Vec::new();
     for op in block.ops() {

@@ -1,6 +1,7 @@
 //! Higher-order ops: branches, loops, and the wrappers that `with` blocks leave.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 
 use dynopt_dialects::{Element, Kind, Result, TensorType};
 use dynopt_shapes::{Constraint, Expr, Range, Truth};
@@ -155,13 +156,13 @@ fn joined_types<'e>(emit: &Emitter<'e>, first: &Branch<'e>, second: &Branch<'e>)
                 shape.push(one.clone());
                 continue;
             }
-            if !new_dims.contains_key(&sizes) {
+            if let Entry::Vacant(new) = new_dims.entry(sizes) {
                 let (one, other) = (first.ranges[one], second.ranges[other]);
                 let min = one.min.min(other.min).unwrap_or(0).max(0);
                 let max = one.max.zip(other.max).map(|(one, other)| one.max(other));
                 let dim =
                     emit.builder().declare_dim("u", Constraint { min, max, ..Constraint::default() })?;
-                new_dims.insert(sizes, Expr::dim(&dim));
+                new.insert(Expr::dim(&dim));
             }
             shape.push(new_dims[&sizes].clone());
         }

@@ -43,7 +43,7 @@ impl<'c> Kernel<'c> {
     pub fn row_values(
         &self,
         row: &[Index],
-        fold: &dyn Fn(Value<'c>, &[Index], Combiner, &Given<'c>) -> Reg<'c>,
+        fold: impl Fn(Value<'c>, &[Index], Combiner, &Given<'c>) -> Reg<'c>,
     ) -> Given<'c> {
         let (shape, mut given) = (self.root().shape(), Given::new());
         for op in self.group.blocks()[0].ops().into_iter().filter(|op| op.has(ROW_AXES)) {

@@ -101,7 +101,7 @@ impl<'c> Elements<'_, 'c> {
 impl<'c> Kernel<'c> {
     /// Applies the updates of a scatter at one position of its indices. `slice` says which of their elements: it
     /// calls back with their positions.
-    pub fn scatter_at(&self, op: Op<'c>, chosen: &[Index], slice: &dyn Fn(&dyn Fn(&[Index], Lanes<'c>))) {
+    pub fn scatter_at(&self, op: Op<'c>, chosen: &[Index], slice: impl Fn(&dyn Fn(&[Index], Lanes<'c>))) {
         let Some(Kind::Scatter { combiner, wrap }) = op.kind() else { unreachable!("the op is a scatter") };
         let (updates, shape, given) = (op.operand(0), op.result().shape(), Given::new());
         let (found, is_valid) = self.elements(Lanes::ONE, &given).look_up(op, &shape, chosen, wrap);

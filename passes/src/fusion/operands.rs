@@ -1,6 +1,7 @@
 //! Gives matrix products, convolutions, attention and long concats their operands in forms that their kernels read well.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Builder, Function, Kind, MapFn, Result, rewrite};
@@ -53,8 +54,8 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
             Some(Kind::Attention(_)) if operands.len() == 4 && !suits_queries(operands[3], builder.facts()) =>
             {
                 let key = (op.block(), operands[3]);
-                if !transposed_masks.contains_key(&key) {
-                    transposed_masks.insert(key, transpose_twice(builder, operands[3])?);
+                if let Entry::Vacant(new) = transposed_masks.entry(key) {
+new.insert(transpose_twice(builder, operands[3])?);
                 }
                 operands[3] = transposed_masks[&key].0;
             }

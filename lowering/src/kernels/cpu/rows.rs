@@ -49,7 +49,7 @@ fn by_rows<'c>(kernel: &Kernel<'c>, root: Value<'c>, axes: usize, work: &Expr) -
     let rows = &root.shape()[..axes];
     kernel.share(rows, work, &|digits| {
         let row = kernel.bind_all(digits, rows);
-        let given = kernel.row_values(&row, &|value, leading, combiner, given| {
+        let given = kernel.row_values(&row, |value, leading, combiner, given| {
             kernel.fold_row(value, leading, combiner, given)
         });
         kernel.sweep(root, &row, &given, &|position, lanes| kernel.write(root, position, lanes, &given));

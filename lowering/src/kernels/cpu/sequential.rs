@@ -15,7 +15,7 @@ use crate::math;
 fn each_row<'c>(
     kernel: &Kernel<'c>,
     op: Op<'c>,
-    body: &dyn Fn(Reg<'c>, &dyn Fn(Reg<'c>) -> Reg<'c>, Reg<'c>),
+    body: impl Fn(Reg<'c>, &dyn Fn(Reg<'c>) -> Reg<'c>, Reg<'c>),
 ) -> Schedule {
     let shape = op.result().shape();
     let (length, rows) = shape.split_last().expect("the op has a last axis");
@@ -36,7 +36,7 @@ pub(super) fn scan<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) -> S
     let (code, element) = (kernel.code, op.result().element());
     // As in PyTorch, a running f32 total is kept in f64.
     let wide = if element.is_float() { Element::F64 } else { element };
-    each_row(kernel, op, &|length, read, result| {
+    each_row(kernel, op, |length, read, result| {
         code.fold(
             code.int(0)..length,
             1,
@@ -53,7 +53,7 @@ pub(super) fn scan<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) -> S
 /// A merge sort of positions, bottom up. The scratch holds a second array of positions, then the keys.
 pub(super) fn argsort<'c>(kernel: &Kernel<'c>, op: Op<'c>, descending: bool) -> Schedule {
     let (code, element) = (kernel.code, op.operand(0).element());
-    let schedule = each_row(kernel, op, &|length, read, result| {
+    let schedule = each_row(kernel, op, |length, read, result| {
         let keys = kernel.scratch().offset(Num::I64, length);
         code.repeat(length, |column| {
             keys.set(column, read(column));
@@ -101,7 +101,7 @@ fn merge<'c>(
 pub(super) fn scatter<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
     let updates = op.operand(0);
     kernel.each_position(&op.operand(2).shape(), &|chosen| {
-        kernel.scatter_at(op, chosen, &|apply| kernel.sweep(updates, chosen, &Given::new(), apply));
+        kernel.scatter_at(op, chosen, |apply| kernel.sweep(updates, chosen, &Given::new(), apply));
     });
     Schedule { elements: kernel.product(&updates.shape()), tasks: Expr::int(1), resources: Expr::int(0) }
 }

@@ -109,7 +109,7 @@ pub(super) fn scatter<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
         kernel.each_position(&sizes(&ordered), &|turn| {
             let mut position = own.clone();
             ordered.iter().zip(turn).for_each(|(&axis, index)| position.insert(axis, index.clone()));
-            kernel.scatter_at(op, &position[..positions], &|apply| apply(&position, Lanes::ONE));
+            kernel.scatter_at(op, &position[..positions], |apply| apply(&position, Lanes::ONE));
         });
     })
 }

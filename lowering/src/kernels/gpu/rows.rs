@@ -32,7 +32,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, root: Value<'c>) -> Schedule {
     let rows = kernel.product(&shape[..axes]);
     kernel.each_item(elements, &rows, team, |row| {
         let row = kernel.indexing().unflatten(&kernel.bind(row, &rows), &shape[..axes]);
-        let given = kernel.row_values(&row, &|value, leading, combiner, given| {
+        let given = kernel.row_values(&row, |value, leading, combiner, given| {
             Part::of(kernel, value, leading, given).fold(team, combiner, given)
         });
         let part = Part::of(kernel, root, &row, &given);
