@@ -39,7 +39,7 @@ class Eager:
 
 
 def compare(name: str, device: str, calls: list[tuple[Path, Path]]) -> list[list[float]]:
-    """For each call, the milliseconds of dynopt and of eager PyTorch, once both have given the right result."""
+    """For each call, the milliseconds of dynopt and of eager PyTorch, once both are shown to be right."""
     with tempfile.TemporaryDirectory() as scratch:
         # The driver compiles PTX for the oldest GPU that we support to suit any later one.
         dynopt = Dynopt(exports.pytorch_folder(name) / "model.pt2", 1, Path(scratch), "--target=sm_75")

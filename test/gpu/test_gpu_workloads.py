@@ -37,12 +37,16 @@ def test_matches_eager(name, gpu, compile_model, run_artifact):
 def test_a_bad_token_id_is_reported_and_not_read(gpu, compile_model, run_artifact):
     artifact = compile_model(model("gpt2"), "--target=sm_75")
     inputs = {"input_ids": np.array([[5, 2**40]]), "attention_mask": np.array([[1, 1]])}
-    with pytest.raises(binaries.ToolError, match=f"exited with 1:\n.*index {2**40} in input_ids is out of range"):
+    with pytest.raises(
+        binaries.ToolError, match=f"exited with 1:\n.*index {2**40} in input_ids is out of range"
+    ):
         run_artifact(artifact, inputs)
 
 
 @pytest.mark.parametrize(("name", "sizes_from_data"), [("gpt2", 0), ("experts", 4)])
-def test_the_host_waits_only_for_sizes_from_data(name, sizes_from_data, stand_in, compile_model, run_artifact):
+def test_the_host_waits_only_for_sizes_from_data(
+    name, sizes_from_data, stand_in, compile_model, run_artifact
+):
     driver = stand_in()
     run_artifact(compile_model(model(name), "--target=sm_80"), exports.trace(name)[1][0])
     kinds = [event["event"] for event in driver.events()]

@@ -1,4 +1,4 @@
-"""Prints a function whose sizes never simplify: each is the last one, padded by a new function of the input."""
+"""Prints a function in which each size is the last one plus a hundred new terms."""
 
 TENSOR = "tensor<?xf32>"
 
