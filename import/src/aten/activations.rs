@@ -19,10 +19,8 @@ pub const OPS: &[Entry] = &[
         Ok(x.widen().le(limit).select(call.emit.tensor(call.operand("value")?, x.element()), x))
     }),
     op("leaky_relu", |call| Ok(leaky(call.input()?, call.or("negative_slope", Operand::from(0.01))?))),
-    op("rrelu rrelu_with_noise", |call| {
-        ensure!(!call.or("training", false)?, "the slopes are random: call model.eval() before the export");
-        Ok(leaky(call.input()?, (call.or("lower", 1.0 / 8.0)? + call.or("upper", 1.0 / 3.0)?) / 2.0))
-    }),
+    op("rrelu rrelu_with_noise", mean_rrelu),
+    many("rrelu_with_noise_functional", |call| Ok(vec![mean_rrelu(call)?, call.tensor("noise")?])),
     op("prelu", |call| {
         let (x, slopes) = (call.input()?, call.tensor("weight")?);
         Ok(leaky(x, if x.rank() < 2 { slopes.reshape(&[])? } else { slopes.along(1, x.rank())? }))
@@ -68,6 +66,11 @@ pub const OPS: &[Entry] = &[
 
 fn leaky<'e>(x: Tensor<'e>, slope: impl Into<Operand<'e>>) -> Tensor<'e> {
     x.gt(0).select(x, x * slope)
+}
+
+fn mean_rrelu<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    ensure!(!call.or("training", false)?, "the slopes are random: call model.eval() before the export");
+    Ok(leaky(call.input()?, (call.or("lower", 1.0 / 8.0)? + call.or("upper", 1.0 / 3.0)?) / 2.0))
 }
 
 fn elu(x: Tensor<'_>, alpha: f64, scale: f64, input_scale: f64) -> Tensor<'_> {

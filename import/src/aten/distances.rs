@@ -46,15 +46,18 @@ pub const OPS: &[Entry] = &[
     }),
     op("cosine_similarity", cosine_similarity),
     op("renorm", |call| {
-        let (x, limit) = (call.input()?, call.get::<f64>("maxnorm")?);
-        let kept = x.axis(call.get("dim")?)?;
-        let axes: Vec<_> = (0..x.rank()).filter(|&axis| axis != kept).collect();
-        let norms = norm(x.widen(), call.get("p")?, &axes)?.keep(&axes)?;
-        Ok((x * norms.gt(limit).select(limit / (norms + 1e-7), 1)).cast(x.element()))
+        let x = call.input()?;
+        limit_norms(x, x.axis(call.get("dim")?)?, call.get("p")?, call.get("maxnorm")?)
+    }),
+    op("embedding_renorm", |call| {
+        let (table, rows) = (call.input()?, [call.tensor("indices")?.flatten()?]);
+        let limited =
+            limit_norms(table.gather(&rows, true)?, 0, call.get("norm_type")?, call.get("max_norm")?)?;
+        table.scatter(&rows, limited, None, true)
     }),
 ];
 
-pub fn norm<'e>(x: Tensor<'e>, order: f64, axes: &[usize]) -> Result<Tensor<'e>> {
+fn norm<'e>(x: Tensor<'e>, order: f64, axes: &[usize]) -> Result<Tensor<'e>> {
     Ok(match order {
         0.0 => x.ne(0).cast(x.element()).sum(axes)?,
         2.0 => (x * x).sum(axes)?.sqrt(),
@@ -62,6 +65,13 @@ pub fn norm<'e>(x: Tensor<'e>, order: f64, axes: &[usize]) -> Result<Tensor<'e>>
         f64::NEG_INFINITY => x.abs().reduce(Combiner::Min, axes)?,
         _ => power(power(x.abs(), &order.into()).sum(axes)?, &(1.0 / order).into()),
     })
+}
+
+/// Scales down each slice along an axis whose norm is above the limit.
+fn limit_norms(x: Tensor<'_>, kept: usize, order: f64, limit: f64) -> Result<Tensor<'_>> {
+    let axes: Vec<_> = (0..x.rank()).filter(|&axis| axis != kept).collect();
+    let norms = norm(x.widen(), order, &axes)?.keep(&axes)?;
+    Ok((x * norms.gt(limit).select(limit / (norms + 1e-7), 1)).cast(x.element()))
 }
 
 fn fold_by_norm<'e>(call: &Call<'e>, order: f64) -> Result<Tensor<'e>> {

@@ -168,7 +168,11 @@ fn evaluate<'e>(equation: &str, operands: &[Tensor<'e>]) -> Result<Tensor<'e>> {
 }
 
 fn einsum<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    evaluate(call.get("equation")?, &call.get::<Vec<_>>("tensors")?)
+    // Narrow integers become i64 if PyTorch sums them.
+    let element = call.result_element(0)?;
+    let operands: Vec<_> =
+        call.get::<Vec<Tensor>>("tensors")?.iter().map(|operand| operand.cast(element)).collect();
+    evaluate(call.get("equation")?, &operands)
 }
 
 fn tensordot<'e>(a: Tensor<'e>, b: Tensor<'e>, a_axes: &[usize], b_axes: &[usize]) -> Result<Tensor<'e>> {

@@ -3,6 +3,7 @@
 
 use super::pooling::{first_spatial_axis, spatial_rank};
 use super::prelude::*;
+use super::special::sinc;
 use crate::tensor::number::apply;
 
 pub const OPS: &[Entry] = &[
@@ -27,6 +28,9 @@ pub const OPS: &[Entry] = &[
     }),
     op("_upsample_bicubic2d_aa _upsample_bicubic2d_aa.vec", |call| {
         blend(call, |x, resize| antialiased(x, resize, 2.0, |distance| cubic_weight(distance, -0.5)))
+    }),
+    op("_upsample_lanczos2d_aa _upsample_lanczos2d_aa.vec", |call| {
+        blend(call, |x, resize| antialiased(x, resize, 3.0, |distance| distance.lt(3).select(sinc(distance) * sinc(distance / 3), 0)))
     }),
 ];
 

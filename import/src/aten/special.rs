@@ -29,9 +29,7 @@ pub const OPS: &[Entry] = &[
             (x / (1.0 - x)).log()
         }))
     }),
-    op("sinc special_sinc", |call| {
-        Ok(call.input()?.in_float(|x| x.eq(0).select(1, (x * PI).map(MapFn::Sin) / (x * PI))))
-    }),
+    op("sinc special_sinc", |call| Ok(call.input()?.in_float(sinc))),
     op("special_ndtr", |call| Ok(call.input()?.in_float(|x| (-x * FRAC_1_SQRT_2).map(MapFn::Erfc) * 0.5))),
     op("special_log_ndtr", |call| {
         in_f64(call, |x| {
@@ -92,6 +90,10 @@ pub fn log_add_exp<'e>(a: Tensor<'e>, b: Tensor<'e>) -> Tensor<'e> {
 
 pub fn x_log_y<'e>(x: Tensor<'e>, y: Tensor<'e>) -> Tensor<'e> {
     (x.eq(0) & y.eq(y)).select(0, x * y.log())
+}
+
+pub fn sinc(x: Tensor<'_>) -> Tensor<'_> {
+    x.eq(0).select(1, (x * PI).map(MapFn::Sin) / (x * PI))
 }
 
 /// `exp(x^2) erfc(x)`, by its asymptotic series where `erfc` nears underflow.
