@@ -4,7 +4,7 @@ use dynopt_dialects::{Diagnostic, Result};
 use dynopt_shapes::{BinaryOp, Expr};
 
 /// The most brackets and operators around one operand.
-const MAX_DEPTH: usize = 200;
+const MAX_DEPTH: usize = 100;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Python {
