@@ -44,16 +44,15 @@ def test_a_bad_token_id_is_reported_and_not_read(gpu, compile_model, run_artifac
 
 
 @pytest.mark.parametrize(("name", "sizes_from_data"), [("gpt2", 0), ("experts", 4)])
-def test_the_host_waits_only_for_sizes_from_data(
-    name, sizes_from_data, stand_in, compile_model, run_artifact
-):
-    driver = stand_in()
-    run_artifact(compile_model(model(name), "--target=sm_80"), exports.trace(name)[1][0])
+def test_the_host_waits_only_for_sizes_from_data(name, sizes_from_data, stand_in, compile_model):
+    driver, call = stand_in(), ["--input", exports.trace(name)[1][0]]
+    binaries.run("dynrun", compile_model(model(name), "--target=sm_80"), *call, "--then", *call)
     kinds = [event["event"] for event in driver.events()]
-    steps = [kind for kind in kinds if kind in ("launch", "sync")]
-    waits = sum(pair == ("sync", "launch") for pair in zip(steps, steps[1:], strict=False))
-    # Uploading the weights ends in one wait before the first launch.
-    assert waits - (steps[0] == "sync") == sizes_from_data
+    launches = [position for position, kind in enumerate(kinds) if kind == "launch"]
+    # The first call also sizes the buffers.
+    second_call = kinds[launches[len(launches) // 2] : launches[-1]]
+    assert second_call.count("sync") == sizes_from_data
+    assert "allocate" not in second_call
 
 
 def test_the_benchmark_checks_and_times_both_sides(gpu):

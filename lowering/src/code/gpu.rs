@@ -16,6 +16,8 @@ impl<'c> Code<'c> {
     /// Makes this function a kernel for blocks of `threads` threads.
     pub fn mark_as_kernel(&self, threads: i64) {
         self.function.set("nvvm.kernel", &());
+        // Otherwise the assembler may spill registers to fit more blocks on a multiprocessor.
+        self.function.set("nvvm.minctasm", &self.i32_attribute(1));
         self.function.set(
             "nvvm.maxntid",
             &Attribute::from(DenseI32ArrayAttribute::new(self.context(), &[threads as i32, 1, 1])),
