@@ -129,10 +129,8 @@ fn with_channels_last<'c>(
 ) -> Result<Option<(Value<'c>, Value<'c>)>> {
     let chain = readable_chain(windows);
     let (&image, views) = chain.split_last().expect("a chain is not empty");
-    if views.len() < 2
-        || !has_windows(views)
-        || (1..chain.len()).any(|last| has_long_runs(&chain[..=last], builder.facts()))
-    {
+    let mut before_windows = (1..chain.len()).filter(|&last| !has_windows(&chain[last..]));
+    if views.len() < 2 || !has_windows(views) || before_windows.any(|last| has_long_runs(&chain[..=last], builder.facts())) {
         return Ok(None);
     }
     let (unmerged, indexing) = (views[1].shape(), Indexing(builder.facts()));

@@ -1,6 +1,6 @@
 //! Turns a set of ops into a `dyn.group`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Builder, Function, Kind, Scope};
@@ -19,7 +19,9 @@ pub(super) fn outline<'c>(function: Function<'c>, group: &Group<'c>, scope: &Sco
     let body = outlined.blocks()[0];
     let mut inputs = Vec::new();
     let mut inside: HashMap<Value<'c>, Value<'c>> = HashMap::new();
-    for &op in group.ops.iter().rev() {
+    let mut ordered = Vec::new();
+add_in_order(root, &mut group.ops.iter().copied().collect(), &mut ordered);
+for op in ordered {
         let mut bring_in = |operand: Value<'c>| {
             *inside.entry(operand).or_insert_with(|| {
                 inputs.push(operand);
@@ -41,6 +43,16 @@ pub(super) fn outline<'c>(function: Function<'c>, group: &Group<'c>, scope: &Sco
     }
     root.result().replace_uses_with(outlined.result());
     stored.insert(outlined.result());
+}
+
+/// Operands first, depth first. Equal groups then read alike wherever their ops stood, and can share a kernel.
+fn add_in_order<'c>(op: Op<'c>, remaining: &mut HashSet<Op<'c>>, ordered: &mut Vec<Op<'c>>) {
+    if remaining.remove(&op) {
+        for producer in op.operands().into_iter().filter_map(Value::producer) {
+            add_in_order(producer, remaining, ordered);
+        }
+        ordered.push(op);
+    }
 }
 
 /// A group is known by the op that does most of its work.
