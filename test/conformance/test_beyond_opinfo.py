@@ -82,6 +82,10 @@ def windowed(x):
     return [x * make(11, periodic) for make in makers for periodic in (False, True)]
 
 
+def integer_logspace(x):
+    return [x + torch.logspace(4.3, 1, steps, 2, dtype=torch.int64) for steps in (1, 4)]
+
+
 def over_scales(function):
     return lambda x: function(x * 2 ** torch.arange(13) / 256)
 
@@ -95,6 +99,7 @@ def special_functions(x):
     return [getattr(torch.special, name)(x) for name in names.split()]
 
 
+INTEGERS = (torch.int8, torch.int32, torch.int64)
 IMAGE = (2, 4, 13, 10)
 CASES = {
     "convolution_backward": (
@@ -120,6 +125,9 @@ CASES = {
     "antialiased": (resize(scale_factor=(0.3, 1.05), mode="bicubic", antialias=True), IMAGE),
     "lanczos": (resize(size=(5, 23), mode="lanczos", antialias=True), IMAGE),
     "pad_to_multiple": (lambda x: F.pad(x, (0, -x.shape[3] % 4, 2, -1), mode="reflect"), IMAGE),
+    "fractional_arange": (lambda x: [x + torch.arange(-1.5, 4, 1.5, dtype=t) for t in INTEGERS], (5, 1)),
+    "half_triplets": (lambda *three: F.triplet_margin_loss(*(x.half() for x in three)), *[(9, 7)] * 3),
+    "integer_logspace": (integer_logspace, (5, 1)),
     "dynamic_k": (lambda x: x.topk(x.shape[1] // 2), (3, 9)),
     "long_cumsum": (lambda x: (x + 1).cumsum(0), (50_000,)),
     "spread_logcumsumexp": (lambda x: (x * 300).logcumsumexp(1), (3, 37)),

@@ -37,8 +37,17 @@ fn filled<'e>(call: &Call<'e>, value: Operand<'e>) -> Result<Tensor<'e>> {
 
 fn arange<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (emit, element) = (call.emit, call.result_element(0)?);
-    let (start, end, step) =
+    let (mut start, mut end, mut step) =
         (call.or("start", Operand::from(0))?, call.operand("end")?, call.or("step", Operand::from(1))?);
+    // For integers PyTorch cuts the fractions off the arguments: for i64 before it counts, and otherwise after.
+    let cut = |number: Operand<'e>| match number {
+        Operand::Float(value) => Ok(Operand::from(value as i64)),
+        _ if number.element().is_float() => apply(emit, "trunc", &[number]),
+        _ => Ok(number),
+    };
+    if element == Element::I64 {
+        (start, end, step) = (cut(start)?, cut(end)?, cut(step)?);
+    }
     ensure!(step.constant() != Some(0.0), "the step must not be zero");
     let is_whole = [&start, &end, &step].iter().all(|number| !number.element().is_float());
     let span = if start.constant() == Some(0.0) { end } else { apply(emit, "sub", &[end, start.clone()])? };
@@ -47,6 +56,9 @@ fn arange<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         _ if is_whole && step.constant() == Some(1.0) => emit.size_of(&span)?,
         _ => emit.size_of(&apply(emit, "ceil", &[apply(emit, "truediv", &[span, step.clone()])?])?)?,
     };
+    if element.is_integer() {
+        (start, step) = (cut(start)?, cut(step)?);
+    }
     let mut values = emit.iota(count)?.cast(if is_whole { Element::I64 } else { Element::F64 });
     if step.constant() != Some(1.0) {
         values = values * step;
@@ -57,13 +69,21 @@ fn arange<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     Ok(values.cast(element))
 }
 
-/// In f64. Each half is measured from its own end, so both ends are exact.
+/// In f64, except where PyTorch rounds each step to a half float. Each half is measured from its own end, so both ends
+/// are exact.
 fn linspace<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (emit, steps) = (call.emit, call.get::<Expr>("steps")?);
-    let ends_in = if call.name() == "linspace" { call.result_element(0)? } else { Element::F64 };
-    let [start, end] = [call.operand("start")?, call.operand("end")?]
-        .map(|end| emit.tensor(end, ends_in).cast(Element::F64));
-    let (positions, step) = (emit.iota(&steps)?, (end - start) / (&steps - 1).maximum(1));
+    // The ends are first rounded to the result's type, except for a `logspace` of one element.
+    let element = call.result_element(0)?;
+    let working = if element.is_half() && call.name() == "linspace" { element } else { Element::F64 };
+    let rounded = |name| Ok(emit.tensor(call.operand(name)?, element).cast(working));
+    let (mut start, end) = (rounded("start")?, rounded("end")?);
+    if call.name() == "logspace" {
+        let exact = emit.tensor(call.operand("start")?, Element::F64);
+        start = emit.tensor(steps.equals(1), Element::Bool).select(exact, start);
+    }
+    let (positions, step) =
+        (emit.iota(&steps)?, (end - start) / emit.tensor((&steps - 1).maximum(1), working));
     let from_end = end - step * (Operand::from(&steps - 1) - positions);
     Ok(positions.lt(steps.floor_div(2).maximum(1)).select(start + step * positions, from_end))
 }

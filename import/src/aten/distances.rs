@@ -31,7 +31,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("pairwise_distance", |call| {
         let (a, b) = (call.tensor("x1")?, call.tensor("x2")?);
-        let distances = pairwise_distance(call, a, b)?.cast(call.result_element(0)?);
+        let distances = pairwise_distance(call, a, b)?;
         let keeps_axis = call.or("keepdim", false)? && a.rank().max(b.rank()) > 0;
         if keeps_axis { distances.unsqueeze(distances.rank()) } else { Ok(distances) }
     }),
@@ -101,8 +101,8 @@ fn matrix_norm<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
 /// Along the last axis, by the arguments `p` and `eps`.
 pub fn pairwise_distance<'e>(call: &Call<'e>, a: Tensor<'e>, b: Tensor<'e>) -> Result<Tensor<'e>> {
     // As in PyTorch, the difference is in the type of the operands, so it may round or wrap.
-    let gaps = (a - b + call.or("eps", 1e-6)?).widen();
-    norm(gaps, call.or("p", 2.0)?, &gaps.axes(&[-1])?)
+    let gaps = a - b + call.or("eps", 1e-6)?;
+    Ok(norm(gaps.widen(), call.or("p", 2.0)?, &gaps.axes(&[-1])?)?.cast(gaps.element()))
 }
 
 fn row_distances<'e>(call: &Call<'e>, a: Tensor<'e>, b: Tensor<'e>) -> Result<Tensor<'e>> {

@@ -128,7 +128,10 @@ fn triplet_margin<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     if call.or("swap", false)? {
         far = far.minimum(pairwise_distance(call, positive, negative)?);
     }
-    reduced(call, (call.or("margin", 1.0)? + pairwise_distance(call, anchor, positive)? - far).maximum(0))
+    reduced(
+        call,
+        (call.or("margin", 1.0)? + pairwise_distance(call, anchor, positive)? - far).maximum(0).widen(),
+    )
 }
 
 fn multi_margin<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
