@@ -42,11 +42,7 @@ impl Compiled {
 }
 
 /// Compiles a `.pt2`, `.mlir` or `.mlirbc` file. After an error, an existing `artifact` is as it was.
-pub fn compile(
-    program: impl AsRef<Path>,
-    artifact: impl AsRef<Path>,
-    options: &Options,
-) -> Result<Compiled, Error> {
+pub fn compile(program: impl AsRef<Path>, artifact: impl AsRef<Path>, options: &Options) -> Result<Compiled, Error> {
     let request = driver::Request {
         input: Some(program.as_ref().to_owned()),
         output: Some(artifact.as_ref().to_owned()),
@@ -55,8 +51,7 @@ pub fn compile(
         ..driver::Request::default()
     };
     let mut messages = Vec::new();
-    let succeeded =
-        driver::run(&request, &mut driver::Console::new(&mut std::io::sink(), &mut messages, false));
+    let succeeded = driver::run(&request, &mut driver::Console::new(&mut std::io::sink(), &mut messages, false));
     let messages = String::from_utf8_lossy(&messages).into_owned();
     if succeeded { Ok(Compiled { warnings: messages }) } else { Err(Error(messages.trim_end().to_owned())) }
 }

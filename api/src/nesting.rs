@@ -66,18 +66,14 @@ impl<'a> Scanner<'a> {
                 rest.chars().next().map_or(1, char::len_utf8)
             }
         };
-        let depth =
-            self.brackets.len() + used.depth + self.affine_operators.map_or(0, |(_, count)| count / 16);
+        let depth = self.brackets.len() + used.depth + self.affine_operators.map_or(0, |(_, count)| count / 16);
         if depth > MAX_DEPTH {
             return Err(format!("the text nests deeper than the limit of {MAX_DEPTH}"));
         }
         if let Some((name, extent)) = &mut self.defining {
             *extent = Extent { depth: extent.depth.max(depth), bytes: extent.bytes + length + used.bytes };
             if used.bytes > 0 && extent.bytes > MAX_EXPANDED_BYTES {
-                return Err(format!(
-                    "{name} expands to more than the limit of {} MiB",
-                    MAX_EXPANDED_BYTES >> 20
-                ));
+                return Err(format!("{name} expands to more than the limit of {} MiB", MAX_EXPANDED_BYTES >> 20));
             }
         }
         Ok(length)
@@ -109,9 +105,7 @@ impl<'a> Scanner<'a> {
                 self.affine_operators.take_if(|(outside, _)| open <= *outside);
             }
             b'+' | b'-' | b'*' => self.affine_operators.iter_mut().for_each(|(_, count)| *count += 1),
-            b'\n'
-                if self.brackets.is_empty() && self.defining.is_some_and(|(_, so_far)| so_far.depth > 0) =>
-            {
+            b'\n' if self.brackets.is_empty() && self.defining.is_some_and(|(_, so_far)| so_far.depth > 0) => {
                 self.end_definition();
             }
             // An op follows, so the last definition has ended.

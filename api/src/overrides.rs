@@ -16,14 +16,11 @@ pub(crate) fn apply(module: Op<'_>, options: &Options, warnings: &mut Vec<Diagno
     if options.dims.is_empty() && options.assumptions.is_empty() {
         return Ok(());
     }
-    let mut functions: Vec<_> =
-        Function::all(module).into_iter().map(Declarations::of).collect::<Result<_>>()?;
+    let mut functions: Vec<_> = Function::all(module).into_iter().map(Declarations::of).collect::<Result<_>>()?;
     for (name, constraint) in &options.dims {
         let in_flag = in_flag(format!("--dim '{name}={constraint}'"));
         let constraint: Constraint = parse_text(constraint).map_err(&in_flag)?;
-        for (function, size) in
-            resolve(&mut functions, |function| function.size(name.trim())).map_err(&in_flag)?
-        {
+        for (function, size) in resolve(&mut functions, |function| function.size(name.trim())).map_err(&in_flag)? {
             function.constrain(name.trim(), &size, constraint).map_err(&in_flag)?;
             if let (Some(fixed), true) = (size.as_int(), constraint == Constraint::default()) {
                 warnings.push(in_flag(Diagnostic::warning(format!("the program fixes {name} at {fixed}"))));
@@ -90,15 +87,14 @@ impl<'c> Declarations<'c> {
         let inputs = self.function.inputs();
         let names = || (0..inputs.len()).map(|index| self.function.input_name(index));
         let Some(index) = names().position(|input| input == name) else {
-            return Err(Diagnostic::error(format!("there is no input called {name}"))
-                .with_note(listing("inputs", names())));
+            return Err(
+                Diagnostic::error(format!("there is no input called {name}")).with_note(listing("inputs", names()))
+            );
         };
         let shape = TensorType::from_mlir(inputs[index].mlir_type())?.shape;
-        let from_start =
-            |axis: i64| usize::try_from(if axis < 0 { axis + shape.len() as i64 } else { axis }).ok();
+        let from_start = |axis: i64| usize::try_from(if axis < 0 { axis + shape.len() as i64 } else { axis }).ok();
         let size = axis.parse().ok().and_then(from_start).and_then(|axis| shape.get(axis));
-        size.cloned()
-            .ok_or_else(|| Diagnostic::error(format!("{name} has rank {}, and no axis {axis}", shape.len())))
+        size.cloned().ok_or_else(|| Diagnostic::error(format!("{name} has rank {}, and no axis {axis}", shape.len())))
     }
 
     fn claim(&self, text: &str) -> Result<Claim> {
@@ -106,8 +102,7 @@ impl<'c> Declarations<'c> {
         let (mut spelled, mut copied) = (String::new(), 0);
         for found in pattern.captures_iter(text) {
             let whole = found.get(0).expect("a match has a whole");
-            spelled +=
-                &format!("{}({})", &text[copied..whole.start()], self.axis_size(&found[1], &found[2])?);
+            spelled += &format!("{}({})", &text[copied..whole.start()], self.axis_size(&found[1], &found[2])?);
             copied = whole.end();
         }
         let claim: Claim = parse_text(&(spelled + &text[copied..]))?;
@@ -117,9 +112,7 @@ impl<'c> Declarations<'c> {
 
     fn constrain(&self, name: &str, size: &Expr, constraint: Constraint) -> Result<()> {
         if let Some(fixed) = size.as_int() {
-            return constraint
-                .check(fixed)
-                .map_err(|why| Diagnostic::error(format!("{name} is {fixed}, but {why}")));
+            return constraint.check(fixed).map_err(|why| Diagnostic::error(format!("{name} is {fixed}, but {why}")));
         }
         if let Some(dim) = size.as_dim() {
             return self.constrain_dim(dim, constraint);
@@ -131,8 +124,7 @@ impl<'c> Declarations<'c> {
         if constraint.is_static && constraint.single_value().is_none() {
             let example = size.eval(&|dim| self.original.get(dim)?.example).ok();
             let fixed = Scope::at_entry(self.function)?.facts.simplify(size).as_int().or(example);
-            let none =
-                || Diagnostic::error(format!("{name} is {size}, which has no example size to be fixed to"));
+            let none = || Diagnostic::error(format!("{name} is {size}, which has no example size to be fixed to"));
             self.assume(size.equals(fixed.ok_or_else(none)?))?;
         }
         Ok(())
@@ -145,8 +137,7 @@ impl<'c> Declarations<'c> {
         dim.constraint = dim.constraint.and(&constraint).map_err(Diagnostic::error)?;
         let is_needed = dim.constraint.is_static && dim.constraint.single_value().is_none();
         // An example that breaks the program's own constraint stays, for the verifier to report.
-        let is_allowed =
-            |&size: &i64| dim.constraint.check(size).is_ok() || original.constraint.check(size).is_err();
+        let is_allowed = |&size: &i64| dim.constraint.check(size).is_ok() || original.constraint.check(size).is_err();
         dim.example = if is_needed { original.example } else { dim.example.filter(is_allowed) };
         self.function.set_dims(&dims);
         Ok(())
@@ -163,9 +154,8 @@ impl<'c> Declarations<'c> {
         scope.assume(&claim)?;
         let mut dims = self.function.dims()?;
         if claim.eval(&|dim| dims.get(dim)?.example) == Ok(false) {
-            let mentioned = dims
-                .iter_mut()
-                .filter(|(name, dim)| claim.dims().contains(*name) && !dim.constraint.is_static);
+            let mentioned =
+                dims.iter_mut().filter(|(name, dim)| claim.dims().contains(*name) && !dim.constraint.is_static);
             mentioned.for_each(|(_, dim)| dim.example = None);
             self.function.set_dims(&dims);
         }
@@ -180,9 +170,5 @@ fn listing(what: &str, names: impl IntoIterator<Item = String>) -> String {
     if names.len() > MOST_SHOWN {
         names.splice(MOST_SHOWN.., ["...".to_owned()]);
     }
-    if names.is_empty() {
-        format!("the program has no {what}")
-    } else {
-        format!("the {what} are {}", names.join(", "))
-    }
+    if names.is_empty() { format!("the program has no {what}") } else { format!("the {what} are {}", names.join(", ")) }
 }

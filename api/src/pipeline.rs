@@ -12,11 +12,7 @@ use crate::weights::is_lowered;
 /// From a verified module to kernels and their memory plan.
 static OPTIMISE: &[&Pass] = &[
     &INFER_SHAPES,
-    &on_shapes(
-        "place-checks",
-        "Drop needless checks, hoist the rest, and suggest fixes",
-        passes::place_checks,
-    ),
+    &on_shapes("place-checks", "Drop needless checks, hoist the rest, and suggest fixes", passes::place_checks),
     &UNFUSE,
     &on_graph("widen-halves", "Compute f16 and bf16 in f32", passes::widen_halves),
     &on_graph("simplify", "Apply local rewrites that keep every result", passes::simplify),
@@ -48,18 +44,12 @@ pub(crate) static INFER_SHAPES: Pass = Pass {
 
 static UNFUSE: Pass = on_shapes("unfuse", "Replace each group by the ops in it", passes::unfuse);
 
-static FUSE: Pass = Pass {
-    undoes: Some(&UNFUSE),
-    ..on_graph("fuse", "Gather ops into groups, each one kernel", passes::fuse)
-};
+static FUSE: Pass =
+    Pass { undoes: Some(&UNFUSE), ..on_graph("fuse", "Gather ops into groups, each one kernel", passes::fuse) };
 
 static PLAN_MEMORY: Pass = Pass {
     needs: Some(&FUSE),
-    ..on_shapes(
-        "plan-memory",
-        "Give each buffer an offset, as an expression of the dims",
-        passes::plan_memory,
-    )
+    ..on_shapes("plan-memory", "Give each buffer an offset, as an expression of the dims", passes::plan_memory)
 };
 
 static LOWER_TO_LOOPS: Pass = Pass {

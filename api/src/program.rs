@@ -44,12 +44,7 @@ pub(crate) fn load<'c>(
     Ok(module)
 }
 
-fn import<'c>(
-    context: &'c Context,
-    path: &Path,
-    options: &Options,
-    shared: &mut PassContext,
-) -> Result<Module<'c>> {
+fn import<'c>(context: &'c Context, path: &Path, options: &Options, shared: &mut PassContext) -> Result<Module<'c>> {
     let module = Module::new(Location::unknown(context));
     let options = dynopt_import::Options {
         weights_as_inputs: options.weights_as_inputs,
@@ -73,8 +68,7 @@ fn name_inputs(module: Op<'_>, text: &str, file: &str) {
         for (index, input) in function.inputs().into_iter().enumerate() {
             let point = SourcePoint::of(input.location()).filter(|point| point.file == file);
             let written = point.and_then(|point| {
-                let from_there =
-                    lines.get(point.line.checked_sub(1)?)?.get(point.column.checked_sub(1)?..)?;
+                let from_there = lines.get(point.line.checked_sub(1)?)?.get(point.column.checked_sub(1)?..)?;
                 let name = from_there.strip_prefix('%')?.split(':').next()?.trim_end();
                 let is_name = |letter: char| letter.is_ascii_alphanumeric() || "_$.-".contains(letter);
                 // `%0` and `%arg0` are a printer's names, not the author's.

@@ -57,9 +57,8 @@ impl Source {
 
     /// The pieces between `// -----` lines, each after enough empty lines to keep its line numbers.
     pub fn split(&self) -> Result<impl Iterator<Item = Self>> {
-        let text = self
-            .text()
-            .ok_or_else(|| Diagnostic::error(format!("{} cannot be split: it is not text", self.name)))?;
+        let text =
+            self.text().ok_or_else(|| Diagnostic::error(format!("{} cannot be split: it is not text", self.name)))?;
         let mut pieces = vec![(0, String::new())];
         for (number, line) in text.split_inclusive('\n').enumerate() {
             match pieces.last_mut() {
@@ -77,9 +76,7 @@ impl Source {
 
 /// Whether the path would mean another file, or none, to another process.
 pub(crate) fn is_descriptor(path: &Path) -> bool {
-    ["/dev/stdin", "/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"]
-        .iter()
-        .any(|place| path.starts_with(place))
+    ["/dev/stdin", "/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|place| path.starts_with(place))
 }
 
 impl Contents {
@@ -96,25 +93,16 @@ impl Contents {
         }
         let is_bytecode = bytes.starts_with(b"ML\xefR");
         if !is_bytecode && utf16_order(&bytes).is_none() && bytes.contains(&0) {
-            return Err(io::Error::other(
-                "it is not a .pt2 file, MLIR bytecode, or text in UTF-8 or marked UTF-16",
-            ));
+            return Err(io::Error::other("it is not a .pt2 file, MLIR bytecode, or text in UTF-8 or marked UTF-16"));
         }
         if file.is_some_and(|file| !is_bytecode && needs_binary(file, &bytes)) {
             return Err(io::Error::other("it is empty, cut short, or not what its extension says"));
         }
         stream.take(MAX_IR_BYTES).read_to_end(&mut bytes)?;
         if bytes.len() as u64 > MAX_IR_BYTES {
-            return Err(io::Error::other(format!(
-                "it is larger than the limit of {} MiB",
-                MAX_IR_BYTES >> 20
-            )));
+            return Err(io::Error::other(format!("it is larger than the limit of {} MiB", MAX_IR_BYTES >> 20)));
         }
-        if is_bytecode {
-            Ok(Self::Bytecode(bytes))
-        } else {
-            decode(&bytes).map(Self::Text).map_err(io::Error::other)
-        }
+        if is_bytecode { Ok(Self::Bytecode(bytes)) } else { decode(&bytes).map(Self::Text).map_err(io::Error::other) }
     }
 }
 
@@ -152,8 +140,7 @@ pub(crate) fn decode(bytes: &[u8]) -> std::result::Result<String, String> {
 
 /// Bytes of another encoding do no harm on a line that is only a comment.
 fn decode_utf8(bytes: &[u8]) -> std::result::Result<String, String> {
-    let is_readable =
-        |line: &[u8]| str::from_utf8(line).is_ok() || line.trim_ascii_start().starts_with(b"//");
+    let is_readable = |line: &[u8]| str::from_utf8(line).is_ok() || line.trim_ascii_start().starts_with(b"//");
     match bytes.split(|&byte| byte == b'\n').position(|line| !is_readable(line)) {
         Some(index) => Err(format!("line {} is not UTF-8; save the file as UTF-8", index + 1)),
         None => Ok(String::from_utf8_lossy(bytes).into_owned()),

@@ -32,9 +32,9 @@ fn uses(module: Op<'_>) -> Vec<(String, Option<Value<'_>>)> {
     let mut uses: Vec<_> = lowered.into_iter().map(|key| (key, None)).collect();
     for function in Function::all(module) {
         let inputs = function.inputs().into_iter().enumerate();
-        uses.extend(inputs.filter_map(|(index, input)| {
-            Some((function.input_attribute(index, Function::STATE)?, Some(input)))
-        }));
+        uses.extend(
+            inputs.filter_map(|(index, input)| Some((function.input_attribute(index, Function::STATE)?, Some(input)))),
+        );
         let ops = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight");
         uses.extend(ops.filter_map(|op| Some((op.get("key")?, Some(op.result())))));
     }
@@ -56,20 +56,15 @@ impl StoredWeights {
         if !module.has(ATTRIBUTE) {
             return Ok(Self::default());
         }
-        let not_a_path =
-            || Diagnostic::error(format!("{ATTRIBUTE} must be a path in quotes")).at(module.location());
+        let not_a_path = || Diagnostic::error(format!("{ATTRIBUTE} must be a path in quotes")).at(module.location());
         let mut file = folder.join(module.get::<String>(ATTRIBUTE).ok_or_else(not_a_path)?);
         let beside = folder.join(file.file_name().unwrap_or_default());
         if !file.exists() && beside.is_file() {
-            let message =
-                format!("{} is gone, so the weights are taken from {}", file.display(), beside.display());
+            let message = format!("{} is gone, so the weights are taken from {}", file.display(), beside.display());
             shared.diagnostics.push(Diagnostic::warning(message).at(module.location()));
             file = beside;
         }
-        Ok(Self {
-            file: Some(file),
-            arrays: Some(shared.weights.clone()).filter(|imported| !imported.is_empty()),
-        })
+        Ok(Self { file: Some(file), arrays: Some(shared.weights.clone()).filter(|imported| !imported.is_empty()) })
     }
 
     /// Reads the file, if there is one, and checks it against the IR. `are_needed` makes it an error to have none.
@@ -91,9 +86,7 @@ impl StoredWeights {
                 (Some(stored), _) => {
                     Diagnostic::error(format!("weight {key} is stored as {stored}, but used as {written}"))
                 }
-                (None, Some(file)) => {
-                    Diagnostic::error(format!("{} has no weight called {key}", file.display()))
-                }
+                (None, Some(file)) => Diagnostic::error(format!("{} has no weight called {key}", file.display())),
                 (None, None) if !are_needed => continue,
                 (None, None) => Diagnostic::error(format!("nothing says where weight {key} is"))
                     .with_note(format!("write module attributes {{{ATTRIBUTE} = \"FILE.safetensors\"}}")),
@@ -127,9 +120,7 @@ impl StoredWeights {
         let Some(name) = output.and_then(Path::file_name).and_then(|name| name.to_str()) else {
             module.unset(ATTRIBUTE);
             let warning = Diagnostic::warning("this IR has weights that are in no file");
-            shared
-                .diagnostics
-                .push(warning.with_note("write it to a file with -o, and they are saved beside it"));
+            shared.diagnostics.push(warning.with_note("write it to a file with -o, and they are saved beside it"));
             return Ok(None);
         };
         let name = format!("{name}.safetensors");
@@ -137,17 +128,13 @@ impl StoredWeights {
         let keys: Vec<_> = used.keys().map(|&key| key.to_owned()).collect();
         let tensors: Vec<_> = used.into_values().map(to_tensor).collect::<Result<_>>()?;
         let path = output.unwrap_or(Path::new("")).with_file_name(name);
-        StagedFile::write(&path, &keys, &tensors)
-            .map(Some)
-            .map_err(|error| Diagnostic::error(format!("{error:#}")))
+        StagedFile::write(&path, &keys, &tensors).map(Some).map_err(|error| Diagnostic::error(format!("{error:#}")))
     }
 
     fn holds(&self, key: &str, array: &Array) -> bool {
         let stored = self.arrays.as_ref().and_then(|arrays| arrays.get(key));
         let is_same = |stored: &Array| std::ptr::eq(stored.bytes(), array.bytes());
-        stored.is_some_and(|stored| {
-            TensorType::of_array(stored) == TensorType::of_array(array) && is_same(stored)
-        })
+        stored.is_some_and(|stored| TensorType::of_array(stored) == TensorType::of_array(array) && is_same(stored))
     }
 }
 
@@ -155,17 +142,9 @@ impl StoredWeights {
 pub(crate) fn make_inputs(function: Function<'_>) {
     let mut inputs = HashMap::new();
     let is_outside_group = |op: &Op<'_>| op.block().is_some_and(|block| block.parent().name() != "dyn.group");
-    for op in function
-        .op()
-        .descendants()
-        .into_iter()
-        .filter(|op| op.name() == "dyn.weight")
-        .filter(is_outside_group)
-    {
+    for op in function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight").filter(is_outside_group) {
         let (key, ty) = (op.get::<String>("key").unwrap_or_default(), op.result().ty());
-        let input = inputs
-            .entry((key, ty))
-            .or_insert_with_key(|(key, ty)| function.add_input(key, ty, op.location()));
+        let input = inputs.entry((key, ty)).or_insert_with_key(|(key, ty)| function.add_input(key, ty, op.location()));
         op.result().replace_uses_with(*input);
         op.erase();
     }
@@ -173,6 +152,5 @@ pub(crate) fn make_inputs(function: Function<'_>) {
 }
 
 pub(crate) fn to_tensor(array: &Array) -> Result<Tensor> {
-    Tensor::from_bytes(dtype(array.element()), array.shape().to_vec(), array.bytes())
-        .map_err(Diagnostic::error)
+    Tensor::from_bytes(dtype(array.element()), array.shape().to_vec(), array.bytes()).map_err(Diagnostic::error)
 }

@@ -4,7 +4,9 @@ use dynopt_shapes::{Claim, Constraint, Expr, Facts, Truth};
 use melior::ir::Location;
 
 use crate::ir::{Block, Op, Value};
-use crate::{Array, Combiner, Diagnostic, DimDeclaration, Element, Function, Kind, MapFn, Result, Scope, TensorType, walk};
+use crate::{
+    Array, Combiner, Diagnostic, DimDeclaration, Element, Function, Kind, MapFn, Result, Scope, TensorType, walk,
+};
 
 pub struct Builder<'c> {
     function: Function<'c>,
@@ -98,7 +100,8 @@ impl<'c> Builder<'c> {
     pub fn declare_dim(&mut self, prefix: &str, constraint: Constraint) -> Result<String> {
         let mut dims = self.function.dims()?;
         let mut names = (0..).map(|number: u64| format!("{prefix}{number}"));
-        let name = names.find(|name| !dims.contains_key(name) && !self.scope.is_bound(name)).expect("names never run out");
+        let name =
+            names.find(|name| !dims.contains_key(name) && !self.scope.is_bound(name)).expect("names never run out");
         dims.insert(name.clone(), DimDeclaration { constraint, example: None });
         self.function.set_dims(&dims);
         self.scope.declare(&name, constraint);
@@ -135,11 +138,19 @@ impl<'c> Builder<'c> {
     }
 
     pub fn broadcast(&mut self, input: Value<'c>, shape: &[Expr]) -> Result<Value<'c>> {
-        if self.same_shape(&input.shape(), shape) { Ok(input) } else { self.build(Kind::Broadcast(shape.to_vec()), &[input]) }
+        if self.same_shape(&input.shape(), shape) {
+            Ok(input)
+        } else {
+            self.build(Kind::Broadcast(shape.to_vec()), &[input])
+        }
     }
 
     pub fn reshape(&mut self, input: Value<'c>, shape: &[Expr]) -> Result<Value<'c>> {
-        if self.same_shape(&input.shape(), shape) { Ok(input) } else { self.build(Kind::Reshape(shape.to_vec()), &[input]) }
+        if self.same_shape(&input.shape(), shape) {
+            Ok(input)
+        } else {
+            self.build(Kind::Reshape(shape.to_vec()), &[input])
+        }
     }
 
     pub fn transpose(&mut self, input: Value<'c>, order: &[usize]) -> Result<Value<'c>> {
@@ -148,7 +159,8 @@ impl<'c> Builder<'c> {
     }
 
     pub fn slice(&mut self, input: Value<'c>, axis: usize, start: Expr, size: Expr) -> Result<Value<'c>> {
-        let is_whole = start.as_int() == Some(0) && input.shape().get(axis).is_some_and(|all| self.facts().equal(all, &size));
+        let is_whole =
+            start.as_int() == Some(0) && input.shape().get(axis).is_some_and(|all| self.facts().equal(all, &size));
         if is_whole { Ok(input) } else { self.build(Kind::Slice { axis, start, size, step: 1 }, &[input]) }
     }
 

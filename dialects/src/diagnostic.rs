@@ -65,7 +65,13 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     pub fn error(message: impl fmt::Display) -> Self {
-        Self { severity: Severity::Error, message: message.to_string(), point: None, notes: Vec::new(), related: Vec::new() }
+        Self {
+            severity: Severity::Error,
+            message: message.to_string(),
+            point: None,
+            notes: Vec::new(),
+            related: Vec::new(),
+        }
     }
 
     pub fn warning(message: impl fmt::Display) -> Self {

@@ -73,7 +73,8 @@ impl Element {
                 _ => None,
             };
         }
-        let floats = [(ty.is_f32(), Self::F32), (ty.is_f64(), Self::F64), (ty.is_f16(), Self::F16), (ty.is_bf16(), Self::BF16)];
+        let floats =
+            [(ty.is_f32(), Self::F32), (ty.is_f64(), Self::F64), (ty.is_f16(), Self::F16), (ty.is_bf16(), Self::BF16)];
         floats.into_iter().find_map(|(matches, element)| matches.then_some(element))
     }
 }

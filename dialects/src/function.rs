@@ -46,7 +46,9 @@ impl DimDeclaration {
                         dim.example = Some(number()?);
                     }
                 }
-                _ => return Err(format!("expected mul, min, max, static, dynamic or example, found `{}`", field.trim())),
+                _ => {
+                    return Err(format!("expected mul, min, max, static, dynamic or example, found `{}`", field.trim()));
+                }
             }
             dim.constraint = dim.constraint.and(&added).map_err(|error| error.to_string())?;
         }

@@ -99,7 +99,8 @@ impl Scope {
         match op.name() {
             "dyn.item" => op.get("dim").into_iter().collect(),
             "dyn.if" | "dyn.custom" => {
-                let types = op.results().into_iter().filter_map(|result| TensorType::as_written(result.mlir_type()).ok());
+                let types =
+                    op.results().into_iter().filter_map(|result| TensorType::as_written(result.mlir_type()).ok());
                 let sizes = types.flat_map(|(_, sizes)| sizes).flatten();
                 let names: BTreeSet<_> = sizes.filter_map(|size| size.as_dim().map(str::to_owned)).collect();
                 names.into_iter().filter(|name| !self.is_bound(name)).collect()
@@ -140,7 +141,11 @@ pub fn walk<'c>(function: Function<'c>, visit: &mut dyn FnMut(Op<'c>, &Scope) ->
     walk_block(function.body(), Scope::at_entry(function)?, visit)
 }
 
-fn walk_block<'c>(block: Block<'c>, mut scope: Scope, visit: &mut dyn FnMut(Op<'c>, &Scope) -> Result<()>) -> Result<()> {
+fn walk_block<'c>(
+    block: Block<'c>,
+    mut scope: Scope,
+    visit: &mut dyn FnMut(Op<'c>, &Scope) -> Result<()>,
+) -> Result<()> {
     for op in block.ops() {
         for (region, inner) in op.blocks().into_iter().enumerate() {
             if let Some(inner_scope) = scope.enter(op, region) {

@@ -43,8 +43,7 @@ pub fn lower_to_loops(module: Op<'_>, context: &mut PassContext) -> Result<()> {
     let interface = manifest(function, &layout)?;
     let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
     let name = [("sym_name", "kernels".to_owned().write(module.context()))];
-    let add_device_module =
-        || module.blocks()[0].create(None, "gpu.module", module.location(), &[], &[], &name, 1);
+    let add_device_module = || module.blocks()[0].create(None, "gpu.module", module.location(), &[], &[], &name, 1);
     let device_module = context.vector_unit.is_gpu.then(add_device_module);
     let surroundings = kernels::Surroundings { module, device_module, unit: context.vector_unit, dims };
     let manifest = host::emit(function, surroundings, &layout, interface)?;
@@ -60,8 +59,9 @@ fn check_lowered(module: Op<'_>) -> Result<()> {
         .into_iter()
         .find(|op| !["llvm.", "nvvm.", "gpu.module"].iter().any(|start| op.name().starts_with(start)))
     {
-        Some(op) => Err(Diagnostic::error(format!("{} has not been lowered to the llvm dialect", op.name()))
-            .at(op.location())),
+        Some(op) => {
+            Err(Diagnostic::error(format!("{} has not been lowered to the llvm dialect", op.name())).at(op.location()))
+        }
         None => Ok(()),
     }
 }
@@ -90,17 +90,16 @@ pub fn emit_asm(module: Op<'_>, target: &Target) -> Result<String> {
 
 pub fn emit_ptx(module: Op<'_>, target: &Target) -> Result<String> {
     check_lowered(module)?;
-    let kernels = device_module(module)
-        .ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as --target=sm_80"))?;
+    let kernels =
+        device_module(module).ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as --target=sm_80"))?;
     Ok(text(&llvm::for_gpu(kernels, target, Form::Assembly)?))
 }
 
 pub fn emit_artifact(module: Op<'_>, weights: &Weights, target: &Target, out: &mut impl Write) -> Result<()> {
     check_lowered(module)?;
-    let unlowered =
-        || Diagnostic::error("only a module that --lower-to-loops has made can become an artifact");
-    let mut manifest: Manifest = serde_json::from_str(&module.get::<String>(MANIFEST).ok_or_else(unlowered)?)
-        .map_err(|_| unlowered())?;
+    let unlowered = || Diagnostic::error("only a module that --lower-to-loops has made can become an artifact");
+    let mut manifest: Manifest =
+        serde_json::from_str(&module.get::<String>(MANIFEST).ok_or_else(unlowered)?).map_err(|_| unlowered())?;
     manifest.target = target.description().clone();
     if manifest.target.gpu.is_some() != device_module(module).is_some() {
         return Err(Diagnostic::error("the module was lowered for another --target"));
@@ -114,12 +113,8 @@ pub fn emit_artifact(module: Op<'_>, weights: &Weights, target: &Target, out: &m
             .map(|array| array.bytes())
             .ok_or_else(|| Diagnostic::error(format!("there is no weight `{key}`")))
     };
-    let weights: Vec<_> = module
-        .get::<Vec<String>>(WEIGHT_ORDER)
-        .ok_or_else(unlowered)?
-        .iter()
-        .map(bytes)
-        .collect::<Result<_>>()?;
+    let weights: Vec<_> =
+        module.get::<Vec<String>>(WEIGHT_ORDER).ok_or_else(unlowered)?.iter().map(bytes).collect::<Result<_>>()?;
     let code = link::shared_object(&llvm::for_host(module, target, Form::Object)?, target)?;
     write_artifact(out, &manifest, &code, &weights)
         .map_err(|error| Diagnostic::error(format!("cannot write the artifact: {error}")))

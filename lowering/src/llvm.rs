@@ -56,10 +56,7 @@ pub fn for_host(source: Op<'_>, target: &Target, form: Form) -> Result<Vec<u8>> 
                 context.create_enum_attribute(Attribute::get_named_enum_kind_id(flag), 0),
             );
         }
-        function.add_attribute(
-            AttributeLoc::Function,
-            context.create_string_attribute("tune-cpu", target.tuning()),
-        );
+        function.add_attribute(AttributeLoc::Function, context.create_string_attribute("tune-cpu", target.tuning()));
     }
     compile(&module, &target.machine()?, form)
 }
@@ -71,10 +68,7 @@ pub fn for_gpu(source: Op<'_>, target: &Target, form: Form) -> Result<Vec<u8>> {
     // There is no library to link with, and LLVM ends the process on an intrinsic that would need one.
     for function in module.get_functions().filter(|function| function.count_basic_blocks() == 0) {
         let name = function.get_name().to_string_lossy();
-        if !name
-            .strip_prefix("llvm.")
-            .is_some_and(|name| GPU_INTRINSICS.iter().any(|known| name.starts_with(known)))
-        {
+        if !name.strip_prefix("llvm.").is_some_and(|name| GPU_INTRINSICS.iter().any(|known| name.starts_with(known))) {
             return Err(Diagnostic::error(format!("a GPU kernel cannot call `{name}`")));
         }
     }
@@ -97,8 +91,7 @@ fn compile(module: &Module<'_>, machine: &TargetMachine, form: Form) -> Result<V
 fn translate<'l>(source: Op<'_>, context: &'l Context) -> Result<Module<'l>> {
     melior::utility::register_all_llvm_translations(source.context());
     // SAFETY: the op and the LLVM context are live, and both crates bind the one LLVM in this process.
-    let module =
-        unsafe { mlir_sys::mlirTranslateModuleToLLVMIR(source.to_melior().to_raw(), context.raw().cast()) };
+    let module = unsafe { mlir_sys::mlirTranslateModuleToLLVMIR(source.to_melior().to_raw(), context.raw().cast()) };
     if module.is_null() {
         return Err(Diagnostic::error("the module could not be translated to LLVM IR"));
     }

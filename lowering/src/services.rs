@@ -50,14 +50,7 @@ impl<'c> Services<'c> {
         self.ask(offset_of!(abi::Call, parallel), &arguments, Num::I32).eq(0)
     }
 
-    pub fn launch(
-        self,
-        number: usize,
-        arguments: Reg<'c>,
-        words: usize,
-        blocks: Reg<'c>,
-        threads: Reg<'c>,
-    ) -> Reg<'c> {
+    pub fn launch(self, number: usize, arguments: Reg<'c>, words: usize, blocks: Reg<'c>, threads: Reg<'c>) -> Reg<'c> {
         let [number, words] = [number, words].map(|value| self.0.code.int(value as i64));
         self.ask(offset_of!(abi::Call, launch), &[number, arguments, words, blocks, threads], Num::I32).eq(0)
     }

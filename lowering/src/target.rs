@@ -22,8 +22,7 @@ const X86_CPUS: [&[&str]; 4] = [
     &["x86-64-v4", "skylake-avx512", "cascadelake", "icelake-server", "sapphirerapids", "znver4", "znver5"],
 ];
 
-const ARM_CPUS: [&str; 6] =
-    ["armv8-a", "cortex-a72", "neoverse-n1", "neoverse-n2", "neoverse-v1", "neoverse-v2"];
+const ARM_CPUS: [&str; 6] = ["armv8-a", "cortex-a72", "neoverse-n1", "neoverse-n2", "neoverse-v1", "neoverse-v2"];
 
 const GPUS: [u32; 9] = [75, 80, 86, 87, 89, 90, 100, 103, 120];
 
@@ -38,10 +37,8 @@ impl Target {
             Ok(Self(manifest::Target { arch: arch.to_owned(), cpu: cpu.to_owned(), features, gpu: None }))
         };
         if cpu == "native" {
-            let (arch, present) =
-                (std::env::consts::ARCH, TargetMachine::get_host_cpu_features().to_string());
-            let present: Vec<_> =
-                present.split(',').filter_map(|feature| feature.strip_prefix('+')).collect();
+            let (arch, present) = (std::env::consts::ARCH, TargetMachine::get_host_cpu_features().to_string());
+            let present: Vec<_> = present.split(',').filter_map(|feature| feature.strip_prefix('+')).collect();
             // Scalable vectors are not used, and would tie the code to one vector length.
             let wanted = |feature: &&str| present.contains(feature) && !feature.starts_with("sve");
             let features = checkable_features(arch).iter().copied().filter(wanted).collect();
@@ -54,8 +51,7 @@ impl Target {
             return target("aarch64", cpu, vec!["fp-armv8", "neon"]);
         }
         let known = [&["native"], &X86_CPUS.concat()[..], &ARM_CPUS].concat().join(", ");
-        Err(Diagnostic::error(format!("unknown CPU `{cpu}`"))
-            .with_note(format!("the known ones are {known}")))
+        Err(Diagnostic::error(format!("unknown CPU `{cpu}`")).with_note(format!("the known ones are {known}")))
     }
 
     /// The same CPU, as the host of a GPU such as `sm_80`.
@@ -71,9 +67,8 @@ impl Target {
     }
 
     pub fn vector_unit(&self) -> VectorUnit {
-        let has_level = |level: usize| {
-            X86_LEVELS[level].iter().all(|feature| self.0.features.iter().any(|has| has == feature))
-        };
+        let has_level =
+            |level: usize| X86_LEVELS[level].iter().all(|feature| self.0.features.iter().any(|has| has == feature));
         let (bytes, registers) = match self.0.arch.as_str() {
             // This only sets the width of the panels of weights, to that of a stripe of a tile.
             _ if self.0.gpu.is_some() => (64, 32),
@@ -109,11 +104,8 @@ impl Target {
 
     /// LLVM writes the oldest version of PTX that has the GPU, so the oldest drivers can run it.
     pub(crate) fn gpu_machine(&self) -> Result<TargetMachine> {
-        let gpu = self
-            .0
-            .gpu
-            .as_ref()
-            .ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as --target=sm_80"))?;
+        let gpu =
+            self.0.gpu.as_ref().ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as --target=sm_80"))?;
         targets::Target::initialize_nvptx(&InitializationConfig::default());
         machine("nvptx64-nvidia-cuda", &format!("sm_{}", gpu.sm), "")
     }

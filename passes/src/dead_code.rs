@@ -28,9 +28,7 @@ fn drop_unused_weights(function: Function<'_>, context: &mut PassContext) {
     for function in Function::all(module) {
         let weights = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight");
         used.extend(weights.filter_map(|op| op.get("key")));
-        used.extend(
-            (0..function.inputs().len()).filter_map(|input| function.input_attribute(input, Function::STATE)),
-        );
+        used.extend((0..function.inputs().len()).filter_map(|input| function.input_attribute(input, Function::STATE)));
     }
     context.weights.retain(|key, _| used.contains(key));
 }

@@ -25,8 +25,7 @@ pub fn input_axes(function: Function<'_>) -> Vec<InputAxis> {
     let mut axes = Vec::new();
     for (index, value) in function.inputs().into_iter().enumerate() {
         let input = function.input_name(index);
-        let known =
-            |(axis, size): (usize, Option<Expr>)| Some(InputAxis { input: input.clone(), axis, size: size? });
+        let known = |(axis, size): (usize, Option<Expr>)| Some(InputAxis { input: input.clone(), axis, size: size? });
         axes.extend(written_sizes(value).into_iter().enumerate().filter_map(known));
     }
     axes
@@ -60,8 +59,7 @@ pub fn name_input_dims(function: Function<'_>) -> Result<()> {
     }
     let mut taken = used_dims(function);
     for (index, input) in function.inputs().into_iter().enumerate() {
-        let (element, sizes) =
-            TensorType::as_written(input.mlir_type()).map_err(|error| error.at(input.location()))?;
+        let (element, sizes) = TensorType::as_written(input.mlir_type()).map_err(|error| error.at(input.location()))?;
         let stem = function.input_name(index).replace(|letter: char| !letter.is_ascii_alphanumeric(), "_");
         let stem = if is_dim_name(&format!("{stem}_0")) { stem } else { format!("arg{index}") };
         let mut new_dim = |axis| {
@@ -81,8 +79,7 @@ pub fn name_input_dims(function: Function<'_>) -> Result<()> {
 /// Sizes are stored as text, so one that has outgrown the parser's limits is an error.
 pub(crate) fn set_type(value: Value<'_>, ty: &TensorType) -> Result<()> {
     value.set_ty(ty);
-    let too_large =
-        |error: Diagnostic| Diagnostic::error(format!("a size has grown too complex: {}", error.message));
+    let too_large = |error: Diagnostic| Diagnostic::error(format!("a size has grown too complex: {}", error.message));
     TensorType::from_mlir(value.mlir_type()).map(drop).map_err(|error| too_large(error).at(value.location()))
 }
 
@@ -119,8 +116,7 @@ pub(crate) fn substitute_dims(function: Function<'_>, sizes: &BTreeMap<String, E
     let assumptions = function.assumptions()?;
     if !assumptions.is_empty() {
         let replaced = assumptions.iter().map(|claim| claim.substitute(&replacement));
-        function
-            .set_assumptions(&replaced.filter(|claim| claim.eval(&|_| None) != Ok(true)).collect::<Vec<_>>());
+        function.set_assumptions(&replaced.filter(|claim| claim.eval(&|_| None) != Ok(true)).collect::<Vec<_>>());
     }
     let mut dims = function.dims()?;
     dims.retain(|name, _| !sizes.contains_key(name));

@@ -68,8 +68,7 @@ fn expand<'c>(
     let mut windows = emit.transpose(input, &moving(rank, 1, rank - 1))?;
     for (axis, size) in sizes.kernel.iter().enumerate() {
         let (stride, dilation) = (conv.strides[axis], conv.dilations[axis]);
-        windows =
-            emit.build(Kind::Window { axis: axis + 1, size: size.clone(), stride, dilation }, &[windows])?;
+        windows = emit.build(Kind::Window { axis: axis + 1, size: size.clone(), stride, dilation }, &[windows])?;
     }
     let result = if conv.groups == 1 {
         dense(emit, windows, filter, sizes)?
@@ -84,12 +83,7 @@ fn expand<'c>(
 }
 
 /// `[places, kernel x channels]` times `[kernel x channels, outputs]`.
-fn dense<'c>(
-    emit: &mut Simplifier<'_, 'c>,
-    windows: Value<'c>,
-    filter: Value<'c>,
-    sizes: &Sizes,
-) -> Result<Value<'c>> {
+fn dense<'c>(emit: &mut Simplifier<'_, 'c>, windows: Value<'c>, filter: Value<'c>, sizes: &Sizes) -> Result<Value<'c>> {
     let depth = Expr::product(&sizes.kernel) * &sizes.group_inputs;
     let channels_last = moving(windows.rank(), sizes.places.len(), windows.rank() - 1);
     let rows = Kind::Reshape(vec![Expr::product(&sizes.places), depth.clone()]);
@@ -109,11 +103,7 @@ fn grouped<'c>(
     let Sizes { places, groups, group_inputs, group_outputs, .. } = sizes;
     let depth = Expr::product(&sizes.kernel) * group_inputs;
     let (group_axis, split_rank) = (places.len(), windows.rank() + 1);
-    let order = [group_axis]
-        .into_iter()
-        .chain(0..group_axis)
-        .chain(group_axis + 2..split_rank)
-        .chain([group_axis + 1]);
+    let order = [group_axis].into_iter().chain(0..group_axis).chain(group_axis + 2..split_rank).chain([group_axis + 1]);
     let to_rows = [
         Kind::Reshape(sizes.and_kernel(&sizes.places_and(&[groups, group_inputs]))),
         Kind::Transpose(order.collect()),

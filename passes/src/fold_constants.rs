@@ -59,12 +59,7 @@ fn count(value: Value<'_>) -> Option<usize> {
     value.ty().static_shape()?.into_iter().try_fold(1, usize::checked_mul)
 }
 
-fn inspect<'c>(
-    op: Op<'c>,
-    kind: &Kind,
-    known: &HashMap<Value<'c>, Known>,
-    weights: &Weights,
-) -> Option<Known> {
+fn inspect<'c>(op: Op<'c>, kind: &Kind, known: &HashMap<Value<'c>, Known>, weights: &Weights) -> Option<Known> {
     let operands = op.operands();
     let sources: Vec<_> = operands.iter().map(|operand| known.get(operand)).collect::<Option<_>>()?;
     let (elements, mut is_static) = (count(op.result())?, true);
@@ -74,8 +69,7 @@ fn inspect<'c>(
     });
     let (stored, key) = match kind {
         Kind::Weight { key, .. } => {
-            let is_present =
-                weights.get(key).is_some_and(|array| TensorType::of_array(array) == op.result().ty());
+            let is_present = weights.get(key).is_some_and(|array| TensorType::of_array(array) == op.result().ty());
             return is_present.then(|| Known { stored: elements, work: 0, key: Some(key.clone()) });
         }
         Kind::Constant { value, .. } => (value.count(), None),
@@ -92,14 +86,10 @@ fn inspect<'c>(
 
 /// At least the number of steps that the interpreter takes.
 fn work(kind: &Kind, operands: &[Value<'_>], elements: usize) -> Option<usize> {
-    let size = |operand: usize, from_end: usize| {
-        operands[operand].ty().static_shape()?.into_iter().nth_back(from_end)
-    };
+    let size = |operand: usize, from_end: usize| operands[operand].ty().static_shape()?.into_iter().nth_back(from_end);
     let steps = match kind {
         Kind::Matmul => elements.checked_mul(size(0, 0)?)?,
-        Kind::Conv(_) => {
-            elements.checked_mul(count(operands[1])? / size(1, operands[1].rank() - 1)?.max(1))?
-        }
+        Kind::Conv(_) => elements.checked_mul(count(operands[1])? / size(1, operands[1].rank() - 1)?.max(1))?,
         Kind::Attention(_) => elements.checked_add(count(operands[0])?)?.checked_mul(size(1, 1)?)?,
         Kind::Argsort { .. } => elements.checked_mul(elements.max(1).ilog2() as usize)?,
         Kind::Reduce { .. } | Kind::Scatter { .. } => count(operands[0])?,
@@ -116,9 +106,7 @@ fn is_worth_folding(op: Op<'_>, kind: &Kind, stored: usize) -> bool {
         Kind::Weight { .. } => elements == 1,
         Kind::Constant { .. } | Kind::Iota(_) | Kind::Broadcast(_) | Kind::Window { .. } => false,
         _ if kind.is_view() => input_is_constant() && elements <= stored.min(MOST_IN_A_CONSTANT),
-        Kind::Cast(element) if element.bytes() > op.operand(0).element().bytes() => {
-            elements <= MOST_IN_A_CONSTANT
-        }
+        Kind::Cast(element) if element.bytes() > op.operand(0).element().bytes() => elements <= MOST_IN_A_CONSTANT,
         _ => elements <= stored.max(MOST_IN_A_CONSTANT),
     }
 }

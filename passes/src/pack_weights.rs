@@ -34,8 +34,7 @@ pub fn pack_weights(function: Function<'_>, context: &mut PassContext) -> Result
         match is_candidate.then(|| Rearranged::of(op.result(), &context.weights)).flatten() {
             Some(weight) if weight.has_one_reader() => {
                 let array = weight.evaluate(&context.weights)?;
-                add_weight(builder, &format!("{}.transposed", weight.key), array, &mut context.weights)
-                    .map(Some)
+                add_weight(builder, &format!("{}.transposed", weight.key), array, &mut context.weights).map(Some)
             }
             _ => Ok(None),
         }
@@ -60,14 +59,11 @@ impl<'c> Rearranged<'c> {
             match kind {
                 Kind::Weight { key, .. } => {
                     steps.reverse();
-                    let is_sound =
-                        weights.get(&key).is_some_and(|array| TensorType::of_array(array) == weight.ty());
+                    let is_sound = weights.get(&key).is_some_and(|array| TensorType::of_array(array) == weight.ty());
                     return is_sound.then_some(Self { key, weight, steps });
                 }
                 Kind::Slice { start, .. } if start.as_int().is_none() => return None,
-                Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Cast(_) => {
-                    steps.push(weight)
-                }
+                Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Cast(_) => steps.push(weight),
                 _ => return None,
             }
             weight = operands[0];
@@ -75,9 +71,7 @@ impl<'c> Rearranged<'c> {
     }
 
     fn has_one_reader(&self) -> bool {
-        std::iter::once(&self.weight)
-            .chain(&self.steps[..self.steps.len() - 1])
-            .all(|value| value.users().len() == 1)
+        std::iter::once(&self.weight).chain(&self.steps[..self.steps.len() - 1]).all(|value| value.users().len() == 1)
     }
 
     fn evaluate(&self, weights: &Weights) -> Result<Array> {
@@ -125,8 +119,7 @@ fn to_panels(matrices: &Array, width: usize) -> Array {
     for (number, row) in matrices.bytes().chunks(row_bytes.max(1)).enumerate() {
         let (matrix, step) = (number / depth, number % depth);
         for (panel, line) in row.chunks(line_bytes).enumerate() {
-            bytes[((matrix * panels + panel) * depth + step) * line_bytes..][..line.len()]
-                .copy_from_slice(line);
+            bytes[((matrix * panels + panel) * depth + step) * line_bytes..][..line.len()].copy_from_slice(line);
         }
     }
     Array::new(element, [batch, &[panels, depth, width]].concat(), bytes)

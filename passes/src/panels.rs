@@ -55,14 +55,12 @@ pub(crate) fn unpack<'c>(builder: &mut Builder<'c>, panels: Value<'c>, columns: 
     let padded_columns = Expr::product(&shape.split_off(rank - 2));
     shape.push(padded_columns);
     let padded = builder.build(Kind::Reshape(shape), &[split])?;
-    builder
-        .build(Kind::Slice { axis: rank - 2, start: Expr::int(0), size: columns.clone(), step: 1 }, &[padded])
+    builder.build(Kind::Slice { axis: rank - 2, start: Expr::int(0), size: columns.clone(), step: 1 }, &[padded])
 }
 
 /// The panels behind a matrix, if it is what [`unpack`] makes and they suit the vector unit.
 pub fn panels_of<'c>(matrix: Value<'c>, unit: VectorUnit, facts: &Facts) -> Option<Value<'c>> {
-    let behind =
-        |value: Value<'c>| value.definition().and_then(|(kind, operands)| Some((kind, *operands.first()?)));
+    let behind = |value: Value<'c>| value.definition().and_then(|(kind, operands)| Some((kind, *operands.first()?)));
     let (Kind::Slice { axis, start, size, step: 1 }, padded) = behind(matrix)? else { return None };
     let (Kind::Reshape(_), split) = behind(padded)? else { return None };
     let (Kind::Transpose(order), panels) = behind(split)? else { return None };
@@ -92,9 +90,8 @@ impl Runs {
         if chain.len() > 1 {
             let parts = chain[1].shape();
             let lengths = (0..parts.len()).map(|first| facts.simplify(&Expr::product(&parts[first..])));
-            candidates.extend(
-                lengths.filter_map(|length| Some(Self { count: facts.exact_div(&depth, &length)?, length })),
-            );
+            candidates
+                .extend(lengths.filter_map(|length| Some(Self { count: facts.exact_div(&depth, &length)?, length })));
         }
         candidates.into_iter().find(|runs| runs.suit(chain, Indexing(facts)))
     }
@@ -102,14 +99,12 @@ impl Runs {
     fn suit(&self, chain: &[Value<'_>], indexing: Indexing<'_>) -> bool {
         let shape = chain[0].shape();
         let (run, step) = (shape.len(), shape.len() + 1);
-        let mut position: Vec<_> =
-            shape.iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
+        let mut position: Vec<_> = shape.iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
         let parts = [Index::variable(run, &self.count), Index::variable(step, &self.length)];
         position[shape.len() - 1] = indexing.flatten(&parts, &[self.count.clone(), self.length.clone()]);
         let address = indexing.address(chain, &position);
         let is_separate = |atom: &Atom| !atom.mentions(run) || (0..run).all(|axis| !atom.mentions(axis));
-        let stepping: Vec<_> =
-            address.terms.iter().filter(|(atom, _)| atom.mentions(step)).cloned().collect();
+        let stepping: Vec<_> = address.terms.iter().filter(|(atom, _)| atom.mentions(step)).cloned().collect();
         stepping == parts[1].terms && address.terms.iter().all(|(atom, _)| is_separate(atom))
     }
 }

@@ -64,10 +64,7 @@ fn place_in_block(block: Block<'_>, mut scope: Scope) -> Result<bool> {
 }
 
 /// The block's other ops, and the checks that belong just before each.
-fn earliest_places(
-    block: Block<'_>,
-    mut scope: Scope,
-) -> Result<(Vec<Op<'_>>, ChecksByPlace<'_>)> {
+fn earliest_places(block: Block<'_>, mut scope: Scope) -> Result<(Vec<Op<'_>>, ChecksByPlace<'_>)> {
     let mut ops = Vec::new();
     let mut checks_before = ChecksByPlace::new();
     let mut known_from = HashMap::new();

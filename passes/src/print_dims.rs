@@ -53,13 +53,8 @@ impl<'c> Printer<'c> {
             return format!("{ty} is a {flag} scalar");
         }
         let dynamic = ty.shape.iter().enumerate().filter(|(_, size)| facts.is_dynamic(size));
-        let axes: Vec<_> =
-            dynamic.map(|(axis, size)| format!("axis {axis} from {}", self.origins(size))).collect();
-        if axes.is_empty() {
-            format!("{ty} is static")
-        } else {
-            format!("{ty} is dynamic: {}", axes.join("; "))
-        }
+        let axes: Vec<_> = dynamic.map(|(axis, size)| format!("axis {axis} from {}", self.origins(size))).collect();
+        if axes.is_empty() { format!("{ty} is static") } else { format!("{ty} is dynamic: {}", axes.join("; ")) }
     }
 
     fn origins(&self, size: &Expr) -> String {

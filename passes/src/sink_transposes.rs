@@ -8,9 +8,7 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Function, Kind, Result, rewrite};
 
 use crate::PassContext;
-use crate::patterns::{
-    as_transpose, axes_of_runs, behind_views, broadcast_input, inverse, is_unit, permuted,
-};
+use crate::patterns::{as_transpose, axes_of_runs, behind_views, broadcast_input, inverse, is_unit, permuted};
 use crate::simplify::{Simplifier, simplify};
 
 pub fn sink_transposes(function: Function<'_>, context: &mut PassContext) -> Result<()> {
@@ -29,9 +27,7 @@ fn awaiting_transposes(function: Function<'_>) -> HashMap<Value<'_>, Vec<usize>>
             _ => None,
         };
         awaiting.extend(
-            order
-                .into_iter()
-                .flat_map(|order| op.operands().into_iter().map(move |input| (input, order.clone()))),
+            order.into_iter().flat_map(|order| op.operands().into_iter().map(move |input| (input, order.clone()))),
         );
     }
     awaiting
@@ -115,8 +111,7 @@ fn before_transpose(
         // Axes that stay neighbours in the transpose can be merged and split before it.
         Kind::Reshape(shape) => {
             let input_shape = permuted(&op.operand(0).shape(), &inverse(order));
-            let long_axes: Vec<_> =
-                order.iter().copied().filter(|&axis| !is_unit(&input_shape[axis])).collect();
+            let long_axes: Vec<_> = order.iter().copied().filter(|&axis| !is_unit(&input_shape[axis])).collect();
             let are_neighbours = |&a: &usize, &b: &usize| a < b && input_shape[a + 1..b].iter().all(is_unit);
             let runs: Vec<_> = long_axes.chunk_by(are_neighbours).collect();
             let sizes: Vec<_> = runs.iter().map(|run| permuted(&input_shape, run)).collect();

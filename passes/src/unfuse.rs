@@ -5,8 +5,7 @@ use dynopt_dialects::{Function, Result};
 use crate::PassContext;
 
 pub fn unfuse(function: Function<'_>, _: &mut PassContext) -> Result<()> {
-    let groups: Vec<_> =
-        function.op().descendants().into_iter().filter(|op| op.name() == "dyn.group").collect();
+    let groups: Vec<_> = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.group").collect();
     for group in groups {
         let body = group.blocks()[0];
         for (argument, operand) in body.arguments().into_iter().zip(group.operands()) {

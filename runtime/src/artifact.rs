@@ -48,12 +48,7 @@ pub fn weight_offsets(sizes: impl IntoIterator<Item = usize>) -> Vec<u64> {
 /// Writes a whole artifact. `code` is an ELF shared object that follows [`abi`].
 ///
 /// An inconsistent manifest is an error of kind [`io::ErrorKind::InvalidInput`].
-pub fn write_artifact(
-    out: &mut impl Write,
-    manifest: &Manifest,
-    code: &[u8],
-    weights: &[&[u8]],
-) -> io::Result<()> {
+pub fn write_artifact(out: &mut impl Write, manifest: &Manifest, code: &[u8], weights: &[&[u8]]) -> io::Result<()> {
     let offsets = weight_offsets(weights.iter().map(|weight| weight.len()));
     let weight_bytes = offsets.last().zip(weights.last()).map_or(0, |(at, last)| at + last.len() as u64);
     manifest.validate(weight_bytes).map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
@@ -130,8 +125,7 @@ struct Layout {
 
 impl Layout {
     fn of([json, code, weights]: [u64; 3]) -> Option<Self> {
-        let start =
-            HEADER_BYTES.checked_add(json)?.checked_add(code)?.checked_next_multiple_of(PAGE_BYTES)?;
+        let start = HEADER_BYTES.checked_add(json)?.checked_add(code)?.checked_next_multiple_of(PAGE_BYTES)?;
         // The padding lets a vector load run past the last weight.
         let checksum = start.checked_add(weights)?.checked_add(ALIGNMENT as u64)?;
         Some(Self { weights: start, checksum, end: checksum.checked_add(CHECKSUM_BYTES)? })

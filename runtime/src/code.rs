@@ -44,8 +44,7 @@ impl Code {
         }
         // SAFETY: the caller vouches for the object, and so for the type of its entry point.
         unsafe {
-            let library =
-                Library::open(Some(path_of(&file)), RTLD_NOW | RTLD_LOCAL).map_err(io::Error::other)?;
+            let library = Library::open(Some(path_of(&file)), RTLD_NOW | RTLD_LOCAL).map_err(io::Error::other)?;
             let entry = *library.get::<abi::Entry>(abi::ENTRY_SYMBOL.as_bytes()).map_err(io::Error::other)?;
             Ok(Self { entry, _library: library, _file: file })
         }

@@ -44,12 +44,7 @@ struct Context<'a> {
 
 impl Resources {
     pub fn new(backend: Box<dyn Backend>, outputs: usize) -> Self {
-        Self {
-            backend,
-            profile: Vec::new(),
-            input_addresses: Vec::new(),
-            is_output_made: vec![false; outputs],
-        }
+        Self { backend, profile: Vec::new(), input_addresses: Vec::new(), is_output_made: vec![false; outputs] }
     }
 
     /// Runs the program, and returns its results.
@@ -257,9 +252,7 @@ unsafe extern "C" fn read(context: *mut c_void, host: *mut u8, device: *const u8
 unsafe extern "C" fn copy(context: *mut c_void, to: *mut u8, from: *const u8, bytes: i64) -> i32 {
     let bytes = if ptr::eq(to, from) { 0 } else { bytes };
     // SAFETY: generated code passes back the context of the current call, and vouches for both ranges.
-    status(unsafe {
-        serve(context, |_, resources| Ok(resources.backend.copy(to, from, byte_count(bytes)?)?))
-    })
+    status(unsafe { serve(context, |_, resources| Ok(resources.backend.copy(to, from, byte_count(bytes)?)?)) })
 }
 
 unsafe extern "C" fn fail(context: *mut c_void, check: i64, value: i64, limit: i64) {

@@ -40,15 +40,13 @@ impl Session {
         self.bind_dims(inputs)?;
         let given = || self.program.manifest().user_inputs().zip(inputs.iter().map(Borrow::borrow));
         let mistyped = given().filter(|(input, tensor)| tensor.dtype() != input.dtype);
-        let converted =
-            mistyped.map(|(input, tensor)| input.convert(tensor)).collect::<Result<Vec<_>, _>>()?;
+        let converted = mistyped.map(|(input, tensor)| input.convert(tensor)).collect::<Result<Vec<_>, _>>()?;
         let mut converted = converted.iter();
-        let mut typed =
-            given().filter_map(
-                |(input, tensor)| {
-                    if tensor.dtype() == input.dtype { Some(tensor) } else { converted.next() }
-                },
-            );
+        let mut typed = given().filter_map(
+            |(input, tensor)| {
+                if tensor.dtype() == input.dtype { Some(tensor) } else { converted.next() }
+            },
+        );
         // SAFETY: `bind_dims` has checked the number of inputs and their shapes, and their types are now right.
         unsafe { self.resources.call(&self.program, &mut self.dims, &mut typed) }
     }

@@ -98,8 +98,7 @@ impl Manifest {
     /// Data-dependent dims are 0.
     pub fn solve_dims(&self, shapes: &[impl AsRef<[usize]>]) -> Result<Vec<i64>, InputError> {
         let sizes = self.axis_sizes(shapes)?;
-        let entries =
-            self.axes().zip(&sizes).map(|(axis, &size)| (self.without_fixed_dims(axis.size()), size));
+        let entries = self.axes().zip(&sizes).map(|(axis, &size)| (self.without_fixed_dims(axis.size()), size));
         let solved = solve_dims(&entries.collect::<Vec<_>>())
             .map_err(|error| InputError::Size(self.explain_mismatch(error, &sizes)))?;
 
@@ -126,8 +125,7 @@ impl Manifest {
     }
 
     pub(crate) fn explain_check(&self, check: &Check, value: i64, limit: i64, dims: &[i64]) -> String {
-        let message =
-            check.message.replace("{value}", &value.to_string()).replace("{limit}", &limit.to_string());
+        let message = check.message.replace("{value}", &value.to_string()).replace("{limit}", &limit.to_string());
         message + &check.claim.as_ref().map(|claim| self.where_clause(claim, dims)).unwrap_or_default()
     }
 

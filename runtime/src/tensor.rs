@@ -42,11 +42,7 @@ impl Tensor {
     }
 
     /// A tensor with any contents, whose memory returns to `recycler`.
-    pub(crate) fn recycled(
-        dtype: DType,
-        shape: Vec<usize>,
-        recycler: &Arc<Recycler>,
-    ) -> Result<Self, TensorError> {
+    pub(crate) fn recycled(dtype: DType, shape: Vec<usize>, recycler: &Arc<Recycler>) -> Result<Self, TensorError> {
         let mut tensor = Self::allocate(dtype, shape, |bytes| recycler.take(bytes))?;
         tensor.recycler = Arc::downgrade(recycler);
         Ok(tensor)
@@ -59,9 +55,7 @@ impl Tensor {
     ) -> Result<Self, TensorError> {
         let byte_count = dtype.bytes_for(&shape).ok_or(MemoryError::Overflow);
         match byte_count.and_then(|bytes| Ok((bytes, source(bytes)?))) {
-            Ok((byte_count, block)) => {
-                Ok(Self { dtype, shape, byte_count, block: Some(block), recycler: Weak::new() })
-            }
+            Ok((byte_count, block)) => Ok(Self { dtype, shape, byte_count, block: Some(block), recycler: Weak::new() }),
             Err(cause) => Err(TensorError::Memory { dtype, shape, cause }),
         }
     }

@@ -32,8 +32,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let (size, part): (Expr, Expr) = ("b*s*384".parse()?, "b*12".parse()?);
     time("divide b*s*384 by b*12", |facts| facts.exact_div(&size, &part));
-    for text in ["b*s == s + 1", "s%8 == 0", "s//3 + (s + 1)//3 + (s + 2)//3 == s", "(h//2)*(w//2)*4 <= h*w"]
-    {
+    for text in ["b*s == s + 1", "s%8 == 0", "s//3 + (s + 1)//3 + (s + 2)//3 == s", "(h//2)*(w//2)*4 <= h*w"] {
         let claim: Claim = text.parse()?;
         time(&format!("prove {text}"), |facts| facts.prove(&claim));
     }

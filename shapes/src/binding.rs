@@ -113,9 +113,7 @@ impl<'a> Solver<'a> {
         if self.unknowns(expr).any(|other| other != dim) || degree(expr, dim) != Some(1) {
             return Ok(false);
         }
-        let at = |value| {
-            expr.eval(&|name| self.values.get(name).copied().or(Some(value))).map_err(SolveFailure::Eval)
-        };
+        let at = |value| expr.eval(&|name| self.values.get(name).copied().or(Some(value))).map_err(SolveFailure::Eval);
         let offset = at(0)?;
         let slope = i128::from(at(1)?) - i128::from(offset);
         if slope == 0 {

@@ -57,9 +57,7 @@ impl Claim {
     pub fn negated(&self) -> Claim {
         match self {
             Self::Bool(value) => Self::Bool(!value),
-            Self::Compare(comparison, left, right) => {
-                Self::Compare(comparison.negated(), left.clone(), right.clone())
-            }
+            Self::Compare(comparison, left, right) => Self::Compare(comparison.negated(), left.clone(), right.clone()),
             Self::And(parts) => Self::Or(parts.iter().map(Self::negated).collect()),
             Self::Or(parts) => Self::And(parts.iter().map(Self::negated).collect()),
             Self::Not(inner) => (**inner).clone(),
@@ -97,9 +95,7 @@ impl Claim {
     pub fn eval(&self, value_of: &dyn Fn(&str) -> Option<i64>) -> Result<bool, EvalError> {
         match self {
             Self::Bool(value) => Ok(*value),
-            Self::Compare(comparison, left, right) => {
-                Ok(comparison.apply(left.eval(value_of)?, right.eval(value_of)?))
-            }
+            Self::Compare(comparison, left, right) => Ok(comparison.apply(left.eval(value_of)?, right.eval(value_of)?)),
             Self::And(parts) | Self::Or(parts) => {
                 let deciding = matches!(self, Self::Or(_));
                 for part in parts {

@@ -73,10 +73,7 @@ impl Expr {
         let (height, nesting) = match &node {
             Node::Binary(op, left, right) => {
                 let nests = !matches!(op, BinaryOp::Add | BinaryOp::Sub | BinaryOp::Mul);
-                (
-                    1 + left.height().max(right.height()),
-                    usize::from(nests) + left.nesting().max(right.nesting()),
-                )
+                (1 + left.height().max(right.height()), usize::from(nests) + left.nesting().max(right.nesting()))
             }
             _ => (0, 0),
         };

@@ -72,10 +72,8 @@ impl<'a> Search<'a> {
         let singles = || self.dims.chunks(1);
         let groups = || singles().chain((self.dims.len() > 1).then_some(self.dims.as_slice()));
         let dynamic = Constraint::default();
-        let multiples =
-            |dims| self.factors().into_iter().map(move |mul| (dims, Constraint { mul, ..dynamic }));
-        let bounded =
-            |(dims, base)| self.bound(dims, base, Side::Min).or_else(|| self.bound(dims, base, Side::Max));
+        let multiples = |dims| self.factors().into_iter().map(move |mul| (dims, Constraint { mul, ..dynamic }));
+        let bounded = |(dims, base)| self.bound(dims, base, Side::Min).or_else(|| self.bound(dims, base, Side::Max));
         let found = (groups().flat_map(multiples).find_map(|(dims, mul)| self.accept(dims, mul)))
             .or_else(|| groups().map(|dims| (dims, dynamic)).find_map(bounded))
             .or_else(|| singles().flat_map(multiples).find_map(bounded))
@@ -145,14 +143,12 @@ impl<'a> Search<'a> {
         // The least size at which an equality's larger side catches up is the only one that can satisfy it.
         let solved = match self.claim {
             Claim::Compare(_, left, right) => [left.at_least(right), left.at_most(right)].map(|reached| {
-                let found =
-                    Search::new(self.facts, &reached).bound(dims, Constraint::default(), Side::Min)?;
+                let found = Search::new(self.facts, &reached).bound(dims, Constraint::default(), Side::Min)?;
                 Some(found.first()?.1.min)
             }),
             _ => [None, None],
         };
-        let sizes =
-            solved.into_iter().flatten().chain(self.numbers.iter().copied().take(MAX_FACTORS)).chain([1]);
+        let sizes = solved.into_iter().flatten().chain(self.numbers.iter().copied().take(MAX_FACTORS)).chain([1]);
         sizes.map(Constraint::exactly).find_map(|size| self.accept(dims, size))
     }
 

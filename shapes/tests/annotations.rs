@@ -10,20 +10,17 @@ use dynopt_shapes::{Annotation, Expr};
 
 /// Shapes are parted by `;`, and `()` has no dims. Gives the outputs and conditions, or the blamed text and error.
 fn infer(text: &str, shapes: &str, kwargs: &str) -> String {
-    let shape =
-        |sizes: &str| (sizes != "None").then(|| Expr::parse_list(sizes.trim_start_matches("()")).unwrap());
+    let shape = |sizes: &str| (sizes != "None").then(|| Expr::parse_list(sizes.trim_start_matches("()")).unwrap());
     let inputs: Vec<_> = entries(shapes).map(shape).collect();
     let kwargs = entries(kwargs).map(|entry| entry.split_once('=').unwrap());
-    let kwargs: BTreeMap<_, _> =
-        kwargs.map(|(name, value)| (name.to_owned(), value.parse().unwrap())).collect();
+    let kwargs: BTreeMap<_, _> = kwargs.map(|(name, value)| (name.to_owned(), value.parse().unwrap())).collect();
     let alternatives = match Annotation::parse_alternatives(text) {
         Ok(alternatives) => alternatives,
         Err(error) => return format!("{}: {error}", &text[error.span.clone()]),
     };
     match Annotation::infer_first(&alternatives, &inputs, &kwargs, &facts("m=mul(4); fixed=static", "")) {
         Ok(inference) => {
-            let outputs =
-                format!("{:?}", inference.outputs).replace("Some(", "").replace(")]", "]").replace("),", ",");
+            let outputs = format!("{:?}", inference.outputs).replace("Some(", "").replace(")]", "]").replace("),", ",");
             inference.conditions.iter().fold(outputs, |all, condition| format!("{all} if {condition}"))
         }
         Err(error) => format!("{}: {error}", &text[error.span.clone()]),
@@ -31,8 +28,7 @@ fn infer(text: &str, shapes: &str, kwargs: &str) -> String {
 }
 
 fn check(cases: &[[&str; 4]]) {
-    let results =
-        cases.iter().map(|[text, shapes, kwargs, expected]| (text, infer(text, shapes, kwargs), expected));
+    let results = cases.iter().map(|[text, shapes, kwargs, expected]| (text, infer(text, shapes, kwargs), expected));
     let wrong: Vec<_> = results.filter(|(_, found, expected)| found != *expected).collect();
     assert!(wrong.is_empty(), "{wrong:#?}");
 }

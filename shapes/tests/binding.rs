@@ -16,14 +16,10 @@ fn derived_dims_are_solved_in_any_order() {
 
 #[test]
 fn a_failure_names_its_entry_and_its_cause() {
-    let failure =
-        |exprs, sizes: &[i64]| solve(exprs, sizes).map_err(|error| (error.entry, error.reason)).unwrap_err();
+    let failure = |exprs, sizes: &[i64]| solve(exprs, sizes).map_err(|error| (error.entry, error.reason)).unwrap_err();
     assert_eq!(failure("2*n + 1", &[8]), (0, SolveFailure::NoWholeSolution { dim: "n".into() }));
     assert_eq!(failure("n + 5", &[3]), (0, SolveFailure::NoWholeSolution { dim: "n".into() }));
-    assert_eq!(
-        failure("a + b, a, b", &[9, 3, 4]),
-        (0, SolveFailure::Conflict { expected: 7, others: vec![1, 2] })
-    );
+    assert_eq!(failure("a + b, a, b", &[9, 3, 4]), (0, SolveFailure::Conflict { expected: 7, others: vec![1, 2] }));
     assert_eq!(failure("a, a*b", &[0, 5]), (1, SolveFailure::Conflict { expected: 0, others: vec![0] }));
     assert_eq!(failure("a, a*b", &[0, 0]), (1, SolveFailure::Undetermined { dim: "b".into() }));
 }

@@ -16,8 +16,7 @@ struct Case {
 }
 
 fn cases() -> impl Iterator<Item = Case> {
-    let lines =
-        include_str!("data/claims.txt").lines().filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let lines = include_str!("data/claims.txt").lines().filter(|line| !line.is_empty() && !line.starts_with('#'));
     lines.map(|line| {
         let mut fields = line.split('|').map(str::trim);
         let mut next = || fields.next().unwrap_or_default();
@@ -33,9 +32,8 @@ fn outcomes(case: &Case) -> BTreeSet<Option<bool>> {
     let per_dim = [1, 600, 48, 13, 7, 5, 4][names.len()];
     let sizes = names.iter().map(|name| {
         let constraint: Constraint = declared.get(name.as_str()).unwrap_or(&"dynamic").parse().unwrap();
-        let candidates = (0..per_dim)
-            .map(|step| (constraint.min / constraint.mul + step) * constraint.mul)
-            .chain(constraint.max);
+        let candidates =
+            (0..per_dim).map(|step| (constraint.min / constraint.mul + step) * constraint.mul).chain(constraint.max);
         candidates.filter(|size| constraint.check(*size).is_ok()).collect::<Vec<_>>()
     });
     let sizes: Vec<Vec<i64>> = sizes.collect();

@@ -85,8 +85,7 @@ fn a_product_too_large_to_expand_keeps_its_value() {
 
 #[test]
 fn chained_definitions_stay_small() {
-    let squares: String =
-        (0..30).map(|index| format!("d{index}*d{index} + d{index} == d{};", index + 1)).collect();
+    let squares: String = (0..30).map(|index| format!("d{index}*d{index} + d{index} == d{};", index + 1)).collect();
     assert!(facts("", &squares).simplify(&expr("d30")).to_string().len() < 2000);
 }
 
@@ -102,8 +101,7 @@ fn arithmetic_does_not_wrap() {
 #[test]
 fn exact_division_holds_at_zero_too() {
     let facts = facts("n=mul(4); g=min(1)", "h%g == 0");
-    let quotient =
-        |dividend, divisor| facts.exact_div(&expr(dividend), &expr(divisor)).map(|found| found.to_string());
+    let quotient = |dividend, divisor| facts.exact_div(&expr(dividend), &expr(divisor)).map(|found| found.to_string());
     assert_eq!(quotient("b*s + b", "s + 1").as_deref(), Some("b"));
     assert_eq!(quotient("b*s*384", "b*12").as_deref(), Some("32*s"));
     assert_eq!(quotient("n", "4").as_deref(), Some("n//4"));
@@ -177,8 +175,8 @@ fn suggestions_are_the_weakest_that_settle_the_claim() {
     ];
     let wrong = cases.into_iter().filter_map(|(text, dims, expected)| {
         let suggestion = facts(dims, "").suggest(&claim(text));
-        let flags = suggestion
-            .map(|all| Vec::from_iter(all.iter().map(|(name, added)| format!("{name}={added}"))).join(" "));
+        let flags =
+            suggestion.map(|all| Vec::from_iter(all.iter().map(|(name, added)| format!("{name}={added}"))).join(" "));
         (flags.as_deref() != expected).then_some((text, flags))
     });
     assert_eq!(Vec::from_iter(wrong), []);

@@ -57,13 +57,11 @@ fn world(rng: &mut Rng, log: Option<&ReasoningLog>) -> (Facts, Vec<Point>) {
         legal
     });
     let [first, second, third] = &sizes;
-    let grid =
-        first.iter().flat_map(|a| second.iter().flat_map(move |b| third.iter().map(move |c| [*a, *b, *c])));
+    let grid = first.iter().flat_map(|a| second.iter().flat_map(move |b| third.iter().map(move |c| [*a, *b, *c])));
     let mut points: Vec<Point> = grid.collect();
     for _ in 0..rng.usize(..4) {
         let assumed = claim(rng, 2);
-        let kept: Vec<Point> =
-            points.iter().copied().filter(|point| assumed.eval(&at(point)) == Ok(true)).collect();
+        let kept: Vec<Point> = points.iter().copied().filter(|point| assumed.eval(&at(point)) == Ok(true)).collect();
         match facts.assume(&assumed) {
             Ok(()) => points = kept,
             Err(error) => assert!(kept.is_empty(), "{error}, yet it holds at {:?} under {facts:?}", kept[0]),
@@ -89,10 +87,7 @@ fn check_expr(facts: &Facts, points: &[Point], original: &Expr, divisor: &Expr) 
         let is_within = range.min.is_none_or(|min| min <= value) && range.max.is_none_or(|max| value <= max);
         assert!(is_within, "{original} is outside {range:?} at {point:?} under {facts:?}");
         if let (Some(quotient), Ok(_)) = (&quotient, divisor.eval(&at(point))) {
-            assert!(
-                is_right(&(quotient * divisor)),
-                "{original} over {divisor} is not {quotient} under {facts:?}"
-            );
+            assert!(is_right(&(quotient * divisor)), "{original} over {divisor} is not {quotient} under {facts:?}");
         }
     }
 }
@@ -134,14 +129,11 @@ fn sweep(seeds: Range<u64>, log: Option<&ReasoningLog>) {
 /// them, so each answer comes from its solver.
 fn planted(seed: u64) {
     let mut rng = Rng::with_seed(seed);
-    let point: Point =
-        NAMES.map(|_| pick(&mut rng, &[0, 1, 2, 5, 30]) * rng.i64(1..4) + rng.i64(..).rem_euclid(2));
+    let point: Point = NAMES.map(|_| pick(&mut rng, &[0, 1, 2, 5, 30]) * rng.i64(1..4) + rng.i64(..).rem_euclid(2));
     let mut facts = Facts::default();
     for (name, size) in NAMES.into_iter().zip(point) {
         let max = rng.bool().then(|| size + pick(&mut rng, &[1, 5000]));
-        facts
-            .declare(name, &Constraint { min: size.min(rng.i64(0..3)), max, ..Constraint::default() })
-            .unwrap();
+        facts.declare(name, &Constraint { min: size.min(rng.i64(0..3)), max, ..Constraint::default() }).unwrap();
     }
     for _ in 0..5 {
         let depth = rng.usize(2..4);
@@ -150,9 +142,7 @@ fn planted(seed: u64) {
         let tight = [size.equals(value), size.at_most(value), size.at_least(value)][rng.usize(..3)].clone();
         check_claim(&facts, &[point], &tight);
         check_expr(&facts, &[point], &size, &expr(&mut rng, 1));
-        facts
-            .assume(&tight)
-            .unwrap_or_else(|error| panic!("{error}, yet it holds at {point:?} under {facts:?}"));
+        facts.assume(&tight).unwrap_or_else(|error| panic!("{error}, yet it holds at {point:?} under {facts:?}"));
     }
 }
 

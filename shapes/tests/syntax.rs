@@ -9,8 +9,7 @@ fn blamed(text: &str, error: ParseError) -> String {
 
 #[test]
 fn precedence_and_rounding_are_pythons() {
-    let cases =
-        [("-x//2", -4), ("-(x//2)", -3), ("x - 2 - 1", 4), ("2*x%4", 2), ("x%-3", -2), ("min(9, x, 8)", 7)];
+    let cases = [("-x//2", -4), ("-(x//2)", -3), ("x - 2 - 1", 4), ("2*x%4", 2), ("x%-3", -2), ("min(9, x, 8)", 7)];
     for (text, value) in cases {
         assert_eq!(text.parse::<Expr>().unwrap().eval(&|_| Some(7)), Ok(value), "{text}");
     }
@@ -22,10 +21,7 @@ fn precedence_and_rounding_are_pythons() {
 #[test]
 fn spaces_do_not_matter() {
     assert_eq!(" min ( a ,\tb ) // 2\n".parse::<Expr>(), "min(a,b)//2".parse());
-    assert_eq!(
-        " and ( mul( 8 ) , max (1000) ) ".parse::<Constraint>().unwrap().to_string(),
-        "and(mul(8),max(1000))"
-    );
+    assert_eq!(" and ( mul( 8 ) , max (1000) ) ".parse::<Constraint>().unwrap().to_string(), "and(mul(8),max(1000))");
     assert_eq!(Expr::parse_list(" a , min(b, 2)").unwrap().len(), 2);
 }
 
@@ -82,9 +78,7 @@ fn text_at_the_limits_fits_a_threads_stack() {
     for text in [nested, format!("s{}", "//t%u".repeat(100)), format!("s{}", " + s".repeat(1024))] {
         let expr: Expr = text.parse().unwrap();
         let simple = Facts::default().simplify(&expr);
-        let sizes = |name: &str| {
-            Some(if name == "t" { 1 } else { 1000 + name.len() as i64 + i64::from(name == "u") })
-        };
+        let sizes = |name: &str| Some(if name == "t" { 1 } else { 1000 + name.len() as i64 + i64::from(name == "u") });
         assert_eq!(simple.to_string().parse::<Expr>().unwrap().eval(&sizes), expr.eval(&sizes));
     }
 }

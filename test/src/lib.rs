@@ -24,17 +24,12 @@ pub fn built_tools() -> &'static Path {
         cargo.arg(if profile == "debug" { "dev" } else { profile });
         cargo.arg("--target-dir").arg(folder.parent().expect("a profile is in a target folder"));
         // Build scripts that watch what Cargo set for this test would run again.
-        let is_set_for_test =
-            |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+        let is_set_for_test = |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
         for name in env::vars_os().filter_map(|(name, _)| name.into_string().ok()).filter(is_set_for_test) {
             cargo.env_remove(name);
         }
         let built = cargo.output().expect("cargo starts");
-        assert!(
-            built.status.success(),
-            "the tools do not build:\n{}",
-            String::from_utf8_lossy(&built.stderr)
-        );
+        assert!(built.status.success(), "the tools do not build:\n{}", String::from_utf8_lossy(&built.stderr));
         folder.to_owned()
     })
 }
@@ -43,6 +38,5 @@ pub fn built_tools() -> &'static Path {
 pub fn search_path() -> std::ffi::OsString {
     let ours = [built_tools().to_owned(), Path::new(env!("MLIR_SYS_220_PREFIX")).join("bin")];
     let system = env::var_os("PATH").unwrap_or_default();
-    env::join_paths(ours.into_iter().chain(env::split_paths(&system)))
-        .expect("no folder has a colon in its name")
+    env::join_paths(ours.into_iter().chain(env::split_paths(&system))).expect("no folder has a colon in its name")
 }

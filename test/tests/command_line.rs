@@ -32,10 +32,8 @@ fn stderr(output: &Output) -> String {
 }
 
 fn file_names(folder: &Path) -> Vec<String> {
-    let mut names: Vec<_> = fs::read_dir(folder)
-        .unwrap()
-        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
-        .collect();
+    let mut names: Vec<_> =
+        fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
     names.sort();
     names
 }
@@ -70,10 +68,7 @@ fn exit_status_says_who_is_at_fault() {
         let output = dynopt(folder.path(), arguments).output().unwrap();
         let said = stderr(&output);
         assert_eq!(output.status.code(), Some(status), "dynopt {arguments}: {said}");
-        assert!(
-            said.contains(message) && said.is_empty() == message.is_empty(),
-            "dynopt {arguments}: {said}"
-        );
+        assert!(said.contains(message) && said.is_empty() == message.is_empty(), "dynopt {arguments}: {said}");
         assert!(!said.contains('\u{1b}'), "dynopt {arguments} sent colour to a pipe");
     }
 }

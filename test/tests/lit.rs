@@ -37,9 +37,7 @@ fn main() -> ExitCode {
             trials.push(Trial::test(name, move || run_file(&path)));
         }
     }
-    trials.extend(
-        FAILING.map(|(name, text)| Trial::test(format!("harness/fails-on-{name}"), || must_fail(text))),
-    );
+    trials.extend(FAILING.map(|(name, text)| Trial::test(format!("harness/fails-on-{name}"), || must_fail(text))));
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
 }
 

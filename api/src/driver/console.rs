@@ -63,9 +63,7 @@ impl<'a> Console<'a> {
         }
         for (point, note) in &diagnostic.related {
             match self.span(point) {
-                Some((file, span)) => {
-                    drawing.labels.push(Label::secondary(file, span).with_message(printable(note)))
-                }
+                Some((file, span)) => drawing.labels.push(Label::secondary(file, span).with_message(printable(note))),
                 None => drawing.notes.push(printable(&format!("{point}: {note}"))),
             }
         }
@@ -86,10 +84,7 @@ impl<'a> Console<'a> {
             return None;
         }
         let Some(column) = point.column.checked_sub(1) else {
-            return Some((
-                file,
-                range.start + line.len() - line.trim_start().len()..range.start + line.len(),
-            ));
+            return Some((file, range.start + line.len() - line.trim_start().len()..range.start + line.len()));
         };
         let start = line.floor_char_boundary(column);
         let word = line[start..].find(|letter: char| !letter.is_alphanumeric() && !"_.%@#".contains(letter));
@@ -102,9 +97,7 @@ impl<'a> Console<'a> {
             return known;
         }
         self.file_ids.insert(name.to_owned(), None);
-        std::fs::metadata(name)
-            .ok()
-            .filter(|file| file.is_file() && (1..=MAX_SOURCE_BYTES).contains(&file.len()))?;
+        std::fs::metadata(name).ok().filter(|file| file.is_file() && (1..=MAX_SOURCE_BYTES).contains(&file.len()))?;
         let text = decode(&std::fs::read(name).ok()?).ok()?;
         Some(self.add_source(name, &text))
     }

@@ -25,9 +25,8 @@ pub(super) fn mismatches(source: &Source, diagnostics: Vec<Diagnostic>) -> Vec<D
     let (mut expectations, mut errors) = read_expectations(source);
     let mut meet = |severity: &str, point: Option<&SourcePoint>, text: &str| {
         let line = point.filter(|point| point.file == source.name).map(|point| point.line);
-        let fits = |each: &&mut Expectation| {
-            each.severity == severity && each.line == line && each.pattern.is_match(text)
-        };
+        let fits =
+            |each: &&mut Expectation| each.severity == severity && each.line == line && each.pattern.is_match(text);
         let best = expectations.iter_mut().filter(fits).min_by_key(|each| each.is_met);
         best.map(|each| each.is_met = true).is_some()
     };
@@ -38,13 +37,8 @@ pub(super) fn mismatches(source: &Source, diagnostics: Vec<Diagnostic>) -> Vec<D
             meet("note", point, note);
         }
         if !meet(&diagnostic.severity.to_string(), point, &diagnostic.message) {
-            let unexpected =
-                Diagnostic::error(format!("unexpected {}: {}", diagnostic.severity, diagnostic.message));
-            errors.push(Diagnostic {
-                severity: unexpected.severity,
-                message: unexpected.message,
-                ..diagnostic
-            });
+            let unexpected = Diagnostic::error(format!("unexpected {}: {}", diagnostic.severity, diagnostic.message));
+            errors.push(Diagnostic { severity: unexpected.severity, message: unexpected.message, ..diagnostic });
         }
     }
     let unmet = expectations.into_iter().filter(|each| !each.is_met);
@@ -60,8 +54,7 @@ fn error_at(point: SourcePoint, message: String) -> Diagnostic {
 
 fn read_expectations(source: &Source) -> (Vec<Expectation>, Vec<Diagnostic>) {
     let comment = Regex::new(COMMENT).expect("the pattern is valid");
-    let start =
-        Regex::new(r"expected-(error|warning|remark|note)(-re)?\s*[@{]").expect("the pattern is valid");
+    let start = Regex::new(r"expected-(error|warning|remark|note)(-re)?\s*[@{]").expect("the pattern is valid");
     let lines = source.text().unwrap_or_default().lines().zip(1..);
     let marked: Vec<(&str, usize)> =
         lines.filter(|(text, _)| text.contains("expected-") && start.is_match(text)).collect();
@@ -79,11 +72,7 @@ fn read_expectations(source: &Source) -> (Vec<Expectation>, Vec<Diagnostic>) {
 }
 
 /// `@above` and `@below` pass over the `skipped` lines.
-fn expectation(
-    parts: &Captures<'_>,
-    written_at: SourcePoint,
-    skipped: &HashSet<usize>,
-) -> Option<Expectation> {
+fn expectation(parts: &Captures<'_>, written_at: SourcePoint, skipped: &HashSet<usize>) -> Option<Expectation> {
     let here = written_at.line;
     let line = match parts.get(3).map(|place| place.as_str()) {
         None => Some(here),

@@ -32,8 +32,7 @@ pub(super) fn explain(function: Function<'_>) -> Result<String> {
 
 fn inputs(function: Function<'_>) -> Vec<String> {
     let describe = |(index, input): (usize, Value<'_>)| {
-        let state =
-            function.input_attribute::<String>(index, Function::STATE).map_or("", |_| ", kept between calls");
+        let state = function.input_attribute::<String>(index, Function::STATE).map_or("", |_| ", kept between calls");
         format!("{}: {}{state}", function.input_name(index), input.ty())
     };
     function.inputs().into_iter().enumerate().map(describe).collect()
@@ -41,12 +40,11 @@ fn inputs(function: Function<'_>) -> Vec<String> {
 
 fn results(function: Function<'_>) -> Vec<String> {
     let mut numbers = 0..;
-    let describe = |(index, result): (usize, Value<'_>)| match function
-        .result_attribute::<i64>(index, Function::UPDATES)
-    {
-        Some(input) => format!("new {}: {}", function.input_name(input as usize), result.ty()),
-        None => format!("out{}: {}", numbers.next().unwrap_or(index), result.ty()),
-    };
+    let describe =
+        |(index, result): (usize, Value<'_>)| match function.result_attribute::<i64>(index, Function::UPDATES) {
+            Some(input) => format!("new {}: {}", function.input_name(input as usize), result.ty()),
+            None => format!("out{}: {}", numbers.next().unwrap_or(index), result.ty()),
+        };
     function.results().into_iter().enumerate().map(describe).collect()
 }
 
@@ -123,8 +121,7 @@ fn memory(function: Function<'_>) -> Result<Vec<String>> {
         Ok(())
     })?;
     let weights = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight");
-    let weights: BTreeMap<Option<String>, Expr> =
-        weights.map(|op| (op.get("key"), byte_size(op.result()))).collect();
+    let weights: BTreeMap<Option<String>, Expr> = weights.map(|op| (op.get("key"), byte_size(op.result()))).collect();
     let results: Vec<_> = function.results().into_iter().map(byte_size).collect();
     Ok(vec![
         amount("working", &MemoryPlan::of(function)?.total_bytes(), &facts),
@@ -152,8 +149,7 @@ fn amount(what: &str, bytes: &Expr, facts: &Facts) -> String {
 /// A line for each file that the ops came from.
 fn places<'c>(ops: impl IntoIterator<Item = Op<'c>>) -> String {
     let points = ops.into_iter().filter_map(|op| SourcePoint::of(op.location()));
-    let points: Vec<_> =
-        points.map(|point| (point.file, point.line)).collect::<BTreeSet<_>>().into_iter().collect();
+    let points: Vec<_> = points.map(|point| (point.file, point.line)).collect::<BTreeSet<_>>().into_iter().collect();
     let in_file = |points: &[(String, usize)]| {
         let lines: Vec<_> = points.iter().map(|(_, line)| line.to_string()).collect();
         format!("\n      at {}:{}", points[0].0, lines.join(", "))

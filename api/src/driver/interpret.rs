@@ -28,19 +28,16 @@ pub(super) fn interpret(
     for (index, input) in function.inputs().into_iter().enumerate() {
         let argument = match function.input_attribute::<String>(index, Function::STATE) {
             Some(key) => weights.get(&key).cloned(),
-            None => given
-                .next()
-                .map(|tensor| Array::new(input.element(), tensor.shape().to_vec(), tensor.bytes().to_vec())),
+            None => {
+                given.next().map(|tensor| Array::new(input.element(), tensor.shape().to_vec(), tensor.bytes().to_vec()))
+            }
         };
         arguments.push(argument.expect("every input and every initial state has been found"));
     }
     let values = dynopt_dialects::interpret(function, weights, &arguments)?;
-    let results: Vec<_> =
-        manifest.results().map(|(index, _)| to_tensor(&values[index])).collect::<Result<_>>()?;
+    let results: Vec<_> = manifest.results().map(|(index, _)| to_tensor(&values[index])).collect::<Result<_>>()?;
     match output {
-        Some(path) => {
-            StagedFile::write(path, &names(&manifest, false), &results).map(Results::Saved).map_err(in_full)
-        }
+        Some(path) => StagedFile::write(path, &names(&manifest, false), &results).map(Results::Saved).map_err(in_full),
         None => Ok(Results::Summary(dynrun::report::summary(&manifest, &results))),
     }
 }
@@ -48,11 +45,7 @@ pub(super) fn interpret(
 /// As much of a manifest as it takes to read inputs and name results.
 fn interface(function: Function<'_>) -> Result<Manifest> {
     let entry = Scope::at_entry(function)?;
-    let dim = |name: String| Dim {
-        constraint: entry.declared(&name),
-        data_dependent: !entry.is_bound(&name),
-        name,
-    };
+    let dim = |name: String| Dim { constraint: entry.declared(&name), data_dependent: !entry.is_bound(&name), name };
     let mut manifest = Manifest {
         dims: function.dims()?.into_keys().map(dim).collect(),
         assumptions: function.assumptions()?,
@@ -65,8 +58,8 @@ fn interface(function: Function<'_>) -> Result<Manifest> {
             dtype: dtype(input.element()),
             shape: input.shape(),
             state,
- default: function.input_default(index),
-});
+            default: function.input_default(index),
+        });
     }
     for (index, result) in function.results().into_iter().enumerate() {
         manifest.outputs.push(Output {

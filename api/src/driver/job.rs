@@ -93,12 +93,7 @@ impl Job<'_, '_> {
         drop(stored);
         if let Some(inputs) = &request.interpret {
             manager.ensure(&pipeline::INFER_SHAPES)?;
-            match interpret(
-                Function::main(module)?,
-                &manager.context.weights,
-                inputs,
-                request.output.as_deref(),
-            )? {
+            match interpret(Function::main(module)?, &manager.context.weights, inputs, request.output.as_deref())? {
                 Results::Saved(file) => self.output.accompany([file]),
                 Results::Summary(summary) => report = summary,
             }
@@ -122,12 +117,10 @@ impl Job<'_, '_> {
     /// Text may be rewritten in place, but a model or its weights cannot be made again from what replaces them.
     fn protect_inputs(&self, stored: &StoredWeights) -> Result<()> {
         let is_ir = matches!(self.source.contents, Contents::Text(_) | Contents::Bytecode(_));
-        let rewrites_ir = is_ir
-            && matches!(self.request.emit, Some(Emit::Mlir | Emit::Bytecode))
-            && !self.request.split_input;
+        let rewrites_ir =
+            is_ir && matches!(self.request.emit, Some(Emit::Mlir | Emit::Bytecode)) && !self.request.split_input;
         let inputs = [self.source.file.as_ref().filter(|_| !rewrites_ir), stored.file.as_ref()];
-        let inputs: Vec<_> =
-            inputs.into_iter().flatten().filter_map(|path| path.canonicalize().ok()).collect();
+        let inputs: Vec<_> = inputs.into_iter().flatten().filter_map(|path| path.canonicalize().ok()).collect();
         let mut outputs = self.request.output.iter().chain(&self.request.shape_log);
         match outputs.find(|output| output.canonicalize().is_ok_and(|output| inputs.contains(&output))) {
             Some(output) => {

@@ -62,11 +62,10 @@ pub struct Request {
 /// Tells whether it succeeded. If not, the console says why, and no output file has changed.
 pub fn run(request: &Request, console: &mut Console<'_>) -> bool {
     let outcome = std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new()
-            .stack_size(STACK_BYTES)
-            .spawn_scoped(scope, || perform(request, console));
-        let thread = thread
-            .map_err(|error| Diagnostic::error(format!("cannot start the compiler's thread: {error}")))?;
+        let thread =
+            std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || perform(request, console));
+        let thread =
+            thread.map_err(|error| Diagnostic::error(format!("cannot start the compiler's thread: {error}")))?;
         thread.join().unwrap_or_else(|panic| Err(internal_error(panic.as_ref())))
     });
     outcome.inspect_err(|error| console.report(error)).unwrap_or(false)
@@ -74,8 +73,7 @@ pub fn run(request: &Request, console: &mut Console<'_>) -> bool {
 
 fn internal_error(panic: &(dyn Any + Send)) -> Diagnostic {
     let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-    Diagnostic::error(format!("internal error: {}", text.unwrap_or("no message")))
-        .with_note("this is a bug in dynopt")
+    Diagnostic::error(format!("internal error: {}", text.unwrap_or("no message"))).with_note("this is a bug in dynopt")
 }
 
 /// `Ok(false)` is a failure that has been reported.

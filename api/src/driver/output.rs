@@ -29,11 +29,8 @@ impl Output {
 
     pub fn sink(&mut self) -> Result<&mut dyn Sink> {
         let Some(path) = &self.path else { return Ok(&mut self.held) };
-        let file = self
-            .file
-            .take()
-            .map_or_else(|| AtomicFile::create(path), Ok)
-            .map_err(|error| self.failure(&error))?;
+        let file =
+            self.file.take().map_or_else(|| AtomicFile::create(path), Ok).map_err(|error| self.failure(&error))?;
         Ok(self.file.insert(file))
     }
 

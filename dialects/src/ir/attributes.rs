@@ -91,7 +91,8 @@ impl<'c> Attr<'c> for String {
 
     fn read(attribute: Attribute<'c>) -> Option<Self> {
         // SAFETY: the attribute is a string, whose bytes the context owns.
-        let bytes = attribute.is_string().then(|| unsafe { raw_bytes(sys::mlirStringAttrGetValue(attribute.to_raw())) })?;
+        let bytes =
+            attribute.is_string().then(|| unsafe { raw_bytes(sys::mlirStringAttrGetValue(attribute.to_raw())) })?;
         Some(String::from_utf8_lossy(bytes).into_owned())
     }
 }

@@ -79,8 +79,7 @@ fn convert(message: &melior::diagnostic::Diagnostic<'_>) -> Diagnostic {
         DiagnosticSeverity::Warning => Severity::Warning,
         DiagnosticSeverity::Note | DiagnosticSeverity::Remark => Severity::Remark,
     };
-    let mut diagnostic =
-        Diagnostic { severity, ..Diagnostic::error(text_of(message)) }.at(message.location());
+    let mut diagnostic = Diagnostic { severity, ..Diagnostic::error(text_of(message)) }.at(message.location());
     for note in (0..message.note_count()).filter_map(|index| message.note(index).ok()) {
         match (text_of(&note), SourcePoint::of(note.location())) {
             // The source line is shown instead.

@@ -35,22 +35,17 @@ impl UpstreamPass {
     /// `options` is empty or in braces. With no `anchors` the pass runs on the module, or on each function if it must.
     pub fn new(name: &str, options: &str, anchors: &[&str]) -> Result<Self> {
         if !Self::exists(name) {
-            return Err(
-                Diagnostic::error(format!("there is no pass called `{name}`")).with_note("see --list-passes")
-            );
+            return Err(Diagnostic::error(format!("there is no pass called `{name}`")).with_note("see --list-passes"));
         }
         let context = new_context();
         let under = |anchors: &[&str]| {
             let nest = |inner, anchor| format!("{anchor}({inner})");
-            let pipeline =
-                anchors.iter().rev().chain(&["builtin.module"]).fold(format!("{name}{options}"), nest);
+            let pipeline = anchors.iter().rev().chain(&["builtin.module"]).fold(format!("{name}{options}"), nest);
             let pass = Self { name: name.to_owned(), pipeline };
             pass.manager(&context).map(|_| pass)
         };
         match under(anchors) {
-            Err(error) if anchors.is_empty() && error.message.contains("'func.func'") => {
-                under(&["func.func"])
-            }
+            Err(error) if anchors.is_empty() && error.message.contains("'func.func'") => under(&["func.func"]),
             outcome => outcome,
         }
     }

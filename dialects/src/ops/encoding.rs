@@ -100,7 +100,9 @@ impl Kind {
             Self::Weight { key, .. } => vec![text("key", key)],
             Self::Size(value) => vec![text("value", value)],
             Self::Transpose(order) => vec![axes("order", order)],
-            Self::Slice { axis: along, start, step, .. } => vec![axis(along), text("start", start), number("step", *step)],
+            Self::Slice { axis: along, start, step, .. } => {
+                vec![axis(along), text("start", start), number("step", *step)]
+            }
             Self::Window { axis: along, size, stride, dilation } => {
                 vec![axis(along), text("size", size), number("stride", *stride), number("dilation", *dilation)]
             }
@@ -121,7 +123,8 @@ impl Kind {
             Self::Assert { claim, message } => vec![text("claim", claim), text("message", message)],
             Self::Require { message } => vec![text("message", message)],
             Self::Custom(Custom { callee, annotation, kwargs }) => {
-                let texts: BTreeMap<_, _> = kwargs.iter().map(|(name, size)| (name.clone(), size.to_string())).collect();
+                let texts: BTreeMap<_, _> =
+                    kwargs.iter().map(|(name, size)| (name.clone(), size.to_string())).collect();
                 let kwargs = (!texts.is_empty()).then(|| ("kwargs", texts.write(context)));
                 vec![text("callee", callee), text("annotation", annotation), kwargs]
             }
@@ -159,7 +162,12 @@ impl<'c> Reader<'c> {
             "transpose" => Kind::Transpose(self.axes("order")?),
             "slice" => {
                 let axis = self.axis()?;
-                Kind::Slice { axis, start: self.parsed("start")?, size: self.result_size(axis)?, step: self.get("step")? }
+                Kind::Slice {
+                    axis,
+                    start: self.parsed("start")?,
+                    size: self.result_size(axis)?,
+                    step: self.get("step")?,
+                }
             }
             "window" => Kind::Window {
                 axis: self.axis()?,
@@ -184,9 +192,10 @@ impl<'c> Reader<'c> {
                 unguarded: op.has("unguarded"),
             }),
             "gather" => Kind::Gather { wrap: op.has("wrap") },
-            "scatter" => {
-                Kind::Scatter { combiner: op.has("combiner").then(|| self.combiner()).transpose()?, wrap: op.has("wrap") }
-            }
+            "scatter" => Kind::Scatter {
+                combiner: op.has("combiner").then(|| self.combiner()).transpose()?,
+                wrap: op.has("wrap"),
+            },
             "item" => {
                 let dim: String = self.get("dim")?;
                 if !is_dim_name(&dim) {

@@ -18,8 +18,15 @@ use crate::{Array, Element};
 #[derive(Clone, Debug, PartialEq)]
 pub enum Kind {
     /// `value` has this shape, or is one element that fills it.
-    Constant { value: Array, shape: Vec<Expr> },
-    Weight { key: String, element: Element, shape: Vec<Expr> },
+    Constant {
+        value: Array,
+        shape: Vec<Expr>,
+    },
+    Weight {
+        key: String,
+        element: Element,
+        shape: Vec<Expr>,
+    },
     Size(Expr),
     Iota(Expr),
     Map(MapFn),
@@ -30,26 +37,62 @@ pub enum Kind {
     Broadcast(Vec<Expr>),
     Reshape(Vec<Expr>),
     Transpose(Vec<usize>),
-    Slice { axis: usize, start: Expr, size: Expr, step: i64 },
-    Window { axis: usize, size: Expr, stride: i64, dilation: i64 },
-    Pad { axis: usize, before: Expr, after: Expr },
-    Concat { axis: usize },
+    Slice {
+        axis: usize,
+        start: Expr,
+        size: Expr,
+        step: i64,
+    },
+    Window {
+        axis: usize,
+        size: Expr,
+        stride: i64,
+        dilation: i64,
+    },
+    Pad {
+        axis: usize,
+        before: Expr,
+        after: Expr,
+    },
+    Concat {
+        axis: usize,
+    },
     /// The axes ascend. Half floats accumulate in f32, here and in every fold or contraction.
-    Reduce { combiner: Combiner, axes: Vec<usize> },
+    Reduce {
+        combiner: Combiner,
+        axes: Vec<usize>,
+    },
     Scan(Combiner),
-    Argsort { descending: bool },
+    Argsort {
+        descending: bool,
+    },
     Matmul,
     Conv(Conv),
     Attention(Attention),
     /// Operands: the source, then the indices.
-    Gather { wrap: bool },
+    Gather {
+        wrap: bool,
+    },
     /// Operands: the updates, the base, then the indices.
-    Scatter { combiner: Option<Combiner>, wrap: bool },
-    Item { dim: String, max: Option<Expr> },
-    Assert { claim: Claim, message: String },
-    Require { message: String },
+    Scatter {
+        combiner: Option<Combiner>,
+        wrap: bool,
+    },
+    Item {
+        dim: String,
+        max: Option<Expr>,
+    },
+    Assert {
+        claim: Claim,
+        message: String,
+    },
+    Require {
+        message: String,
+    },
     Custom(Custom),
-    If { claim: Option<Claim> },
+    If {
+        claim: Option<Claim>,
+    },
     While,
     Group,
     Yield,
@@ -79,7 +122,10 @@ pub struct Custom {
 impl Kind {
     /// Ops whose every result element is an element of their one operand.
     pub fn is_view(&self) -> bool {
-        matches!(self, Self::Broadcast(_) | Self::Reshape(_) | Self::Transpose(_) | Self::Slice { .. } | Self::Window { .. })
+        matches!(
+            self,
+            Self::Broadcast(_) | Self::Reshape(_) | Self::Transpose(_) | Self::Slice { .. } | Self::Window { .. }
+        )
     }
 
     pub fn is_elementwise(&self) -> bool {

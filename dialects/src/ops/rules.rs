@@ -126,10 +126,8 @@ impl Kind {
 impl Custom {
     /// Applies the first of the op's annotations that fits.
     pub fn infer(&self, operands: &[TensorType], facts: &Facts) -> Result<Inference> {
-        infer_annotation(&self.annotation, operands, &self.kwargs, facts).map_err(|error| Diagnostic {
-            message: format!("custom op `{}`: {}", self.callee, error.message),
-            ..error
-        })
+        infer_annotation(&self.annotation, operands, &self.kwargs, facts)
+            .map_err(|error| Diagnostic { message: format!("custom op `{}`: {}", self.callee, error.message), ..error })
     }
 }
 
@@ -147,14 +145,16 @@ fn infer_annotation(
     let annotations = match PARSED.with_borrow(|parsed| parsed.get(text).cloned()) {
         Some(annotations) => annotations,
         None => {
-            let parsed = Annotation::parse_alternatives(text).map_err(|error| pointing(&error.message, error.span.start));
+            let parsed =
+                Annotation::parse_alternatives(text).map_err(|error| pointing(&error.message, error.span.start));
             let annotations: Rc<[Annotation]> = parsed?.into();
             PARSED.with_borrow_mut(|parsed| parsed.insert(text.to_owned(), annotations.clone()));
             annotations
         }
     };
     let shapes: Vec<_> = operands.iter().map(|ty| Some(ty.shape.clone())).collect();
-    Annotation::infer_first(&annotations, &shapes, kwargs, facts).map_err(|error| pointing(&error.message, error.span.start))
+    Annotation::infer_first(&annotations, &shapes, kwargs, facts)
+        .map_err(|error| pointing(&error.message, error.span.start))
 }
 
 impl Rule {
@@ -250,9 +250,15 @@ fn broadcast(input: &TensorType, shape: &[Expr], facts: &Facts) -> Result<Rule> 
     let mut rule = Rule::sized(input.element, &Axes::of(input).all_marked("^").text(), shape);
     for (from, to) in input.shape.iter().rev().zip(shape.iter().rev()) {
         if from != to && from.as_int() != Some(1) {
-            let possible: Vec<_> =
-                [from.equals(to), from.equals(1)].into_iter().filter(|claim| facts.prove(claim) != Truth::False).collect();
-            let claim = if possible.len() == 1 { possible[0].clone() } else { Claim::Or(vec![from.equals(to), from.equals(1)]) };
+            let possible: Vec<_> = [from.equals(to), from.equals(1)]
+                .into_iter()
+                .filter(|claim| facts.prove(claim) != Truth::False)
+                .collect();
+            let claim = if possible.len() == 1 {
+                possible[0].clone()
+            } else {
+                Claim::Or(vec![from.equals(to), from.equals(1)])
+            };
             rule = rule.needs(claim, "can only stretch an axis of size 1");
         }
     }
@@ -329,7 +335,8 @@ fn pad(operands: &[TensorType], axis: usize, before: &Expr, after: &Expr) -> Res
 
 fn concat(operands: &[TensorType], axis: usize) -> Result<Rule> {
     let axes = Axes::of(&operands[0]);
-    let inputs: Result<Vec<_>> = (0..operands.len()).map(|part| Ok(axes.with(axis, &format!("n{part}^"))?.text())).collect();
+    let inputs: Result<Vec<_>> =
+        (0..operands.len()).map(|part| Ok(axes.with(axis, &format!("n{part}^"))?.text())).collect();
     let total = Expr::sum(operands.iter().filter_map(|ty| ty.shape.get(axis)));
     let annotation = format!("{} -> {}", inputs?.join(", "), axes.with(axis, "{total}")?.text());
     Ok(Rule::new(common_element(operands)?, annotation).with("total", total))
@@ -350,9 +357,14 @@ fn convolution(operands: &[TensorType], Conv { strides, dilations, groups }: &Co
     let rank = strides.len();
     let fits = rank > 0 && dilations.len() == rank && operands.iter().all(|ty| ty.shape.len() == rank + 2);
     ensure!(fits, "needs a stride and a dilation for each spatial axis of its input and filter");
-    ensure!(strides.iter().chain(dilations).chain([groups]).all(|&n| n > 0), "needs positive strides, dilations and groups");
-    let (image, kernel) = (Axes::named("i", rank).all_marked("^").text(), Axes::named("k", rank).all_marked("^").text());
-    let sizes = Axes((0..rank).map(|a| format!("{{(i{a} - dilation{a}*(k{a} - 1) - 1)//stride{a} + 1}}")).collect()).text();
+    ensure!(
+        strides.iter().chain(dilations).chain([groups]).all(|&n| n > 0),
+        "needs positive strides, dilations and groups"
+    );
+    let (image, kernel) =
+        (Axes::named("i", rank).all_marked("^").text(), Axes::named("k", rank).all_marked("^").text());
+    let sizes =
+        Axes((0..rank).map(|a| format!("{{(i{a} - dilation{a}*(k{a} - 1) - 1)//stride{a} + 1}}")).collect()).text();
     let annotation = match groups {
         1 => format!("n c+ {image}, o c+ {kernel} -> n o {sizes}"),
         _ => format!("n (groups c^) {image}, (groups o^) c^ {kernel} -> n (groups o^) {sizes}"),

@@ -52,8 +52,7 @@ pub(super) fn attend(operands: &[Array], attention: &Attention, output: &mut Out
     for row in 0..output.count / width {
         let first_key = row / queries * keys;
         let score = |column: usize| {
-            let product =
-                |step| query.f64_at(row * depth + step) * key.f64_at((first_key + column) * depth + step);
+            let product = |step| query.f64_at(row * depth + step) * key.f64_at((first_key + column) * depth + step);
             let score = attention.scale * (0..depth).map(product).sum::<f64>();
             match operands.get(3).map(|mask| (mask.element(), mask.f64_at(row * keys + column))) {
                 _ if attention.causal && column > row % queries => f64::NEG_INFINITY,

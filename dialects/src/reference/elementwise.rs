@@ -11,12 +11,7 @@ pub(super) fn map(function: MapFn, operands: &[Array], output: &mut Output) {
             let chosen = if first.bits_at(position) != 0 { &operands[1] } else { last };
             output.bytes.extend_from_slice(&chosen.bytes()[position * width..][..width]);
         } else {
-            output.push(apply(
-                function,
-                first.element(),
-                Number::at(first, position),
-                Number::at(last, position),
-            ));
+            output.push(apply(function, first.element(), Number::at(first, position), Number::at(last, position)));
         }
     }
 }

@@ -12,8 +12,7 @@ pub(super) fn reduce(input: &Array, combiner: Combiner, axes: &[usize], output: 
     let identity = Number::at(&combiner.identity(element), 0);
     for row in 0..output.count {
         let numbers = (0..length).map(|column| Number::at(&rows, row * length + column));
-        output
-            .push(numbers.fold(identity, |total, number| apply(combiner.function(), element, total, number)));
+        output.push(numbers.fold(identity, |total, number| apply(combiner.function(), element, total, number)));
     }
     Ok(())
 }
@@ -32,8 +31,7 @@ pub(super) fn scan(input: &Array, combiner: Combiner, output: &mut Output) {
 pub(super) fn argsort(input: &Array, descending: bool, output: &mut Output) {
     for row in rows(input) {
         let mut positions: Vec<_> = (0..row.len()).collect();
-        positions
-            .sort_by(|&a, &b| if descending { row[b].sort_order(row[a]) } else { row[a].sort_order(row[b]) });
+        positions.sort_by(|&a, &b| if descending { row[b].sort_order(row[a]) } else { row[a].sort_order(row[b]) });
         positions.into_iter().for_each(|position| output.push(Number::Integer(position as i64)));
     }
 }

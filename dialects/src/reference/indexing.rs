@@ -26,12 +26,7 @@ pub(super) fn gather(source: &Array, indices: &[Array], wrap: bool, output: &mut
     Ok(())
 }
 
-pub(super) fn scatter(
-    operands: &[Array],
-    combiner: Option<Combiner>,
-    wrap: bool,
-    output: &mut Output,
-) -> Result<()> {
+pub(super) fn scatter(operands: &[Array], combiner: Option<Combiner>, wrap: bool, output: &mut Output) -> Result<()> {
     let (updates, base, indices) = (&operands[0], &operands[1], &operands[2..]);
     let (element, width) = (base.element(), base.element().bytes());
     let length: usize = base.shape()[indices.len()..].iter().product();
@@ -47,13 +42,11 @@ pub(super) fn scatter(
         };
         for offset in 0..length {
             let total = totals.entry(first + offset).or_insert_with(|| Number::at(base, first + offset));
-            *total =
-                apply(combiner.function(), element, *total, Number::at(updates, update * length + offset));
+            *total = apply(combiner.function(), element, *total, Number::at(updates, update * length + offset));
         }
     }
     for (position, total) in totals {
-        output.bytes[position * width..][..width]
-            .copy_from_slice(&total.to_bits(element).to_le_bytes()[..width]);
+        output.bytes[position * width..][..width].copy_from_slice(&total.to_bits(element).to_le_bytes()[..width]);
     }
     Ok(())
 }

@@ -92,8 +92,7 @@ impl Output {
         let inferred = kind.infer(&types, &Facts::default())?;
         let too_large = || Diagnostic::error(format!("{} is too large for the interpreter", inferred.ty));
         // With known sizes, only a condition that overflows stays undecided.
-        let shape =
-            inferred.ty.static_shape().filter(|_| inferred.conditions.is_empty()).ok_or_else(too_large)?;
+        let shape = inferred.ty.static_shape().filter(|_| inferred.conditions.is_empty()).ok_or_else(too_large)?;
         let element = inferred.ty.element;
         // The other axes of an empty tensor must not overflow either, as strides are made from them.
         let span = shape.iter().try_fold(element.bytes(), |span, &size| span.checked_mul(size.max(1)));

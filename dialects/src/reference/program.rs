@@ -32,13 +32,8 @@ pub fn interpret(function: Function<'_>, weights: &Weights, inputs: &[Array]) ->
 }
 
 /// [`interpret`] over another kind of value.
-pub fn interpret_as<T: Interpreted>(
-    function: Function<'_>,
-    weights: &Weights,
-    inputs: &[T],
-) -> Result<Vec<T>> {
-    let constraints =
-        function.dims()?.into_iter().map(|(name, dim)| Ok((name.clone(), dim.resolved(&name)?)));
+pub fn interpret_as<T: Interpreted>(function: Function<'_>, weights: &Weights, inputs: &[T]) -> Result<Vec<T>> {
+    let constraints = function.dims()?.into_iter().map(|(name, dim)| Ok((name.clone(), dim.resolved(&name)?)));
     let constraints = constraints.collect::<Result<_>>()?;
     let mut machine = Machine { weights, constraints, dims: DimValues::new(), values: HashMap::new() };
     for (dim, size) in input_dims(function, inputs)? {
@@ -57,20 +52,15 @@ fn input_dims<T: Interpreted>(function: Function<'_>, inputs: &[T]) -> Result<Di
     }
     let (mut sizes, mut axes) = (Vec::new(), Vec::new());
     for (number, (value, input)) in declared.into_iter().zip(inputs).enumerate() {
-        let (name, ty, input) =
-            (function.input_name(number), TensorType::from_mlir(value.mlir_type())?, input.array());
+        let (name, ty, input) = (function.input_name(number), TensorType::from_mlir(value.mlir_type())?, input.array());
         if ty.element != input.element() || ty.shape.len() != input.shape().len() {
-            return Err(Diagnostic::error(format!(
-                "{name} is {}, but must be {ty}",
-                TensorType::of_array(input)
-            )));
+            return Err(Diagnostic::error(format!("{name} is {}, but must be {ty}", TensorType::of_array(input))));
         }
         axes.extend((0..ty.shape.len()).map(|axis| format!("{name}[{axis}]")));
         sizes.extend(ty.shape.into_iter().zip(input.shape().iter().map(|&size| size as i64)));
     }
-    solve_dims(&sizes).map_err(|error| {
-        Diagnostic::error(format!("{} is {}, but {}", axes[error.entry], error.size, error.reason))
-    })
+    solve_dims(&sizes)
+        .map_err(|error| Diagnostic::error(format!("{} is {}, but {}", axes[error.entry], error.size, error.reason)))
 }
 
 struct Machine<'c, 'w, T> {
@@ -89,9 +79,7 @@ impl<'c, T: Interpreted> Machine<'c, '_, T> {
     }
 
     fn holds(&self, claim: &Claim) -> Result<bool> {
-        claim
-            .eval(&|dim| self.dims.get(dim).copied())
-            .map_err(|error| Diagnostic::error(format!("{claim}: {error}")))
+        claim.eval(&|dim| self.dims.get(dim).copied()).map_err(|error| Diagnostic::error(format!("{claim}: {error}")))
     }
 
     fn check(&self, claim: &Claim, why: &str) -> Result<()> {
@@ -104,10 +92,7 @@ impl<'c, T: Interpreted> Machine<'c, '_, T> {
 
     /// Gives values their contents, which must have the types that the program states.
     fn define(&mut self, values: Vec<Value<'c>>, contents: Vec<T>) -> Result<()> {
-        let types = values
-            .iter()
-            .map(|value| TensorType::from_mlir(value.mlir_type()))
-            .collect::<Result<Vec<_>>>()?;
+        let types = values.iter().map(|value| TensorType::from_mlir(value.mlir_type())).collect::<Result<Vec<_>>>()?;
         for (ty, content) in types.iter().zip(&contents) {
             for (size, &actual) in ty.shape.iter().zip(content.array().shape()) {
                 // A size that differs between the branches of a `dyn.if` is a new dim.
@@ -121,9 +106,7 @@ impl<'c, T: Interpreted> Machine<'c, '_, T> {
             let stated = TensorType::new(ty.element, sizes.collect::<Result<_>>()?);
             let actual = TensorType::of_array(content.array());
             if stated != actual {
-                return Err(Diagnostic::error(format!(
-                    "a value is {actual}, but its type {ty} says {stated}"
-                )));
+                return Err(Diagnostic::error(format!("a value is {actual}, but its type {ty} says {stated}")));
             }
         }
         self.values.extend(values.into_iter().zip(contents));
@@ -164,8 +147,7 @@ impl<'c, T: Interpreted> Machine<'c, '_, T> {
                 Err(Diagnostic::error(format!("the interpreter cannot run custom op `{}`", custom.callee)))
             }
             Kind::If { claim } => {
-                let is_taken =
-                    claim.map_or_else(|| Ok(scalar(&operands) != 0), |claim| self.holds(&claim))?;
+                let is_taken = claim.map_or_else(|| Ok(scalar(&operands) != 0), |claim| self.holds(&claim))?;
                 self.run_block(blocks[usize::from(!is_taken)], Vec::new())
             }
             Kind::While => {

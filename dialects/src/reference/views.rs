@@ -52,9 +52,7 @@ fn merged_axes(shape: &[usize], strides: &[isize]) -> Vec<Axis> {
     let mut axes: Vec<Axis> = Vec::new();
     for (&size, &stride) in shape.iter().zip(strides).filter(|&(&size, _)| size != 1) {
         match axes.last_mut() {
-            Some(outer) if outer.stride == stride * size as isize => {
-                *outer = Axis { size: outer.size * size, stride }
-            }
+            Some(outer) if outer.stride == stride * size as isize => *outer = Axis { size: outer.size * size, stride },
             _ => axes.push(Axis { size, stride }),
         }
     }

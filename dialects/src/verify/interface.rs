@@ -7,13 +7,11 @@ use melior::ir::Attribute;
 
 use super::{check_same_types, fail};
 use crate::ir::{Attr, Block};
-use crate::{Array,Diagnostic, Function, Kind, Result, Scope, TensorType};
+use crate::{Array, Diagnostic, Function, Kind, Result, Scope, TensorType};
 
 /// An attribute that may be missing, but not of another kind.
 fn typed<'c, T: Attr<'c>>(attribute: Option<Attribute<'c>>, key: &str, kind: &str) -> Result<Option<T>> {
-    attribute
-        .map(|attribute| T::read(attribute).map_or_else(|| fail(format!("{key} must be {kind}")), Ok))
-        .transpose()
+    attribute.map(|attribute| T::read(attribute).map_or_else(|| fail(format!("{key} must be {kind}")), Ok)).transpose()
 }
 
 pub(super) fn check_inputs(function: Function<'_>) -> Result<()> {
@@ -26,8 +24,11 @@ pub(super) fn check_inputs(function: Function<'_>) -> Result<()> {
         if text(Function::STATE)?.is_some() && !is_static {
             return fail(format!("state input {name} must have a static shape"));
         }
-        let default = typed::<Array>(function.input_attribute(index, Function::DEFAULT), Function::DEFAULT, "a dense scalar")?;
-        if default.is_some_and(|value| !value.shape().is_empty() || TensorType::from_mlir(input.mlir_type()) != Ok(TensorType::of_array(&value))) {
+        let default =
+            typed::<Array>(function.input_attribute(index, Function::DEFAULT), Function::DEFAULT, "a dense scalar")?;
+        if default.is_some_and(|value| {
+            !value.shape().is_empty() || TensorType::from_mlir(input.mlir_type()) != Ok(TensorType::of_array(&value))
+        }) {
             return fail(format!("input {name} has a default, so both must be scalars of one type"));
         }
         if let Some(name) = names.replace(name) {
@@ -97,7 +98,6 @@ fn check_claim(claim: &Claim, what: &str, example: &dyn Fn(&str) -> Option<i64>)
     if claim.eval(example) != Ok(false) {
         return Ok(());
     }
-    let sizes: Vec<_> =
-        claim.dims().iter().filter_map(|dim| Some(format!("{dim} = {}", example(dim)?))).collect();
+    let sizes: Vec<_> = claim.dims().iter().filter_map(|dim| Some(format!("{dim} = {}", example(dim)?))).collect();
     Err(Diagnostic::error(format!("the example sizes ({}) break the {what} {claim}", sizes.join(", "))))
 }

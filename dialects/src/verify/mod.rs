@@ -68,9 +68,7 @@ fn check_same_types(these: &[Value<'_>], those: &[Value<'_>], scope: &Scope, wha
         let (element, sizes) = TensorType::as_written(this.mlir_type())?;
         let (other_element, other_sizes) = TensorType::as_written(that.mlir_type())?;
         let mut known = sizes.iter().zip(&other_sizes).filter_map(|(a, b)| a.as_ref().zip(b.as_ref()));
-        if element != other_element
-            || sizes.len() != other_sizes.len()
-            || !known.all(|(a, b)| scope.facts.equal(a, b))
+        if element != other_element || sizes.len() != other_sizes.len() || !known.all(|(a, b)| scope.facts.equal(a, b))
         {
             return fail(format!("{what} must have one type, but have {} and {}", shown(this), shown(that)));
         }

@@ -19,9 +19,7 @@ pub fn verify_op(op: Op<'_>, scope: &Scope) -> Result<()> {
         Kind::If { claim } if claim.is_some() == (op.operands().len() == 1) => {
             fail("dyn.if needs either a condition or a claim")
         }
-        Kind::If { .. } => {
-            check_scalar_operand(op, Element::Bool).and_then(|()| regions::check_branches(op, scope))
-        }
+        Kind::If { .. } => check_scalar_operand(op, Element::Bool).and_then(|()| regions::check_branches(op, scope)),
         Kind::While => regions::check_loop(op, scope),
         Kind::Group => regions::check_group(op, scope),
         _ => match known_types(&op.operands()) {
@@ -81,9 +79,7 @@ fn check_rule_for_any_sizes(op: Op<'_>, kind: &Kind, scope: &Scope) -> Result<()
     let mut operands = Vec::new();
     for operand in op.operands() {
         let (element, sizes) = TensorType::as_written(operand.mlir_type())?;
-        let shape = sizes
-            .into_iter()
-            .filter_map(|size| size.or_else(|| stand_ins.next().map(|name| Expr::dim(&name))));
+        let shape = sizes.into_iter().filter_map(|size| size.or_else(|| stand_ins.next().map(|name| Expr::dim(&name))));
         operands.push(TensorType::new(element, shape.collect()));
     }
     if let Kind::Custom(custom) = kind {
@@ -95,16 +91,11 @@ fn check_rule_for_any_sizes(op: Op<'_>, kind: &Kind, scope: &Scope) -> Result<()
         return Ok(());
     }
     let (name, rank) = (op.name(), ty.shape.len());
-    fail(format!(
-        "{name} gives {} of rank {rank}, but its result is written as {}",
-        ty.element,
-        shown(op.result())
-    ))
+    fail(format!("{name} gives {} of rank {rank}, but its result is written as {}", ty.element, shown(op.result())))
 }
 
 pub(super) fn agrees(written: &[Option<Expr>], shape: &[Expr], scope: &Scope) -> bool {
-    let same =
-        |(written, size): (&Option<Expr>, &Expr)| written.as_ref().is_none_or(|w| scope.facts.equal(w, size));
+    let same = |(written, size): (&Option<Expr>, &Expr)| written.as_ref().is_none_or(|w| scope.facts.equal(w, size));
     written.len() == shape.len() && written.iter().zip(shape).all(same)
 }
 
@@ -121,11 +112,7 @@ fn check_custom(op: Op<'_>, inference: Inference, scope: &Scope) -> Result<()> {
             continue;
         }
         if sizes.len() != written.len() {
-            return fail(format!(
-                "the annotation gives {} axes, but the result is {}",
-                sizes.len(),
-                shown(result)
-            ));
+            return fail(format!("the annotation gives {} axes, but the result is {}", sizes.len(), shown(result)));
         }
         for (axis, (written, size)) in written.iter().zip(sizes).enumerate() {
             match (written, size) {

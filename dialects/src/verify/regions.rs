@@ -39,32 +39,20 @@ pub(super) fn check_loop(op: Op<'_>, scope: &Scope) -> Result<()> {
 pub(super) fn check_branches(op: Op<'_>, scope: &Scope) -> Result<()> {
     for (region, block) in op.blocks().into_iter().enumerate() {
         if !block.arguments().is_empty() || block.yielded().len() != op.results().len() {
-            return fail(format!(
-                "each branch of dyn.if must take nothing and yield {} values",
-                op.results().len()
-            ));
+            return fail(format!("each branch of dyn.if must take nothing and yield {} values", op.results().len()));
         }
-        if let (Some(at_end), Some(yielded)) =
-            (scope_after(op, region, scope)?, known_types(&block.yielded()))
-        {
+        if let (Some(at_end), Some(yielded)) = (scope_after(op, region, scope)?, known_types(&block.yielded())) {
             check_yielded(&op.results(), &yielded, &scope.dims_defined_by(op), &at_end)?;
         }
     }
     Ok(())
 }
 
-fn check_yielded(
-    results: &[Value<'_>],
-    yielded: &[TensorType],
-    new_dims: &[String],
-    scope: &Scope,
-) -> Result<()> {
+fn check_yielded(results: &[Value<'_>], yielded: &[TensorType], new_dims: &[String], scope: &Scope) -> Result<()> {
     let mut sizes = BTreeMap::new();
     for (result, ty) in results.iter().zip(yielded) {
         for (written, size) in TensorType::as_written(result.mlir_type())?.1.iter().zip(&ty.shape) {
-            if let Some(dim) =
-                new_dims.iter().find(|dim| written.as_ref().and_then(Expr::as_dim) == Some(dim))
-            {
+            if let Some(dim) = new_dims.iter().find(|dim| written.as_ref().and_then(Expr::as_dim) == Some(dim)) {
                 sizes.entry(dim.as_str()).or_insert(size);
             }
         }

@@ -9,10 +9,8 @@ use crate::{Diagnostic, Function, Kind, Result, TensorType};
 const MAX_REGION_DEPTH: usize = 32;
 
 pub(super) fn check_module(module: Op<'_>, functions: &[Function<'_>]) -> Result<()> {
-    let others = module.blocks()[0]
-        .ops()
-        .into_iter()
-        .filter(|&op| functions.iter().all(|function| function.op() != op));
+    let others =
+        module.blocks()[0].ops().into_iter().filter(|&op| functions.iter().all(|function| function.op() != op));
     let mut outside = others.flat_map(|op| [op].into_iter().chain(op.descendants()));
     match outside.find(|op| op.name().starts_with("dyn.")) {
         Some(op) => {
@@ -60,11 +58,7 @@ fn check_kind(op: Op<'_>, parent: Op<'_>) -> Result<()> {
     if let (Kind::Constant { .. }, Some(value)) = (&kind, op.get::<Attribute>("value"))
         && TensorType::from_mlir(value.r#type())? != TensorType::from_mlir(op.result().mlir_type())?
     {
-        return fail(format!(
-            "dyn.constant holds {}, but its result is {}",
-            value.r#type(),
-            op.result().mlir_type()
-        ));
+        return fail(format!("dyn.constant holds {}, but its result is {}", value.r#type(), op.result().mlir_type()));
     }
     Ok(())
 }

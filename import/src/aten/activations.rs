@@ -9,8 +9,7 @@ pub const OPS: &[Entry] = &[
     op("relu6", |call| Ok(call.input()?.clamp(0, 6))),
     op("hardtanh", |call| {
         let x = call.input()?;
-        let bound =
-            |name, default: i64| Ok(call.emit.tensor(call.or(name, Operand::from(default))?, x.element()));
+        let bound = |name, default: i64| Ok(call.emit.tensor(call.or(name, Operand::from(default))?, x.element()));
         Ok(x.clamp(bound("min_val", -1)?, bound("max_val", 1)?))
     }),
     op("threshold", |call| {

@@ -22,8 +22,7 @@ pub const OPS: &[Entry] = &[
 
 fn scores_and_axes<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, Vec<usize>)> {
     let x = call.input()?;
-    let element =
-        if call.or("half_to_float", false)? { Element::F32 } else { call.or("dtype", x.element())? };
+    let element = if call.or("half_to_float", false)? { Element::F32 } else { call.or("dtype", x.element())? };
     Ok((x.cast(element), x.axes(&[call.get("dim")?])?))
 }
 
@@ -66,14 +65,10 @@ fn attention<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     for operand in [query, key, value] {
         batch = emit.common_shape(&batch, &operand.shape()[..operand.axis(-2)?])?;
     }
-    let mut operands =
-        vec![query.expand_batch(&batch)?, key.expand_batch(&batch)?, value.expand_batch(&batch)?];
+    let mut operands = vec![query.expand_batch(&batch)?, key.expand_batch(&batch)?, value.expand_batch(&batch)?];
     if let Some(mask) = mask {
         let scores = [batch, vec![query.size(query.rank() - 2), key.size(key.rank() - 2)]].concat();
-        operands.push(
-            if mask.element() == Element::Bool { mask } else { mask.cast(query.element()) }
-                .expand(&scores)?,
-        );
+        operands.push(if mask.element() == Element::Bool { mask } else { mask.cast(query.element()) }.expand(&scores)?);
     }
     let (scale, causal) = (scale.constant().unwrap_or(1.0), call.or("is_causal", false)?);
     Ok(emit.build(Kind::Attention(Attention { scale, causal, unguarded: false }), &operands)?.cast(element))

@@ -18,9 +18,7 @@ pub const OPS: &[Entry] = &[
         let (gradient, y, axes) = softmax_arguments(call)?;
         Ok((gradient - y.exp() * gradient.sum(&axes)?.keep(&axes)?).cast(call.result_element(0)?))
     }),
-    op("native_dropout_backward", |call| {
-        Ok(call.input()? * call.tensor("mask")? * call.get::<f64>("scale")?)
-    }),
+    op("native_dropout_backward", |call| Ok(call.input()? * call.tensor("mask")? * call.get::<f64>("scale")?)),
 ];
 
 fn softmax_arguments<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, Tensor<'e>, Vec<usize>)> {
@@ -40,8 +38,7 @@ fn convolution<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let mut unread = Vec::new();
     for (spatial, &amount) in padding.iter().enumerate() {
         wide = wide.pad(spatial + 2, amount, amount, 0)?;
-        let last_read =
-            (narrow.size(spatial + 2) - 1) * conv.strides[spatial] + reach(filter, &conv, spatial);
+        let last_read = (narrow.size(spatial + 2) - 1) * conv.strides[spatial] + reach(filter, &conv, spatial);
         unread.push(wide.size(spatial + 2) - 1 - last_read);
     }
     let cut_like = |y: Tensor<'e>, like: Tensor<'e>| {
@@ -55,16 +52,14 @@ fn convolution<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let groups = [Expr::int(conv.groups), filter.size(1)];
     let by_channel = wide.reshape_axes(1..2, &groups)?.swap_axes(0, 2)?.merge_axes(1..3)?;
     let exchanged = Conv { strides: conv.dilations, dilations: conv.strides, groups: conv.groups };
-    let of_filter =
-        emit.build(Kind::Conv(exchanged), &[by_channel, narrow.swap_axes(0, 1)?])?.swap_axes(0, 1)?;
+    let of_filter = emit.build(Kind::Conv(exchanged), &[by_channel, narrow.swap_axes(0, 1)?])?.swap_axes(0, 1)?;
     let of_bias = gradient.sum(&(0..rank + 2).filter(|&axis| axis != 1).collect::<Vec<_>>())?;
     Ok(vec![cut_like(of_input, x)?, cut_like(of_filter, filter)?, of_bias.cast(x.element())])
 }
 
 fn embedding<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (emit, input, rows) = (call.emit, call.input()?, call.tensor("indices")?.flatten()?);
-    let (mut gradient, count) =
-        (input.widen().merge_axes(0..input.axis(-1)?)?, call.get::<Expr>("num_weights")?);
+    let (mut gradient, count) = (input.widen().merge_axes(0..input.axis(-1)?)?, call.get::<Expr>("num_weights")?);
     if call.get("scale_grad_by_freq")? {
         let none = emit.full(std::slice::from_ref(&count), 0, Element::I64)?;
         let uses = none.scatter(&[rows], emit.tensor(1, Element::I64), Some(Combiner::Add), false)?;
@@ -77,23 +72,16 @@ fn embedding<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
 
 /// The gradients of the input, the weight and the bias of a norm over the `inner` axes. All is reshaped to `shape`,
 /// and the parameters run along the axes that are not `shared`.
-fn normalization<'e>(
-    call: &Call<'e>,
-    shape: &[Expr],
-    inner: &[usize],
-    shared: &[usize],
-) -> Result<[Tensor<'e>; 3]> {
+fn normalization<'e>(call: &Call<'e>, shape: &[Expr], inner: &[usize], shared: &[usize]) -> Result<[Tensor<'e>; 3]> {
     let without = |axes: &[usize]| {
-        let size =
-            |(axis, size): (usize, &Expr)| if axes.contains(&axis) { Expr::int(1) } else { size.clone() };
+        let size = |(axis, size): (usize, &Expr)| if axes.contains(&axis) { Expr::int(1) } else { size.clone() };
         shape.iter().enumerate().map(size).collect::<Vec<_>>()
     };
     let argument = |name, shape: &[Expr]| call.tensor(name)?.widen().reshape(shape);
     let (input, gradient, scale) =
         (call.tensor("input")?, argument("grad_out", shape)?, argument("rstd", &without(inner))?);
     let standard = (argument("input", shape)? - argument("mean", &without(inner))?) * scale;
-    let weighted =
-        if call.has("weight") { gradient * argument("weight", &without(shared))? } else { gradient };
+    let weighted = if call.has("weight") { gradient * argument("weight", &without(shared))? } else { gradient };
     let mean = |x: Tensor<'e>| x.mean(inner)?.keep(inner);
     let of_input = (weighted - mean(weighted)? - standard * mean(weighted * standard)?) * scale;
     let element = call.or("weight", input)?.element();

@@ -48,11 +48,9 @@ fn power_series<'e>(x: Tensor<'e>, order: u8, sign: f64, coefficients: &[f64]) -
 fn logarithmic_series(x: Tensor<'_>, order: u8, sign: f64) -> Tensor<'_> {
     let harmonic = |count: u32| (1..=count).map(|k| 1.0 / f64::from(k)).sum::<f64>();
     let plain = power_coefficients(order);
-    let weigh =
-        |(coefficient, k): (&f64, u32)| coefficient * (harmonic(k) + harmonic(k + u32::from(order))) / 2.0;
+    let weigh = |(coefficient, k): (&f64, u32)| coefficient * (harmonic(k) + harmonic(k + u32::from(order))) / 2.0;
     let weighted: Vec<_> = plain.iter().zip(0..).map(weigh).collect();
-    ((x * 0.5).log() + EULER_GAMMA) * power_series(x, order, sign, &plain)
-        - power_series(x, order, sign, &weighted)
+    ((x * 0.5).log() + EULER_GAMMA) * power_series(x, order, sign, &plain) - power_series(x, order, sign, &weighted)
 }
 
 fn hankel_coefficients(order: u8) -> Vec<f64> {
@@ -62,9 +60,8 @@ fn hankel_coefficients(order: u8) -> Vec<f64> {
 /// J for a `lag` of 0, and Y for one of a quarter turn.
 fn oscillation(x: Tensor<'_>, order: u8, lag: f64) -> Tensor<'_> {
     let coefficients = hankel_coefficients(order);
-    let part = |first| {
-        polynomial(-1.0 / (x * x), &coefficients.iter().copied().skip(first).step_by(2).collect::<Vec<_>>())
-    };
+    let part =
+        |first| polynomial(-1.0 / (x * x), &coefficients.iter().copied().skip(first).step_by(2).collect::<Vec<_>>());
     let phase = x - (f64::from(order) * FRAC_PI_2 + FRAC_PI_4 + lag);
     (part(0) * phase.map(MapFn::Cos) - part(1) / x * phase.map(MapFn::Sin)) * (FRAC_2_PI / x).sqrt()
 }

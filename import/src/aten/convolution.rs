@@ -14,12 +14,7 @@ fn convolve<'e>(call: &Call<'e>, is_transposed: bool) -> Result<Tensor<'e>> {
     let (input, filter) = (call.input()?, call.tensor("weight")?.widen());
     let is_unbatched = input.rank() + 1 == filter.rank();
     let x = if is_unbatched { input.unsqueeze(0)? } else { input }.widen();
-    ensure!(
-        x.rank() > 2 && x.rank() == filter.rank(),
-        "the weight {} does not fit {}",
-        filter.ty(),
-        input.ty()
-    );
+    ensure!(x.rank() > 2 && x.rank() == filter.rank(), "the weight {} does not fit {}", filter.ty(), input.ty());
     let rank = x.rank() - 2;
     let conv = geometry(call, rank)?;
     let mut y = if is_transposed {
@@ -40,8 +35,7 @@ pub fn geometry(call: &Call<'_>, rank: usize) -> Result<Conv> {
         dilations: call.each("dilation", rank, &[1])?,
         groups: call.or("groups", 1)?,
     };
-    let is_positive =
-        conv.strides.iter().chain(&conv.dilations).chain([&conv.groups]).all(|&number| number > 0);
+    let is_positive = conv.strides.iter().chain(&conv.dilations).chain([&conv.groups]).all(|&number| number > 0);
     ensure!(is_positive, "strides, dilations and groups must be positive");
     Ok(conv)
 }

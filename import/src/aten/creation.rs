@@ -82,8 +82,7 @@ fn linspace<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         let exact = emit.tensor(call.operand("start")?, Element::F64);
         start = emit.tensor(steps.equals(1), Element::Bool).select(exact, start);
     }
-    let (positions, step) =
-        (emit.iota(&steps)?, (end - start) / emit.tensor((&steps - 1).maximum(1), working));
+    let (positions, step) = (emit.iota(&steps)?, (end - start) / emit.tensor((&steps - 1).maximum(1), working));
     let from_end = end - step * (Operand::from(&steps - 1) - positions);
     Ok(positions.lt(steps.floor_div(2).maximum(1)).select(start + step * positions, from_end))
 }
@@ -96,7 +95,5 @@ fn diagonal_numbers<'e>(call: &Call<'e>, shape: &[Expr]) -> Result<Tensor<'e>> {
 
 fn triangle<'e>(call: &Call<'e>, keeps: MapFn) -> Result<Tensor<'e>> {
     let x = call.input()?;
-    Ok(diagonal_numbers(call, &x.shape())?
-        .zip(keeps, call.or("diagonal", Operand::from(0))?)
-        .select(x, false))
+    Ok(diagonal_numbers(call, &x.shape())?.zip(keeps, call.or("diagonal", Operand::from(0))?).select(x, false))
 }

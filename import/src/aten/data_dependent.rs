@@ -27,12 +27,8 @@ pub fn first_true_positions<'e>(flags: Tensor<'e>, count: &Expr) -> Result<Tenso
     let ranks = flags.cast(Element::I64).scan(Combiner::Add, 0)? - 1;
     // The other elements go to a spare slot at the end.
     let slots = flags.select(ranks.minimum(count), count);
-    let positions = emit.full(&[count + 1], 0, Element::I64)?.scatter(
-        &[slots],
-        emit.iota(flags.count())?,
-        None,
-        false,
-    )?;
+    let positions =
+        emit.full(&[count + 1], 0, Element::I64)?.scatter(&[slots], emit.iota(flags.count())?, None, false)?;
     positions.narrow(0, 0, count)
 }
 
@@ -78,15 +74,12 @@ fn repeated_positions<'e>(call: &Call<'e>, repeats: Tensor<'e>) -> Result<Tensor
     emit.require(counts.ge(0), "repeat_interleave needs repeats that are not negative")?;
     let sum = counts.sum(&[0])?;
     let total = match call.optional::<Expr>("output_size")? {
-        Some(total) => {
-            emit.require(sum.eq(&total), "output_size must be the sum of the repeats").map(|()| total)?
-        }
+        Some(total) => emit.require(sum.eq(&total), "output_size must be the sum of the repeats").map(|()| total)?,
         None => emit.new_dim(sum, None)?,
     };
     // The position goes up by one wherever a run ends.
     let (ends, one) = (counts.scan(Combiner::Add, 0)?, emit.tensor(1, Element::I64));
-    let steps =
-        emit.full(&[&total + 1], 0, Element::I64)?.scatter(&[ends], one, Some(Combiner::Add), false)?;
+    let steps = emit.full(&[&total + 1], 0, Element::I64)?.scatter(&[ends], one, Some(Combiner::Add), false)?;
     Ok(steps.narrow(0, 0, total)?.scan(Combiner::Add, 0)?.cast(repeats.element()))
 }
 
@@ -137,8 +130,7 @@ fn unique<'e>(call: &Call<'e>, sorts: bool) -> Result<Vec<Tensor<'e>>> {
     if !call.has("dim") {
         inverse = inverse.reshape(&call.input()?.shape())?;
     }
-    let counts =
-        emit.full(&firsts.shape(), 0, Element::I64)?.scatter(&[runs], one, Some(Combiner::Add), false)?;
+    let counts = emit.full(&firsts.shape(), 0, Element::I64)?.scatter(&[runs], one, Some(Combiner::Add), false)?;
     // What was not asked for is empty, but PyTorch's CPU kernels give more than that in some cases.
     let or_empty = |result: usize, full| if call.result_is_empty(result) { emit.iota(0) } else { Ok(full) };
     Ok(vec![x.index_select(axis, firsts)?, or_empty(1, inverse)?, or_empty(2, counts)?])
@@ -155,21 +147,14 @@ fn class_count<'e>(classes: Tensor<'e>, least: &Expr) -> Result<Expr> {
 fn bincount<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (x, element) = (call.input()?, call.result_element(0)?);
     let bins = call.emit.full(&[class_count(x, &call.or("minlength", Expr::int(0))?)?], 0, element)?;
-    bins.scatter(
-        &[x],
-        call.emit.tensor(call.or("weights", Operand::from(1))?, element),
-        Some(Combiner::Add),
-        false,
-    )
+    bins.scatter(&[x], call.emit.tensor(call.or("weights", Operand::from(1))?, element), Some(Combiner::Add), false)
 }
 
 fn one_hot<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let x = call.input()?;
     let classes = match call.or("num_classes", Expr::int(-1))? {
         unknown if unknown.as_int() == Some(-1) => class_count(x, &Expr::int(0))?,
-        classes => {
-            call.emit.require(x.ge(0) & x.lt(&classes), "a class is out of range").map(|()| classes)?
-        }
+        classes => call.emit.require(x.ge(0) & x.lt(&classes), "a class is out of range").map(|()| classes)?,
     };
     Ok(x.unsqueeze(x.rank())?.eq(call.emit.iota(classes)?).cast(Element::I64))
 }

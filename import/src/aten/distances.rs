@@ -7,10 +7,9 @@ use super::sequences::triangle_indices;
 
 pub const OPS: &[Entry] = &[
     op("linalg_vector_norm", |call| fold_by_norm(call, call.or("ord", 2.0)?)),
-    op(
-        "norm.Scalar norm.ScalarOpt_dim norm.ScalarOpt_dtype norm.ScalarOpt_dim_dtype frobenius_norm.dim",
-        |call| fold_by_norm(call, call.or("p", 2.0)?),
-    ),
+    op("norm.Scalar norm.ScalarOpt_dim norm.ScalarOpt_dtype norm.ScalarOpt_dim_dtype frobenius_norm.dim", |call| {
+        fold_by_norm(call, call.or("p", 2.0)?)
+    }),
     op("linalg__powsum", |call| {
         let (order, element) = (call.or("ord", Operand::from(2))?, call.result_element(0)?);
         fold(call, |x, axes| Ok(power(x.cast(element).widen().abs(), &order).sum(axes)?.cast(element)))
@@ -18,11 +17,7 @@ pub const OPS: &[Entry] = &[
     op("linalg_matrix_norm linalg_matrix_norm.str_ord", matrix_norm),
     op("linalg_norm linalg_norm.ord_str", |call| {
         let axis_count = call.optional::<Vec<i64>>("dim")?.map_or(call.input()?.rank(), |dims| dims.len());
-        if call.has("ord") && axis_count == 2 {
-            matrix_norm(call)
-        } else {
-            fold_by_norm(call, call.or("ord", 2.0)?)
-        }
+        if call.has("ord") && axis_count == 2 { matrix_norm(call) } else { fold_by_norm(call, call.or("ord", 2.0)?) }
     }),
     op("dist", |call| {
         let [a, b] = working(call, ["self", "other"])?;
@@ -51,8 +46,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("embedding_renorm", |call| {
         let (table, rows) = (call.input()?, [call.tensor("indices")?.flatten()?]);
-        let limited =
-            limit_norms(table.gather(&rows, true)?, 0, call.get("norm_type")?, call.get("max_norm")?)?;
+        let limited = limit_norms(table.gather(&rows, true)?, 0, call.get("norm_type")?, call.get("max_norm")?)?;
         table.scatter(&rows, limited, None, true)
     }),
 ];

@@ -8,17 +8,12 @@ pub const OPS: &[Entry] = &[
     op("tensordot", |call| {
         let (a, b) = (call.input()?, call.tensor("other")?);
         let axes = |x: Tensor<'_>, name| call.get::<Vec<i64>>(name)?.iter().map(|&dim| x.axis(dim)).collect();
-        let (a_axes, b_axes): (Result<Vec<_>>, Result<Vec<_>>) =
-            (axes(a, "dims_self"), axes(b, "dims_other"));
+        let (a_axes, b_axes): (Result<Vec<_>>, Result<Vec<_>>) = (axes(a, "dims_self"), axes(b, "dims_other"));
         tensordot(a, b, &a_axes?, &b_axes?)
     }),
     op("inner", |call| {
         let (a, b) = (call.input()?, call.tensor("other")?);
-        if a.rank() == 0 || b.rank() == 0 {
-            Ok(a * b)
-        } else {
-            tensordot(a, b, &[a.rank() - 1], &[b.rank() - 1])
-        }
+        if a.rank() == 0 || b.rank() == 0 { Ok(a * b) } else { tensordot(a, b, &[a.rank() - 1], &[b.rank() - 1]) }
     }),
     op("bilinear", |call| {
         let operands = [call.tensor("input1")?, call.tensor("weight")?, call.tensor("input2")?];
@@ -29,9 +24,7 @@ pub const OPS: &[Entry] = &[
         let spread = |x, axes| {
             let x = call.tensor(x)?;
             let axes: Vec<i64> = call.get(axes)?;
-            x.keep(
-                &axes.iter().map(|&dim| wrap_axis(dim, x.rank() + axes.len())).collect::<Result<Vec<_>>>()?,
-            )
+            x.keep(&axes.iter().map(|&dim| wrap_axis(dim, x.rank() + axes.len())).collect::<Result<Vec<_>>>()?)
         };
         let product = spread("i1", "expand1")? * spread("i2", "expand2")? * spread("i3", "expand3")?;
         product.sum(&product.axes(&call.get::<Vec<_>>("sumdim")?)?)
@@ -93,8 +86,7 @@ impl<'e> Term<'e> {
     fn times(self, other: Self, is_needed: impl Fn(Label) -> bool) -> Result<Self> {
         let a = self.summed_to(|label| is_needed(label) || other.axis(label).is_some())?;
         let b = other.summed_to(|label| is_needed(label) || a.axis(label).is_some())?;
-        let (shared, rows): (Vec<Label>, Vec<Label>) =
-            a.labels.iter().partition(|&&label| b.axis(label).is_some());
+        let (shared, rows): (Vec<Label>, Vec<Label>) = a.labels.iter().partition(|&&label| b.axis(label).is_some());
         let (batch, summed): (Vec<Label>, Vec<Label>) = shared.iter().partition(|&&label| is_needed(label));
         let columns: Vec<_> = b.labels.iter().copied().filter(|label| !shared.contains(label)).collect();
 
@@ -118,10 +110,7 @@ impl<'e> Term<'e> {
 /// The labels of one operand, with `...` standing for as many axes as `unnamed` says, given the number of letters.
 fn parse_labels(text: &str, unnamed: impl FnOnce(usize) -> usize) -> Result<Vec<Label>> {
     let letters = |text: &str| {
-        ensure!(
-            text.chars().all(|letter| letter.is_ascii_alphabetic()),
-            "`{text}` is not a list of axis labels"
-        );
+        ensure!(text.chars().all(|letter| letter.is_ascii_alphabetic()), "`{text}` is not a list of axis labels");
         Ok(text.chars().map(Label::Letter).collect::<Vec<_>>())
     };
     let Some((before, after)) = text.split_once("...") else { return letters(text) };
@@ -131,13 +120,8 @@ fn parse_labels(text: &str, unnamed: impl FnOnce(usize) -> usize) -> Result<Vec<
 
 fn evaluate<'e>(equation: &str, operands: &[Tensor<'e>]) -> Result<Tensor<'e>> {
     let equation: String = equation.split_whitespace().collect();
-    let (inputs, output) =
-        equation.split_once("->").map_or((&*equation, None), |(ins, out)| (ins, Some(out)));
-    ensure!(
-        inputs.split(',').count() == operands.len(),
-        "the equation does not have {} operands",
-        operands.len()
-    );
+    let (inputs, output) = equation.split_once("->").map_or((&*equation, None), |(ins, out)| (ins, Some(out)));
+    ensure!(inputs.split(',').count() == operands.len(), "the equation does not have {} operands", operands.len());
     let element = result_type(&operands.iter().map(|&operand| operand.into()).collect::<Vec<_>>());
     let mut terms = Vec::new();
     for (text, operand) in inputs.split(',').zip(operands) {
@@ -159,9 +143,8 @@ fn evaluate<'e>(equation: &str, operands: &[Tensor<'e>]) -> Result<Tensor<'e>> {
     let terms = terms.into_iter().map(Term::without_repeats).collect::<Result<Vec<_>>>()?;
     let mut product = terms[0].clone();
     for (position, term) in terms.iter().enumerate().skip(1) {
-        let is_needed = |label| {
-            output.contains(&label) || terms[position + 1..].iter().any(|later| later.axis(label).is_some())
-        };
+        let is_needed =
+            |label| output.contains(&label) || terms[position + 1..].iter().any(|later| later.axis(label).is_some());
         product = product.times(term.clone(), is_needed)?;
     }
     product.summed_to(|label| output.contains(&label))?.arranged(&output)
@@ -170,8 +153,7 @@ fn evaluate<'e>(equation: &str, operands: &[Tensor<'e>]) -> Result<Tensor<'e>> {
 fn einsum<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     // Narrow integers become i64 if PyTorch sums them.
     let element = call.result_element(0)?;
-    let operands: Vec<_> =
-        call.get::<Vec<Tensor>>("tensors")?.iter().map(|operand| operand.cast(element)).collect();
+    let operands: Vec<_> = call.get::<Vec<Tensor>>("tensors")?.iter().map(|operand| operand.cast(element)).collect();
     evaluate(call.get("equation")?, &operands)
 }
 
@@ -180,9 +162,7 @@ fn tensordot<'e>(a: Tensor<'e>, b: Tensor<'e>, a_axes: &[usize], b_axes: &[usize
     let label = |number: usize| Label::Unnamed(number as isize);
     let partner = |axis| b_axes.iter().position(|&summed| summed == axis).map(|pair| a_axes[pair]);
     let left = Term { tensor: a, labels: (0..a.rank()).map(label).collect() };
-    let right = Term {
-        tensor: b,
-        labels: (0..b.rank()).map(|axis| label(partner(axis).unwrap_or(a.rank() + axis))).collect(),
-    };
+    let right =
+        Term { tensor: b, labels: (0..b.rank()).map(|axis| label(partner(axis).unwrap_or(a.rank() + axis))).collect() };
     Ok(left.times(right, |own| a_axes.iter().all(|&axis| label(axis) != own))?.tensor)
 }

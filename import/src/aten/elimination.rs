@@ -62,8 +62,7 @@ impl<'e> Lu<'e> {
             let pivots = emit.iota(&steps)?.eq(k).select(pivot.unsqueeze(axis)?, carried[1]);
             Ok(vec![(rows.gt(k) & columns.ge(k)).select(below, swapped), pivots])
         };
-        let pivots =
-            emit.full(&[&matrices.shape()[..axis], std::slice::from_ref(&steps)].concat(), 0, Element::I64)?;
+        let pivots = emit.full(&[&matrices.shape()[..axis], std::slice::from_ref(&steps)].concat(), 0, Element::I64)?;
         let last = emit.repeat(&steps, &[matrices, pivots], eliminate)?;
         Ok(Self { factors: last[0], pivots: last[1] })
     }
@@ -72,9 +71,8 @@ impl<'e> Lu<'e> {
     pub fn row_order(&self) -> Result<Tensor<'e>> {
         let (emit, last) = (self.pivots.emit, self.pivots.axis(-1)?);
         let height = self.factors.size(self.factors.axis(-2)?);
-        let initial = emit
-            .iota(&height)?
-            .expand(&[&self.pivots.shape()[..last], std::slice::from_ref(&height)].concat())?;
+        let initial =
+            emit.iota(&height)?.expand(&[&self.pivots.shape()[..last], std::slice::from_ref(&height)].concat())?;
         let swap = |k, order: Vec<Tensor<'e>>| {
             Ok(vec![order[0].take_along(last, exchange(&height, k, self.pivots.index_select(last, k)?)?)?])
         };

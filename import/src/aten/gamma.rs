@@ -14,8 +14,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("mvlgamma special_multigammaln", |call| {
         let (x, dimension) = (call.input()?.cast(Element::F64), call.get::<i64>("p")?);
-        let terms =
-            (x.unsqueeze(x.rank())? - call.emit.iota(dimension)?.cast(Element::F64) * 0.5).map(MapFn::Lgamma);
+        let terms = (x.unsqueeze(x.rank())? - call.emit.iota(dimension)?.cast(Element::F64) * 0.5).map(MapFn::Lgamma);
         let constant = (dimension * (dimension - 1)) as f64 * PI.ln() / 4.0;
         Ok((terms.sum(&[x.rank()])? + constant).cast(call.result_element(0)?))
     }),
@@ -24,24 +23,15 @@ pub const OPS: &[Entry] = &[
 ];
 
 /// The Bernoulli numbers B2, B4, ...
-const BERNOULLI: [f64; 8] = [
-    1.0 / 6.0,
-    -1.0 / 30.0,
-    1.0 / 42.0,
-    -1.0 / 30.0,
-    5.0 / 66.0,
-    -691.0 / 2730.0,
-    7.0 / 6.0,
-    -3617.0 / 510.0,
-];
+const BERNOULLI: [f64; 8] =
+    [1.0 / 6.0, -1.0 / 30.0, 1.0 / 42.0, -1.0 / 30.0, 5.0 / 66.0, -691.0 / 2730.0, 7.0 / 6.0, -3617.0 / 510.0];
 /// From here on, asymptotic series with those numbers are exact in f64.
 const FAR: i64 = 10;
 
 fn digamma(x: Tensor<'_>) -> Tensor<'_> {
     let positive = x.lt(0).select(1.0 - x, x);
     let far = positive + FAR;
-    let coefficients: Vec<_> =
-        BERNOULLI.iter().zip(1..).map(|(number, k)| number / f64::from(2 * k)).collect();
+    let coefficients: Vec<_> = BERNOULLI.iter().zip(1..).map(|(number, k)| number / f64::from(2 * k)).collect();
     let at_far = far.log() - 0.5 / far - polynomial(1.0 / (far * far), &coefficients) / (far * far);
     let value = (1..FAR).fold(at_far, |value, k| value - 1.0 / (positive + k)) - 1.0 / positive;
     let fraction = x - x.map(MapFn::Trunc);
@@ -99,10 +89,7 @@ fn incomplete_gamma<'e>(call: &Call<'e>) -> Result<[Tensor<'e>; 2]> {
     let (given_shape, given_x) = (both[0], both[1]);
     let is_ordinary = given_shape.gt(0) & given_x.gt(0) & (given_shape + given_x).is_finite();
     let (shape, x) = (is_ordinary.select(given_shape, 1), is_ordinary.select(given_x, 1));
-    emit.require(
-        shape.le(MAX_SHAPE),
-        "the incomplete gamma function supports a first argument of at most 1e6",
-    )?;
+    emit.require(shape.le(MAX_SHAPE), "the incomplete gamma function supports a first argument of at most 1e6")?;
 
     // Near the peak, both need a number of terms that grows with the root of the shape.
     let terms = shape.reduce(Combiner::Max, &shape.all_axes())?.maximum(0).sqrt() * 10 + 100;
@@ -119,8 +106,7 @@ fn incomplete_gamma<'e>(call: &Call<'e>) -> Result<[Tensor<'e>; 2]> {
     // At the ends of the domain, one argument settles the result even if the other is NaN.
     let is_none = given_x.eq(0) | given_shape.eq(f64::INFINITY);
     let is_all = given_shape.eq(0) | given_x.eq(f64::INFINITY);
-    let is_undefined =
-        given_shape.lt(0) | given_x.lt(0) | is_none.eq(is_all) | (given_shape.eq(0) & given_x.is_nan());
+    let is_undefined = given_shape.lt(0) | given_x.lt(0) | is_none.eq(is_all) | (given_shape.eq(0) & given_x.is_nan());
     let limit = is_undefined.select(f64::NAN, is_all.cast(Element::F64));
     let element = call.result_element(0)?;
     Ok([

@@ -69,12 +69,7 @@ struct Corner<'e> {
 
 fn sample<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (emit, x, grid) = (call.emit, call.input()?, call.tensor("grid")?.widen());
-    ensure!(
-        matches!(x.rank(), 4 | 5) && grid.rank() == x.rank(),
-        "the grid {} does not fit {}",
-        grid.ty(),
-        x.ty()
-    );
+    ensure!(matches!(x.rank(), 4 | 5) && grid.rank() == x.rank(), "the grid {} does not fit {}", grid.ty(), x.ty());
     emit.assert(&x.size(0).equals(grid.size(0)), "the input and the grid must have one batch size")?;
     let (last, aligns_corners) = (x.rank() - 1, call.get("align_corners")?);
     let outside = match call.get::<i64>("padding_mode")? {
@@ -93,9 +88,7 @@ fn sample<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         let extent = Extent { size: emit.tensor(x.size(axis), grid.element()), outside, aligns_corners };
         let mut extended = Vec::new();
         // A grid lists the coordinate of the last axis first.
-        for (position, weight) in
-            extent.taps(grid.at(last, (last - axis) as i64)?, call.get("interpolation_mode")?)?
-        {
+        for (position, weight) in extent.taps(grid.at(last, (last - axis) as i64)?, call.get("interpolation_mode")?)? {
             let is_inside = position.ge(0) & position.lt(extent.size);
             let index = is_inside.select(position, 0).cast(Element::I64);
             extended.extend(corners.iter().map(|corner| Corner {

@@ -68,14 +68,11 @@ impl<'e> AdvancedIndex<'e> {
         }
         ensure!(axis <= x.rank(), "there are too many indices for {}", x.ty());
         let tensors = x.emit.broadcast(&tensors)?;
-        let Some(added) = tensors.first().map(|index| index.rank()) else {
-            bail!("there is no index tensor")
-        };
+        let Some(added) = tensors.first().map(|index| index.rank()) else { bail!("there is no index tensor") };
         let leading = if indexed.windows(2).all(|pair| pair[0] + 1 == pair[1]) { indexed[0] } else { 0 };
         let rank = x.rank() - indexed.len() + added;
         let result_order = (added..added + leading).chain(0..added).chain(added + leading..rank).collect();
-        let order =
-            indexed.iter().copied().chain((0..x.rank()).filter(|axis| !indexed.contains(axis))).collect();
+        let order = indexed.iter().copied().chain((0..x.rank()).filter(|axis| !indexed.contains(axis))).collect();
         Ok(Self { tensors, order, result_order })
     }
 }

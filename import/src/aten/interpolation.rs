@@ -30,7 +30,9 @@ pub const OPS: &[Entry] = &[
         blend(call, |x, resize| antialiased(x, resize, 2.0, |distance| cubic_weight(distance, -0.5)))
     }),
     op("_upsample_lanczos2d_aa _upsample_lanczos2d_aa.vec", |call| {
-        blend(call, |x, resize| antialiased(x, resize, 3.0, |distance| distance.lt(3).select(sinc(distance) * sinc(distance / 3), 0)))
+        blend(call, |x, resize| {
+            antialiased(x, resize, 3.0, |distance| distance.lt(3).select(sinc(distance) * sinc(distance / 3), 0))
+        })
     }),
 ];
 
@@ -49,8 +51,7 @@ fn resizes<'e>(call: &Call<'e>) -> Result<Vec<Resize<'e>>> {
     let factors: Vec<Option<Operand>> = if call.has("scale_factors") {
         call.each("scale_factors", rank, &[])?
     } else {
-        let names =
-            if rank == 1 { &["scales"][..] } else { &["scales_d", "scales_h", "scales_w"][3 - rank..] };
+        let names = if rank == 1 { &["scales"][..] } else { &["scales_d", "scales_h", "scales_w"][3 - rank..] };
         names.iter().map(|name| call.optional(name)).collect::<Result<_>>()?
     };
     let (first, sizes) = (first_spatial_axis(call, x)?, call.or::<Vec<Expr>>("output_size", Vec::new())?);
@@ -112,9 +113,7 @@ impl<'e> Resize<'e> {
 
     /// The factor, if it is a power of two, so that nothing is rounded and every element is simply repeated.
     fn repeats(&self, x: Tensor<'e>) -> Option<i64> {
-        let agrees = |repeats: i64| {
-            self.factor.as_ref().is_none_or(|factor| factor.constant() == Some(repeats as f64))
-        };
+        let agrees = |repeats: i64| self.factor.as_ref().is_none_or(|factor| factor.constant() == Some(repeats as f64));
         [1, 2, 4, 8, 16, 32]
             .into_iter()
             .find(|&repeats| agrees(repeats) && x.emit.equal(&self.to, &self.from * repeats))
@@ -141,10 +140,8 @@ fn nearest<'e>(call: &Call<'e>, offset: f64) -> Result<Tensor<'e>> {
             && offset == 0.0
         {
             for repeats in [1, 2] {
-                let claims = vec![
-                    (&height.to + &width.to).at_most(SMALL_IMAGE),
-                    resize.to.equals(&resize.from * repeats),
-                ];
+                let claims =
+                    vec![(&height.to + &width.to).at_most(SMALL_IMAGE), resize.to.equals(&resize.from * repeats)];
                 let repeated = emit.iota(&resize.to)?.quotient(repeats);
                 sources = emit.tensor(Claim::And(claims), Element::Bool).select(repeated, sources);
             }
@@ -154,10 +151,7 @@ fn nearest<'e>(call: &Call<'e>, offset: f64) -> Result<Tensor<'e>> {
     Ok(x)
 }
 
-fn blend<'e>(
-    call: &Call<'e>,
-    along_axis: fn(Tensor<'e>, &Resize<'e>) -> Result<Tensor<'e>>,
-) -> Result<Tensor<'e>> {
+fn blend<'e>(call: &Call<'e>, along_axis: fn(Tensor<'e>, &Resize<'e>) -> Result<Tensor<'e>>) -> Result<Tensor<'e>> {
     let x = call.input()?;
     ensure!(x.element().is_float(), "only floats can be interpolated in this mode: convert the input first");
     Ok(resizes(call)?.iter().rev().try_fold(x.widen(), along_axis)?.cast(x.element()))
@@ -203,8 +197,7 @@ fn antialiased<'e>(
     let (centres, stretch) = (resize.scaled_positions(x, 0.5)?, resize.step(x).maximum(1));
     let own = emit.iota(&resize.to)?;
     let starts = keeps_size.select(own, (centres - stretch * radius + 0.5).cast(Element::I64).maximum(0));
-    let ends = keeps_size
-        .select(own + 1, (centres + stretch * radius + 0.5).cast(Element::I64).minimum(&resize.from));
+    let ends = keeps_size.select(own + 1, (centres + stretch * radius + 0.5).cast(Element::I64).minimum(&resize.from));
     let taps = emit.new_dim((ends - starts).reduce(Combiner::Max, &[0])?, Some(resize.from.clone()))?;
 
     let sources = starts.unsqueeze(1)? + emit.iota(taps)?;

@@ -7,8 +7,7 @@ pub const OPS: &[Entry] = &[
     op("cat concat concatenate", |call| cat(call, call.get("tensors")?, call.or("dim", 0)?)),
     op("stack", |call| {
         let parts: Vec<Tensor> = call.get("tensors")?;
-        call.emit
-            .stack(&parts, wrap_axis(call.or("dim", 0)?, parts.first().map_or(0, |part| part.rank()) + 1)?)
+        call.emit.stack(&parts, wrap_axis(call.or("dim", 0)?, parts.first().map_or(0, |part| part.rank()) + 1)?)
     }),
     op("hstack", |call| {
         let parts = parts_with_rank(call, 1)?;
@@ -21,9 +20,7 @@ pub const OPS: &[Entry] = &[
         let parts = call.get::<Vec<Tensor>>("tensors")?.into_iter();
         cat(
             call,
-            parts
-                .map(|part| if part.rank() < 2 { part.along(0, 2) } else { Ok(part) })
-                .collect::<Result<_>>()?,
+            parts.map(|part| if part.rank() < 2 { part.along(0, 2) } else { Ok(part) }).collect::<Result<_>>()?,
             1,
         )
     }),
@@ -75,8 +72,7 @@ fn repeat(x: Tensor<'_>, counts: Vec<Expr>) -> Result<Tensor<'_>> {
 fn roll<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (input, shifts) = (call.input()?, call.get::<Vec<Operand>>("shifts")?);
     let given: Vec<i64> = call.or("dims", Vec::new())?;
-    let (mut x, dims) =
-        if given.is_empty() { (input.flatten()?, vec![0]) } else { (input.at_least_1d()?, given) };
+    let (mut x, dims) = if given.is_empty() { (input.flatten()?, vec![0]) } else { (input.at_least_1d()?, given) };
     ensure!(shifts.len() == dims.len(), "there must be one shift for each dim");
     for (shift, dim) in shifts.iter().zip(dims) {
         let axis = x.axis(dim)?;

@@ -1,8 +1,6 @@
 //! Determinants, inverses, linear systems and the small products of `torch.linalg`. Factorisations work in f64.
 
-use super::elimination::{
-    Lu, Triangle, cholesky, coordinates, diagonal, identity_like, substitute, with_batch_of,
-};
+use super::elimination::{Lu, Triangle, cholesky, coordinates, diagonal, identity_like, substitute, with_batch_of};
 use super::pointwise::sign;
 use super::prelude::*;
 
@@ -15,9 +13,7 @@ pub const OPS: &[Entry] = &[
     op("linalg_multi_dot", |call| chain(call.get("tensors")?)),
     op("chain_matmul", |call| chain(call.get("matrices")?)),
     op("linalg_matrix_power matrix_power", matrix_power),
-    op("linalg_matrix_exp matrix_exp", |call| {
-        Ok(matrix_exponential(first(call)?)?.cast(call.result_element(0)?))
-    }),
+    op("linalg_matrix_exp matrix_exp", |call| Ok(matrix_exponential(first(call)?)?.cast(call.result_element(0)?))),
     op("linalg_tensorinv", |call| {
         let (x, split) = (first(call)?, call.input()?.axis(call.or("ind", 2)?)?);
         let lu = invertible(call, x.merge_axes(split..x.rank())?.merge_axes(0..split)?)?;
@@ -30,11 +26,7 @@ pub const OPS: &[Entry] = &[
         let pivots = diagonal(lu.factors)?;
         rounded(
             call,
-            vec![
-                pivots.reduce(Combiner::Mul, &[pivots.axis(-1)?])? * lu.parity()?,
-                lu.factors,
-                lu.pivots + 1,
-            ],
+            vec![pivots.reduce(Combiner::Mul, &[pivots.axis(-1)?])? * lu.parity()?, lu.factors, lu.pivots + 1],
         )
     }),
     many("linalg_slogdet slogdet _linalg_slogdet", |call| rounded(call, signed_log_determinant(call)?)),
@@ -57,10 +49,7 @@ pub const OPS: &[Entry] = &[
         let (right, system) = (first(call)?, wide(call, "A")?);
         rounded(
             call,
-            vec![
-                solve_triangular(call, system, call.or("transpose", false)?, right)?,
-                with_batch_of(system, right)?,
-            ],
+            vec![solve_triangular(call, system, call.or("transpose", false)?, right)?, with_batch_of(system, right)?],
         )
     }),
     many("linalg_lu_factor linalg_lu_factor_ex _lu_with_info", |call| {
@@ -83,25 +72,19 @@ pub const OPS: &[Entry] = &[
             })?],
         )
     }),
-    many("lu_solve", |call| {
-        rounded(call, vec![given_lu(call, "LU_data", "LU_pivots")?.solve(first(call)?, false)?])
-    }),
+    many("lu_solve", |call| rounded(call, vec![given_lu(call, "LU_data", "LU_pivots")?.solve(first(call)?, false)?])),
     many("linalg_cholesky linalg_cholesky_ex cholesky", |call| {
         let (factors, failure) = cholesky(as_lower(call, first(call)?)?)?;
         check(call, failure, "the matrix is not positive definite")?;
         rounded(call, vec![as_lower(call, factors)?, failure])
     }),
-    many("cholesky_solve", |call| {
-        rounded(call, vec![solve_by_cholesky(call, wide(call, "input2")?, first(call)?)?])
-    }),
+    many("cholesky_solve", |call| rounded(call, vec![solve_by_cholesky(call, wide(call, "input2")?, first(call)?)?])),
     many("cholesky_inverse", |call| {
         rounded(call, vec![solve_by_cholesky(call, first(call)?, identity_like(first(call)?)?)?])
     }),
     effect("_linalg_check_errors", |call| {
-        call.emit.require(
-            call.input()?.eq(0),
-            &format!("{} could not factorise its matrix", call.get::<&str>("api_name")?),
-        )
+        call.emit
+            .require(call.input()?.eq(0), &format!("{} could not factorise its matrix", call.get::<&str>("api_name")?))
     }),
 ];
 
@@ -116,8 +99,7 @@ fn first<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
 /// As many results as the op gives, each in its recorded type.
 fn rounded<'e>(call: &Call<'e>, results: Vec<Tensor<'e>>) -> Result<Vec<Tensor<'e>>> {
     let round = |(number, result): (usize, Tensor<'e>)| {
-        Ok(if call.result_is_empty(number) { call.emit.iota(0)? } else { result }
-            .cast(call.result_element(number)?))
+        Ok(if call.result_is_empty(number) { call.emit.iota(0)? } else { result }.cast(call.result_element(number)?))
     };
     results.into_iter().take(call.result_count()).enumerate().map(round).collect()
 }
@@ -126,9 +108,7 @@ fn cross<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let both = call.emit.broadcast(&[call.input()?.widen(), call.tensor("other")?.widen()])?;
     let mut dim = call.optional("dim")?.or((call.name() == "linalg_cross").then_some(-1));
     for (candidate, size) in (0..).zip(call.input()?.shape()) {
-        if dim.is_none()
-            && call.emit.decide(&size.equals(3), false, "cross takes the first axis of size 3")?
-        {
+        if dim.is_none() && call.emit.decide(&size.equals(3), false, "cross takes the first axis of size 3")? {
             dim = Some(candidate);
         }
     }
@@ -136,8 +116,7 @@ fn cross<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let axis = both[0].axis(dim)?;
     call.emit.assert(&both[0].size(axis).equals(3), "a cross product needs an axis of size 3")?;
     let term = |a: i64, b: i64| Ok(both[0].at(axis, a % 3)? * both[1].at(axis, b % 3)?);
-    let components =
-        (0..3).map(|k| Ok(term(k + 1, k + 2)? - term(k + 2, k + 1)?)).collect::<Result<Vec<_>>>()?;
+    let components = (0..3).map(|k| Ok(term(k + 1, k + 2)? - term(k + 2, k + 1)?)).collect::<Result<Vec<_>>>()?;
     Ok(call.emit.stack(&components, axis)?.cast(call.result_element(0)?))
 }
 
@@ -179,11 +158,8 @@ fn matrix_exponential(x: Tensor<'_>) -> Result<Tensor<'_>> {
 
 fn tensor_solve<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (x, right) = (first(call)?, wide(call, "other")?);
-    let moved =
-        call.or("dims", Vec::new())?.into_iter().map(|dim| x.axis(dim)).collect::<Result<Vec<_>>>()?;
-    let x = x.permute(
-        &(0..x.rank()).filter(|axis| !moved.contains(axis)).chain(moved.clone()).collect::<Vec<_>>(),
-    )?;
+    let moved = call.or("dims", Vec::new())?.into_iter().map(|dim| x.axis(dim)).collect::<Result<Vec<_>>>()?;
+    let x = x.permute(&(0..x.rank()).filter(|axis| !moved.contains(axis)).chain(moved.clone()).collect::<Vec<_>>())?;
     let lu = invertible(call, x.merge_axes(right.rank()..x.rank())?.merge_axes(0..right.rank())?)?;
     let solution = lu.solve(right.flatten()?.unsqueeze(1)?, false)?;
     Ok(solution.reshape(&x.shape()[right.rank()..])?.cast(call.result_element(0)?))
@@ -231,9 +207,8 @@ fn on_either_side<'e>(
 
 fn solve<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let (system, right) = (first(call)?, wide(call, "B")?);
-    let same_sizes = Claim::And(
-        right.shape().iter().zip(system.shape()).map(|(size, other)| size.equals(other)).collect(),
-    );
+    let same_sizes =
+        Claim::And(right.shape().iter().zip(system.shape()).map(|(size, other)| size.equals(other)).collect());
     let is_vector = right.rank() == 1
         || (right.rank() + 1 == system.rank()
             && call.emit.decide(&same_sizes, true, "the sizes decide whether B holds vectors")?);
@@ -241,8 +216,7 @@ fn solve<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let columns = if is_vector { right.unsqueeze(right.rank())? } else { right };
     let solution = on_either_side(call, columns, |right, transposes| lu.solve(right, transposes))?;
     let solution = if is_vector { solution.squeeze(solution.rank() - 1)? } else { solution };
-    let internals =
-        if call.name() == "_linalg_solve_ex" { vec![lu.factors, lu.pivots + 1] } else { Vec::new() };
+    let internals = if call.name() == "_linalg_solve_ex" { vec![lu.factors, lu.pivots + 1] } else { Vec::new() };
     rounded(call, [vec![solution], internals, vec![lu.first_zero_pivot()?]].concat())
 }
 
@@ -272,10 +246,5 @@ fn as_lower<'e>(call: &Call<'e>, matrices: Tensor<'e>) -> Result<Tensor<'e>> {
 
 fn solve_by_cholesky<'e>(call: &Call<'e>, factors: Tensor<'e>, right: Tensor<'e>) -> Result<Tensor<'e>> {
     let lower = as_lower(call, factors)?;
-    substitute(
-        lower.transpose_matrices()?,
-        Triangle::Upper,
-        false,
-        substitute(lower, Triangle::Lower, false, right)?,
-    )
+    substitute(lower.transpose_matrices()?, Triangle::Upper, false, substitute(lower, Triangle::Lower, false, right)?)
 }

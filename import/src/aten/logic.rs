@@ -10,17 +10,15 @@ pub const OPS: &[Entry] = &[
          less_equal.Scalar greater.Tensor greater.Scalar greater_equal.Tensor greater_equal.Scalar",
         |call| binary(call, namesake(call)?),
     ),
-    op(
-        "bitwise_and.Tensor bitwise_and.Scalar bitwise_and.Scalar_Tensor __and__.Tensor __and__.Scalar",
-        |call| binary(call, MapFn::And),
-    ),
+    op("bitwise_and.Tensor bitwise_and.Scalar bitwise_and.Scalar_Tensor __and__.Tensor __and__.Scalar", |call| {
+        binary(call, MapFn::And)
+    }),
     op("bitwise_or.Tensor bitwise_or.Scalar bitwise_or.Scalar_Tensor __or__.Tensor __or__.Scalar", |call| {
         binary(call, MapFn::Or)
     }),
-    op(
-        "bitwise_xor.Tensor bitwise_xor.Scalar bitwise_xor.Scalar_Tensor __xor__.Tensor __xor__.Scalar",
-        |call| binary(call, MapFn::Xor),
-    ),
+    op("bitwise_xor.Tensor bitwise_xor.Scalar bitwise_xor.Scalar_Tensor __xor__.Tensor __xor__.Scalar", |call| {
+        binary(call, MapFn::Xor)
+    }),
     op(
         "bitwise_left_shift.Tensor bitwise_left_shift.Tensor_Scalar bitwise_left_shift.Scalar_Tensor
          __lshift__.Tensor __lshift__.Scalar",

@@ -25,17 +25,13 @@ pub const OPS: &[Entry] = &[
     }),
     op("binary_cross_entropy", |call| {
         let [x, target] = working(call, ["self", "target"])?;
-        call.emit
-            .require(x.ge(0) & x.le(1) & target.ge(0) & target.le(1), "probabilities must be from 0 to 1")?;
+        call.emit.require(x.ge(0) & x.le(1) & target.ge(0) & target.le(1), "probabilities must be from 0 to 1")?;
         weighted(call, (target - 1) * (-x).log1p().maximum(-100) - target * x.log().maximum(-100))
     }),
     op("binary_cross_entropy_with_logits", |call| {
         let [x, target] = working(call, ["self", "target"])?;
         let emphasis = call.optional::<Tensor>("pos_weight")?.map(|weight| (weight.widen() - 1) * target + 1);
-        weighted(
-            call,
-            (1.0 - target) * x - emphasis.map_or(log_sigmoid(x), |emphasis| log_sigmoid(x) * emphasis),
-        )
+        weighted(call, (1.0 - target) * x - emphasis.map_or(log_sigmoid(x), |emphasis| log_sigmoid(x) * emphasis))
     }),
     op("kl_div", |call| {
         let [x, target] = working(call, ["self", "target"])?;
@@ -104,11 +100,8 @@ fn of_error<'e>(call: &Call<'e>, loss: impl FnOnce(Tensor<'e>) -> Tensor<'e>) ->
 
 fn poisson<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let [x, target] = working(call, ["input", "target"])?;
-    let losses = if call.get("log_input")? {
-        x.exp() - target * x
-    } else {
-        x - target * (x + call.get::<f64>("eps")?).log()
-    };
+    let losses =
+        if call.get("log_input")? { x.exp() - target * x } else { x - target * (x + call.get::<f64>("eps")?).log() };
     let stirling = target * target.log() - target + 0.5 * (target * TAU).log();
     reduced(call, if call.get("full")? { losses + target.le(1).select(0, stirling) } else { losses })
 }
@@ -128,10 +121,7 @@ fn triplet_margin<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     if call.or("swap", false)? {
         far = far.minimum(pairwise_distance(call, positive, negative)?);
     }
-    reduced(
-        call,
-        (call.or("margin", 1.0)? + pairwise_distance(call, anchor, positive)? - far).maximum(0).widen(),
-    )
+    reduced(call, (call.or("margin", 1.0)? + pairwise_distance(call, anchor, positive)? - far).maximum(0).widen())
 }
 
 fn multi_margin<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
@@ -155,8 +145,7 @@ fn multilabel_margin<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let is_listed = target.ge(0).scan(Combiner::And, last)?;
     let classes = is_listed.select(target, 0);
     let none = call.emit.full(&x.shape(), false, Element::Bool)?;
-    let is_target =
-        none.scatter(&none.indices_along(last, classes)?, is_listed, Some(Combiner::Or), false)?;
+    let is_target = none.scatter(&none.indices_along(last, classes)?, is_listed, Some(Combiner::Or), false)?;
     let shortfall = 1.0 - x.take_along(last, classes)?.unsqueeze(last + 1)? + x.unsqueeze(last)?;
     let counts = shortfall.gt(0) & is_listed.unsqueeze(last + 1)? & !is_target.unsqueeze(last)?;
     let losses = counts.select(shortfall, 0).sum(&[last, last + 1])? / x.size(last);
@@ -194,15 +183,11 @@ fn negative_log_likelihood<'e>(call: &Call<'e>, logs: Tensor<'e>, smoothing: f64
     let total = weights.sum(&weights.all_axes())?;
     let loss = reduced_over(call, counts.select(losses, 0), total.into())?;
     let is_totalled = reduction(call)? != Reduction::None || logs.rank() == 1;
-    Ok(vec![
-        loss,
-        if is_totalled { total } else { call.emit.tensor(0, total.element()) }.cast(loss.element()),
-    ])
+    Ok(vec![loss, if is_totalled { total } else { call.emit.tensor(0, total.element()) }.cast(loss.element())])
 }
 
 fn cross_entropy<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (x, target, smoothing) =
-        (call.input()?, call.tensor("target")?.widen(), call.or("label_smoothing", 0.0)?);
+    let (x, target, smoothing) = (call.input()?, call.tensor("target")?.widen(), call.or("label_smoothing", 0.0)?);
     let axis = class_axis(x);
     let logs = x.widen().log_softmax(&[axis])?;
     if !target.element().is_float() {

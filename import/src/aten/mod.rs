@@ -235,9 +235,7 @@ pub fn find(target: &str) -> Option<Entry> {
             ("transpose", _) => "int",
             _ => overload,
         };
-        return entry(name, overload)
-            .or_else(|| entry(pure, twin))
-            .map(|entry| Entry { in_place: true, ..entry });
+        return entry(name, overload).or_else(|| entry(pure, twin)).map(|entry| Entry { in_place: true, ..entry });
     }
     if overload == "out" && WITH_OUT.split_whitespace().any(|known| known == name) {
         let pure = entry(name, "default").or_else(|| entry(name, "Tensor"));

@@ -85,8 +85,7 @@ fn rms_norm<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
 }
 
 fn group_norm<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
-    let (x, groups) =
-        (call.input()?, call.get::<i64>(if call.has("group") { "group" } else { "num_groups" })?);
+    let (x, groups) = (call.input()?, call.get::<i64>(if call.has("group") { "group" } else { "num_groups" })?);
     ensure!(groups > 0, "the number of groups must be positive");
     let grouped = x.reshape_axes(1..2, &[groups.into(), x.size(1).floor_div(groups)])?;
     let standard = standardize(call, grouped.merge_axes(2..grouped.rank())?, &[2])?;
@@ -115,8 +114,7 @@ fn update_running<'e>(call: &Call<'e>, standard: &Standardized<'e>, count: &Expr
     for (name, statistic) in [("running_mean", standard.mean), ("running_var", unbiased)] {
         let Some(old) = call.optional::<Tensor>(name)? else { continue };
         let momentum = call.get::<f64>("momentum")?;
-        let new = (old.widen() * (1.0 - momentum) + statistic.mean(&[0])?.flatten()? * momentum)
-            .cast(old.element());
+        let new = (old.widen() * (1.0 - momentum) + statistic.mean(&[0])?.flatten()? * momentum).cast(old.element());
         if !call.name().ends_with("_functional") {
             call.write(name, new)?;
         }
@@ -140,8 +138,7 @@ fn batch_norm<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let x = call.input()?;
     ensure!(x.rank() >= 2, "the input needs a batch axis and a channel axis");
     // The `_batch_norm_` ops also give a workspace, which is empty on the CPU.
-    let workspace =
-        if call.name().starts_with("_batch_norm_") { vec![call.emit.iota(0)?] } else { Vec::new() };
+    let workspace = if call.name().starts_with("_batch_norm_") { vec![call.emit.iota(0)?] } else { Vec::new() };
     if !call.or("training", call.name().contains("with_update"))? {
         let (y, statistics) = by_running_statistics(call)?;
         let unchanged = [call.tensor("running_mean")?, call.tensor("running_var")?];

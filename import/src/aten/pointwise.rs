@@ -46,9 +46,7 @@ pub const OPS: &[Entry] = &[
     many("frexp.Tensor", |call| Ok(split_exponent(call.input()?))),
     op("frac", |call| Ok(call.input()?.in_float(|x| x - x.map(MapFn::Trunc)))),
     op("sign sgn", |call| Ok(sign(call.input()?))),
-    op("angle", |call| {
-        Ok(call.input()?.in_float(|x| x.is_nan().select(x, x.lt(0).cast(x.element()) * PI)))
-    }),
+    op("angle", |call| Ok(call.input()?.in_float(|x| x.is_nan().select(x, x.lt(0).cast(x.element()) * PI)))),
     op("deg2rad", |call| Ok(call.input()?.in_float(|x| x * (PI / 180.0)))),
     op("rad2deg", |call| Ok(call.input()?.in_float(|x| x * (180.0 / PI)))),
     op("addcmul", |call| add_scaled(call, |scale, a, b| scale * a * b)),
@@ -186,10 +184,7 @@ pub fn lerp<'e>(start: Tensor<'e>, end: Tensor<'e>, weight: Tensor<'e>) -> Tenso
 }
 
 /// `self + term(value, tensor1, tensor2)`.
-fn add_scaled<'e>(
-    call: &Call<'e>,
-    term: fn(Tensor<'e>, Tensor<'e>, Tensor<'e>) -> Tensor<'e>,
-) -> Result<Tensor<'e>> {
+fn add_scaled<'e>(call: &Call<'e>, term: fn(Tensor<'e>, Tensor<'e>, Tensor<'e>) -> Tensor<'e>) -> Result<Tensor<'e>> {
     let [x, first, second] = working(call, ["self", "tensor1", "tensor2"])?;
     let scale = call.emit.tensor(call.or("value", Operand::from(1))?, x.element());
     Ok((x + term(scale, first, second)).cast(call.result_element(0)?))

@@ -45,9 +45,7 @@ pub const OPS: &[Entry] = &[
     op(
         "special_laguerre_polynomial_l special_laguerre_polynomial_l.x_scalar
          special_laguerre_polynomial_l.n_scalar",
-        |call| {
-            evaluate(call, |x| 1.0 - x, |x, k, last, before| ((k * 2 + 1 - x) * last - k * before) / (k + 1))
-        },
+        |call| evaluate(call, |x| 1.0 - x, |x, k, last, before| ((k * 2 + 1 - x) * last - k * before) / (k + 1)),
     ),
     op(
         "special_legendre_polynomial_p special_legendre_polynomial_p.x_scalar

@@ -22,14 +22,10 @@ pub const OPS: &[Entry] = &[
     ),
     many("adaptive_max_pool1d adaptive_max_pool2d adaptive_max_pool3d", |call| {
         greatest(call, |x, fill| {
-            adaptive_sizes(call, x)?
-                .into_iter()
-                .try_fold(x, |x, (axis, count)| adaptive_windows(x, axis, &count, fill))
+            adaptive_sizes(call, x)?.into_iter().try_fold(x, |x, (axis, count)| adaptive_windows(x, axis, &count, fill))
         })
     }),
-    many("fractional_max_pool2d fractional_max_pool3d", |call| {
-        greatest(call, |x, _| fractional_windows(call, x))
-    }),
+    many("fractional_max_pool2d fractional_max_pool3d", |call| greatest(call, |x, _| fractional_windows(call, x))),
     op("max_unpool2d max_unpool3d", |call| {
         let plane = call.each("output_size", spatial_rank(call)?, &[])?;
         spread_by_indices(call.input()?, call.tensor("indices")?, &plane, None)
@@ -77,8 +73,7 @@ impl Sliding {
             let stride = Self::constant_stride(call, axis, &strides[axis], &size)?;
             ensure!(before >= 0, "the padding must not be negative");
             // With `ceil_mode` the last window may overhang, but must start before the padding does.
-            let after =
-                if overhangs { ((&size - 1) * dilation).minimum(before + stride - 1) } else { before.into() };
+            let after = if overhangs { ((&size - 1) * dilation).minimum(before + stride - 1) } else { before.into() };
             Ok(Slide { size, stride, dilation, before, after })
         };
         (0..rank).map(slide).collect::<Result<_>>().map(Self)
@@ -87,10 +82,7 @@ impl Sliding {
     /// A stride may be dynamic only if it never matters, because one window covers the whole axis.
     fn constant_stride(call: &Call<'_>, axis: usize, stride: &Expr, size: &Expr) -> Result<i64> {
         if let Some(stride) = call.emit.simplify(stride).as_int() {
-            ensure!(
-                (1..=i32::MAX.into()).contains(&stride),
-                "the stride must be positive, and fit in 32 bits"
-            );
+            ensure!((1..=i32::MAX.into()).contains(&stride), "the stride must be positive, and fit in 32 bits");
             return Ok(stride);
         }
         let x = call.tensor("self")?;
@@ -107,8 +99,7 @@ impl Sliding {
         for &(axis, slide) in &axes {
             x = x.pad(axis, slide.before, &slide.after, fill)?;
         }
-        axes.iter()
-            .try_fold(x, |x, (axis, slide)| x.windows(*axis, &slide.size, slide.stride, slide.dilation))
+        axes.iter().try_fold(x, |x, (axis, slide)| x.windows(*axis, &slide.size, slide.stride, slide.dilation))
     }
 
     /// The number by which average pooling divides the sum of each window.
@@ -124,10 +115,8 @@ impl Sliding {
                 divisors = divisors * &slide.size;
                 continue;
             }
-            let starts =
-                emit.positions(&pooled.shape()[first..], axis - first)? * slide.stride - slide.before;
-            divisors = divisors
-                * ((starts + &slide.size).minimum(x.size(axis) + counted) - starts.maximum(-counted));
+            let starts = emit.positions(&pooled.shape()[first..], axis - first)? * slide.stride - slide.before;
+            divisors = divisors * ((starts + &slide.size).minimum(x.size(axis) + counted) - starts.maximum(-counted));
         }
         Ok(divisors)
     }
@@ -153,8 +142,7 @@ fn greatest<'e>(
     }
     let positions = windows(plane_positions(call, x)?, emit.tensor(i64::MAX, Element::I64))?;
     // PyTorch keeps the first of equal numbers, but the last NaN.
-    let first_best =
-        values.eq(best.keep(&inner)?).select(positions, i64::MAX).reduce(Combiner::Min, &inner)?;
+    let first_best = values.eq(best.keep(&inner)?).select(positions, i64::MAX).reduce(Combiner::Min, &inner)?;
     let last_nan = values.is_nan().select(positions, -1).reduce(Combiner::Max, &inner)?;
     Ok(vec![best, best.is_nan().select(last_nan, first_best)])
 }
@@ -234,14 +222,12 @@ fn spread_by_indices<'e>(
     let flat = |x: Tensor<'e>| x.merge_axes(first..x.rank());
     let zeros = values.emit.full(&[&values.shape()[..first], plane].concat(), 0, values.element())?;
     let base = flat(zeros)?;
-    base.scatter(&base.indices_along(first, flat(indices)?)?, flat(values)?, combiner, false)?
-        .reshape(&zeros.shape())
+    base.scatter(&base.indices_along(first, flat(indices)?)?, flat(values)?, combiner, false)?.reshape(&zeros.shape())
 }
 
 /// Adds each window's share to all of its elements.
 fn average_backward<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (x, gradient, sliding) =
-        (call.tensor("self")?, call.tensor("grad_output")?.widen(), Sliding::of(call)?);
+    let (x, gradient, sliding) = (call.tensor("self")?, call.tensor("grad_output")?.widen(), Sliding::of(call)?);
     let (first, positions) = (first_spatial_axis(call, x)?, plane_positions(call, x)?);
     let shares = gradient.quotient(sliding.divisors(call, x, gradient)?.cast(gradient.element()));
     // What falls on the padding goes to a spare element.
@@ -250,8 +236,7 @@ fn average_backward<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let shape = [&x.shape()[..first], &targets.shape()].concat();
     let shares = shares.keep(&(x.rank()..shape.len()).collect::<Vec<_>>())?.expand(&shape)?;
     let flat = |x: Tensor<'e>| x.merge_axes(first..shape.len());
-    let sums =
-        spread_by_indices(flat(shares)?, flat(targets.expand(&shape)?)?, &[&area + 1], Some(Combiner::Add))?;
+    let sums = spread_by_indices(flat(shares)?, flat(targets.expand(&shape)?)?, &[&area + 1], Some(Combiner::Add))?;
     Ok(sums.narrow(first, 0, area)?.reshape(&x.shape())?.cast(x.element()))
 }
 

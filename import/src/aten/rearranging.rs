@@ -23,8 +23,7 @@ pub const OPS: &[Entry] = &[
     op("pixel_shuffle", |call| {
         let (x, factor) = (call.input()?, positive(call, "upscale_factor")?);
         let axis = x.axis(-3)?;
-        let [channels, height, width] =
-            [x.size(axis).floor_div(&factor * &factor), x.size(axis + 1), x.size(axis + 2)];
+        let [channels, height, width] = [x.size(axis).floor_div(&factor * &factor), x.size(axis + 1), x.size(axis + 2)];
         let split = x.reshape_axes(axis..axis + 1, &[channels, factor.clone(), factor.clone()])?;
         let moved = split.move_axis(axis + 2, axis + 4)?.move_axis(axis + 1, axis + 2)?;
         moved.reshape_axes(axis + 1..axis + 5, &[height * &factor, width * &factor])
@@ -38,9 +37,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("channel_shuffle native_channel_shuffle", |call| {
         let (x, groups) = (call.input()?, positive(call, "groups")?);
-        x.reshape_axes(1..2, &[groups.clone(), x.size(1).floor_div(groups)])?
-            .swap_axes(1, 2)?
-            .merge_axes(1..3)
+        x.reshape_axes(1..2, &[groups.clone(), x.size(1).floor_div(groups)])?.swap_axes(1, 2)?.merge_axes(1..3)
     }),
     op("im2col", |call| {
         let x = call.input()?;
@@ -54,8 +51,7 @@ pub const OPS: &[Entry] = &[
 
 fn resize<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     ensure!(call.covers_storage(), "the input must be contiguous, and the whole of its storage");
-    let shape =
-        call.optional::<Tensor>("the_template")?.map_or_else(|| call.get("size"), |like| Ok(like.shape()))?;
+    let shape = call.optional::<Tensor>("the_template")?.map_or_else(|| call.get("size"), |like| Ok(like.shape()))?;
     let x = call.input()?.flatten()?;
     x.pad(0, 0, Expr::product(&shape) - x.count(), 0)?.reshape(&shape)
 }
@@ -88,11 +84,8 @@ fn fill_diagonal<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
 }
 
 fn block_diagonal<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let blocks = call
-        .get::<Vec<_>>("tensors")?
-        .into_iter()
-        .map(|block| with_rank(block, 2))
-        .collect::<Result<Vec<_>>>()?;
+    let blocks =
+        call.get::<Vec<_>>("tensors")?.into_iter().map(|block| with_rank(block, 2)).collect::<Result<Vec<_>>>()?;
     let widths: Vec<_> = blocks.iter().map(|block| block.size(1)).collect();
     let row = |(number, block): (usize, &Tensor<'e>)| {
         block.pad(1, Expr::sum(&widths[..number]), Expr::sum(&widths[number + 1..]), 0)
@@ -136,8 +129,7 @@ fn sum_patches<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     // What falls on the padding goes to a spare pixel.
     let pixels = patches(call, emit.iota(&area)?.reshape(&plane)?, &area)?;
     let leading = [&x.shape()[..channel], &[x.size(channel).floor_div(pixels.size(0))]].concat();
-    let updates =
-        x.reshape(&[leading.clone(), vec![pixels.count()]].concat())?.move_axis(leading.len(), 0)?;
+    let updates = x.reshape(&[leading.clone(), vec![pixels.count()]].concat())?.move_axis(leading.len(), 0)?;
     let image = emit.full(&[vec![&area + 1], leading.clone()].concat(), 0, x.element())?;
     let image = image.scatter(&[pixels.flatten()?], updates, Some(Combiner::Add), false)?;
     image.narrow(0, 0, area)?.move_axis(0, leading.len())?.reshape(&[leading, plane].concat())

@@ -76,8 +76,7 @@ fn sweep<'e>(
 
 fn layers<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let (initial, parameters) = (call.get::<Vec<Tensor>>("hx")?, call.get::<Vec<Tensor>>("params")?);
-    let (layers, directions) =
-        (call.get::<i64>("num_layers")?, 1 + i64::from(call.get::<bool>("bidirectional")?));
+    let (layers, directions) = (call.get::<i64>("num_layers")?, 1 + i64::from(call.get::<bool>("bidirectional")?));
     let is_random = call.get("train")? && call.get::<f64>("dropout")? != 0.0;
     ensure!(!is_random, "dropout in training mode is random: call model.eval() before the export");
     let per_sweep = parameters.len().checked_div((layers * directions).max(0) as usize).unwrap_or(0);
@@ -92,12 +91,8 @@ fn layers<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
             let number = layer * directions + direction;
             let oriented = |x: Tensor<'e>| if direction == 1 { x.flip(0) } else { Ok(x) };
             let state = initial.iter().map(|all| all.at(0, number)).collect::<Result<_>>()?;
-            let results = sweep(
-                call,
-                oriented(sequence)?,
-                state,
-                &parameters[number as usize * per_sweep..][..per_sweep],
-            )?;
+            let results =
+                sweep(call, oriented(sequence)?, state, &parameters[number as usize * per_sweep..][..per_sweep])?;
             outputs.push(oriented(results[0])?);
             last_states.iter_mut().zip(&results[1..]).for_each(|(all, &last)| all.push(last));
         }

@@ -25,9 +25,7 @@ pub const OPS: &[Entry] = &[
     op("_is_all_true", |call| fold(call, Tensor::all)),
     op("amax max", |call| extreme_value(call, Combiner::Max)),
     op("amin min", |call| extreme_value(call, Combiner::Min)),
-    many("aminmax", |call| {
-        Ok(vec![extreme_value(call, Combiner::Min)?, extreme_value(call, Combiner::Max)?])
-    }),
+    many("aminmax", |call| Ok(vec![extreme_value(call, Combiner::Min)?, extreme_value(call, Combiner::Max)?])),
     many("max.dim", |call| extreme(call, Combiner::Max)),
     many("min.dim", |call| extreme(call, Combiner::Min)),
     op("argmax", |call| Ok(extreme(call, Combiner::Max)?[1])),
@@ -79,10 +77,7 @@ fn without_nan(x: Tensor<'_>) -> Tensor<'_> {
 }
 
 /// Unlike other reductions, `any` and `all` take an empty list of dims to mean no axis.
-fn logical<'e>(
-    call: &Call<'e>,
-    combine: fn(Tensor<'e>, &[usize]) -> Result<Tensor<'e>>,
-) -> Result<Tensor<'e>> {
+fn logical<'e>(call: &Call<'e>, combine: fn(Tensor<'e>, &[usize]) -> Result<Tensor<'e>>) -> Result<Tensor<'e>> {
     let folds_nothing = call.optional::<Vec<i64>>("dim")?.is_some_and(|dims| dims.is_empty());
     let result = if folds_nothing { combine(call.input()?, &[])? } else { fold(call, combine)? };
     Ok(result.cast(call.result_element(0)?))
@@ -113,9 +108,7 @@ fn log_sum_exp<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
 
 fn sum_to_size<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (x, shape) = (call.input()?.cast(call.result_element(0)?), call.get::<Vec<Expr>>("size")?);
-    let Some(leading) = x.rank().checked_sub(shape.len()) else {
-        bail!("the size has more axes than the input")
-    };
+    let Some(leading) = x.rank().checked_sub(shape.len()) else { bail!("the size has more axes than the input") };
     let is_summed = |&axis: &usize| axis < leading || shape[axis - leading].as_int() == Some(1);
     x.sum(&(0..x.rank()).filter(is_summed).collect::<Vec<_>>())?.reshape(&shape)
 }

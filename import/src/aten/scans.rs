@@ -73,8 +73,7 @@ fn differences<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     if order == 0 {
         return Ok(x);
     }
-    let parts: Vec<_> =
-        [call.optional("prepend")?, Some(x), call.optional("append")?].into_iter().flatten().collect();
+    let parts: Vec<_> = [call.optional("prepend")?, Some(x), call.optional("append")?].into_iter().flatten().collect();
     let joined = call.emit.concat(&parts, axis)?;
     let function = if joined.element() == Element::Bool { MapFn::Xor } else { MapFn::Sub };
     (0..order).try_fold(joined, |x, _| with_previous(x, axis, function))
@@ -105,8 +104,7 @@ fn gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
             Some(coordinates) => with_previous(coordinates.cast(element), 0, MapFn::Sub)?,
             None => call.emit.full(&[x.size(axis) - 1], spacing, element)?,
         };
-        Ok(gradient(x.cast(element), axis, steps.along(axis, x.rank())?, order)?
-            .cast(call.result_element(0)?))
+        Ok(gradient(x.cast(element), axis, steps.along(axis, x.rank())?, order)?.cast(call.result_element(0)?))
     };
     dims.iter().copied().zip(call.each("spacing", dims.len(), &[Operand::from(1)])?).map(along).collect()
 }

@@ -73,9 +73,7 @@ fn along_index<'e>(call: &Call<'e>, source: Tensor<'e>, reduction: Option<&str>)
     let x = input.at_least_1d()?;
     let axis = x.axis(call.get("dim")?)?;
     let updates = if source.rank() == 0 { source } else { source.move_axis(axis, 0)? };
-    combine(call, x.move_axis(axis, 0)?, &[index], updates, reduction)?
-        .move_axis(0, axis)?
-        .reshape(&input.shape())
+    combine(call, x.move_axis(axis, 0)?, &[index], updates, reduction)?.move_axis(0, axis)?.reshape(&input.shape())
 }
 
 fn scatter<'e>(call: &Call<'e>, reduction: Option<&str>) -> Result<Tensor<'e>> {
@@ -86,8 +84,9 @@ fn scatter<'e>(call: &Call<'e>, reduction: Option<&str>) -> Result<Tensor<'e>> {
     let x = input.at_least_1d()?;
     let updates = match call.optional::<Tensor>("src")? {
         // The source may be larger than the index.
-        Some(source) => (0..index.rank())
-            .try_fold(source.at_least_1d()?, |part, axis| part.narrow(axis, 0, index.size(axis)))?,
+        Some(source) => {
+            (0..index.rank()).try_fold(source.at_least_1d()?, |part, axis| part.narrow(axis, 0, index.size(axis)))?
+        }
         None => call.emit.tensor(call.operand("value")?, x.element()),
     };
     let indices = x.indices_along(x.axis(call.get("dim")?)?, index)?;
@@ -119,8 +118,7 @@ fn combine<'e>(
         return Ok(combined);
     }
     let counts = emit.full(&base.shape(), includes_base, Element::I64)?;
-    let counts =
-        counts.scatter(indices, emit.tensor(1, Element::I64), Some(Combiner::Add), false)?.maximum(1);
+    let counts = counts.scatter(indices, emit.tensor(1, Element::I64), Some(Combiner::Add), false)?.maximum(1);
     Ok(if element.is_float() { combined / counts } else { combined.floor_div(counts).cast(element) })
 }
 

@@ -23,19 +23,13 @@ fn embedding_bag<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let bags = offsets.count() - i64::from(call.or("include_last_offset", false)?);
 
     let one = emit.tensor(1, Element::I64);
-    let starts = emit.full(&[indices.count() + 1], 0, Element::I64)?.scatter(
-        &[offsets],
-        one,
-        Some(Combiner::Add),
-        false,
-    )?;
+    let starts =
+        emit.full(&[indices.count() + 1], 0, Element::I64)?.scatter(&[offsets], one, Some(Combiner::Add), false)?;
     let mut bag = starts.narrow(0, 0, indices.count())?.scan(Combiner::Add, 0)? - 1;
     // Padding goes to a spare bag at the end, as does whatever follows a last offset.
     if let Some(padding) = call.optional::<i64>("padding_idx")? {
         let counts_from_end = padding < 0 && call.name() == "embedding_bag";
-        bag = indices
-            .eq(if counts_from_end { table.size(0) + padding } else { padding.into() })
-            .select(&bags, bag);
+        bag = indices.eq(if counts_from_end { table.size(0) + padding } else { padding.into() }).select(&bags, bag);
     }
     let mut rows = table.gather(&[indices], false)?.widen();
     if let Some(weights) = call.optional::<Tensor>("per_sample_weights")? {

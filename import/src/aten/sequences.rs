@@ -16,9 +16,7 @@ pub const OPS: &[Entry] = &[
             window(call, |phase| cosines(phase, &weights))
         },
     ),
-    op("blackman_window blackman_window.periodic", |call| {
-        window(call, |phase| cosines(phase, &[0.42, -0.5, 0.08]))
-    }),
+    op("blackman_window blackman_window.periodic", |call| window(call, |phase| cosines(phase, &[0.42, -0.5, 0.08]))),
     op("bartlett_window bartlett_window.periodic", |call| window(call, |phase| 1.0 - (phase * 2 - 1).abs())),
     op("kaiser_window kaiser_window.periodic kaiser_window.beta", |call| {
         let beta = call.emit.tensor(call.or("beta", 12.0)?, Element::F64).abs();
@@ -42,8 +40,7 @@ fn window<'e>(call: &Call<'e>, shape: impl FnOnce(Tensor<'e>) -> Tensor<'e>) -> 
 }
 
 fn cosines<'e>(phase: Tensor<'e>, weights: &[f64]) -> Tensor<'e> {
-    let term =
-        |(harmonic, &weight): (usize, &f64)| (phase * (TAU * harmonic as f64)).map(MapFn::Cos) * weight;
+    let term = |(harmonic, &weight): (usize, &f64)| (phase * (TAU * harmonic as f64)).map(MapFn::Cos) * weight;
     weights
         .iter()
         .enumerate()
@@ -74,16 +71,14 @@ pub fn triangle_indices<'e>(
 }
 
 fn triangle<'e>(call: &Call<'e>, keeps: MapFn) -> Result<Tensor<'e>> {
-    let indices =
-        triangle_indices(call.emit, &call.get("row")?, &call.get("col")?, call.or("offset", 0)?, keeps)?;
+    let indices = triangle_indices(call.emit, &call.get("row")?, &call.get("col")?, call.or("offset", 0)?, keeps)?;
     Ok(call.emit.stack(&indices, 0)?.cast(call.result_element(0)?))
 }
 
 /// Each vector, repeated over the grid that they span, as a vector again.
 fn grid_columns<'e>(vectors: &[Tensor<'e>]) -> Result<Vec<Tensor<'e>>> {
     let shape: Vec<_> = vectors.iter().map(|vector| vector.count()).collect();
-    let column =
-        |(axis, vector): (usize, &Tensor<'e>)| vector.along(axis, shape.len())?.expand(&shape)?.flatten();
+    let column = |(axis, vector): (usize, &Tensor<'e>)| vector.along(axis, shape.len())?.expand(&shape)?.flatten();
     vectors.iter().enumerate().map(column).collect()
 }
 

@@ -23,12 +23,7 @@ pub const OPS: &[Entry] = &[
     .view(),
     op("select_scatter", |call| {
         let (x, axis) = input_and_axis(call)?;
-        x.with_slice(
-            axis,
-            &position(x, axis, call.operand("index")?)?,
-            1,
-            call.tensor("src")?.unsqueeze(axis)?,
-        )
+        x.with_slice(axis, &position(x, axis, call.operand("index")?)?, 1, call.tensor("src")?.unsqueeze(axis)?)
     }),
     op("narrow narrow.Tensor", |call| {
         let (x, axis) = input_and_axis(call)?;
@@ -43,11 +38,9 @@ pub const OPS: &[Entry] = &[
         split_evenly(call, x.size(axis).ceil_div(chunks))
     })
     .view(),
-    many("split_with_sizes unsafe_split_with_sizes", |call| split(call, &call.get::<Vec<_>>("split_sizes")?))
-        .view(),
+    many("split_with_sizes unsafe_split_with_sizes", |call| split(call, &call.get::<Vec<_>>("split_sizes")?)).view(),
     many("split.sizes", |call| split(call, &call.get::<Vec<_>>("split_size")?)).view(),
-    many("tensor_split.sections tensor_split.indices", |call| tensor_split(call, input_and_axis(call)?.1))
-        .view(),
+    many("tensor_split.sections tensor_split.indices", |call| tensor_split(call, input_and_axis(call)?.1)).view(),
     many("vsplit.int vsplit.array", |call| tensor_split(call, 0)).view(),
     many("hsplit.int hsplit.array", |call| tensor_split(call, usize::from(call.input()?.rank() > 1))).view(),
     many("dsplit.int dsplit.array", |call| tensor_split(call, 2)).view(),
@@ -71,12 +64,10 @@ pub fn input_and_axis<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, usize)> {
 fn unwrapped<'e>(x: Tensor<'e>, axis: usize, index: &Operand<'e>) -> Result<Option<Expr>> {
     let Operand::Int(index) = index else { return Ok(None) };
     let is_negative = index.below(0);
-    if x.emit.example(index).is_none() && !x.emit.holds(&is_negative) && !x.emit.holds(&is_negative.negated())
-    {
+    if x.emit.example(index).is_none() && !x.emit.holds(&is_negative) && !x.emit.holds(&is_negative.negated()) {
         return Ok(None);
     }
-    let from_end =
-        x.emit.decide(&is_negative, false, "an index must have the sign that it had in the example")?;
+    let from_end = x.emit.decide(&is_negative, false, "an index must have the sign that it had in the example")?;
     Ok(Some(if from_end { x.size(axis) + index } else { index.clone() }))
 }
 
@@ -105,9 +96,7 @@ fn bound<'e>(x: Tensor<'e>, axis: usize, index: Operand<'e>) -> Result<Expr> {
     }
     match unwrapped(x, axis, &index)? {
         Some(position) => Ok(x.emit.simplify(&position.maximum(0).minimum(length))),
-        None => {
-            x.emit.new_dim(unwrapped_at_run_time(x, axis, index).maximum(0).minimum(&length), Some(length))
-        }
+        None => x.emit.new_dim(unwrapped_at_run_time(x, axis, index).maximum(0).minimum(&length), Some(length)),
     }
 }
 
@@ -126,10 +115,7 @@ fn split<'e>(call: &Call<'e>, sizes: &[Expr]) -> Result<Vec<Tensor<'e>>> {
     for (piece, size) in sizes.iter().enumerate() {
         starts.push(call.emit.simplify(&(&starts[piece] + size)));
     }
-    call.emit.assert(
-        &starts[sizes.len()].equals(x.size(axis)),
-        "the sizes of the pieces must add up to the whole",
-    )?;
+    call.emit.assert(&starts[sizes.len()].equals(x.size(axis)), "the sizes of the pieces must add up to the whole")?;
     starts.iter().zip(sizes).map(|(start, size)| x.narrow(axis, start, size)).collect()
 }
 
@@ -153,9 +139,7 @@ fn tensor_split<'e>(call: &Call<'e>, axis: usize) -> Result<Vec<Tensor<'e>>> {
         None => {
             let count = call.result_count().max(1) as i64;
             call.emit.assert(&call.get::<Expr>("sections")?.equals(count), SAME_COUNT)?;
-            (1..count)
-                .map(|piece| length.floor_div(count) * piece + length.modulo(count).minimum(piece))
-                .collect()
+            (1..count).map(|piece| length.floor_div(count) * piece + length.modulo(count).minimum(piece)).collect()
         }
     };
     let bounds = [vec![Expr::int(0)], cuts, vec![length]].concat();

@@ -48,12 +48,7 @@ fn sort<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
 }
 
 /// The first `count` elements of a sorted axis, or all of them, and where they came from.
-fn first_in_order(
-    input: Tensor<'_>,
-    dim: i64,
-    descending: bool,
-    count: Option<Expr>,
-) -> Result<Vec<Tensor<'_>>> {
+fn first_in_order(input: Tensor<'_>, dim: i64, descending: bool, count: Option<Expr>) -> Result<Vec<Tensor<'_>>> {
     let x = input.at_least_1d()?;
     let (axis, last) = (x.axis(dim)?, x.rank() - 1);
     if input.rank() == 0 {
@@ -154,8 +149,7 @@ fn search<'e>(call: &Call<'e>, sequence: Tensor<'e>) -> Result<Tensor<'e>> {
     let halve = |range: Vec<Tensor<'e>>| {
         let (low, high) = (range[0], range[1]);
         let middle = (low + high).quotient(2);
-        let probe =
-            if last == 0 { padded.gather(&[middle], false)? } else { padded.take_along(last, middle)? };
+        let probe = if last == 0 { padded.gather(&[middle], false)? } else { padded.take_along(last, middle)? };
         let is_above = probe.zip(stops_at, values) | low.eq(high);
         Ok(vec![is_above.select(low, middle + 1), is_above.select(middle, high)])
     };

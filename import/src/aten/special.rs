@@ -16,9 +16,7 @@ pub const OPS: &[Entry] = &[
     op("special_xlog1py special_xlog1py.self_scalar special_xlog1py.other_scalar", |call| {
         of_two(call, |x, y| (x.eq(0) & y.eq(y)).select(0, x * y.log1p()))
     }),
-    op("special_entr", |call| {
-        Ok(call.input()?.in_float(|x| x.lt(0).select(f64::NEG_INFINITY, -x_log_y(x, x))))
-    }),
+    op("special_entr", |call| Ok(call.input()?.in_float(|x| x.lt(0).select(f64::NEG_INFINITY, -x_log_y(x, x))))),
     op("logit special_logit", |call| {
         let margin = call.optional::<f64>("eps")?.filter(|&margin| margin >= 0.0);
         Ok(call.input()?.in_float(|x| {
@@ -38,9 +36,7 @@ pub const OPS: &[Entry] = &[
         })
     }),
     op("special_erfcx", |call| in_f64(call, scaled_erfc)),
-    op("erfinv special_erfinv", |call| {
-        in_f64(call, |y| inverse_erf(y.abs(), 1.0 - y.abs()).zip(MapFn::Copysign, y))
-    }),
+    op("erfinv special_erfinv", |call| in_f64(call, |y| inverse_erf(y.abs(), 1.0 - y.abs()).zip(MapFn::Copysign, y))),
     op("special_ndtri", |call| {
         in_f64(call, |p| {
             let centred = p * 2 - 1;

@@ -7,9 +7,7 @@ pub const OPS: &[Entry] = &[
     many("var var.dim var.correction var_mean var_mean.dim var_mean.correction", |call| {
         spread(call, |variance| variance)
     }),
-    many("std std.dim std.correction std_mean std_mean.dim std_mean.correction", |call| {
-        spread(call, Tensor::sqrt)
-    }),
+    many("std std.dim std.correction std_mean std_mean.dim std_mean.correction", |call| spread(call, Tensor::sqrt)),
     op("histc", histogram),
 ];
 
@@ -30,9 +28,8 @@ fn histogram<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (least, greatest) = (call.or("min", 0.0)?, call.or("max", 0.0)?);
     let [mut low, mut high] = [least, greatest].map(|bound| emit.tensor(bound, x.element()));
     if least == greatest {
-        let or_bound = |combiner, bound| {
-            Ok(emit.tensor(x.count(), Element::Bool).select(x.reduce(combiner, &[0])?, bound))
-        };
+        let or_bound =
+            |combiner, bound| Ok(emit.tensor(x.count(), Element::Bool).select(x.reduce(combiner, &[0])?, bound));
         (low, high) = (or_bound(Combiner::Min, low)?, or_bound(Combiner::Max, high)?);
         emit.require(low.is_finite() & high.is_finite(), "the range of a histogram must be finite")?;
         let margin = low.eq(high).cast(x.element());

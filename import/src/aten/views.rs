@@ -4,10 +4,8 @@ use super::prelude::*;
 use super::{Aliasing, Handler};
 
 pub const OPS: &[Entry] = &[
-    op("alias detach lift_fresh resolve_conj resolve_neg conj real positive requires_grad_", |call| {
-        call.input()
-    })
-    .view(),
+    op("alias detach lift_fresh resolve_conj resolve_neg conj real positive requires_grad_", |call| call.input())
+        .view(),
     op("clone _lazy_clone lift conj_physical", |call| call.input()),
     op("contiguous", |call| call.input()).view_when(|call| call.keeps_layout()),
     op("_to_copy", convert),
@@ -17,8 +15,7 @@ pub const OPS: &[Entry] = &[
     op("view _unsafe_view", |call| reshape(call.input()?, call.get("size")?)).view(),
     op("view_as", |call| call.input()?.reshape(&call.tensor("other")?.shape())).view(),
     op("view.dtype", reinterpret).view(),
-    op("reshape", |call| reshape(call.input()?, call.get("shape")?))
-        .view_when(|call| call.reshapes_in_place()),
+    op("reshape", |call| reshape(call.input()?, call.get("shape")?)).view_when(|call| call.reshapes_in_place()),
     op("reshape_as", |call| call.input()?.reshape(&call.tensor("other")?.shape()))
         .view_when(|call| call.reshapes_in_place()),
     op("flatten.using_ints ravel", flatten).view_when(|call| call.reshapes_in_place()),
@@ -142,8 +139,7 @@ fn swap(x: Tensor<'_>, one: i64, other: i64) -> Result<Tensor<'_>> {
 }
 
 fn move_axes<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (x, from, to) =
-        (call.input()?, call.get::<Vec<i64>>("source")?, call.get::<Vec<i64>>("destination")?);
+    let (x, from, to) = (call.input()?, call.get::<Vec<i64>>("source")?, call.get::<Vec<i64>>("destination")?);
     let moved = x.axes(&from)?;
     ensure!(moved.len() == x.axes(&to)?.len(), "source and destination must list as many axes");
     let mut order: Vec<_> = x.all_axes().into_iter().filter(|axis| !moved.contains(axis)).collect();

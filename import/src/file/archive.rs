@@ -74,13 +74,11 @@ impl Archive {
 
     pub fn new(file: Bytes) -> Result<Self> {
         let zip = ZipArchive::new(Cursor::new(file.clone())).map_err(|error| {
-            let cause =
-                if file.as_ref().starts_with(b"PK") { "is cut short or damaged" } else { "is not a zip" };
+            let cause = if file.as_ref().starts_with(b"PK") { "is cut short or damaged" } else { "is not a zip" };
             Diagnostic::error(format!("not a .pt2 archive: the file {cause} ({error})"))
         })?;
         let limit = ALWAYS_INFLATED_BYTES.max(MAX_INFLATION.saturating_mul(file.range.len() as u64));
-        let inflated =
-            (0..zip.len()).filter_map(|index| zip.by_index_data(index).ok()).map(|entry| entry.size());
+        let inflated = (0..zip.len()).filter_map(|index| zip.by_index_data(index).ok()).map(|entry| entry.size());
         let inflated = inflated.fold(0, u64::saturating_add);
         ensure!(inflated <= limit, "the archive would unpack to {inflated} bytes, but the limit is {limit}");
         let names: Vec<String> = zip.file_names().filter_map(|name| Some(name.ok()?.into_owned())).collect();
@@ -107,8 +105,7 @@ impl Archive {
         if let Some(bytes) = self.opened.borrow().get(name) {
             return Ok(bytes.clone());
         }
-        let bytes =
-            self.unpack(name).map_err(|why| Diagnostic::error(format!("cannot read {name}: {why}")))?;
+        let bytes = self.unpack(name).map_err(|why| Diagnostic::error(format!("cannot read {name}: {why}")))?;
         self.opened.borrow_mut().insert(name.to_owned(), bytes.clone());
         Ok(bytes)
     }
@@ -179,9 +176,7 @@ fn find_model(names: &[String]) -> Result<(String, String)> {
             bail!("this is the export format of PyTorch 2.7 and earlier: export it again with PyTorch 2.13")
         }
         None if has("data.pkl") => {
-            bail!(
-                "this is a pickle from torch.save or TorchScript, not a .pt2 archive: use torch.export.save"
-            )
+            bail!("this is a pickle from torch.save or TorchScript, not a .pt2 archive: use torch.export.save")
         }
         None => bail!("not a .pt2 archive: the zip has no models/model.json"),
     }

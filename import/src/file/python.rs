@@ -72,8 +72,7 @@ impl Python {
             ("Symbol", [Self::Text(name)]) => return symbol(name),
             ("Integer", [Self::Int(value)]) => return Some(Expr::int(*value)),
             ("Pow" | "PowByNatural", [base, exponent]) => {
-                let exponent =
-                    exponent.to_size(symbol)?.as_int().filter(|exponent| (0..=8).contains(exponent))?;
+                let exponent = exponent.to_size(symbol)?.as_int().filter(|exponent| (0..=8).contains(exponent))?;
                 // A power of a power could grow without bound.
                 let base = base.to_size(symbol).filter(|base| base.to_string().len() < 256)?;
                 return Some(Expr::product(&vec![base; exponent as usize]));
@@ -151,8 +150,7 @@ impl<'a> Parser<'a> {
             self.postfix(depth)?
         };
         let mut has_compared = false;
-        while let Some(&(token, function, precedence)) =
-            INFIX.iter().find(|infix| self.after(infix.0).is_some())
+        while let Some(&(token, function, precedence)) = INFIX.iter().find(|infix| self.after(infix.0).is_some())
             && precedence > floor
         {
             ensure!(!(has_compared && precedence == COMPARISON), "chained comparisons are not supported");
@@ -210,9 +208,7 @@ impl<'a> Parser<'a> {
         match self.rest.trim_start().chars().next() {
             Some(quote @ ('\'' | '"')) => self.text(quote),
             Some('0'..='9') => self.number(),
-            Some(first) if continues_name(first) => {
-                Ok(Python::Name(self.take_while(continues_name).to_owned()))
-            }
+            Some(first) if continues_name(first) => Ok(Python::Name(self.take_while(continues_name).to_owned())),
             _ => bail!("expected a value"),
         }
     }
@@ -268,9 +264,7 @@ mod tests {
     #[test]
     fn malformed_and_deep_text_is_refused() {
         let deep = ["(".repeat(100_000), "1+".repeat(100_000) + "1", "a".to_owned() + &".b".repeat(100_000)];
-        for text in
-            ["", "a +", "f(a b)", "'open", "1 < a < 3", "1.2.3"].map(str::to_owned).iter().chain(&deep)
-        {
+        for text in ["", "a +", "f(a b)", "'open", "1 < a < 3", "1.2.3"].map(str::to_owned).iter().chain(&deep) {
             assert!(Python::parse(text).is_err());
         }
     }

@@ -149,23 +149,13 @@ pub enum Argument {
     #[serde(rename = "as_graph")]
     Graph { graph: Box<Graph> },
     /// The schema's unions within this one use the same tags.
-    #[serde(
-        rename = "as_sym_int",
-        alias = "as_sym_float",
-        alias = "as_sym_bool",
-        alias = "as_optional_tensor"
-    )]
+    #[serde(rename = "as_sym_int", alias = "as_sym_float", alias = "as_sym_bool", alias = "as_optional_tensor")]
     Either(Box<Argument>),
     #[serde(rename = "as_sym_ints", alias = "as_sym_floats", alias = "as_sym_bools")]
     #[serde(alias = "as_optional_tensors")]
     List(Vec<Argument>),
     #[serde(rename = "as_device", alias = "as_layout", alias = "as_memory_format", alias = "as_strings")]
-    #[serde(
-        alias = "as_custom_obj",
-        alias = "as_operator",
-        alias = "as_complex",
-        alias = "as_nested_tensors"
-    )]
+    #[serde(alias = "as_custom_obj", alias = "as_operator", alias = "as_complex", alias = "as_nested_tensors")]
     #[serde(alias = "as_int_lists", alias = "as_float_lists", alias = "as_string_to_argument")]
     Other(IgnoredAny),
 }

@@ -39,8 +39,7 @@ pub fn leaf_paths(module: &GraphModule) -> Result<(Vec<KeyPath>, Vec<KeyPath>)> 
 impl Tree {
     fn parse(text: &str) -> Result<Self> {
         let versioned = serde_json::from_str::<(i64, Self)>(text);
-        let malformed =
-            |error| Diagnostic::error(format!("the nesting of inputs or outputs is malformed: {error}"));
+        let malformed = |error| Diagnostic::error(format!("the nesting of inputs or outputs is malformed: {error}"));
         Ok(versioned.map_err(malformed)?.1)
     }
 

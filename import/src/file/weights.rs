@@ -154,42 +154,31 @@ impl Layout {
 
     /// One past the last element; `None` for an empty tensor, or on overflow.
     fn end(&self) -> Option<usize> {
-        let reach = |end: usize, (size, stride): (usize, usize)| {
-            end.checked_add(size.checked_sub(1)?.checked_mul(stride)?)
-        };
+        let reach =
+            |end: usize, (size, stride): (usize, usize)| end.checked_add(size.checked_sub(1)?.checked_mul(stride)?);
         self.axes().try_fold(self.offset.checked_add(1)?, reach)
     }
 
     fn is_row_major(&self) -> bool {
         let mut long_axes = self.axes().rev().filter(|&(size, _)| size != 1);
-        let step =
-            |expected: usize, (size, stride)| expected.checked_mul(size).filter(|_| stride == expected);
+        let step = |expected: usize, (size, stride)| expected.checked_mul(size).filter(|_| stride == expected);
         long_axes.try_fold(1, step).is_some()
     }
 
     fn read(self, storage: &Bytes) -> Result<Array> {
         let (width, available) = (self.element.bytes(), storage.as_ref().len());
-        let too_short = || {
-            Diagnostic::error(format!(
-                "its shape {:?} needs more than the {available} bytes stored",
-                self.shape
-            ))
-        };
+        let too_short =
+            || Diagnostic::error(format!("its shape {:?} needs more than the {available} bytes stored", self.shape));
         if self.shape.contains(&0) {
             return storage.array(self.element, self.shape.clone(), 0).ok_or_else(too_short);
         }
         self.end().filter(|&end| end <= available / width).ok_or_else(too_short)?;
         if self.is_row_major() {
-            return storage
-                .array(self.element, self.shape.clone(), self.offset * width)
-                .ok_or_else(too_short);
+            return storage.array(self.element, self.shape.clone(), self.offset * width).ok_or_else(too_short);
         }
         let length = self.shape.iter().try_fold(width, |length, &size| length.checked_mul(size));
         let Some(length) = length.filter(|&length| length <= available.max(MAX_EXPANDED_BYTES)) else {
-            bail!(
-                "its shape {:?} repeats elements beyond the limit of {MAX_EXPANDED_BYTES} bytes",
-                self.shape
-            )
+            bail!("its shape {:?} repeats elements beyond the limit of {MAX_EXPANDED_BYTES} bytes", self.shape)
         };
         let (source, mut bytes) = (storage.as_ref(), Vec::with_capacity(length));
         for position in 0..length / width {

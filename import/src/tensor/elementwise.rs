@@ -22,8 +22,7 @@ impl<'e> Emitter<'e> {
         let is_finer = |operand: &Operand<'e>| {
             operand.element() != element && operand.as_tensor().is_none_or(|tensor| tensor.rank() == 0)
         };
-        let keeps_scalar =
-            matches!(function, MapFn::Mul | MapFn::Div) && operands.last().is_some_and(is_finer);
+        let keeps_scalar = matches!(function, MapFn::Mul | MapFn::Div) && operands.last().is_some_and(is_finer);
         let working = if keeps_scalar { opmath(element) } else { element };
         let tensors: Vec<_> = operands.iter().map(|operand| self.tensor(operand, working)).collect();
         let result = self.map_exactly(function, &tensors);
@@ -39,8 +38,7 @@ impl<'e> Emitter<'e> {
     }
 
     pub fn broadcast(&self, tensors: &[Tensor<'e>]) -> Result<Vec<Tensor<'e>>> {
-        let shape =
-            tensors.iter().try_fold(Vec::new(), |shape, next| self.common_shape(&shape, &next.shape()))?;
+        let shape = tensors.iter().try_fold(Vec::new(), |shape, next| self.common_shape(&shape, &next.shape()))?;
         tensors.iter().map(|tensor| tensor.expand(&shape)).collect()
     }
 
@@ -143,10 +141,7 @@ impl<'e> Tensor<'e> {
         // Taking the remainder away first makes the division exact, up to a rounding that `Round` undoes.
         let whole = ((dividend - rest) / divisor - rounded_up).map(MapFn::Round);
         let plain = dividend / divisor;
-        divisor
-            .eq(0)
-            .select(plain, whole.eq(0).select(whole.zip(MapFn::Copysign, plain), whole))
-            .cast(element)
+        divisor.eq(0).select(plain, whole.eq(0).select(whole.zip(MapFn::Copysign, plain), whole)).cast(element)
     }
 
     pub fn cast(self, element: Element) -> Self {

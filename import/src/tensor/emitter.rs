@@ -34,21 +34,14 @@ impl<'e> Emitter<'e> {
     }
 
     /// Emits into one region of an op that has just been made. `None` for a branch that is never taken.
-    pub fn inside<T>(
-        &self,
-        op: Op<'e>,
-        region: usize,
-        emit: impl FnOnce() -> Result<T>,
-    ) -> Result<Option<T>> {
+    pub fn inside<T>(&self, op: Op<'e>, region: usize, emit: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
         let Some(builder) = self.builder().inside(op, region) else { return Ok(None) };
         let (mut examples, sizes) = {
             let outer = self.region.borrow();
             (outer.examples.clone(), outer.sizes.clone())
         };
         let example_gets_here = match op.kind() {
-            Some(Kind::If { claim: Some(claim) }) => {
-                claim.eval(&|dim| examples.get(dim).copied()) == Ok(region == 0)
-            }
+            Some(Kind::If { claim: Some(claim) }) => claim.eval(&|dim| examples.get(dim).copied()) == Ok(region == 0),
             _ => true,
         };
         if !example_gets_here {
@@ -140,12 +133,7 @@ impl<'e> Emitter<'e> {
         self.constrained_dim(scalar, Constraint { max: bound, ..Constraint::default() }, max)
     }
 
-    pub fn constrained_dim(
-        &self,
-        scalar: Tensor<'e>,
-        constraint: Constraint,
-        max: Option<Expr>,
-    ) -> Result<Expr> {
+    pub fn constrained_dim(&self, scalar: Tensor<'e>, constraint: Constraint, max: Option<Expr>) -> Result<Expr> {
         ensure!(!scalar.element().is_float(), "a size must be an integer, not {}", scalar.element());
         let scalar = scalar.reshape(&[])?.cast(Element::I64);
         self.builder().item(scalar.value, constraint, max)
@@ -224,12 +212,7 @@ impl<'e> Emitter<'e> {
         }
     }
 
-    pub fn full(
-        &'e self,
-        shape: &[Expr],
-        value: impl Into<Operand<'e>>,
-        element: Element,
-    ) -> Result<Tensor<'e>> {
+    pub fn full(&'e self, shape: &[Expr], value: impl Into<Operand<'e>>, element: Element) -> Result<Tensor<'e>> {
         self.tensor(value, element).expand(shape)
     }
 

@@ -25,11 +25,7 @@ impl<'e> Tensor<'e> {
     }
 
     pub fn reshape(self, shape: &[Expr]) -> Result<Self> {
-        if self.emit.same_shape(&self.shape(), shape) {
-            Ok(self)
-        } else {
-            self.view(Kind::Reshape(shape.to_vec()))
-        }
+        if self.emit.same_shape(&self.shape(), shape) { Ok(self) } else { self.view(Kind::Reshape(shape.to_vec())) }
     }
 
     /// Replaces a range of axes by others with as many elements.
@@ -77,11 +73,7 @@ impl<'e> Tensor<'e> {
                 emit.assert(&size.equals(target), &format!("{own:?} must broadcast to {shape:?}"))?;
             }
         }
-        if emit.same_shape(&self.shape(), shape) {
-            Ok(self)
-        } else {
-            self.view(Kind::Broadcast(shape.to_vec()))
-        }
+        if emit.same_shape(&self.shape(), shape) { Ok(self) } else { self.view(Kind::Broadcast(shape.to_vec())) }
     }
 
     /// Result axis i is axis `order[i]`.
@@ -115,19 +107,9 @@ impl<'e> Tensor<'e> {
     }
 
     /// `size` elements from `start`, `step` apart. The step may be negative.
-    pub fn strided(
-        self,
-        axis: usize,
-        start: impl Into<Expr>,
-        size: impl Into<Expr>,
-        step: i64,
-    ) -> Result<Self> {
+    pub fn strided(self, axis: usize, start: impl Into<Expr>, size: impl Into<Expr>, step: i64) -> Result<Self> {
         let (start, size) = (start.into(), size.into());
-        if step == 1
-            && axis < self.rank()
-            && self.emit.equal(&start, 0)
-            && self.emit.equal(&size, self.size(axis))
-        {
+        if step == 1 && axis < self.rank() && self.emit.equal(&start, 0) && self.emit.equal(&size, self.size(axis)) {
             return Ok(self);
         }
         self.view(Kind::Slice { axis, start, size, step })
@@ -172,8 +154,7 @@ impl<'e> Tensor<'e> {
         let part = part.cast(self.element());
         if step != 1 {
             let positions = self.emit.iota(part.size(axis))? * step + start;
-            let written =
-                self.move_axis(axis, 0)?.scatter(&[positions], part.move_axis(axis, 0)?, None, false)?;
+            let written = self.move_axis(axis, 0)?.scatter(&[positions], part.move_axis(axis, 0)?, None, false)?;
             return written.move_axis(0, axis);
         }
         let end = start + part.size(axis);
@@ -187,13 +168,7 @@ impl<'e> Tensor<'e> {
     }
 
     /// A copy with `updates` written, or combined, where [`Self::gather`] would read. The updates broadcast.
-    pub fn scatter(
-        self,
-        indices: &[Self],
-        updates: Self,
-        combiner: Option<Combiner>,
-        wrap: bool,
-    ) -> Result<Self> {
+    pub fn scatter(self, indices: &[Self], updates: Self, combiner: Option<Combiner>, wrap: bool) -> Result<Self> {
         let indices = self.as_indices(indices)?;
         let picked = [&indices[0].shape()[..], &self.shape()[indices.len()..]].concat();
         let operands = [vec![updates.cast(self.element()).expand(&picked)?, self], indices].concat();
@@ -202,12 +177,7 @@ impl<'e> Tensor<'e> {
     }
 
     fn as_indices(self, indices: &[Self]) -> Result<Vec<Self>> {
-        ensure!(
-            (1..=self.rank()).contains(&indices.len()),
-            "{} indices do not fit {}",
-            indices.len(),
-            self.ty()
-        );
+        ensure!((1..=self.rank()).contains(&indices.len()), "{} indices do not fit {}", indices.len(), self.ty());
         ensure!(indices.iter().all(|index| index.element().is_integer()), "indices must be integers");
         self.emit.broadcast(&indices.iter().map(|index| index.cast(Element::I64)).collect::<Vec<_>>())
     }

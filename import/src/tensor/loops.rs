@@ -8,11 +8,7 @@ use super::{Emitter, Tensor};
 
 impl<'e> Emitter<'e> {
     pub fn end_region(&self, results: &[Tensor<'e>]) {
-        self.builder().create(
-            &Kind::Yield,
-            &results.iter().map(|tensor| tensor.value).collect::<Vec<_>>(),
-            &[],
-        );
+        self.builder().create(&Kind::Yield, &results.iter().map(|tensor| tensor.value).collect::<Vec<_>>(), &[]);
     }
 
     pub fn results_of(&'e self, op: Op<'e>) -> Vec<Tensor<'e>> {
@@ -26,8 +22,7 @@ impl<'e> Emitter<'e> {
         test: impl FnOnce(Vec<Tensor<'e>>) -> Result<Tensor<'e>>,
         body: impl FnOnce(Vec<Tensor<'e>>) -> Result<Vec<Tensor<'e>>>,
     ) -> Result<Vec<Tensor<'e>>> {
-        let (values, types): (Vec<_>, Vec<_>) =
-            initial.iter().map(|tensor| (tensor.value, tensor.ty())).unzip();
+        let (values, types): (Vec<_>, Vec<_>) = initial.iter().map(|tensor| (tensor.value, tensor.ty())).unzip();
         let op = self.builder().create(&Kind::While, &values, &types);
         let carried = |region: usize| {
             let argument =
@@ -52,10 +47,7 @@ impl<'e> Emitter<'e> {
                     "the loop turns {ty} into {next}"
                 );
                 for (size, kept) in next.shape.iter().zip(&ty.shape) {
-                    self.assert(
-                        &size.equals(kept),
-                        "a loop must keep the shapes of the values that it carries",
-                    )?;
+                    self.assert(&size.equals(kept), "a loop must keep the shapes of the values that it carries")?;
                 }
             }
             self.end_region(&next);
@@ -72,9 +64,8 @@ impl<'e> Emitter<'e> {
         body: impl FnOnce(Tensor<'e>, Vec<Tensor<'e>>) -> Result<Vec<Tensor<'e>>>,
     ) -> Result<Vec<Tensor<'e>>> {
         let counted = [&[self.tensor(0, Element::I64)], initial].concat();
-        let turn = |carried: Vec<Tensor<'e>>| {
-            Ok([vec![carried[0] + 1], body(carried[0], carried[1..].to_vec())?].concat())
-        };
+        let turn =
+            |carried: Vec<Tensor<'e>>| Ok([vec![carried[0] + 1], body(carried[0], carried[1..].to_vec())?].concat());
         Ok(self.repeat_while(&counted, |carried| Ok(carried[0].lt(times)), turn)?.split_off(1))
     }
 }

@@ -67,8 +67,7 @@ impl Tensor<'_> {
 
     /// The axes that a list of dims names, ascending. A rank-0 tensor accepts 0 and -1, and has no axes.
     pub fn axes(self, dims: &[i64]) -> Result<Vec<usize>> {
-        let mut axes =
-            dims.iter().map(|&dim| wrap_axis(dim, self.rank().max(1))).collect::<Result<Vec<_>>>()?;
+        let mut axes = dims.iter().map(|&dim| wrap_axis(dim, self.rank().max(1))).collect::<Result<Vec<_>>>()?;
         axes.sort_unstable();
         ensure!(axes.is_sorted_by(|a, b| a < b), "the dims {dims:?} name an axis twice");
         axes.truncate(self.rank());

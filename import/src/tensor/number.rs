@@ -75,8 +75,7 @@ fn symbolic<'e>(emit: &Emitter<'e>, function: &str, operands: &[Operand<'e>]) ->
         }
         ("truediv", [a, b]) => {
             let ((a, a_scale), (b, b_scale)) = (exact_fraction(a)?, exact_fraction(b)?);
-            emit.holds(&b.above(0))
-                .then(|| Ratio(emit.simplify(&(a * b_scale)), emit.simplify(&(b * a_scale))))?
+            emit.holds(&b.above(0)).then(|| Ratio(emit.simplify(&(a * b_scale)), emit.simplify(&(b * a_scale))))?
         }
         (_, [Int(a), Int(b)]) => Bool(Claim::Compare(comparison(function)?, a.clone(), b.clone())),
         _ => return None,
@@ -87,9 +86,8 @@ const FRACTION_SCALE: i64 = 256;
 
 /// A number as a size over a small power of two. Products of those involve no rounding.
 fn exact_fraction(number: &Operand<'_>) -> Option<(Expr, i64)> {
-    let scales = || {
-        std::iter::successors(Some(1), |scale| Some(scale * 2)).take_while(|&scale| scale <= FRACTION_SCALE)
-    };
+    let scales =
+        || std::iter::successors(Some(1), |scale| Some(scale * 2)).take_while(|&scale| scale <= FRACTION_SCALE);
     match number {
         Int(size) => Some((size.clone(), 1)),
         Ratio(size, scale) => Some((size.clone(), scales().find(|&power| scale.as_int() == Some(power))?)),
@@ -106,8 +104,7 @@ fn at_run_time<'e>(emit: &'e Emitter<'e>, function: &str, operands: &[Operand<'e
     let least = if is_logical { Element::Bool } else { Element::I64 };
     let element = operands.iter().map(Operand::element).fold(least, promote);
     let numbers: Vec<_> = operands.iter().map(|operand| emit.tensor(operand, element)).collect();
-    let whole =
-        |rounding, x: Tensor<'e>| if element.is_float() { x.map(rounding).cast(Element::I64) } else { x };
+    let whole = |rounding, x: Tensor<'e>| if element.is_float() { x.map(rounding).cast(Element::I64) } else { x };
     if let ("truediv" | "floordiv" | "mod", [_, divisor]) = (function, &numbers[..])
         && operands[1].constant().is_none_or(|divisor| divisor == 0.0)
     {

@@ -77,15 +77,11 @@ impl<'e> Place<'e> {
         let mut added = Vec::new();
         while value != source {
             let producer = value.producer().and_then(|op| Some((op.kind()?, op.operands())));
-            let is_view =
-                |kind: &Kind| kind.is_view() || matches!(kind, Kind::Gather { .. } | Kind::Bitcast(_));
+            let is_view = |kind: &Kind| kind.is_view() || matches!(kind, Kind::Gather { .. } | Kind::Bitcast(_));
             let Some((kind, operands)) = producer.filter(|(kind, _)| is_view(kind)) else {
                 bail!("the result should be a view of the first argument, but is not")
             };
-            added.push(Step {
-                kind,
-                indices: operands[1..].iter().map(|&index| view.emit.wrap(index)).collect(),
-            });
+            added.push(Step { kind, indices: operands[1..].iter().map(|&index| view.emit.wrap(index)).collect() });
             value = operands[0];
         }
         let steps = self.steps.iter().cloned().chain(added.into_iter().rev()).collect();
@@ -116,8 +112,7 @@ impl<'e> Place<'e> {
 }
 
 fn write_through<'e>(steps: &[Step<'e>], contents: Tensor<'e>, value: Tensor<'e>) -> Result<Tensor<'e>> {
-    let (simple, rest) =
-        steps.split_at(steps.iter().position(Step::may_repeat_elements).unwrap_or(steps.len()));
+    let (simple, rest) = steps.split_at(steps.iter().position(Step::may_repeat_elements).unwrap_or(steps.len()));
     let mut inputs = vec![contents];
     for step in simple {
         inputs.push(step.apply(inputs[inputs.len() - 1])?);

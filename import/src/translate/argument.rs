@@ -68,9 +68,7 @@ impl<'e> FromArg<'e> for i64 {
 
 impl<'e> FromArg<'e> for f64 {
     fn from_arg(arg: &Arg<'e>, emit: &'e Emitter<'e>) -> Result<Self> {
-        let Some(value) = Operand::from_arg(arg, emit)?.constant() else {
-            bail!("must be a constant number")
-        };
+        let Some(value) = Operand::from_arg(arg, emit)?.constant() else { bail!("must be a constant number") };
         Ok(value)
     }
 }

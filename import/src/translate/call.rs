@@ -46,8 +46,7 @@ impl<'e> Call<'e> {
     /// An argument that may be left out or None. `argument.rs` lists the types that it can be read as.
     pub fn optional<T: FromArg<'e>>(&self, name: &str) -> Result<Option<T>> {
         let value = self.argument(name).map(|argument| T::from_arg(argument, self.emit)).transpose();
-        value
-            .map_err(|error| Diagnostic { message: format!("argument `{name}`: {}", error.message), ..error })
+        value.map_err(|error| Diagnostic { message: format!("argument `{name}`: {}", error.message), ..error })
     }
 
     pub fn get<T: FromArg<'e>>(&self, name: &str) -> Result<T> {
@@ -93,9 +92,7 @@ impl<'e> Call<'e> {
 
     /// Changes a tensor argument in place, as training-mode batch norm does. `foo_` ops need not call this.
     pub fn write(&self, name: &str, value: Tensor<'e>) -> Result<()> {
-        let Some(Arg::Tensor(place)) = self.argument(name) else {
-            bail!("argument `{name}` must be a tensor")
-        };
+        let Some(Arg::Tensor(place)) = self.argument(name) else { bail!("argument `{name}` must be a tensor") };
         place.write(value)
     }
 
@@ -112,9 +109,7 @@ impl<'e> Call<'e> {
 
     /// The element type that PyTorch recorded for a result.
     pub fn result_element(&self, result: usize) -> Result<Element> {
-        self.result_meta(result)
-            .ok_or_else(|| Diagnostic::error("the file does not describe the result"))?
-            .element()
+        self.result_meta(result).ok_or_else(|| Diagnostic::error("the file does not describe the result"))?.element()
     }
 
     /// Whether PyTorch recorded an empty vector for a result, as it does for one that was not asked for.
@@ -129,9 +124,7 @@ impl<'e> Call<'e> {
     /// An integer result as PyTorch computed it, for what only PyTorch can know.
     pub fn recorded_result(&self) -> Result<Expr> {
         let size = self.result_int().and_then(|recorded| self.symbols.size(recorded));
-        size.ok_or_else(|| {
-            Diagnostic::error("the result does not follow from the sizes of the model's inputs")
-        })
+        size.ok_or_else(|| Diagnostic::error("the result does not follow from the sizes of the model's inputs"))
     }
 
     /// The bounds that the export found for an integer result.
@@ -149,15 +142,16 @@ impl<'e> Call<'e> {
     }
 
     pub(super) fn first_place(&self) -> Result<Place<'e>> {
-        let Some(Arg::Tensor(place)) = self.arguments.first() else {
-            bail!("the first argument must be a tensor")
-        };
+        let Some(Arg::Tensor(place)) = self.arguments.first() else { bail!("the first argument must be a tensor") };
         Ok(place.clone())
     }
 
     /// The first argument that is a list, if it is one of tensors.
     pub(super) fn listed_places(&self) -> Option<Vec<&Place<'e>>> {
-        let list = self.arguments.iter().find_map(|argument| if let Arg::List(items) = argument { Some(items) } else { None })?;
+        let list = self
+            .arguments
+            .iter()
+            .find_map(|argument| if let Arg::List(items) = argument { Some(items) } else { None })?;
         list.iter().map(|item| if let Arg::Tensor(place) = item { Some(place) } else { None }).collect()
     }
 

@@ -40,8 +40,7 @@ fn with_autocast<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg
 
 /// Numbers too, in the type that holds them exactly.
 fn tensors<'e>(values: &[Arg<'e>], emit: &'e Emitter<'e>) -> Result<Vec<Tensor<'e>>> {
-    let tensor =
-        |value| Operand::from_arg(value, emit).map(|operand| emit.tensor(&operand, operand.element()));
+    let tensor = |value| Operand::from_arg(value, emit).map(|operand| emit.tensor(&operand, operand.element()));
     values.iter().map(tensor).collect()
 }
 
@@ -71,9 +70,8 @@ fn detached<'e>(values: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
 fn run_pure<'e>(frame: &Frame<'e>, body: &'e Graph, operands: &[&[Arg<'e>]]) -> Result<Vec<Arg<'e>>> {
     let operands = detached(&operands.concat())?;
     let contents = || {
-        let places = operands
-            .iter()
-            .filter_map(|operand| if let Arg::Tensor(place) = operand { Some(place) } else { None });
+        let places =
+            operands.iter().filter_map(|operand| if let Arg::Tensor(place) = operand { Some(place) } else { None });
         places.map(|place| Ok(place.read()?.value)).collect::<Result<Vec<_>>>()
     };
     let before = contents()?;
@@ -127,11 +125,7 @@ fn cond<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
     let op = emit.builder().create(&kind, condition.as_slice(), &types);
     for (from, to) in draft.blocks().into_iter().zip(op.blocks()) {
         let anchor = to.create(None, "dyn.yield", op.location(), &from.yielded(), &[], &[], 0);
-        from.ops()
-            .split_last()
-            .into_iter()
-            .flat_map(|(_, body)| body)
-            .for_each(|inner| inner.move_before(anchor));
+        from.ops().split_last().into_iter().flat_map(|(_, body)| body).for_each(|inner| inner.move_before(anchor));
     }
     draft.erase();
     emit.builder().scope.advance(op)?;
@@ -144,14 +138,10 @@ fn joined_types<'e>(emit: &Emitter<'e>, first: &Branch<'e>, second: &Branch<'e>)
     let mut new_dims: HashMap<_, Expr> = HashMap::new();
     let mut types = Vec::new();
     for (a, b) in first.types.iter().zip(&second.types) {
-        ensure!(
-            a.element == b.element && a.shape.len() == b.shape.len(),
-            "one branch gives {a}, the other {b}"
-        );
+        ensure!(a.element == b.element && a.shape.len() == b.shape.len(), "one branch gives {a}, the other {b}");
         let mut shape = Vec::new();
         for sizes @ (one, other) in a.shape.iter().zip(&b.shape) {
-            let is_known_outside =
-                |size: &Expr| size.dims().iter().all(|dim| emit.builder().scope.is_bound(dim));
+            let is_known_outside = |size: &Expr| size.dims().iter().all(|dim| emit.builder().scope.is_bound(dim));
             if is_known_outside(one) && is_known_outside(other) && emit.equal(one, other) {
                 shape.push(one.clone());
                 continue;
@@ -160,8 +150,7 @@ fn joined_types<'e>(emit: &Emitter<'e>, first: &Branch<'e>, second: &Branch<'e>)
                 let (one, other) = (first.ranges[one], second.ranges[other]);
                 let min = one.min.min(other.min).unwrap_or(0).max(0);
                 let max = one.max.zip(other.max).map(|(one, other)| one.max(other));
-                let dim =
-                    emit.builder().declare_dim("u", Constraint { min, max, ..Constraint::default() })?;
+                let dim = emit.builder().declare_dim("u", Constraint { min, max, ..Constraint::default() })?;
                 new.insert(Expr::dim(&dim));
             }
             shape.push(new_dims[&sizes].clone());
@@ -206,9 +195,7 @@ fn over_rows<'e>(
 ) -> Result<Vec<Arg<'e>>> {
     let (emit, extra) = (frame.emit, detached(extra)?);
     let (mut carried, sequences) = (tensors(initial, emit)?, tensors(sequences, emit)?);
-    let Some(length) = sequences.first().map(|first| first.size(0)) else {
-        bail!("there is nothing to loop over")
-    };
+    let Some(length) = sequences.first().map(|first| first.size(0)) else { bail!("there is nothing to loop over") };
     for output in body.outputs.get(initial.len()..).unwrap_or_default() {
         let meta = output.names().pop().and_then(|name| body.tensor_values.get(name));
         let Some(meta) = meta else { bail!("the body must give tensors") };
@@ -220,12 +207,8 @@ fn over_rows<'e>(
     }
     let step = |position, carried: Vec<Tensor<'e>>| {
         let (state, stacks) = carried.split_at(initial.len());
-        let rows = sequences
-            .iter()
-            .map(|sequence| sequence.gather(&[position], false))
-            .collect::<Result<Vec<_>>>()?;
-        let mut next =
-            tensors(&run_pure(frame, body, &[&fresh(state.to_vec()), &fresh(rows), &extra])?, emit)?;
+        let rows = sequences.iter().map(|sequence| sequence.gather(&[position], false)).collect::<Result<Vec<_>>>()?;
+        let mut next = tensors(&run_pure(frame, body, &[&fresh(state.to_vec()), &fresh(rows), &extra])?, emit)?;
         for (row, stack) in next.iter_mut().skip(initial.len()).zip(stacks) {
             *row = stack.scatter(&[position], *row, None, false)?;
         }

@@ -18,11 +18,7 @@ pub struct Symbols<'a> {
 }
 
 impl<'a> Symbols<'a> {
-    pub fn of_inputs(
-        program: &'a Program,
-        inputs: &[(&str, &TensorMeta)],
-        context: &'a Context,
-    ) -> Result<Self> {
+    pub fn of_inputs(program: &'a Program, inputs: &[(&str, &TensorMeta)], context: &'a Context) -> Result<Self> {
         let mut sizes = Vec::new();
         for (input, meta) in inputs {
             for (axis, size) in meta.sizes.iter().enumerate() {
@@ -34,11 +30,9 @@ impl<'a> Symbols<'a> {
         }
         // A symbol is named after an axis that it is the whole size of, if there is one.
         sizes.sort_by_key(|(expression, ..)| expression.as_dim().is_none());
-        let known: Vec<_> =
-            sizes.iter().filter_map(|(size, example, _)| Some((size.clone(), (*example)?))).collect();
-        let examples = solve_dims(&known).map_err(|error| {
-            Diagnostic::error(format!("the example inputs do not fit their sizes: {error}"))
-        })?;
+        let known: Vec<_> = sizes.iter().filter_map(|(size, example, _)| Some((size.clone(), (*example)?))).collect();
+        let examples = solve_dims(&known)
+            .map_err(|error| Diagnostic::error(format!("the example inputs do not fit their sizes: {error}")))?;
 
         let bounds = &program.range_constraints;
         let mut symbols = Self { context, bounds, dims: HashMap::new(), declarations: BTreeMap::new() };
@@ -50,8 +44,7 @@ impl<'a> Symbols<'a> {
                 }
                 let dim = unique(name, &mut taken);
                 let example = examples.get(&symbol).copied();
-                let declaration =
-                    DimDeclaration { constraint: constraint(bounds.get(&symbol), example), example };
+                let declaration = DimDeclaration { constraint: constraint(bounds.get(&symbol), example), example };
                 symbols.declarations.insert(dim.clone(), declaration);
                 symbols.dims.insert(symbol, dim);
             }

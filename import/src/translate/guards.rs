@@ -57,8 +57,7 @@ impl<'e> Guards<'e> {
 
     fn evaluate(&self, expression: &Python) -> Result<Operand<'e>> {
         if let Some((function, arguments)) = expression.as_call() {
-            let operands =
-                arguments.iter().map(|argument| self.evaluate(argument)).collect::<Result<Vec<_>>>()?;
+            let operands = arguments.iter().map(|argument| self.evaluate(argument)).collect::<Result<Vec<_>>>()?;
             return number::apply(self.emit, function, &operands);
         }
         match expression {

@@ -37,9 +37,7 @@ pub fn user_inputs<'e>(
     let mut leaves = Vec::new();
     for spec in &program.graph_module.signature.input_specs {
         match spec {
-            InputSpec::UserInput { arg } => {
-                leaves.push((arg.names().pop().unwrap_or_default(), kind_of(arg, graph)?))
-            }
+            InputSpec::UserInput { arg } => leaves.push((arg.names().pop().unwrap_or_default(), kind_of(arg, graph)?)),
             InputSpec::ConstantInput { name, value } => leaves.push((name, kind_of(value, graph)?)),
             InputSpec::CustomObj { custom_obj_name } => {
                 bail!("{custom_obj_name} is a script object, not a tensor")
@@ -78,9 +76,7 @@ impl UserInput<'_> {
             InputKind::Tensor(meta) => {
                 let shape = meta.sizes.iter().map(|size| symbols.size(size)).collect::<Option<Vec<_>>>();
                 let is_legal = |size: &Expr| size.as_int().is_none_or(|size| size >= 0);
-                let Some(shape) = shape.filter(|shape| shape.iter().all(is_legal)) else {
-                    bail!("a size is negative")
-                };
+                let Some(shape) = shape.filter(|shape| shape.iter().all(is_legal)) else { bail!("a size is negative") };
                 TensorType::new(meta.element()?, shape)
             }
             InputKind::Number(element) => TensorType::new(*element, Vec::new()),
@@ -99,11 +95,8 @@ impl UserInput<'_> {
                 Element::I64 => value.i64_at(0).to_string(),
                 _ => value.f64_at(0).to_string(),
             };
-            let is_same = if value.f64_at(0).is_nan() {
-                given.is_nan()
-            } else {
-                given.eq(emit.constant(value.clone()))
-            };
+            let is_same =
+                if value.f64_at(0).is_nan() { given.is_nan() } else { given.eq(emit.constant(value.clone())) };
             emit.require(is_same, &format!("the export fixed input {name} at {text}, so it cannot differ"))?;
         }
         let recorded = frame.graph.sym_int_values.get(self.placeholder);

@@ -46,12 +46,7 @@ struct Interface<'e> {
 }
 
 /// Builds `@main`, and gives the weights that it uses.
-pub fn program(
-    program: &Program,
-    stored: &StoredTensors<'_>,
-    module: Op<'_>,
-    options: &Options,
-) -> Result<Weights> {
+pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, options: &Options) -> Result<Weights> {
     let (context, graph) = (module.context(), &program.graph_module.graph);
     let (input_paths, output_paths) = leaf_paths(&program.graph_module)?;
     let mut input_names = HashSet::new();
@@ -66,13 +61,11 @@ pub fn program(
     function.set_dims(&symbols.declarations);
     let mut arguments = Vec::new();
     for input in &user_inputs {
-        let ty = input
-            .ty(&symbols)
-            .map_err(|error| Diagnostic::error(format!("input {}: {error}", input.name)))?;
+        let ty = input.ty(&symbols).map_err(|error| Diagnostic::error(format!("input {}: {error}", input.name)))?;
         arguments.push(ty.map(|ty| add_input(function, &input.name, &ty)));
-if let InputKind::Fixed(value) = &input.kind {
-function.set_input_attribute(function.inputs().len() - 1, Function::DEFAULT, value);
-}
+        if let InputKind::Fixed(value) = &input.kind {
+            function.set_input_attribute(function.inputs().len() - 1, Function::DEFAULT, value);
+        }
     }
     let emit = Emitter::new(Builder::new(function)?, symbols.examples());
     let frame = Frame { emit: &emit, symbols: &symbols, graph, values: HashMap::new(), autocast: None };
@@ -94,11 +87,7 @@ fn add_input<'e>(function: Function<'e>, name: &str, ty: &TensorType) -> Value<'
 }
 
 impl<'e> Interface<'e> {
-    fn bind_inputs(
-        &mut self,
-        inputs: &[UserInput<'e>],
-        arguments: &[Option<Value<'e>>],
-    ) -> Result<Guards<'e>> {
+    fn bind_inputs(&mut self, inputs: &[UserInput<'e>], arguments: &[Option<Value<'e>>]) -> Result<Guards<'e>> {
         let emit = self.frame.emit;
         let mut guards = Guards { emit, inputs: HashMap::new() };
         for (position, (input, argument)) in inputs.iter().zip(arguments).enumerate() {
@@ -132,9 +121,7 @@ impl<'e> Interface<'e> {
             let (placeholder, name, is_in_state_dict) = match spec {
                 InputSpec::Parameter { arg, parameter_name } => (&arg.name, parameter_name, true),
                 InputSpec::Buffer { arg, buffer_name, persistent } => (&arg.name, buffer_name, *persistent),
-                InputSpec::TensorConstant { arg, tensor_constant_name } => {
-                    (&arg.name, tensor_constant_name, false)
-                }
+                InputSpec::TensorConstant { arg, tensor_constant_name } => (&arg.name, tensor_constant_name, false),
                 _ => continue,
             };
             if used.contains(placeholder.as_str()) {
@@ -190,8 +177,7 @@ impl<'e> Interface<'e> {
                     mutations.push((self.hold(buffer_name, None, false)?, self.frame.value(&arg.name)?));
                 }
                 OutputSpec::UserInputMutation { arg, user_input_name } => {
-                    let Some((_, input)) = self.inputs.iter().find(|(name, _)| name == user_input_name)
-                    else {
+                    let Some((_, input)) = self.inputs.iter().find(|(name, _)| name == user_input_name) else {
                         bail!("an output updates {user_input_name}, which is not a tensor input")
                     };
                     mutations.push((input.place.clone(), self.frame.value(&arg.name)?));
@@ -201,8 +187,7 @@ impl<'e> Interface<'e> {
             }
         }
         // One new value may be another's old one, so all are read before any is written.
-        let values =
-            mutations.iter().map(|(_, value)| Tensor::from_arg(value, emit)).collect::<Result<Vec<_>>>()?;
+        let values = mutations.iter().map(|(_, value)| Tensor::from_arg(value, emit)).collect::<Result<Vec<_>>>()?;
         mutations.iter().zip(values).try_for_each(|((place, _), value)| place.write(value))?;
 
         let mut updated = Vec::new();
@@ -218,11 +203,7 @@ impl<'e> Interface<'e> {
         Ok(self.weights)
     }
 
-    fn label_results(
-        &mut self,
-        names: &[Option<String>],
-        updated: &[(Option<&str>, Value<'e>)],
-    ) -> Result<()> {
+    fn label_results(&mut self, names: &[Option<String>], updated: &[(Option<&str>, Value<'e>)]) -> Result<()> {
         let function = self.function;
         let mut taken = HashSet::new();
         for (result, name) in names.iter().enumerate() {
@@ -232,11 +213,7 @@ impl<'e> Interface<'e> {
         }
         for (position, &(key, initial)) in updated.iter().enumerate() {
             let input = key.map_or(Ok(initial), |key| self.make_state(key, initial))?;
-            function.set_result_attribute(
-                names.len() + position,
-                Function::UPDATES,
-                &(self.number_of(input) as i64),
-            );
+            function.set_result_attribute(names.len() + position, Function::UPDATES, &(self.number_of(input) as i64));
         }
         function.update_signature();
         Ok(())
@@ -244,9 +221,7 @@ impl<'e> Interface<'e> {
 
     /// Whether a stored tensor changes is known only at the end. One that does becomes an input.
     fn make_state(&mut self, key: &str, initial: Value<'e>) -> Result<Value<'e>> {
-        if let Some(other) =
-            self.held.keys().find(|&&other| other != key && self.stored.may_overlap(key, other))
-        {
+        if let Some(other) = self.held.keys().find(|&&other| other != key && self.stored.may_overlap(key, other)) {
             bail!("{key} is changed in place and shares its storage with {other}: clone one of them");
         }
         let mut input = initial;

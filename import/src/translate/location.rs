@@ -21,8 +21,7 @@ pub fn of_node<'c>(node: &Node, context: &'c Context) -> Location<'c> {
 
 /// Says which op a message is about, and where.
 pub fn in_node(error: Diagnostic, node: &Node, location: Location<'_>) -> Diagnostic {
-    let error =
-        Diagnostic { message: format!("{}: {}", node.op_name(), error.message), ..error }.at(location);
+    let error = Diagnostic { message: format!("{}: {}", node.op_name(), error.message), ..error }.at(location);
     let module = module_path(node).map(|path| format!("in module {path}"));
     // The innermost frame is often PyTorch's own, so the callers matter.
     let callers = frames(node).skip(1).take(3).map(|(file, line)| format!("called from {file}:{line}"));

@@ -55,12 +55,7 @@ impl<'e> Frame<'e> {
     }
 
     /// Runs a subgraph where the emitter now is, and gives its outputs.
-    fn run_subgraph(
-        &self,
-        graph: &'e Graph,
-        inputs: Vec<Arg<'e>>,
-        autocast: Option<Element>,
-    ) -> Result<Vec<Arg<'e>>> {
+    fn run_subgraph(&self, graph: &'e Graph, inputs: Vec<Arg<'e>>, autocast: Option<Element>) -> Result<Vec<Arg<'e>>> {
         ensure!(
             graph.inputs.len() == inputs.len(),
             "a subgraph takes {} values, not {}",
@@ -78,8 +73,7 @@ impl<'e> Frame<'e> {
     }
 
     fn value(&self, name: &str) -> Result<Arg<'e>> {
-        let missing =
-            || Diagnostic::error(format!("the graph uses `{name}`, which nothing before it defines"));
+        let missing = || Diagnostic::error(format!("the graph uses `{name}`, which nothing before it defines"));
         self.values.get(name).cloned().ok_or_else(missing)
     }
 
@@ -91,12 +85,8 @@ impl<'e> Frame<'e> {
             Argument::None(_) => Arg::None,
             Argument::Tensor(tensor) => self.value(&tensor.name)?,
             Argument::Name(name) => self.value(name)?,
-            Argument::Tensors(all) => {
-                Arg::List(all.iter().map(|one| self.value(&one.name)).collect::<Result<_>>()?)
-            }
-            Argument::List(items) => {
-                Arg::List(items.iter().map(|item| self.resolve(item)).collect::<Result<_>>()?)
-            }
+            Argument::Tensors(all) => Arg::List(all.iter().map(|one| self.value(&one.name)).collect::<Result<_>>()?),
+            Argument::List(items) => Arg::List(items.iter().map(|item| self.resolve(item)).collect::<Result<_>>()?),
             Argument::Either(inner) => self.resolve(inner)?,
             Argument::Int(value) => Arg::Number((*value).into()),
             Argument::Float(value) => Arg::Number(value.0.into()),
@@ -112,8 +102,7 @@ impl<'e> Frame<'e> {
     }
 
     fn translate(&mut self, node: &'e Node) -> Result<()> {
-        let arguments =
-            node.inputs.iter().map(|input| self.resolve(&input.arg)).collect::<Result<Vec<_>>>()?;
+        let arguments = node.inputs.iter().map(|input| self.resolve(&input.arg)).collect::<Result<Vec<_>>>()?;
         let results = match control::find(&node.target) {
             Some(higher_order) => higher_order(self, &arguments)?,
             None => self.apply(Call::new(self, node, arguments))?,
@@ -140,8 +129,10 @@ impl<'e> Frame<'e> {
         };
         self.emit.settle(Ok(()))?;
         let listed = call.listed_places().filter(|places| places.len() == tensors.len());
-let place = |(number, &tensor): (usize, &Tensor<'e>)| match op.aliasing {
-Aliasing::Listed if let Some(Ok(view)) = listed.as_ref().map(|places| places[number].view(tensor)) => Ok(view),
+        let place = |(number, &tensor): (usize, &Tensor<'e>)| match op.aliasing {
+            Aliasing::Listed if let Some(Ok(view)) = listed.as_ref().map(|places| places[number].view(tensor)) => {
+                Ok(view)
+            }
             Aliasing::Always => call.first_place()?.view(tensor),
             Aliasing::Storage => call.first_place()?.root().view(tensor),
             Aliasing::When(is_view) if is_view(&call) => call.first_place()?.view(tensor),
@@ -160,14 +151,11 @@ Aliasing::Listed if let Some(Ok(view)) = listed.as_ref().map(|places| places[num
         match (&result, self.graph.tensor_values.get(name), self.graph.sym_int_values.get(name)) {
             (Arg::Tensor(place), Some(meta), _) => {
                 let (ty, element) = (place.read()?.ty(), meta.element()?);
-                let sizes_agree =
-                    ty.shape.iter().zip(&meta.sizes).all(|(size, recorded)| agrees(size, recorded));
+                let sizes_agree = ty.shape.iter().zip(&meta.sizes).all(|(size, recorded)| agrees(size, recorded));
                 if ty.element != element || ty.shape.len() != meta.sizes.len() || !sizes_agree {
                     let size = |size: &SymInt| size.example().map_or("?".to_owned(), |size| size.to_string());
                     let sizes = meta.sizes.iter().map(size).collect::<Vec<_>>().join(", ");
-                    bail!(
-                        "the result is {ty}, but for the example inputs PyTorch recorded {element}[{sizes}]"
-                    );
+                    bail!("the result is {ty}, but for the example inputs PyTorch recorded {element}[{sizes}]");
                 }
             }
             (Arg::Number(Operand::Int(size)), _, Some(recorded)) => {

@@ -60,10 +60,7 @@ impl<'e> Call<'e> {
             bail!("the layout of the tensor's storage is not known")
         };
         axes.sort_by_key(|&(_, _, stride)| Reverse(stride));
-        ensure!(
-            is_row_major(&axes),
-            "the tensor is part of a storage that the program does not have in full"
-        );
+        ensure!(is_row_major(&axes), "the tensor is part of a storage that the program does not have in full");
         let long: Vec<_> = axes.iter().map(|&(axis, ..)| axis).collect();
         let mut sorted = long.iter().copied();
         let order = |axis| if long.contains(&axis) { sorted.next().unwrap_or(axis) } else { axis };

@@ -57,8 +57,7 @@ fn may_have_effect(node: &Node) -> bool {
     }
     // The file does not say which arguments an op writes, so that of another library may write any.
     let is_foreign = node.target.starts_with("torch.ops.") && !node.target.starts_with("torch.ops.aten.");
-    let writes_argument =
-        node.inputs.iter().any(|input| matches!(input.name.as_str(), "out" | "running_mean"));
+    let writes_argument = node.inputs.iter().any(|input| matches!(input.name.as_str(), "out" | "running_mean"));
     is_foreign || writes_argument || aten::is_in_place(&node.target) || node.result_names().is_empty()
 }
 

@@ -122,13 +122,7 @@ impl<'c> Reg<'c> {
     pub fn when_or(self, condition: Self, other: impl Operand<'c>) -> Self {
         let other = other.beside(self);
         let lanes = self.lanes.max(condition.lanes).max(other.lanes);
-        self.code.compute(
-            "arith.select",
-            &[condition, self.splat(lanes), other.splat(lanes)],
-            self.num,
-            lanes,
-            &[],
-        )
+        self.code.compute("arith.select", &[condition, self.splat(lanes), other.splat(lanes)], self.num, lanes, &[])
     }
 
     /// `other` where `condition` holds, else `self`.
@@ -155,11 +149,7 @@ impl<'c> Reg<'c> {
     /// `self * factor + term`, in one rounding where the CPU can.
     pub fn mul_add(self, factor: impl Operand<'c>, term: impl Operand<'c>) -> Self {
         let (factor, term) = (factor.beside(self), term.beside(self));
-        if self.num.is_float() {
-            self.apply("llvm.intr.fmuladd", &[factor, term])
-        } else {
-            self * factor + term
-        }
+        if self.num.is_float() { self.apply("llvm.intr.fmuladd", &[factor, term]) } else { self * factor + term }
     }
 
     /// The quotient and remainder of unsigned numbers.

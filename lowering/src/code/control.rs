@@ -23,12 +23,7 @@ impl<'c> Code<'c> {
         retype(initial, op.results())
     }
 
-    pub fn each(
-        &'c self,
-        range: std::ops::Range<Reg<'c>>,
-        step: impl Operand<'c>,
-        body: impl FnOnce(Reg<'c>),
-    ) {
+    pub fn each(&'c self, range: std::ops::Range<Reg<'c>>, step: impl Operand<'c>, body: impl FnOnce(Reg<'c>)) {
         self.fold(range, step, &[], |counter, _| {
             body(counter);
             Vec::new()
@@ -80,12 +75,7 @@ impl<'c> Code<'c> {
     }
 
     /// Computes `then` only if the condition holds.
-    pub fn when_or(
-        &'c self,
-        condition: Reg<'c>,
-        otherwise: Reg<'c>,
-        then: impl FnOnce() -> Reg<'c>,
-    ) -> Reg<'c> {
+    pub fn when_or(&'c self, condition: Reg<'c>, otherwise: Reg<'c>, then: impl FnOnce() -> Reg<'c>) -> Reg<'c> {
         self.branch(condition, &[otherwise], || vec![then()], || vec![otherwise])[0]
     }
 
@@ -95,16 +85,12 @@ impl<'c> Code<'c> {
     }
 
     fn arguments(&self, block: Block<'c>, like: &[Reg<'c>]) -> Vec<Reg<'c>> {
-        retype(
-            like,
-            like.iter().map(|reg| block.add_argument(reg.value.mlir_type(), self.location.get())).collect(),
-        )
+        retype(like, like.iter().map(|reg| block.add_argument(reg.value.mlir_type(), self.location.get())).collect())
     }
 
     fn fill(&self, block: Block<'c>, like: &[Reg<'c>], body: impl FnOnce() -> Vec<Reg<'c>>) {
         self.at((block, None), || {
-            let results: Vec<_> =
-                body().iter().zip(like).map(|(result, like)| result.splat(like.lanes)).collect();
+            let results: Vec<_> = body().iter().zip(like).map(|(result, like)| result.splat(like.lanes)).collect();
             self.op("scf.yield", &results, &[], &[], 0);
         });
     }

@@ -43,20 +43,8 @@ impl<'c> Code<'c> {
 
     /// The x coordinate that `gpu.thread_id`, `gpu.block_id` or `gpu.grid_dim` gives.
     pub fn coordinate(&'c self, name: &str, num: Num) -> Reg<'c> {
-        let op = self.op(
-            name,
-            &[],
-            &[Type::index(self.context())],
-            &[("dimension", self.keyword("#gpu<dim x>"))],
-            0,
-        );
-        self.compute(
-            "arith.index_castui",
-            &[Reg { code: self, value: op.result(), num, lanes: 1 }],
-            num,
-            1,
-            &[],
-        )
+        let op = self.op(name, &[], &[Type::index(self.context())], &[("dimension", self.keyword("#gpu<dim x>"))], 0);
+        self.compute("arith.index_castui", &[Reg { code: self, value: op.result(), num, lanes: 1 }], num, 1, &[])
     }
 
     pub fn barrier(&self) {
@@ -76,9 +64,7 @@ impl<'c> Code<'c> {
             ("alignment", self.attribute(32_i64)),
         ];
         let global = melior::ir::operation::OperationBuilder::new("llvm.mlir.global", self.location.get())
-            .add_attributes(
-                &attributes.map(|(name, value)| (melior::ir::Identifier::new(context, name), value)),
-            )
+            .add_attributes(&attributes.map(|(name, value)| (melior::ir::Identifier::new(context, name), value)))
             .add_regions([melior::ir::Region::new()])
             .build();
         super::append(self.module, global.expect("building fails only when it infers types"));
@@ -86,13 +72,7 @@ impl<'c> Code<'c> {
             let symbol = [("global_name", FlatSymbolRefAttribute::new(context, &name).into())];
             let pointer = llvm::r#type::pointer(context, SHARED_ADDRESS_SPACE);
             let value = self.op("llvm.mlir.addressof", &[], &[pointer], &symbol, 0).result();
-            self.compute(
-                "llvm.addrspacecast",
-                &[Reg { code: self, value, num: Num::Ptr, lanes: 1 }],
-                Num::Ptr,
-                1,
-                &[],
-            )
+            self.compute("llvm.addrspacecast", &[Reg { code: self, value, num: Num::Ptr, lanes: 1 }], Num::Ptr, 1, &[])
         })
     }
 }
@@ -119,16 +99,13 @@ impl<'c> Reg<'c> {
                 let operands = [self, code.integer(Num::I32, operand), code.integer(Num::I32, Code::WARP)];
                 let results = [self.num, Num::I1].map(|num| num.to_mlir(code.context(), 1));
                 Self {
-                    value: code
-                        .op("gpu.shuffle", &operands, &results, &[("mode", code.keyword(mode))], 0)
-                        .result(),
+                    value: code.op("gpu.shuffle", &operands, &results, &[("mode", code.keyword(mode))], 0).result(),
                     ..self
                 }
             }
             Num::I64 | Num::F64 => {
                 let bits = self.bitcast(Num::I64);
-                let half =
-                    |bits: Self| bits.resize(Num::I32, true).exchange(mode, operand).resize(Num::I64, true);
+                let half = |bits: Self| bits.resize(Num::I32, true).exchange(mode, operand).resize(Num::I64, true);
                 (half(bits >> 32) << 32 | half(bits)).bitcast(self.num)
             }
             narrow => self.resize(Num::I32, true).exchange(mode, operand).resize(narrow, true),

@@ -31,11 +31,7 @@ impl<'c> Reg<'c> {
     }
 
     pub fn lane(self, lane: Self) -> Self {
-        if self.lanes == 1 {
-            self
-        } else {
-            self.code.compute("llvm.extractelement", &[self, lane], self.num, 1, &[])
-        }
+        if self.lanes == 1 { self } else { self.code.compute("llvm.extractelement", &[self, lane], self.num, 1, &[]) }
     }
 
     pub fn with_lane(self, lane: Self, value: Self) -> Self {
@@ -46,13 +42,7 @@ impl<'c> Reg<'c> {
     pub fn shuffle(self, other: Self, order: impl IntoIterator<Item = usize>) -> Self {
         let order: Box<[i64]> = order.into_iter().map(|lane| lane as i64).collect();
         let lanes = order.len();
-        self.code.compute(
-            "vector.shuffle",
-            &[self, other],
-            self.num,
-            lanes,
-            &[("mask", self.code.attribute(order))],
-        )
+        self.code.compute("vector.shuffle", &[self, other], self.num, lanes, &[("mask", self.code.attribute(order))])
     }
 
     /// Combines all lanes, pairwise.
@@ -62,19 +52,11 @@ impl<'c> Reg<'c> {
             let half = folded.lanes / 2;
             folded = combine(folded.shuffle(folded, 0..half), folded.shuffle(folded, half..2 * half));
         }
-        if folded.lanes == 1 {
-            folded
-        } else {
-            combine(folded.lane(self.code.int(0)), folded.lane(self.code.int(1)))
-        }
+        if folded.lanes == 1 { folded } else { combine(folded.lane(self.code.int(0)), folded.lane(self.code.int(1))) }
     }
 
     /// Whether any lane of a mask is set.
     pub fn any(self) -> Self {
-        if self.lanes == 1 {
-            self
-        } else {
-            self.code.compute("llvm.intr.vector.reduce.or", &[self], Num::I1, 1, &[])
-        }
+        if self.lanes == 1 { self } else { self.code.compute("llvm.intr.vector.reduce.or", &[self], Num::I1, 1, &[]) }
     }
 }

@@ -45,20 +45,11 @@ impl<'c> Reg<'c> {
     pub fn load(self, num: Num, lanes: usize, mask: Option<Self>) -> Self {
         let (code, stored) = (self.code, in_memory(num));
         let loaded = if self.lanes == 1 && (lanes == 1 || mask.is_none()) {
-            code.compute(
-                "llvm.load",
-                &[self],
-                stored,
-                lanes,
-                &[("alignment", code.attribute(stored.bytes()))],
-            )
+            code.compute("llvm.load", &[self], stored, lanes, &[("alignment", code.attribute(stored.bytes()))])
         } else {
             let name = if self.lanes == 1 { "llvm.intr.masked.load" } else { "llvm.intr.masked.gather" };
-            let operands = [
-                self,
-                mask.unwrap_or_else(|| code.flag(true)).splat(lanes),
-                code.number(stored, 0.0).splat(lanes),
-            ];
+            let operands =
+                [self, mask.unwrap_or_else(|| code.flag(true)).splat(lanes), code.number(stored, 0.0).splat(lanes)];
             code.compute(name, &operands, stored, lanes, &[("alignment", code.i32_attribute(stored.bytes()))])
         };
         if num == Num::I1 { loaded.ne(0) } else { loaded }

@@ -18,8 +18,7 @@ use dynopt_dialects::ir::{Attr, Block, Op, Value};
 use melior::Context;
 use melior::dialect::llvm;
 use melior::ir::attribute::{
-    DenseI32ArrayAttribute, FlatSymbolRefAttribute, FloatAttribute, IntegerAttribute, StringAttribute,
-    TypeAttribute,
+    DenseI32ArrayAttribute, FlatSymbolRefAttribute, FloatAttribute, IntegerAttribute, StringAttribute, TypeAttribute,
 };
 use melior::ir::operation::{Operation, OperationLike};
 use melior::ir::r#type::IntegerType;
@@ -153,12 +152,9 @@ impl<'c> Code<'c> {
     /// Adds to the parameters of a function that returns nothing.
     pub fn add_parameter(&'c self, num: Num) -> Reg<'c> {
         self.parameters.borrow_mut().push(num);
-        self.function.set(
-            "function_type",
-            &Attribute::from(signature(self.context(), &self.parameters.borrow(), None)),
-        );
-        let value =
-            self.function.blocks()[0].add_argument(num.to_mlir(self.context(), 1), self.location.get());
+        self.function
+            .set("function_type", &Attribute::from(signature(self.context(), &self.parameters.borrow(), None)));
+        let value = self.function.blocks()[0].add_argument(num.to_mlir(self.context(), 1), self.location.get());
         Reg { code: self, value, num, lanes: 1 }
     }
 
@@ -219,8 +215,7 @@ impl<'c> Code<'c> {
         attributes: Attributes<'_, 'c>,
     ) -> (Reg<'c>, Reg<'c>) {
         let fields = [Num::I64, Num::I1].map(|num| num.to_mlir(self.context(), 1));
-        let op =
-            self.op(name, operands, &[llvm::r#type::r#struct(self.context(), &fields, false)], attributes, 0);
+        let op = self.op(name, operands, &[llvm::r#type::r#struct(self.context(), &fields, false)], attributes, 0);
         let pair = Reg { value: op.result(), ..operands[0] };
         let field = |number: i64, num| {
             self.compute(
@@ -267,47 +262,23 @@ impl<'c> Code<'c> {
 
     /// Whether the module has a function of this name.
     pub fn knows(&self, function: &str) -> bool {
-        self.module.blocks()[0]
-            .ops()
-            .iter()
-            .any(|op| op.get::<String>("sym_name").is_some_and(|name| name == function))
+        self.module.blocks()[0].ops().iter().any(|op| op.get::<String>("sym_name").is_some_and(|name| name == function))
     }
 
     /// Calls a function of the module, or else of the C library.
     pub fn call(&'c self, function: &str, arguments: &[Reg<'c>], result: Option<Num>) -> Option<Reg<'c>> {
         if !self.knows(function) {
             let parameters: Vec<_> = arguments.iter().map(|argument| argument.num).collect();
-            add_function(
-                self.module,
-                function,
-                &parameters,
-                result,
-                Region::new(),
-                Location::unknown(self.context()),
-            );
+            add_function(self.module, function, &parameters, result, Region::new(), Location::unknown(self.context()));
         }
-        self.call_with(
-            arguments,
-            result,
-            &[("callee", FlatSymbolRefAttribute::new(self.context(), function).into())],
-        )
+        self.call_with(arguments, result, &[("callee", FlatSymbolRefAttribute::new(self.context(), function).into())])
     }
 
-    pub fn call_pointer(
-        &'c self,
-        function: Reg<'c>,
-        arguments: &[Reg<'c>],
-        result: Option<Num>,
-    ) -> Option<Reg<'c>> {
+    pub fn call_pointer(&'c self, function: Reg<'c>, arguments: &[Reg<'c>], result: Option<Num>) -> Option<Reg<'c>> {
         self.call_with(&[&[function], arguments].concat(), result, &[])
     }
 
-    fn call_with(
-        &'c self,
-        operands: &[Reg<'c>],
-        result: Option<Num>,
-        callee: Attributes<'_, 'c>,
-    ) -> Option<Reg<'c>> {
+    fn call_with(&'c self, operands: &[Reg<'c>], result: Option<Num>, callee: Attributes<'_, 'c>) -> Option<Reg<'c>> {
         let attributes = [callee, &self.call_layout(operands)].concat();
         let Some(num) = result else {
             self.op("llvm.call", operands, &[], &attributes, 0);
@@ -353,8 +324,7 @@ fn signature<'c>(context: &'c Context, parameters: &[Num], result: Option<Num>) 
 
 fn append<'c>(module: Op<'c>, op: Operation<'c>) -> Op<'c> {
     let module_op = module.to_melior();
-    let block =
-        module_op.first_region().and_then(|region| region.first_block()).expect("a module has a body");
+    let block = module_op.first_region().and_then(|region| region.first_block()).expect("a module has a body");
     block.append_operation(op);
     module.blocks()[0].ops().pop().expect("the op was just added")
 }

@@ -24,8 +24,7 @@ impl<'c> Code<'c> {
             let signature = llvm::r#type::function(value_type, &vec![value_type; operands.len()], false);
             code.function.set("function_type", &Attribute::from(TypeAttribute::new(signature)));
             let entry = code.function.blocks()[0];
-            let parameter =
-                |_| Reg { code: &code, value: entry.add_argument(value_type, location), num, lanes };
+            let parameter = |_| Reg { code: &code, value: entry.add_argument(value_type, location), num, lanes };
             code.finish(Some(body(&operands.iter().map(parameter).collect::<Vec<_>>())));
         }
         let arguments: Vec<_> = operands.iter().map(|operand| operand.splat(lanes)).collect();

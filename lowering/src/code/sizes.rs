@@ -88,18 +88,13 @@ impl<'c> Sizes<'c> {
                 let fault = (!is_safe).then(|| b.eq(0) | (b.eq(-1) & a.eq(i64::MIN)));
                 let divisor = fault.map_or(b, |fault| b.unless(fault, 1));
                 let quotient = match constant {
-                    Some(divisor) if is_safe && divisor.count_ones() == 1 => {
-                        a >> i64::from(divisor.trailing_zeros())
-                    }
+                    Some(divisor) if is_safe && divisor.count_ones() == 1 => a >> i64::from(divisor.trailing_zeros()),
                     _ => {
                         let remainder = a % divisor;
                         a / divisor - (remainder.ne(0) & (remainder ^ divisor).lt(0)).resize(Num::I64, true)
                     }
                 };
-                return Size {
-                    value: if op == BinaryOp::Mod { a - quotient * divisor } else { quotient },
-                    fault,
-                };
+                return Size { value: if op == BinaryOp::Mod { a - quotient * divisor } else { quotient }, fault };
             }
         };
         Size { value, fault: None }

@@ -12,9 +12,8 @@ use super::{Flow, Results};
 use crate::code::{Num, Reg};
 
 fn first_arena(op: Op<'_>) -> Result<i64> {
-    op.get(FIRST_ARENA).ok_or_else(|| {
-        Diagnostic::error(format!("{} has no place in memory: run --plan-memory first", op.name()))
-    })
+    op.get(FIRST_ARENA)
+        .ok_or_else(|| Diagnostic::error(format!("{} has no place in memory: run --plan-memory first", op.name())))
 }
 
 /// Keeps the first error from a region, whose builder must return registers whatever happens.
@@ -54,17 +53,14 @@ impl<'c> Flow<'_, 'c> {
             None => self.read_scalar(op.operand(0)),
         };
         let mut like = vec![self.ok];
-        like.extend(
-            op.results().iter().map(|_| code.number(Num::Ptr, 0.0)).chain(dims.iter().map(|_| code.int(0))),
-        );
+        like.extend(op.results().iter().map(|_| code.number(Num::Ptr, 0.0)).chain(dims.iter().map(|_| code.int(0))));
         let errors = FirstError::default();
         let take = |region: usize| -> Result<Vec<Reg<'c>>> {
             let block = op.blocks()[region];
             let mut inner = self.enter(op, region, Results::Arenas(arena, block))?;
             inner.run(block)?;
             let written = op.results().into_iter().flat_map(|result| result.shape());
-            let actual: Vec<_> =
-                written.zip(block.yielded().into_iter().flat_map(|value| value.shape())).collect();
+            let actual: Vec<_> = written.zip(block.yielded().into_iter().flat_map(|value| value.shape())).collect();
             let mut size_of = |dim: &String| {
                 let (_, size) =
                     actual.iter().find(|(name, _)| name.as_dim() == Some(dim)).expect("a result has the dim");
@@ -77,12 +73,8 @@ impl<'c> Flow<'_, 'c> {
                 .chain(sizes)
                 .collect())
         };
-        let state = code.branch(
-            condition,
-            &like,
-            || errors.or(take(0), like.clone()),
-            || errors.or(take(1), like.clone()),
-        );
+        let state =
+            code.branch(condition, &like, || errors.or(take(0), like.clone()), || errors.or(take(1), like.clone()));
         let (buffers, sizes) = state[1..].split_at(op.results().len());
         self.ok = state[0];
         self.buffers.extend(op.results().into_iter().zip(buffers.iter().copied()));
@@ -99,8 +91,7 @@ impl<'c> Flow<'_, 'c> {
             let buffer = self.reserve(op, arena, &bytes);
             spare.push(self.reserve(op, arena + 1, &bytes));
             current.push(buffer);
-            let (services, initial, bytes) =
-                (self.host.services, self.buffer(initial), self.sizes.value(&bytes));
+            let (services, initial, bytes) = (self.host.services, self.buffer(initial), self.sizes.value(&bytes));
             self.attempt(|| services.copy(buffer, initial, bytes));
         }
         let errors = FirstError::default();
@@ -114,8 +105,7 @@ impl<'c> Flow<'_, 'c> {
             Ok(inner)
         };
         let test = |state: &[Reg<'c>]| {
-            let tested =
-                run(0, state).map(|mut inner| (inner.read_scalar(op.blocks()[0].yielded()[0]), inner.ok));
+            let tested = run(0, state).map(|mut inner| (inner.read_scalar(op.blocks()[0].yielded()[0]), inner.ok));
             let (goes_on, ok) = errors.or(tested, (state[0], state[0]));
             (goes_on & ok, [&[ok], &state[1..]].concat())
         };

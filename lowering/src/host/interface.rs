@@ -3,9 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{
-    Diagnostic, Element, Function, Kind, Result, Scope, SourcePoint, TensorType, Weights, walk,
-};
+use dynopt_dialects::{Diagnostic, Element, Function, Kind, Result, Scope, SourcePoint, TensorType, Weights, walk};
 use dynopt_runtime::{DType, Manifest, manifest, weight_offsets};
 
 /// The weights that a function reads, in the order of their first use.
@@ -18,14 +16,11 @@ pub struct WeightLayout<'c> {
 impl<'c> WeightLayout<'c> {
     /// Adds the function's constants to `weights`.
     pub fn of(function: Function<'c>, weights: &mut Weights) -> Result<Self> {
-        let state =
-            |(number, input)| Some((input, function.input_attribute::<String>(number, Function::STATE)?));
+        let state = |(number, input)| Some((input, function.input_attribute::<String>(number, Function::STATE)?));
         let mut uses: Vec<_> = function.inputs().into_iter().enumerate().filter_map(state).collect();
         for operand in function.op().descendants().into_iter().flat_map(Op::operands) {
-            let is_outside_groups = operand
-                .producer()
-                .and_then(Op::block)
-                .is_some_and(|block| block.parent().name() != "dyn.group");
+            let is_outside_groups =
+                operand.producer().and_then(Op::block).is_some_and(|block| block.parent().name() != "dyn.group");
             match operand.definition().filter(|_| is_outside_groups) {
                 Some((Kind::Weight { key, .. }, _)) => uses.push((operand, key)),
                 Some((Kind::Constant { value, .. }, _)) => {
@@ -84,15 +79,13 @@ pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>) -> Result
         dtype: dtype(input.element()),
         shape: input.shape(),
         state: layout.offsets.get(&input).copied(),
- default: function.input_default(number),
-};
+        default: function.input_default(number),
+    };
     let mut ordinary = 0..;
     let output = |(number, result): (usize, Value<'c>)| {
         let updates = function.result_attribute::<i64>(number, Function::UPDATES).map(|input| input as usize);
-        let default = updates.map_or_else(
-            || format!("out{}", ordinary.next().unwrap_or(0)),
-            |input| function.input_name(input),
-        );
+        let default =
+            updates.map_or_else(|| format!("out{}", ordinary.next().unwrap_or(0)), |input| function.input_name(input));
         let name = function.result_attribute(number, Function::NAME).unwrap_or(default);
         manifest::Output { name, dtype: dtype(result.element()), shape: result.shape(), updates }
     };

@@ -23,18 +23,11 @@ impl<'c> Flow<'_, 'c> {
 
         let first_check = host.manifest.borrow().checks.len() as i64;
         for (op, indices) in kernels::index_checks(group) {
-            let holder = self
-                .input_behind(group, indices)
-                .map(|name| format!(" in {}", literal(&name)))
-                .unwrap_or_default();
-            host.add_check(
-                op,
-                format!("index {{value}}{holder} is out of range for an axis of size {{limit}}"),
-                None,
-            );
+            let holder =
+                self.input_behind(group, indices).map(|name| format!(" in {}", literal(&name))).unwrap_or_default();
+            host.add_check(op, format!("index {{value}}{holder} is out of range for an axis of size {{limit}}"), None);
         }
-        let failures =
-            if host.surroundings.device_module.is_some() { host.services.fault() } else { host.services.0 };
+        let failures = if host.surroundings.device_module.is_some() { host.services.fault() } else { host.services.0 };
         let mut words = vec![failures, host.code.int(first_check), result];
         words.extend(group.operands().into_iter().map(|operand| self.buffer(operand)));
         let is_in_place = matches!(placement, Placement::Operand(_));
@@ -53,8 +46,7 @@ impl<'c> Flow<'_, 'c> {
         }
         let may_be_empty = !self.scope.facts.holds_quickly(&schedule.elements.above(0));
         let has_work = may_be_empty.then(|| self.sound_size(group, &schedule.elements).ne(0));
-        let [tasks, resources] =
-            [&schedule.tasks, &schedule.resources].map(|size| self.sound_size(group, size));
+        let [tasks, resources] = [&schedule.tasks, &schedule.resources].map(|size| self.sound_size(group, size));
         let kernels = &mut host.manifest.borrow_mut().kernels;
         let run = || {
             (0..).zip(&words).for_each(|(number, &word): (i64, _)| host.arguments.set(number, word));
@@ -85,11 +77,8 @@ impl<'c> Flow<'_, 'c> {
         }
         // A kernel does not look for overflow, so its sizes are checked here, before it first runs.
         for op in group.blocks()[0].ops() {
-            let mut sizes: Vec<_> = op
-                .operands()
-                .into_iter()
-                .map(|value| self.scope.facts.simplify(&value.ty().count()))
-                .collect();
+            let mut sizes: Vec<_> =
+                op.operands().into_iter().map(|value| self.scope.facts.simplify(&value.ty().count())).collect();
             sizes.extend(op.kind().iter().flat_map(Kind::sizes));
             for size in sizes {
                 self.sound_size(op, &size);
@@ -105,15 +94,10 @@ impl<'c> Flow<'_, 'c> {
     fn fingerprint(&self, group: Op<'c>) -> Vec<usize> {
         let body = group.blocks()[0];
         let type_of = |value: &Value<'c>| value.mlir_type().to_raw().ptr as usize;
-        let rows = |op: Op<'c>| {
-            op.get::<melior::ir::Attribute>(ROW_AXES).map_or(0, |rows| rows.to_raw().ptr as usize)
-        };
+        let rows = |op: Op<'c>| op.get::<melior::ir::Attribute>(ROW_AXES).map_or(0, |rows| rows.to_raw().ptr as usize);
         let place = |op: Option<Op<'c>>| op.map_or(0, Op::id);
-        let mut key = vec![
-            place(self.facts_since),
-            place(group.block().and_then(|block| block.terminator())),
-            rows(group),
-        ];
+        let mut key =
+            vec![place(self.facts_since), place(group.block().and_then(|block| block.terminator())), rows(group)];
         key.extend(body.arguments().iter().map(type_of));
         let mut numbers: HashMap<_, _> = body.arguments().into_iter().zip(0..).collect();
         for op in body.ops() {
@@ -161,8 +145,7 @@ impl<'c> Flow<'_, 'c> {
         while let Some((Kind::Cast(_), operands)) = shown.definition() {
             shown = view_chain(operands[0]).pop()?;
         }
-        let operand =
-            group.operand(group.blocks()[0].arguments().iter().position(|&argument| argument == shown)?);
+        let operand = group.operand(group.blocks()[0].arguments().iter().position(|&argument| argument == shown)?);
         let (function, source) = (self.host.function, view_chain(operand).pop()?);
         Some(function.input_name(function.inputs().iter().position(|&input| input == source)?))
     }

@@ -71,13 +71,8 @@ pub fn emit<'c>(
     layout: &WeightLayout<'c>,
     manifest: Manifest,
 ) -> Result<Manifest> {
-    let code = Code::function(
-        surroundings.module,
-        abi::ENTRY_SYMBOL,
-        &[Num::Ptr],
-        Some(Num::I32),
-        function.op().location(),
-    );
+    let code =
+        Code::function(surroundings.module, abi::ENTRY_SYMBOL, &[Num::Ptr], Some(Num::I32), function.op().location());
     let [call] = code.parameters();
     let services = Services(call);
     let sizes = services.sizes(surroundings.dims.clone(), true);
@@ -162,8 +157,7 @@ impl<'c> Flow<'_, 'c> {
             Some(Kind::If { claim }) => self.branch(op, claim)?,
             Some(Kind::While) => self.repeat(op)?,
             Some(Kind::Custom(custom)) => {
-                let message =
-                    format!("custom op `{}` has an annotation but no implementation to call", custom.callee);
+                let message = format!("custom op `{}` has an annotation but no implementation to call", custom.callee);
                 return Err(Diagnostic::error(message));
             }
             Some(_) => {
@@ -209,13 +203,10 @@ impl<'c> Flow<'_, 'c> {
 
     fn define(&mut self, op: Op<'c>, dim: &str, value: Reg<'c>) {
         let constraint = self.scope.declared(dim);
-        let holds = value.ge(constraint.min)
-            & value.le(constraint.max.unwrap_or(i64::MAX))
-            & (value % constraint.mul).eq(0);
-        let rule =
-            if constraint == Default::default() { "min(0)".to_owned() } else { constraint.to_string() };
-        let message =
-            format!("the data-dependent size {dim} is {{value}}, which breaks its constraint, {rule}");
+        let holds =
+            value.ge(constraint.min) & value.le(constraint.max.unwrap_or(i64::MAX)) & (value % constraint.mul).eq(0);
+        let rule = if constraint == Default::default() { "min(0)".to_owned() } else { constraint.to_string() };
+        let message = format!("the data-dependent size {dim} is {{value}}, which breaks its constraint, {rule}");
         self.check(holds, self.host.add_check(op, message, None), Some(value));
         self.sizes.define(dim, value);
     }

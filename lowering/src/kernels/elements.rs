@@ -34,8 +34,7 @@ impl<'c> Kernel<'c> {
     /// The epilogue of a matrix product: the rest of the group, on sums at a position of the product.
     pub fn write_product(&self, product: Value<'c>, position: &[Index], sums: Reg<'c>, lanes: Lanes<'c>) {
         let (root, shape, given) = (self.root(), product.shape(), Given::from([(product, sums)]));
-        let element =
-            self.element(root, &self.indexing().reshape(position, &shape, &root.shape()), lanes, &given);
+        let element = self.element(root, &self.indexing().reshape(position, &shape, &root.shape()), lanes, &given);
         self.store(&self.indexing().flatten(position, &shape), element, lanes);
     }
 
@@ -65,16 +64,9 @@ impl<'c> Kernel<'c> {
     /// The number of elements in the result, or in the input of a reduction if that is more.
     pub fn work(&self, root: Value<'c>) -> Expr {
         let reductions = self.group.blocks()[0].ops().into_iter().filter(|op| op.name() == "dyn.reduce");
-        reductions
-            .fold(self.product(&root.shape()), |work, op| work.maximum(self.product(&op.operand(0).shape())))
+        reductions.fold(self.product(&root.shape()), |work, op| work.maximum(self.product(&op.operand(0).shape())))
     }
-    pub fn element(
-        &self,
-        value: Value<'c>,
-        position: &[Index],
-        lanes: Lanes<'c>,
-        given: &Given<'c>,
-    ) -> Reg<'c> {
+    pub fn element(&self, value: Value<'c>, position: &[Index], lanes: Lanes<'c>, given: &Given<'c>) -> Reg<'c> {
         self.elements(lanes, given).at(value, position)
     }
 
@@ -144,15 +136,12 @@ impl<'c> Elements<'_, 'c> {
                 let fill = self.at(operands[1], &[]);
                 self.pieces(&Piece::all(&kind, &operands), *axis, position, fill)
             }
-            Kind::Concat { axis } => {
-                self.pieces(&Piece::all(&kind, &operands), *axis, position, self.zero(value))
-            }
+            Kind::Concat { axis } => self.pieces(&Piece::all(&kind, &operands), *axis, position, self.zero(value)),
             Kind::Gather { wrap } => self.gather(value, *wrap, position),
             Kind::Reduce { combiner, axes } => {
                 let (input, element) = (operands[0], value.element());
                 let sizes: Vec<_> = axes.iter().map(|&axis| input.shape().swap_remove(axis)).collect();
-                let identity =
-                    math::constant(kernel.code, &combiner.identity(element)).splat(self.lanes_at(position));
+                let identity = math::constant(kernel.code, &combiner.identity(element)).splat(self.lanes_at(position));
                 kernel.fold_positions(&sizes, *combiner, element, identity, &|folded| {
                     let mut full = position.to_vec();
                     axes.iter().zip(folded).for_each(|(&axis, index)| full.insert(axis, index.clone()));
@@ -169,11 +158,7 @@ impl<'c> Elements<'_, 'c> {
 
     /// The lanes that an element at this position needs.
     pub fn lanes_at(&self, position: &[Index]) -> usize {
-        if position.iter().all(|index| self.kernel.is_uniform(index, self.lanes)) {
-            1
-        } else {
-            self.lanes.count
-        }
+        if position.iter().all(|index| self.kernel.is_uniform(index, self.lanes)) { 1 } else { self.lanes.count }
     }
 
     fn pieces(&mut self, pieces: &[Piece<'c>], axis: usize, position: &[Index], outside: Reg<'c>) -> Reg<'c> {
@@ -182,15 +167,12 @@ impl<'c> Elements<'_, 'c> {
         for piece in pieces {
             let mut within = position.to_vec();
             within[axis] = indexing.shift(&position[axis], &-&piece.start);
-            if indexing.is_at_least(&within[axis], &Expr::int(0))
-                && indexing.is_below(&within[axis], &piece.size)
-            {
+            if indexing.is_at_least(&within[axis], &Expr::int(0)) && indexing.is_below(&within[axis], &piece.size) {
                 return self.at(piece.value, &within);
             }
             let is_inside = kernel.each_lane(&within[axis], self.lanes).unsigned_lt(kernel.size(&piece.size));
-            result = self.only_where(is_inside, result.splat(self.lanes_at(position)), |inner| {
-                inner.at(piece.value, &within)
-            });
+            result = self
+                .only_where(is_inside, result.splat(self.lanes_at(position)), |inner| inner.at(piece.value, &within));
         }
         result
     }

@@ -61,16 +61,9 @@ impl<'c> Elements<'_, 'c> {
     }
 
     /// The indices at a position of the index tensors, and whether they are all in range, unless that is proved.
-    fn look_up(
-        &mut self,
-        op: Op<'c>,
-        shape: &[Expr],
-        position: &[Index],
-        wrap: bool,
-    ) -> (Vec<Index>, Option<Reg<'c>>) {
+    fn look_up(&mut self, op: Op<'c>, shape: &[Expr], position: &[Index], wrap: bool) -> (Vec<Index>, Option<Reg<'c>>) {
         let kernel = self.kernel;
-        let first =
-            index_checks(kernel.group).iter().position(|(checked, _)| *checked == op).expect("it has checks");
+        let first = index_checks(kernel.group).iter().position(|(checked, _)| *checked == op).expect("it has checks");
         let (mut found, mut all_valid) = (Vec::new(), None);
         for ((indices, size), check) in indices_of(op).into_iter().zip(shape).zip(first as i64..) {
             if let Some(index) = kernel.counted_index(indices, position, size) {
@@ -89,8 +82,7 @@ impl<'c> Elements<'_, 'c> {
 
     fn report(&self, is_wrong: Reg<'c>, check: i64, index: Reg<'c>, limit: Reg<'c>) {
         let (kernel, code) = (self.kernel, self.kernel.code);
-        let is_wrong =
-            self.lanes.mask.filter(|_| is_wrong.lanes > 1).map_or(is_wrong, |mask| mask & is_wrong);
+        let is_wrong = self.lanes.mask.filter(|_| is_wrong.lanes > 1).map_or(is_wrong, |mask| mask & is_wrong);
         code.when(is_wrong.any(), || {
             let worst = index.when_or(is_wrong, i64::MIN).fold_lanes(|a, b| a.max(b));
             kernel.fail(check, worst, limit);

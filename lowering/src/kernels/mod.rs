@@ -93,10 +93,7 @@ struct Kernel<'c> {
 
 fn anchor(group: Op<'_>) -> Option<(Op<'_>, Kind)> {
     let is_anchor = |kind: &Kind| {
-        matches!(
-            kind,
-            Kind::Matmul | Kind::Attention(_) | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Scatter { .. }
-        )
+        matches!(kind, Kind::Matmul | Kind::Attention(_) | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Scatter { .. })
     };
     group.blocks()[0].ops().into_iter().find_map(|op| Some((op, op.kind().filter(is_anchor)?)))
 }
@@ -108,12 +105,7 @@ pub fn describe(group: Op<'_>) -> String {
     anchor(group).map_or(plain.unwrap_or("dyn.map")["dyn.".len()..].to_owned(), |(_, kind)| kind.mnemonic())
 }
 
-pub fn emit<'c>(
-    surroundings: &Surroundings<'c>,
-    group: Op<'c>,
-    facts: &Facts,
-    symbol: &str,
-) -> Result<Vec<Launch>> {
+pub fn emit<'c>(surroundings: &Surroundings<'c>, group: Op<'c>, facts: &Facts, symbol: &str) -> Result<Vec<Launch>> {
     check_supported(group)?;
     let emit = |job, symbol: String| match surroundings.device_module {
         Some(module) => gpu::emit(module, surroundings.unit, group, facts, job, symbol),
@@ -138,19 +130,12 @@ fn check_supported(group: Op<'_>) -> Result<()> {
             Kind::Scatter { combiner, .. } => combiner.is_some(),
             _ => matches!(
                 kind,
-                Kind::Reduce { .. }
-                    | Kind::Scan(_)
-                    | Kind::Argsort { .. }
-                    | Kind::Matmul
-                    | Kind::Attention(_)
+                Kind::Reduce { .. } | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Matmul | Kind::Attention(_)
             ),
         };
         if computes && op.operand(0).element().is_half() {
-            return Err(Diagnostic::error(format!(
-                "{} computes on half floats: run --widen-halves first",
-                op.name()
-            ))
-            .at(op.location()));
+            return Err(Diagnostic::error(format!("{} computes on half floats: run --widen-halves first", op.name()))
+                .at(op.location()));
         }
     }
     Ok(())
@@ -167,8 +152,7 @@ impl<'c> Kernel<'c> {
         mut word: impl FnMut(Num) -> Reg<'c>,
     ) -> Self {
         let (first_check, result) = (word(Num::I64), word(Num::Ptr));
-        let operands =
-            group.blocks()[0].arguments().into_iter().map(|argument| (argument, word(Num::Ptr))).collect();
+        let operands = group.blocks()[0].arguments().into_iter().map(|argument| (argument, word(Num::Ptr))).collect();
         code.end_preamble();
         let (index_type, variables) = (Num::I64, RefCell::default());
         Self { code, facts, unit, group, platform, index_type, first_check, result, operands, variables }
@@ -184,9 +168,7 @@ impl<'c> Kernel<'c> {
         let rank = op.result().rank();
         match self.root().definition() {
             _ if self.root() == op.result() => Ok((0..rank).collect()),
-            Some((Kind::Transpose(order), inputs))
-                if inputs[0] == op.result() && order[rank - 1] == rank - 1 =>
-            {
+            Some((Kind::Transpose(order), inputs)) if inputs[0] == op.result() && order[rank - 1] == rank - 1 => {
                 Ok(order)
             }
             _ => Err(unsuitable(op)),
@@ -203,8 +185,7 @@ impl<'c> Kernel<'c> {
 
     /// A size, for index arithmetic.
     fn size(&self, expr: &Expr) -> Reg<'c> {
-        expr.as_int()
-            .map_or_else(|| self.wide_size(expr).resize(self.index_type, false), |size| self.index(size))
+        expr.as_int().map_or_else(|| self.wide_size(expr).resize(self.index_type, false), |size| self.index(size))
     }
 
     fn wide_size(&self, expr: &Expr) -> Reg<'c> {
@@ -225,12 +206,10 @@ impl<'c> Kernel<'c> {
     fn fail(&self, check: i64, value: Reg<'c>, limit: Reg<'c>) {
         match self.platform {
             Platform::Cpu { services, .. } => services.fail(self.first_check + check, value, limit),
-            Platform::Gpu { fault, .. } => {
-                self.code.when(fault.claim(self.first_check + (check + 1)), || {
-                    fault.set(1, value);
-                    fault.set(2, limit);
-                })
-            }
+            Platform::Gpu { fault, .. } => self.code.when(fault.claim(self.first_check + (check + 1)), || {
+                fault.set(1, value);
+                fault.set(2, limit);
+            }),
         }
     }
 

@@ -21,11 +21,7 @@ impl Lanes<'_> {
 impl<'c> Kernel<'c> {
     /// An index for a scalar, or for a vector of unrelated values, known to be in `0..extent`.
     pub fn bind(&self, value: Reg<'c>, extent: &Expr) -> Index {
-        self.add_variable(
-            value,
-            if value.lanes == 1 { Variation::Uniform } else { Variation::Arbitrary },
-            extent,
-        )
+        self.add_variable(value, if value.lanes == 1 { Variation::Uniform } else { Variation::Arbitrary }, extent)
     }
 
     /// An index that counts up across the lanes from `first`, which is a multiple of their number.
@@ -83,22 +79,15 @@ impl<'c> Kernel<'c> {
         match self.lane_stride(index, lanes) {
             Some(stride) if stride.as_int() == Some(0) => self.first_lane(index),
             Some(stride) => {
-                self.code.lane_numbers(self.index_type, lanes.count) * self.size(&stride)
-                    + self.first_lane(index)
+                self.code.lane_numbers(self.index_type, lanes.count) * self.size(&stride) + self.first_lane(index)
             }
             None => self.sum(index, |atom| match atom {
                 Atom::Variable { id, .. } => match self.variables.borrow()[*id] {
-                    (first, Variation::Consecutive) => {
-                        self.code.lane_numbers(self.index_type, lanes.count) + first
-                    }
+                    (first, Variation::Consecutive) => self.code.lane_numbers(self.index_type, lanes.count) + first,
                     (value, _) => value,
                 },
-                Atom::Quotient(whole, divisor) => {
-                    self.each_lane(whole, lanes).div_rem(self.divisor(divisor)).0
-                }
-                Atom::Remainder(whole, divisor) => {
-                    self.each_lane(whole, lanes).div_rem(self.divisor(divisor)).1
-                }
+                Atom::Quotient(whole, divisor) => self.each_lane(whole, lanes).div_rem(self.divisor(divisor)).0,
+                Atom::Remainder(whole, divisor) => self.each_lane(whole, lanes).div_rem(self.divisor(divisor)).1,
             }),
         }
     }
@@ -108,13 +97,8 @@ impl<'c> Kernel<'c> {
             Some(1) => atom_value(atom),
             _ => atom_value(atom) * self.size(factor),
         };
-        let offset =
-            (index.offset.as_int() != Some(0) || index.terms.is_empty()).then(|| self.size(&index.offset));
-        offset
-            .into_iter()
-            .chain(index.terms.iter().map(term))
-            .reduce(|sum, term| sum + term)
-            .expect("there is a term")
+        let offset = (index.offset.as_int() != Some(0) || index.terms.is_empty()).then(|| self.size(&index.offset));
+        offset.into_iter().chain(index.terms.iter().map(term)).reduce(|sum, term| sum + term).expect("there is a term")
     }
 
     pub fn load(&self, buffer: Reg<'c>, num: Num, element: &Index, lanes: Lanes<'c>) -> Reg<'c> {
@@ -130,13 +114,8 @@ impl<'c> Kernel<'c> {
 
     /// Writes to the result, where the lanes are adjacent.
     pub fn store(&self, element: &Index, value: Reg<'c>, lanes: Lanes<'c>) {
-        let (place, value) =
-            (self.result.offset(value.num, self.first_lane(element)), value.splat(lanes.count));
-        if self.is_aligned(element, lanes) {
-            place.store_aligned(value)
-        } else {
-            place.store(value, lanes.mask)
-        }
+        let (place, value) = (self.result.offset(value.num, self.first_lane(element)), value.splat(lanes.count));
+        if self.is_aligned(element, lanes) { place.store_aligned(value) } else { place.store(value, lanes.mask) }
     }
 
     /// Only a GPU gains from knowing it: without it, it moves one lane at a time.

@@ -22,11 +22,9 @@ impl<'c> Kernel<'c> {
         let merges = |&first: &usize| {
             let mut position: Vec<_> = (0..first).map(|axis| Index::variable(axis, &shape[axis])).collect();
             position.extend(
-                self.indexing()
-                    .unflatten(&Index::variable(MERGED, &self.product(&shape[first..])), &shape[first..]),
+                self.indexing().unflatten(&Index::variable(MERGED, &self.product(&shape[first..])), &shape[first..]),
             );
-            Survey { kernel: self, given, seen: HashSet::new(), variables: shape.len() }
-                .is_regular(value, position)
+            Survey { kernel: self, given, seen: HashSet::new(), variables: shape.len() }.is_regular(value, position)
         };
         (earliest..last).find(merges).unwrap_or(last)
     }
@@ -67,14 +65,10 @@ impl<'c> Survey<'_, 'c> {
         };
         match &kind {
             _ if kind.is_view() => self.is_regular(operands[0], indexing.through(value, &position)),
-            _ if kind.is_elementwise() => {
-                operands.iter().all(|&operand| self.is_regular(operand, position.clone()))
-            }
+            _ if kind.is_elementwise() => operands.iter().all(|&operand| self.is_regular(operand, position.clone())),
             Kind::Pad { axis, .. } | Kind::Concat { axis } => {
                 is_fixed(&position[*axis])
-                    && Piece::all(&kind, &operands)
-                        .iter()
-                        .all(|piece| self.is_regular(piece.value, position.clone()))
+                    && Piece::all(&kind, &operands).iter().all(|piece| self.is_regular(piece.value, position.clone()))
             }
             Kind::Gather { .. } => {
                 let rest = position.split_off(operands[1].rank());

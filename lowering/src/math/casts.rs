@@ -17,12 +17,8 @@ pub fn cast(x: Reg<'_>, from: Element, to: Element) -> Reg<'_> {
         (_, Element::Bool) => x.ne(0),
         (Element::F32, Element::F64) => x.convert("arith.extf", num),
         (Element::F64, Element::F32) => x.convert("arith.truncf", num),
-        _ if from.is_float() => {
-            to_integer(x, if to == Element::I64 { Num::I64 } else { Num::I32 }).resize(num, false)
-        }
-        _ if to.is_float() => {
-            x.convert(if from.is_unsigned() { "arith.uitofp" } else { "arith.sitofp" }, num)
-        }
+        _ if from.is_float() => to_integer(x, if to == Element::I64 { Num::I64 } else { Num::I32 }).resize(num, false),
+        _ if to.is_float() => x.convert(if from.is_unsigned() { "arith.uitofp" } else { "arith.sitofp" }, num),
         _ => x.resize(num, from.is_unsigned()),
     }
 }

@@ -6,13 +6,7 @@ use super::float::PerType;
 
 /// `(exp(x) - 1 - x) / x^2`, for `|x| <= ln(2)/2`.
 pub const EXP: PerType<&[f64]> = PerType {
-    f32: &[
-        0.49999996748252873,
-        0.1666654199049541,
-        0.041667596429334285,
-        0.008366673466107631,
-        0.0013858160102672595,
-    ],
+    f32: &[0.49999996748252873, 0.1666654199049541, 0.041667596429334285, 0.008366673466107631, 0.0013858160102672595],
     f64: &[
         0.5,
         0.16666666666666677,
@@ -226,16 +220,12 @@ pub const SINC: &[f64] = &[
 ];
 
 /// `ln(2)` in two parts. The product of the first with an exponent is exact.
-pub const LN_2: PerType<&[f64]> = PerType {
-    f32: &[0.693115234375, 3.1946184945309415e-05],
-    f64: &[0.6931471805601177, -1.7239444525614835e-13],
-};
+pub const LN_2: PerType<&[f64]> =
+    PerType { f32: &[0.693115234375, 3.1946184945309415e-05], f64: &[0.6931471805601177, -1.7239444525614835e-13] };
 
 /// `log10(2)` in two parts. The product of the first with an exponent is exact.
-pub const LOG10_2: PerType<&[f64]> = PerType {
-    f32: &[0.301025390625, 4.605038981195214e-06],
-    f64: &[0.3010299956640665, -8.532344317057107e-14],
-};
+pub const LOG10_2: PerType<&[f64]> =
+    PerType { f32: &[0.301025390625, 4.605038981195214e-06], f64: &[0.3010299956640665, -8.532344317057107e-14] };
 
 /// `pi/2` as a sum of f64s. The product of all but the last with a 20-bit number is exact.
 pub const HALF_PI: PerType<&[f64]> = PerType {

@@ -37,8 +37,7 @@ fn bits_of_two_over_pi(start: Reg<'_>) -> [Reg<'_>; 3] {
     let mut words: Vec<_> = TWO_OVER_PI.iter().map(|&word| start.code.int(word as i64)).collect();
     for step in [16, 8, 4, 2, 1] {
         let skips = (start & (64 * step as i64)).ne(0);
-        let pick =
-            |at: usize| words.get(at + step).map_or(words[at], |later| later.when_or(skips, words[at]));
+        let pick = |at: usize| words.get(at + step).map_or(words[at], |later| later.when_or(skips, words[at]));
         words = (0..step + 3).map(pick).collect();
     }
     let shift = start & 63;

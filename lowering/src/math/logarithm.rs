@@ -38,10 +38,7 @@ impl<'c> Terms<'c> {
 
     fn with_special_values(&self, result: Reg<'c>) -> Reg<'c> {
         let x = self.x;
-        result
-            .when_or(x.lt(f64::INFINITY), x)
-            .unless(x.lt(0.0), f64::NAN)
-            .unless(x.eq(0.0), f64::NEG_INFINITY)
+        result.when_or(x.lt(f64::INFINITY), x).unless(x.lt(0.0), f64::NAN).unless(x.eq(0.0), f64::NEG_INFINITY)
     }
 }
 

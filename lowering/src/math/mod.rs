@@ -88,9 +88,7 @@ fn on_floats<'c>(function: MapFn, operands: &[Reg<'c>], a: Reg<'c>, b: Reg<'c>) 
         // Those that models use most are worth their length at every use.
         MapFn::Erf if a.num == Num::F32 => rational::erf(a),
         MapFn::Tanh if a.num == Num::F32 => rational::tanh(a),
-        MapFn::Exp | MapFn::Log | MapFn::Sin | MapFn::Cos if a.num == Num::F32 => {
-            elementary(function, operands)
-        }
+        MapFn::Exp | MapFn::Log | MapFn::Sin | MapFn::Cos if a.num == Num::F32 => elementary(function, operands),
         MapFn::Erfc | MapFn::Lgamma | MapFn::Hypot if a.num == Num::F32 => {
             let wide: Vec<_> = operands.iter().map(|operand| operand.to_float(Num::F64)).collect();
             apply(function, Element::F64, &wide).to_float(Num::F32)

@@ -35,9 +35,7 @@ pub fn hypot<'c>(x: Reg<'c>, y: Reg<'c>) -> Reg<'c> {
     // Keeps the larger square clear of overflow and underflow.
     let larger = x.max(y);
     let scale = |shift: i64| {
-        x.like(1.0)
-            .unless(larger.gt(two_to(450)), two_to(-shift))
-            .unless(larger.lt(two_to(-450)), two_to(shift))
+        x.like(1.0).unless(larger.gt(two_to(450)), two_to(-shift)).unless(larger.lt(two_to(-450)), two_to(shift))
     };
     let (a, b) = (x * scale(600), y * scale(600));
     let length = a.mul_add(a, b * b).sqrt() * scale(-600);

@@ -11,14 +11,7 @@ struct OddRational {
 }
 
 const ERF: OddRational = OddRational {
-    numerator: &[
-        std::f64::consts::FRAC_2_SQRT_PI,
-        0.18755999,
-        0.052444577,
-        0.003661784,
-        0.00028582563,
-        2.1167457e-06,
-    ],
+    numerator: &[std::f64::consts::FRAC_2_SQRT_PI, 0.18755999, 0.052444577, 0.003661784, 0.00028582563, 2.1167457e-06],
     denominator: &[1.0, 0.49955362, 0.11299799, 0.014760568, 0.00114332, 3.8826653e-05],
     limit: 3.84,
 };

@@ -49,9 +49,9 @@ struct Access<'c> {
     is_linear: bool,
     /// An element may be read many times.
     repeats: bool,
-/// Reshapes on the way, not counting those that only regroup the axes of the root.
-reshapes: usize,
-rows: RowSplits,
+    /// Reshapes on the way, not counting those that only regroup the axes of the root.
+    reshapes: usize,
+    rows: RowSplits,
 }
 
 struct Sweep<'c, 's> {
@@ -85,8 +85,7 @@ fn is_buffer(kind: &Kind) -> bool {
 
 /// Ops that cost nothing to repeat.
 pub(super) fn is_free(kind: &Kind) -> bool {
-    !is_buffer(kind)
-        && (kind.is_view() || matches!(kind, Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_)))
+    !is_buffer(kind) && (kind.is_view() || matches!(kind, Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_)))
 }
 
 fn keeps_order(kind: &Kind) -> bool {
@@ -131,9 +130,12 @@ impl<'c> Sweep<'c, '_> {
                 group: self.groups.len(),
                 path: (None, 0),
                 is_linear: true,
-                repeats: false, reshapes: 0, rows }];
+                repeats: false,
+                reshapes: 0,
+                rows,
+            }];
             self.groups.push(Group { ops: vec![op], ..Group::default() });
-}
+        }
         for access in &accesses {
             let ops = &mut self.groups[access.group].ops;
             if ops.last() != Some(&op) {
@@ -145,14 +147,19 @@ impl<'c> Sweep<'c, '_> {
         let splits = if is_per_row { self.shared_splits(op, &accesses, facts) } else { RowSplits::NONE };
         let group = &mut self.groups[accesses[0].group];
         group.row_splits.insert(op, splits);
-group.weight += if is_free(kind) { 0 } else { op.operands().len() };
+        group.weight += if is_free(kind) { 0 } else { op.operands().len() };
         group.has_anchor |= is_anchor(kind);
         group.has_reduction |= matches!(kind, Kind::Reduce { .. });
         if let Some(axes) = row_axes {
             group.row_axes = Some(axes);
             // It runs once for each row, however many accesses read it.
-            accesses =
-                vec![Access { path: (None, 0), repeats: false, reshapes: 0, rows: RowSplits::only(axes), ..accesses[0] }];
+            accesses = vec![Access {
+                path: (None, 0),
+                repeats: false,
+                reshapes: 0,
+                rows: RowSplits::only(axes),
+                ..accesses[0]
+            }];
         }
         for (number, operand) in op.operands().into_iter().enumerate() {
             if operand.producer().is_some_and(|producer| producer.block() != op.block()) {
@@ -171,7 +178,7 @@ group.weight += if is_free(kind) { 0 } else { op.operands().len() };
     fn may_join(&self, op: Op<'c>, kind: &Kind, accesses: &[Access<'c>], facts: &Facts) -> bool {
         if is_free(kind) {
             return !matches!(kind, Kind::Reshape(_)) || accesses.iter().all(|access| access.reshapes < MOST_RESHAPES);
-}
+        }
         let group = &self.groups[accesses[0].group];
         if accesses.iter().any(|access| access.group != accesses[0].group) || group.weight >= MOST_WEIGHT {
             return false;
@@ -185,12 +192,8 @@ group.weight += if is_free(kind) { 0 } else { op.operands().len() };
             }
             _ if is_anchor(kind) => false,
             Kind::Reduce { .. } if group.has_anchor => false,
-            Kind::Reduce { .. } if folds_rows(op, kind) => {
-                self.row_split(op, kind, accesses, facts).is_some()
-            }
-            Kind::Reduce { .. } => {
-                matches!(accesses, [access] if access.is_linear) && group.row_axes.is_none()
-            }
+            Kind::Reduce { .. } if folds_rows(op, kind) => self.row_split(op, kind, accesses, facts).is_some(),
+            Kind::Reduce { .. } => matches!(accesses, [access] if access.is_linear) && group.row_axes.is_none(),
             _ if self
                 .shared_splits(op, accesses, facts)
                 .first()
@@ -249,8 +252,5 @@ group.weight += if is_free(kind) { 0 } else { op.operands().len() };
 }
 
 fn is_anchor(kind: &Kind) -> bool {
-    matches!(
-        kind,
-        Kind::Matmul | Kind::Attention(_) | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Scatter { .. }
-    )
+    matches!(kind, Kind::Matmul | Kind::Attention(_) | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Scatter { .. })
 }

@@ -43,12 +43,9 @@ pub fn fuse(function: Function<'_>, context: &mut PassContext) -> Result<()> {
 /// Copies views and constants into the branch or loop that uses them, so that they can join its groups.
 fn bring_in_free_operands<'c>(op: Op<'c>) {
     let block = op.block().expect("an op of a function is in a block");
-    let nearby =
-        |operand: Value<'c>| operand.producer().is_none_or(|producer| producer.block() == Some(block));
+    let nearby = |operand: Value<'c>| operand.producer().is_none_or(|producer| producer.block() == Some(block));
     let bring_in = |operand| match Value::producer(operand) {
-        Some(producer)
-            if !nearby(operand) && producer.kind().is_some_and(|kind| grouping::is_free(&kind)) =>
-        {
+        Some(producer) if !nearby(operand) && producer.kind().is_some_and(|kind| grouping::is_free(&kind)) => {
             let copy = block.insert_copy(Some(op), producer);
             bring_in_free_operands(copy);
             copy.result()
@@ -58,12 +55,7 @@ fn bring_in_free_operands<'c>(op: Op<'c>) {
     op.set_operands(&op.operands().into_iter().map(bring_in).collect::<Vec<_>>());
 }
 
-fn fuse_block<'c>(
-    function: Function<'c>,
-    block: Block<'c>,
-    mut scope: Scope,
-    stored: &mut Stored<'c>,
-) -> Result<()> {
+fn fuse_block<'c>(function: Function<'c>, block: Block<'c>, mut scope: Scope, stored: &mut Stored<'c>) -> Result<()> {
     let mut ops = Vec::new();
     for op in block.ops() {
         for (region, inner) in op.blocks().into_iter().enumerate() {

@@ -35,7 +35,10 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
         }
         if let Some(kind @ Kind::Concat { .. }) = op.kind() {
             while operands.len() > MOST_PARTS {
-                operands = operands.chunks(MOST_PARTS).map(|parts| builder.build(kind.clone(), parts)).collect::<Result<_>>()?;
+                operands = operands
+                    .chunks(MOST_PARTS)
+                    .map(|parts| builder.build(kind.clone(), parts))
+                    .collect::<Result<_>>()?;
                 stored.extend(&operands);
             }
         }
@@ -51,11 +54,10 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
                 operands[1] = builder.broadcast(filter, &op.result().shape())?;
                 stored.insert(between);
             }
-            Some(Kind::Attention(_)) if operands.len() == 4 && !suits_queries(operands[3], builder.facts()) =>
-            {
+            Some(Kind::Attention(_)) if operands.len() == 4 && !suits_queries(operands[3], builder.facts()) => {
                 let key = (op.block(), operands[3]);
                 if let Entry::Vacant(new) = transposed_masks.entry(key) {
-new.insert(transpose_twice(builder, operands[3])?);
+                    new.insert(transpose_twice(builder, operands[3])?);
                 }
                 operands[3] = transposed_masks[&key].0;
             }
@@ -100,13 +102,9 @@ fn readable_chain(value: Value<'_>) -> Vec<Value<'_>> {
 }
 
 /// The value furthest behind `operand` that, if stored, lets it be read well.
-fn deepest<'c>(
-    operand: Value<'c>,
-    stored: &Stored<'c>,
-    reads_well: impl Fn(&[Value<'c>]) -> bool,
-) -> Value<'c> {
+fn deepest<'c>(operand: Value<'c>, stored: &Stored<'c>, reads_well: impl Fn(&[Value<'c>]) -> bool) -> Value<'c> {
     let chain = readable_chain(operand);
-let end = chain.iter().position(|value| stored.contains(value)).unwrap_or(chain.len() - 1);
+    let end = chain.iter().position(|value| stored.contains(value)).unwrap_or(chain.len() - 1);
     chain[(1..=end).rev().find(|&last| reads_well(&chain[..=last])).unwrap_or(0)]
 }
 
@@ -123,27 +121,26 @@ fn has_long_runs(chain: &[Value<'_>], facts: &Facts) -> bool {
 
 /// The windows of a convolution over an image whose channels are not its last axis, by way of a transposed image,
 /// which is returned too. That is a much smaller copy than one of the windows.
-fn with_channels_last<'c>(
-    builder: &mut Builder<'c>,
-    windows: Value<'c>,
-) -> Result<Option<(Value<'c>, Value<'c>)>> {
+fn with_channels_last<'c>(builder: &mut Builder<'c>, windows: Value<'c>) -> Result<Option<(Value<'c>, Value<'c>)>> {
     let chain = readable_chain(windows);
     let (&image, views) = chain.split_last().expect("a chain is not empty");
     let mut before_windows = (1..chain.len()).filter(|&last| !has_windows(&chain[last..]));
-    if views.len() < 2 || !has_windows(views) || before_windows.any(|last| has_long_runs(&chain[..=last], builder.facts())) {
+    if views.len() < 2
+        || !has_windows(views)
+        || before_windows.any(|last| has_long_runs(&chain[..=last], builder.facts()))
+    {
         return Ok(None);
     }
     let (unmerged, indexing) = (views[1].shape(), Indexing(builder.facts()));
     let position = unmerged.iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
-    let position =
-        views[1..].iter().fold(position, |position: Vec<_>, &view| indexing.through(view, &position));
+    let position = views[1..].iter().fold(position, |position: Vec<_>, &view| indexing.through(view, &position));
     let moves = |index: &Index| index.terms.iter().any(|(atom, _)| atom.mentions(unmerged.len() - 1));
     let Some(channels) = position.iter().position(moves).filter(|&axis| axis + 1 < image.rank()) else {
         return Ok(None);
     };
 
     let (mut shown, between) = with_axis_last(builder, image, channels)?;
-for view in views.iter().rev() {
+    for view in views.iter().rev() {
         shown = builder.build(view.definition().expect("a view is a dyn op").0, &[shown])?;
     }
     Ok(Some((shown, between)))

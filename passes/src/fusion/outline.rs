@@ -20,8 +20,8 @@ pub(super) fn outline<'c>(function: Function<'c>, group: &Group<'c>, scope: &Sco
     let mut inputs = Vec::new();
     let mut inside: HashMap<Value<'c>, Value<'c>> = HashMap::new();
     let mut ordered = Vec::new();
-add_in_order(root, &mut group.ops.iter().copied().collect(), &mut ordered);
-for op in ordered {
+    add_in_order(root, &mut group.ops.iter().copied().collect(), &mut ordered);
+    for op in ordered {
         let mut bring_in = |operand: Value<'c>| {
             *inside.entry(operand).or_insert_with(|| {
                 inputs.push(operand);

@@ -43,8 +43,7 @@ pub(super) fn give_own_buffers(function: Function<'_>) -> Result<()> {
 }
 
 fn copy<'c>(function: Function<'c>, before: Op<'c>, scope: &Scope, value: Value<'c>) -> Value<'c> {
-    let group =
-        Builder::before(function, before, scope.clone()).create(&Kind::Group, &[value], &[value.ty()]);
+    let group = Builder::before(function, before, scope.clone()).create(&Kind::Group, &[value], &[value.ty()]);
     group.result().set_mlir_type(value.mlir_type());
     let body = group.blocks()[0];
     let argument = body.add_argument(value.mlir_type(), value.location());

@@ -32,9 +32,8 @@ impl RowSplits {
     /// The splits whose number of rows is `count`.
     pub fn with_count(self, count: &Expr, result: &[Expr], facts: &Facts) -> Self {
         let count = facts.simplify(count);
-        let matches = |axes: &usize| {
-            self.0 >> axes & 1 == 1 && facts.simplify(&Expr::product(&result[..*axes])) == count
-        };
+        let matches =
+            |axes: &usize| self.0 >> axes & 1 == 1 && facts.simplify(&Expr::product(&result[..*axes])) == count;
         Self((0..=result.len()).filter(matches).map(|axes| 1 << axes).sum())
     }
 
@@ -45,8 +44,7 @@ impl RowSplits {
 
     /// The splits that still hold for an operand which shares only its first axes, `kept`, with its user.
     pub fn within(self, kept: &[Expr], result: &[Expr], facts: &Facts) -> Self {
-        let each =
-            (0..=kept.len()).map(|axes| self.with_count(&Expr::product(&kept[..axes]), result, facts).0);
+        let each = (0..=kept.len()).map(|axes| self.with_count(&Expr::product(&kept[..axes]), result, facts).0);
         Self(each.fold(0, |all, splits| all | splits))
     }
 }

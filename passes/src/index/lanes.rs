@@ -15,12 +15,7 @@ pub enum Variation {
 
 impl Indexing<'_> {
     /// The difference between neighbouring lanes, if it is the same for all of them.
-    pub fn lane_stride(
-        self,
-        index: &Index,
-        lanes: usize,
-        variation: &dyn Fn(usize) -> Variation,
-    ) -> Option<Expr> {
+    pub fn lane_stride(self, index: &Index, lanes: usize, variation: &dyn Fn(usize) -> Variation) -> Option<Expr> {
         let mut stride = Expr::int(0);
         for (atom, factor) in &index.terms {
             match self.atom_variation(atom, lanes, variation) {
@@ -32,12 +27,7 @@ impl Indexing<'_> {
         Some(self.0.simplify(&stride))
     }
 
-    pub fn atom_variation(
-        self,
-        atom: &Atom,
-        lanes: usize,
-        variation: &dyn Fn(usize) -> Variation,
-    ) -> Variation {
+    pub fn atom_variation(self, atom: &Atom, lanes: usize, variation: &dyn Fn(usize) -> Variation) -> Variation {
         let (whole, divisor) = match atom {
             Atom::Variable { id, .. } => return variation(*id),
             Atom::Quotient(whole, divisor) | Atom::Remainder(whole, divisor) => (whole, divisor),
@@ -54,8 +44,7 @@ impl Indexing<'_> {
     }
 
     pub fn variation(self, index: &Index, lanes: usize, variation: &dyn Fn(usize) -> Variation) -> Variation {
-        let varies =
-            |(atom, _): &&(Atom, Expr)| self.atom_variation(atom, lanes, variation) != Variation::Uniform;
+        let varies = |(atom, _): &&(Atom, Expr)| self.atom_variation(atom, lanes, variation) != Variation::Uniform;
         let (varying, uniform): (Vec<_>, Vec<_>) = index.terms.iter().partition(varies);
         let is_aligned = |size: &Expr| self.0.divides(&Expr::int(lanes as i64), size);
         match varying[..] {

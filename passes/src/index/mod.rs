@@ -94,10 +94,7 @@ impl Indexing<'_> {
     pub fn scale(self, index: &Index, by: &Expr) -> Index {
         let times = |factor: &Expr| self.0.simplify(&(factor * by));
         let terms = index.terms.iter().map(|(atom, factor)| (atom.clone(), times(factor)));
-        Index {
-            terms: terms.filter(|(_, factor)| factor.as_int() != Some(0)).collect(),
-            offset: times(&index.offset),
-        }
+        Index { terms: terms.filter(|(_, factor)| factor.as_int() != Some(0)).collect(), offset: times(&index.offset) }
     }
 
     /// Turns `c*d*(x//d) + c*(x%d)` back into `c*x`.
@@ -131,14 +128,13 @@ impl Indexing<'_> {
 
     /// Writes an index as `divisor*multiple + rest`, if the rest cannot be negative.
     fn take_multiples(self, index: &Index, divisor: &Expr) -> Option<(Index, Index)> {
-        let (whole, part) =
-            match (index.offset.as_int(), divisor.as_int(), self.0.exact_div(&index.offset, divisor)) {
-                (Some(offset), Some(divisor @ 1..), _) => {
-                    (offset.div_euclid(divisor).into(), offset.rem_euclid(divisor).into())
-                }
-                (_, _, Some(whole)) => (whole, Expr::int(0)),
-                _ => (Expr::int(0), index.offset.clone()),
-            };
+        let (whole, part) = match (index.offset.as_int(), divisor.as_int(), self.0.exact_div(&index.offset, divisor)) {
+            (Some(offset), Some(divisor @ 1..), _) => {
+                (offset.div_euclid(divisor).into(), offset.rem_euclid(divisor).into())
+            }
+            (_, _, Some(whole)) => (whole, Expr::int(0)),
+            _ => (Expr::int(0), index.offset.clone()),
+        };
         let (mut multiple, mut rest) = (Index::constant(whole), Index::constant(part));
         for (atom, factor) in &index.terms {
             match self.0.exact_div(factor, divisor) {
@@ -151,27 +147,22 @@ impl Indexing<'_> {
 
     /// Divides `step*high + low`, where `low < step` and `step` divides the divisor, by dividing `high` alone.
     fn divide_in_steps(self, index: &Index, divisor: &Expr) -> Option<(Index, Index)> {
-        index.terms.iter().map(|(_, factor)| factor).filter(|step| step.as_int() != Some(1)).find_map(
-            |step| {
-                let smaller = self.0.exact_div(divisor, step)?;
-                let (high, low) =
-                    self.take_multiples(index, step).filter(|(_, low)| self.is_below(low, step))?;
-                if high == *index {
-                    return None;
-                }
-                let (quotient, remainder) = self.divide_whole(&high, &smaller);
-                Some((quotient, self.add(&self.scale(&remainder, step), &low)))
-            },
-        )
+        index.terms.iter().map(|(_, factor)| factor).filter(|step| step.as_int() != Some(1)).find_map(|step| {
+            let smaller = self.0.exact_div(divisor, step)?;
+            let (high, low) = self.take_multiples(index, step).filter(|(_, low)| self.is_below(low, step))?;
+            if high == *index {
+                return None;
+            }
+            let (quotient, remainder) = self.divide_whole(&high, &smaller);
+            Some((quotient, self.add(&self.scale(&remainder, step), &low)))
+        })
     }
 
     fn divide_whole(self, index: &Index, divisor: &Expr) -> (Index, Index) {
-        let quotient = |whole: &Index, divisor: &Expr| {
-            Index::of(Atom::Quotient(Rc::new(whole.clone()), divisor.clone()))
-        };
-        let remainder = |whole: &Index, divisor: &Expr| {
-            Index::of(Atom::Remainder(Rc::new(whole.clone()), divisor.clone()))
-        };
+        let quotient =
+            |whole: &Index, divisor: &Expr| Index::of(Atom::Quotient(Rc::new(whole.clone()), divisor.clone()));
+        let remainder =
+            |whole: &Index, divisor: &Expr| Index::of(Atom::Remainder(Rc::new(whole.clone()), divisor.clone()));
         match index.as_atom() {
             Some(Atom::Quotient(whole, first)) => {
                 (quotient(whole, &self.0.simplify(&(first * divisor))), remainder(index, divisor))

@@ -8,9 +8,8 @@ use super::{Index, Indexing};
 
 /// A value, then the operand of each view behind it in turn. The last entry is not a view.
 pub fn view_chain(value: Value<'_>) -> Vec<Value<'_>> {
-    let behind = |value: &_| {
-        Value::definition(*value).filter(|(kind, _)| kind.is_view()).map(|(_, operands)| operands[0])
-    };
+    let behind =
+        |value: &_| Value::definition(*value).filter(|(kind, _)| kind.is_view()).map(|(_, operands)| operands[0]);
     std::iter::successors(Some(value), behind).collect()
 }
 
@@ -40,8 +39,7 @@ impl Indexing<'_> {
         let mut matching = runs.filter(|&(taken, given)| product(&from[..taken]) == product(&to[..given]));
         match matching.next() {
             Some((taken, given)) => {
-                let mut result =
-                    self.unflatten(&self.flatten(&position[..taken], &from[..taken]), &to[..given]);
+                let mut result = self.unflatten(&self.flatten(&position[..taken], &from[..taken]), &to[..given]);
                 result.extend(self.reshape(&position[taken..], &from[taken..], &to[given..]));
                 result
             }
@@ -58,9 +56,7 @@ impl Indexing<'_> {
             Kind::Reshape(shape) => return self.reshape(position, &shape, &input),
             Kind::Broadcast(shape) => {
                 source.drain(..shape.len() - input.len());
-                for ((index, from), to) in
-                    source.iter_mut().zip(&input).zip(&shape[shape.len() - input.len()..])
-                {
+                for ((index, from), to) in source.iter_mut().zip(&input).zip(&shape[shape.len() - input.len()..]) {
                     if !self.0.equal(from, to) {
                         // 0 if the axis is stretched and 1 if not, which may be known only at run time.
                         *index = self.scale(index, &(from - 1).minimum(1).maximum(0));
@@ -75,10 +71,8 @@ impl Indexing<'_> {
             }
             Kind::Window { axis, stride, dilation, .. } => {
                 let within = source.pop().expect("a window adds an axis");
-                source[axis] = self.add(
-                    &self.scale(&position[axis], &stride.into()),
-                    &self.scale(&within, &dilation.into()),
-                );
+                source[axis] =
+                    self.add(&self.scale(&position[axis], &stride.into()), &self.scale(&within, &dilation.into()));
             }
             other => unreachable!("dyn.{} is not a view", other.mnemonic()),
         }

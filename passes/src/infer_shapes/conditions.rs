@@ -10,8 +10,7 @@ pub(super) fn require(builder: &mut Builder<'_>, claim: &Claim, why: &str) -> Re
 
 pub(super) fn require_divisors(builder: &mut Builder<'_>, sizes: &[Expr]) -> Result<()> {
     for size in sizes {
-        let divisors: Vec<_> =
-            size.divisors().filter(|divisor| divisor.as_int().is_none_or(|n| n == 0)).collect();
+        let divisors: Vec<_> = size.divisors().filter(|divisor| divisor.as_int().is_none_or(|n| n == 0)).collect();
         // Innermost first, so that no check itself divides by zero.
         for divisor in divisors.into_iter().rev() {
             require(builder, &divisor.differs(0), &format!("the size {size} must not divide by zero"))?;

@@ -80,11 +80,7 @@ impl<'c> Inference<'c> {
         let mut builder = Builder::before(self.function, end, branch.scope.clone());
         for (dim, size) in defined_sizes(op, branch, outer) {
             let constraint = outer.declared(&dim);
-            require(
-                &mut builder,
-                &constraint.claim_on(&size),
-                &format!("{dim} is declared as {constraint}"),
-            )?;
+            require(&mut builder, &constraint.claim_on(&size), &format!("{dim} is declared as {constraint}"))?;
         }
         branch.scope = builder.scope;
         Ok(())
@@ -141,9 +137,7 @@ fn joined_size(
     }
     for (earlier, value) in op.results().into_iter().enumerate().take(result) {
         for (other_axis, joined) in value.shape().into_iter().enumerate() {
-            if in_each()
-                .all(|(branch, size)| branch.scope.facts.equal(&branch.size(earlier, other_axis), size))
-            {
+            if in_each().all(|(branch, size)| branch.scope.facts.equal(&branch.size(earlier, other_axis), size)) {
                 return Ok(joined);
             }
         }

@@ -73,9 +73,7 @@ impl<'a, 'c> PassManager<'a, 'c> {
     pub fn run_ours(&mut self, pass: &Pass) -> Result<()> {
         pass.needs.into_iter().try_for_each(|needed| self.ensure(needed))?;
         self.timed(pass.name, |module, context| match pass.action {
-            Action::Function(run) => {
-                Function::all(module).into_iter().try_for_each(|each| run(each, context))
-            }
+            Action::Function(run) => Function::all(module).into_iter().try_for_each(|each| run(each, context)),
             Action::Module(run) => run(module, context),
         })?;
         // Only what this pass builds on is sure to have survived it.
@@ -88,11 +86,7 @@ impl<'a, 'c> PassManager<'a, 'c> {
     }
 
     /// Runs `work` as a stage that the observer hears of.
-    pub fn timed<T>(
-        &mut self,
-        name: &str,
-        work: impl FnOnce(Op<'c>, &mut PassContext) -> Result<T>,
-    ) -> Result<T> {
+    pub fn timed<T>(&mut self, name: &str, work: impl FnOnce(Op<'c>, &mut PassContext) -> Result<T>) -> Result<T> {
         let start = Instant::now();
         let outcome = work(self.module, self.context)?;
         (self.observer)(name, start.elapsed(), self.module);

@@ -52,9 +52,7 @@ impl<'a> Parser<'a> {
             return Ok(());
         }
         if self.anchors.len() == MAX_DEPTH {
-            return Err(Diagnostic::error(format!(
-                "the pipeline nests deeper than the limit of {MAX_DEPTH}"
-            )));
+            return Err(Diagnostic::error(format!("the pipeline nests deeper than the limit of {MAX_DEPTH}")));
         }
         self.anchors.push(name);
         self.list()?;

@@ -46,8 +46,7 @@ fn replace<'c>(emit: &mut Simplifier<'_, 'c>, product: Op<'c>, pattern: &Pattern
     let swap_last: Vec<_> = (0..batch.len()).chain([batch.len() + 1, batch.len()]).collect();
     operands[1] = emit.transpose(operands[1], &swap_last)?;
     let mask = masks::merge(emit, &pattern.masks, &pattern.shape, query.element())?;
-    let result =
-        attend(emit, operands, mask, Attention { scale, causal: false, unguarded: !pattern.is_guarded })?;
+    let result = attend(emit, operands, mask, Attention { scale, causal: false, unguarded: !pattern.is_guarded })?;
     emit.reshape(result, &product.result().shape())
 }
 

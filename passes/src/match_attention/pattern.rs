@@ -36,9 +36,7 @@ impl<'c> Pattern<'c> {
             Some(operands) => reader.guard(operands).map(|(shares, scores)| (shares, Some(scores)))?,
             None => (shares, None),
         };
-        let scores = reader
-            .softmax(shares)
-            .filter(|&scores| guarded_scores.is_none_or(|guarded| guarded == scores))?;
+        let scores = reader.softmax(shares).filter(|&scores| guarded_scores.is_none_or(|guarded| guarded == scores))?;
         let (first_product, scale, masks) = reader.scores(scores, 1.0, MOST_STEPS)?;
 
         let batch_rank = shape.len() - 2;
@@ -47,10 +45,7 @@ impl<'c> Pattern<'c> {
                 matrix[..] == shape[batch_rank..] && same_count(batch, &shape[..batch_rank], facts)
             })
         };
-        if !has_same_matrices(&first_product.result().shape())
-            || !reader.is_private(product)
-            || !can_merge(&masks)
-        {
+        if !has_same_matrices(&first_product.result().shape()) || !reader.is_private(product) || !can_merge(&masks) {
             return None;
         }
         let shapes = reader.inner.iter().map(|value| value.shape());
@@ -89,8 +84,7 @@ impl<'c> Reader<'c, '_> {
     }
 
     fn is_private(&self, product: Op<'c>) -> bool {
-        let ops: HashSet<_> =
-            self.inner.iter().filter_map(|value| value.producer()).chain([product]).collect();
+        let ops: HashSet<_> = self.inner.iter().filter_map(|value| value.producer()).chain([product]).collect();
         let is_used_within = |value: &Value<'c>| value.users().iter().all(|user| ops.contains(user));
         ops.iter().all(|op| op.block() == product.block()) && self.inner.iter().all(is_used_within)
     }
@@ -113,16 +107,14 @@ impl<'c> Reader<'c, '_> {
     fn folded(&mut self, value: Value<'c>, expected: Combiner) -> Option<Value<'c>> {
         let (Kind::Reduce { combiner, axes }, operands) = value.definition()? else { return None };
         let shape = operands[0].shape();
-        (combiner == expected && self.has_rows(&shape) && axes == [shape.len() - 1])
-            .then(|| self.enter(operands[0]))
+        (combiner == expected && self.has_rows(&shape) && axes == [shape.len() - 1]).then(|| self.enter(operands[0]))
     }
 
     /// The scores of which this is the softmax.
     fn softmax(&mut self, shares: Value<'c>) -> Option<Value<'c>> {
         let [powers, total] = operands_of(MapFn::Div, shares)?;
         let (powers, total) = (self.enter(powers), self.per_row(total)?);
-        let [exponents] =
-            operands_of(MapFn::Exp, self.folded(total, Combiner::Add).filter(|&terms| terms == powers)?)?;
+        let [exponents] = operands_of(MapFn::Exp, self.folded(total, Combiner::Add).filter(|&terms| terms == powers)?)?;
         let [scores, largest] = operands_of(MapFn::Sub, self.enter(exponents))?;
         let (scores, largest) = (self.enter(scores), self.per_row(largest)?);
         self.folded(largest, Combiner::Max).filter(|&folded| folded == scores)
@@ -152,23 +144,14 @@ impl<'c> Reader<'c, '_> {
     }
 
     /// The product behind the scores, its scale and the masks. What follows `value` multiplies it by `scale`.
-    fn scores(
-        &mut self,
-        value: Value<'c>,
-        scale: f64,
-        steps_left: usize,
-    ) -> Option<(Op<'c>, f64, Vec<Mask<'c>>)> {
+    fn scores(&mut self, value: Value<'c>, scale: f64, steps_left: usize) -> Option<(Op<'c>, f64, Vec<Mask<'c>>)> {
         let (kind, operands) = value.definition()?;
-        let hiding = |fill, when| {
-            Some(Mask::Fill { condition: operands[0], when, fill: uniform_number(fill)? * scale })
-        };
+        let hiding =
+            |fill, when| Some(Mask::Fill { condition: operands[0], when, fill: uniform_number(fill)? * scale });
         let candidates = match (&kind, &operands[..]) {
             (Kind::Matmul, _) => return Some((value.producer()?, scale, Vec::new())),
             (Kind::Map(MapFn::Add), &[a, b]) => {
-                vec![
-                    (a, scale, Some(Mask::Bias { bias: b, scale })),
-                    (b, scale, Some(Mask::Bias { bias: a, scale })),
-                ]
+                vec![(a, scale, Some(Mask::Bias { bias: b, scale })), (b, scale, Some(Mask::Bias { bias: a, scale }))]
             }
             (Kind::Map(MapFn::Select), &[_, chosen, other]) => match hiding(other, false) {
                 Some(mask) => vec![(chosen, scale, Some(mask))],

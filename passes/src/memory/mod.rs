@@ -29,23 +29,16 @@ pub enum Placement {
 impl Placement {
     pub fn of(group: Op<'_>) -> Result<Self> {
         let size = |name| group.get::<String>(name).and_then(|text| text.parse().ok());
-        let number = |name, limit: usize| {
-            group.get::<i64>(name).and_then(|n| usize::try_from(n).ok()).filter(|&n| n < limit)
-        };
+        let number =
+            |name, limit: usize| group.get::<i64>(name).and_then(|n| usize::try_from(n).ok()).filter(|&n| n < limit);
         let results = group.block().map_or(0, |block| block.yielded().len());
-        let in_arena = || {
-            Some(Self::Arena {
-                arena: group.get("arena")?,
-                offset: size("offset")?,
-                reserve: size("reserve"),
-            })
-        };
+        let in_arena =
+            || Some(Self::Arena { arena: group.get("arena")?, offset: size("offset")?, reserve: size("reserve") });
         let placement = in_arena()
             .or_else(|| number("result", results).map(Self::Result))
             .or_else(|| number("overwrites", group.operands().len()).map(Self::Operand));
         placement.ok_or_else(|| {
-            Diagnostic::error("this group has no place in memory: run --plan-memory first")
-                .at(group.location())
+            Diagnostic::error("this group has no place in memory: run --plan-memory first").at(group.location())
         })
     }
 
@@ -85,10 +78,7 @@ impl MemoryPlan {
                 }
             } else if let Some(first) = op.get::<i64>(FIRST_ARENA) {
                 let copies = if op.name() == "dyn.while" { 2 } else { 1 };
-                let sizes = op
-                    .results()
-                    .into_iter()
-                    .flat_map(|result| std::iter::repeat_n(byte_size(result), copies));
+                let sizes = op.results().into_iter().flat_map(|result| std::iter::repeat_n(byte_size(result), copies));
                 (first..).zip(sizes).for_each(|(arena, bytes)| reserve(arena, bytes));
             }
         }
@@ -106,8 +96,7 @@ pub fn byte_size(value: Value<'_>) -> Expr {
 
 /// The value behind any reshapes.
 pub(crate) fn buffer_of(value: Value<'_>) -> Value<'_> {
-    let behind =
-        |value: &_| Value::producer(*value).filter(|op| op.name() == "dyn.reshape").map(|op| op.operand(0));
+    let behind = |value: &_| Value::producer(*value).filter(|op| op.name() == "dyn.reshape").map(|op| op.operand(0));
     std::iter::successors(Some(value), behind).last().unwrap_or(value)
 }
 

@@ -42,12 +42,7 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
     let ops = block.ops();
     let mut last_use = last_uses(&ops);
     let results: HashMap<_, _> = match hands_on_buffers(block) {
-        true => block
-            .yielded()
-            .into_iter()
-            .enumerate()
-            .map(|(number, value)| (buffer_of(value), number))
-            .collect(),
+        true => block.yielded().into_iter().enumerate().map(|(number, value)| (buffer_of(value), number)).collect(),
         false => HashMap::new(),
     };
     let overwritten = choose_overwrites(&ops, &last_use, &results, &scope)?;
@@ -82,9 +77,7 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
             }
             "dyn.weight" | "dyn.constant" | "dyn.reshape" => {}
             name if op.kind().is_some_and(|kind| kind.is_pure()) => {
-                return Err(
-                    Diagnostic::error(format!("{name} is in no group: run --fuse first")).at(op.location())
-                );
+                return Err(Diagnostic::error(format!("{name} is in no group: run --fuse first")).at(op.location()));
             }
             _ => {}
         }
@@ -149,27 +142,18 @@ fn choose_overwrites<'c>(
 }
 
 impl<'c> Arenas<'c> {
-    fn place(
-        &mut self,
-        group: Op<'c>,
-        position: usize,
-        busy_until: usize,
-        facts: &Facts,
-        next_arena: &mut i64,
-    ) {
+    fn place(&mut self, group: Op<'c>, position: usize, busy_until: usize, facts: &Facts, next_arena: &mut i64) {
         let bytes = facts.simplify(&(byte_size(group.result()).ceil_div(ALIGNMENT) * ALIGNMENT));
         let is_free = |slot: &Slot<'_>| slot.busy_until < position && !self.stages[slot.stage].is_retired;
         let mut free: Vec<_> = (0..self.slots.len()).filter(|&slot| is_free(&self.slots[slot])).collect();
         // The slot that was used last is the likeliest to be in cache.
         free.sort_by_key(|&slot| std::cmp::Reverse(self.slots[slot].busy_until));
-        let find =
-            |suits: &dyn Fn(&Slot<'_>) -> bool| free.iter().copied().find(|&slot| suits(&self.slots[slot]));
+        let find = |suits: &dyn Fn(&Slot<'_>) -> bool| free.iter().copied().find(|&slot| suits(&self.slots[slot]));
         let can_grow = |slot: &Slot<'_>| self.stage_is_open && slot.stage + 1 == self.stages.len();
         let fitting = find(&|slot| slot.bytes == bytes)
             .or_else(|| find(&|slot| facts.holds_quickly(&bytes.at_most(&slot.bytes))));
         let smaller = || {
-            find(&|slot| can_grow(slot) && facts.holds_quickly(&slot.bytes.at_most(&bytes)))
-                .or_else(|| find(&can_grow))
+            find(&|slot| can_grow(slot) && facts.holds_quickly(&slot.bytes.at_most(&bytes))).or_else(|| find(&can_grow))
         };
         let slot = match fitting.or_else(smaller) {
             Some(slot) => slot,
@@ -185,8 +169,7 @@ impl<'c> Arenas<'c> {
 
     fn add_slot(&mut self, position: usize, facts: &Facts, next_arena: &mut i64) -> usize {
         if !self.stage_is_open {
-            let is_idle =
-                |stage| self.slots.iter().all(|slot| slot.stage != stage || slot.busy_until < position);
+            let is_idle = |stage| self.slots.iter().all(|slot| slot.stage != stage || slot.busy_until < position);
             let idle = (0..self.stages.len()).find(|&stage| !self.stages[stage].is_retired && is_idle(stage));
             let arena = match idle {
                 Some(stage) => {
@@ -214,8 +197,7 @@ impl<'c> Arenas<'c> {
             let mut offset = Expr::int(0);
             for slot in slots {
                 for &writer in &slot.writers {
-                    Placement::Arena { arena: *arena, offset: offset.clone(), reserve: reserve.take() }
-                        .store(writer);
+                    Placement::Arena { arena: *arena, offset: offset.clone(), reserve: reserve.take() }.store(writer);
                 }
                 offset = facts.simplify(&(offset + &slot.bytes));
             }

@@ -29,8 +29,7 @@ pub(crate) fn inverse(order: &[usize]) -> Vec<usize> {
 /// For each axis of a broadcast's result, whether it repeats one element. `None` if that depends on the dims.
 pub(crate) fn stretched_axes(from: &[Expr], to: &[Expr], facts: &Facts) -> Option<Vec<bool>> {
     let added = to.len() - from.len();
-    let is_stretched =
-        |(from, to)| if is_unit(from) { Some(true) } else { facts.equal(from, to).then_some(false) };
+    let is_stretched = |(from, to)| if is_unit(from) { Some(true) } else { facts.equal(from, to).then_some(false) };
     std::iter::repeat_n(Some(true), added).chain(from.iter().zip(&to[added..]).map(is_stretched)).collect()
 }
 

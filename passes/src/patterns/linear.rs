@@ -60,15 +60,12 @@ impl Reader<'_> {
         self.ops_left = self.ops_left.checked_sub(1)?;
         let ty = value.ty();
         let flat = |offset| Some(Linear { steps: vec![0; ty.shape.len()], offset });
-        let (kind, operands) =
-            value.definition().filter(|_| matches!(ty.element, Element::I64 | Element::Bool))?;
+        let (kind, operands) = value.definition().filter(|_| matches!(ty.element, Element::I64 | Element::Bool))?;
         match kind {
             Kind::Constant { .. } if ty.element == Element::I64 => flat(Expr::int(uniform(value)?.i64_at(0))),
             Kind::Size(size) => flat(size),
             Kind::Iota(_) => Some(Linear { steps: vec![1], offset: Expr::int(0) }),
-            Kind::Map(MapFn::Not) if ty.element == Element::Bool => {
-                Some(self.read(operands[0])?.negated().less_one())
-            }
+            Kind::Map(MapFn::Not) if ty.element == Element::Bool => Some(self.read(operands[0])?.negated().less_one()),
             Kind::Map(function) if operands.len() == 2 && operands[0].element() == Element::I64 => {
                 let (a, b) = (self.read(operands[0])?, self.read(operands[1])?);
                 match function {
@@ -96,9 +93,7 @@ impl Reader<'_> {
             Kind::Broadcast(to) => {
                 let stretched = stretched_axes(from, to, self.facts)?;
                 let added = to.len() - from.len();
-                Some(
-                    (0..to.len()).map(|axis| if stretched[axis] { 0 } else { steps[axis - added] }).collect(),
-                )
+                Some((0..to.len()).map(|axis| if stretched[axis] { 0 } else { steps[axis - added] }).collect())
             }
             // Only a reshape that adds or drops axes of size 1.
             Kind::Reshape(to) => {

@@ -12,9 +12,7 @@ impl<'c> Simplifier<'_, 'c> {
             (Kind::Size(size), _) => {
                 size.as_int().map(|size| self.0.constant(Array::from_i64(Element::I64, size))).transpose()
             }
-            (Kind::Cast(element) | Kind::Bitcast(element), &[input]) if input.element() == *element => {
-                Ok(Some(input))
-            }
+            (Kind::Cast(element) | Kind::Bitcast(element), &[input]) if input.element() == *element => Ok(Some(input)),
             (Kind::Cast(_), &[input]) => match input.definition() {
                 Some((Kind::Cast(between), source)) if holds_every(between, source[0].element()) => {
                     self.build(kind.clone(), &source).map(Some)
@@ -22,23 +20,15 @@ impl<'c> Simplifier<'_, 'c> {
                 _ => Ok(None),
             },
             (Kind::Map(MapFn::Not), &[input]) => Ok(operands_of(MapFn::Not, input).map(|[source]| source)),
-            (Kind::Map(MapFn::Select), &[condition, chosen, other]) => {
-                self.shorten_select(condition, chosen, other)
-            }
+            (Kind::Map(MapFn::Select), &[condition, chosen, other]) => self.shorten_select(condition, chosen, other),
             (Kind::Map(function), &[a, b]) => Ok(deciding_operand(*function, a, b)),
             _ => Ok(None),
         }
     }
 
-    fn shorten_select(
-        &mut self,
-        condition: Value<'c>,
-        chosen: Value<'c>,
-        other: Value<'c>,
-    ) -> Replacement<'c> {
-        let is_false = |value: Value<'c>| {
-            value.element() == Element::Bool && uniform(value).is_some_and(|b| b.i64_at(0) == 0)
-        };
+    fn shorten_select(&mut self, condition: Value<'c>, chosen: Value<'c>, other: Value<'c>) -> Replacement<'c> {
+        let is_false =
+            |value: Value<'c>| value.element() == Element::Bool && uniform(value).is_some_and(|b| b.i64_at(0) == 0);
         match uniform(condition) {
             Some(holds) => Ok(Some(if holds.i64_at(0) != 0 { chosen } else { other })),
             None if chosen == other => Ok(Some(chosen)),

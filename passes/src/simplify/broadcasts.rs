@@ -41,9 +41,7 @@ impl<'c> Simplifier<'_, 'c> {
     }
 
     fn compute_before_broadcast(&mut self, kind: &Kind, operands: &[Value<'c>]) -> Replacement<'c> {
-        let Some(stretches) =
-            operands.iter().map(|&operand| Stretch::of(operand)).collect::<Option<Vec<_>>>()
-        else {
+        let Some(stretches) = operands.iter().map(|&operand| Stretch::of(operand)).collect::<Option<Vec<_>>>() else {
             return Ok(None);
         };
         let shape = &stretches[0].to;
@@ -63,12 +61,7 @@ impl<'c> Simplifier<'_, 'c> {
         self.broadcast(result, shape).map(Some)
     }
 
-    fn view_before_broadcast(
-        &mut self,
-        view: &Kind,
-        broadcast: Value<'c>,
-        stretch: &Stretch<'c>,
-    ) -> Replacement<'c> {
+    fn view_before_broadcast(&mut self, view: &Kind, broadcast: Value<'c>, stretch: &Stretch<'c>) -> Replacement<'c> {
         let Some(stretched) = stretched_axes(&stretch.from, &stretch.to, self.facts()) else {
             return Ok(None);
         };

@@ -21,10 +21,7 @@ impl<'c> Signature<'c> {
         Some(Self {
             name: op.name(),
             operands: op.operands(),
-            attributes: attributes
-                .into_iter()
-                .map(|(name, value)| (name, value.to_raw().ptr.addr()))
-                .collect(),
+            attributes: attributes.into_iter().map(|(name, value)| (name, value.to_raw().ptr.addr())).collect(),
             result_type: op.result().mlir_type().to_raw().ptr.addr(),
         })
     }

@@ -75,8 +75,7 @@ impl<'c> Simplifier<'_, 'c> {
     }
 
     fn replacement(&mut self, kind: &Kind, operands: &[Value<'c>]) -> Replacement<'c> {
-        let rules =
-            [Self::shorten_views, Self::use_identities, Self::decide_positions, Self::delay_broadcast];
+        let rules = [Self::shorten_views, Self::use_identities, Self::decide_positions, Self::delay_broadcast];
         for rule in rules {
             if let Some(simpler) = rule(self, kind, operands)? {
                 return Ok(Some(simpler));

@@ -22,9 +22,7 @@ impl<'c> Simplifier<'_, 'c> {
                 let Some(holds) = self.compare(*function, a, b) else { return Ok(None) };
                 self.0.full(Element::Bool, &a.shape(), u8::from(holds).into()).map(Some)
             }
-            (Kind::Iota(size), _) if is_unit(size) => {
-                self.0.full(Element::I64, &[Expr::int(1)], 0.0).map(Some)
-            }
+            (Kind::Iota(size), _) if is_unit(size) => self.0.full(Element::I64, &[Expr::int(1)], 0.0).map(Some),
             (Kind::Gather { .. }, [source, indices @ ..]) => self.gather_by_views(*source, indices),
             _ => Ok(None),
         }
@@ -58,18 +56,14 @@ impl<'c> Simplifier<'_, 'c> {
         let along = steps.iter().position(|&step| step != 0);
         let size = along.map_or(Expr::int(1), |axis| index.shape()[axis].clone());
         let counts_up = steps.iter().enumerate().all(|(axis, &step)| step == i64::from(Some(axis) == along));
-        let is_in_range = || {
-            [offset.at_least(0), (&offset + &size).at_most(axis_size)]
-                .iter()
-                .all(|claim| self.facts().holds(claim))
-        };
+        let is_in_range =
+            || [offset.at_least(0), (&offset + &size).at_most(axis_size)].iter().all(|claim| self.facts().holds(claim));
         (counts_up && is_in_range()).then_some(Pick { along, start: offset, size })
     }
 
     fn gather_by_views(&mut self, source: Value<'c>, indices: &[Value<'c>]) -> Replacement<'c> {
         let (sizes, positions) = (source.shape(), indices[0].shape());
-        let picks: Option<Vec<_>> =
-            indices.iter().zip(&sizes).map(|(&index, size)| self.pick(index, size)).collect();
+        let picks: Option<Vec<_>> = indices.iter().zip(&sizes).map(|(&index, size)| self.pick(index, size)).collect();
         let Some(picks) = picks else { return Ok(None) };
         let rest = &sizes[indices.len()..];
 
@@ -80,8 +74,7 @@ impl<'c> Simplifier<'_, 'c> {
         }
         let mut shape: Vec<_> = axes.iter().map(|&axis| positions[axis].clone()).collect();
         shape.resize(positions.len(), Expr::int(1));
-        let new_axes: Vec<_> =
-            (0..positions.len() + rest.len()).filter(|axis| !axes.contains(axis)).collect();
+        let new_axes: Vec<_> = (0..positions.len() + rest.len()).filter(|axis| !axes.contains(axis)).collect();
         axes.extend(new_axes);
 
         let slice = |(axis, Pick { start, size, .. })| Kind::Slice { axis, start, size, step: 1 };

@@ -22,9 +22,7 @@ impl<'c> Simplifier<'_, 'c> {
             Kind::Reshape(shape) | Kind::Broadcast(shape) if self.0.same_shape(&input.shape(), shape) => {
                 Ok(Some(input))
             }
-            Kind::Reshape(shape) => {
-                reshape_input(input).map(|source| self.reshape(source, shape)).transpose()
-            }
+            Kind::Reshape(shape) => reshape_input(input).map(|source| self.reshape(source, shape)).transpose(),
             Kind::Broadcast(shape) => self.shorten_broadcast(input, shape),
             Kind::Transpose(order) => self.shorten_transpose(input, order),
             Kind::Slice { axis, start, size, step: 1 } if is_zero(start) => {
@@ -39,8 +37,7 @@ impl<'c> Simplifier<'_, 'c> {
             }
             Kind::Pad { before, after, .. } if is_zero(before) && is_zero(after) => Ok(Some(input)),
             Kind::Concat { axis } => {
-                let parts: Vec<_> =
-                    operands.iter().copied().filter(|part| !is_zero(&part.shape()[*axis])).collect();
+                let parts: Vec<_> = operands.iter().copied().filter(|part| !is_zero(&part.shape()[*axis])).collect();
                 match parts[..] {
                     [] => Ok(Some(input)),
                     [only] => Ok(Some(only)),
@@ -54,9 +51,8 @@ impl<'c> Simplifier<'_, 'c> {
     fn shorten_broadcast(&mut self, input: Value<'c>, shape: &[Expr]) -> Replacement<'c> {
         let from = input.shape();
         let core = without_leading_units(&from);
-        let with_fewer_units = |source: &Value<'c>| {
-            source.rank() <= from.len() && without_leading_units(&source.shape()) == core
-        };
+        let with_fewer_units =
+            |source: &Value<'c>| source.rank() <= from.len() && without_leading_units(&source.shape()) == core;
         if let Some(source) = broadcast_input(input).or(reshape_input(input).filter(with_fewer_units)) {
             return self.broadcast(source, shape).map(Some);
         }

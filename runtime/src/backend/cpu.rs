@@ -64,8 +64,7 @@ impl Backend for Cpu {
     fn output(&mut self, index: usize, shape: Vec<usize>) -> Result<*mut u8, RunError> {
         let output = &self.program.manifest().outputs[index];
         self.outputs[index] = None;
-        let tensor =
-            Tensor::recycled(output.dtype, shape, &self.recycler).map_err(of_tensor(&output.name))?;
+        let tensor = Tensor::recycled(output.dtype, shape, &self.recycler).map_err(of_tensor(&output.name))?;
         Ok(self.outputs[index].insert(tensor).as_mut_ptr())
     }
 
@@ -139,11 +138,7 @@ impl Backend for Cpu {
 }
 
 /// Makes `slot` hold at least `bytes`. A block that is too small is freed before its successor is made.
-fn grow<'a>(
-    slot: &'a mut Option<Block>,
-    bytes: usize,
-    recycler: &Recycler,
-) -> Result<&'a mut Block, RunError> {
+fn grow<'a>(slot: &'a mut Option<Block>, bytes: usize, recycler: &Recycler) -> Result<&'a mut Block, RunError> {
     slot.take_if(|block| block.capacity() < bytes);
     match slot {
         Some(block) => Ok(block),

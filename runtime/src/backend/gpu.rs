@@ -85,13 +85,7 @@ impl Backend for Gpu {
         Ok(pointer(address))
     }
 
-    unsafe fn launch(
-        &mut self,
-        kernel: usize,
-        args: &[u64],
-        blocks: u64,
-        threads: u32,
-    ) -> Result<(), RunError> {
+    unsafe fn launch(&mut self, kernel: usize, args: &[u64], blocks: u64, threads: u32) -> Result<(), RunError> {
         let name = &self.program.manifest().kernels[kernel].name;
         // SAFETY: the caller vouches for the kernel and its arguments.
         Ok(unsafe { self.stream.launch(self.resident.kernel(kernel), name, args, blocks, threads) }?)
@@ -159,9 +153,7 @@ impl Backend for Gpu {
             let Some((_, initial)) = input.initial_value() else { continue };
             let address = grow(slot, initial.len(), &self.stream, format_args!("state '{}'", input.name))?;
             // SAFETY: the buffer has room, and a valid manifest keeps initial values within the weights.
-            unsafe {
-                self.stream.copy(address, self.resident.weights() + initial.start as u64, initial.len())
-            }?;
+            unsafe { self.stream.copy(address, self.resident.weights() + initial.start as u64, initial.len()) }?;
         }
         Ok(self.stream.synchronize()?)
     }

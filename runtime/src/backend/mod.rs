@@ -62,13 +62,7 @@ pub(crate) trait Backend: Send + Sync {
     /// # Safety
     ///
     /// `args` must suit the kernel, which must keep within the buffers of this call.
-    unsafe fn launch(
-        &mut self,
-        _kernel: usize,
-        _args: &[u64],
-        _blocks: u64,
-        _threads: u32,
-    ) -> Result<(), RunError> {
+    unsafe fn launch(&mut self, _kernel: usize, _args: &[u64], _blocks: u64, _threads: u32) -> Result<(), RunError> {
         Err(RunError::Protocol("launched a GPU kernel on a CPU".into()))
     }
 

@@ -63,8 +63,7 @@ impl Module {
     fn compile(device: &Arc<Device>, ptx: &str) -> Result<Self, GpuError> {
         let text = c_string(ptx)?;
         let mut log = [0u8; LOG_BYTES];
-        let mut options =
-            [CUjit_option::CU_JIT_ERROR_LOG_BUFFER, CUjit_option::CU_JIT_ERROR_LOG_BUFFER_SIZE_BYTES];
+        let mut options = [CUjit_option::CU_JIT_ERROR_LOG_BUFFER, CUjit_option::CU_JIT_ERROR_LOG_BUFFER_SIZE_BYTES];
         let mut values: [*mut c_void; 2] = [log.as_mut_ptr().cast(), ptr::without_provenance_mut(LOG_BYTES)];
         let mut handle = ptr::null_mut();
         device.enter()?;
@@ -78,10 +77,7 @@ impl Module {
             CUresult::CUDA_SUCCESS => Ok(Self { device: Arc::clone(device), handle }),
             CUresult::CUDA_ERROR_UNSUPPORTED_PTX_VERSION => {
                 let version = ptx.lines().find_map(|line| line.trim().strip_prefix(".version"));
-                Err(GpuError::OldDriver {
-                    cuda: cuda_version()?,
-                    ptx: version.unwrap_or("?").trim().to_owned(),
-                })
+                Err(GpuError::OldDriver { cuda: cuda_version()?, ptx: version.unwrap_or("?").trim().to_owned() })
             }
             _ if log.trim().is_empty() => Err(GpuError::Ptx(describe(DriverError(status)))),
             _ => Err(GpuError::Ptx(log.trim().to_owned())),

@@ -96,20 +96,10 @@ impl Stream {
     ) -> Result<(), GpuError> {
         let grid = (blocks.min(self.device.max_blocks.into()) as u32, 1, 1);
         self.argument_pointers.clear();
-        self.argument_pointers
-            .extend(args.iter().map(|word| ptr::from_ref(word).cast_mut().cast::<c_void>()));
+        self.argument_pointers.extend(args.iter().map(|word| ptr::from_ref(word).cast_mut().cast::<c_void>()));
         // SAFETY: the caller vouches for the kernel, and the driver copies the arguments before it returns.
-        unsafe {
-            result::launch_kernel(
-                kernel.0,
-                grid,
-                (threads, 1, 1),
-                0,
-                self.handle,
-                &mut self.argument_pointers,
-            )
-        }
-        .map_err(cannot(format_args!("launch kernel {name}")))
+        unsafe { result::launch_kernel(kernel.0, grid, (threads, 1, 1), 0, self.handle, &mut self.argument_pointers) }
+            .map_err(cannot(format_args!("launch kernel {name}")))
     }
 }
 

@@ -114,8 +114,7 @@ impl Manifest {
 
     /// The position of each output that is the new value of a state buffer, and that of the buffer.
     pub(crate) fn state_updates(&self) -> impl Iterator<Item = (usize, usize)> {
-        let updates =
-            self.outputs.iter().enumerate().filter_map(|(index, output)| Some((index, output.updates?)));
+        let updates = self.outputs.iter().enumerate().filter_map(|(index, output)| Some((index, output.updates?)));
         updates.filter(|&(_, input)| self.inputs[input].state.is_some())
     }
 }

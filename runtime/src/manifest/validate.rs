@@ -61,8 +61,7 @@ impl Manifest {
             let Some(index) = output.updates else { continue };
             let fits = self.inputs.get(index).is_some_and(|input| {
                 input.state.is_none()
-                    || (input.dtype, static_shape(&input.shape))
-                        == (output.dtype, static_shape(&output.shape))
+                    || (input.dtype, static_shape(&input.shape)) == (output.dtype, static_shape(&output.shape))
             });
             if !fits {
                 return Err(ManifestError::Update { output: output.name.clone(), input: index });
@@ -76,10 +75,7 @@ fn names<'a>(dims: impl IntoIterator<Item = &'a Dim>) -> HashSet<&'a str> {
     dims.into_iter().map(|dim| dim.name.as_str()).collect()
 }
 
-fn distinct<'a>(
-    what: &'static str,
-    mut names: impl Iterator<Item = &'a String>,
-) -> Result<(), ManifestError> {
+fn distinct<'a>(what: &'static str, mut names: impl Iterator<Item = &'a String>) -> Result<(), ManifestError> {
     let mut seen = HashSet::new();
     match names.find(|name| !seen.insert(*name)) {
         Some(name) => Err(ManifestError::Duplicate { what, name: name.clone() }),

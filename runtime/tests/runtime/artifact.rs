@@ -31,8 +31,7 @@ fn weights_are_where_weight_offsets_says() {
         out[6] = (uintptr_t)call->weights % 4096;
         return 0;
     }";
-    let manifest =
-        manifest(json!({"inputs": [tensor("x", "i64", &[])], "outputs": [tensor("y", "i64", &["7"])]}));
+    let manifest = manifest(json!({"inputs": [tensor("x", "i64", &[])], "outputs": [tensor("y", "i64", &["7"])]}));
     let folder = tempfile::tempdir().unwrap();
     let program = Program::load(build(folder.path(), &manifest, source, &weights)).unwrap();
     assert_eq!(values(&start(&program, 1).run(&[int(0)]).unwrap()[0]), [1, 0, 2, 2, 3, 4, 0]);
@@ -65,8 +64,7 @@ fn damage_anywhere_is_refused() {
 
 #[test]
 fn the_target_is_checked_before_the_code_is_loaded() {
-    let target =
-        |arch: &str, features: &[&str]| json!({"target": {"arch": arch, "cpu": "c", "features": features}});
+    let target = |arch: &str, features: &[&str]| json!({"target": {"arch": arch, "cpu": "c", "features": features}});
     let host = std::env::consts::ARCH;
     let baseline = dynopt_runtime::checkable_features(host)[0];
     assert_fails(load_without_code(target("riscv64", &[])), "compiled for riscv64");
@@ -114,8 +112,7 @@ fn programs_never_share_code() {
 #[test]
 fn code_may_call_libm_without_linking_it() {
     let fields = json!({"inputs": [tensor("x", "i64", &[])], "outputs": [tensor("y", "i64", &[])]});
-    let source =
-        "double tgamma(double); MAIN { OUTPUT(int64_t, y, 0); *y = tgamma(SCALAR(0)) + .5; return 0; }";
+    let source = "double tgamma(double); MAIN { OUTPUT(int64_t, y, 0); *y = tgamma(SCALAR(0)) + .5; return 0; }";
     assert_eq!(start(&load(fields, source), 1).run(&[int(6)]).unwrap(), [int(120)]);
 }
 
@@ -131,8 +128,5 @@ fn sessions_of_one_program_run_at_once_with_their_own_state() {
     let sessions: [Session; 3] = std::thread::scope(|scope| {
         [1, 2, 3].map(|step| scope.spawn(move || work(step))).map(|thread| thread.join().unwrap())
     });
-    assert_eq!(
-        sessions.map(|session| values(&session.state("total").unwrap().unwrap())[0]),
-        [1100, 2100, 3100]
-    );
+    assert_eq!(sessions.map(|session| values(&session.state("total").unwrap().unwrap())[0]), [1100, 2100, 3100]);
 }

@@ -85,8 +85,7 @@ fn code_that_breaks_the_protocol_is_an_error() {
     }";
     let fields = json!({"inputs": [tensor("x", "i64", &[])], "outputs": [tensor("y", "i64", &[])]});
     let mut session = start(&load(fields, source), 1);
-    let faults =
-        ["did not make output 0", "gave no reason", "named output 1", "named check 0", "named arena -1"];
+    let faults = ["did not make output 0", "gave no reason", "named output 1", "named check 0", "named arena -1"];
     for (fault, expected) in (0..).zip(faults) {
         assert_fails(session.run(&[int(fault)]), expected);
     }

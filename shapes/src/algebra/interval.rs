@@ -83,9 +83,7 @@ impl Interval {
         };
         Self {
             low: self.low.and_then(|low| if low < 0 { floor_div(low, least) } else { by_greatest(low) }),
-            high: self
-                .high
-                .and_then(|high| if high < 0 { by_greatest(high) } else { floor_div(high, least) }),
+            high: self.high.and_then(|high| if high < 0 { by_greatest(high) } else { floor_div(high, least) }),
         }
     }
 
@@ -97,10 +95,6 @@ impl Interval {
             return Self::ALL;
         }
         let remainders = Self { low: Some(0), high: divisor.high.map(|high| high - 1) };
-        if self.is_at_least(0) {
-            remainders.intersect(Self { low: None, high: self.high })
-        } else {
-            remainders
-        }
+        if self.is_at_least(0) { remainders.intersect(Self { low: None, high: self.high }) } else { remainders }
     }
 }

@@ -200,9 +200,7 @@ impl<V: Clone + Ord> Poly<V> {
     }
 
     pub fn varying_content(&self) -> i128 {
-        self.varying_terms()
-            .iter()
-            .fold(0, |gcd, (_, coefficient)| if gcd == 1 { 1 } else { coefficient.gcd(&gcd) })
+        self.varying_terms().iter().fold(0, |gcd, (_, coefficient)| if gcd == 1 { 1 } else { coefficient.gcd(&gcd) })
     }
 
     /// The greatest single term that divides every term of both polynomials.
@@ -254,9 +252,7 @@ impl<V: Clone + Ord> Poly<V> {
         if !self.variables().any(|other| other == variable) {
             return Some(self.clone());
         }
-        self.compose(|other| {
-            Some(if other == variable { value.clone() } else { Self::variable(other.clone()) })
-        })
+        self.compose(|other| Some(if other == variable { value.clone() } else { Self::variable(other.clone()) }))
     }
 
     pub fn eval(&self, mut value_of: impl FnMut(&V) -> Option<i128>) -> Option<i128> {

@@ -38,8 +38,7 @@ impl Annotation {
         facts: &Facts,
     ) -> Result<Inference, AnnotationError> {
         if inputs.len() != self.inputs.len() {
-            let message =
-                format!("`{self}` takes {}, but has {}", counted(self.inputs.len(), "input"), inputs.len());
+            let message = format!("`{self}` takes {}, but has {}", counted(self.inputs.len(), "input"), inputs.len());
             return Err(error(&self.span, message));
         }
         let mut binder = Binder { facts, kwargs, names: BTreeMap::new(), star: None, conditions: Vec::new() };
@@ -51,8 +50,7 @@ impl Annotation {
         let outputs = self.outputs.iter().map(|operand| binder.output(operand)).collect::<Result<_, _>>()?;
         let inference = Inference { outputs, conditions: binder.conditions };
         if inference.conditions.len() > 1 && inference.facts_if_fitting(facts).is_none() {
-            let message =
-                format!("the inputs need `{}`, which cannot hold", Claim::And(inference.conditions));
+            let message = format!("the inputs need `{}`, which cannot hold", Claim::And(inference.conditions));
             return Err(error(&self.span, message));
         }
         Ok(inference)
@@ -83,10 +81,7 @@ impl Annotation {
             [only] => only.clone(),
             [first, .., last] => {
                 let reasons: Vec<&str> = errors.iter().map(|error| error.message.as_str()).collect();
-                error(
-                    &(first.span.start..last.span.end),
-                    format!("no annotation fits: {}", reasons.join("; ")),
-                )
+                error(&(first.span.start..last.span.end), format!("no annotation fits: {}", reasons.join("; ")))
             }
         })
     }
@@ -195,8 +190,7 @@ impl<'a> Binder<'a> {
         for axis in axes {
             let count = if axis.is_star() { shape.len() - fixed } else { 1 };
             let sizes = &shape[position..position + count];
-            let covered =
-                sizes.iter().zip(position..).map(|(size, position)| Slot { axis, size, input, position });
+            let covered = sizes.iter().zip(position..).map(|(size, position)| Slot { axis, size, input, position });
             position += count;
             if let Some(slot) = covered.clone().find(|slot| slot.size.as_int().is_some_and(|size| size < 0)) {
                 return fail(format!("{}, but a size cannot be negative", slot.described()));
@@ -208,10 +202,7 @@ impl<'a> Binder<'a> {
             let first = *self.star.get_or_insert(sizes);
             if first.len() != count {
                 let (here, before) = (counted(count, "dim"), first.len());
-                return Err(error(
-                    &axis.span,
-                    format!("`*` is {here} in input {input}, but {before} before it"),
-                ));
+                return Err(error(&axis.span, format!("`*` is {here} in input {input}, but {before} before it")));
             }
             covered.zip(first).try_for_each(|(slot, expected)| self.require_size(&slot, expected))?;
         }
@@ -229,8 +220,7 @@ impl<'a> Binder<'a> {
         }
         for slot in slots.iter().filter(|slot| !divided.contains(&(slot.input, slot.position))) {
             if let Some(expected) = self.product(&slot.axis.atoms)? {
-                let expected =
-                    if slot.axis.atoms.len() > 1 { self.facts.simplify(&expected) } else { expected };
+                let expected = if slot.axis.atoms.len() > 1 { self.facts.simplify(&expected) } else { expected };
                 self.require_size(slot, &expected)?;
             }
         }
@@ -244,9 +234,7 @@ impl<'a> Binder<'a> {
         for atom in &slot.axis.atoms {
             let Some(name) = atom.name().filter(|name| !self.names.contains_key(name)) else { continue };
             if let Some(value) = self.kwargs.get(name) {
-                self.require(value.at_least(0), &atom.span, || {
-                    format!("`{name}` is {value}, which is negative")
-                })?;
+                self.require(value.at_least(0), &atom.span, || format!("`{name}` is {value}, which is negative"))?;
                 self.names.insert(name, value.clone());
             } else if let Some(plain) = slots.iter().find(|other| other.plain_name() == Some(name)) {
                 self.names.insert(name, plain.size.clone());
@@ -265,10 +253,7 @@ impl<'a> Binder<'a> {
             }
             [(first, _), (second, atom), ..] => Err(error(
                 &atom.span,
-                format!(
-                    "`{first}` and `{second}` are both unknown in `{}`: give one as a keyword argument",
-                    slot.axis
-                ),
+                format!("`{first}` and `{second}` are both unknown in `{}`: give one as a keyword argument", slot.axis),
             )),
         }
     }
@@ -294,25 +279,19 @@ impl<'a> Binder<'a> {
         let mut shape = Vec::new();
         for axis in axes {
             if axis.is_star() {
-                shape
-                    .extend(self.star.unwrap_or_default().iter().map(|size| Some(self.facts.simplify(size))));
+                shape.extend(self.star.unwrap_or_default().iter().map(|size| Some(self.facts.simplify(size))));
                 continue;
             }
             let size = self.product(&axis.atoms)?.map(|size| self.facts.simplify(&size));
-            if let Some(size) = size.as_ref().filter(|size| size.parts().all(|part| part.as_dim().is_none()))
-            {
-                size.eval(&|_| None)
-                    .map_err(|cause| error(&axis.span, format!("`{axis}` has no value: {cause}")))?;
+            if let Some(size) = size.as_ref().filter(|size| size.parts().all(|part| part.as_dim().is_none())) {
+                size.eval(&|_| None).map_err(|cause| error(&axis.span, format!("`{axis}` has no value: {cause}")))?;
             }
             shape.push(size);
         }
         Ok(Some(shape))
     }
 
-    fn product<'b>(
-        &mut self,
-        atoms: impl IntoIterator<Item = &'b Atom>,
-    ) -> Result<Option<Expr>, AnnotationError> {
+    fn product<'b>(&mut self, atoms: impl IntoIterator<Item = &'b Atom>) -> Result<Option<Expr>, AnnotationError> {
         let mut product = Some(Expr::int(1));
         for atom in atoms {
             product = product.zip(self.size_of(atom)?).map(|(product, size)| product * size);

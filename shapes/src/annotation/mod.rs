@@ -116,9 +116,9 @@ impl Annotation {
     /// How a name (or `*`) may be split: by its mark, unless some bracket has it after an atom other than `1`.
     pub fn splitting(&self, name: &str) -> Option<Mark> {
         let is_it = |atom: &Atom| atom.name() == Some(name);
-        let is_inner = self.axes().any(|axis| {
-            axis.atoms.iter().skip_while(|atom| atom.kind == AtomKind::Number(1)).skip(1).any(is_it)
-        });
+        let is_inner = self
+            .axes()
+            .any(|axis| axis.atoms.iter().skip_while(|atom| atom.kind == AtomKind::Number(1)).skip(1).any(is_it));
         self.atoms().find(|atom| is_it(atom)).map(|atom| if is_inner { Mark::Whole } else { atom.mark })
     }
 

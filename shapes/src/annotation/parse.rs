@@ -39,9 +39,7 @@ impl Annotation {
             let Some(name) = atom.name() else { continue };
             match marks.get(name) {
                 Some(first) if first.mark != atom.mark => {
-                    return fail(format!(
-                        "`{atom}` was first written `{first}`: a name has one mark throughout"
-                    ));
+                    return fail(format!("`{atom}` was first written `{first}`: a name has one mark throughout"));
                 }
                 Some(_) => {}
                 None if is_input => drop(marks.insert(name, atom)),
@@ -189,16 +187,13 @@ impl<'a> Cursor<'a> {
                 return Err(self.error_here("brackets cannot be nested"));
             }
             if atoms.len() == MAX_ATOMS_IN_PRODUCT {
-                return Err(self.error_here(format!(
-                    "more than the limit of {MAX_ATOMS_IN_PRODUCT} atoms in a bracket"
-                )));
+                return Err(
+                    self.error_here(format!("more than the limit of {MAX_ATOMS_IN_PRODUCT} atoms in a bracket"))
+                );
             }
             let atom = self.atom()?;
             if matches!(atom.kind, AtomKind::Star | AtomKind::Unknown) {
-                return Err(ParseError::new(
-                    atom.span.clone(),
-                    format!("`{atom}` cannot be part of a product"),
-                ));
+                return Err(ParseError::new(atom.span.clone(), format!("`{atom}` cannot be part of a product")));
             }
             atoms.push(atom);
         }
@@ -244,9 +239,7 @@ impl<'a> Cursor<'a> {
             Ok(AtomKind::Name(self.word().to_owned()))
         } else if self.upcoming().starts_with(continues_name) {
             let number = self.word().parse().map(AtomKind::Number);
-            number.map_err(|_| {
-                ParseError::new(self.span_from(start), "expected a name or a 64-bit whole number")
-            })
+            number.map_err(|_| ParseError::new(self.span_from(start), "expected a name or a 64-bit whole number"))
         } else {
             Err(self.expected("a dim: a name, a number, `*`, `?` or `{...}`"))
         }

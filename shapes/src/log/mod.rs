@@ -188,14 +188,11 @@ impl Loader {
                 if number.parse() != Ok(expected) {
                     return Err(fail(format!("expected step {expected}")));
                 }
-                let conclusion =
-                    Conclusion { facts: earlier(facts)?, reason: (*reason).to_owned(), claim: claim()? };
+                let conclusion = Conclusion { facts: earlier(facts)?, reason: (*reason).to_owned(), claim: claim()? };
                 self.entries.conclusions.push(conclusion);
             }
             _ => {
-                return Err(fail(
-                    "expected `facts N extends M: ...` or `step N under M by REASON: ...`".to_owned(),
-                ));
+                return Err(fail("expected `facts N extends M: ...` or `step N under M by REASON: ...`".to_owned()));
             }
         }
         Ok(())

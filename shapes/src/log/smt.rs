@@ -23,15 +23,13 @@ pub(super) struct Query<'a> {
 
 impl<'a> Query<'a> {
     pub fn new(step: &'a Step) -> Self {
-        let dims: BTreeSet<String> =
-            step.premises.iter().chain([&step.claim]).flat_map(Claim::dims).collect();
+        let dims: BTreeSet<String> = step.premises.iter().chain([&step.claim]).flat_map(Claim::dims).collect();
         Self { step, dims: dims.into_iter().collect() }
     }
 
     /// Commands whose one line of output is `unsat` if the step is right.
     pub fn check(&self) -> String {
-        let dims = (0..self.dims.len())
-            .map(|index| format!("(declare-const d{index} Int)(assert (>= d{index} 0))\n"));
+        let dims = (0..self.dims.len()).map(|index| format!("(declare-const d{index} Int)(assert (>= d{index} 0))\n"));
         let premises = self.step.premises.iter().map(|premise| format!("(assert {})\n", self.claim(premise)));
         let goal = format!("(assert (not {}))\n(check-sat)\n", self.claim(&self.step.claim));
         dims.chain(premises).chain([goal]).collect()

@@ -14,8 +14,7 @@ use super::{ReasoningLog, Step};
 const LIMITS: &str = "(set-option :rlimit 2000000)\n(set-option :timeout 10000)\n";
 
 /// Z3 has two arithmetic solvers, and each decides steps that the other cannot.
-const SECOND_OPINIONS: [&str; 2] =
-    ["(set-option :smt.arith.solver 2)\n", "(set-option :smt.arith.solver 6)\n"];
+const SECOND_OPINIONS: [&str; 2] = ["(set-option :smt.arith.solver 2)\n", "(set-option :smt.arith.solver 6)\n"];
 
 /// The outcome of a replay that found no wrong step.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,16 +44,14 @@ pub enum ValidationError {
 }
 
 fn described(counterexample: &[(String, String)]) -> String {
-    let values: Vec<String> =
-        counterexample.iter().map(|(name, value)| format!("{name} = {value}")).collect();
+    let values: Vec<String> = counterexample.iter().map(|(name, value)| format!("{name} = {value}")).collect();
     if values.is_empty() { String::new() } else { format!(" at {}", values.join(", ")) }
 }
 
 /// Asks Z3 whether each step follows from its premises.
 pub fn validate(log: &ReasoningLog) -> Result<Validation, ValidationError> {
     let steps = log.steps();
-    let checks: String =
-        steps.iter().map(|step| format!("(push)\n{}(pop)\n", Query::new(step).check())).collect();
+    let checks: String = steps.iter().map(|step| format!("(push)\n{}(pop)\n", Query::new(step).check())).collect();
     let answers = run_z3(&checks, "")?;
     if answers.len() != steps.len() {
         return Err(ValidationError::BadAnswer(format!("{} lines for {} steps", answers.len(), steps.len())));
@@ -93,12 +90,8 @@ fn is_confirmed_alone(step: &Step) -> Result<bool, ValidationError> {
 fn run_z3(commands: &str, options: &str) -> Result<Vec<String>, ValidationError> {
     let script = [options, PRELUDE, LIMITS, commands].concat();
     let mut z3 = Command::new("z3");
-    let mut child = z3
-        .args(["-smt2", "-in"])
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null())
-        .spawn()?;
+    let mut child =
+        z3.args(["-smt2", "-in"]).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
     let stdin = child.stdin.take();
     // Written from another thread, or both sides could wait on a full pipe. A failed write shows as missing answers.
     let output = std::thread::scope(|scope| {

@@ -103,8 +103,7 @@ impl Knowledge {
     /// Solves `value == 0` for its latest dim, if that occurs once and linearly.
     fn as_definition(&self, value: &Normal) -> Option<Reading> {
         let value = value.exact_div(&Normal::constant(value.content()))?;
-        let latest =
-            value.dims().into_iter().max_by_key(|dim| dim.dim_name().and_then(|name| self.rank(name)))?;
+        let latest = value.dims().into_iter().max_by_key(|dim| dim.dim_name().and_then(|name| self.rank(name)))?;
         let (_, coefficient) = value.linear_terms().find(|(atom, _)| **atom == latest)?;
         let rest = value.minus(&Normal::variable(latest.clone()).scaled(coefficient)?)?;
         if rest.size() > MAX_DEFINITION_SIZE || rest.dims().contains(&latest) {

@@ -39,22 +39,12 @@ pub(crate) enum Kind {
 
 impl Atom {
     fn new(kind: Kind, interval: Interval, size: usize) -> Self {
-        Self(Arc::new(Shared {
-            hash: FxBuildHasher.hash_one(&kind),
-            kind,
-            interval,
-            size,
-            samples: OnceLock::new(),
-        }))
+        Self(Arc::new(Shared { hash: FxBuildHasher.hash_one(&kind), kind, interval, size, samples: OnceLock::new() }))
     }
 
     pub fn dim(name: Arc<str>, constraint: &Constraint) -> Self {
         let (first, last) = constraint.multiples();
-        Self::new(
-            Kind::Dim { name, mul: constraint.mul.into() },
-            Interval { low: Some(first), high: last },
-            1,
-        )
+        Self::new(Kind::Dim { name, mul: constraint.mul.into() }, Interval { low: Some(first), high: last }, 1)
     }
 
     pub fn apply(op: BinaryOp, left: Normal, right: Normal) -> Self {
@@ -118,10 +108,7 @@ impl Normal {
                 -1 if monomial.degree() > 0 => 1,
                 _ => 2,
             };
-            monomial
-                .factors()
-                .iter()
-                .fold(own, |size: usize, atom| size.saturating_add(atom.0.size).saturating_add(1))
+            monomial.factors().iter().fold(own, |size: usize, atom| size.saturating_add(atom.0.size).saturating_add(1))
         });
         terms.fold(0, usize::saturating_add)
     }

@@ -26,15 +26,13 @@ impl Reasoner {
     pub(super) fn remainder(&mut self, dividend: &Normal, divisor: &Normal) -> Option<Normal> {
         match divisor.as_constant() {
             Some(0) => None,
-            Some(value) if value < 0 => {
-                Some(self.remainder_by_constant(&dividend.negated(), -value)?.negated())
-            }
+            Some(value) if value < 0 => Some(self.remainder_by_constant(&dividend.negated(), -value)?.negated()),
             Some(value) => self.remainder_by_constant(dividend, value),
             None if !self.is_nonzero(divisor) => None,
             None => match common_factor(dividend, divisor) {
-                Some(factor) => self
-                    .remainder(&dividend.exact_div(&factor)?, &divisor.exact_div(&factor)?)?
-                    .times(&factor),
+                Some(factor) => {
+                    self.remainder(&dividend.exact_div(&factor)?, &divisor.exact_div(&factor)?)?.times(&factor)
+                }
                 None => self.remainder_by_polynomial(dividend, divisor),
             },
         }
@@ -78,8 +76,7 @@ impl Reasoner {
         }
         let common = rest.varying_content().gcd(&divisor);
         if common > 1 {
-            let inner =
-                self.remainder_by_constant(&rest.map_coefficients(|value| value / common), divisor / common)?;
+            let inner = self.remainder_by_constant(&rest.map_coefficients(|value| value / common), divisor / common)?;
             return inner.scaled(common)?.offset(rest.constant_term() % common);
         }
         self.reduced_remainder(rest, &Normal::constant(divisor))

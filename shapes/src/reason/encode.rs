@@ -106,11 +106,7 @@ impl Encoder {
             by_positive.push(Formula::equal(&remainder, &rest)?);
             by_negative.push(Formula::equal(&remainder, &rest)?);
             let by_zero = Formula::Zero(divisor.clone());
-            self.definitions.push(Formula::Any(vec![
-                by_zero,
-                Formula::All(by_positive),
-                Formula::All(by_negative),
-            ]));
+            self.definitions.push(Formula::Any(vec![by_zero, Formula::All(by_positive), Formula::All(by_negative)]));
             remainder
         };
         self.divisors.push(divisor.clone());

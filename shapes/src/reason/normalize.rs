@@ -67,11 +67,7 @@ impl Reasoner {
         let is_modest = |result: &Normal| {
             let coefficients = 2 * result.terms().len();
             result.size()
-                <= left
-                    .size()
-                    .saturating_add(right.size())
-                    .saturating_add(coefficients + 2)
-                    .max(MAX_EXPANDED_SIZE)
+                <= left.size().saturating_add(right.size()).saturating_add(coefficients + 2).max(MAX_EXPANDED_SIZE)
         };
         reduced.filter(is_modest).unwrap_or_else(|| unreduced(op, left.clone(), right.clone()))
     }

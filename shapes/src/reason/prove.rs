@@ -59,11 +59,7 @@ impl<'a> Context<'a> {
         }
         let Some(opposite) = goal.negated() else { return false };
         let all = [&[&opposite], self.conditions.as_slice()].concat();
-        let size = all
-            .iter()
-            .flat_map(|condition| condition.polys())
-            .map(Normal::size)
-            .fold(1, usize::saturating_add);
+        let size = all.iter().flat_map(|condition| condition.polys()).map(Normal::size).fold(1, usize::saturating_add);
         let enumerate = |limit| holds_everywhere(goal, &self.conditions, &self.dims, limit);
         enumerate(Effort::Quick.work() / 32 / size).unwrap_or_else(|| {
             encode::refutes(&all, Budget(effort.work())) || enumerate(effort.work() / 2 / size) == Some(true)
@@ -124,8 +120,7 @@ impl Reasoner {
 
     /// The values at the trial sizes that the assumptions allow.
     fn trial_values<'a>(&self, value: &'a Normal) -> impl Iterator<Item = i128> + use<'a> {
-        let legal =
-            if self.assumptions.is_empty() { [true; TRIALS] } else { self.context(value.dims()).legal };
+        let legal = if self.assumptions.is_empty() { [true; TRIALS] } else { self.context(value.dims()).legal };
         (0..TRIALS).filter(move |&trial| legal[trial]).filter_map(|trial| value.sample(trial))
     }
 
@@ -157,8 +152,7 @@ impl Reasoner {
 
     /// The tightest bounds that can be proved.
     pub(super) fn tight_bounds(&mut self, value: &Normal) -> Interval {
-        let is_exact =
-            value.degree() < 2 && value.is_plain() && self.context(value.dims()).conditions.is_empty();
+        let is_exact = value.degree() < 2 && value.is_plain() && self.context(value.dims()).conditions.is_empty();
         if is_exact {
             return value.bounds();
         }

@@ -21,8 +21,7 @@ pub(super) fn samples_of(atom: &Atom) -> Samples {
         Kind::Dim { name, .. } => {
             let Interval { low, high } = atom.interval();
             let noise = FxBuildHasher.hash_one((FxBuildHasher.hash_one((trial, name)), trial));
-            let offset =
-                i128::from(noise.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32) % (1 << SPREADS[trial]));
+            let offset = i128::from(noise.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32) % (1 << SPREADS[trial]));
             match high {
                 Some(high) if trial % 4 == 3 => Some(high - offset % (high - low? + 1)),
                 Some(high) => Some(low? + offset % (high - low? + 1)),
@@ -68,8 +67,7 @@ pub(super) fn holds_everywhere(
             index /= width;
         }
         let mut truth = |condition: &Condition| condition.eval(&mut |normal| value_at(normal, &mut values));
-        if truth(goal) != Some(true) && assumptions.iter().all(|assumption| truth(assumption) != Some(false))
-        {
+        if truth(goal) != Some(true) && assumptions.iter().all(|assumption| truth(assumption) != Some(false)) {
             return truth(goal);
         }
     }

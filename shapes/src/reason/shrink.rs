@@ -50,8 +50,7 @@ impl Reasoner {
                     break;
                 }
                 let others = best.minus(&Normal::term(monomial.clone(), *coefficient))?;
-                let cofactor =
-                    Normal::term(monomial.divided_by(&Monomial::new(vec![atom.clone()]))?, *coefficient);
+                let cofactor = Normal::term(monomial.divided_by(&Monomial::new(vec![atom.clone()]))?, *coefficient);
                 let forms = self.other_forms(&cofactor, atom);
                 let smallest = forms.iter().filter_map(|form| others.plus(form)).min_by_key(Normal::size);
                 best = smallest.filter(|smallest| smallest.size() < best.size()).unwrap_or(best);
@@ -63,10 +62,8 @@ impl Reasoner {
     /// Tries whether the terms that are not plain add up to a constant, plus or minus one of their own parts.
     /// Trial sizes dismiss nearly all guesses, and the prover confirms the rest.
     fn by_guessing(&mut self, sum: &Normal) -> Option<Normal> {
-        let is_plain =
-            |monomial: &Monomial<Atom>| monomial.factors().iter().all(|atom| atom.dim_name().is_some());
-        let hard =
-            Normal::from_terms(sum.terms().iter().filter(|term| !is_plain(&term.0)).cloned().collect())?;
+        let is_plain = |monomial: &Monomial<Atom>| monomial.factors().iter().all(|atom| atom.dim_name().is_some());
+        let hard = Normal::from_terms(sum.terms().iter().filter(|term| !is_plain(&term.0)).cloned().collect())?;
         if hard.is_zero() || hard.size() > MAX_ATOM_SIZE {
             return None;
         }

@@ -45,10 +45,8 @@ impl Bounds {
     }
 
     fn propagate(&mut self, poly: &Poly) {
-        let terms = poly
-            .terms()
-            .iter()
-            .map(|(monomial, value)| self.of_monomial(monomial).times(Interval::point(*value)));
+        let terms =
+            poly.terms().iter().map(|(monomial, value)| self.of_monomial(monomial).times(Interval::point(*value)));
         let highs: Vec<Option<i128>> = terms.map(|interval| interval.high).collect();
         for (index, (monomial, coefficient)) in poly.varying_terms().iter().enumerate() {
             let mut others = highs.iter().enumerate().filter(|(other, _)| *other != index);
@@ -56,18 +54,14 @@ impl Bounds {
                 continue;
             };
             let at_most = Interval { low: None, high: Some(slack.div_euclid(coefficient.abs())) };
-            self.narrow_product(
-                monomial.factors(),
-                if *coefficient < 0 { at_most } else { at_most.negated() },
-            );
+            self.narrow_product(monomial.factors(), if *coefficient < 0 { at_most } else { at_most.negated() });
         }
     }
 
     fn narrow_product(&mut self, factors: &[Variable], product: Interval) {
         for (index, &variable) in factors.iter().enumerate() {
             let others = factors.iter().enumerate().filter(|(other, _)| *other != index);
-            let cofactor =
-                others.fold(Interval::point(1), |all, (_, other)| all.times(self.of_variable(*other)));
+            let cofactor = others.fold(Interval::point(1), |all, (_, other)| all.times(self.of_variable(*other)));
             let implied = if cofactor.is_at_least(1) {
                 // A lower bound is rounded up, by negating before and after.
                 let low = product.negated().floor_div(cofactor).negated().low;

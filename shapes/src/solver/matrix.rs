@@ -56,8 +56,7 @@ pub(super) struct Matrix {
 impl Matrix {
     /// One column for each monomial.
     pub fn new(inequalities: &[Poly]) -> Self {
-        let monomials: BTreeSet<_> =
-            inequalities.iter().flat_map(Poly::varying_terms).map(|term| &term.0).collect();
+        let monomials: BTreeSet<_> = inequalities.iter().flat_map(Poly::varying_terms).map(|term| &term.0).collect();
         let monomials: Vec<_> = monomials.into_iter().collect();
         let rows = inequalities.iter().map(|poly| {
             let mut coefficients = vec![0; monomials.len()];
@@ -82,8 +81,7 @@ impl Matrix {
         loop {
             let before = self.rows.len();
             for column in 0..self.columns {
-                if self.column(column).all(|value| value >= 0) || self.column(column).all(|value| value <= 0)
-                {
+                if self.column(column).all(|value| value >= 0) || self.column(column).all(|value| value <= 0) {
                     self.rows.retain(|row| row.coefficients[column] == 0);
                 }
             }

@@ -16,12 +16,7 @@ const MAX_CASES: i128 = 64;
 const MAX_RESIDUES: i128 = 4096;
 
 fn products(polys: &[Poly]) -> BTreeSet<&Monomial<Variable>> {
-    polys
-        .iter()
-        .flat_map(Poly::terms)
-        .map(|(monomial, _)| monomial)
-        .filter(|monomial| monomial.degree() > 1)
-        .collect()
+    polys.iter().flat_map(Poly::terms).map(|(monomial, _)| monomial).filter(|monomial| monomial.degree() > 1).collect()
 }
 
 fn multiplied_variables(polys: &[Poly]) -> BTreeSet<Variable> {
@@ -64,16 +59,12 @@ pub(super) fn refutes(known: &[Poly], budget: &mut Budget) -> bool {
                 return false;
             }
             let Some(product) = left.times(right) else { continue };
-            let is_familiar =
-                product.terms().iter().all(|term| term.0.degree() < 2 || existing.contains(&term.0));
+            let is_familiar = product.terms().iter().all(|term| term.0.degree() < 2 || existing.contains(&term.0));
             if is_familiar { familiar.push(product) } else { others.push(product) }
         }
     }
     familiar.extend(
-        existing
-            .iter()
-            .filter(|monomial| monomial.degree() > 2)
-            .flat_map(|monomial| ceilings(monomial, known)),
+        existing.iter().filter(|monomial| monomial.degree() > 2).flat_map(|monomial| ceilings(monomial, known)),
     );
     if has_no_linear_solution(&familiar, budget) {
         return true;
@@ -90,12 +81,10 @@ fn ceilings(monomial: &Monomial<Variable>, known: &[Poly]) -> Vec<Poly> {
         if !known.iter().any(|poly| poly.without_constant() == own && poly.constant_term() <= 0) {
             return Vec::new();
         }
-        let limiting = known
-            .iter()
-            .filter(|poly| poly.degree() == 1 && poly.linear_terms().any(|term| term == (factor, -1)));
+        let limiting =
+            known.iter().filter(|poly| poly.degree() == 1 && poly.linear_terms().any(|term| term == (factor, -1)));
         let limits: Vec<Poly> = limiting.filter_map(|poly| poly.plus(&own)).chain([own.clone()]).collect();
-        let extended =
-            products.iter().flat_map(|product| limits.iter().filter_map(|limit| product.times(limit)));
+        let extended = products.iter().flat_map(|product| limits.iter().filter_map(|limit| product.times(limit)));
         products = extended.take(MAX_MULTIPLIED).collect();
     }
     products.iter().filter_map(|product| product.minus(&Poly::term(monomial.clone(), 1))).collect()
@@ -106,13 +95,11 @@ fn factorings(problem: &Problem, bounds: &Bounds) -> Vec<[Poly; 3]> {
     let inequalities = problem.inequalities();
     let variables = multiplied_variables(&inequalities).into_iter().map(Poly::variable);
     let mut factors: BTreeSet<Poly> = variables.chain(problem.factors.iter().cloned()).collect();
-    factors
-        .retain(|factor| factor.degree() > 0 && (bounds.of(factor).is_at_least(0) || problem.states(factor)));
+    factors.retain(|factor| factor.degree() > 0 && (bounds.of(factor).is_at_least(0) || problem.states(factor)));
     let mut found = Vec::new();
     for poly in inequalities.iter().filter(|poly| poly.degree() > 1) {
         for factor in &factors {
-            if let Some((cofactor, rest)) = poly.div_rem(factor).filter(|(cofactor, _)| cofactor.degree() > 0)
-            {
+            if let Some((cofactor, rest)) = poly.div_rem(factor).filter(|(cofactor, _)| cofactor.degree() > 0) {
                 found.push([factor.clone(), cofactor, rest]);
             }
         }
@@ -141,8 +128,7 @@ pub(super) fn has_no_root_modulo(equality: &Poly, budget: &mut Budget) -> bool {
     let moduli: BTreeSet<i128> = equality.varying_terms().iter().map(|term| term.1.abs()).collect();
     moduli.into_iter().filter(|modulus| *modulus > 1).any(|modulus| {
         let reduced = equality.map_coefficients(|value| value % modulus);
-        let variables: Vec<Variable> =
-            reduced.variables().copied().collect::<BTreeSet<_>>().into_iter().collect();
+        let variables: Vec<Variable> = reduced.variables().copied().collect::<BTreeSet<_>>().into_iter().collect();
         let count = modulus.checked_pow(variables.len() as u32).filter(|count| *count <= MAX_RESIDUES);
         (0..count.unwrap_or(1)).all(|combination| {
             let digit = |variable: &Variable| {
@@ -160,9 +146,8 @@ pub(super) fn cases(problem: &Problem, bounds: &Bounds) -> Option<Vec<Formula>> 
     let multiplied = multiplied_variables(&problem.inequalities());
     let bands = || problem.bands().filter(|(_, width)| (1..MAX_CASES).contains(width));
     let is_multiplied = |poly: &Poly| poly.variables().any(|variable| multiplied.contains(variable));
-    let values = |(poly, width): (Poly, i128)| {
-        (0..=width).map(|value| poly.offset(-value).map(Formula::Zero)).collect()
-    };
+    let values =
+        |(poly, width): (Poly, i128)| (0..=width).map(|value| poly.offset(-value).map(Formula::Zero)).collect();
     let is_open = |poly: &Poly| {
         let is_settled = |side: &Poly| problem.states(side) || bounds.of(side).is_at_least(0);
         poly.negated().offset(-1).is_some_and(|opposite| !is_settled(poly) && !is_settled(&opposite))

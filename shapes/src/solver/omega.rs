@@ -21,8 +21,7 @@ pub(super) fn is_infeasible(mut matrix: Matrix, budget: &mut Budget) -> Option<b
         budget.spend(2 * matrix.area() + 1)?;
         matrix.drop_one_sided();
         let band = tighten(&mut matrix);
-        if matrix.rows.iter().any(|row| row.constant < 0 && row.coefficients.iter().all(|value| *value == 0))
-        {
+        if matrix.rows.iter().any(|row| row.constant < 0 && row.coefficients.iter().all(|value| *value == 0)) {
             return Some(true);
         }
         match band {
@@ -57,14 +56,14 @@ fn tighten(matrix: &mut Matrix) -> Option<Band> {
         let constant = strongest.entry(row.coefficients).or_insert(row.constant);
         *constant = row.constant.min(*constant);
     }
-    let rows = strongest
-        .iter()
-        .map(|(coefficients, &constant)| Row { coefficients: coefficients.clone(), constant });
+    let rows = strongest.iter().map(|(coefficients, &constant)| Row { coefficients: coefficients.clone(), constant });
     matrix.rows = rows.collect();
     let leading_positive = |row: &&Row| row.coefficients.iter().find(|value| **value != 0) > Some(&0);
-    let widths = matrix.rows.iter().filter(leading_positive).filter_map(|row| {
-        Some((strongest.get(&row.negated().coefficients)?.checked_add(row.constant)?, row))
-    });
+    let widths = matrix
+        .rows
+        .iter()
+        .filter(leading_positive)
+        .filter_map(|row| Some((strongest.get(&row.negated().coefficients)?.checked_add(row.constant)?, row)));
     widths.min_by_key(|(width, _)| *width).map(|(width, row)| Band { row: row.clone(), width })
 }
 

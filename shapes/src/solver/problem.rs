@@ -70,8 +70,8 @@ impl Problem {
                 return Some(Reduced::Contradiction);
             }
             let solutions = equalities.iter().filter_map(|(poly, _)| solve(poly));
-            let simplest = solutions
-                .min_by_key(|step| (step.coefficient, step.value.degree(), step.value.terms().len()));
+            let simplest =
+                solutions.min_by_key(|step| (step.coefficient, step.value.degree(), step.value.terms().len()));
             if let Some(step) = simplest {
                 self.substitute(step.variable, &step.value)?;
                 continue;
@@ -116,8 +116,7 @@ impl Problem {
     fn substitute(&mut self, variable: Variable, value: &Poly) -> Option<()> {
         let mut change = |poly: &Poly| poly.substitute(&variable, value);
         // An inequality that grows too large is dropped, which only weakens the problem.
-        let inequalities =
-            self.inequalities().iter().filter_map(&mut change).map(Formula::NonNegative).collect();
+        let inequalities = self.inequalities().iter().filter_map(&mut change).map(Formula::NonNegative).collect();
         let mut changed = Self::new(inequalities, self.factors.iter().filter_map(&mut change).collect());
         for cases in self.choices.drain(..) {
             changed.pending.push(Formula::Any(cases).map(&mut change)?);
@@ -159,10 +158,7 @@ impl Problem {
 /// The same inequality over the integers, divided by the common factor of its varying terms.
 fn tightened(poly: &Poly) -> (Poly, i128) {
     let factor = poly.varying_content();
-    (
-        poly.without_constant().map_coefficients(|value| value / factor),
-        poly.constant_term().div_euclid(factor),
-    )
+    (poly.without_constant().map_coefficients(|value| value / factor), poly.constant_term().div_euclid(factor))
 }
 
 struct Substitution {
@@ -174,8 +170,7 @@ struct Substitution {
 
 /// A substitution that uses `equality == 0` to remove a variable, or to make its coefficients smaller.
 fn solve(equality: &Poly) -> Option<Substitution> {
-    let occurs_once =
-        |variable: &Variable| equality.variables().filter(|other| *other == variable).count() == 1;
+    let occurs_once = |variable: &Variable| equality.variables().filter(|other| *other == variable).count() == 1;
     let candidates = equality.linear_terms().filter(|(variable, _)| occurs_once(variable));
     let (&variable, least) = candidates.min_by_key(|(_, coefficient)| coefficient.abs())?;
     if least.abs() > 1 && equality.degree() > 1 {

@@ -78,9 +78,7 @@ fn parse(tokens: &mut Tokens, level: Level) -> Result<Parsed, ParseError> {
             _ if level <= Level::And && token == "and" => {
                 Value::Claim(Claim::And(joined(tokens, left, Level::Compare)?))
             }
-            _ if level <= Level::Or && token == "or" => {
-                Value::Claim(Claim::Or(joined(tokens, left, Level::And)?))
-            }
+            _ if level <= Level::Or && token == "or" => Value::Claim(Claim::Or(joined(tokens, left, Level::And)?)),
             _ => return Ok(left),
         };
     }
@@ -176,15 +174,10 @@ fn dim_or_call(tokens: &mut Tokens) -> Result<Expr, ParseError> {
     let mut arguments = tokens.nested(list)?;
     tokens.expect(")")?;
     if arguments.len() < 2 {
-        return Err(ParseError::new(
-            tokens.span_from(span.start),
-            format!("`{name}` needs two or more sizes"),
-        ));
+        return Err(ParseError::new(tokens.span_from(span.start), format!("`{name}` needs two or more sizes")));
     }
     let first = arguments.remove(0);
-    arguments
-        .into_iter()
-        .try_fold(first, |left, right| within_height(Expr::binary(op, left, right), span.clone()))
+    arguments.into_iter().try_fold(first, |left, right| within_height(Expr::binary(op, left, right), span.clone()))
 }
 
 fn list(tokens: &mut Tokens) -> Result<Vec<Expr>, ParseError> {

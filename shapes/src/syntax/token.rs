@@ -89,17 +89,13 @@ impl<'a> Tokens<'a> {
         }
         let magnitude = digits.parse::<i128>().ok();
         let value = magnitude.and_then(|value| i64::try_from(if negative { -value } else { value }).ok());
-        let value =
-            value.ok_or_else(|| ParseError::new(self.span(), "this number does not fit in 64 bits"))?;
+        let value = value.ok_or_else(|| ParseError::new(self.span(), "this number does not fit in 64 bits"))?;
         self.advance();
         Ok(value)
     }
 
     /// Runs `parse` one level deeper.
-    pub fn nested<T>(
-        &mut self,
-        parse: impl FnOnce(&mut Self) -> Result<T, ParseError>,
-    ) -> Result<T, ParseError> {
+    pub fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T, ParseError>) -> Result<T, ParseError> {
         if self.nesting == MAX_NESTING {
             let message = format!("nested deeper than the limit of {MAX_NESTING} levels");
             return Err(ParseError::new(self.span(), message));

@@ -35,9 +35,7 @@ pub enum Subject<'a> {
 impl fmt::Display for Subject<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Passes(passes) => {
-                f.write_str(&passes.iter().map(|pass| pass.0).collect::<Vec<_>>().join(", "))
-            }
+            Self::Passes(passes) => f.write_str(&passes.iter().map(|pass| pass.0).collect::<Vec<_>>().join(", ")),
             Self::Compiled(cpu) => write!(f, "code for {cpu}"),
         }
     }
@@ -60,8 +58,7 @@ pub fn with_program<T>(recipe: Recipe, action: impl for<'c> FnOnce(Op<'c>, Gener
 
 /// An error is a report with the smallest failing part of the program.
 pub fn check(recipe: Recipe, subjects: &[Subject<'_>], coverage: &mut Coverage) -> Result<(), String> {
-    let expected =
-        expected_results(recipe).map_err(|error| report(recipe, "the interpreter", &error.to_string()))?;
+    let expected = expected_results(recipe).map_err(|error| report(recipe, "the interpreter", &error.to_string()))?;
     for result in expected.iter().flatten() {
         coverage.elements += result.array().count();
         coverage.checked += result.known_count();
@@ -76,20 +73,15 @@ pub fn check(recipe: Recipe, subjects: &[Subject<'_>], coverage: &mut Coverage) 
 fn expected_results(recipe: Recipe) -> Fallible<Vec<Vec<Bounded>>> {
     with_program(recipe, |module, program| {
         verify(module)?;
-        let inputs = program
-            .trials
-            .iter()
-            .map(|trial| trial.inputs.iter().cloned().map(Bounded::from).collect::<Vec<_>>());
+        let inputs =
+            program.trials.iter().map(|trial| trial.inputs.iter().cloned().map(Bounded::from).collect::<Vec<_>>());
         inputs.map(|inputs| Ok(interpret_as(program.function, &program.weights, &inputs)?)).collect()
     })
 }
 
 fn fault(recipe: Recipe, subject: Subject<'_>, expected: &[Vec<Bounded>]) -> Option<String> {
     let run = || with_program(recipe, |module, program| compare(module, program, subject, expected));
-    catch_unwind(AssertUnwindSafe(run))
-        .unwrap_or_else(|_| Err("it panics".into()))
-        .err()
-        .map(|error| error.to_string())
+    catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|_| Err("it panics".into())).err().map(|error| error.to_string())
 }
 
 type Runner<'r> = Box<dyn FnMut(&[Array]) -> Fallible<Vec<Array>> + 'r>;
@@ -117,9 +109,7 @@ fn compare<'c>(
         let at_sizes = |message: String| format!("at {:?}: {message}", trial.dims);
         let results = run(&trial.inputs).map_err(|error| at_sizes(error.to_string()))?;
         if results.len() != expected.len() {
-            return Err(
-                at_sizes(format!("there are {} results, not {}", results.len(), expected.len())).into()
-            );
+            return Err(at_sizes(format!("there are {} results, not {}", results.len(), expected.len())).into());
         }
         for (number, (result, expected)) in results.iter().zip(expected).enumerate() {
             if let Some(difference) = expected.difference(result) {
@@ -132,11 +122,9 @@ fn compare<'c>(
 
 fn shrunk_report(recipe: Recipe, subject: Subject<'_>, message: String) -> String {
     let failing = |recipe| Some((recipe, fault(recipe, subject, &expected_results(recipe).ok()?)?));
-    let shortest =
-        (1..recipe.steps).find_map(|steps| failing(Recipe { steps, ..recipe })).unwrap_or((recipe, message));
+    let shortest = (1..recipe.steps).find_map(|steps| failing(Recipe { steps, ..recipe })).unwrap_or((recipe, message));
     let results = with_program(shortest.0, |_, program| program.function.results().len());
-    let narrowest =
-        (0..results).rev().find_map(|number| failing(Recipe { only_result: Some(number), ..shortest.0 }));
+    let narrowest = (0..results).rev().find_map(|number| failing(Recipe { only_result: Some(number), ..shortest.0 }));
     let (recipe, message) = narrowest.unwrap_or(shortest);
     report(recipe, subject, &message)
 }

@@ -35,8 +35,7 @@ fn names_of(element: Element) -> (Element, DType, Dtype) {
 /// One CPU name for each vector width that this machine can run.
 pub fn host_cpus() -> Vec<&'static str> {
     #[cfg(target_arch = "x86_64")]
-    let older =
-        [("x86-64-v3", is_x86_feature_detected!("avx2")), ("x86-64-v2", is_x86_feature_detected!("sse4.2"))];
+    let older = [("x86-64-v3", is_x86_feature_detected!("avx2")), ("x86-64-v2", is_x86_feature_detected!("sse4.2"))];
     #[cfg(not(target_arch = "x86_64"))]
     let older: [(&str, bool); 0] = [];
     ["native"].into_iter().chain(older.into_iter().filter_map(|(cpu, runs)| runs.then_some(cpu))).collect()
@@ -47,10 +46,7 @@ pub fn save(module: Op<'_>, weights: &Weights, folder: &Path) -> Fallible<PathBu
     const WEIGHTS_FILE: &str = "weights.safetensors";
     let mut views = Vec::new();
     for (key, array) in weights {
-        views.push((
-            key,
-            TensorView::new(names_of(array.element()).2, array.shape().to_vec(), array.bytes())?,
-        ));
+        views.push((key, TensorView::new(names_of(array.element()).2, array.shape().to_vec(), array.bytes())?));
     }
     std::fs::write(folder.join(WEIGHTS_FILE), safetensors::serialize(views, None)?)?;
     module.set("dyn.weights", &WEIGHTS_FILE.to_owned());
@@ -65,8 +61,7 @@ impl Compiled {
     /// `processor` names a CPU, or a GPU such as `sm_80`.
     pub fn new(module: Op<'_>, weights: &Weights, processor: &str) -> Fallible<Self> {
         let options = dynopt::Options::default();
-        let options =
-            if processor.starts_with("sm_") { options.target(processor) } else { options.cpu(processor) };
+        let options = if processor.starts_with("sm_") { options.target(processor) } else { options.cpu(processor) };
         let folder = tempfile::tempdir()?;
         let artifact = folder.path().join("program.dynx");
         dynopt::compile(save(module, weights, folder.path())?, &artifact, &options)?;
@@ -74,9 +69,8 @@ impl Compiled {
     }
 
     pub fn run(&mut self, inputs: &[Array]) -> Fallible<Vec<Array>> {
-        let tensor = |array: &Array| {
-            Tensor::from_bytes(names_of(array.element()).1, array.shape().to_vec(), array.bytes())
-        };
+        let tensor =
+            |array: &Array| Tensor::from_bytes(names_of(array.element()).1, array.shape().to_vec(), array.bytes());
         let array = |tensor: Tensor| {
             let (element, ..) =
                 TYPES.into_iter().find(|names| names.1 == tensor.dtype()).expect("every dtype is listed");

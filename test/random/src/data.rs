@@ -16,9 +16,7 @@ pub fn random_array(rng: &mut Rng, element: Element, shape: Vec<usize>, contents
     let mut bytes = Vec::new();
     for _ in 0..shape.iter().product() {
         let is_special = contents == Contents::Wild && rng.u8(..6) == 0;
-        bytes.extend(
-            if is_special { special_scalar(rng, element) } else { tame_scalar(rng, element) }.bytes(),
-        );
+        bytes.extend(if is_special { special_scalar(rng, element) } else { tame_scalar(rng, element) }.bytes());
     }
     Array::new(element, shape, bytes)
 }

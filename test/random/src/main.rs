@@ -45,8 +45,7 @@ impl Arguments {
             let alone = seed as usize % GRAPH_PASSES.len();
             return vec![Subject::Passes(&GRAPH_PASSES), Subject::Passes(&GRAPH_PASSES[alone..=alone])];
         }
-        let cpus =
-            if self.cpu.is_empty() { host_cpus() } else { self.cpu.iter().map(String::as_str).collect() };
+        let cpus = if self.cpu.is_empty() { host_cpus() } else { self.cpu.iter().map(String::as_str).collect() };
         cpus.into_iter().map(Subject::Compiled).collect()
     }
 }
@@ -54,12 +53,9 @@ impl Arguments {
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     if let Some(folder) = &arguments.save {
-        let saved = with_program(arguments.recipe(arguments.first), |module, program| {
-            save(module, &program.weights, folder)
-        });
-        return saved
-            .map_err(|error| eprintln!("error: {error}"))
-            .map_or(ExitCode::FAILURE, |_| ExitCode::SUCCESS);
+        let saved =
+            with_program(arguments.recipe(arguments.first), |module, program| save(module, &program.weights, folder));
+        return saved.map_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |_| ExitCode::SUCCESS);
     }
     let (mut coverage, mut failures) = (Coverage::default(), 0);
     for seed in arguments.first..arguments.first.saturating_add(arguments.count) {

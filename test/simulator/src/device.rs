@@ -59,8 +59,7 @@ impl Device {
             addresses.insert(variable.name, address);
         }
         let entries = module.functions.iter().filter(|function| function.is_entry);
-        let kernels =
-            entries.map(|entry| decode::kernel(&module, entry, &addresses)).collect::<Result<_>>()?;
+        let kernels = entries.map(|entry| decode::kernel(&module, entry, &addresses)).collect::<Result<_>>()?;
         Ok(Module { kernels, variables: addresses.into_values().collect() })
     }
 

@@ -23,9 +23,8 @@ impl Launch {
     }
 
     pub(crate) fn check(&self, kernel: &Kernel) -> Result<()> {
-        let refuse = |reason: String| {
-            Err(Error::invalid_value(format!("launch of kernel {} refused: {reason}", kernel.name)))
-        };
+        let refuse =
+            |reason: String| Err(Error::invalid_value(format!("launch of kernel {} refused: {reason}", kernel.name)));
         for (what, sizes, limits) in [("grid", self.grid, MAX_GRID), ("block", self.block, MAX_BLOCK)] {
             if sizes.contains(&0) {
                 return refuse(format!("the {what} {sizes:?} is empty"));

@@ -28,13 +28,7 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self {
-            capability: 90,
-            driver_version: 13000,
-            memory: 8 << 30,
-            no_device: false,
-            max_branches: 1 << 28,
-        }
+        Self { capability: 90, driver_version: 13000, memory: 8 << 30, no_device: false, max_branches: 1 << 28 }
     }
 }
 

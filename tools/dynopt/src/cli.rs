@@ -158,8 +158,8 @@ fn with_passes_as_pipelines(mut arguments: impl Iterator<Item = OsString>) -> Ve
         if command.get_arguments().any(|known| known.get_long() == Some(name)) {
             return Some(format!("--{flag}"));
         }
-        let is_pass = pass_table().iter().any(|pass| pass.name == name)
-            || (name.len() > 1 && UpstreamPass::exists(name));
+        let is_pass =
+            pass_table().iter().any(|pass| pass.name == name) || (name.len() > 1 && UpstreamPass::exists(name));
         is_pass.then(|| format!("--pass-pipeline={name}{{{options}}}"))
     };
     let mut rewritten = Vec::new();
@@ -214,12 +214,8 @@ impl Arguments {
     }
 
     fn emit(&self) -> Result<Option<Emit>, String> {
-        let ends_in = |end| {
-            self.output
-                .as_deref()
-                .and_then(Path::extension)
-                .is_some_and(|found| found.eq_ignore_ascii_case(end))
-        };
+        let ends_in =
+            |end| self.output.as_deref().and_then(Path::extension).is_some_and(|found| found.eq_ignore_ascii_case(end));
         Ok(Some(match self.emit {
             Some(Form::Ptx) => Emit::Ptx,
             Some(Form::Dot) => return Err("--emit=dot is not available".to_owned()),
@@ -240,8 +236,7 @@ impl Arguments {
             .target(&self.target)
             .weights_as_inputs(self.weights_as_inputs)
             .ignore_size_one_guards(self.ignore_size_one_guards);
-        let options =
-            self.dim.iter().fold(options, |options, (name, constraint)| options.dim(name, constraint));
+        let options = self.dim.iter().fold(options, |options, (name, constraint)| options.dim(name, constraint));
         let options = self.assume.iter().fold(options, Options::assume);
         self.cpu.iter().fold(options, Options::cpu)
     }

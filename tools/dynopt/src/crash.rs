@@ -11,8 +11,7 @@ pub fn report_crashes() {
     // The driver catches a panic and reports its message, but cannot know its place.
     if std::env::var_os("RUST_BACKTRACE").is_none() {
         std::panic::set_hook(Box::new(|panic| {
-            let _ =
-                panic.location().map(|place| writeln!(std::io::stderr(), "note: dynopt stopped at {place}"));
+            let _ = panic.location().map(|place| writeln!(std::io::stderr(), "note: dynopt stopped at {place}"));
         }));
     }
     // SAFETY: a zeroed `sigaction` is valid, and the handler makes only async-signal-safe calls.

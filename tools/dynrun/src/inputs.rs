@@ -41,19 +41,21 @@ pub fn read(arguments: &[PathBuf], manifest: &Manifest) -> Result<Inputs> {
     refuse_duplicates(&given, &files)?;
 
     let names: Vec<&str> = given.iter().map(|given| given.name.as_str()).collect();
-    let wanted: Vec<_> = manifest.find_inputs(&names)?.into_iter().map(|index| index.map(|index| &given[index])).collect();
-let is_ignored = |name: &&str| wanted.iter().flatten().all(|given| given.name != *name);
-let ignored = names.into_iter().filter(is_ignored).map(String::from).collect();
+    let wanted: Vec<_> =
+        manifest.find_inputs(&names)?.into_iter().map(|index| index.map(|index| &given[index])).collect();
+    let is_ignored = |name: &&str| wanted.iter().flatten().all(|given| given.name != *name);
+    let ignored = names.into_iter().filter(is_ignored).map(String::from).collect();
 
     // Shapes are checked first, so that a huge array that would be refused is never unpacked.
-    let shapes = wanted.iter().map(|given| given.map_or(Ok(Default::default()), |given| files[given.file].shape(given.array)));
+    let shapes =
+        wanted.iter().map(|given| given.map_or(Ok(Default::default()), |given| files[given.file].shape(given.array)));
     manifest.solve_dims(&shapes.collect::<Result<Vec<_>>>()?)?;
 
     let read_one = |(given, input): (&Option<&Given>, &Input)| {
-let Some(given) = given else {
-let bits = input.default.unwrap_or_default().to_le_bytes();
-return Ok(Tensor::from_bytes(input.dtype, Vec::new(), &bits[..input.dtype.size()])?);
-};
+        let Some(given) = given else {
+            let bits = input.default.unwrap_or_default().to_le_bytes();
+            return Ok(Tensor::from_bytes(input.dtype, Vec::new(), &bits[..input.dtype.size()])?);
+        };
         let tensor = files[given.file].read(given.array)?;
         Ok(if tensor.dtype() == input.dtype { tensor } else { input.convert(&tensor)? })
     };

@@ -35,16 +35,15 @@ fn run(options: &Options, calls: &[Call]) -> Result<()> {
     let program = Program::load(&options.artifact)?;
     let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let threads = options.threads.unwrap_or_else(cores);
-    let mut driver =
-        Driver { session: Session::new(&program, threads)?, options, threads, staged: Vec::new() };
+    let mut driver = Driver { session: Session::new(&program, threads)?, options, threads, staged: Vec::new() };
     if options.profile {
         driver.session.start_profile();
     }
     match calls {
         [call] => driver.perform(call)?,
-        _ => (1..).zip(calls).try_for_each(|(number, call)| {
-            driver.perform(call).with_context(|| format!("in call {number}"))
-        })?,
+        _ => (1..)
+            .zip(calls)
+            .try_for_each(|(number, call)| driver.perform(call).with_context(|| format!("in call {number}")))?,
     }
     if options.profile {
         let repeats = options.bench.unwrap_or(1);
@@ -63,8 +62,7 @@ struct Driver<'a> {
 
 impl Driver<'_> {
     fn perform(&mut self, call: &Call) -> Result<()> {
-        let Inputs { tensors: inputs, ignored } =
-            inputs::read(&call.inputs, self.session.program().manifest())?;
+        let Inputs { tensors: inputs, ignored } = inputs::read(&call.inputs, self.session.program().manifest())?;
         for name in ignored {
             to_stderr(&format!("note: ignoring '{}', which is not an input\n", name.escape_debug()));
         }

@@ -22,12 +22,8 @@ pub fn run(facts: &Facts, annotation: &str, shapes: &str, kwargs: &str) -> Resul
         None => Value::Null.to_string(),
     });
     let notes = inference.conditions.iter().map(|condition| {
-        let flags =
-            suggested_flags(facts, condition).filter(|_| condition.dims().is_disjoint(&reader.stand_ins));
-        format!(
-            "needs `{condition}`{}",
-            flags.map(|flags| format!(", true with {flags}")).unwrap_or_default()
-        )
+        let flags = suggested_flags(facts, condition).filter(|_| condition.dims().is_disjoint(&reader.stand_ins));
+        format!("needs `{condition}`{}", flags.map(|flags| format!(", true with {flags}")).unwrap_or_default())
     });
     Ok(Answer { result: list(shapes), notes: notes.collect() })
 }
@@ -61,9 +57,8 @@ impl Reader<'_> {
             Value::Array(sizes) => {
                 let sizes = sizes.iter().enumerate().map(|(axis, size)| {
                     let place = format!("dim {axis} of input {input}");
-                    let problem = || {
-                        source.blame(format!("{place} must be a 64-bit whole number or an expression string"))
-                    };
+                    let problem =
+                        || source.blame(format!("{place} must be a 64-bit whole number or an expression string"));
                     self.size(&place, size)?.ok_or_else(problem)
                 });
                 sizes.collect::<Result<_, _>>().map(Some)
@@ -74,11 +69,7 @@ impl Reader<'_> {
     }
 
     /// Reads only the arguments that the annotation names, so the others may be anything.
-    fn kwargs(
-        &mut self,
-        source: Source,
-        alternatives: &[Annotation],
-    ) -> Result<BTreeMap<String, Expr>, Failure> {
+    fn kwargs(&mut self, source: Source, alternatives: &[Annotation]) -> Result<BTreeMap<String, Expr>, Failure> {
         let Value::Object(given) = json(source)? else {
             return Err(source.blame("expected an object of keyword arguments, such as {\"h\": 12}"));
         };
@@ -114,9 +105,7 @@ impl Reader<'_> {
     /// The first dynamic size in an argument, which may be a list such as a padding.
     fn dynamic_part(&mut self, place: &str, value: &Value) -> Result<Option<Expr>, Failure> {
         match value {
-            Value::Array(items) => {
-                items.iter().find_map(|item| self.dynamic_part(place, item).transpose()).transpose()
-            }
+            Value::Array(items) => items.iter().find_map(|item| self.dynamic_part(place, item).transpose()).transpose(),
             _ => Ok(self.size(place, value)?.filter(|size| self.facts.is_dynamic(size))),
         }
     }

@@ -9,8 +9,7 @@ use dynopt_shapes::{ReasoningLog, validate};
 use crate::failure::{Failure, Source};
 
 pub fn save(log: &ReasoningLog, path: &Path) -> Result<(), Failure> {
-    replace(path, &log.to_string())
-        .map_err(|error| Failure::new(format!("cannot write {}: {error}", path.display())))
+    replace(path, &log.to_string()).map_err(|error| Failure::new(format!("cannot write {}: {error}", path.display())))
 }
 
 /// A failed write leaves an existing file as it was.
@@ -32,7 +31,6 @@ pub fn check(log: &ReasoningLog) -> Result<String, Failure> {
 
 pub fn replay(path: &Path) -> Result<String, Failure> {
     let name = path.display().to_string();
-    let text =
-        fs::read_to_string(path).map_err(|error| Failure::new(format!("cannot read {name}: {error}")))?;
+    let text = fs::read_to_string(path).map_err(|error| Failure::new(format!("cannot read {name}: {error}")))?;
     check(&Source::new(&name, &text).parse()?)
 }

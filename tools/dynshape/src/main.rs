@@ -108,8 +108,7 @@ fn print(answer: Answer) -> Result<(), Failure> {
 }
 
 fn answer(query: &Query) -> Result<Answer, Failure> {
-    let (Query::Simplify { options, .. } | Query::Prove { options, .. } | Query::Infer { options, .. }) =
-        query;
+    let (Query::Simplify { options, .. } | Query::Prove { options, .. } | Query::Infer { options, .. }) = query;
     let log = ReasoningLog::new();
     let mut facts = Facts::default();
     if options.validate_shapes || options.shape_log.is_some() {
@@ -137,13 +136,10 @@ fn answer(query: &Query) -> Result<Answer, Failure> {
 }
 
 fn declare(facts: &mut Facts, source: Source) -> Result<(), Failure> {
-    let (name, constraint) = source
-        .text
-        .split_once('=')
-        .ok_or_else(|| source.blame("expected NAME=CONSTRAINT, such as `s=mul(8)`"))?;
+    let (name, constraint) =
+        source.text.split_once('=').ok_or_else(|| source.blame("expected NAME=CONSTRAINT, such as `s=mul(8)`"))?;
     if !is_dim_name(name.trim()) {
-        return Err(source
-            .error(0..name.len(), "expected a dim's name: letters, digits and `_`, with no digit first"));
+        return Err(source.error(0..name.len(), "expected a dim's name: letters, digits and `_`, with no digit first"));
     }
     let constraint: Constraint =
         constraint.parse().map_err(|error: ParseError| source.malformed(error.shifted(name.len() + 1)))?;
@@ -176,7 +172,6 @@ fn prove(facts: &Facts, source: Source) -> Result<Answer, Failure> {
 }
 
 fn suggested_flags(facts: &Facts, claim: &Claim) -> Option<String> {
-    let flags =
-        facts.suggest(claim)?.into_iter().map(|(name, constraint)| format!("--dim '{name}={constraint}'"));
+    let flags = facts.suggest(claim)?.into_iter().map(|(name, constraint)| format!("--dim '{name}={constraint}'"));
     Some(flags.collect::<Vec<_>>().join(" "))
 }

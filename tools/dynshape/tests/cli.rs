@@ -52,17 +52,12 @@ fn canonical(value: &Value) -> Value {
 fn dynamic_annotations_give_their_results() {
     for case in records(include_str!("data/annotations-dynamic.jsonl")) {
         let (shapes, kwargs) = (case["shapes"].to_string(), case["kwargs"].to_string());
-        let output =
-            run(&["infer", case["annotation"].as_str().unwrap(), "--shapes", &shapes, "--kwargs", &kwargs]);
+        let output = run(&["infer", case["annotation"].as_str().unwrap(), "--shapes", &shapes, "--kwargs", &kwargs]);
         if case["result"] == "error" {
             assert_eq!(output.status.code(), Some(1), "{case}");
             assert!(text(&output.stderr).lines().any(|line| line.ends_with('^')), "{case}");
         } else {
-            assert_eq!(
-                serde_json::from_slice::<Value>(&output.stdout).unwrap(),
-                canonical(&case["result"]),
-                "{case}"
-            );
+            assert_eq!(serde_json::from_slice::<Value>(&output.stdout).unwrap(), canonical(&case["result"]), "{case}");
         }
     }
 }
@@ -152,8 +147,7 @@ fn replay_names_the_earliest_wrong_step() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("shapes.log");
     let steps = ["s//2 <= s", "s//2*2 == s", "s == 1"].iter().zip(1..);
-    let steps: String =
-        steps.map(|(claim, number)| format!("step {number} under 0 by prove: {claim}\r\n")).collect();
+    let steps: String = steps.map(|(claim, number)| format!("step {number} under 0 by prove: {claim}\r\n")).collect();
     fs::write(&path, format!("dynopt shape log 1\r\n{steps}")).unwrap();
     let output = command().arg("replay").arg(&path).output().unwrap();
     assert_eq!(output.status.code(), Some(1));
@@ -163,9 +157,8 @@ fn replay_names_the_earliest_wrong_step() {
 #[test]
 fn only_validation_needs_a_solver() {
     let folder = tempfile::tempdir().unwrap();
-    let without_z3 = |extra: &[&str]| {
-        command().args(["prove", "a >= 0"]).args(extra).env("PATH", folder.path()).output().unwrap()
-    };
+    let without_z3 =
+        |extra: &[&str]| command().args(["prove", "a >= 0"]).args(extra).env("PATH", folder.path()).output().unwrap();
     assert!(without_z3(&[]).status.success());
     assert!(text(&without_z3(&["--validate-shapes"]).stderr).starts_with("error: cannot run `z3`"));
 }

@@ -71,8 +71,8 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> R
     let queries = |vector: usize| {
         let first = first_query + (vector * lanes) as i64;
         let first = first.when_or(first.lt(all_queries), first_query);
-        let mask = (!kernel.is_multiple(&query_count, lanes))
-            .then(|| kernel.code.first_lanes(all_queries - first, lanes));
+        let mask =
+            (!kernel.is_multiple(&query_count, lanes)).then(|| kernel.code.first_lanes(all_queries - first, lanes));
         Queries { index: kernel.bind_lanes(first, &query_count), first, lanes: Lanes { count: lanes, mask } }
     };
     let row = |number: &Expr| kernel.scratch().offset(num, kernel.size(&(number * width)));
@@ -143,23 +143,16 @@ impl<'c> Head<'_, 'c> {
         let (last_query, step) = (kernel.size(&all_queries) - 1, count as i64);
         code.each(code.int(0)..kernel.size(&depth), step, |start| {
             let remaining = kernel.size(&depth) - start;
-            let lanes = Lanes {
-                count,
-                mask: (!kernel.is_multiple(&depth, count)).then(|| code.first_lanes(remaining, count)),
-            };
+            let lanes =
+                Lanes { count, mask: (!kernel.is_multiple(&depth, count)).then(|| code.first_lanes(remaining, count)) };
             let column = kernel.bind_lanes(start, &depth);
             code.each(code.int(0)..code.int(self.width()), step, |first| {
-                let query =
-                    |lane| kernel.bind((self.first_query + first + lane).min(last_query), &all_queries);
-                let rows = (0..step).map(|lane| {
-                    (self.read(0, &query(lane), &column, lanes) * self.options.scale).splat(count)
-                });
+                let query = |lane| kernel.bind((self.first_query + first + lane).min(last_query), &all_queries);
+                let rows = (0..step)
+                    .map(|lane| (self.read(0, &query(lane), &column, lanes) * self.options.scale).splat(count));
                 for (number, column) in (0..step).zip(transpose(rows.collect())) {
-                    let store = || {
-                        self.place(self.columns, start + number, 0)
-                            .offset(self.num, first)
-                            .store(column, None)
-                    };
+                    let store =
+                        || self.place(self.columns, start + number, 0).offset(self.num, first).store(column, None);
                     if lanes.mask.is_some() { code.when(remaining.gt(number), store) } else { store() }
                 }
             });
@@ -176,8 +169,7 @@ impl<'c> Head<'_, 'c> {
         if self.options.causal {
             keys = keys.min(self.first_query + self.query_count);
         }
-        let initial =
-            [[self.filled(f64::NEG_INFINITY); QUERY_VECTORS], [self.filled(0.0); QUERY_VECTORS]].concat();
+        let initial = [[self.filled(f64::NEG_INFINITY); QUERY_VECTORS], [self.filled(0.0); QUERY_VECTORS]].concat();
         let mut state = code.fold(code.int(0)..keys, BLOCK_KEYS, &initial, |first, state| {
             let count = self.visible_keys(first, (keys - first).min(BLOCK_KEYS));
             let block = || {
@@ -205,11 +197,7 @@ impl<'c> Head<'_, 'c> {
         let last_is_hidden = |count: Reg<'c>| {
             let sees = |queries: &Queries<'c>| {
                 let mask = self.mask(queries, first + count - 1).expect("there is a mask");
-                let sees = if self.operands[3].element() == Element::Bool {
-                    mask
-                } else {
-                    mask.ne(f64::NEG_INFINITY)
-                };
+                let sees = if self.operands[3].element() == Element::Bool { mask } else { mask.ne(f64::NEG_INFINITY) };
                 queries.lanes.mask.filter(|_| sees.lanes > 1).map_or(sees, |active| sees & active)
             };
             !self.queries.iter().map(sees).reduce(|a, b| a | b).expect("a tile has queries").any()
@@ -227,25 +215,18 @@ impl<'c> Head<'_, 'c> {
         let group = (self.sums / QUERY_VECTORS) as i64;
         code.each(code.int(0)..count, group, |start| {
             let keys: Vec<_> = (0..group).map(|key| self.key(first + (start + key).min(count - 1))).collect();
-            let sums = code.fold(
-                code.int(0)..kernel.size(depth),
-                1,
-                &vec![self.filled(0.0); self.sums],
-                |step, sums| {
+            let sums =
+                code.fold(code.int(0)..kernel.size(depth), 1, &vec![self.filled(0.0); self.sums], |step, sums| {
                     let column = kernel.bind(step, depth);
-                    let queries = [0, 1].map(|vector| {
-                        self.place(self.columns, step, vector).load(self.num, self.lanes, None)
-                    });
+                    let queries =
+                        [0, 1].map(|vector| self.place(self.columns, step, vector).load(self.num, self.lanes, None));
                     let mut next = Vec::new();
                     for (key, sums) in keys.iter().zip(sums.chunks(QUERY_VECTORS)) {
                         let factor = self.read(1, key, &column, Lanes::ONE).splat(self.lanes);
-                        next.extend(
-                            queries.iter().zip(sums).map(|(&query, &sum)| factor.mul_add(query, sum)),
-                        );
+                        next.extend(queries.iter().zip(sums).map(|(&query, &sum)| factor.mul_add(query, sum)));
                     }
                     next
-                },
-            );
+                });
             sums.into_iter()
                 .enumerate()
                 .for_each(|(vector, sum)| self.place(self.scores, start, vector).store(sum, None));
@@ -270,18 +251,11 @@ impl<'c> Head<'_, 'c> {
         if !self.options.causal {
             return score;
         }
-        score
-            .unless(self.kernel.code.first_lanes((key - queries.first).max(0), self.lanes), f64::NEG_INFINITY)
+        score.unless(self.kernel.code.first_lanes((key - queries.first).max(0), self.lanes), f64::NEG_INFINITY)
     }
 
     /// Turns the scores into weights, and stores the factors that bring earlier blocks to the new peaks.
-    fn weigh(
-        &self,
-        count: Reg<'c>,
-        old_peaks: &[Reg<'c>],
-        peaks: &[Reg<'c>],
-        old_weights: &[Reg<'c>],
-    ) -> Vec<Reg<'c>> {
+    fn weigh(&self, count: Reg<'c>, old_peaks: &[Reg<'c>], peaks: &[Reg<'c>], old_weights: &[Reg<'c>]) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
         let shifts: Vec<_> = peaks.iter().map(|peak| peak.unless(peak.eq(f64::NEG_INFINITY), 0.0)).collect();
         let rescaled = |vector: usize| {
@@ -289,21 +263,15 @@ impl<'c> Head<'_, 'c> {
             self.place(self.factors, code.int(0), vector).store(factor, None);
             old_weights[vector] * factor
         };
-        code.fold(
-            code.int(0)..count,
-            1,
-            &(0..QUERY_VECTORS).map(rescaled).collect::<Vec<_>>(),
-            |key, weights| {
-                let weigh = |vector: usize| {
-                    let place = self.place(self.scores, key, vector);
-                    let weight =
-                        math::exp_of_negative(place.load(self.num, self.lanes, None) - shifts[vector]);
-                    place.store(weight, None);
-                    weights[vector] + weight
-                };
-                (0..QUERY_VECTORS).map(weigh).collect()
-            },
-        )
+        code.fold(code.int(0)..count, 1, &(0..QUERY_VECTORS).map(rescaled).collect::<Vec<_>>(), |key, weights| {
+            let weigh = |vector: usize| {
+                let place = self.place(self.scores, key, vector);
+                let weight = math::exp_of_negative(place.load(self.num, self.lanes, None) - shifts[vector]);
+                place.store(weight, None);
+                weights[vector] + weight
+            };
+            (0..QUERY_VECTORS).map(weigh).collect()
+        })
     }
 
     fn add_values(&self, first: Reg<'c>, count: Reg<'c>) {
@@ -312,11 +280,9 @@ impl<'c> Head<'_, 'c> {
         let chunk = self.chunk_vectors * lanes;
         let group = (self.sums / self.chunk_vectors).min(8).min(self.width() as usize) as i64;
         code.each(code.int(0)..self.total_width(), chunk as i64, |start| {
-            let columns: Vec<_> =
-                (0..self.chunk_vectors).map(|vector| start + (vector * lanes) as i64).collect();
+            let columns: Vec<_> = (0..self.chunk_vectors).map(|vector| start + (vector * lanes) as i64).collect();
             let tail = |&column: &Reg<'c>| {
-                (!kernel.is_multiple(size, chunk))
-                    .then(|| code.first_lanes(kernel.size(size) - column, lanes))
+                (!kernel.is_multiple(size, chunk)).then(|| code.first_lanes(kernel.size(size) - column, lanes))
             };
             let masks: Vec<_> = columns.iter().map(tail).collect();
             code.each(code.int(0)..self.query_count, group, |first_query| {
@@ -324,15 +290,12 @@ impl<'c> Head<'_, 'c> {
                 for query in (0..group).map(|query| first_query + query) {
                     for &column in &columns {
                         places.push(self.totals.offset(num, query * self.total_width() + column));
-                        totals.push(
-                            places[places.len() - 1].load(num, lanes, None) * self.factors.get(num, query),
-                        );
+                        totals.push(places[places.len() - 1].load(num, lanes, None) * self.factors.get(num, query));
                     }
                 }
                 let totals = code.fold(code.int(0)..count, 1, &totals, |key, totals| {
-                    let row = kernel
-                        .indexing()
-                        .address(&chain, &self.position(&self.key(first + key), &Index::constant(0)));
+                    let row =
+                        kernel.indexing().address(&chain, &self.position(&self.key(first + key), &Index::constant(0)));
                     let row = kernel.operands[&chain[chain.len() - 1]].offset(num, kernel.first_lane(&row));
                     let values: Vec<_> = columns
                         .iter()
@@ -343,9 +306,7 @@ impl<'c> Head<'_, 'c> {
                     let mut next = Vec::new();
                     for (query, totals) in (0..group).zip(totals.chunks(self.chunk_vectors)) {
                         let weight = weights.get(num, query).splat(lanes);
-                        next.extend(
-                            values.iter().zip(totals).map(|(&value, &total)| weight.mul_add(value, total)),
-                        );
+                        next.extend(values.iter().zip(totals).map(|(&value, &total)| weight.mul_add(value, total)));
                     }
                     next
                 });
@@ -369,13 +330,8 @@ impl<'c> Head<'_, 'c> {
             kernel.each_vector(size, code.int(0)..kernel.size(size), self.lanes, &|column, lanes| {
                 let position = self.position(&query, column);
                 let stored: Vec<_> = stored_as.iter().map(|&axis| position[axis].clone()).collect();
-                let total =
-                    totals.offset(self.num, kernel.first_lane(column)).load(self.num, lanes.count, None);
-                kernel.store(
-                    &kernel.indexing().flatten(&stored, &kernel.root().shape()),
-                    total * factor,
-                    lanes,
-                );
+                let total = totals.offset(self.num, kernel.first_lane(column)).load(self.num, lanes.count, None);
+                kernel.store(&kernel.indexing().flatten(&stored, &kernel.root().shape()), total * factor, lanes);
             });
         });
     }
@@ -386,9 +342,7 @@ fn transpose(mut rows: Vec<Reg<'_>>) -> Vec<Reg<'_>> {
     let (count, half) = (rows.len(), rows.len() / 2);
     let interleaved = |from: usize| (0..count).map(move |lane| from + lane / 2 + lane % 2 * count);
     for _ in 0..count.ilog2() {
-        rows = (0..count)
-            .map(|row| rows[row / 2].shuffle(rows[row / 2 + half], interleaved(row % 2 * half)))
-            .collect();
+        rows = (0..count).map(|row| rows[row / 2].shuffle(rows[row / 2 + half], interleaved(row % 2 * half))).collect();
     }
     rows
 }

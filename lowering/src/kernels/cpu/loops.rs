@@ -102,12 +102,8 @@ impl<'c> Kernel<'c> {
             self.fold_in_blocks(&extent, count, combiner, identity, &|range| {
                 self.vectors(&extent, range, count, &[identity], &|index, lanes, total| {
                     let position = [leading, middle, &self.indexing().unflatten(index, merged)].concat();
-                    let combined = math::combine(
-                        combiner,
-                        element,
-                        total[0],
-                        self.element(value, &position, lanes, given),
-                    );
+                    let combined =
+                        math::combine(combiner, element, total[0], self.element(value, &position, lanes, given));
                     vec![lanes.mask.map_or(combined, |mask| combined.when_or(mask, total[0]))]
                 })[0]
             })
@@ -122,26 +118,20 @@ impl<'c> Kernel<'c> {
         const GRAIN: i64 = 4096;
         const TASKS_PER_THREAD: i64 = 2;
         let (code, units) = (self.code, self.product(shape));
-        let tasks =
-            work.floor_div(GRAIN).minimum(Sizes::threads() * TASKS_PER_THREAD).minimum(&units).maximum(1);
+        let tasks = work.floor_div(GRAIN).minimum(Sizes::threads() * TASKS_PER_THREAD).minimum(&units).maximum(1);
         let each = self.size(&units.ceil_div(&tasks));
         let first = self.task() * each;
-        code.fold(
-            first..(first + each).min(self.size(&units)),
-            1,
-            &self.digits(first, shape),
-            |_, digits| {
-                body(digits);
-                let mut next = digits.to_vec();
-                let mut carry = code.flag(true);
-                for (digit, size) in next.iter_mut().zip(shape).rev() {
-                    let raised = *digit + carry.resize(Num::I64, true);
-                    carry = raised.eq(self.size(size));
-                    *digit = raised.unless(carry, 0);
-                }
-                next
-            },
-        );
+        code.fold(first..(first + each).min(self.size(&units)), 1, &self.digits(first, shape), |_, digits| {
+            body(digits);
+            let mut next = digits.to_vec();
+            let mut carry = code.flag(true);
+            for (digit, size) in next.iter_mut().zip(shape).rev() {
+                let raised = *digit + carry.resize(Num::I64, true);
+                carry = raised.eq(self.size(size));
+                *digit = raised.unless(carry, 0);
+            }
+            next
+        });
         tasks
     }
 }

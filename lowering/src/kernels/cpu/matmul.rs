@@ -36,22 +36,18 @@ struct Product<'k, 'c> {
 pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
     let is_operand = |value: &Value<'c>| kernel.operands.contains_key(value);
     let left = view_chain(op.operand(0));
-    let runs = Runs::of(&left, kernel.facts)
-        .filter(|_| left.last().is_some_and(is_operand))
-        .ok_or_else(|| unsuitable(op))?;
-    let panels = panels_of(op.operand(1), kernel.unit, kernel.facts)
-        .filter(is_operand)
-        .ok_or_else(|| unsuitable(op))?;
+    let runs =
+        Runs::of(&left, kernel.facts).filter(|_| left.last().is_some_and(is_operand)).ok_or_else(|| unsuitable(op))?;
+    let panels =
+        panels_of(op.operand(1), kernel.unit, kernel.facts).filter(is_operand).ok_or_else(|| unsuitable(op))?;
     let (shape, panel_shape) = (op.result().shape(), panels.shape());
     let (batch, [rows, _]) = shape.split_last_chunk().expect("a product has two axes");
     let (_, [panel_count, _, width]) = panel_shape.split_last_chunk().expect("panels have three axes");
     let (num, width) = (Num::of(panels.element()), width.as_int().expect("panels have a static width"));
     let lanes = kernel.lanes_of(num);
 
-    let for_threads =
-        (Sizes::threads() * 2).ceil_div(kernel.product(batch).maximum(1) * panel_count.maximum(1));
-    let blocks =
-        rows.ceil_div(BLOCK_ROWS).maximum(for_threads.minimum(rows.floor_div(LEAST_BLOCK_ROWS))).maximum(1);
+    let for_threads = (Sizes::threads() * 2).ceil_div(kernel.product(batch).maximum(1) * panel_count.maximum(1));
+    let blocks = rows.ceil_div(BLOCK_ROWS).maximum(for_threads.minimum(rows.floor_div(LEAST_BLOCK_ROWS))).maximum(1);
     let block_rows = rows.ceil_div(blocks * ROWS).maximum(1) * ROWS;
     let grid = [batch, &[rows.ceil_div(&block_rows), panel_count.clone()]].concat();
     let digits = kernel.digits(kernel.task(), &grid);
@@ -66,13 +62,10 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
         first_row: block * kernel.size(&block_rows),
         first_column: panel * width,
     };
-    let corner = [
-        product.batch.clone(),
-        vec![kernel.bind(panel, panel_count), Index::constant(0), Index::constant(0)],
-    ]
-    .concat();
-    let panel = kernel.operands[&panels]
-        .offset(num, kernel.first_lane(&kernel.indexing().flatten(&corner, &panel_shape)));
+    let corner =
+        [product.batch.clone(), vec![kernel.bind(panel, panel_count), Index::constant(0), Index::constant(0)]].concat();
+    let panel =
+        kernel.operands[&panels].offset(num, kernel.first_lane(&kernel.indexing().flatten(&corner, &panel_shape)));
     product.multiply_block((kernel.size(rows) - product.first_row).min(kernel.size(&block_rows)), panel);
 
     let resources = Expr::int(BLOCK_ROWS * (8 + width * num.bytes()));
@@ -128,14 +121,10 @@ impl<'c> Product<'_, 'c> {
             code.fold(code.int(0)..tiles, 1, &[code.int(0)], |tile, first| {
                 let (first, count) = (first[0], self.tile_rows(rows - first[0]));
                 // A tile that is finished at once can use the same sums as the last, which are in cache.
-                let sums =
-                    if stretches.as_int() == Some(1) { sums } else { sums.offset(num, first * self.width()) };
+                let sums = if stretches.as_int() == Some(1) { sums } else { sums.offset(num, first * self.width()) };
                 let (row_offsets, resumes) = (row_offsets.offset(Num::I64, first), stretch.ne(0));
                 let ahead = panel.offset(Num::I8, stretch_bytes + tile * ahead_share);
-                self.call_tile(
-                    count,
-                    TileCall { left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step },
-                );
+                self.call_tile(count, TileCall { left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step });
                 code.when((stretch + 1).eq(kernel.size(&stretches)), || {
                     self.finish_tile(self.first_row + first, count, sums)
                 });
@@ -162,8 +151,7 @@ impl<'c> Product<'_, 'c> {
         }
         let range = self.kernel.facts.range(&self.row_count());
         let most = range.max.map_or(ROWS, |most| most.min(ROWS));
-        let fewest =
-            if range.max.is_some_and(|most| most <= ROWS) { range.min.unwrap_or(1).max(1) } else { 1 };
+        let fewest = if range.max.is_some_and(|most| most <= ROWS) { range.min.unwrap_or(1).max(1) } else { 1 };
         for rows in fewest..=most {
             self.kernel.code.when(count.eq(rows), || Tile { rows: rows as usize, ..self.tile }.call(call));
         }

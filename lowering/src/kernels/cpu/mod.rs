@@ -24,12 +24,10 @@ pub(super) fn emit(
     job: Job<'_>,
     symbol: String,
 ) -> Result<Launch> {
-    let code =
-        Code::function(surroundings.module, &symbol, &[Num::Ptr, Num::I64, Num::Ptr], None, group.location());
+    let code = Code::function(surroundings.module, &symbol, &[Num::Ptr, Num::I64, Num::Ptr], None, group.location());
     let [arguments] = code.parameters();
     let services = Services(arguments.get(Num::Ptr, 0));
-    let platform =
-        Platform::Cpu { services, sizes: RefCell::new(services.sizes(surroundings.dims.clone(), false)) };
+    let platform = Platform::Cpu { services, sizes: RefCell::new(services.sizes(surroundings.dims.clone(), false)) };
     let mut words = 0_i64;
     let kernel = &Kernel::start(&code, facts, surroundings.unit, group, platform, |num| {
         words += 1;

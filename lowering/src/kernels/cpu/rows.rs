@@ -25,23 +25,12 @@ fn by_elements<'c>(kernel: &Kernel<'c>, root: Value<'c>, work: &Expr) -> Expr {
     let pieces = kernel.facts.simplify(&extent.ceil_div(PIECE));
     kernel.share(&[outer, &[pieces]].concat(), work, &|digits| {
         let leading = kernel.bind_all(digits, outer);
-        let start =
-            if kernel.is_at_most(&extent, PIECE) { kernel.code.int(0) } else { digits[outer.len()] * PIECE };
+        let start = if kernel.is_at_most(&extent, PIECE) { kernel.code.int(0) } else { digits[outer.len()] * PIECE };
         // A masked vector of so few elements is slower than scalars.
         let lanes = if kernel.is_at_most(&extent, 3) { 1 } else { kernel.lanes() };
-        kernel.each_vector(
-            &extent,
-            start..(start + PIECE).min(kernel.size(&extent)),
-            lanes,
-            &|index, lanes| {
-                kernel.write(
-                    root,
-                    &[leading.clone(), kernel.indexing().unflatten(index, merged)].concat(),
-                    lanes,
-                    &given,
-                );
-            },
-        );
+        kernel.each_vector(&extent, start..(start + PIECE).min(kernel.size(&extent)), lanes, &|index, lanes| {
+            kernel.write(root, &[leading.clone(), kernel.indexing().unflatten(index, merged)].concat(), lanes, &given);
+        });
     })
 }
 
@@ -49,9 +38,8 @@ fn by_rows<'c>(kernel: &Kernel<'c>, root: Value<'c>, axes: usize, work: &Expr) -
     let rows = &root.shape()[..axes];
     kernel.share(rows, work, &|digits| {
         let row = kernel.bind_all(digits, rows);
-        let given = kernel.row_values(&row, |value, leading, combiner, given| {
-            kernel.fold_row(value, leading, combiner, given)
-        });
+        let given =
+            kernel.row_values(&row, |value, leading, combiner, given| kernel.fold_row(value, leading, combiner, given));
         kernel.sweep(root, &row, &given, &|position, lanes| kernel.write(root, position, lanes, &given));
     })
 }

@@ -23,9 +23,7 @@ fn each_row<'c>(
     let tasks = kernel.share(rows, &elements, &|digits| {
         let row = kernel.bind_all(digits, rows);
         let at = |column: Index| [row.clone(), vec![column]].concat();
-        let read = |column| {
-            kernel.element(op.operand(0), &at(kernel.bind(column, length)), Lanes::ONE, &Given::new())
-        };
+        let read = |column| kernel.element(op.operand(0), &at(kernel.bind(column, length)), Lanes::ONE, &Given::new());
         let start = kernel.first_lane(&kernel.indexing().flatten(&at(Index::constant(0)), &shape));
         body(kernel.size(length), &read, kernel.result.offset(Num::of(op.result().element()), start));
     });
@@ -37,16 +35,11 @@ pub(super) fn scan<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) -> S
     // As in PyTorch, a running f32 total is kept in f64.
     let wide = if element.is_float() { Element::F64 } else { element };
     each_row(kernel, op, |length, read, result| {
-        code.fold(
-            code.int(0)..length,
-            1,
-            &[math::constant(code, &combiner.identity(wide))],
-            |column, total| {
-                let total = math::combine(combiner, wide, total[0], math::cast(read(column), element, wide));
-                result.set(column, math::cast(total, wide, element));
-                vec![total]
-            },
-        );
+        code.fold(code.int(0)..length, 1, &[math::constant(code, &combiner.identity(wide))], |column, total| {
+            let total = math::combine(combiner, wide, total[0], math::cast(read(column), element, wide));
+            result.set(column, math::cast(total, wide, element));
+            vec![total]
+        });
     })
 }
 
@@ -67,12 +60,7 @@ pub(super) fn argsort<'c>(kernel: &Kernel<'c>, op: Op<'c>, descending: bool) -> 
             let [run, from, to] = [state[0], state[1], state[2]];
             code.repeat((length + run * 2 - 1) / (run * 2), |pair| {
                 let start = pair * run * 2;
-                merge(
-                    from,
-                    to,
-                    [start, (start + run).min(length), (start + run * 2).min(length)],
-                    &comes_first,
-                );
+                merge(from, to, [start, (start + run).min(length), (start + run * 2).min(length)], &comes_first);
             });
             vec![run * 2, to, from]
         })[1];

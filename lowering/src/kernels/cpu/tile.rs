@@ -67,8 +67,7 @@ impl Tile {
         let code = call.left.code;
         let starts: Vec<_> =
             (0..rows).map(|row| call.left.offset(num, call.row_offsets.get(Num::I64, row as i64))).collect();
-        let places: Vec<_> =
-            (0..rows * vectors).map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
+        let places: Vec<_> = (0..rows * vectors).map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
         let step = |k: Reg<'c>, sums: &[Reg<'c>]| {
             let line = call.panel.offset(num, k * self.width());
             let columns: Vec<_> =

@@ -36,17 +36,13 @@ struct Head<'k, 'c> {
 }
 
 pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> Result<Schedule> {
-    let (stored_as, shape, num) =
-        (kernel.stored_order(op)?, op.result().shape(), Num::of(op.result().element()));
+    let (stored_as, shape, num) = (kernel.stored_order(op)?, op.result().shape(), Num::of(op.result().element()));
     let ([query_count, value_size], [_, depth]) = (last_two(op.result()), last_two(op.operand(0)));
     let scores = Tiling { kernel, num, rows: ROWS as i64, stripes: 1 };
     let is_wide = num == Num::F32 && !kernel.is_at_most(&value_size, STRIPE);
     let totals = Tiling { stripes: if is_wide { 2 } else { 1 }, ..scores };
-    let resident = kernel
-        .facts
-        .range(&depth)
-        .max
-        .filter(|&most| num == Num::F32 && most * num.bytes() <= MOST_RESIDENT_BYTES);
+    let resident =
+        kernel.facts.range(&depth).max.filter(|&most| num == Num::F32 && most * num.bytes() <= MOST_RESIDENT_BYTES);
     let query_lines = resident.map_or(0, |most| (most as u64).next_multiple_of(scores.depth() as u64) as i64);
     let batch = &shape[..shape.len() - 2];
     let grid = [batch, &[query_count.ceil_div(TILE_ROWS), value_size.ceil_div(totals.columns())]].concat();
@@ -115,11 +111,8 @@ impl<'c> Head<'_, 'c> {
                 self.stage_queries(start, self.queries.skipping(start))
             });
         }
-        let keys = if self.options.causal {
-            self.size(1, 0).min(self.first_query + TILE_ROWS)
-        } else {
-            self.size(1, 0)
-        };
+        let keys =
+            if self.options.causal { self.size(1, 0).min(self.first_query + TILE_ROWS) } else { self.size(1, 0) };
         let [peaks, weights] = [f64::NEG_INFINITY, 0.0].map(|value| vec![code.number(num, value); ROWS]);
         let mut state = code.fold(
             kernel.index(0)..keys,
@@ -136,22 +129,13 @@ impl<'c> Head<'_, 'c> {
                     .map(|bias| bias.ne(f64::NEG_INFINITY).any())
                     .reduce(|a, b| a | b)
                     .expect("there are rows");
-                code.branch(
-                    kernel.combine_in_team(sees, self.scores.threads(), &|a, b| a | b),
-                    state,
-                    tile,
-                    || state.to_vec(),
-                )
+                code.branch(kernel.combine_in_team(sees, self.scores.threads(), &|a, b| a | b), state, tile, || {
+                    state.to_vec()
+                })
             },
         );
         let sums = state.split_off(2 * ROWS);
-        (
-            state[ROWS..]
-                .iter()
-                .map(|&own| kernel.combine_in_team(own, THREADS_ACROSS, &|a, b| a + b))
-                .collect(),
-            sums,
-        )
+        (state[ROWS..].iter().map(|&own| kernel.combine_in_team(own, THREADS_ACROSS, &|a, b| a + b)).collect(), sums)
     }
 
     /// What to add to this thread's scores for one query: -inf for a key that it does not see or that does not exist.
@@ -166,8 +150,7 @@ impl<'c> Head<'_, 'c> {
                 Some(&mask) => {
                     let [queries, keys] = last_two(mask);
                     let position =
-                        [&self.batch[..], &[kernel.bind(query, &queries), kernel.bind_lanes(key, &keys)]]
-                            .concat();
+                        [&self.batch[..], &[kernel.bind(query, &queries), kernel.bind_lanes(key, &keys)]].concat();
                     kernel.element(mask, &position, Lanes { count: RUN, mask: Some(exists) }, &Given::new())
                 }
                 None => code.flag(true),
@@ -206,9 +189,7 @@ impl<'c> Head<'_, 'c> {
             weights.push(math::exp_of_negative(score - shift));
             state[ROWS + row] = state[ROWS + row] * factor + weights[row].fold_lanes(|a, b| a + b);
             let stripes = self.totals.stripes as usize;
-            state[2 * ROWS + row * stripes..][..stripes]
-                .iter_mut()
-                .for_each(|total| *total = *total * factor);
+            state[2 * ROWS + row * stripes..][..stripes].iter_mut().for_each(|total| *total = *total * factor);
         }
         code.barrier();
         for key in 0..RUN as i64 {

@@ -11,8 +11,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
     let (code, product, num) = (kernel.code, op.result(), Num::of(op.result().element()));
     let (shape, [rows, columns], [_, depth]) = (product.shape(), last_two(product), last_two(op.operand(0)));
     let is_wide = num == Num::F32 && !kernel.is_at_most(&columns, STRIPE);
-    let tiling =
-        Tiling { kernel, num, rows: if is_wide { 8 } else { 4 }, stripes: if is_wide { 2 } else { 1 } };
+    let tiling = Tiling { kernel, num, rows: if is_wide { 8 } else { 4 }, stripes: if is_wide { 2 } else { 1 } };
     let batch = &shape[..shape.len() - 2];
     let grid = [batch, &[rows.ceil_div(TILE_ROWS), columns.ceil_div(tiling.columns())]].concat();
     let step = tiling.depth();
@@ -20,15 +19,12 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
 
     kernel.each_task(kernel.product(&shape), Expr::product(&grid), tiling.threads(), |task| {
         let digits = kernel.digits(task, &grid);
-        let (first_row, first_column) =
-            (digits[batch.len()] * TILE_ROWS, digits[batch.len() + 1] * tiling.columns());
+        let (first_row, first_column) = (digits[batch.len()] * TILE_ROWS, digits[batch.len() + 1] * tiling.columns());
         let batch = &kernel.bind_all(&digits, batch);
         let left = Window { value: op.operand(0), batch, rows: TILE_ROWS, columns: step };
         let right = Window { value: op.operand(1), batch, rows: step, columns: tiling.columns() };
-        let fetch =
-            |start| [tiling.fetch(&left, first_row, start), tiling.fetch(&right, start, first_column)];
-        let rows_left =
-            (!kernel.is_multiple(&rows, TILE_ROWS as usize)).then(|| kernel.size(&rows) - first_row);
+        let fetch = |start| [tiling.fetch(&left, first_row, start), tiling.fetch(&right, start, first_column)];
+        let rows_left = (!kernel.is_multiple(&rows, TILE_ROWS as usize)).then(|| kernel.size(&rows) - first_row);
 
         // Each round fetches a slice into registers, and multiplies the slice before while that is on its way.
         let end = kernel.size(&depth);
@@ -45,12 +41,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
             sums
         });
         tiling.each_run(product, [first_row, first_column], &|number, place, lanes| {
-            kernel.write_product(
-                product,
-                &[&batch[..], &place].concat(),
-                in_lanes(sums[number], lanes),
-                lanes,
-            );
+            kernel.write_product(product, &[&batch[..], &place].concat(), in_lanes(sums[number], lanes), lanes);
         });
     })
 }

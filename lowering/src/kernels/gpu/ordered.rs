@@ -44,28 +44,21 @@ impl<'k, 'c> Row<'k, 'c> {
 pub(super) fn scan<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) -> Schedule {
     let (code, shape, element) = (kernel.code, op.result().shape(), op.result().element());
     let wide = if element.is_float() { Element::F64 } else { element };
-    kernel.each_item(
-        kernel.product(&shape),
-        &kernel.product(&shape[..shape.len() - 1]),
-        Code::WARP,
-        |number| {
-            let (row, thread) = (Row::numbered(kernel, op, number), kernel.thread().div_rem(Code::WARP).1);
-            let (length, identity) =
-                (kernel.size(&row.length), math::constant(code, &combiner.identity(wide)));
-            code.fold(kernel.index(0)..length, Code::WARP, &[identity], |start, carried| {
-                let column = start + thread;
-                let mut total =
-                    code.when_or(column.lt(length), identity, || math::cast(row.read(column), element, wide));
-                for distance in (0..Code::WARP.ilog2()).map(|bit| 1 << bit) {
-                    total = math::combine(combiner, wide, total.behind(distance), total)
-                        .when_or(thread.ge(distance), total);
-                }
-                let total = math::combine(combiner, wide, carried[0], total);
-                code.when(column.lt(length), || row.write(column, math::cast(total, wide, element)));
-                vec![total.in_thread(Code::WARP - 1)]
-            });
-        },
-    )
+    kernel.each_item(kernel.product(&shape), &kernel.product(&shape[..shape.len() - 1]), Code::WARP, |number| {
+        let (row, thread) = (Row::numbered(kernel, op, number), kernel.thread().div_rem(Code::WARP).1);
+        let (length, identity) = (kernel.size(&row.length), math::constant(code, &combiner.identity(wide)));
+        code.fold(kernel.index(0)..length, Code::WARP, &[identity], |start, carried| {
+            let column = start + thread;
+            let mut total = code.when_or(column.lt(length), identity, || math::cast(row.read(column), element, wide));
+            for distance in (0..Code::WARP.ilog2()).map(|bit| 1 << bit) {
+                total =
+                    math::combine(combiner, wide, total.behind(distance), total).when_or(thread.ge(distance), total);
+            }
+            let total = math::combine(combiner, wide, carried[0], total);
+            code.when(column.lt(length), || row.write(column, math::cast(total, wide, element)));
+            vec![total.in_thread(Code::WARP - 1)]
+        });
+    })
 }
 
 /// Each thread counts the elements that come before its own. That is quadratic work, but all of it parallel.
@@ -82,8 +75,7 @@ pub(super) fn argsort<'c>(kernel: &Kernel<'c>, op: Op<'c>, descending: bool) -> 
             let is_tied_before = other.lt(own) & !precedes(element, descending, key, other_key);
             vec![
                 rank[0]
-                    + (precedes(element, descending, other_key, key) | is_tied_before)
-                        .resize(kernel.index_type, true),
+                    + (precedes(element, descending, other_key, key) | is_tied_before).resize(kernel.index_type, true),
             ]
         })[0];
         row.write(rank, own.resize(Num::I64, false));

@@ -62,8 +62,7 @@ impl<'k, 'c> Part<'k, 'c> {
 
     fn position(&self, number: Reg<'c>) -> Vec<Index> {
         let number = self.kernel.bind_vector(number, self.lanes, &self.length);
-        [self.leading, &self.kernel.indexing().unflatten(&number, &self.value.shape()[self.leading.len()..])]
-            .concat()
+        [self.leading, &self.kernel.indexing().unflatten(&number, &self.value.shape()[self.leading.len()..])].concat()
     }
 
     /// This thread's first element, and the distance to its next.

@@ -12,14 +12,13 @@ impl<'c> Kernel<'c> {
         team: i64,
         combine: &dyn Fn(Reg<'c>, Reg<'c>) -> Reg<'c>,
     ) -> Reg<'c> {
-        let in_warp = (0..team.min(Code::WARP).ilog2())
-            .fold(value, |value, bit| combine(value, value.across(1 << bit)));
+        let in_warp =
+            (0..team.min(Code::WARP).ilog2()).fold(value, |value, bit| combine(value, value.across(1 << bit)));
         if team <= Code::WARP {
             return in_warp;
         }
         let (code, warps) = (self.code, team / Code::WARP);
-        let (shared, (warp, thread)) =
-            (code.shared_array(value.num, warps), self.thread().div_rem(Code::WARP));
+        let (shared, (warp, thread)) = (code.shared_array(value.num, warps), self.thread().div_rem(Code::WARP));
         // Slower warps may still be reading what an earlier visit left.
         code.barrier();
         code.when(thread.eq(0), || shared.set(warp, in_warp));

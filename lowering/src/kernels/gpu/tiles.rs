@@ -103,8 +103,7 @@ impl<'c> Tiling<'_, 'c> {
             let (row, column) = (first_row + row, first_column + column);
             let read = || {
                 let position =
-                    [window.batch, &[kernel.bind(row, &rows), kernel.bind_vector(column, lanes, &columns)]]
-                        .concat();
+                    [window.batch, &[kernel.bind(row, &rows), kernel.bind_vector(column, lanes, &columns)]].concat();
                 kernel.element(window.value, &position, lanes, &Given::new()).splat(count)
             };
             match kernel.inside(&[(row, &rows, window.rows), (column, &columns, window.columns)]) {
@@ -125,28 +124,20 @@ impl<'c> Tiling<'_, 'c> {
     /// Stages fetched pieces with the window's columns as the lines.
     pub fn put_transposed(self, window: &Window<'_, 'c>, fetched: &[Reg<'c>], stage: Stage<'c>) {
         for ((row, column), piece) in self.pieces(window).0.into_iter().zip(fetched) {
-            (0..piece.lanes as i64).for_each(|lane| {
-                stage.at(column + lane, row).store(piece.lane(self.kernel.index(lane)), None)
-            });
+            (0..piece.lanes as i64)
+                .for_each(|lane| stage.at(column + lane, row).store(piece.lane(self.kernel.index(lane)), None));
         }
     }
 
     /// Adds the products of [`Self::depth`] lines of two stages to the sums. A thread with no row below `rows` rests.
-    pub fn multiply(
-        self,
-        left: Stage<'c>,
-        right: Stage<'c>,
-        rows: Option<Reg<'c>>,
-        sums: &[Reg<'c>],
-    ) -> Vec<Reg<'c>> {
+    pub fn multiply(self, left: Stage<'c>, right: Stage<'c>, rows: Option<Reg<'c>>, sums: &[Reg<'c>]) -> Vec<Reg<'c>> {
         let kernel = self.kernel;
         let step = |line: Reg<'c>, sums: &[Reg<'c>]| {
             let load = |stage: Stage<'c>, column| stage.at(line, column).load_aligned(self.num, RUN);
             let columns: Vec<_> = (0..self.stripes).map(|stripe| load(right, self.column(stripe))).collect();
             let runs: Vec<_> = (0..self.rows).step_by(RUN).map(|first| load(left, self.row(first))).collect();
-            let factors = runs
-                .iter()
-                .flat_map(|run| (0..RUN as i64).map(|lane| run.lane(kernel.index(lane)).splat(RUN)));
+            let factors =
+                runs.iter().flat_map(|run| (0..RUN as i64).map(|lane| run.lane(kernel.index(lane)).splat(RUN)));
             let pairs = factors.flat_map(|factor| columns.iter().map(move |&column| (factor, column)));
             pairs.zip(sums).map(|((factor, column), &sum)| factor.mul_add(column, sum)).collect()
         };
@@ -158,12 +149,7 @@ impl<'c> Tiling<'_, 'c> {
     }
 
     /// Runs `body` on each run of this thread's sums that is inside a matrix, with its row and column there.
-    pub fn each_run(
-        self,
-        matrix: Value<'c>,
-        corner: [Reg<'c>; 2],
-        body: &dyn Fn(usize, [Index; 2], Lanes<'c>),
-    ) {
+    pub fn each_run(self, matrix: Value<'c>, corner: [Reg<'c>; 2], body: &dyn Fn(usize, [Index; 2], Lanes<'c>)) {
         let (kernel, [rows, columns]) = (self.kernel, last_two(matrix));
         for number in 0..self.rows * self.stripes {
             let (row, column) =
@@ -171,8 +157,7 @@ impl<'c> Tiling<'_, 'c> {
             let run = || {
                 let tail = (!kernel.is_multiple(&columns, RUN))
                     .then(|| kernel.code.first_lanes(kernel.size(&columns) - column, RUN));
-                let lanes =
-                    if columns.as_int() == Some(1) { Lanes::ONE } else { Lanes { count: RUN, mask: tail } };
+                let lanes = if columns.as_int() == Some(1) { Lanes::ONE } else { Lanes { count: RUN, mask: tail } };
                 body(number as usize, [kernel.bind(row, &rows), kernel.bind_lanes(column, &columns)], lanes);
             };
             match kernel.inside(&[(row, &rows, TILE_ROWS), (column, &columns, self.columns())]) {

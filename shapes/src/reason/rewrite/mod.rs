@@ -112,8 +112,7 @@ fn allows(graph: &mut Graph, guard: Guard, matched: &Subst) -> bool {
     match guard {
         Guard::Positive(name) => {
             let facts = facts(name);
-            facts.range.is_at_least(1)
-                || graph.analysis.reasoner.is_at_most(&Normal::constant(1), &facts.value)
+            facts.range.is_at_least(1) || graph.analysis.reasoner.is_at_most(&Normal::constant(1), &facts.value)
         }
         Guard::NonZero(name) => {
             let facts = facts(name);

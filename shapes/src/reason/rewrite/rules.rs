@@ -63,14 +63,7 @@ pub(crate) struct Rule {
 impl Rule {
     pub fn new(&(name, left, right, guards): &Statement) -> Self {
         let [left, right] = [left, right].map(|side| side.parse().expect("a rule's sides are expressions"));
-        Self {
-            name,
-            searcher: Pattern::new(pattern(&left)),
-            replacement: pattern(&right),
-            left,
-            right,
-            guards,
-        }
+        Self { name, searcher: Pattern::new(pattern(&left)), replacement: pattern(&right), left, right, guards }
     }
 }
 
@@ -84,9 +77,7 @@ fn pattern(expr: &Expr) -> PatternAst<Term> {
         let node = match expr.node() {
             Node::Int(value) => ENodeOrVar::ENode(Term::Leaf(Normal::constant((*value).into()))),
             Node::Dim(name) => ENodeOrVar::Var(variable(name)),
-            Node::Binary(op, left, right) => {
-                ENodeOrVar::ENode(Term::Apply(*op, [add(ast, left), add(ast, right)]))
-            }
+            Node::Binary(op, left, right) => ENodeOrVar::ENode(Term::Apply(*op, [add(ast, left), add(ast, right)])),
         };
         ast.add(node)
     }

@@ -16,10 +16,7 @@ const HINTS: [(&str, &str); 4] = [
 fn leaves_a_remainder(dividend: &Expr, divisor: &Expr, quotient: &Expr) -> Claim {
     let rest = dividend - divisor * quotient;
     let between = |low: Claim, high: Claim| Claim::And(vec![low, high]);
-    Claim::Or(vec![
-        between(rest.at_least(0), rest.below(divisor)),
-        between(rest.above(divisor), rest.at_most(0)),
-    ])
+    Claim::Or(vec![between(rest.at_least(0), rest.below(divisor)), between(rest.above(divisor), rest.at_most(0))])
 }
 
 fn implies(premise: Claim, conclusion: Claim) -> Claim {
@@ -31,11 +28,9 @@ fn check_for_all_integers(claim: &Claim) -> Result<Validation, ValidationError> 
     let log = ReasoningLog::new();
     let names = Vec::from_iter(claim.dims());
     for signs in 0..1 << names.len() {
-        let is_negated = |name: &str| {
-            names.iter().position(|other| other == name).is_some_and(|bit| signs >> bit & 1 == 1)
-        };
-        Recorder::new(&log)
-            .conclude("rule", claim.substitute(&|name| is_negated(name).then(|| -Expr::dim(name))));
+        let is_negated =
+            |name: &str| names.iter().position(|other| other == name).is_some_and(|bit| signs >> bit & 1 == 1);
+        Recorder::new(&log).conclude("rule", claim.substitute(&|name| is_negated(name).then(|| -Expr::dim(name))));
     }
     validate(&log)
 }
@@ -67,10 +62,7 @@ fn assert_confirmed(name: &str, claim: &Claim) {
 #[test]
 fn z3_confirms_every_rule() {
     let [x, d, q] = ["x", "d", "q"].map(Expr::dim);
-    assert_confirmed(
-        "the use of hints",
-        &implies(leaves_a_remainder(&x, &d, &q), x.floor_div(&d).equals(&q)),
-    );
+    assert_confirmed("the use of hints", &implies(leaves_a_remainder(&x, &d, &q), x.floor_div(&d).equals(&q)));
     for rule in RULES.iter() {
         obligations(rule).iter().for_each(|claim| assert_confirmed(rule.name, claim));
     }
@@ -96,9 +88,7 @@ fn validation_names_an_injected_wrong_rule() {
     let right_steps = validate(&log).unwrap().confirmed;
     assert_eq!(facts.simplify(&"4*(s//4)".parse().unwrap()).to_string(), "s");
 
-    let Err(ValidationError::WrongStep { step, counterexample }) =
-        validate(&log.to_string().parse().unwrap())
-    else {
+    let Err(ValidationError::WrongStep { step, counterexample }) = validate(&log.to_string().parse().unwrap()) else {
         panic!("the wrong rule was not caught");
     };
     assert_eq!(step.reason, "forget-rounding");

@@ -105,9 +105,7 @@ impl Point {
             Kind::Bitcast(_) if a.is_nan() || value.is_nan() => UNKNOWN,
             Kind::Map(Copysign) if b.is_nan() => UNKNOWN,
             Kind::Map(Max | Min) if a == 0.0 && b == 0.0 && a.to_bits() != b.to_bits() => ANY_ZERO,
-            Kind::Map(Abs | Neg | Add | Sub | Mul | Div | Rem | Sqrt | Max | Min | Copysign | Nextafter) => {
-                0.0
-            }
+            Kind::Map(Abs | Neg | Add | Sub | Mul | Div | Rem | Sqrt | Max | Min | Copysign | Nextafter) => 0.0,
             Kind::Map(Floor | Ceil | Trunc | Round) => 0.0,
             Kind::Map(_) if element.is_float() && value.is_finite() => {
                 let Format { epsilon, least_normal, .. } = Format::computing(element);

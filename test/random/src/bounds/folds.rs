@@ -10,9 +10,7 @@ const SPARE_ROUNDINGS: usize = 8;
 pub(super) fn fold_radii(op: &Applied<'_>, combiner: Combiner) -> Result<Vec<f64>> {
     let input = &op.data[0].value;
     let (terms, largest) = match op.kind.clone() {
-        Kind::Reduce { axes, .. } => {
-            (input.count() / op.value.count(), Kind::Reduce { combiner: Combiner::Max, axes })
-        }
+        Kind::Reduce { axes, .. } => (input.count() / op.value.count(), Kind::Reduce { combiner: Combiner::Max, axes }),
         Kind::Scatter { wrap, .. } => {
             (op.indices[0].value.count() + 1, Kind::Scatter { combiner: Some(Combiner::Max), wrap })
         }
@@ -25,11 +23,7 @@ pub(super) fn fold_radii(op: &Applied<'_>, combiner: Combiner) -> Result<Vec<f64
         Combiner::Mul => product_radii(op, terms)?,
         _ => extreme_radii(op)?,
     };
-    Ok(radii
-        .into_iter()
-        .zip(widest)
-        .map(|(radius, widest)| if widest == UNKNOWN { UNKNOWN } else { radius })
-        .collect())
+    Ok(radii.into_iter().zip(widest).map(|(radius, widest)| if widest == UNKNOWN { UNKNOWN } else { radius }).collect())
 }
 
 pub(super) fn contraction_radii(op: &Applied<'_>) -> Result<Vec<f64>> {
@@ -50,8 +44,7 @@ fn finite_size(value: f64) -> f64 {
 fn sum_radii(op: &Applied<'_>, terms: usize, keeps_specials: bool) -> Result<Vec<f64>> {
     let element = op.value.element();
     let Format { epsilon, least_normal, .. } = Format::computing(element);
-    let (sizes, reaches) =
-        (op.on(|value, _| finite_size(value))?, op.on(|value, radius| finite_size(value) + radius)?);
+    let (sizes, reaches) = (op.on(|value, _| finite_size(value))?, op.on(|value, radius| finite_size(value) + radius)?);
     let radius = |(position, (size, reach)): (usize, (f64, f64))| {
         let value = op.value.f64_at(position);
         let cannot_overflow = reach < Format::of(element).greatest / 2.0;
@@ -107,8 +100,7 @@ pub(super) fn attention_radii(op: &Applied<'_>, options: &Attention) -> Result<V
     };
     if options.causal {
         let (queries, keys) = (scores.value.shape()[last - 1], scores.value.shape()[last]);
-        let attends =
-            (0..scores.value.count()).map(|at| u8::from(at % keys <= at / keys % queries)).collect();
+        let attends = (0..scores.value.count()).map(|at| u8::from(at % keys <= at / keys % queries)).collect();
         scores = hide(&Array::new(Element::Bool, scores.value.shape().to_vec(), attends).into(), &scores)?;
     }
     let with_fold = |function, input: &Bounded, combiner| {

@@ -45,9 +45,9 @@ impl Interpreted for Bounded {
             _ if value.count() == 0 => Vec::new(),
             _ if !indices.iter().all(Self::is_exact) => vec![UNKNOWN; value.count()],
             _ if kind.is_elementwise() => elementwise::radii(&op)?,
-            Kind::Reduce { combiner, .. }
-            | Kind::Scan(combiner)
-            | Kind::Scatter { combiner: Some(combiner), .. } => folds::fold_radii(&op, *combiner)?,
+            Kind::Reduce { combiner, .. } | Kind::Scan(combiner) | Kind::Scatter { combiner: Some(combiner), .. } => {
+                folds::fold_radii(&op, *combiner)?
+            }
             Kind::Matmul | Kind::Conv(_) => folds::contraction_radii(&op)?,
             Kind::Attention(options) => folds::attention_radii(&op, options)?,
             _ if data.iter().all(Self::is_exact) => vec![0.0; value.count()],
@@ -75,8 +75,7 @@ impl Bounded {
             return Some(format!("expected {expected:?}, found {actual:?}"));
         }
         let is_right = |position: usize| {
-            let (wanted, found, radius) =
-                (expected.f64_at(position), actual.f64_at(position), self.radii[position]);
+            let (wanted, found, radius) = (expected.f64_at(position), actual.f64_at(position), self.radii[position]);
             radius == UNKNOWN
                 || expected.bits_at(position) == actual.bits_at(position)
                 || (wanted.is_nan() && found.is_nan())
@@ -97,11 +96,8 @@ impl Bounded {
 
     /// An f64 array, made from each element and its radius.
     fn mapped(&self, change: impl Fn(f64, f64) -> f64) -> Array {
-        let numbers = self
-            .radii
-            .iter()
-            .enumerate()
-            .map(|(position, &radius)| change(self.value.f64_at(position), radius));
+        let numbers =
+            self.radii.iter().enumerate().map(|(position, &radius)| change(self.value.f64_at(position), radius));
         Array::new(Element::F64, self.value.shape().to_vec(), numbers.flat_map(f64::to_le_bytes).collect())
     }
 }
@@ -143,15 +139,10 @@ struct Format {
 
 impl Format {
     fn of(element: Element) -> Self {
-        let single = Self {
-            epsilon: f32::EPSILON.into(),
-            least_normal: f32::MIN_POSITIVE.into(),
-            greatest: f32::MAX.into(),
-        };
+        let single =
+            Self { epsilon: f32::EPSILON.into(), least_normal: f32::MIN_POSITIVE.into(), greatest: f32::MAX.into() };
         match element {
-            Element::F16 => {
-                Self { epsilon: 0.5_f64.powi(10), least_normal: 0.5_f64.powi(14), greatest: 65504.0 }
-            }
+            Element::F16 => Self { epsilon: 0.5_f64.powi(10), least_normal: 0.5_f64.powi(14), greatest: 65504.0 },
             Element::BF16 => Self { epsilon: 0.5_f64.powi(7), ..single },
             Element::F32 => single,
             _ => Self { epsilon: f64::EPSILON, least_normal: f64::MIN_POSITIVE, greatest: f64::MAX },

@@ -14,8 +14,7 @@ impl<'c> Generator<'c> {
         let data = self.pick_exact(0);
         let is_positive = self.map_with(MapFn::Gt, data, 0.0);
         let ones = self.cast(is_positive, Element::I64);
-        let count =
-            self.build(Kind::Reduce { combiner: Combiner::Add, axes: (0..data.rank()).collect() }, &[ones]);
+        let count = self.build(Kind::Reduce { combiner: Combiner::Add, axes: (0..data.rank()).collect() }, &[ones]);
         let limit = self.size_everywhere(most + 1, &[]);
         self.map(MapFn::Rem, &[count, limit])
     }
@@ -55,8 +54,7 @@ impl<'c> Generator<'c> {
     fn variation(&mut self, input: Value<'c>) -> Value<'c> {
         let other = self.pick(0);
         let (other, mapped) = (self.cast(other, input.element()), self.map_chain(input));
-        let summary =
-            self.build(Kind::Reduce { combiner: Combiner::Max, axes: (0..other.rank()).collect() }, &[other]);
+        let summary = self.build(Kind::Reduce { combiner: Combiner::Max, axes: (0..other.rank()).collect() }, &[other]);
         let summary = self.broadcast(summary, &input.shape());
         let capped = self.map(MapFn::Min, &[mapped, summary]);
         self.choose(&[input, mapped, capped, capped])
@@ -102,9 +100,7 @@ impl<'c> Generator<'c> {
         let types: [TensorType; 3] = initial.map(Value::ty);
         let op = self.builder.create(&Kind::While, &initial, &types);
         let [test_arguments, arguments] = [0, 1].map(|region| {
-            types
-                .each_ref()
-                .map(|ty| op.blocks()[region].add_argument(ty.to_mlir(op.context()), op.location()))
+            types.each_ref().map(|ty| op.blocks()[region].add_argument(ty.to_mlir(op.context()), op.location()))
         });
         self.rough.extend([&arguments[1..], &op.results()[1..]].concat());
         self.fill_region(op, 0, |inner| vec![inner.map_with(MapFn::Gt, test_arguments[0], 0.0)]);

@@ -22,8 +22,8 @@ impl<'c> Generator<'c> {
         let mut earlier = vec![value];
         for _ in 0..self.rng.usize(1..=3) {
             let all: Vec<_> = if self.rng.bool() { COMMON.into() } else { MapFn::iter().collect() };
-            let function = self
-                .choose(&all.into_iter().filter(|function| function.accepts(ty.element)).collect::<Vec<_>>());
+            let function =
+                self.choose(&all.into_iter().filter(|function| function.accepts(ty.element)).collect::<Vec<_>>());
             let mut operands = vec![value];
             if function.arity() > 1 {
                 operands.push(if self.one_in(5) { self.choose(&earlier) } else { self.operand(&ty) });
@@ -65,12 +65,10 @@ impl<'c> Generator<'c> {
                 1 => self.size_everywhere(0.into(), &shape),
                 _ => self.coordinates(axis, &shape),
             };
-            let (shift, amount) =
-                (self.choose(&[MapFn::Add, MapFn::Sub]), self.choose(&[0.0, 0.0, 1.0, 2.0]));
+            let (shift, amount) = (self.choose(&[MapFn::Add, MapFn::Sub]), self.choose(&[0.0, 0.0, 1.0, 2.0]));
             self.map_with(shift, side, amount)
         });
-        let comparison =
-            self.choose(&MapFn::iter().filter(|function| function.is_comparison()).collect::<Vec<_>>());
+        let comparison = self.choose(&MapFn::iter().filter(|function| function.is_comparison()).collect::<Vec<_>>());
         let (mask, other) = (self.map(comparison, &sides), self.operand(&input.ty()));
         self.map(MapFn::Select, &[mask, input, other])
     }

@@ -55,18 +55,14 @@ impl<'c> Generator<'c> {
 
     fn indices(&mut self, size: &Expr, positions: &[Expr], wrap: bool) -> Value<'c> {
         let ty = TensorType::new(Element::I64, positions.to_vec());
-        let counting =
-            (0..positions.len()).find(|&axis| self.builder.facts().holds(&positions[axis].at_most(size)));
+        let counting = (0..positions.len()).find(|&axis| self.builder.facts().holds(&positions[axis].at_most(size)));
         match counting {
             Some(axis) if self.rng.bool() => return self.coordinates(axis, positions),
             _ if self.one_in(4) => return self.size_everywhere(size - 1, positions),
             _ => {}
         }
-        let any = if self.rng.bool() {
-            self.source(&ty, Contents::Wild)
-        } else {
-            self.stretched_source(&ty, Contents::Tame)
-        };
+        let any =
+            if self.rng.bool() { self.source(&ty, Contents::Wild) } else { self.stretched_source(&ty, Contents::Tame) };
         let limit = self.size_everywhere(size.clone(), positions);
         let signed = self.map(MapFn::Rem, &[any, limit]);
         if wrap { signed } else { self.map(MapFn::Abs, &[signed]) }

@@ -82,8 +82,7 @@ impl<'c> Generator<'c> {
         let mut lhs = self.pick_number(2);
         let (element, mut shape) = (lhs.element(), lhs.shape());
         let depth = shape.pop().expect("it is a matrix");
-        let columns =
-            self.size(self.most_elements / self.greatest(&Expr::product(&shape).maximum(&depth)).max(1));
+        let columns = self.size(self.most_elements / self.greatest(&Expr::product(&shape).maximum(&depth)).max(1));
         if self.rng.bool() {
             lhs = self.reshape(lhs, &[Expr::product(&shape), depth.clone()]);
         }
@@ -122,8 +121,7 @@ impl<'c> Generator<'c> {
         }
         if self.one_in(4) {
             let padded = self.padded_to(value, 2, 2);
-            let windows =
-                self.build(Kind::Window { axis: 2, size: 2.into(), stride: 2, dilation: 1 }, &[padded]);
+            let windows = self.build(Kind::Window { axis: 2, size: 2.into(), stride: 2, dilation: 1 }, &[padded]);
             let combiner = self.combiner(value.element());
             value = self.build(Kind::Reduce { combiner, axes: vec![value.rank()] }, &[windows]);
         }
@@ -132,13 +130,10 @@ impl<'c> Generator<'c> {
 
     fn convolve(&mut self, mut input: Value<'c>) -> Value<'c> {
         let channels = input.shape()[1].clone();
-        let divides =
-            |groups: &i64| *groups > 0 && self.builder.facts().divides(&Expr::int(*groups), &channels);
-        let groups: Vec<_> =
-            [1, 1, 2, 3, channels.as_int().unwrap_or(1)].into_iter().filter(divides).collect();
+        let divides = |groups: &i64| *groups > 0 && self.builder.facts().divides(&Expr::int(*groups), &channels);
+        let groups: Vec<_> = [1, 1, 2, 3, channels.as_int().unwrap_or(1)].into_iter().filter(divides).collect();
         let groups = self.choose(&groups);
-        let group_outputs =
-            if self.rng.bool() { channels.floor_div(groups) } else { self.static_size(17 / groups) };
+        let group_outputs = if self.rng.bool() { channels.floor_div(groups) } else { self.static_size(17 / groups) };
         let mut filter = vec![group_outputs * groups, channels.floor_div(groups)];
         let mut conv = Conv { strides: Vec::new(), dilations: Vec::new(), groups };
         for axis in 2..input.rank() {
@@ -163,9 +158,7 @@ impl<'c> Generator<'c> {
         let keys = if self.rng.bool() { queries.clone() } else { self.size(longest) };
         let (depth, width) = (self.size(longest.min(33)), self.size(longest));
         let mut operands = [[&queries, &depth], [&keys, &depth], [&keys, &width]]
-            .map(|[rows, columns]| {
-                self.heads(element, &[&batch[..], &[rows.clone(), columns.clone()]].concat())
-            })
+            .map(|[rows, columns]| self.heads(element, &[&batch[..], &[rows.clone(), columns.clone()]].concat()))
             .to_vec();
         let scores = TensorType::new(element, [batch, vec![queries, keys]].concat());
         if self.rng.bool() {
@@ -176,11 +169,8 @@ impl<'c> Generator<'c> {
             1 => operands.push(self.additive_mask(&scores)),
             _ => {}
         }
-        let options = Attention {
-            scale: self.choose(&[1.0, 0.3, -0.5]),
-            causal: self.one_in(3),
-            unguarded: self.one_in(3),
-        };
+        let options =
+            Attention { scale: self.choose(&[1.0, 0.3, -0.5]), causal: self.one_in(3), unguarded: self.one_in(3) };
         self.build(Kind::Attention(options), &operands)
     }
 
@@ -246,9 +236,8 @@ impl<'c> Generator<'c> {
 
     fn written_out_attention(&mut self, mut operands: Vec<Value<'c>>, ty: &TensorType) -> Value<'c> {
         operands[1] = self.transpose_matrices(operands[1]);
-        let scaled = [0, 1].map(|side| {
-            if self.one_in(3) { self.map_with(MapFn::Mul, operands[side], 0.6) } else { operands[side] }
-        });
+        let scaled = [0, 1]
+            .map(|side| if self.one_in(3) { self.map_with(MapFn::Mul, operands[side], 0.6) } else { operands[side] });
         let mut scores = self.batched_product(scaled);
         for _ in 0..self.rng.usize(0..=3) {
             scores = match self.rng.u8(..4) {

@@ -141,9 +141,7 @@ impl<'c> Generator<'c> {
 
     fn trial(&self, dims: DimValues, seed: u64) -> Trial {
         let input = |(number, input): (usize, Value<'c>)| {
-            let size = |size: &Expr| {
-                size.eval(&|dim| dims.get(dim).copied()).expect("inputs have input dims") as usize
-            };
+            let size = |size: &Expr| size.eval(&|dim| dims.get(dim).copied()).expect("inputs have input dims") as usize;
             let contents = self.contents.get(&input).copied().unwrap_or(Contents::Tame);
             let mut rng = Rng::with_seed(seed ^ ((number as u64 + 1) << 40));
             random_array(&mut rng, input.element(), input.shape().iter().map(size).collect(), contents)
@@ -163,8 +161,7 @@ impl<'c> Generator<'c> {
         let is_rough = operands.iter().any(|operand| self.rough.contains(operand))
             || (operands.last().is_some_and(|last| last.element().is_float()) && !is_exact(&kind))
             || matches!(kind, Kind::Attention(_) | Kind::Scatter { combiner: Some(_), .. });
-        let value =
-            self.builder.build(kind, operands).unwrap_or_else(|error| panic!("a step is illegal: {error}"));
+        let value = self.builder.build(kind, operands).unwrap_or_else(|error| panic!("a step is illegal: {error}"));
         self.is_oversized |= !self.fits(&value.shape());
         self.rough.extend(is_rough.then_some(value));
         value
@@ -211,17 +208,11 @@ fn is_exact(kind: &Kind) -> bool {
     match kind {
         Kind::Map(function) => {
             function.is_comparison()
-                || matches!(
-                    function,
-                    Abs | Add | Ceil | Div | Floor | Mul | Neg | Round | Select | Sub | Trunc
-                )
+                || matches!(function, Abs | Add | Ceil | Div | Floor | Mul | Neg | Round | Select | Sub | Trunc)
         }
         _ => {
             kind.is_view()
-                || matches!(
-                    kind,
-                    Kind::Cast(_) | Kind::Pad { .. } | Kind::Concat { .. } | Kind::Argsort { .. }
-                )
+                || matches!(kind, Kind::Cast(_) | Kind::Pad { .. } | Kind::Concat { .. } | Kind::Argsort { .. })
         }
     }
 }

@@ -43,8 +43,7 @@ impl<'c> Generator<'c> {
             return self.build(Kind::Weight { key, element: ty.element, shape: ty.shape.clone() }, &[]);
         }
         let is_known_on_entry = |size: &Expr| {
-            size.dims().iter().all(|dim| self.input_dims.contains(dim))
-                && self.entry_facts.holds(&size.at_least(0))
+            size.dims().iter().all(|dim| self.input_dims.contains(dim)) && self.entry_facts.holds(&size.at_least(0))
         };
         if !ty.shape.iter().all(is_known_on_entry) {
             let positions = self.build(Kind::Iota(ty.count()), &[]);
@@ -80,11 +79,12 @@ impl<'c> Generator<'c> {
     }
 
     fn pick_where(&mut self, least_rank: usize, is_suitable: fn(&Self, Value<'c>) -> bool) -> Value<'c> {
-        self.pooled(|generator, value| value.rank() >= least_rank && is_suitable(generator, value))
-            .unwrap_or_else(|| {
+        self.pooled(|generator, value| value.rank() >= least_rank && is_suitable(generator, value)).unwrap_or_else(
+            || {
                 let rank = least_rank + self.rng.usize(0..=2);
                 self.source_of_rank(rank)
-            })
+            },
+        )
     }
 
     pub(super) fn pick_float(&mut self, least_rank: usize) -> Value<'c> {
@@ -112,8 +112,7 @@ impl<'c> Generator<'c> {
     /// A source that is broadcast along some axes.
     pub(super) fn stretched_source(&mut self, ty: &TensorType, contents: Contents) -> Value<'c> {
         let dropped = if self.rng.bool() { 0 } else { self.rng.usize(..=ty.shape.len()) };
-        let small =
-            ty.shape[dropped..].iter().map(|size| if self.rng.bool() { Expr::int(1) } else { size.clone() });
+        let small = ty.shape[dropped..].iter().map(|size| if self.rng.bool() { Expr::int(1) } else { size.clone() });
         let small = TensorType::new(ty.element, small.collect());
         let source = self.source(&small, contents);
         self.broadcast(source, &ty.shape)

@@ -60,8 +60,7 @@ impl Generator<'_> {
     /// A static or dynamic size that is at most `most` in every trial.
     pub(super) fn size(&mut self, most: i64) -> Expr {
         let dim = Expr::dim(&self.choose(&self.input_dims.clone()));
-        let dynamic =
-            self.choose(&[dim.clone(), dim.clone(), dim.clone(), &dim + 1, &dim * 2, dim.floor_div(2)]);
+        let dynamic = self.choose(&[dim.clone(), dim.clone(), dim.clone(), &dim + 1, &dim * 2, dim.floor_div(2)]);
         if self.rng.bool() && self.greatest(&dynamic) <= most {
             return self.builder.facts().simplify(&dynamic);
         }

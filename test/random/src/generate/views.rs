@@ -34,8 +34,7 @@ impl<'c> Generator<'c> {
             6..8 => self.sliced(input, axis),
             8 => self.stretched(input),
             _ => {
-                let (size, stride, dilation) =
-                    (self.rng.i64(1..=3), self.rng.i64(1..=3), self.rng.i64(1..=2));
+                let (size, stride, dilation) = (self.rng.i64(1..=3), self.rng.i64(1..=3), self.rng.i64(1..=2));
                 let long_enough = self.padded_to(input, axis, (size - 1) * dilation + 1);
                 self.build(Kind::Window { axis, size: size.into(), stride, dilation }, &[long_enough])
             }

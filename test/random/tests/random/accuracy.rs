@@ -3,9 +3,7 @@
 use std::f64::consts::FRAC_PI_2;
 
 use dynopt_dialects::ir::{Op, new_context};
-use dynopt_dialects::{
-    Array, Builder, DimValues, Element, Function, Kind, MapFn, TensorType, Weights, evaluate,
-};
+use dynopt_dialects::{Array, Builder, DimValues, Element, Function, Kind, MapFn, TensorType, Weights, evaluate};
 use dynopt_random_test::{Compiled, host_cpus};
 use dynopt_shapes::Expr;
 use dynopt_simulator::{Driver, in_child};
@@ -51,8 +49,7 @@ fn operands(element: Element) -> [Array; 2] {
     let mut rng = fastrand::Rng::with_seed(0);
     let hard_cases: Vec<_> = (0..SAMPLES).map(|_| hard_case(&mut rng, element)).collect();
     [(0, 1), (1, specials.len())].map(|(side, period)| {
-        let mut numbers: Vec<_> =
-            (0..specials.len().pow(2)).map(|at| specials[at / period % specials.len()]).collect();
+        let mut numbers: Vec<_> = (0..specials.len().pow(2)).map(|at| specials[at / period % specials.len()]).collect();
         numbers.extend((0..SAMPLES).map(|at| (2.0 * rng.f64() - 1.0) * [1.0, 4.0, 10.0, 110.0][at % 4]));
         numbers.extend(hard_cases.iter().map(|pair| pair[side]));
         let mut bytes: Vec<_> =
@@ -98,12 +95,10 @@ fn compile(functions: &[MapFn], element: Element, processor: &str) -> Compiled {
 }
 
 fn check_functions(element: Element, processors: &[&str]) {
-    let gives_float =
-        |function: &MapFn| function.accepts(element) && !function.is_comparison() && function.arity() < 3;
+    let gives_float = |function: &MapFn| function.accepts(element) && !function.is_comparison() && function.arity() < 3;
     let functions: Vec<_> = MapFn::iter().filter(gives_float).collect();
     let inputs = operands(element);
-    let reference =
-        |function: &MapFn| evaluate(&Kind::Map(*function), &inputs[..function.arity()], &DimValues::new());
+    let reference = |function: &MapFn| evaluate(&Kind::Map(*function), &inputs[..function.arity()], &DimValues::new());
     let expected: Vec<_> = functions.iter().map(|function| reference(function).unwrap()).collect();
     let mut faults = Vec::new();
     for processor in processors {
@@ -117,11 +112,9 @@ fn check_functions(element: Element, processors: &[&str]) {
                 .filter(is_defined)
                 .map(|at| (error(function, inputs[0].f64_at(at), expected, actual, at), at));
             let (error, at) = errors.max().unwrap();
-            let [a, b, wanted, found] =
-                [&inputs[0], &inputs[1], expected, actual].map(|array| array.f64_at(at));
-            let line = format!(
-                "{processor} {element} {function}: {error} ulp at ({a:e}, {b:e}): {found:e} for {wanted:e}"
-            );
+            let [a, b, wanted, found] = [&inputs[0], &inputs[1], expected, actual].map(|array| array.f64_at(at));
+            let line =
+                format!("{processor} {element} {function}: {error} ulp at ({a:e}, {b:e}): {found:e} for {wanted:e}");
             println!("{line}");
             let limit = allowed_error(function).min(if element.is_half() { 1 } else { u64::MAX });
             faults.extend((error > limit).then_some(line));

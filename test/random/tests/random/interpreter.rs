@@ -2,8 +2,7 @@
 
 use dynopt_dialects::ir::{Op, new_context, parse_module};
 use dynopt_dialects::{
-    Array, Attention, Combiner, Conv, DimValues, Element, Function, Kind, MapFn, Result, Weights, evaluate,
-    interpret,
+    Array, Attention, Combiner, Conv, DimValues, Element, Function, Kind, MapFn, Result, Weights, evaluate, interpret,
 };
 use dynopt_shapes::Expr;
 
@@ -65,10 +64,8 @@ fn views_move_elements() {
     assert_eq!(run(backwards, &input), floats(&[2, 2], &[3.0, 1.0, 6.0, 4.0]));
     let pairs = Kind::Window { axis: 1, size: 2.into(), stride: 1, dilation: 1 };
     assert_eq!(run(pairs, &input), floats(&[2, 2, 2], &[1.0, 2.0, 2.0, 3.0, 4.0, 5.0, 5.0, 6.0]));
-    let padded = run(
-        Kind::Pad { axis: 1, before: 1.into(), after: 0.into() },
-        &[floats(&[2, 0], &[]), floats(&[], &[9.0])],
-    );
+    let padded =
+        run(Kind::Pad { axis: 1, before: 1.into(), after: 0.into() }, &[floats(&[2, 0], &[]), floats(&[], &[9.0])]);
     assert_eq!(padded, floats(&[2, 1], &[9.0, 9.0]));
 }
 
@@ -93,14 +90,9 @@ fn a_grouped_convolution_reads_its_own_channels() {
 #[test]
 fn a_query_that_sees_no_key_gives_zero_unless_unguarded() {
     let zeros = floats(&[2, 1], &[0.0, 0.0]);
-    let operands = [
-        zeros.clone(),
-        zeros,
-        floats(&[2, 1], &[2.0, 4.0]),
-        array(Element::Bool, &[2, 2], &[0.0, 1.0, 1.0, 1.0]),
-    ];
-    let attend =
-        |unguarded| run(Kind::Attention(Attention { scale: 1.0, causal: true, unguarded }), &operands);
+    let operands =
+        [zeros.clone(), zeros, floats(&[2, 1], &[2.0, 4.0]), array(Element::Bool, &[2, 2], &[0.0, 1.0, 1.0, 1.0])];
+    let attend = |unguarded| run(Kind::Attention(Attention { scale: 1.0, causal: true, unguarded }), &operands);
     assert_eq!(attend(false), floats(&[2, 1], &[0.0, 3.0]));
     assert!(attend(true).f64_at(0).is_nan());
 }
@@ -110,14 +102,8 @@ fn indices_are_checked() {
     let (base, indices) = (vector(Element::F32, &[1.0, 2.0]), vector(Element::I64, &[-1.0, 1.0]));
     let operands = [vector(Element::F32, &[10.0, 20.0]), base, indices];
     assert_eq!(run(Kind::Scatter { combiner: None, wrap: true }, &operands), floats(&[2], &[1.0, 20.0]));
-    assert_eq!(
-        run(Kind::Scatter { combiner: Some(Combiner::Add), wrap: true }, &operands),
-        floats(&[2], &[1.0, 32.0])
-    );
-    assert_eq!(
-        failure(Kind::Gather { wrap: false }, &operands[1..]),
-        "index -1 is out of range for an axis of size 2"
-    );
+    assert_eq!(run(Kind::Scatter { combiner: Some(Combiner::Add), wrap: true }, &operands), floats(&[2], &[1.0, 32.0]));
+    assert_eq!(failure(Kind::Gather { wrap: false }, &operands[1..]), "index -1 is out of range for an axis of size 2");
 }
 
 #[test]

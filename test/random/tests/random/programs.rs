@@ -42,8 +42,7 @@ fn gpu_code_agrees_with_the_interpreter() {
 }
 
 fn swap_subtractions(function: Function<'_>, _: &mut PassContext) -> Result<()> {
-    let is_subtraction =
-        |op: &Op<'_>| op.kind() == Some(Kind::Map(MapFn::Sub)) && op.result().element().is_float();
+    let is_subtraction = |op: &Op<'_>| op.kind() == Some(Kind::Map(MapFn::Sub)) && op.result().element().is_float();
     for op in function.op().descendants().into_iter().filter(is_subtraction) {
         op.set_operands(&[op.operand(1), op.operand(0)]);
     }

@@ -96,10 +96,7 @@ fn device_attribute(settings: &Settings, attribute: usize) -> Result<u32> {
         MAX_SHARED_MEMORY_PER_BLOCK_OPTIN => settings.max_shared_bytes(),
         MEMORY_POOLS_SUPPORTED => 0,
         _ => {
-            return Err(Error::new(
-                Status::NotSupported,
-                format!("device attribute {attribute} is not supported"),
-            ));
+            return Err(Error::new(Status::NotSupported, format!("device attribute {attribute} is not supported")));
         }
     })
 }

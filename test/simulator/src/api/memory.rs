@@ -9,9 +9,7 @@ use crate::log::{Direction, Event};
 
 #[unsafe(no_mangle)]
 extern "C" fn cuMemGetInfo_v2(free: Out<'_, u64>, total: Out<'_, u64>) -> Status {
-    with_context(|state| {
-        give(free, state.device.memory.free_bytes).and(give(total, state.device.settings.memory))
-    })
+    with_context(|state| give(free, state.device.memory.free_bytes).and(give(total, state.device.settings.memory)))
 }
 
 #[unsafe(no_mangle)]
@@ -60,9 +58,7 @@ unsafe extern "C" fn cuMemcpyDtoHAsync_v2(to: *mut u8, from: u64, bytes: usize, 
 extern "C" fn cuMemcpyDtoDAsync_v2(to: u64, from: u64, bytes: usize, stream: Handle) -> Status {
     with_stream(stream, |state| {
         if to.abs_diff(from) < bytes as u64 {
-            return Err(Error::invalid_value(format!(
-                "the {bytes} bytes at {from:#x} and at {to:#x} overlap"
-            )));
+            return Err(Error::invalid_value(format!("the {bytes} bytes at {from:#x} and at {to:#x} overlap")));
         }
         let data = state.device.bytes(from, bytes)?.to_vec();
         state.device.bytes(to, bytes)?.copy_from_slice(&data);

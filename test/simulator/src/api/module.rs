@@ -61,8 +61,7 @@ unsafe extern "C" fn cuModuleLoadDataEx(
         // SAFETY: the caller gives a string, and two arrays of that length.
         let (text, options, values) =
             unsafe { (read_text(image)?, read_array(options, count)?, read_array(values, count)?) };
-        let option =
-            |name| options.iter().position(|&found| found == name).map_or(ptr::null_mut(), |at| values[at]);
+        let option = |name| options.iter().position(|&found| found == name).map_or(ptr::null_mut(), |at| values[at]);
         let loaded = state.device.load(text).inspect_err(|error| {
             let capacity = option(JIT_ERROR_LOG_BUFFER_SIZE_BYTES).addr() as c_uint;
             // SAFETY: the options give a buffer and its capacity.
@@ -84,18 +83,13 @@ extern "C" fn cuModuleUnload(module: Handle) -> Status {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn cuModuleGetFunction(
-    function: Out<'_, Handle>,
-    module: Handle,
-    name: *const c_char,
-) -> Status {
+unsafe extern "C" fn cuModuleGetFunction(function: Out<'_, Handle>, module: Handle, name: *const c_char) -> Status {
     with_context(|state| {
         // SAFETY: the caller gives a string.
         let name = unsafe { read_text(name) }?;
         let kernels = &state.context.modules.get(&module).ok_or_else(|| invalid_handle("module"))?.kernels;
         let index = kernels.iter().position(|kernel| kernel.name == name);
-        let index =
-            index.ok_or_else(|| Error::new(Status::NotFound, format!("the module has no kernel {name}")))?;
+        let index = index.ok_or_else(|| Error::new(Status::NotFound, format!("the module has no kernel {name}")))?;
         let handle = state.new_handle();
         state.context.functions.insert(handle, (module, index));
         give(function, handle)
@@ -106,18 +100,13 @@ unsafe extern "C" fn cuModuleGetFunction(
 extern "C" fn cuFuncSetAttribute(function: Handle, attribute: c_uint, value: c_int) -> Status {
     with_context(|state| {
         if attribute != FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES {
-            return Err(Error::new(
-                Status::NotSupported,
-                format!("function attribute {attribute} is not supported"),
-            ));
+            return Err(Error::new(Status::NotSupported, format!("function attribute {attribute} is not supported")));
         }
         let kernel = kernel(&mut state.context, function)?;
         let limit = state.device.settings.max_shared_bytes() as usize - kernel.shared.padded_bytes();
-        let too_much = || {
-            Error::invalid_value(format!("{value} bytes of dynamic shared memory, but at most {limit} fit"))
-        };
-        kernel.max_dynamic_shared_bytes =
-            value.try_into().ok().filter(|&bytes| bytes <= limit).ok_or_else(too_much)?;
+        let too_much =
+            || Error::invalid_value(format!("{value} bytes of dynamic shared memory, but at most {limit} fit"));
+        kernel.max_dynamic_shared_bytes = value.try_into().ok().filter(|&bytes| bytes <= limit).ok_or_else(too_much)?;
         Ok(())
     })
 }
@@ -148,8 +137,7 @@ unsafe extern "C" fn cuLaunchKernel(
         let pointers = unsafe { read_array(parameters, kernel.parameters.sizes().count()) }?;
         // SAFETY: each points to a value of its parameter's size.
         let read = |(&pointer, bytes)| unsafe { read_array(pointer, bytes) };
-        let arguments: Vec<_> =
-            pointers.iter().zip(kernel.parameters.sizes()).map(read).collect::<Result<_>>()?;
+        let arguments: Vec<_> = pointers.iter().zip(kernel.parameters.sizes()).map(read).collect::<Result<_>>()?;
         match state.device.launch(kernel, launch, &arguments) {
             Ok(counts) => {
                 let shared_bytes = kernel.shared.padded_bytes() + launch.dynamic_shared_bytes;

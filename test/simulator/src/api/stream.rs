@@ -18,9 +18,7 @@ extern "C" fn cuStreamCreate(stream: Out<'_, Handle>, _flags: c_uint) -> Status 
 
 #[unsafe(no_mangle)]
 extern "C" fn cuStreamDestroy_v2(stream: Handle) -> Status {
-    with_context(|state| {
-        state.context.streams.take(&stream).map(drop).ok_or_else(|| invalid_handle("stream"))
-    })
+    with_context(|state| state.context.streams.take(&stream).map(drop).ok_or_else(|| invalid_handle("stream")))
 }
 
 #[unsafe(no_mangle)]

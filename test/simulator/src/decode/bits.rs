@@ -64,8 +64,7 @@ impl<'a> Decoder<'a> {
             return self.funnel_shift(opcode, operands);
         }
         let is_left = opcode.name == "shl";
-        let ty = opcode
-            .ty(|ty| is_untyped(ty) || (!is_left && ty.is_integer() && ty.bits >= 16 && !ty.is_pair))?;
+        let ty = opcode.ty(|ty| is_untyped(ty) || (!is_left && ty.is_integer() && ty.bits >= 16 && !ty.is_pair))?;
         let signature = self.signature(operands, ty, [ty, Type::U32])?;
         let sign = sign_bit(ty);
         // A shift by the width or more moves every bit out.
@@ -93,8 +92,7 @@ impl<'a> Decoder<'a> {
 
     pub(super) fn scan_bits(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>]) -> Result<()> {
         let name = opcode.name;
-        let ty = opcode
-            .ty(|ty| ty.bits >= 32 && if name == "bfind" { ty.is_integer() } else { is_untyped(ty) })?;
+        let ty = opcode.ty(|ty| ty.bits >= 32 && if name == "bfind" { ty.is_integer() } else { is_untyped(ty) })?;
         let signature = self.signature(operands, if name == "brev" { ty } else { Type::U32 }, [ty])?;
         let unused = 64 - ty.bits;
         match name {
@@ -120,9 +118,7 @@ impl<'a> Decoder<'a> {
                 let signature = self.signature(operands, ty, [ty, Type::U32, Type::U32])?;
                 self.scalar(signature, move |[a, start, length]| match (length & 0xFF).min(64) as u32 {
                     0 => 0,
-                    bits => {
-                        Type::new(ty.class, bits).value((ty.value(a) >> (start & 0xFF).min(64)) as u64) as u64
-                    }
+                    bits => Type::new(ty.class, bits).value((ty.value(a) >> (start & 0xFF).min(64)) as u64) as u64,
                 });
             }
             "bfi" => {

@@ -82,11 +82,8 @@ impl<'a> Decoder<'a> {
                 let sources = sources.map(|source| self.widened(source, ty));
                 self.typed((result, sources), move |[a, b]: [f32; 2]| relation.holds(a, b));
             }
-            _ if ty.bits == 64 => {
-                self.typed(signature, move |[a, b]: [u64; 2]| relation.holds(a ^ sign, b ^ sign))
-            }
-            _ => self
-                .typed(signature, move |[a, b]: [u32; 2]| relation.holds(a ^ sign as u32, b ^ sign as u32)),
+            _ if ty.bits == 64 => self.typed(signature, move |[a, b]: [u64; 2]| relation.holds(a ^ sign, b ^ sign)),
+            _ => self.typed(signature, move |[a, b]: [u32; 2]| relation.holds(a ^ sign as u32, b ^ sign as u32)),
         }
     }
 
@@ -116,11 +113,8 @@ impl<'a> Decoder<'a> {
         let ty = opcode.ty(|ty| ty == Type::F32 || ty == Type::F64)?;
         let signature = self.signature(operands, Type::PREDICATE, [ty])?;
         self.scalar(signature, move |[a]| {
-            let category = if ty.bits == 32 {
-                f32::from_bits(a as u32).classify()
-            } else {
-                f64::from_bits(a).classify()
-            };
+            let category =
+                if ty.bits == 32 { f32::from_bits(a as u32).classify() } else { f64::from_bits(a).classify() };
             categories.contains(&category).into()
         });
         Ok(())

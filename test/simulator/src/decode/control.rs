@@ -14,9 +14,7 @@ impl<'a> Decoder<'a> {
         opcode.flag("uni");
         let action = match (opcode.name, operands) {
             ("bra", [Operand::Name(label)]) => Action::Branch(self.label(label)?),
-            ("brx", [index, Operand::Name(table)])
-                if let Some(Binding::Targets(labels)) = self.scopes.find(table) =>
-            {
+            ("brx", [index, Operand::Name(table)]) if let Some(Binding::Targets(labels)) = self.scopes.find(table) => {
                 opcode.require(&["idx"])?;
                 let targets = labels.iter().map(|label| self.label(label)).collect::<Result<_>>()?;
                 Action::IndexedBranch { index: self.source(index, Type::U32)?, targets }
@@ -39,8 +37,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn call(&mut self, name: &'a str, results: &[Operand<'a>], arguments: &[Operand<'a>]) -> Result<()> {
-        let Some(callee) = self.module.functions.iter().find(|found| found.name == name && !found.is_entry)
-        else {
+        let Some(callee) = self.module.functions.iter().find(|found| found.name == name && !found.is_entry) else {
             return self.refuse(format!("the function `{name}` is not defined"));
         };
         if self.calls.iter().any(|&(caller, _)| caller == name) {
@@ -51,9 +48,7 @@ impl<'a> Decoder<'a> {
         }
         let mut scopes = Scopes::default();
         scopes.enter();
-        for (formal, actual) in
-            callee.results.iter().zip(results).chain(callee.parameters.iter().zip(arguments))
-        {
+        for (formal, actual) in callee.results.iter().zip(results).chain(callee.parameters.iter().zip(arguments)) {
             let Some((Space::Local, address)) = self.variable(actual) else {
                 return self.refuse(format!("{actual:?} is not a .param variable"));
             };

@@ -21,8 +21,7 @@ impl<'a> Decoder<'a> {
         }
         let [result, source] = self.exactly(operands)?;
         let result = if to.is_float() { self.result(result, to)? } else { self.wide_result(result, to)? };
-        let mut source =
-            if from.is_float() { self.source(source, from)? } else { self.wide_source(source, from)? };
+        let mut source = if from.is_float() { self.source(source, from)? } else { self.wide_source(source, from)? };
         let saturates = opcode.flag("sat");
         let flushes = (to == Type::F32 || from == Type::F32) && opcode.flag("ftz");
         if flushes && from == Type::F32 {
@@ -33,9 +32,7 @@ impl<'a> Decoder<'a> {
             (false, false) => self.resize_integer(signature, to, from, saturates),
             (false, true) => {
                 let Some(round) = opcode.take(integer_rounding) else { return opcode.unknown() };
-                self.scalar(signature, move |[bits]| {
-                    to_integer(round(rounding::to_f64(from, bits)), to, from)
-                });
+                self.scalar(signature, move |[bits]| to_integer(round(rounding::to_f64(from, bits)), to, from));
             }
             (true, false) => {
                 let Some(round) = opcode.take(rounding::mode) else { return opcode.unknown() };
@@ -49,13 +46,7 @@ impl<'a> Decoder<'a> {
         Ok(())
     }
 
-    fn convert_pair(
-        &mut self,
-        opcode: &mut Opcode<'_>,
-        operands: &[Operand<'a>],
-        to: Type,
-        from: Type,
-    ) -> Result<()> {
+    fn convert_pair(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>], to: Type, from: Type) -> Result<()> {
         let Some(round) = opcode.take(rounding::mode).filter(|_| from == Type::F32) else {
             return opcode.unknown();
         };
@@ -91,13 +82,7 @@ impl<'a> Decoder<'a> {
         });
     }
 
-    fn float_to_float(
-        &mut self,
-        opcode: &mut Opcode<'_>,
-        signature: Signature<1>,
-        to: Type,
-        from: Type,
-    ) -> Result<()> {
+    fn float_to_float(&mut self, opcode: &mut Opcode<'_>, signature: Signature<1>, to: Type, from: Type) -> Result<()> {
         if to == from
             && let Some(round) = opcode.take(integer_rounding)
         {
@@ -122,8 +107,7 @@ impl<'a> Decoder<'a> {
                 return self.scalar(signature, move |[bits]| nearest(to, rounding::to_f64(from, bits)));
             }
             _ => {
-                let convert =
-                    move |[bits]: [u64; 1]| rounding::from_f64(to, round, rounding::to_f64(from, bits));
+                let convert = move |[bits]: [u64; 1]| rounding::from_f64(to, round, rounding::to_f64(from, bits));
                 return self.scalar(signature, convert);
             }
         };

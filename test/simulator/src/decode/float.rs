@@ -41,12 +41,8 @@ impl<'a> Decoder<'a> {
             "add" | "sub" | "mul" | "div" => self.arithmetic(opcode, operands, format),
             "fma" | "mad" => self.multiply_add(opcode, operands, format),
             "min" | "max" => self.extremum(opcode, operands, format),
-            "neg" => {
-                self.formatted(operands, format, |this, signature| this.raw(signature, move |[a]| a ^ sign))
-            }
-            "abs" => {
-                self.formatted(operands, format, |this, signature| this.raw(signature, move |[a]| a & !sign))
-            }
+            "neg" => self.formatted(operands, format, |this, signature| this.raw(signature, move |[a]| a ^ sign)),
+            "abs" => self.formatted(operands, format, |this, signature| this.raw(signature, move |[a]| a & !sign)),
             "copysign" if ty.bits >= 32 => self.formatted(operands, format, |this, signature| {
                 this.raw(signature, move |[sign_of, magnitude]| sign_of & sign | magnitude & !sign);
             }),
@@ -54,12 +50,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    fn arithmetic(
-        &mut self,
-        opcode: &mut Opcode<'_>,
-        operands: &[Operand<'a>],
-        format: Format,
-    ) -> Result<()> {
+    fn arithmetic(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>], format: Format) -> Result<()> {
         let ty = format.ty.element();
         let operation = match opcode.name {
             "add" => Operation::Add,
@@ -72,24 +63,15 @@ impl<'a> Decoder<'a> {
             (_, Some(round)) => round,
             (Operation::Divide, None) if ty != Type::F32 => return opcode.unknown(),
             (Operation::Divide, None) if opcode.require(&["approx", "full"])? == "approx" => {
-                return self
-                    .formatted(operands, format, |this, signature| this.typed(signature, fast_quotient));
+                return self.formatted(operands, format, |this, signature| this.typed(signature, fast_quotient));
             }
             (_, None) => NEAREST,
         };
         self.formatted(operands, format, |this, signature| match (ty, round, operation) {
-            (Type::F32, NEAREST, Operation::Add) => {
-                this.typed(signature, |[a, b]: [f32; 2]| canonical(a + b))
-            }
-            (Type::F32, NEAREST, Operation::Subtract) => {
-                this.typed(signature, |[a, b]: [f32; 2]| canonical(a - b))
-            }
-            (Type::F32, NEAREST, Operation::Multiply) => {
-                this.typed(signature, |[a, b]: [f32; 2]| canonical(a * b))
-            }
-            (Type::F32, NEAREST, Operation::Divide) => {
-                this.typed(signature, |[a, b]: [f32; 2]| canonical(a / b))
-            }
+            (Type::F32, NEAREST, Operation::Add) => this.typed(signature, |[a, b]: [f32; 2]| canonical(a + b)),
+            (Type::F32, NEAREST, Operation::Subtract) => this.typed(signature, |[a, b]: [f32; 2]| canonical(a - b)),
+            (Type::F32, NEAREST, Operation::Multiply) => this.typed(signature, |[a, b]: [f32; 2]| canonical(a * b)),
+            (Type::F32, NEAREST, Operation::Divide) => this.typed(signature, |[a, b]: [f32; 2]| canonical(a / b)),
             (Type::F64, NEAREST, Operation::Add) => this.typed(signature, |[a, b]: [f64; 2]| a + b),
             (Type::F64, NEAREST, Operation::Subtract) => this.typed(signature, |[a, b]: [f64; 2]| a - b),
             (Type::F64, NEAREST, Operation::Multiply) => this.typed(signature, |[a, b]: [f64; 2]| a * b),
@@ -98,12 +80,7 @@ impl<'a> Decoder<'a> {
         })
     }
 
-    fn multiply_add(
-        &mut self,
-        opcode: &mut Opcode<'_>,
-        operands: &[Operand<'a>],
-        format: Format,
-    ) -> Result<()> {
+    fn multiply_add(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>], format: Format) -> Result<()> {
         let ty = format.ty.element();
         let Some(round) = rounding_mode(opcode, ty) else { return opcode.unknown() };
         let rectifies = ty.bits == 16 && opcode.flag("relu");
@@ -160,9 +137,7 @@ impl<'a> Decoder<'a> {
         // With .ftz, the f64 approximations read and write only the upper half of a number.
         let kept = if format.flushes { u64::MAX << 32 } else { u64::MAX };
         self.formatted(operands, format, |this, signature| match ty {
-            Type::F64 => {
-                this.scalar(signature, move |[a]| function(f64::from_bits(a & kept)).to_bits() & kept)
-            }
+            Type::F64 => this.scalar(signature, move |[a]| function(f64::from_bits(a & kept)).to_bits() & kept),
             _ => this.in_f32(ty, signature, |this, signature| {
                 this.scalar(signature, move |[a]| {
                     canonical(function(f32::from_bits(a as u32).into()) as f32).to_bits().into()
@@ -180,8 +155,7 @@ impl<'a> Decoder<'a> {
     ) -> Result<()> {
         let ty = format.ty.element();
         self.uniform(operands, format.ty, |this, (result, sources)| {
-            let sources =
-                sources.map(|source| if format.flushes { this.flushed(source, ty) } else { source });
+            let sources = sources.map(|source| if format.flushes { this.flushed(source, ty) } else { source });
             emit(this, (result, sources));
             this.finish_float(result, Format { ty, ..format });
         })
@@ -210,12 +184,7 @@ impl<'a> Decoder<'a> {
     }
 
     /// Carries out an operation on 16-bit floats in f32.
-    fn in_f32<const N: usize>(
-        &mut self,
-        ty: Type,
-        signature: Signature<N>,
-        emit: impl Fn(&mut Self, Signature<N>),
-    ) {
+    fn in_f32<const N: usize>(&mut self, ty: Type, signature: Signature<N>, emit: impl Fn(&mut Self, Signature<N>)) {
         if ty == Type::F32 {
             return emit(self, signature);
         }

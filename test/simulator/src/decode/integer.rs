@@ -72,9 +72,7 @@ impl<'a> Decoder<'a> {
             let shift = if opcode.require(&["lo", "hi"])? == "hi" { ty.bits } else { 0 };
             let (result, [a, b, c]) = self.signature(operands, ty, [ty; 3])?;
             let product = self.new_register(ty.bits);
-            self.scalar((product, [a, b]), move |[a, b]| {
-                (ty.value(a).wrapping_mul(ty.value(b)) >> shift) as u64
-            });
+            self.scalar((product, [a, b]), move |[a, b]| (ty.value(a).wrapping_mul(ty.value(b)) >> shift) as u64);
             (result, [product, c])
         } else {
             self.signature(operands, ty, [ty; 2])?

@@ -140,7 +140,7 @@ impl<'a> Decoder<'a> {
     pub(super) fn pack<const N: usize>(&mut self, whole: Register, parts: [Register; N]) {
         let bits = whole.bits / N as u32;
         // A register that was never written holds poison beyond its own width.
-let own = u64::MAX >> (64 - bits);
-self.raw((whole, parts), move |parts| parts.iter().rev().fold(0, |whole, part| whole << bits | part & own));
+        let own = u64::MAX >> (64 - bits);
+        self.raw((whole, parts), move |parts| parts.iter().rev().fold(0, |whole, part| whole << bits | part & own));
     }
 }

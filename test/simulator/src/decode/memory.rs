@@ -29,9 +29,8 @@ impl<'a> Decoder<'a> {
             opcode.one_of(&["volatile", "weak"]);
         }
         let count = opcode.one_of(&["v2", "v4"]).map_or(1, |vector| if vector == "v2" { 2 } else { 4 });
-        let ty = opcode.ty(|ty| {
-            (ty.bits >= 32 || !ty.is_float()) && (1..=WIDEST_ACCESS).contains(&(count * ty.bytes()))
-        })?;
+        let ty =
+            opcode.ty(|ty| (ty.bits >= 32 || !ty.is_float()) && (1..=WIDEST_ACCESS).contains(&(count * ty.bytes())))?;
 
         let [first, second] = self.exactly(operands)?;
         let (data, address) = if is_load { (first, second) } else { (second, first) };
@@ -110,11 +109,7 @@ impl<'a> Decoder<'a> {
         Ok(())
     }
 
-    pub(super) fn generic_address(
-        &mut self,
-        opcode: &mut Opcode<'_>,
-        operands: &[Operand<'a>],
-    ) -> Result<()> {
+    pub(super) fn generic_address(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>]) -> Result<()> {
         let Some(space) = opcode.take(Space::named) else { return opcode.unknown() };
         if opcode.name == "isspacep" {
             let signature = self.signature(operands, Type::PREDICATE, [Type::U64])?;
@@ -153,14 +148,11 @@ fn update(name: &str, ty: Type) -> Option<Update> {
         "exch" if is_untyped => |_, value, _| value,
         _ => return None,
     };
-    Some(Box::new(move |old, [first, second], _| {
-        combine(ty.value(old), ty.value(first), ty.value(second)) as u64
-    }))
+    Some(Box::new(move |old, [first, second], _| combine(ty.value(old), ty.value(first), ty.value(second)) as u64))
 }
 
 /// In global memory, an atomic sum of f32 flushes subnormal numbers.
 fn add(ty: Type, operands: [u64; 2], space: Space) -> u64 {
-    let flush =
-        |bits| if ty == Type::F32 && space == Space::Global { rounding::flush(ty, bits) } else { bits };
+    let flush = |bits| if ty == Type::F32 && space == Space::Global { rounding::flush(ty, bits) } else { bits };
     flush(rounding::binary(Operation::Add, ty, NEAREST, operands.map(flush)))
 }

@@ -32,11 +32,7 @@ const MAX_LOCAL_BYTES: usize = 512 << 10;
 const CARRY: Register = Register { row: 0, bits: 1 };
 
 /// `globals` has the addresses of the module's `.global` and `.const` variables.
-pub fn kernel<'a>(
-    module: &'a Module<'a>,
-    entry: &'a Function<'a>,
-    globals: &HashMap<&'a str, u64>,
-) -> Result<Kernel> {
+pub fn kernel<'a>(module: &'a Module<'a>, entry: &'a Function<'a>, globals: &HashMap<&'a str, u64>) -> Result<Kernel> {
     let mut decoder = Decoder::new(module, entry.line);
     decoder.entry(entry, globals).map_err(|error| {
         let message = format!("kernel {}, {}", entry.name, error.message);
@@ -134,8 +130,7 @@ impl<'a> Decoder<'a> {
         for (space, layout, limit) in limits {
             let bytes = layout.padded_bytes();
             if bytes > limit {
-                return self
-                    .refuse(format!("{bytes} bytes of {} memory, but at most {limit} fit", space.name()));
+                return self.refuse(format!("{bytes} bytes of {} memory, but at most {limit} fit", space.name()));
             }
         }
         Ok(())
@@ -240,11 +235,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn declare(&mut self, name: &'a str, binding: Binding<'a>) -> Result<()> {
-        if self.scopes.declare(name, binding) {
-            Ok(())
-        } else {
-            self.refuse(format!("`{name}` is declared twice"))
-        }
+        if self.scopes.declare(name, binding) { Ok(()) } else { self.refuse(format!("`{name}` is declared twice")) }
     }
 
     fn refuse<T>(&self, message: impl std::fmt::Display) -> Result<T> {

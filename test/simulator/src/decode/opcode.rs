@@ -19,8 +19,7 @@ impl<'a> Opcode<'a> {
 
     /// Takes the first modifier of which `read` makes something.
     pub fn take<T>(&mut self, read: impl Fn(&'a str) -> Option<T>) -> Option<T> {
-        let (index, value) =
-            self.modifiers.iter().enumerate().find_map(|(at, word)| Some((at, read(word)?)))?;
+        let (index, value) = self.modifiers.iter().enumerate().find_map(|(at, word)| Some((at, read(word)?)))?;
         self.modifiers.remove(index);
         Some(value)
     }
@@ -52,9 +51,7 @@ impl<'a> Opcode<'a> {
 
     pub fn finish(self) -> Result<()> {
         match self.modifiers.first() {
-            Some(word) => {
-                Err(Error::invalid_ptx(self.line, format!("unknown modifier .{word} in `{}`", self.text)))
-            }
+            Some(word) => Err(Error::invalid_ptx(self.line, format!("unknown modifier .{word} in `{}`", self.text))),
             None => Ok(()),
         }
     }

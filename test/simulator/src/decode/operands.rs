@@ -8,13 +8,8 @@ use crate::program::{Condition, Special};
 use crate::ptx::{Class, Operand, Space, Type};
 
 impl<'a> Decoder<'a> {
-    pub(super) fn exactly<'o, const N: usize>(
-        &self,
-        operands: &'o [Operand<'a>],
-    ) -> Result<&'o [Operand<'a>; N]> {
-        operands
-            .try_into()
-            .or_else(|_| self.refuse(format!("expected {N} operands, found {}", operands.len())))
+    pub(super) fn exactly<'o, const N: usize>(&self, operands: &'o [Operand<'a>]) -> Result<&'o [Operand<'a>; N]> {
+        operands.try_into().or_else(|_| self.refuse(format!("expected {N} operands, found {}", operands.len())))
     }
 
     /// The operands of the common form: a result and then the sources.
@@ -73,11 +68,7 @@ impl<'a> Decoder<'a> {
     }
 
     fn check_width(&self, operand: &Operand<'_>, register: Register, fits: bool) -> Result<Register> {
-        if fits {
-            Ok(register)
-        } else {
-            self.refuse(format!("{operand:?} has the wrong width, {}", register.bits))
-        }
+        if fits { Ok(register) } else { self.refuse(format!("{operand:?} has the wrong width, {}", register.bits)) }
     }
 
     fn named_register(&mut self, name: &str) -> Result<Register> {

@@ -56,8 +56,7 @@ fn order(flow: &Flow, blocks: &mut Vec<usize>) {
             blocks.push(block);
             continue;
         }
-        let is_entered =
-            |block| flow.neighbors_directed(block, Incoming).any(|from| !component.contains(&from));
+        let is_entered = |block| flow.neighbors_directed(block, Incoming).any(|from| !component.contains(&from));
         let header = component.iter().copied().min_by_key(|&block| (!is_entered(block), block));
         // Without its back edges, a loop falls apart into its own blocks and inner loops.
         let is_forward = |&(_, to, _): &(usize, usize, &())| Some(to) != header && component.contains(&to);

@@ -110,18 +110,18 @@ impl<'a> Decoder<'a> {
 
     fn reduce(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>]) -> Result<CollectiveKind> {
         let ty = opcode.ty(|ty| ty.bits == 32 && !ty.is_float())?;
-        let combine: fn(u32, u32) -> u32 =
-            match (opcode.require(&["add", "min", "max", "and", "or", "xor"])?, ty.class) {
-                ("add", Class::Signed | Class::Unsigned) => u32::wrapping_add,
-                ("min", Class::Unsigned) => u32::min,
-                ("max", Class::Unsigned) => u32::max,
-                ("min", Class::Signed) => |a, b| (a as i32).min(b as i32) as u32,
-                ("max", Class::Signed) => |a, b| (a as i32).max(b as i32) as u32,
-                ("and", Class::Bits) => |a, b| a & b,
-                ("or", Class::Bits) => |a, b| a | b,
-                ("xor", Class::Bits) => |a, b| a ^ b,
-                _ => return opcode.unknown(),
-            };
+        let combine: fn(u32, u32) -> u32 = match (opcode.require(&["add", "min", "max", "and", "or", "xor"])?, ty.class)
+        {
+            ("add", Class::Signed | Class::Unsigned) => u32::wrapping_add,
+            ("min", Class::Unsigned) => u32::min,
+            ("max", Class::Unsigned) => u32::max,
+            ("min", Class::Signed) => |a, b| (a as i32).min(b as i32) as u32,
+            ("max", Class::Signed) => |a, b| (a as i32).max(b as i32) as u32,
+            ("and", Class::Bits) => |a, b| a & b,
+            ("or", Class::Bits) => |a, b| a | b,
+            ("xor", Class::Bits) => |a, b| a ^ b,
+            _ => return opcode.unknown(),
+        };
         let (result, [value]) = self.signature(operands, ty, [ty])?;
         Ok(CollectiveKind::Reduce { result, value, combine })
     }

@@ -40,9 +40,7 @@ impl<'a> Memories<'a> {
         clock: &'a mut Clock,
     ) -> Self {
         let shared_sizes = kernel.steps.iter().filter_map(|step| match &step.action {
-            Action::Access(access) if matches!(access.space, None | Some(Space::Shared)) => {
-                Some(access.bytes())
-            }
+            Action::Access(access) if matches!(access.space, None | Some(Space::Shared)) => Some(access.bytes()),
             _ => None,
         });
         let layout = kernel.shared.with_dynamic_bytes(launch.dynamic_shared_bytes);
@@ -62,13 +60,7 @@ impl<'a> Memories<'a> {
     }
 
     #[inline(always)]
-    pub fn access(
-        &mut self,
-        access: &Access,
-        mut mask: Mask,
-        registers: &mut Registers,
-        local: &mut [u8],
-    ) -> Outcome {
+    pub fn access(&mut self, access: &Access, mut mask: Mask, registers: &mut Registers, local: &mut [u8]) -> Outcome {
         let mut addresses = registers.read_raw(access.base);
         let address_mask = u64::MAX >> (64 - access.base.bits);
         for address in &mut addresses {
@@ -130,21 +122,12 @@ impl<'a> Memories<'a> {
             }
             None => format!("is out of bounds: nothing is allocated at {address:#x}"),
         };
-        fault(
-            Status::IllegalAddress,
-            lane,
-            format!("{} in {} memory {problem}", describe(access), space.name()),
-        )
+        fault(Status::IllegalAddress, lane, format!("{} in {} memory {problem}", describe(access), space.name()))
     }
 
     /// Counts a request and looks for races. Gives the storage of the allocation.
     #[inline(always)]
-    fn record_global(
-        &mut self,
-        request: &Request<'_>,
-        region: Region,
-        registers: &Registers,
-    ) -> Outcome<&mut [u8]> {
+    fn record_global(&mut self, request: &Request<'_>, region: Region, registers: &Registers) -> Outcome<&mut [u8]> {
         let Request { access, mask, ref offsets, .. } = *request;
         let allocation = self.global.allocation(region.address).expect("the region is an allocation");
         let bytes = access.bytes();
@@ -266,13 +249,7 @@ impl Request<'_> {
     }
 
     #[inline(always)]
-    fn load<const N: usize>(
-        &self,
-        storage: &[u8],
-        registers: &mut Registers,
-        register: Register,
-        signed: bool,
-    ) {
+    fn load<const N: usize>(&self, storage: &[u8], registers: &mut Registers, register: Register, signed: bool) {
         let extension = if signed { 64 - 8 * N } else { 0 };
         let mut values = [0; WARP];
         for (value, &offset) in values.iter_mut().zip(&self.offsets) {

@@ -47,8 +47,7 @@ fn exchange(shuffle: &Shuffle, registers: &mut Registers, team: Mask) -> Outcome
         let found = source_lane(shuffle.mode, lane as i32, operands[lane], bounds[lane]);
         let source = found.unwrap_or(lane);
         if team >> source & 1 == 0 {
-            let message =
-                format!("the shuffle reads lane {source}, which is not in the member mask {team:#x}");
+            let message = format!("the shuffle reads lane {source}, which is not in the member mask {team:#x}");
             return fault(Status::IllegalInstruction, lane, message);
         }
         results[lane] = values[source];

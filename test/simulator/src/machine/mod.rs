@@ -94,11 +94,7 @@ impl Block<'_> {
                 let lane = first_lane(absent);
                 let whereabouts = self.warps[index].whereabouts(self.kernel, lane);
                 let message = format!("not all threads reach this barrier: this one {whereabouts}");
-                return Err(self.explain(
-                    index,
-                    barrier,
-                    Fault { status: Status::LaunchFailed, lane, message },
-                ));
+                return Err(self.explain(index, barrier, Fault { status: Status::LaunchFailed, lane, message }));
             }
         }
         if let Action::Barrier(Some(reduction)) = &self.kernel.steps[barrier].action {

@@ -106,18 +106,11 @@ impl Warp {
         };
         self.step = step;
         let absent = first_lane(collective::members(collective, &self.registers, waiting)? & !waiting);
-        let message =
-            format!("the member mask names lane {absent}, which {}", self.whereabouts(kernel, absent));
+        let message = format!("the member mask names lane {absent}, which {}", self.whereabouts(kernel, absent));
         fault(Status::IllegalInstruction, first_lane(waiting), message)
     }
 
-    fn run_group(
-        &mut self,
-        kernel: &Kernel,
-        mask: Mask,
-        memories: &mut Memories<'_>,
-        left: &mut u64,
-    ) -> Outcome {
+    fn run_group(&mut self, kernel: &Kernel, mask: Mask, memories: &mut Memories<'_>, left: &mut u64) -> Outcome {
         #[cfg(target_arch = "x86_64")]
         if super::has_wide_vectors() {
             // SAFETY: the host has the features that the function is compiled for.
@@ -128,13 +121,7 @@ impl Warp {
 
     #[cfg(target_arch = "x86_64")]
     #[target_feature(enable = "avx2,fma,bmi1")]
-    fn interpret_wide(
-        &mut self,
-        kernel: &Kernel,
-        mask: Mask,
-        memories: &mut Memories<'_>,
-        left: &mut u64,
-    ) -> Outcome {
+    fn interpret_wide(&mut self, kernel: &Kernel, mask: Mask, memories: &mut Memories<'_>, left: &mut u64) -> Outcome {
         self.interpret(kernel, mask, memories, left)
     }
 
@@ -158,9 +145,7 @@ impl Warp {
             match &step.action {
                 _ if active == 0 => {}
                 Action::Compute(compute) => compute(&mut self.registers, active),
-                Action::Access(access) => {
-                    memories.access(access, active, &mut self.registers, &mut self.local)?
-                }
+                Action::Access(access) => memories.access(access, active, &mut self.registers, &mut self.local)?,
                 Action::Fence => {}
                 Action::Branch(target) if active == mask => {
                     spend_branch(branches_left, active)?;

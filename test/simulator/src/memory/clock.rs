@@ -73,8 +73,7 @@ impl Clock {
 
     /// A stamp that conflicts with whatever `earlier` or an access by `lane` would conflict with.
     pub fn merge(&self, earlier: Stamp, lane: usize) -> Stamp {
-        let latest =
-            if self.is_other_lane(earlier, lane) { self.now + SEVERAL_LANES } else { self.stamp(lane) };
+        let latest = if self.is_other_lane(earlier, lane) { self.now + SEVERAL_LANES } else { self.stamp(lane) };
         if self.is_other_warp(earlier) { earlier } else { latest }
     }
 

@@ -51,8 +51,7 @@ impl GlobalMemory {
 
     pub fn free(&mut self, address: u64) -> Result<usize> {
         let freed = self.slot(address).and_then(|slot| slot.take_if(|found| found.region.address == address));
-        let freed =
-            freed.ok_or_else(|| Error::invalid_value(format!("no allocation starts at {address:#x}")))?;
+        let freed = freed.ok_or_else(|| Error::invalid_value(format!("no allocation starts at {address:#x}")))?;
         self.free_bytes += freed.data.len() as u64;
         Ok(freed.data.len())
     }
@@ -63,9 +62,7 @@ impl GlobalMemory {
                 Ok(&mut found.data[(address - found.region.address) as usize..][..length])
             }
             _ if length == 0 => Ok(&mut []),
-            _ => {
-                Err(Error::invalid_value(format!("{length} bytes at {address:#x} are not in one allocation")))
-            }
+            _ => Err(Error::invalid_value(format!("{length} bytes at {address:#x} are not in one allocation"))),
         }
     }
 
@@ -86,32 +83,17 @@ impl Allocation {
 
     /// Fails if a load or an atomic depends on the order in which threads run.
     #[inline(always)]
-    pub fn check_use(
-        &self,
-        offset: usize,
-        bytes: usize,
-        lane: usize,
-        non_coherent: bool,
-        clock: &Clock,
-    ) -> Outcome {
+    pub fn check_use(&self, offset: usize, bytes: usize, lane: usize, non_coherent: bool, clock: &Clock) -> Outcome {
         for &entry in &self.stores[offset / WORD..][..bytes.div_ceil(WORD)] {
             let stamp = entry >> WORD;
             if !clock.is_in_launch(stamp) || entry & byte_mask(offset, bytes) == 0 {
                 continue;
             }
             if non_coherent {
-                return fault(
-                    Status::LaunchFailed,
-                    lane,
-                    "ld.global.nc of an address that this launch wrote",
-                );
+                return fault(Status::LaunchFailed, lane, "ld.global.nc of an address that this launch wrote");
             }
             if clock.is_other_block(stamp) || clock.is_unordered(stamp, lane) {
-                return race(
-                    lane,
-                    clock.culprit(stamp),
-                    "wrote this address, in no fixed order with this access",
-                );
+                return race(lane, clock.culprit(stamp), "wrote this address, in no fixed order with this access");
             }
         }
         Ok(())

@@ -55,8 +55,7 @@ impl Layout {
 
     /// The largest power of two, up to `limit`, at whose multiples every aligned access starts in storage.
     pub fn common_alignment(&self, limit: usize) -> usize {
-        let bits =
-            self.regions.iter().fold(limit, |bits, region| bits | region.offset | region.address as usize);
+        let bits = self.regions.iter().fold(limit, |bits, region| bits | region.offset | region.address as usize);
         1 << bits.trailing_zeros()
     }
 

@@ -82,8 +82,7 @@ impl SharedMemory {
         bytes: usize,
         clock: Clock,
     ) -> Outcome {
-        let mut footprint =
-            Footprint { mask, first: [0; WARP], count: bytes >> self.cell_shift, zones: 0, clock };
+        let mut footprint = Footprint { mask, first: [0; WARP], count: bytes >> self.cell_shift, zones: 0, clock };
         let (mut lowest, mut highest) = (u32::MAX, 0);
         for (first, &offset) in footprint.first.iter_mut().zip(offsets) {
             *first = offset as u32 >> self.cell_shift;
@@ -91,8 +90,7 @@ impl SharedMemory {
             highest = highest.max(*first);
         }
         let last_zone = (highest + footprint.count as u32 - 1) >> self.zone_shift;
-        footprint.zones =
-            Zones::MAX << (lowest >> self.zone_shift) & Zones::MAX >> (Zones::BITS - 1 - last_zone);
+        footprint.zones = Zones::MAX << (lowest >> self.zone_shift) & Zones::MAX >> (Zones::BITS - 1 - last_zone);
 
         let (own, rivals) = match kind {
             _ if kind.is_atomic() => (&mut self.atomics, [&mut self.reads, &mut self.writes]),
@@ -122,8 +120,7 @@ impl History {
             let cells = &self.cells[footprint.first[lane] as usize..][..footprint.count];
             if let Some(&stamp) = cells.iter().find(|&&stamp| clock.is_unordered(stamp, lane)) {
                 let (culprit, verb) = (clock.culprit(stamp), self.verb);
-                let message =
-                    format!("shared-memory race: {culprit} {verb} this address, with no barrier between");
+                let message = format!("shared-memory race: {culprit} {verb} this address, with no barrier between");
                 return fault(Status::LaunchFailed, lane, message);
             }
         }

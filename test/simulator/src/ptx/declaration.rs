@@ -42,8 +42,7 @@ fn header<'a>(tokens: &mut Tokens<'a>) -> Result<Module<'a>> {
     })?;
     tokens.expect(".target")?;
     let exact_target = tokens.peek().ends_with('a');
-    let target =
-        tokens.take("a target", |token| token.strip_prefix("sm_")?.trim_end_matches('a').parse().ok())?;
+    let target = tokens.take("a target", |token| token.strip_prefix("sm_")?.trim_end_matches('a').parse().ok())?;
     tokens.expect(".address_size")?;
     tokens.expect("64")?;
     Ok(Module { version, target, exact_target, variables: Vec::new(), functions: Vec::new() })
@@ -51,8 +50,7 @@ fn header<'a>(tokens: &mut Tokens<'a>) -> Result<Module<'a>> {
 
 /// None for a declaration with no body.
 fn function<'a>(tokens: &mut Tokens<'a>) -> Result<Option<Function<'a>>> {
-    let mut function =
-        Function { line: tokens.line, is_entry: tokens.advance() == ".entry", ..Function::default() };
+    let mut function = Function { line: tokens.line, is_entry: tokens.advance() == ".entry", ..Function::default() };
     if !function.is_entry {
         function.results = parameters(tokens)?;
     }
@@ -107,9 +105,7 @@ fn alignment(tokens: &mut Tokens<'_>) -> Result<Option<usize>> {
     if !tokens.accept(".align") {
         return Ok(None);
     }
-    tokens
-        .take("a power of two", |token| token.parse().ok().filter(|n: &usize| n.is_power_of_two()))
-        .map(Some)
+    tokens.take("a power of two", |token| token.parse().ok().filter(|n: &usize| n.is_power_of_two())).map(Some)
 }
 
 pub fn variable<'a>(tokens: &mut Tokens<'a>) -> Result<Variable<'a>> {

@@ -185,11 +185,7 @@ impl Type {
     /// The integer that the low bits of a register stand for.
     pub fn value(self, raw: u64) -> i128 {
         let unused = 64 - self.bits;
-        if self.is_signed() {
-            ((raw << unused) as i64 >> unused).into()
-        } else {
-            (raw << unused >> unused).into()
-        }
+        if self.is_signed() { ((raw << unused) as i64 >> unused).into() } else { (raw << unused >> unused).into() }
     }
 
     /// The nearest integer that the type can hold.

@@ -80,13 +80,10 @@ fn scalar<'a>(tokens: &mut Tokens<'a>) -> Result<Operand<'a>> {
 }
 
 pub fn literal<'a>(tokens: &mut Tokens<'a>) -> Result<Operand<'a>> {
-    let hexadecimal = |token: &str, digits: usize| {
-        u64::from_str_radix(&token[2..], 16).ok().filter(|_| token.len() == 2 + digits)
-    };
+    let hexadecimal =
+        |token: &str, digits: usize| u64::from_str_radix(&token[2..], 16).ok().filter(|_| token.len() == 2 + digits);
     match tokens.peek().get(..2) {
-        Some("0f" | "0F") => {
-            tokens.take("an f32", |token| Some(Operand::Single(hexadecimal(token, 8)? as u32)))
-        }
+        Some("0f" | "0F") => tokens.take("an f32", |token| Some(Operand::Single(hexadecimal(token, 8)? as u32))),
         Some("0d" | "0D") => tokens.take("an f64", |token| Some(Operand::Double(hexadecimal(token, 16)?))),
         _ => signed_integer(tokens).map(Operand::Integer),
     }

@@ -84,8 +84,7 @@ fn sum_by_shuffles_and_an_atomic() {
     let mut gpu = Gpu::new(&PTX);
     let values = scrambled(5000);
     let (input, total) = (gpu.upload(&values), gpu.upload(&[0]));
-    let counts =
-        gpu.launch("sum", Launch::linear(3, 1024), &[Pointer(total), Pointer(input), Int(5000)]).unwrap();
+    let counts = gpu.launch("sum", Launch::linear(3, 1024), &[Pointer(total), Pointer(input), Int(5000)]).unwrap();
     assert_eq!(gpu.download::<i32>(total, 1), [values.iter().sum::<i32>()]);
     assert_eq!(counts.atomics, Traffic { bytes: 12, requests: 3, sectors: 3 });
 }
@@ -116,8 +115,7 @@ fn histogram_by_atomics() {
     let values: Vec<_> = scrambled(1024).into_iter().map(|value| value as u8).collect();
     let (input, bins) = (gpu.upload(&values), gpu.upload(&[0.0_f32; 256]));
     gpu.launch("histogram", Launch::linear(4, 256), &[bins, input].map(Pointer)).unwrap();
-    let expected: Vec<_> =
-        (0..=255).map(|bin| values.iter().filter(|&&value| value == bin).count() as f32).collect();
+    let expected: Vec<_> = (0..=255).map(|bin| values.iter().filter(|&&value| value == bin).count() as f32).collect();
     assert_eq!(gpu.download::<f32>(bins, 256), expected);
 }
 

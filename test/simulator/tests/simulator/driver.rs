@@ -34,12 +34,8 @@ fn double(mut count: i32) -> Result<[f32; 3], DriverError> {
         let (mut input, mut output, mut stride) = (result::malloc_sync(12)?, result::malloc_sync(12)?, 1);
         result::memcpy_htod_async(input, &values, queue)?;
         result::memset_d8_async(output, 0, 12, queue)?;
-        let mut arguments = [
-            (&raw mut output).cast(),
-            (&raw mut input).cast(),
-            (&raw mut stride).cast(),
-            (&raw mut count).cast(),
-        ];
+        let mut arguments =
+            [(&raw mut output).cast(), (&raw mut input).cast(), (&raw mut stride).cast(), (&raw mut count).cast()];
         result::launch_kernel(function, (1, 1, 1), (32, 1, 1), 0, queue, &mut arguments).unwrap();
         result::memcpy_dtoh_async(&mut values, output, queue)?;
         stream::synchronize(queue)?;
@@ -60,13 +56,7 @@ fn a_run_is_logged() {
         Event::Allocate { bytes: 12 },
         Event::Copy { direction: Direction::HostToDevice, bytes: 12 },
         Event::Memset { bytes: 12 },
-        Event::Launch {
-            kernel: "scale_every".into(),
-            grid: [1; 3],
-            block: [32, 1, 1],
-            shared_bytes: 0,
-            counts,
-        },
+        Event::Launch { kernel: "scale_every".into(), grid: [1; 3], block: [32, 1, 1], shared_bytes: 0, counts },
         Event::Copy { direction: Direction::DeviceToHost, bytes: 12 },
         Event::Sync,
         Event::Free { bytes: 12 },
@@ -83,10 +73,7 @@ fn a_fault_is_sticky_and_printed_once() {
     };
     let Some((_, errors)) = in_child(Settings::default(), body) else { return };
     assert_eq!(errors.lines().count(), 1);
-    assert!(
-        errors.contains("kernel scale_every, PTX line") && errors.contains("thread [3, 0, 0]"),
-        "{errors}"
-    );
+    assert!(errors.contains("kernel scale_every, PTX line") && errors.contains("thread [3, 0, 0]"), "{errors}");
 }
 
 #[test]
@@ -131,10 +118,7 @@ fn misuse_is_refused() {
                 result::free_sync(address + 1),
             ];
             assert_eq!(invalid, [Err(DriverError(CUresult::CUDA_ERROR_INVALID_VALUE)); 4]);
-            assert_eq!(
-                sys::cuStreamSynchronize(ptr::without_provenance_mut(7)),
-                CUresult::CUDA_ERROR_INVALID_HANDLE
-            );
+            assert_eq!(sys::cuStreamSynchronize(ptr::without_provenance_mut(7)), CUresult::CUDA_ERROR_INVALID_HANDLE);
             assert_eq!(sys::cuMemAllocManaged(ptr::null_mut(), 8, 1), CUresult::CUDA_ERROR_NOT_SUPPORTED);
         }
     });

@@ -24,15 +24,11 @@ fn operands() -> Vec<u64> {
 fn device_agrees_with_host() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("expressions.so");
-    clang(
-        "expressions.cu",
-        &["-xc++", "-ffp-contract=off", "-shared", "-fPIC", "-o", path.to_str().unwrap()],
-    );
+    clang("expressions.cu", &["-xc++", "-ffp-contract=off", "-shared", "-fPIC", "-o", path.to_str().unwrap()]);
     // SAFETY: the library has no initialisers.
     let library = unsafe { Library::new(path) }.unwrap();
     // SAFETY: this is the signature in the source.
-    let on_host =
-        unsafe { library.get::<extern "C" fn(&mut [u64; STRIDE], u64, u64) -> i32>(b"on_host") }.unwrap();
+    let on_host = unsafe { library.get::<extern "C" fn(&mut [u64; STRIDE], u64, u64) -> i32>(b"on_host") }.unwrap();
 
     let operands = operands();
     let pairs: Vec<_> = operands.iter().flat_map(|&x| operands.iter().map(move |&y| [x, y])).collect();
@@ -41,18 +37,14 @@ fn device_agrees_with_host() {
         let mut gpu = Gpu::new(&ptx_of("expressions.cu", &options));
         let results = gpu.empty::<u64>(pairs.len() * STRIDE);
         let arguments = [Pointer(results), Pointer(gpu.upload(&pairs)), Int(STRIDE as i32)];
-        gpu.launch("on_device", Launch::linear(operands.len() as u32, operands.len() as u32), &arguments)
-            .unwrap();
+        gpu.launch("on_device", Launch::linear(operands.len() as u32, operands.len() as u32), &arguments).unwrap();
 
         for (&[x, y], found) in pairs.iter().zip(gpu.download::<[u64; STRIDE]>(results, pairs.len())) {
             let mut expected = [0; STRIDE];
             let count = on_host(&mut expected, x, y) as usize;
             assert!(count > 300);
             for (index, (found, expected)) in found.iter().zip(&expected[..count]).enumerate() {
-                assert!(
-                    found == expected,
-                    "{target}, result {index} of {x:#x}, {y:#x}: {found:#x} != {expected:#x}"
-                );
+                assert!(found == expected, "{target}, result {index} of {x:#x}, {y:#x}: {found:#x} != {expected:#x}");
             }
         }
     }

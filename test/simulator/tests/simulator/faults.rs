@@ -2,9 +2,7 @@
 
 use std::sync::LazyLock;
 
-use dynopt_simulator::Status::{
-    IllegalAddress, IllegalInstruction, LaunchFailed, LaunchTimeout, MisalignedAddress,
-};
+use dynopt_simulator::Status::{IllegalAddress, IllegalInstruction, LaunchFailed, LaunchTimeout, MisalignedAddress};
 use dynopt_simulator::{Launch, Settings, Status};
 
 use crate::support::Argument::{Int, Pointer};
@@ -31,13 +29,7 @@ fn check(kernel: &str, (blocks, threads): (u32, u32), [good, bad]: [i32; 2], sta
 fn out_of_bounds() {
     check("load_byte", (1, 1), [1001, 1002], IllegalAddress, "offset 1002 in 1002 bytes");
     check("load_byte", (1, 1), [0, -1], IllegalAddress, "offset -1 in 1002 bytes");
-    check(
-        "store_word",
-        (1, 1),
-        [996, 1000],
-        IllegalAddress,
-        "4-byte store in global memory is out of bounds",
-    );
+    check("store_word", (1, 1), [996, 1000], IllegalAddress, "4-byte store in global memory is out of bounds");
     check("index_shared", (1, 1), [7, 8], IllegalAddress, "shared memory is out of bounds: offset 32 in 32");
     check("index_shared", (1, 1), [0, -1], IllegalAddress, "shared memory is out of bounds: offset -4 in 32");
     check("index_local", (1, 32), [7, 8], IllegalAddress, "local memory is out of bounds");
@@ -51,10 +43,7 @@ fn freed_memory_and_host_memory() {
     gpu.empty::<u8>(8);
     for address in [freed, 0, [0_u8; 8].as_ptr() as u64] {
         let error = gpu.launch("load_byte", Launch::linear(1, 1), &[Pointer(address), Int(1)]).unwrap_err();
-        assert!(
-            error.status == IllegalAddress && error.message.contains("nothing is allocated"),
-            "{error:?}"
-        );
+        assert!(error.status == IllegalAddress && error.message.contains("nothing is allocated"), "{error:?}");
     }
 }
 
@@ -67,8 +56,7 @@ fn misaligned() {
 #[test]
 fn shared_memory_has_only_its_declared_alignment() {
     for (alignment, status) in [(8, None), (4, Some(MisalignedAddress))] {
-        let mut gpu =
-            Gpu::new(&ptx_around(&format!(".shared .align {alignment} .b8 s[8]; st.shared.b64 [s], 0;")));
+        let mut gpu = Gpu::new(&ptx_around(&format!(".shared .align {alignment} .b8 s[8]; st.shared.b64 [s], 0;")));
         let outcome = gpu.launch("test", Launch::linear(1, 1), &[Pointer(0)]);
         assert_eq!(outcome.err().map(|error| error.status), status);
     }
@@ -102,13 +90,7 @@ fn global_memory_races() {
 
 #[test]
 fn barriers_that_not_all_threads_reach() {
-    check(
-        "skip_barrier",
-        (1, 64),
-        [64, 63],
-        LaunchFailed,
-        "thread [63, 0, 0]: not all threads reach this barrier",
-    );
+    check("skip_barrier", (1, 64), [64, 63], LaunchFailed, "thread [63, 0, 0]: not all threads reach this barrier");
     check("skip_barrier", (1, 64), [0, 32], LaunchFailed, "this one has exited");
     check("split_barrier", (1, 64), [64, 5], LaunchFailed, "this one waits at line");
     check("split_barrier", (1, 64), [0, 32], LaunchFailed, "this one waits at line");
@@ -117,20 +99,8 @@ fn barriers_that_not_all_threads_reach() {
 #[test]
 fn member_masks() {
     check("skip_shuffle", (1, 32), [32, 20], IllegalInstruction, "names lane 20, which has exited");
-    check(
-        "shuffle_from",
-        (1, 32),
-        [15, 16],
-        IllegalInstruction,
-        "reads lane 16, which is not in the member mask",
-    );
-    check(
-        "vote_with_mask",
-        (1, 8),
-        [0xFF, -1],
-        IllegalInstruction,
-        "lane 8, which is beyond the end of the block",
-    );
+    check("shuffle_from", (1, 32), [15, 16], IllegalInstruction, "reads lane 16, which is not in the member mask");
+    check("vote_with_mask", (1, 8), [0xFF, -1], IllegalInstruction, "lane 8, which is beyond the end of the block");
     check("vote_with_mask", (1, 8), [0xFF, 0x7F], IllegalInstruction, "leaves out the lane that executes it");
 }
 
@@ -171,7 +141,5 @@ fn launches_that_cuda_refuses() {
 
     let mut gpu = Gpu::new(&ptx_around("").replace(") {", ") .reqntid 64 {"));
     gpu.launch("test", Launch::linear(1, 64), &[Pointer(0)]).unwrap();
-    assert!(
-        gpu.launch("test", Launch::linear(1, 32), &[Pointer(0)]).unwrap_err().message.contains(".reqntid")
-    );
+    assert!(gpu.launch("test", Launch::linear(1, 32), &[Pointer(0)]).unwrap_err().message.contains(".reqntid"));
 }

@@ -16,8 +16,7 @@ pub fn clang(file: &str, options: &[&str]) -> String {
 }
 
 pub fn ptx_of(file: &str, options: &[&str]) -> String {
-    let device =
-        ["--cuda-device-only", "--cuda-gpu-arch=sm_80", "--cuda-feature=+ptx78", "-nocudainc", "-nocudalib"];
+    let device = ["--cuda-device-only", "--cuda-gpu-arch=sm_80", "--cuda-feature=+ptx78", "-nocudainc", "-nocudalib"];
     clang(file, &[&device[..], &["-O3", "-S", "-o", "-"], options].concat())
 }
 
@@ -59,10 +58,7 @@ impl Gpu {
 
     pub fn upload<T: Pod>(&mut self, values: &[T]) -> u64 {
         let address = self.empty::<T>(values.len());
-        self.device
-            .bytes(address, size_of_val(values))
-            .unwrap()
-            .copy_from_slice(bytemuck::cast_slice(values));
+        self.device.bytes(address, size_of_val(values)).unwrap().copy_from_slice(bytemuck::cast_slice(values));
         address
     }
 

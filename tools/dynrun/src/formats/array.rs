@@ -35,10 +35,7 @@ impl<'a> StoredArray<'a> {
         let shape = &header.shape;
         ensure!(shape.len() <= MAX_RANK, "it has {} axes, and the limit is {MAX_RANK}", shape.len());
         let Some(needed) = dtype.bytes_for(shape) else { bail!("the size of its shape {shape:?} overflows") };
-        ensure!(
-            needed as u64 == data_bytes,
-            "its shape {shape:?} takes {needed} bytes, but it has {data_bytes}"
-        );
+        ensure!(needed as u64 == data_bytes, "its shape {shape:?} takes {needed} bytes, but it has {data_bytes}");
         Ok(Self { header, data: Box::new(data) })
     }
 

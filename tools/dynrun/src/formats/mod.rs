@@ -66,9 +66,9 @@ impl ArrayFile {
             Container::Npz(archive) => archive.open_array(array),
             Container::Safetensors(archive) => archive.open_array(array),
         };
-        stored.and_then(action).with_context(|| {
-            format!("cannot read '{}' from {}", self.names[array].escape_debug(), self.path.display())
-        })
+        stored
+            .and_then(action)
+            .with_context(|| format!("cannot read '{}' from {}", self.names[array].escape_debug(), self.path.display()))
     }
 }
 

@@ -76,9 +76,7 @@ fn parse_header(text: &str) -> Result<Header> {
         }
         cursor.eat(",");
     }
-    let (Some(descr), Some(fortran_order), Some(shape)) = (descr, fortran_order, shape) else {
-        bail!(malformed)
-    };
+    let (Some(descr), Some(fortran_order), Some(shape)) = (descr, fortran_order, shape) else { bail!(malformed) };
     let element = element_of(descr)?;
     Ok(Header { element, shape, big_endian: descr.starts_with('>'), fortran_order })
 }
@@ -124,11 +122,7 @@ impl<'a> Cursor<'a> {
     fn sizes(&mut self) -> Option<Vec<usize>> {
         let items = self.eat("(").then(|| self.until(")"))??;
         // Python 2 wrote long integers as `3L`.
-        items
-            .trim()
-            .split_terminator(',')
-            .map(|size| size.trim().trim_end_matches('L').parse().ok())
-            .collect()
+        items.trim().split_terminator(',').map(|size| size.trim().trim_end_matches('L').parse().ok()).collect()
     }
 }
 

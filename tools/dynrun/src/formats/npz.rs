@@ -25,8 +25,7 @@ impl Archive {
     pub fn open(file: File) -> Result<Self> {
         let file_bytes = file.metadata()?.len();
         let zip = ZipArchive::new(BufReader::new(file)).context("it is truncated or damaged")?;
-        let array_at =
-            |index| Some((zip.name_for_index(index)?.ok()?.strip_suffix(".npy")?.to_owned(), index));
+        let array_at = |index| Some((zip.name_for_index(index)?.ok()?.strip_suffix(".npy")?.to_owned(), index));
         let arrays: Vec<_> = (0..zip.len()).filter_map(array_at).collect();
         ensure!(
             !arrays.is_empty() || zip.is_empty(),
@@ -43,10 +42,7 @@ impl Archive {
         let member = self.zip.by_index(self.arrays[array].1)?;
         let (size, stored) = (member.size(), member.compressed_size().min(self.file_bytes));
         let expansion = if member.compression() == CompressionMethod::Stored { 1 } else { MAX_COMPRESSION };
-        ensure!(
-            size <= stored.saturating_mul(expansion),
-            "it claims {size} bytes, which {stored} cannot hold"
-        );
+        ensure!(size <= stored.saturating_mul(expansion), "it claims {size} bytes, which {stored} cannot hold");
         npy::open(member, size)
     }
 }

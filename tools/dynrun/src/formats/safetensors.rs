@@ -46,11 +46,9 @@ impl Archive {
             serde_json::from_reader(BufReader::new((&file).take(size))).context("its header is malformed")?;
 
         let data_start = 8 + size;
-        let (expected, found) =
-            (data_start.saturating_add(metadata.data_len() as u64), file.metadata()?.len());
+        let (expected, found) = (data_start.saturating_add(metadata.data_len() as u64), file.metadata()?.len());
         ensure!(expected == found, "its header describes {expected} bytes, but it has {found}");
-        let mut arrays: Vec<_> =
-            metadata.tensors().into_iter().map(|(name, info)| (name, info.clone())).collect();
+        let mut arrays: Vec<_> = metadata.tensors().into_iter().map(|(name, info)| (name, info.clone())).collect();
         arrays.sort_by(|a, b| a.0.cmp(&b.0));
         Ok(Self { file, data_start, arrays })
     }

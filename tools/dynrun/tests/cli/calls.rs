@@ -20,8 +20,7 @@ fn saved(workspace: &Workspace, file: &str) -> Vec<(String, i64)> {
 #[test]
 fn state_carries_over_between_calls() {
     let workspace = with_steps();
-    let summary =
-        workspace.run("--input 1.npz --then --output b.npz --input 20.npz --then --input 1.npz -o c.npz");
+    let summary = workspace.run("--input 1.npz --then --output b.npz --input 20.npz --then --input 1.npz -o c.npz");
     assert_eq!(summary, "out0 (sum): int64 [] = 101\nstep: int64 [] = -1\n");
     assert_eq!(saved(&workspace, "b.npz"), [("out0.npy".into(), 121), ("step.npy".into(), -20)]);
     assert_eq!(saved(&workspace, "c.npz"), [("out0.npy".into(), 122), ("step.npy".into(), -1)]);
@@ -71,25 +70,20 @@ fn the_summary_describes_a_long_result() {
 #[test]
 fn a_benchmark_prints_one_json_line_and_saves_the_first_results() {
     let workspace = with_steps();
-    let [stdout, stderr] =
-        workspace.exits(0, "--input 1.npz --output out.npz --bench 5 --threads 3 --profile");
+    let [stdout, stderr] = workspace.exits(0, "--input 1.npz --output out.npz --bench 5 --threads 3 --profile");
     assert_eq!(stdout.lines().count(), 1);
     let line: serde_json::Value = serde_json::from_str(&stdout).unwrap();
     assert_eq!([&line["runs"], &line["threads"]], [5, 3]);
     let times = ["min_ms", "median_ms", "max_ms"].map(|key| line[key].as_f64().unwrap());
     assert!(times[0] > 0.0 && times.is_sorted());
     assert_eq!(saved(&workspace, "out.npz")[0].1, 101);
-    assert!(
-        stderr.contains("100.0%        1       1  add  model.py:5") && !stderr.contains("unused"),
-        "{stderr}"
-    );
+    assert!(stderr.contains("100.0%        1       1  add  model.py:5") && !stderr.contains("unused"), "{stderr}");
 }
 
 #[test]
 fn bad_usage_has_status_2() {
     let workspace = with_steps();
-    for arguments in ["--threads 0", "--threads 1025", "--bench 0", "--bench 1 --then", "-o a -o b", "--what"]
-    {
+    for arguments in ["--threads 0", "--threads 1025", "--bench 0", "--bench 1 --then", "-o a -o b", "--what"] {
         workspace.exits(2, arguments);
     }
 }

@@ -7,8 +7,7 @@ use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
 pub fn npy_with(version: u8, header: &str, data: &[u8]) -> Vec<u8> {
     let size = (header.len() as u32).to_le_bytes();
-    [b"\x93NUMPY", &[version, 0][..], &size[..if version == 1 { 2 } else { 4 }], header.as_bytes(), data]
-        .concat()
+    [b"\x93NUMPY", &[version, 0][..], &size[..if version == 1 { 2 } else { 4 }], header.as_bytes(), data].concat()
 }
 
 pub fn npy(descr: &str, shape: &str, data: &[u8]) -> Vec<u8> {
@@ -22,8 +21,7 @@ pub fn scalar(value: i64) -> Vec<u8> {
 pub fn zip(method: CompressionMethod, zip64: bool, members: &[(&str, &[u8])]) -> Vec<u8> {
     let mut zip = ZipWriter::new(Cursor::new(Vec::new()));
     for (name, bytes) in members {
-        zip.start_file(*name, SimpleFileOptions::default().compression_method(method).large_file(zip64))
-            .unwrap();
+        zip.start_file(*name, SimpleFileOptions::default().compression_method(method).large_file(zip64)).unwrap();
         zip.write_all(bytes).unwrap();
     }
     zip.finish().unwrap().into_inner()

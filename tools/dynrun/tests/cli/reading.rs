@@ -37,11 +37,7 @@ fn every_way_of_saving_an_array_gives_the_same_input() {
     for (number, file) in files.iter().enumerate() {
         workspace.write("in", file);
         workspace.run("--input in --output out.npz");
-        assert_eq!(
-            unpack(&workspace.read("out.npz")),
-            [("out0.npy".into(), header.into(), int64s())],
-            "{number}"
-        );
+        assert_eq!(unpack(&workspace.read("out.npz")), [("out0.npy".into(), header.into(), int64s())], "{number}");
     }
 }
 
@@ -113,19 +109,14 @@ fn empty_arrays_and_untidy_bools_work() {
 fn bfloat16_travels_as_float32_in_numpy_files_and_as_itself_in_safetensors() {
     let (narrow, wide) = (0x3fc0u16.to_le_bytes(), 1.5f32.to_le_bytes());
     let workspace = Workspace::copying("bf16");
-    for file in
-        [npy("<f4", "1,1,1", &wide), npy("|V2", "1,1,1", &narrow), safetensors("BF16", "1,1,1", &narrow)]
-    {
+    for file in [npy("<f4", "1,1,1", &wide), npy("|V2", "1,1,1", &narrow), safetensors("BF16", "1,1,1", &narrow)] {
         workspace.write("in", file);
         workspace.run("--input in --output out.npz --then --input in --output out.safetensors");
         let (_, header, data) = unpack(&workspace.read("out.npz")).remove(0);
         assert!(header.contains("'<f4'") && data == wide);
         let saved = workspace.read("out.safetensors");
         let view = safetensors::SafeTensors::deserialize(&saved).unwrap().tensor("out0").unwrap();
-        assert_eq!(
-            (view.dtype(), view.shape(), view.data()),
-            (safetensors::Dtype::BF16, &[1; 3][..], &narrow[..])
-        );
+        assert_eq!((view.dtype(), view.shape(), view.data()), (safetensors::Dtype::BF16, &[1; 3][..], &narrow[..]));
     }
     workspace.write("in", npy("<f4", "1,1,1", &1.001f32.to_le_bytes()));
     workspace.refuses("--input in", "must be bfloat16, which cannot hold its element 0");
