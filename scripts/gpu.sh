@@ -7,7 +7,6 @@ source scripts/setup.sh
 
 if [[ ${1:-} == kernels ]]; then
     build_with_python
-    cargo build --release --locked --workspace
     exec "$VENV/bin/python" bench/gpu_kernels.py "${@:2}"
 fi
 (($# == 0)) || die "usage: scripts/gpu.sh [kernels MODEL CALL]"

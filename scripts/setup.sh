@@ -106,7 +106,7 @@ build_with_python() {
 
     install_python_packages &
     local installer=$! built=true
-    cargo build --release --locked || built=false
+    cargo build --release --locked --workspace || built=false
     wait "$installer" || die "the packages of scripts/requirements.txt could not be installed in $VENV"
     $built || die "the build failed"
 }
