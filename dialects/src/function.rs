@@ -47,7 +47,10 @@ impl DimDeclaration {
                     }
                 }
                 _ => {
-                    return Err(format!("expected mul, min, max, static, dynamic or example, found `{}`", field.trim()));
+                    return Err(format!(
+                        "expected mul, min, max, static, dynamic or example, found `{}`",
+                        field.trim()
+                    ));
                 }
             }
             dim.constraint = dim.constraint.and(&added).map_err(|error| error.to_string())?;
