@@ -62,11 +62,8 @@ fn count(value: Value<'_>) -> Option<usize> {
 fn inspect<'c>(op: Op<'c>, kind: &Kind, known: &HashMap<Value<'c>, Known>, weights: &Weights) -> Option<Known> {
     let operands = op.operands();
     let sources: Vec<_> = operands.iter().map(|operand| known.get(operand)).collect::<Option<_>>()?;
-    let (elements, mut is_static) = (count(op.result())?, true);
-    kind.map_sizes(&mut |size| {
-        is_static &= size.as_int().is_some();
-        size.clone()
-    });
+    let elements = count(op.result())?;
+    let is_static = kind.sizes().iter().all(|size| size.as_int().is_some());
     let (stored, key) = match kind {
         Kind::Weight { key, .. } => {
             let is_present = weights.get(key).is_some_and(|array| TensorType::of_array(array) == op.result().ty());

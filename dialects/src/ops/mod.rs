@@ -132,6 +132,11 @@ impl Kind {
         matches!(self, Self::Map(_) | Self::Cast(_) | Self::Bitcast(_))
     }
 
+    /// Ops that bring their own loops, so that a fusion group holds at most one.
+    pub fn is_anchor(&self) -> bool {
+        matches!(self, Self::Matmul | Self::Attention(_) | Self::Scan(_) | Self::Argsort { .. } | Self::Scatter { .. })
+    }
+
     /// Ops with one result and no effect or region, whose type follows from their kind and operands.
     pub fn is_pure(&self) -> bool {
         use Kind::*;

@@ -41,11 +41,7 @@ fn check_scalar_operand(op: Op<'_>, element: Element) -> Result<()> {
 }
 
 fn check_dims_are_bound(op: Op<'_>, kind: &Kind, scope: &Scope) -> Result<()> {
-    let mut dims = BTreeSet::new();
-    kind.map_sizes(&mut |size| {
-        dims.extend(size.dims());
-        size.clone()
-    });
+    let mut dims: BTreeSet<_> = kind.sizes().iter().flat_map(Expr::dims).collect();
     if let Kind::Assert { claim, .. } | Kind::If { claim: Some(claim) } = kind {
         dims.extend(claim.dims());
     }

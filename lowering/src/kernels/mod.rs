@@ -92,10 +92,7 @@ struct Kernel<'c> {
 }
 
 fn anchor(group: Op<'_>) -> Option<(Op<'_>, Kind)> {
-    let is_anchor = |kind: &Kind| {
-        matches!(kind, Kind::Matmul | Kind::Attention(_) | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Scatter { .. })
-    };
-    group.blocks()[0].ops().into_iter().find_map(|op| Some((op, op.kind().filter(is_anchor)?)))
+    group.blocks()[0].ops().into_iter().find_map(|op| Some((op, op.kind().filter(Kind::is_anchor)?)))
 }
 
 /// A word for what a group does.

@@ -148,7 +148,7 @@ impl<'c> Sweep<'c, '_> {
         let group = &mut self.groups[accesses[0].group];
         group.row_splits.insert(op, splits);
         group.weight += if is_free(kind) { 0 } else { op.operands().len() };
-        group.has_anchor |= is_anchor(kind);
+        group.has_anchor |= kind.is_anchor();
         group.has_reduction |= matches!(kind, Kind::Reduce { .. });
         if let Some(axes) = row_axes {
             group.row_axes = Some(axes);
@@ -190,7 +190,7 @@ impl<'c> Sweep<'c, '_> {
                 let keeps_rows = |order: &[usize]| order.last() == Some(&(order.len() - 1));
                 matches!(group.ops[..], [root] if matches!(root.kind(), Some(Kind::Transpose(order)) if keeps_rows(&order)))
             }
-            _ if is_anchor(kind) => false,
+            _ if kind.is_anchor() => false,
             Kind::Reduce { .. } if group.has_anchor => false,
             Kind::Reduce { .. } if folds_rows(op, kind) => self.row_split(op, kind, accesses, facts).is_some(),
             Kind::Reduce { .. } => matches!(accesses, [access] if access.is_linear) && group.row_axes.is_none(),
@@ -249,8 +249,4 @@ impl<'c> Sweep<'c, '_> {
         let rows = kept.map_or(RowSplits::NONE, |kept| access.rows.within(&kept, &result, facts));
         Access { path, is_linear: false, repeats: access.repeats || repeats, rows, ..access }
     }
-}
-
-fn is_anchor(kind: &Kind) -> bool {
-    matches!(kind, Kind::Matmul | Kind::Attention(_) | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Scatter { .. })
 }

@@ -50,7 +50,7 @@ impl<'c> Inference<'c> {
     fn op(&self, op: Op<'c>, builder: &mut Builder<'c>) -> Result<Option<Op<'c>>> {
         let Some(kind) = op.kind() else { return Ok(op.next()) };
         let kind = canonical_kind(&kind, builder.facts());
-        require_divisors(builder, &sizes_of(&kind))?;
+        require_divisors(builder, &kind.sizes())?;
         match kind {
             Kind::If { .. } => return self.branches(op, builder),
             Kind::While => self.while_loop(op, builder)?,
@@ -121,15 +121,6 @@ fn new_dim(builder: &mut Builder<'_>, constraint: Constraint) -> Result<Expr> {
 
 fn operand_types(op: Op<'_>) -> Vec<TensorType> {
     op.operands().into_iter().map(Value::ty).collect()
-}
-
-fn sizes_of(kind: &Kind) -> Vec<Expr> {
-    let mut sizes = Vec::new();
-    kind.map_sizes(&mut |size| {
-        sizes.push(size.clone());
-        size.clone()
-    });
-    sizes
 }
 
 fn canonical_kind(kind: &Kind, facts: &Facts) -> Kind {
