@@ -8,8 +8,9 @@
 
 use std::ffi::c_void;
 
-/// Changes whenever this module does. An artifact made for another version is refused.
-pub const VERSION: u32 = 1;
+/// Changes whenever this module does. Services are only ever appended, so an artifact made for an earlier
+/// version runs. One made for a later version is refused.
+pub const VERSION: u32 = 2;
 
 /// The name under which generated code exports its [`Entry`].
 pub const ENTRY_SYMBOL: &str = "dynopt_main";
@@ -87,4 +88,16 @@ pub struct Call {
     /// Copies bytes between buffers, after all queued work. The ranges are the same or do not overlap. Returns
     /// non-zero if an error has been recorded.
     pub copy: unsafe extern "C" fn(context: *mut c_void, to: *mut u8, from: *const u8, bytes: i64) -> i32,
+    /// Exchanges the shape messages of a transfer of the manifest whose `sync` is set, before it starts. Checks
+    /// what it receives, and writes the dims that the transfer `learns`. Returns non-zero if an error has been
+    /// recorded.
+    pub sync_shape: unsafe extern "C" fn(context: *mut c_void, transfer: i64) -> i32,
+    /// Starts a transfer of the manifest, after all queued work. Returns non-zero if an error has been recorded.
+    ///
+    /// The buffers are contiguous, do not overlap, and are null where this rank has none. They must be left
+    /// alone until `wait_transfer`. All ranks start their transfers in one order.
+    pub start_transfer:
+        unsafe extern "C" fn(context: *mut c_void, transfer: i64, operand: *const u8, result: *mut u8) -> i32,
+    /// Ends a transfer, once after each start. Returns non-zero if an error has been recorded.
+    pub wait_transfer: unsafe extern "C" fn(context: *mut c_void, transfer: i64) -> i32,
 }

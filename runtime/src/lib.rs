@@ -30,7 +30,7 @@ mod session;
 mod signature;
 mod tensor;
 
-pub use artifact::{ArtifactError, weight_offsets, write_artifact};
+pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ranks};
 pub use atomic_file::AtomicFile;
 pub use convert::{ConvertError, Scalar};
 pub use cpu::{TargetError, checkable_features};

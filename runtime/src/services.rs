@@ -109,6 +109,9 @@ impl Resources {
             launch,
             read,
             copy,
+            sync_shape: without_ranks,
+            start_transfer,
+            wait_transfer: without_ranks,
         };
         // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
         let status = unsafe { program.entry()(&call) };
@@ -253,6 +256,17 @@ unsafe extern "C" fn copy(context: *mut c_void, to: *mut u8, from: *const u8, by
     let bytes = if ptr::eq(to, from) { 0 } else { bytes };
     // SAFETY: generated code passes back the context of the current call, and vouches for both ranges.
     status(unsafe { serve(context, |_, resources| Ok(resources.backend.copy(to, from, byte_count(bytes)?)?)) })
+}
+
+unsafe extern "C" fn without_ranks(context: *mut c_void, transfer: i64) -> i32 {
+    let service = |_: &Context, _: &mut Resources| index_of("transfer", transfer, 0).map(drop).map_err(Failure::from);
+    // SAFETY: generated code passes back the context of the current call.
+    status(unsafe { serve(context, service) })
+}
+
+unsafe extern "C" fn start_transfer(context: *mut c_void, transfer: i64, _: *const u8, _: *mut u8) -> i32 {
+    // SAFETY: generated code passes back the context of the current call.
+    unsafe { without_ranks(context, transfer) }
 }
 
 unsafe extern "C" fn fail(context: *mut c_void, check: i64, value: i64, limit: i64) {

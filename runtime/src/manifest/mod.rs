@@ -1,7 +1,9 @@
 //! What an artifact says about its program.
 
 mod text;
+mod transfer;
 mod validate;
+mod validate_transfers;
 
 use std::ops::Range;
 
@@ -9,7 +11,9 @@ use dynopt_shapes::{Claim, Constraint, Expr};
 use serde::{Deserialize, Serialize};
 
 use crate::DType;
+pub use transfer::{Pieces, Primitive, ShapeSync, Transfer};
 pub use validate::ManifestError;
+pub(crate) use validate_transfers::Seat;
 
 /// The interface of a program. Generated code refers to the entries of each list by position.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,6 +27,9 @@ pub struct Manifest {
     pub outputs: Vec<Output>,
     pub checks: Vec<Check>,
     pub kernels: Vec<Kernel>,
+    /// What this rank exchanges with others.
+    #[serde(default)]
+    pub transfers: Vec<Transfer>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use dynopt_shapes::{Expr, unsolvable_dims};
 
-use super::{Dim, Manifest, static_shape};
+use super::{Dim, Manifest, Seat, static_shape};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ManifestError {
@@ -18,13 +18,18 @@ pub enum ManifestError {
     State(String),
     #[error("output '{output}' cannot update input {input}: it must exist, and state must keep its type")]
     Update { output: String, input: usize },
+    #[error("rank {rank} has inputs or outputs, which belong to rank 0")]
+    Interface { rank: usize },
+    #[error("transfer {index} of rank {rank} must {rule}")]
+    Transfer { rank: usize, index: usize, rule: &'static str },
 }
 
 impl Manifest {
-    pub(crate) fn validate(&self, weight_bytes: u64) -> Result<(), ManifestError> {
+    pub(crate) fn validate(&self, weight_bytes: u64, seat: Seat) -> Result<(), ManifestError> {
         distinct("dims", self.dims.iter().map(|dim| &dim.name))?;
         distinct("inputs", self.user_inputs().map(|input| &input.name))?;
         self.validate_dims()?;
+        self.validate_transfers(seat)?;
         self.validate_state(weight_bytes)
     }
 

@@ -18,6 +18,9 @@ typedef struct {
     int32_t (*launch)(void *, int64_t index, const uint64_t *args, int64_t words, int64_t blocks, int64_t threads);
     int32_t (*read)(void *, void *host, const void *device, int64_t bytes);
     int32_t (*copy)(void *, void *to, const void *from, int64_t bytes);
+    int32_t (*sync_shape)(void *, int64_t transfer);
+    int32_t (*start_transfer)(void *, int64_t transfer, const void *operand, void *result);
+    int32_t (*wait_transfer)(void *, int64_t transfer);
 } Call;
 
 #define MAIN int32_t dynopt_main(const Call *call)

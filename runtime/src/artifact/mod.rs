@@ -1,13 +1,16 @@
 //! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/artifact.md`.
 
+mod ranks;
+
 use std::io::{self, Write};
 use std::ops::Range;
 
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
 use crate::abi::{self, ALIGNMENT};
-use crate::manifest::{Manifest, ManifestError};
+use crate::manifest::{Manifest, ManifestError, Seat};
 use crate::memory::HUGE_PAGE;
+pub use ranks::{Part, write_ranks};
 
 const MAGIC: &[u8; 8] = b"\x89DYNX\r\n\x1a";
 const FORMAT_VERSION: u32 = 1;
@@ -50,15 +53,11 @@ pub fn weight_offsets(sizes: impl IntoIterator<Item = usize>) -> Vec<u64> {
 /// An inconsistent manifest is an error of kind [`io::ErrorKind::InvalidInput`].
 pub fn write_artifact(out: &mut impl Write, manifest: &Manifest, code: &[u8], weights: &[&[u8]]) -> io::Result<()> {
     let offsets = weight_offsets(weights.iter().map(|weight| weight.len()));
-    let weight_bytes = offsets.last().zip(weights.last()).map_or(0, |(at, last)| at + last.len() as u64);
-    manifest.validate(weight_bytes).map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
-    let json = serde_json::to_vec(manifest)?;
-    // An expression past the parser's limits is better refused now than when the artifact is loaded.
-    serde_json::from_slice::<Manifest>(&json)?;
-    let sizes = [json.len() as u64, code.len() as u64, weight_bytes];
+    let json = checked_json(manifest, weights, Seat::ALONE)?;
+    let sizes = [json.len() as u64, code.len() as u64, weight_bytes(weights)];
     let layout = Layout::of(sizes).ok_or(io::ErrorKind::FileTooLarge)?;
 
-    let mut out = PageWriter { out, page: Vec::new(), hash: Xxh3Default::new(), position: 0 };
+    let mut out = PageWriter::new(out);
     out.put(MAGIC)?;
     out.put(&FORMAT_VERSION.to_le_bytes())?;
     out.put(&abi::VERSION.to_le_bytes())?;
@@ -71,6 +70,20 @@ pub fn write_artifact(out: &mut impl Write, manifest: &Manifest, code: &[u8], we
     }
     out.pad_to(layout.checksum)?;
     out.finish_with_checksum()
+}
+
+fn weight_bytes(weights: &[&[u8]]) -> u64 {
+    let offsets = weight_offsets(weights.iter().map(|weight| weight.len()));
+    offsets.last().zip(weights.last()).map_or(0, |(at, last)| at + last.len() as u64)
+}
+
+fn checked_json(manifest: &Manifest, weights: &[&[u8]], seat: Seat) -> io::Result<Vec<u8>> {
+    let checked = manifest.validate(weight_bytes(weights), seat);
+    checked.map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
+    let json = serde_json::to_vec(manifest)?;
+    // An expression past the parser's limits is better refused now than when the artifact is loaded.
+    serde_json::from_slice::<Manifest>(&json)?;
+    Ok(json)
 }
 
 /// The verified contents of an artifact.
@@ -91,7 +104,7 @@ pub(crate) fn read_artifact(file: &[u8]) -> Result<Sections<'_>, ArtifactError> 
     }
     for (what, at, supported) in [("format", 8, FORMAT_VERSION), ("ABI", 12, abi::VERSION)] {
         let found = u32::from_le_bytes(array_at(file, at));
-        if found != supported {
+        if !(1..=supported).contains(&found) {
             return Err(ArtifactError::Version { what, found, supported });
         }
     }
@@ -107,7 +120,7 @@ pub(crate) fn read_artifact(file: &[u8]) -> Result<Sections<'_>, ArtifactError> 
     let [json_bytes, code_bytes, weight_bytes] = sizes;
     let (json, rest) = file[HEADER_BYTES as usize..].split_at(json_bytes as usize);
     let manifest: Manifest = serde_json::from_slice(json)?;
-    manifest.validate(weight_bytes)?;
+    manifest.validate(weight_bytes, Seat::ALONE)?;
     let weights = layout.weights as usize..(layout.weights + weight_bytes) as usize;
     Ok(Sections { manifest, code: &rest[..code_bytes as usize], weights })
 }
@@ -141,7 +154,11 @@ struct PageWriter<'a> {
     position: u64,
 }
 
-impl PageWriter<'_> {
+impl<'a> PageWriter<'a> {
+    fn new(out: &'a mut dyn Write) -> Self {
+        Self { out, page: Vec::new(), hash: Xxh3Default::new(), position: 0 }
+    }
+
     fn put(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         self.hash.update(bytes);
         self.position += bytes.len() as u64;
@@ -161,6 +178,10 @@ impl PageWriter<'_> {
 
     fn finish_with_checksum(mut self) -> io::Result<()> {
         self.put(&self.hash.digest().to_le_bytes())?;
+        self.finish()
+    }
+
+    fn finish(self) -> io::Result<()> {
         self.out.write_all(&self.page)
     }
 }
