@@ -4,6 +4,8 @@ use std::fmt;
 
 use melior::ir::Location;
 
+use crate::Origin;
+
 pub type Result<T> = std::result::Result<T, Diagnostic>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
@@ -23,25 +25,9 @@ pub struct SourcePoint {
 }
 
 impl SourcePoint {
-    /// The innermost place that a location names, passing over PyTorch's own code if the model's is known.
+    /// The user's own line in the main origin of a location.
     pub fn of(location: Location<'_>) -> Option<Self> {
-        if location.is_file_line_col_range() {
-            let file = location.file_line_col_range_filename();
-            Some(Self {
-                file: file.as_string_ref().as_str().unwrap_or("?").to_owned(),
-                line: location.file_line_col_range_start_line(),
-                column: location.file_line_col_range_start_column(),
-            })
-        } else if location.is_name() {
-            Self::of(location.name_child_location())
-        } else if location.is_call_site() {
-            let frames = [location.call_site_callee(), location.call_site_caller()];
-            frames.into_iter().filter_map(Self::of).min_by_key(|point| point.file.contains("-packages/torch/"))
-        } else if location.is_fused() {
-            crate::ir::fused_parts(location).into_iter().find_map(Self::of)
-        } else {
-            None
-        }
+        Origin::of(location)?.user_point().cloned()
     }
 }
 
@@ -79,8 +65,26 @@ impl Diagnostic {
     }
 
     /// Places the message, unless it already has a place.
-    pub fn at(mut self, location: Location<'_>) -> Self {
-        self.point = self.point.or_else(|| SourcePoint::of(location));
+    pub fn at(self, location: Location<'_>) -> Self {
+        if self.point.is_some() {
+            return self;
+        }
+        Origin::of(location).iter().fold(self, Self::of_origin)
+    }
+
+    /// Places the message at the user's own line, and notes the way from there to the op. A place that it has stays.
+    pub fn of_origin(mut self, origin: &Origin) -> Self {
+        const CALLERS_SHOWN: usize = 3;
+        if self.point.is_some() {
+            return self;
+        }
+        self.point = origin.user_point().cloned();
+        self.notes.extend(origin.module_path().map(|path| format!("in module {path}")));
+        let inside = origin.model_point().filter(|&inside| Some(inside) != self.point.as_ref());
+        self.notes.extend(inside.map(|inside| format!("which reaches {inside}")));
+        let user = origin.stack.iter().rposition(|frame| Some(&frame.point) == self.point.as_ref()).unwrap_or(0);
+        let callers = origin.stack[..user].iter().rev().filter(|frame| !frame.is_pytorch()).take(CALLERS_SHOWN);
+        self.notes.extend(callers.map(|frame| format!("called from {}", frame.point)));
         self
     }
 

@@ -53,7 +53,7 @@ pub fn import(path: &Path, module: Op<'_>, options: &Options) -> Result<Imported
     let archive = file::Archive::open(path).map_err(in_file)?;
     let program = archive.program().map_err(in_file)?;
     let stored = file::StoredTensors::of(&archive).map_err(in_file)?;
-    let unsupported = translate::unsupported_ops(&program.graph_module.graph, module.context());
+    let unsupported = translate::unsupported_ops(&program.graph_module.graph, &dynopt_dialects::Origin::default());
     if !unsupported.is_empty() {
         return Err(unsupported);
     }

@@ -7,7 +7,7 @@ use melior::ir::attribute::{
     ArrayAttribute, DenseElementsAttribute, DenseI64ArrayAttribute, DictionaryAttribute, FloatAttribute,
     IntegerAttribute, StringAttribute,
 };
-use melior::ir::{Attribute, AttributeLike, Identifier, Location, Type};
+use melior::ir::{Attribute, AttributeLike, Identifier, Type};
 use mlir_sys as sys;
 
 use crate::{Array, Element, TensorType};
@@ -27,19 +27,6 @@ pub(super) unsafe fn raw_bytes<'a>(text: sys::MlirStringRef) -> &'a [u8] {
     }
     // SAFETY: the caller's promise.
     unsafe { std::slice::from_raw_parts(text.data.cast(), text.length) }
-}
-
-/// The locations that a fused location joins; none for any other kind.
-pub fn fused_parts(location: Location<'_>) -> Vec<Location<'_>> {
-    if !location.is_fused() {
-        return Vec::new();
-    }
-    let mut parts = vec![location.to_raw(); location.fused_num_locations()];
-    // SAFETY: the location is fused, and `parts` has room for all that it joins.
-    unsafe {
-        sys::mlirLocationFusedGetLocations(location.to_raw(), parts.as_mut_ptr());
-        parts.into_iter().map(|part| Location::from_raw(part)).collect()
-    }
 }
 
 impl<'c> Attr<'c> for Attribute<'c> {

@@ -106,6 +106,9 @@ impl Node {
 pub struct Metadata {
     pub stack_trace: Option<String>,
     pub nn_module_stack: Option<String>,
+    pub source_fn_stack: Option<String>,
+    pub torch_fn: Option<String>,
+    pub from_node: Option<String>,
 }
 
 #[derive(Deserialize)]

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Diagnostic, Function, Kind, Result, TensorType, Weights};
+use dynopt_dialects::{Builder, Diagnostic, Function, Kind, Origin, Result, TensorType, Weights};
 use melior::ir::Location;
 
 use super::alias::Place;
@@ -68,7 +68,14 @@ pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, op
         }
     }
     let emit = Emitter::new(Builder::new(function)?, symbols.examples());
-    let frame = Frame { emit: &emit, symbols: &symbols, graph, values: HashMap::new(), autocast: None };
+    let frame = Frame {
+        emit: &emit,
+        symbols: &symbols,
+        graph,
+        values: HashMap::new(),
+        autocast: None,
+        origin: Origin::default(),
+    };
     let (weights, inputs, held) = Default::default();
     let mut interface = Interface { function, frame, stored, weights, input_names, inputs, held };
 

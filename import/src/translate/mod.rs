@@ -14,7 +14,7 @@ mod support;
 
 use std::collections::HashMap;
 
-use dynopt_dialects::{Diagnostic, Element, Result};
+use dynopt_dialects::{Diagnostic, Element, Origin, Result};
 use dynopt_shapes::Expr;
 
 pub use argument::{Arg, FromArg};
@@ -36,19 +36,22 @@ struct Frame<'e> {
     values: HashMap<&'e str, Arg<'e>>,
     /// Within `torch.autocast`, the type in which products are computed.
     autocast: Option<Element>,
+    /// The origin of the node that is being translated; before the first, that of the node that holds the graph.
+    origin: Origin,
 }
 
 impl<'e> Frame<'e> {
     fn run(&mut self) -> Result<()> {
         let context = self.symbols.context;
+        let outer = self.origin.clone();
         for node in support::live_nodes(self.graph).nodes {
-            let location = location::of_node(node, context);
-            self.emit.builder().location = location;
+            self.origin = location::origin(node, &outer);
+            self.emit.builder().location = self.origin.to_location(context);
             let outcome = self.translate(node);
             self.emit.settle(outcome).map_err(|error| match error.point {
                 // It is about an op of the subgraph, and says so.
                 Some(_) if node.subgraphs().next().is_some() => error,
-                _ => location::in_node(error, node, location),
+                _ => location::in_node(error, node, &self.origin),
             })?;
         }
         Ok(())
@@ -62,7 +65,7 @@ impl<'e> Frame<'e> {
             graph.inputs.len(),
             inputs.len()
         );
-        let mut inner = Frame { graph, values: HashMap::new(), autocast, ..*self };
+        let mut inner = Frame { graph, values: HashMap::new(), autocast, origin: self.origin.clone(), ..*self };
         for (input, value) in graph.inputs.iter().zip(inputs) {
             inner.values.extend(input.names().first().map(|&name| (name, value)));
         }

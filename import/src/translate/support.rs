@@ -2,8 +2,7 @@
 
 use std::collections::HashSet;
 
-use dynopt_dialects::Diagnostic;
-use melior::Context;
+use dynopt_dialects::{Diagnostic, Origin};
 
 use super::{control, location};
 use crate::aten;
@@ -62,14 +61,14 @@ fn may_have_effect(node: &Node) -> bool {
 }
 
 /// One error for each op that is needed but not supported, at each line that uses it.
-pub fn unsupported_ops(graph: &Graph, context: &Context) -> Vec<Diagnostic> {
+pub fn unsupported_ops(graph: &Graph, outer: &Origin) -> Vec<Diagnostic> {
     let mut errors = Vec::new();
     for node in live_nodes(graph).nodes {
         if control::find(&node.target).is_none() && aten::find(&node.target).is_none() {
             let error = Diagnostic::error("this op is not supported");
-            errors.push(location::in_node(error, node, location::of_node(node, context)));
+            errors.push(location::in_node(error, node, &location::origin(node, outer)));
         }
-        errors.extend(node.subgraphs().flat_map(|inner| unsupported_ops(inner, context)));
+        errors.extend(node.subgraphs().flat_map(|inner| unsupported_ops(inner, &location::origin(node, outer))));
     }
     let mut seen = HashSet::new();
     errors.retain(|error| seen.insert((error.message.clone(), error.point.clone())));
