@@ -9,8 +9,11 @@
 
 #![forbid(unsafe_code)]
 
+mod cache;
 #[doc(hidden)]
 pub mod driver;
+mod embed;
+mod error;
 mod nesting;
 mod options;
 mod overrides;
@@ -21,12 +24,13 @@ mod weights;
 
 use std::path::Path;
 
+pub use cache::Cache;
+pub use dynopt_runtime::{
+    DType, ErrorCode, LoadError, Program, RunError, Runner, Scalar, Session, Tensor, TensorError,
+};
+pub use embed::{Artifact, Compiler, Source};
+pub use error::Error;
 pub use options::Options;
-
-/// Why a program was not compiled. It prints as the command line would print it, with source lines.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
 
 /// The outcome of a compile that succeeded.
 #[derive(Debug)]
@@ -50,8 +54,6 @@ pub fn compile(program: impl AsRef<Path>, artifact: impl AsRef<Path>, options: &
         options: options.clone(),
         ..driver::Request::default()
     };
-    let mut messages = Vec::new();
-    let succeeded = driver::run(&request, &mut driver::Console::new(&mut std::io::sink(), &mut messages, false));
-    let messages = String::from_utf8_lossy(&messages).into_owned();
-    if succeeded { Ok(Compiled { warnings: messages }) } else { Err(Error(messages.trim_end().to_owned())) }
+    let made = driver::run_embedded(&request, || source::Source::read(request.input.as_deref()), &mut |_, _, _| true)?;
+    Ok(Compiled { warnings: made.messages })
 }

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Diagnostic, DimDeclaration, Function, Result, Scope, TensorType, parse_text};
+use dynopt_dialects::{Diagnostic, DimDeclaration, Fault, Function, Result, Scope, TensorType, parse_text};
 use dynopt_passes::{name_input_dims, used_dims};
 use dynopt_shapes::{Claim, Constraint, Expr};
 use regex_lite::Regex;
@@ -38,7 +38,7 @@ pub(crate) fn apply(module: Op<'_>, options: &Options, warnings: &mut Vec<Diagno
 
 fn in_flag(flag: String) -> impl Fn(Diagnostic) -> Diagnostic {
     let flag = if flag.chars().count() > 80 { format!("{flag:.77}...") } else { flag };
-    move |error| Diagnostic { message: format!("{flag}: {}", error.message), ..error }
+    move |error| Diagnostic { message: format!("{flag}: {}", error.message), ..error }.due_to(Fault::Option)
 }
 
 /// A flag applies to each function in which its names mean something, and there must be one.

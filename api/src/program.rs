@@ -29,7 +29,10 @@ pub(crate) fn load<'c>(
         Contents::Bytecode(bytes) => parse_module(context, bytes, &source.name, &mut shared.diagnostics)
             .map_err(|error| Diagnostic::error(format!("cannot read {}: {}", source.name, error.message)))?,
         Contents::Export(path) => import(context, path, options, shared)?,
-        Contents::SpooledExport(path) => import(context, path, options, shared)?,
+        Contents::SpooledExport(path) => import(context, path, options, shared).map_err(|error| Diagnostic {
+            message: error.message.replace(&path.display().to_string(), &source.name),
+            ..error
+        })?,
     };
     let op = Op::of_module(context, &module);
     if let Contents::Export(path) = &source.contents {

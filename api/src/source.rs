@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use dynopt_dialects::{Diagnostic, Result};
+use dynopt_dialects::{Diagnostic, Fault, Result, Weights};
 use tempfile::TempPath;
 
 /// Weights are kept outside the IR, so no real program comes near this.
@@ -18,6 +18,8 @@ pub(crate) struct Source {
     /// `None` for standard input or a pipe.
     pub file: Option<PathBuf>,
     pub contents: Contents,
+    /// Those that a host has given in memory.
+    pub weights: Weights,
 }
 
 pub(crate) enum Contents {
@@ -39,8 +41,19 @@ impl Source {
             Some(path) => File::open(path).and_then(|opened| Contents::read(opened, file.as_deref())),
             None => Contents::read(io::stdin().lock(), None),
         };
-        let contents = contents.map_err(|error| Diagnostic::error(format!("cannot read {name}: {error}")))?;
-        Ok(Self { name, file, contents })
+        Self::new(name, file, contents)
+    }
+
+    pub fn of_bytes(bytes: &[u8], name: &str) -> Result<Self> {
+        Self::new(name.to_owned(), None, Contents::read(bytes, None))
+    }
+
+    fn new(name: String, file: Option<PathBuf>, contents: io::Result<Contents>) -> Result<Self> {
+        let contents = contents.map_err(|error| {
+            let fault = (error.kind() != io::ErrorKind::Other).then_some(Fault::File);
+            Diagnostic { fault, ..Diagnostic::error(format!("cannot read {name}: {error}")) }
+        })?;
+        Ok(Self { name, file, contents, weights: Weights::new() })
     }
 
     /// Where the paths that the IR gives start from.
@@ -70,6 +83,7 @@ impl Source {
             name: self.name.clone(),
             file: self.file.clone(),
             contents: Contents::Text("\n".repeat(skipped) + &piece),
+            weights: self.weights.clone(),
         }))
     }
 }

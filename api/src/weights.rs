@@ -1,18 +1,18 @@
 //! Keeps IR together with its weights, through the module attribute `dyn.weights`.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Array, Diagnostic, Function, Result, TensorType, Weights};
-use dynopt_lowering::{WEIGHT_ORDER, dtype};
+use dynopt_dialects::{Array, Diagnostic, Fault, Function, Result, TensorType, Weights};
+use dynopt_lowering::{WEIGHT_ORDER, dtype, element};
 use dynopt_passes::PassContext;
 use dynopt_runtime::Tensor;
 use dynrun::outputs::StagedFile;
 
 use crate::source::is_descriptor;
 
-const ATTRIBUTE: &str = "dyn.weights";
+pub(crate) const ATTRIBUTE: &str = "dyn.weights";
 
 pub(crate) fn is_lowered(module: Op<'_>) -> bool {
     module.has(WEIGHT_ORDER) && Function::all(module).is_empty()
@@ -39,6 +39,10 @@ fn uses(module: Op<'_>) -> Vec<(String, Option<Value<'_>>)> {
         uses.extend(ops.filter_map(|op| Some((op.get("key")?, Some(op.result())))));
     }
     uses
+}
+
+pub(crate) fn used_keys(module: Op<'_>) -> BTreeSet<String> {
+    uses(module).into_iter().map(|(key, _)| key).collect()
 }
 
 /// The path is absolute, so that the IR may be saved anywhere. One that is not UTF-8 cannot be written down.
@@ -68,9 +72,21 @@ impl StoredWeights {
     }
 
     /// Reads the file, if there is one, and checks it against the IR. `are_needed` makes it an error to have none.
-    pub fn load(&mut self, module: Op<'_>, weights: &mut Weights, are_needed: bool) -> Result<()> {
+    /// Those that are `given` take the place of the file's.
+    pub fn load(&mut self, module: Op<'_>, given: &Weights, shared: &mut PassContext, are_needed: bool) -> Result<()> {
+        let used = used_keys(module);
+        for key in given.keys().filter(|&key| !used.contains(key)) {
+            shared
+                .diagnostics
+                .push(Diagnostic::warning(format!("weight {key} is given, but the program does not use it")));
+        }
+        self.read(module, given, &mut shared.weights, are_needed).map_err(|error| error.due_to(Fault::Weights))
+    }
+
+    fn read(&mut self, module: Op<'_>, given: &Weights, weights: &mut Weights, are_needed: bool) -> Result<()> {
         let uses = uses(module);
-        if let Some(file) = self.file.as_deref().filter(|_| self.arrays.is_none() && !uses.is_empty()) {
+        let is_any_missing = uses.iter().any(|(key, _)| !given.contains_key(key));
+        if let Some(file) = self.file.as_deref().filter(|_| self.arrays.is_none() && is_any_missing) {
             if !file.is_file() {
                 let message = format!("the weights are in {}, but there is no such file", file.display());
                 return Err(Diagnostic::error(message).at(module.location()));
@@ -78,6 +94,7 @@ impl StoredWeights {
             *weights = dynopt_import::load_weights(file).map_err(|error| error.at(module.location()))?;
             self.arrays = Some(weights.clone());
         }
+        weights.extend(given.clone());
         for (key, value) in uses {
             let Some(value) = value else { continue };
             let written = TensorType::from_mlir(value.mlir_type())?;
@@ -149,6 +166,10 @@ pub(crate) fn make_inputs(function: Function<'_>) {
         op.erase();
     }
     function.update_signature();
+}
+
+pub(crate) fn to_array(tensor: &Tensor) -> Array {
+    Array::new(element(tensor.dtype()), tensor.shape().to_vec(), tensor.bytes().to_vec())
 }
 
 pub(crate) fn to_tensor(array: &Array) -> Result<Tensor> {

@@ -47,6 +47,20 @@ pub struct Diagnostic {
     pub notes: Vec<String>,
     /// Notes about other places.
     pub related: Vec<(SourcePoint, String)>,
+    /// `None` blames the program.
+    pub fault: Option<Fault>,
+}
+
+/// What an error is due to, other than the program. A host's error code follows from it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Option,
+    Unsupported,
+    Weights,
+    File,
+    Linker,
+    Threads,
+    Compiler,
 }
 
 impl Diagnostic {
@@ -57,6 +71,7 @@ impl Diagnostic {
             point: None,
             notes: Vec::new(),
             related: Vec::new(),
+            fault: None,
         }
     }
 
@@ -85,6 +100,12 @@ impl Diagnostic {
         let user = origin.stack.iter().rposition(|frame| Some(&frame.point) == self.point.as_ref()).unwrap_or(0);
         let callers = origin.stack[..user].iter().rev().filter(|frame| !frame.is_pytorch()).take(CALLERS_SHOWN);
         self.notes.extend(callers.map(|frame| format!("called from {}", frame.point)));
+        self
+    }
+
+    /// Gives the error a fault, unless it already has one.
+    pub fn due_to(mut self, fault: Fault) -> Self {
+        self.fault.get_or_insert(fault);
         self
     }
 

@@ -15,7 +15,7 @@ mod verify;
 
 pub use array::{Array, Weights};
 pub use builder::{Builder, rewrite};
-pub use diagnostic::{Diagnostic, Result, Severity, SourcePoint};
+pub use diagnostic::{Diagnostic, Fault, Result, Severity, SourcePoint};
 pub use element::Element;
 pub use function::{DimDeclaration, Function};
 pub use ops::{Attention, Combiner, Conv, Custom, Inferred, Kind, MapFn, parse_text};

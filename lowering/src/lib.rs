@@ -16,7 +16,8 @@ use dynopt_dialects::{Diagnostic, Function, Result, Weights};
 use dynopt_passes::PassContext;
 use dynopt_runtime::{Manifest, write_artifact};
 
-pub use host::interface::dtype;
+pub use host::interface::{dtype, element};
+pub use inkwell::support::get_llvm_version as llvm_version;
 pub use target::Target;
 
 use crate::host::interface::{WeightLayout, manifest};

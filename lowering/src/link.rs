@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::{env, fs, io};
 
-use dynopt_dialects::{Diagnostic, Result};
+use dynopt_dialects::{Diagnostic, Fault, Result};
 
 use crate::Target;
 
@@ -16,6 +16,7 @@ pub fn shared_object(object: &[u8], target: &Target) -> Result<Vec<u8>> {
     link(object, &linker).map_err(|error| {
         Diagnostic::error(format!("cannot link with `{linker}`: {error}"))
             .with_note("install a C compiler for the target, or name one in DYNOPT_CC")
+            .due_to(Fault::Linker)
     })
 }
 

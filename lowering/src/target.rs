@@ -1,6 +1,6 @@
 //! The CPUs and GPUs that code can be generated for.
 
-use dynopt_dialects::{Diagnostic, Result};
+use dynopt_dialects::{Diagnostic, Fault, Result};
 use dynopt_passes::VectorUnit;
 use dynopt_runtime::{checkable_features, manifest};
 use inkwell::OptimizationLevel;
@@ -51,16 +51,14 @@ impl Target {
             return target("aarch64", cpu, vec!["fp-armv8", "neon"]);
         }
         let known = [&["native"], &X86_CPUS.concat()[..], &ARM_CPUS].concat().join(", ");
-        Err(Diagnostic::error(format!("unknown CPU `{cpu}`")).with_note(format!("the known ones are {known}")))
+        Err(unknown("CPU", cpu, &known))
     }
 
     /// The same CPU, as the host of a GPU such as `sm_80`.
     pub fn with_gpu(mut self, gpu: &str) -> Result<Self> {
         let name = |sm: u32| format!("sm_{sm}");
         let Some(sm) = GPUS.into_iter().find(|&sm| name(sm) == gpu) else {
-            let known = GPUS.map(name).join(", ");
-            return Err(Diagnostic::error(format!("unknown target `{gpu}`"))
-                .with_note(format!("the known ones are cpu, {known}")));
+            return Err(unknown("target", gpu, &format!("cpu, {}", GPUS.map(name).join(", "))));
         };
         self.0.gpu = Some(manifest::Gpu { sm, ptx: String::new() });
         Ok(self)
@@ -109,6 +107,11 @@ impl Target {
         targets::Target::initialize_nvptx(&InitializationConfig::default());
         machine("nvptx64-nvidia-cuda", &format!("sm_{}", gpu.sm), "")
     }
+}
+
+fn unknown(what: &str, name: &str, known: &str) -> Diagnostic {
+    let error = Diagnostic::error(format!("unknown {what} `{name}`")).due_to(Fault::Option);
+    error.with_note(format!("the known ones are {known}"))
 }
 
 fn machine(name: &str, processor: &str, features: &str) -> Result<TargetMachine> {

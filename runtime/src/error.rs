@@ -22,6 +22,10 @@ pub enum RunError {
     Threads { threads: usize, cause: io::Error },
     #[error(transparent)]
     Gpu(#[from] GpuError),
+    #[error("a program with state cannot be called from inside one of its own calls")]
+    Reentered,
+    #[error("internal error: {0}; this is a bug in dynopt")]
+    Panic(String),
     /// The generated code broke the rules of [`abi`](crate::abi).
     #[error("the artifact's code {0}; this is a fault in the compiler")]
     Protocol(String),

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use memmap2::{Advice, Mmap};
+use memmap2::{Advice, Mmap, MmapMut};
 
 use crate::artifact::{ArtifactError, read_artifact};
 use crate::code::Code;
@@ -64,6 +64,14 @@ impl Program {
         }
     }
 
+    /// As [`load`](Self::load), from a copy of the contents of an artifact.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, LoadError> {
+        match Loaded::from_bytes(bytes) {
+            Ok(loaded) => Ok(Self(Arc::new(loaded))),
+            Err(cause) => Err(LoadError { path: "<memory>".into(), cause }),
+        }
+    }
+
     pub fn manifest(&self) -> &Manifest {
         &self.0.manifest
     }
@@ -90,6 +98,17 @@ impl Loaded {
         let file = unsafe { Mmap::map(&File::open(path)?) }?;
         // Only advice: where the file system can, it spares TLB misses while weights stream by.
         let _ = file.advise(Advice::HugePage);
+        Self::from_mapping(file)
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<Self, LoadFailure> {
+        let mut copy = MmapMut::map_anon(bytes.len())?;
+        let _ = copy.advise(Advice::HugePage);
+        copy.copy_from_slice(bytes);
+        Self::from_mapping(copy.make_read_only()?)
+    }
+
+    fn from_mapping(file: Mmap) -> Result<Self, LoadFailure> {
         let sections = read_artifact(&file)?;
         cpu::check_host(&sections.manifest.target)?;
         // SAFETY: the artifact is trusted, intact, of our ABI version and for this CPU.

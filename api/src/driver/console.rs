@@ -6,7 +6,7 @@ use std::io::Write;
 use codespan_reporting::diagnostic::{self as drawn, Label};
 use codespan_reporting::files::{Files, SimpleFiles};
 use codespan_reporting::term::{self, termcolor::Buffer};
-use dynopt_dialects::{Diagnostic, Result, Severity, SourcePoint};
+use dynopt_dialects::{Diagnostic, Fault, Result, Severity, SourcePoint};
 use dynrun::outputs::ignore_closed_pipe;
 
 use crate::source::decode;
@@ -22,11 +22,13 @@ pub struct Console<'a> {
     files: SimpleFiles<String, String>,
     /// `None` for a file that cannot be shown.
     file_ids: HashMap<String, Option<usize>>,
+    /// That of the first error, once there has been one.
+    pub(super) first_fault: Option<Option<Fault>>,
 }
 
 impl<'a> Console<'a> {
     pub fn new(out: &'a mut (dyn Write + Send), err: &'a mut (dyn Write + Send), colour: bool) -> Self {
-        Self { out, err, colour, files: SimpleFiles::new(), file_ids: HashMap::new() }
+        Self { out, err, colour, files: SimpleFiles::new(), file_ids: HashMap::new(), first_fault: None }
     }
 
     /// Writes a result.
@@ -49,6 +51,9 @@ impl<'a> Console<'a> {
     }
 
     pub fn report(&mut self, diagnostic: &Diagnostic) {
+        if diagnostic.severity == Severity::Error {
+            self.first_fault.get_or_insert(diagnostic.fault);
+        }
         let mut drawing = drawn::Diagnostic::new(match diagnostic.severity {
             Severity::Error => drawn::Severity::Error,
             Severity::Warning => drawn::Severity::Warning,

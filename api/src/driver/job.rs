@@ -16,11 +16,15 @@ use crate::source::{Contents, Source};
 use crate::weights::{StoredWeights, is_lowered};
 use crate::{pipeline, program};
 
+/// Sees the program once it has been read, and tells whether to go on.
+pub(crate) type Gate<'a> = dyn FnMut(Op<'_>, &PassContext, &Target) -> bool + Send + 'a;
+
 pub(super) struct Job<'a, 'io> {
     pub request: &'a Request,
     pub source: &'a Source,
     pub output: &'a mut Output,
     pub console: &'a mut Console<'io>,
+    pub gate: &'a mut Gate<'a>,
 }
 
 impl Job<'_, '_> {
@@ -61,12 +65,15 @@ impl Job<'_, '_> {
         self.protect_inputs(&stored)?;
         let runs = generates || request.interpret.is_some();
         if runs || request.explain || !request.steps.is_empty() {
-            stored.load(module, &mut shared.weights, runs)?;
+            stored.load(module, &source.weights, shared, runs)?;
         }
         if (runs || request.explain) && !is_lowered(module) {
             Function::main(module)?;
         }
         times.push(("read".to_owned(), start.elapsed()));
+        if !(self.gate)(module, shared, &target) {
+            return Ok(());
+        }
 
         let mut report = String::new();
         let console = &mut *self.console;

@@ -1,6 +1,7 @@
 //! What the `dynopt` command does. Only that command should use it: nothing here is stable.
 
 mod console;
+mod embedded;
 mod expected;
 mod explain;
 mod interpret;
@@ -15,12 +16,13 @@ pub use dynopt_dialects::ir::{Printing, UpstreamPass};
 use dynopt_dialects::{Diagnostic, Result, record_reasoning};
 pub use dynopt_passes::manager::{Step, parse_pipeline};
 use dynopt_shapes::{ReasoningLog, validate};
+pub(crate) use embedded::run_embedded;
 pub(crate) use output::Output;
 
 use crate::Options;
 pub use crate::pipeline::pass_table;
 use crate::source::Source;
-use job::Job;
+use job::{Gate, Job};
 
 /// MLIR and the passes recurse over nested IR. Only the pages that are touched cost anything.
 const STACK_BYTES: usize = 256 << 20;
@@ -87,16 +89,17 @@ fn perform(request: &Request, console: &mut Console<'_>) -> Result<bool> {
         record_reasoning(&log);
     }
     let mut output = Output::new(request.output.clone());
+    let gate: &mut Gate<'_> = &mut |_, _, _| true;
     let mut succeeded = true;
     if request.split_input {
         for (number, piece) in source.split()?.enumerate() {
             if number > 0 && request.emit.is_some() {
                 output.write(b"// -----\n")?;
             }
-            succeeded &= Job { request, source: &piece, output: &mut output, console }.run();
+            succeeded &= Job { request, source: &piece, output: &mut output, console, gate }.run();
         }
     } else {
-        succeeded = Job { request, source: &source, output: &mut output, console }.run();
+        succeeded = Job { request, source: &source, output: &mut output, console, gate }.run();
     }
     finish_log(request, &log, console)?;
     // The pieces that succeeded are still worth printing.

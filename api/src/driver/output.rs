@@ -3,7 +3,7 @@
 use std::io::{self, Cursor, Seek, Write};
 use std::path::PathBuf;
 
-use dynopt_dialects::{Diagnostic, Result};
+use dynopt_dialects::{Diagnostic, Fault, Result};
 use dynopt_runtime::AtomicFile;
 use dynrun::outputs::{StagedFile, ignore_closed_pipe};
 
@@ -43,6 +43,11 @@ impl Output {
         self.companions.extend(files);
     }
 
+    /// What would go to standard output.
+    pub fn take_held(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.held).into_inner()
+    }
+
     pub fn commit(mut self, console: &mut Console<'_>) -> Result<()> {
         // A full disk should show before any file is replaced.
         self.file.as_mut().map_or(Ok(()), Write::flush).map_err(|error| self.failure(&error))?;
@@ -57,6 +62,6 @@ impl Output {
 
     fn failure(&self, error: &io::Error) -> Diagnostic {
         let name = self.path.as_ref().map_or("standard output".into(), |path| path.display().to_string());
-        Diagnostic::error(format!("cannot write {name}: {error}"))
+        Diagnostic::error(format!("cannot write {name}: {error}")).due_to(Fault::File)
     }
 }

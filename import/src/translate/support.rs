@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use dynopt_dialects::{Diagnostic, Origin};
+use dynopt_dialects::{Diagnostic, Fault, Origin};
 
 use super::{control, location};
 use crate::aten;
@@ -65,7 +65,7 @@ pub fn unsupported_ops(graph: &Graph, outer: &Origin) -> Vec<Diagnostic> {
     let mut errors = Vec::new();
     for node in live_nodes(graph).nodes {
         if control::find(&node.target).is_none() && aten::find(&node.target).is_none() {
-            let error = Diagnostic::error("this op is not supported");
+            let error = Diagnostic::error("this op is not supported").due_to(Fault::Unsupported);
             errors.push(location::in_node(error, node, &location::origin(node, outer)));
         }
         errors.extend(node.subgraphs().flat_map(|inner| unsupported_ops(inner, &location::origin(node, outer))));

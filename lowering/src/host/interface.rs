@@ -102,6 +102,10 @@ pub fn source_of(op: Op<'_>) -> Option<String> {
     SourcePoint::of(op.location()).map(|point| point.to_string())
 }
 
+pub fn element(of: DType) -> Element {
+    Element::all().find(|&element| dtype(element) == of).expect("each dtype is an element type")
+}
+
 pub fn dtype(element: Element) -> DType {
     match element {
         Element::Bool => DType::Bool,

@@ -1,0 +1,58 @@
+//! Everything on which the outcome of a compile depends, as one hash.
+
+use std::fmt;
+use std::hash::Hash;
+
+use dynopt_dialects::ir::{Op, write_bytecode};
+use dynopt_dialects::{Function, Weights};
+use dynopt_lowering::{Target, llvm_version};
+use melior::ir::Attribute;
+use xxhash_rust::xxh3::Xxh3Default;
+
+use crate::Options;
+use crate::weights::{ATTRIBUTE, used_keys};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Key(pub(super) u128);
+
+impl Key {
+    /// `module` is verified, and has had the options' constraints added.
+    pub fn of(module: Op<'_>, weights: &Weights, target: &Target, options: &Options) -> Self {
+        let mut sum = Xxh3Default::new();
+        (env!("CARGO_PKG_VERSION"), env!("DYNOPT_SOURCE_SUM"), llvm_version()).hash(&mut sum);
+        // The derived `Debug` shows every field, so a new option is in the key from the start.
+        format!("{target:?} {options:?}").hash(&mut sum);
+        symbolic_form(module).hash(&mut sum);
+        for key in used_keys(module) {
+            let contents = weights.get(&key).map(|array| (array.element(), array.shape(), array.bytes()));
+            (key, contents).hash(&mut sum);
+        }
+        Self(sum.digest128())
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+/// The module without the path of its weights, or the example sizes that fix no dim. Source locations stay, because
+/// an artifact quotes them.
+fn symbolic_form(module: Op<'_>) -> Vec<u8> {
+    let path = module.get::<Attribute>(ATTRIBUTE);
+    let declared = Function::all(module).into_iter().filter_map(|function| Some((function, function.dims().ok()?)));
+    let declared: Vec<_> = declared.filter(|(_, dims)| !dims.is_empty()).collect();
+
+    module.unset(ATTRIBUTE);
+    for (function, dims) in &declared {
+        let mut dims = dims.clone();
+        dims.values_mut().filter(|dim| !dim.constraint.is_static).for_each(|dim| dim.example = None);
+        function.set_dims(&dims);
+    }
+    let form = write_bytecode(module);
+
+    path.iter().for_each(|path| module.set(ATTRIBUTE, path));
+    declared.iter().for_each(|(function, dims)| function.set_dims(dims));
+    form
+}

@@ -1,0 +1,78 @@
+//! A program that a host hands over.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use dynopt_dialects::{Result, Weights};
+use dynopt_runtime::Tensor;
+
+use crate::source::Source as Read;
+use crate::weights::to_array;
+
+/// A program to compile, with any weights that are in memory. It is read and checked at each compile.
+#[derive(Clone)]
+pub struct Source {
+    place: Place,
+    name: Option<String>,
+    pub(crate) weights: Weights,
+}
+
+#[derive(Clone)]
+enum Place {
+    File(PathBuf),
+    Memory(Arc<Vec<u8>>),
+}
+
+impl Source {
+    /// A `.pt2`, `.mlir` or `.mlirbc` file.
+    pub fn file(path: impl Into<PathBuf>) -> Self {
+        Self { place: Place::File(path.into()), name: None, weights: Weights::new() }
+    }
+
+    /// What such a file would hold.
+    pub fn bytes(bytes: impl Into<Vec<u8>>) -> Self {
+        Self { place: Place::Memory(Arc::new(bytes.into())), name: None, weights: Weights::new() }
+    }
+
+    /// A program in the `dyn` dialect.
+    pub fn text(text: impl Into<String>) -> Self {
+        Self::bytes(text.into())
+    }
+
+    /// What messages call the program, instead of its path or `<memory>`.
+    #[must_use]
+    pub fn named(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Gives a copy of `value` to the `dyn.weight` ops and the state that have this key. It takes the place of one
+    /// in the program's own file.
+    #[must_use]
+    pub fn weight(mut self, key: impl Into<String>, value: &Tensor) -> Self {
+        self.weights.insert(key.into(), to_array(value));
+        self
+    }
+
+    pub(super) fn read(&self) -> Result<Read> {
+        let mut read = match &self.place {
+            Place::File(path) => Read::read(Some(path))?,
+            Place::Memory(bytes) => Read::of_bytes(bytes, self.name.as_deref().unwrap_or("<memory>"))?,
+        };
+        read.name = self.name.clone().unwrap_or(read.name);
+        read.weights = self.weights.clone();
+        Ok(read)
+    }
+}
+
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut shown = f.debug_struct("Source");
+        match &self.place {
+            Place::File(path) => shown.field("file", path),
+            Place::Memory(bytes) => shown.field("bytes", &bytes.len()),
+        };
+        shown.field("weights", &self.weights.keys()).finish_non_exhaustive()
+    }
+}
