@@ -5,11 +5,14 @@
 use std::collections::HashSet;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Combiner, Kind, MapFn};
+use dynopt_dialects::{Kind, MapFn};
 use dynopt_shapes::{Expr, Facts};
 
 use super::masks::{Mask, can_merge};
-use crate::patterns::{broadcast_input, is_unit, operands_of, reshape_input, same_count, uniform_number};
+use crate::matching::BuiltInPatterns;
+use crate::patterns::{operands_of, reshape_input, same_count, uniform_number};
+
+static PARTS: BuiltInPatterns = BuiltInPatterns::new(include_str!("patterns.mlir"));
 
 /// The most scalings and masks between the first product and the softmax.
 const MOST_STEPS: usize = 6;
@@ -30,13 +33,17 @@ pub(super) struct Pattern<'c> {
 impl<'c> Pattern<'c> {
     pub fn ending_in(product: Op<'c>, facts: &Facts) -> Option<Self> {
         let mut shape = product.operand(0).shape();
-        let mut reader = Reader { facts, rows: shape.clone(), inner: Vec::new() };
+        let mut reader = Reader { facts, keys: shape.last()?.clone(), inner: Vec::new() };
         let shares = reader.enter(product.operand(0));
-        let (shares, guarded_scores) = match operands_of(MapFn::Select, shares) {
-            Some(operands) => reader.guard(operands).map(|(shares, scores)| (shares, Some(scores)))?,
+        let (shares, guarded_scores) = match operands_of::<3>(MapFn::Select, shares) {
+            Some(_) => reader.guard(shares).map(|(shares, scores)| (shares, Some(scores)))?,
             None => (shares, None),
         };
-        let scores = reader.softmax(shares).filter(|&scores| guarded_scores.is_none_or(|guarded| guarded == scores))?;
+        // Most products follow no division, and then the patterns need not even be parsed.
+        operands_of::<2>(MapFn::Div, shares)?;
+        let [scores] = reader
+            .part("softmax", shares)
+            .filter(|&[scores]| guarded_scores.is_none_or(|guarded| guarded == scores))?;
         let (first_product, scale, masks) = reader.scores(scores, 1.0, MOST_STEPS)?;
 
         let batch_rank = shape.len() - 2;
@@ -69,8 +76,8 @@ pub(super) fn as_scaled(value: Value<'_>) -> Option<(Value<'_>, f64)> {
 
 struct Reader<'c, 'f> {
     facts: &'f Facts,
-    /// A shape of the scores. Its last axis runs through the keys.
-    rows: Vec<Expr>,
+    /// The length of a row of the scores.
+    keys: Expr,
     /// The values that `dyn.attention` does not give.
     inner: Vec<Value<'c>>,
 }
@@ -89,35 +96,15 @@ impl<'c> Reader<'c, '_> {
         ops.iter().all(|op| op.block() == product.block()) && self.inner.iter().all(is_used_within)
     }
 
-    fn has_rows(&self, shape: &[Expr]) -> bool {
-        let (keys, places) = self.rows.split_last().expect("scores are matrices");
-        shape.split_last().is_some_and(|(last, rest)| last == keys && same_count(rest, places, self.facts))
-    }
-
-    /// The value with one element for each row that is repeated along the rows to give this one.
-    fn per_row(&mut self, value: Value<'c>) -> Option<Value<'c>> {
-        let repeated = self.enter(value);
-        let column = broadcast_input(repeated).filter(|_| self.has_rows(&repeated.shape()))?;
-        let (from, to) = (column.shape(), repeated.shape());
-        let is_column = from.last().is_none_or(is_unit) && same_count(&from, &to[..to.len() - 1], self.facts);
-        is_column.then(|| self.enter(column))
-    }
-
-    /// The value whose rows are folded to give this one.
-    fn folded(&mut self, value: Value<'c>, expected: Combiner) -> Option<Value<'c>> {
-        let (Kind::Reduce { combiner, axes }, operands) = value.definition()? else { return None };
-        let shape = operands[0].shape();
-        (combiner == expected && self.has_rows(&shape) && axes == [shape.len() - 1]).then(|| self.enter(operands[0]))
-    }
-
-    /// The scores of which this is the softmax.
-    fn softmax(&mut self, shares: Value<'c>) -> Option<Value<'c>> {
-        let [powers, total] = operands_of(MapFn::Div, shares)?;
-        let (powers, total) = (self.enter(powers), self.per_row(total)?);
-        let [exponents] = operands_of(MapFn::Exp, self.folded(total, Combiner::Add).filter(|&terms| terms == powers)?)?;
-        let [scores, largest] = operands_of(MapFn::Sub, self.enter(exponents))?;
-        let (scores, largest) = (self.enter(scores), self.per_row(largest)?);
-        self.folded(largest, Combiner::Max).filter(|&folded| folded == scores)
+    /// The inputs of one of the `PARTS`, if it ends in this value and works on the rows of the scores.
+    fn part<const N: usize>(&mut self, name: &str, value: Value<'c>) -> Option<[Value<'c>; N]> {
+        let found = PARTS
+            .match_at(name, value, self.facts)
+            .filter(|found| self.facts.equal(&found.dims()["keys"], &self.keys))?;
+        self.inner.extend(found.ops.iter().map(|op| op.result()).filter(|&inner| uniform_number(inner).is_none()));
+        let inputs: [Value<'c>; N] = found.inputs.try_into().ok()?;
+        self.inner.extend(inputs.iter().filter(|&&input| uniform_number(input).is_none()));
+        Some(inputs)
     }
 
     /// Looks behind a `not`, and flips `is_negated` if there is one.
@@ -128,16 +115,16 @@ impl<'c> Reader<'c, '_> {
     }
 
     /// For a select that zeroes the rows whose scores are all -inf: what it gives elsewhere, and the scores.
-    fn guard(&mut self, [condition, chosen, other]: [Value<'c>; 3]) -> Option<(Value<'c>, Value<'c>)> {
+    fn guard(&mut self, select: Value<'c>) -> Option<(Value<'c>, Value<'c>)> {
+        let [row_test, chosen, other] = self.part("along_rows", select)?;
         // `is_negated` says whether the value in hand is false, rather than true, where the row is zeroed.
         let (shares, mut is_negated) = match (uniform_number(chosen), uniform_number(other)) {
             (Some(0.0), _) => (other, false),
             (_, Some(0.0)) => (chosen, true),
             _ => return None,
         };
-        let row_test = self.per_row(condition)?;
         let row_test = self.behind_not(row_test, &mut is_negated);
-        let test = self.folded(row_test, if is_negated { Combiner::Or } else { Combiner::And })?;
+        let [test] = self.part(if is_negated { "any" } else { "all" }, row_test)?;
         let test = self.behind_not(test, &mut is_negated);
         let [scores, limit] = operands_of(if is_negated { MapFn::Ne } else { MapFn::Eq }, test)?;
         (uniform_number(limit) == Some(f64::NEG_INFINITY)).then(|| (self.enter(shares), self.enter(scores)))
