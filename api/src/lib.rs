@@ -14,6 +14,7 @@ mod cache;
 pub mod driver;
 mod embed;
 mod error;
+pub mod graph;
 mod nesting;
 mod options;
 mod overrides;

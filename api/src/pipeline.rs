@@ -18,6 +18,7 @@ static OPTIMISE: &[&Pass] = &[
     &on_graph("simplify", "Apply local rewrites that keep every result", passes::simplify),
     &on_graph("fold-constants", "Evaluate ops on constants and weights", passes::fold_constants),
     &on_graph("match-attention", "Find attention that is written out as other ops", passes::match_attention),
+    &on_graph("match-norms", "Find norms that divide each element, and multiply instead", passes::match_norms),
     &on_graph("expand-conv", "Write convolutions as windows and matrix products", passes::expand_conv),
     &on_graph("sink-transposes", "Move transposes to where they cancel", passes::sink_transposes),
     &on_graph("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights),
@@ -42,7 +43,7 @@ pub(crate) static INFER_SHAPES: Pass = Pass {
     action: Action::Function(passes::infer_shapes),
 };
 
-static UNFUSE: Pass = on_shapes("unfuse", "Replace each group by the ops in it", passes::unfuse);
+pub(crate) static UNFUSE: Pass = on_shapes("unfuse", "Replace each group by the ops in it", passes::unfuse);
 
 static FUSE: Pass =
     Pass { undoes: Some(&UNFUSE), ..on_graph("fuse", "Gather ops into groups, each one kernel", passes::fuse) };
@@ -85,7 +86,7 @@ pub(crate) fn generate(
         Emit::Asm => output.write(lowering::emit_asm(module, target)?.as_bytes()),
         Emit::Ptx => output.write(lowering::emit_ptx(module, target)?.as_bytes()),
         Emit::Artifact => lowering::emit_artifact(module, &context.weights, target, &mut output.sink()?),
-        Emit::Mlir | Emit::Bytecode => unreachable!("IR is written as it is"),
+        Emit::Mlir | Emit::Bytecode | Emit::Dot => unreachable!("these need no lowering"),
     })
 }
 

@@ -80,6 +80,12 @@ impl<'a> Console<'a> {
         }
     }
 
+    /// The line that holds the point, without its indent.
+    pub(super) fn source_line(&mut self, point: &SourcePoint) -> Option<String> {
+        let (file, span) = self.span(&SourcePoint { column: 0, ..point.clone() })?;
+        Some(self.files.source(file).ok()?[span].to_owned())
+    }
+
     /// The word at the point, or its whole line if it has no column.
     fn span(&mut self, point: &SourcePoint) -> Option<(usize, std::ops::Range<usize>)> {
         let file = self.file_id(&point.file)?;

@@ -11,7 +11,7 @@ use dynopt_passes::PassContext;
 use dynopt_passes::manager::PassManager;
 
 use super::interpret::{Results, interpret};
-use super::{Console, Emit, Output, Request, expected, explain};
+use super::{Console, Emit, Output, Request, dot, expected, explain};
 use crate::source::{Contents, Source};
 use crate::weights::{StoredWeights, is_lowered};
 use crate::{pipeline, program};
@@ -64,10 +64,11 @@ impl Job<'_, '_> {
         let mut stored = StoredWeights::locate(module, source.folder(), shared)?;
         self.protect_inputs(&stored)?;
         let runs = generates || request.interpret.is_some();
-        if runs || request.explain || !request.steps.is_empty() {
+        let shows = request.explain || request.emit == Some(Emit::Dot);
+        if runs || shows || !request.steps.is_empty() {
             stored.load(module, &source.weights, shared, runs)?;
         }
-        if (runs || request.explain) && !is_lowered(module) {
+        if (runs || shows) && !is_lowered(module) {
             Function::main(module)?;
         }
         times.push(("read".to_owned(), start.elapsed()));
@@ -75,7 +76,6 @@ impl Job<'_, '_> {
             return Ok(());
         }
 
-        let mut report = String::new();
         let console = &mut *self.console;
         let mut observer = |name: &str, time: Duration, module: Op<'_>| {
             times.push((name.to_owned(), time));
@@ -88,6 +88,7 @@ impl Job<'_, '_> {
         manager.verify_each = true;
         request.steps.iter().try_for_each(|step| manager.run(step))?;
         manager.verify_each = request.verify_each;
+        let mut report = request.queries.run(&mut manager, request.json)?;
 
         if matches!(request.emit, Some(Emit::Mlir | Emit::Bytecode)) {
             let sibling = stored.save(module, source.folder(), request.output.as_deref(), manager.context)?;
@@ -105,11 +106,15 @@ impl Job<'_, '_> {
                 Results::Summary(summary) => report = summary,
             }
         }
-        if generates || request.explain {
+        if generates || request.explain || (shows && request.steps.is_empty()) {
             pipeline::optimise(&mut manager)?;
         }
+        if request.emit == Some(Emit::Dot) {
+            manager.ensure(&pipeline::INFER_SHAPES)?;
+            self.output.write(dot::draw(module, !request.unfolded)?.as_bytes())?;
+        }
         if request.explain {
-            report = explain::explain(Function::main(module)?)?;
+            report = explain::explain(module, request.json)?;
         }
         if let Some(emit) = request.emit.filter(|_| generates) {
             pipeline::generate(&mut manager, emit, &target, self.output)?;
@@ -127,7 +132,12 @@ impl Job<'_, '_> {
         let rewrites_ir =
             is_ir && matches!(self.request.emit, Some(Emit::Mlir | Emit::Bytecode)) && !self.request.split_input;
         let inputs = [self.source.file.as_ref().filter(|_| !rewrites_ir), stored.file.as_ref()];
-        let inputs: Vec<_> = inputs.into_iter().flatten().filter_map(|path| path.canonicalize().ok()).collect();
+        let inputs: Vec<_> = inputs
+            .into_iter()
+            .flatten()
+            .chain(self.request.queries.files())
+            .filter_map(|path| path.canonicalize().ok())
+            .collect();
         let mut outputs = self.request.output.iter().chain(&self.request.shape_log);
         match outputs.find(|output| output.canonicalize().is_ok_and(|output| inputs.contains(&output))) {
             Some(output) => {

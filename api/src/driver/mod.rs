@@ -1,12 +1,15 @@
 //! What the `dynopt` command does. Only that command should use it: nothing here is stable.
 
 mod console;
+mod dot;
 mod embedded;
 mod expected;
 mod explain;
 mod interpret;
 mod job;
 mod output;
+mod provenance;
+mod query;
 
 use std::any::Any;
 use std::path::PathBuf;
@@ -14,10 +17,12 @@ use std::path::PathBuf;
 pub use console::Console;
 pub use dynopt_dialects::ir::{Printing, UpstreamPass};
 use dynopt_dialects::{Diagnostic, Result, record_reasoning};
+pub use dynopt_passes::SourceQuery;
 pub use dynopt_passes::manager::{Step, parse_pipeline};
 use dynopt_shapes::{ReasoningLog, validate};
-pub(crate) use embedded::run_embedded;
+pub(crate) use embedded::{on_large_stack, run_embedded};
 pub(crate) use output::Output;
+pub use query::Queries;
 
 use crate::Options;
 pub use crate::pipeline::pass_table;
@@ -35,6 +40,7 @@ pub enum Emit {
     Asm,
     Ptx,
     Artifact,
+    Dot,
 }
 
 #[derive(Default)]
@@ -51,6 +57,11 @@ pub struct Request {
     /// Runs the reference interpreter on these files, and saves its results in `output`.
     pub interpret: Option<Vec<PathBuf>>,
     pub explain: bool,
+    pub queries: Queries,
+    /// The report of `explain` or `queries` is JSON.
+    pub json: bool,
+    /// A picture shows every layer and every rank.
+    pub unfolded: bool,
     pub printing: Printing,
     pub split_input: bool,
     pub verify_diagnostics: bool,

@@ -55,7 +55,7 @@ impl Source {
         self
     }
 
-    pub(super) fn read(&self) -> Result<Read> {
+    pub(crate) fn read(&self) -> Result<Read> {
         let mut read = match &self.place {
             Place::File(path) => Read::read(Some(path))?,
             Place::Memory(bytes) => Read::of_bytes(bytes, self.name.as_deref().unwrap_or("<memory>"))?,

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, ValueEnum};
 use dynopt::Options;
-use dynopt::driver::{Emit, Printing, Request, Step, UpstreamPass, parse_pipeline, pass_table};
+use dynopt::driver::{Emit, Printing, Queries, Request, SourceQuery, Step, UpstreamPass, parse_pipeline, pass_table};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -28,7 +28,7 @@ struct Arguments {
     #[arg(short, long, value_name = "OUT")]
     output: Option<PathBuf>,
 
-    /// What to write [default: artifact if OUT ends in .dynx, bytecode for .mlirbc, else mlir]
+    /// What to write [default: artifact if OUT ends in .dynx, bytecode for .mlirbc, dot for .dot, else mlir]
     #[arg(long, value_name = "FORM")]
     emit: Option<Form>,
 
@@ -59,6 +59,30 @@ struct Arguments {
     /// Report the dims, the checks left for run time, the kernels and the memory
     #[arg(long)]
     explain: bool,
+
+    /// Write the report of --explain, --find-module, --find-op or --match as JSON
+    #[arg(long)]
+    json: bool,
+
+    /// With --emit=dot, draw every layer and every rank, instead of one of each kind
+    #[arg(long)]
+    unfolded: bool,
+
+    /// List the ops of each call of a module of this class, as in Linear; may be repeated
+    #[arg(long, value_name = "CLASS", help_heading = "Finding things", conflicts_with_all = ["explain", "interpret"])]
+    find_module: Vec<String>,
+
+    /// List the ops of each call of a source op, as in aten.linear; may be repeated
+    #[arg(long, value_name = "OP", help_heading = "Finding things", conflicts_with_all = ["explain", "interpret"])]
+    find_op: Vec<String>,
+
+    /// List the subgraphs that the dyn functions in this file match, after the listed passes
+    #[arg(long = "match", value_name = "FILE", help_heading = "Finding things", conflicts_with_all = ["explain", "interpret"])]
+    patterns: Option<PathBuf>,
+
+    /// Replace the matches of the patterns in this file, after the listed passes; may be repeated
+    #[arg(long, value_name = "FILE", help_heading = "Finding things")]
+    replace: Vec<PathBuf>,
 
     /// Run passes, as in 'builtin.module(func.func(infer-shapes,cse))'; --NAME runs one
     #[arg(long, short = 'p', value_name = "PASSES", help_heading = "Passes")]
@@ -127,7 +151,6 @@ enum Form {
     Asm,
     Artifact,
     Ptx,
-    #[value(hide = true)]
     Dot,
 }
 
@@ -194,7 +217,16 @@ impl Arguments {
                 return Err("this output is binary: name a file for it with -o".to_owned());
             }
         }
+        if self.json && !self.reports() {
+            return Err("--json needs --explain, --find-module, --find-op or --match".to_owned());
+        }
+        if self.unfolded && emit != Some(Emit::Dot) {
+            return Err("--unfolded needs --emit=dot".to_owned());
+        }
         Ok(Request {
+            queries: self.queries(),
+            json: self.json,
+            unfolded: self.unfolded,
             emit,
             output,
             options: self.options(),
@@ -218,17 +250,28 @@ impl Arguments {
             |end| self.output.as_deref().and_then(Path::extension).is_some_and(|found| found.eq_ignore_ascii_case(end));
         Ok(Some(match self.emit {
             Some(Form::Ptx) => Emit::Ptx,
-            Some(Form::Dot) => return Err("--emit=dot is not available".to_owned()),
+            Some(Form::Dot) => Emit::Dot,
             Some(Form::Mlir) => Emit::Mlir,
             Some(Form::Bytecode) => Emit::Bytecode,
             Some(Form::Llvm) => Emit::Llvm,
             Some(Form::Asm) => Emit::Asm,
             Some(Form::Artifact) => Emit::Artifact,
-            None if self.interpret || (self.explain && self.output.is_none()) => return Ok(None),
+            None if self.interpret || (self.reports() && self.output.is_none()) => return Ok(None),
             None if ends_in("dynx") => Emit::Artifact,
             None if ends_in("mlirbc") => Emit::Bytecode,
+            None if ends_in("dot") => Emit::Dot,
             None => Emit::Mlir,
         }))
+    }
+
+    fn reports(&self) -> bool {
+        self.explain || self.queries().has_questions()
+    }
+
+    fn queries(&self) -> Queries {
+        let modules = self.find_module.iter().cloned().map(SourceQuery::Module);
+        let groups = modules.chain(self.find_op.iter().cloned().map(SourceQuery::Op)).collect();
+        Queries { replacements: self.replace.clone(), groups, patterns: self.patterns.clone() }
     }
 
     fn options(&self) -> Options {

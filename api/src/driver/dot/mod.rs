@@ -1,0 +1,160 @@
+//! `--emit=dot`: the graph as Graphviz draws it. Layers that repeat are drawn once, and so are ranks that do the same.
+
+mod labels;
+mod nodes;
+mod repeats;
+
+use std::collections::{BTreeSet, HashMap};
+
+use dynopt_dialects::Result;
+use dynopt_dialects::ir::Op;
+
+use super::provenance::{distinct, merged_paths, ranges, rank_functions};
+use labels::{attributes, escaped};
+use nodes::{Collector, Node, Role};
+use repeats::{Repeat, find_repeats, layer};
+
+const PREAMBLE: &str = "digraph program {
+  graph [fontname=Helvetica, fontsize=13, labeljust=l, ranksep=0.3, nodesep=0.3, style=rounded, color=\"#888888\"];
+  node [fontname=Helvetica, fontsize=11, style=\"filled,rounded\", color=\"#777777\", margin=\"0.12,0.05\"];
+  edge [fontname=Helvetica, fontsize=9, arrowsize=0.7, color=\"#444444\"];
+";
+
+/// Takes a module whose shapes have been inferred.
+pub(super) fn draw(module: Op<'_>, folds: bool) -> Result<String> {
+    let mut next_id = 0;
+    let mut programs: Vec<(Vec<usize>, Vec<Node>)> = Vec::new();
+    for (rank, function) in rank_functions(module)? {
+        let nodes = Collector::collect(function, &mut next_id)?;
+        match programs.iter_mut().find(|(_, drawn)| folds && do_the_same(drawn, &nodes)) {
+            Some((ranks, _)) => ranks.push(rank),
+            None => programs.push((vec![rank], nodes)),
+        }
+    }
+    let mut picture = Picture { text: PREAMBLE.to_owned(), folds, ..Picture::default() };
+    for (ranks, nodes) in &programs {
+        match &ranks[..] {
+            [_] if programs.len() == 1 => picture.block(nodes),
+            [rank] => picture.boxed(&format!("rank {rank}"), |picture| picture.block(nodes)),
+            _ => {
+                let title = format!("ranks {}, as on rank {}", ranges(ranks.clone()), ranks[0]);
+                picture.boxed(&title, |picture| picture.block(nodes));
+            }
+        }
+    }
+    programs.iter().for_each(|(_, nodes)| picture.edges(nodes));
+    Ok(picture.text + "}\n")
+}
+
+/// Whether two ranks differ at most in the sizes of their pieces.
+fn do_the_same(these: &[Node], those: &[Node]) -> bool {
+    let (these, those) = (with_inner(these), with_inner(those));
+    let is_alike =
+        |(a, b): (&&Node, &&Node)| a.role == b.role && a.lines == b.lines && (a.ops == b.ops || a.role == Role::Check);
+    these.len() == those.len() && these.iter().zip(&those).all(is_alike)
+}
+
+/// The nodes, and all those in their regions.
+fn with_inner(nodes: &[Node]) -> Vec<&Node> {
+    let mut all = Vec::new();
+    for node in nodes {
+        all.push(node);
+        all.extend(node.regions.iter().flat_map(|(_, inner)| with_inner(inner)));
+    }
+    all
+}
+
+/// Where a node of a repeat is drawn.
+#[derive(Clone, Copy)]
+struct Twin {
+    drawn: usize,
+    /// The first node of the repeat.
+    repeat: usize,
+    copy: usize,
+}
+
+#[derive(Default)]
+struct Picture {
+    text: String,
+    folds: bool,
+    boxes: usize,
+    twins: HashMap<usize, Twin>,
+    /// For a node that is drawn for all its copies: their modules.
+    modules: HashMap<usize, Vec<String>>,
+    /// The module that the box of the current repeat names.
+    layer: Option<String>,
+}
+
+impl Picture {
+    fn boxed(&mut self, title: &str, draw: impl FnOnce(&mut Self)) {
+        self.boxes += 1;
+        self.text += &format!("  subgraph cluster_{} {{\n  label=<<b>{}</b>>;\n", self.boxes, escaped(title));
+        draw(self);
+        self.text += "  }\n";
+    }
+
+    fn block(&mut self, nodes: &[Node]) {
+        let mut next = 0;
+        let repeats = if self.folds && self.layer.is_none() { find_repeats(nodes) } else { Vec::new() };
+        for repeat in repeats {
+            nodes[next..repeat.start].iter().for_each(|node| self.node(node));
+            self.repeat(nodes, repeat);
+            next = repeat.end();
+        }
+        nodes[next..].iter().for_each(|node| self.node(node));
+    }
+
+    fn repeat(&mut self, nodes: &[Node], repeat: Repeat) {
+        let copies: Vec<_> = nodes[repeat.start..repeat.end()].chunks(repeat.period).collect();
+        let first = with_inner(copies[0]);
+        for (copy, nodes) in copies.iter().enumerate() {
+            for (node, drawn) in with_inner(nodes).into_iter().zip(&first) {
+                self.twins.insert(node.id, Twin { drawn: drawn.id, repeat: first[0].id, copy });
+                self.modules.entry(drawn.id).or_default().push(node.module.clone());
+            }
+        }
+        let layers = first.iter().filter_map(|node| {
+            let modules = &self.modules[&node.id];
+            let depth = layer(&modules[0], &modules[1])?.split('.').count();
+            Some(self.module_of(node).split('.').take(depth).collect::<Vec<_>>().join("."))
+        });
+        let layers = distinct(layers);
+        let name = if let [only] = &layers[..] { only.clone() } else { String::new() };
+        let title = format!("{} times {name}", repeat.count);
+        self.layer = Some(name);
+        self.boxed(title.trim_end(), |picture| picture.block(copies[0]));
+        self.layer = None;
+    }
+
+    fn module_of(&self, node: &Node) -> String {
+        let copies = self.modules.get(&node.id).map(|paths| paths.iter().map(String::as_str).collect::<Vec<_>>());
+        copies.map_or_else(|| node.module.clone(), |paths| merged_paths(&paths))
+    }
+
+    fn node(&mut self, node: &Node) {
+        let attributes = attributes(node, &self.module_of(node), self.layer.as_deref().unwrap_or_default());
+        let statement = format!("  n{} [{attributes}];\n", node.id);
+        if node.regions.is_empty() {
+            return self.text += &statement;
+        }
+        self.boxed(&node.ops, |picture| {
+            node.regions.iter().for_each(|(name, nodes)| picture.boxed(name, |picture| picture.block(nodes)));
+            picture.text += &statement;
+        });
+    }
+
+    /// The edges of all copies meet in the one that is drawn. Those from one copy to a later one are dashed.
+    fn edges(&mut self, nodes: &[Node]) {
+        let place = |id| self.twins.get(&id).map_or((id, None), |twin| (twin.drawn, Some((twin.repeat, twin.copy))));
+        let mut edges = BTreeSet::new();
+        for node in with_inner(nodes) {
+            for ((from, source), (to, target)) in node.reads.iter().map(|&read| (place(read), place(node.id))) {
+                edges.insert((from, to, source.zip(target).is_some_and(|(a, b)| a.0 == b.0 && a.1 != b.1)));
+            }
+        }
+        for (from, to, is_carried) in edges {
+            let style = if is_carried { " [style=dashed, constraint=false, color=\"#b03030\"]" } else { "" };
+            self.text += &format!("  n{from} -> n{to}{style};\n");
+        }
+    }
+}

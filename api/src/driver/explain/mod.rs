@@ -1,0 +1,132 @@
+//! `--explain`: what the compiler knows of an optimised program, and what it has left for run time.
+
+mod communication;
+mod memory;
+mod report;
+mod text;
+
+use std::collections::BTreeSet;
+use std::io::sink;
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Function, Kind, Origin, Result, Scope, SourcePoint, walk};
+use dynopt_passes::input_axes;
+
+use super::Console;
+use super::provenance::{distinct, op_names, rank_functions, to_json, working_origins};
+use report::{Check, Dim, Input, Kernel, Memory, Origins, Output, Rank, Reason, Report, SourceLine, Type};
+
+pub(super) fn explain(module: Op<'_>, as_json: bool) -> Result<String> {
+    let report = Reporter { console: Console::new(&mut sink(), &mut sink(), false) }.report(module)?;
+    if as_json { to_json(&report) } else { Ok(text::write(&report)) }
+}
+
+struct Reporter<'io> {
+    /// Only to read source files.
+    console: Console<'io>,
+}
+
+impl Reporter<'_> {
+    fn report(&mut self, module: Op<'_>) -> Result<Report> {
+        let main = Function::main(module)?;
+        let ranks = rank_functions(module)?.into_iter().map(|(rank, function)| {
+            let (checks, kernels) = (self.checks(function)?, self.kernels(function));
+            Ok(Rank { rank, checks, kernels, memory: Memory::of(function)? })
+        });
+        let mut other_ranks = ranks.collect::<Result<Vec<_>>>()?;
+        Ok(Report {
+            inputs: inputs(main),
+            results: results(main),
+            dims: self.dims(main)?,
+            assumptions: main.assumptions()?.iter().map(ToString::to_string).collect(),
+            first_rank: other_ranks.remove(0),
+            other_ranks,
+            communication: self.communication(module)?,
+        })
+    }
+
+    fn dims(&mut self, function: Function<'_>) -> Result<Vec<Dim>> {
+        let (axes, entry) = (input_axes(function), Scope::at_entry(function)?);
+        let mut dims = Vec::new();
+        for name in function.dims()?.into_keys().filter(|dim| entry.is_bound(dim)) {
+            let axes = axes.iter().filter(|axis| axis.size.dims().contains(&name)).map(ToString::to_string).collect();
+            let constraint = entry.facts.constraint(&name).to_string();
+            dims.push(Dim { name, constraint, at_most: None, axes, origin: Origins::default() });
+        }
+        walk(function, &mut |op, scope| {
+            for name in scope.dims_defined_by(op) {
+                let (constraint, origin) = (scope.declared(&name).to_string(), self.origins(op));
+                dims.push(Dim { name, constraint, at_most: op.get("max"), axes: Vec::new(), origin });
+            }
+            Ok(())
+        })?;
+        Ok(dims)
+    }
+
+    fn checks(&mut self, function: Function<'_>) -> Result<Vec<Check>> {
+        let (mut checks, entry) = (Vec::new(), Scope::at_entry(function)?);
+        for op in function.op().descendants() {
+            let mut why = Reason::DependsOnData;
+            let condition = match op.kind() {
+                Some(Kind::Assert { claim, message }) => {
+                    if claim.dims().iter().all(|dim| entry.is_bound(dim)) {
+                        why = Reason::NotImplied;
+                    }
+                    format!("{claim}: {message}")
+                }
+                Some(Kind::Require { message }) => message,
+                Some(Kind::Item { dim, .. }) => format!("{dim} meets its constraint"),
+                Some(Kind::Gather { .. } | Kind::Scatter { .. }) => {
+                    format!("the indices of {} are in range", op.name())
+                }
+                _ => continue,
+            };
+            checks.push(Check { condition, why, origin: self.origins(op) });
+        }
+        Ok(checks)
+    }
+
+    fn kernels(&mut self, function: Function<'_>) -> Vec<Kernel> {
+        let groups = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.group");
+        groups
+            .map(|group| Kernel { ops: op_names(group), result: Type::of(group.result()), origin: self.origins(group) })
+            .collect()
+    }
+
+    fn origins(&mut self, op: Op<'_>) -> Origins {
+        let origins = working_origins(op);
+        let line = |origin: &Origin| {
+            let point @ SourcePoint { file, line, .. } = origin.model_point()?;
+            // A line of IR would only repeat the list of ops.
+            let text = origin.op_name().and_then(|_| self.console.source_line(point));
+            Some(SourceLine { file: file.clone(), line: *line, text })
+        };
+        Origins {
+            lines: origins.iter().filter_map(line).collect::<BTreeSet<_>>().into_iter().collect(),
+            modules: distinct(origins.iter().filter_map(Origin::module_path).map(str::to_owned)),
+            source_ops: distinct(origins.iter().filter_map(Origin::op_name).map(str::to_owned)),
+        }
+    }
+}
+
+fn inputs(function: Function<'_>) -> Vec<Input> {
+    let describe = |(index, input): (usize, Value<'_>)| Input {
+        name: function.input_name(index),
+        ty: Type::of(input),
+        is_state: function.input_attribute::<String>(index, Function::STATE).is_some(),
+    };
+    function.inputs().into_iter().enumerate().map(describe).collect()
+}
+
+fn results(function: Function<'_>) -> Vec<Output> {
+    let mut numbers = 0..;
+    let describe = |(index, result): (usize, Value<'_>)| {
+        let updated = function.result_attribute::<i64>(index, Function::UPDATES);
+        let name = match updated {
+            Some(input) => function.input_name(input as usize),
+            None => format!("out{}", numbers.next().unwrap_or(index)),
+        };
+        Output { name, ty: Type::of(result), is_update: updated.is_some() }
+    };
+    function.results().into_iter().enumerate().map(describe).collect()
+}

@@ -1,0 +1,144 @@
+//! What `--explain` says. This is also its JSON, which `docs/explain.md` describes.
+
+use std::fmt;
+
+use dynopt_dialects::ir::Value;
+use serde::Serialize;
+
+#[derive(Serialize)]
+pub(super) struct Report {
+    pub inputs: Vec<Input>,
+    pub results: Vec<Output>,
+    pub dims: Vec<Dim>,
+    pub assumptions: Vec<String>,
+    #[serde(flatten)]
+    pub first_rank: Rank,
+    pub other_ranks: Vec<Rank>,
+    pub communication: Option<Communication>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, Serialize)]
+pub(super) struct Type {
+    pub element: String,
+    pub shape: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Input {
+    pub name: String,
+    #[serde(flatten)]
+    pub ty: Type,
+    pub is_state: bool,
+}
+
+#[derive(Serialize)]
+pub(super) struct Output {
+    pub name: String,
+    #[serde(flatten)]
+    pub ty: Type,
+    /// It is the new value of the input with this name.
+    pub is_update: bool,
+}
+
+#[derive(Serialize)]
+pub(super) struct Dim {
+    pub name: String,
+    pub constraint: String,
+    /// A further bound, in other dims.
+    pub at_most: Option<String>,
+    /// The axes of inputs that give it. There are none if it depends on data.
+    pub axes: Vec<String>,
+    pub origin: Origins,
+}
+
+/// What one process does.
+#[derive(Serialize)]
+pub(super) struct Rank {
+    pub rank: usize,
+    pub checks: Vec<Check>,
+    pub kernels: Vec<Kernel>,
+    pub memory: Memory,
+}
+
+#[derive(Serialize)]
+pub(super) struct Check {
+    pub condition: String,
+    pub why: Reason,
+    pub origin: Origins,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Reason {
+    NotImplied,
+    DependsOnData,
+}
+
+#[derive(Serialize)]
+pub(super) struct Kernel {
+    pub ops: Vec<String>,
+    pub result: Type,
+    pub origin: Origins,
+}
+
+#[derive(Clone, Default, PartialEq, Eq, Hash, Serialize)]
+pub(super) struct Origins {
+    pub lines: Vec<SourceLine>,
+    pub modules: Vec<String>,
+    pub source_ops: Vec<String>,
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+pub(super) struct SourceLine {
+    pub file: String,
+    pub line: usize,
+    /// For a model's source, if the file can be read.
+    pub text: Option<String>,
+}
+
+#[derive(PartialEq, Serialize)]
+pub(super) struct Memory {
+    pub working: Amount,
+    pub results: Amount,
+    pub weights: Amount,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash, Serialize)]
+pub(super) struct Amount {
+    /// An expression of the dims.
+    pub bytes: String,
+    pub worst_case: Option<i64>,
+    /// The dims that need a max before there is a worst case.
+    pub unbounded_dims: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Communication {
+    pub policy: String,
+    /// The name and size of each axis.
+    pub mesh: Vec<(String, usize)>,
+    pub transfers: Vec<Transfer>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Transfer {
+    pub primitive: String,
+    pub ranks: Vec<usize>,
+    pub tensor: Type,
+    pub sync_shape: bool,
+    pub sent: Amount,
+    pub origin: Origins,
+}
+
+impl Type {
+    pub fn of(value: Value<'_>) -> Self {
+        let ty = value.ty();
+        Self { element: ty.element.to_string(), shape: ty.shape.iter().map(ToString::to_string).collect() }
+    }
+}
+
+impl fmt::Display for Type {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}[{}]", self.element, self.shape.join(", "))
+    }
+}

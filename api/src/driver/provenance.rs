@@ -1,0 +1,86 @@
+//! The words that reports and pictures share: for what an op does, where it comes from, and lists of layers or ranks.
+
+use std::collections::{BTreeSet, HashSet};
+use std::hash::Hash;
+
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Diagnostic, Function, Kind, Origin, Result};
+use serde::Serialize;
+
+/// The ops of a group that compute something; the op itself if it is no group, or only copies.
+pub(super) fn working_ops(op: Op<'_>) -> Vec<Op<'_>> {
+    let is_work =
+        |op: &Op<'_>| op.kind().is_some_and(|kind| !kind.is_view() && !op.operands().is_empty() && kind != Kind::Yield);
+    let inside = if op.name() == "dyn.group" { op.descendants() } else { Vec::new() };
+    let work: Vec<_> = inside.into_iter().filter(is_work).collect();
+    if work.is_empty() { vec![op] } else { work }
+}
+
+pub(super) fn op_names(op: Op<'_>) -> Vec<String> {
+    let name = |op: Op<'_>| match op.name() {
+        "dyn.group" => "copy".to_owned(),
+        name => name.trim_start_matches("dyn.").to_owned(),
+    };
+    working_ops(op).into_iter().map(name).collect()
+}
+
+/// The main one first.
+pub(super) fn working_origins(op: Op<'_>) -> Vec<Origin> {
+    distinct(Origin::of(op.location()).into_iter().chain(working_ops(op).into_iter().flat_map(Op::origins)))
+}
+
+/// Without repeats, in the order of first appearance.
+pub(super) fn distinct<T: Clone + Eq + Hash>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+    let mut seen = HashSet::new();
+    items.into_iter().filter(|item| seen.insert(item.clone())).collect()
+}
+
+/// `aten.linear.default` as `linear`.
+pub(super) fn short_op_name(name: &str) -> &str {
+    name.strip_prefix("aten.").and_then(|rest| rest.split('.').next()).unwrap_or(name)
+}
+
+/// A file of an installed package, from the package's name on.
+pub(super) fn short_path(file: &str) -> &str {
+    file.rsplit_once("-packages/").map_or(file, |(_, inside)| inside)
+}
+
+/// Equal for modules that differ only in the numbers of their layers.
+pub(super) fn without_numbers(path: &str) -> Vec<&str> {
+    path.split('.').map(|part| if part.parse::<usize>().is_ok() { "" } else { part }).collect()
+}
+
+/// Paths that are equal [`without_numbers`], as one: `layer.{0-5}.dense`.
+pub(super) fn merged_paths(paths: &[&str]) -> String {
+    let parts: Vec<Vec<_>> = paths.iter().map(|path| path.split('.').collect()).collect();
+    let merged = parts.first().into_iter().flatten().enumerate().map(|(place, &first)| {
+        let numbers: BTreeSet<usize> = parts.iter().filter_map(|path| path.get(place)?.parse().ok()).collect();
+        if numbers.len() > 1 { format!("{{{}}}", ranges(numbers)) } else { first.to_owned() }
+    });
+    merged.collect::<Vec<_>>().join(".")
+}
+
+/// Ascending numbers, as `0-3, 7`.
+pub(super) fn ranges(numbers: impl IntoIterator<Item = usize>) -> String {
+    let numbers = Vec::from_iter(numbers);
+    let range = |run: &[usize]| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    };
+    numbers.chunk_by(|a, b| a + 1 == *b).map(range).collect::<Vec<_>>().join(", ")
+}
+
+pub(super) fn to_json(report: &impl Serialize) -> Result<String> {
+    serde_json::to_string_pretty(report).map(|text| text + "\n").map_err(Diagnostic::error)
+}
+
+/// The function of each rank, rank 0's first. A program that is not partitioned has only that one.
+pub(super) fn rank_functions(module: Op<'_>) -> Result<Vec<(usize, Function<'_>)>> {
+    let main = Function::main(module)?;
+    let others = Function::all(module).into_iter().filter(|&function| function != main);
+    let rank = |function: Function<'_>| usize::try_from(function.op().get::<i64>("dist.rank")?).ok();
+    let mut ranks: Vec<_> =
+        std::iter::once((0, main)).chain(others.filter_map(|other| Some((rank(other)?, other)))).collect();
+    ranks.sort_by_key(|(rank, _)| *rank);
+    Ok(ranks)
+}
