@@ -1,6 +1,8 @@
-//! Generates the dialect's C++ from TableGen and compiles it with its registration glue.
+//! Generates the dialects' C++ from TableGen and compiles it with their registration glue.
 
-use std::{env, path::PathBuf, process::Command};
+use std::{env, fs, path::PathBuf, process::Command};
+
+const DIALECTS: [(&str, &str); 2] = [("dyn", "tablegen/DynOps.td"), ("dist", "tablegen/DistOps.td")];
 
 const GENERATED: [(&str, &str); 6] = [
     ("-gen-dialect-decls", "Dialect.h.inc"),
@@ -19,12 +21,16 @@ fn main() {
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     let include = prefix.join("include");
 
-    for (generator, file) in GENERATED {
+    for ((dialect, source), (generator, file)) in
+        DIALECTS.into_iter().flat_map(|each| GENERATED.map(|file| (each, file)))
+    {
+        fs::create_dir_all(out.join(dialect)).expect("OUT_DIR can be written");
         let status = Command::new(prefix.join("bin/mlir-tblgen"))
-            .args([generator, "tablegen/DynOps.td", "-Itablegen", "-I"])
+            .args([generator, source, &format!("-dialect={dialect}"), &format!("-attrdefs-dialect={dialect}")])
+            .args(["-Itablegen", "-I"])
             .arg(&include)
             .arg("-o")
-            .arg(out.join(file))
+            .arg(out.join(dialect).join(file))
             .status()
             .expect("mlir-tblgen is installed (Debian: mlir-22-tools)");
         assert!(status.success(), "mlir-tblgen {generator} failed");
@@ -40,6 +46,6 @@ fn main() {
         .define("NDEBUG", None)
         .include(include)
         .include(out)
-        .files(["glue/Dialect.cpp", "glue/Driver.cpp"])
+        .files(["glue/Dialect.cpp", "glue/Dist.cpp", "glue/Driver.cpp"])
         .compile("dyn_dialect");
 }

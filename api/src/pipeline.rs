@@ -4,7 +4,7 @@ use dynopt_dialects::Result;
 use dynopt_dialects::ir::{Op, UpstreamPass};
 use dynopt_lowering::{self as lowering, Target};
 use dynopt_passes::manager::{Action, FunctionPass, Pass, PassManager};
-use dynopt_passes::{self as passes, PassContext};
+use dynopt_passes::{self as passes, PassContext, dist};
 
 use crate::driver::{Emit, Output};
 use crate::weights::is_lowered;
@@ -21,6 +21,12 @@ static OPTIMISE: &[&Pass] = &[
     &on_graph("match-norms", "Find norms that divide each element, and multiply instead", passes::match_norms),
     &on_graph("expand-conv", "Write convolutions as windows and matrix products", passes::expand_conv),
     &on_graph("sink-transposes", "Move transposes to where they cancel", passes::sink_transposes),
+    &on_graph(
+        "expand-primitives",
+        "Write chunk and vchunk as local ops, and widen narrow sums",
+        dist::expand_primitives,
+    ),
+    &on_module("sync-shapes", "Send sizes ahead of a tensor only where a receiver cannot know them", dist::sync_shapes),
     &on_graph("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights),
     &FUSE,
     &PLAN_MEMORY,
@@ -32,6 +38,14 @@ static LOWER: &[&Pass] = &[&LOWER_TO_LOOPS, &LOWER_TO_LLVM];
 /// Passes that run only on request.
 static ON_REQUEST: &[&Pass] = &[
     &on_shapes("remove-dead-code", "Remove unused ops that have no effect", passes::remove_dead_code),
+    &Pass {
+        needs: Some(&INFER_SHAPES),
+        ..on_module(
+            "verify-communication",
+            "Check that all ranks communicate alike, in one order",
+            dist::verify_communication,
+        )
+    },
     &on_shapes("print-dims", "Remark on each value's dynamic axes and their origins", passes::print_dims),
 ];
 
@@ -106,12 +120,18 @@ fn lower_to_loops(module: Op<'_>, context: &mut PassContext) -> Result<()> {
 }
 
 fn lower_to_llvm(module: Op<'_>, context: &mut PassContext) -> Result<()> {
-    UpstreamPass::sequence(lowering::LOOPS_TO_LLVM).run(module, &mut context.diagnostics)
+    let passes = UpstreamPass::sequence(lowering::LOOPS_TO_LLVM);
+    lowering::rank_modules(module).into_iter().try_for_each(|module| passes.run(module, &mut context.diagnostics))
 }
 
 /// A pass on functions whose shapes have been inferred.
 const fn on_shapes(name: &'static str, summary: &'static str, run: FunctionPass) -> Pass {
     Pass { name, summary, needs: Some(&INFER_SHAPES), undoes: None, action: Action::Function(run) }
+}
+
+/// A pass on all such functions together.
+const fn on_module(name: &'static str, summary: &'static str, run: fn(Op<'_>, &mut PassContext) -> Result<()>) -> Pass {
+    Pass { action: Action::Module(run), ..on_graph(name, summary, passes::unfuse) }
 }
 
 /// A pass on such functions that have no groups.

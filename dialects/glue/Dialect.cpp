@@ -10,11 +10,11 @@
 #include "mlir/Interfaces/SideEffectInterfaces.h"
 #include "llvm/ADT/TypeSwitch.h"
 
-#include "Dialect.h.inc"
+#include "dyn/Dialect.h.inc"
 #define GET_ATTRDEF_CLASSES
-#include "Attrs.h.inc"
+#include "dyn/Attrs.h.inc"
 #define GET_OP_CLASSES
-#include "Ops.h.inc"
+#include "dyn/Ops.h.inc"
 
 using namespace mlir;
 using namespace dynopt;
@@ -91,17 +91,17 @@ static ParseResult parseLiteral(OpAsmParser &parser, ElementsAttr &value, Type &
 
 static void printLiteral(OpAsmPrinter &printer, Operation *, ElementsAttr value, Type) { printer << value; }
 
-#include "Dialect.cpp.inc"
+#include "dyn/Dialect.cpp.inc"
 #define GET_ATTRDEF_CLASSES
-#include "Attrs.cpp.inc"
+#include "dyn/Attrs.cpp.inc"
 #define GET_OP_CLASSES
-#include "Ops.cpp.inc"
+#include "dyn/Ops.cpp.inc"
 
 void DynDialect::initialize() {
   addAttributes<ShapeAttr, DimAttr>();
   addOperations<
 #define GET_OP_LIST
-#include "Ops.cpp.inc"
+#include "dyn/Ops.cpp.inc"
       >();
 }
 

@@ -1,7 +1,8 @@
 //! Builds `dyn` ops, inferring their types and asserting what they need.
 
 use dynopt_shapes::{Claim, Constraint, Expr, Facts, Truth};
-use melior::ir::Location;
+use melior::Context;
+use melior::ir::{Attribute, Location};
 
 use crate::ir::{Block, Op, Value};
 use crate::{
@@ -56,6 +57,14 @@ impl<'c> Builder<'c> {
         Some(Self { block: op.blocks()[region], before: None, scope: self.scope.enter(op, region)?, ..*self })
     }
 
+    pub fn function(&self) -> Function<'c> {
+        self.function
+    }
+
+    pub fn context(&self) -> &'c Context {
+        self.block.context()
+    }
+
     pub fn facts(&self) -> &Facts {
         &self.scope.facts
     }
@@ -82,6 +91,23 @@ impl<'c> Builder<'c> {
         };
         let name = format!("dyn.{}", kind.mnemonic());
         self.block.create(self.before, &name, self.location, operands, &results, &kind.attributes(context), regions)
+    }
+
+    /// Copies an op, regions and all, with the same operands. Advance the scope past it, as for [`Self::create`].
+    pub fn copy(&self, op: Op<'c>) -> Op<'c> {
+        self.block.insert_copy(self.before, op)
+    }
+
+    /// Makes an op of another dialect, unchecked.
+    pub fn create_named(
+        &self,
+        name: &str,
+        operands: &[Value<'c>],
+        result: Option<&TensorType>,
+        attributes: &[(&str, Attribute<'c>)],
+    ) -> Op<'c> {
+        let result = result.map(|ty| ty.to_mlir(self.context()));
+        self.block.create(self.before, name, self.location, operands, result.as_slice(), attributes, 0)
     }
 
     /// Makes a claim hold from here on: by proof, or else by a run-time check. A refuted claim is an error.

@@ -127,18 +127,22 @@ impl<'c> Function<'c> {
         functions.filter(|op| !op.blocks().is_empty()).map(Self).filter(|function| function.is_dyn()).collect()
     }
 
-    /// The function that an artifact runs: `@main`, or else the only one.
+    /// The function that an artifact runs: that of rank 0, or `@main`, or else the only one.
     pub fn main(module: Op<'c>) -> Result<Self> {
         let all = Self::all(module);
         let only = all.first().filter(|_| all.len() == 1);
-        let main = all.iter().find(|function| function.name() == "main").or(only);
+        let named = || all.iter().find(|function| function.name() == "main");
+        let main = all.iter().find(|function| function.rank() == Some(0)).or_else(named).or(only);
         main.copied().ok_or_else(|| Diagnostic::error("there is no function @main over dyn tensors to compile"))
     }
 
     fn is_dyn(self) -> bool {
+        if self.0.has(DIMS) || self.0.has(Self::RANK) {
+            return true;
+        }
         let ops = self.0.descendants();
         let on_tensors = self.inputs().iter().all(|input| TensorType::as_written(input.mlir_type()).is_ok());
-        self.0.has(DIMS) || ops.iter().any(|op| op.name().starts_with("dyn.")) || (on_tensors && ops.len() == 1)
+        ops.iter().any(|op| op.is_ours()) || (on_tensors && ops.len() == 1)
     }
 
     pub fn op(self) -> Op<'c> {

@@ -1,8 +1,9 @@
-//! The `dyn` dialect: its types and ops, their shape rules, a builder and the verifier.
+//! The `dyn` and `dist` dialects: their types and ops, their shape rules, a builder and the verifier.
 
 mod array;
 mod builder;
 mod diagnostic;
+pub mod dist;
 mod element;
 mod function;
 pub mod ir;
@@ -18,7 +19,7 @@ pub use builder::{Builder, rewrite};
 pub use diagnostic::{Diagnostic, Fault, Result, Severity, SourcePoint};
 pub use element::Element;
 pub use function::{DimDeclaration, Function};
-pub use ops::{Attention, Combiner, Conv, Custom, Inferred, Kind, MapFn, parse_text};
+pub use ops::{Attention, Combiner, Conv, Custom, Inferred, Kind, MapFn, common_factor, parse_text};
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};
 pub use reference::{DimValues, Interpreted, evaluate, interpret, interpret_as};
 pub use scope::{Scope, record_reasoning, walk};

@@ -105,6 +105,10 @@ impl Scope {
                 let names: BTreeSet<_> = sizes.filter_map(|size| size.as_dim().map(str::to_owned)).collect();
                 names.into_iter().filter(|name| !self.is_bound(name)).collect()
             }
+            _ if op.is_transfer() => {
+                let names: BTreeSet<_> = received_sizes(op).iter().flat_map(Expr::dims).collect();
+                names.into_iter().filter(|name| !self.is_bound(name)).collect()
+            }
             _ => Vec::new(),
         }
     }
@@ -112,8 +116,11 @@ impl Scope {
     /// Moves past an op, learning the dims that it defines and the claims that it checks.
     pub fn advance(&mut self, op: Op<'_>) -> Result<()> {
         let at_op = |error: Diagnostic| error.at(op.location());
-        for dim in self.dims_defined_by(op) {
-            self.bind(&dim).map_err(at_op)?;
+        let dims = self.dims_defined_by(op);
+        dims.iter().try_for_each(|dim| self.bind(dim)).map_err(at_op)?;
+        if op.is_transfer() && !dims.is_empty() {
+            // The runtime compares each with the size that was sent.
+            return received_sizes(op).iter().try_for_each(|size| self.assume(&size.at_least(0))).map_err(at_op);
         }
         if !matches!(op.name(), "dyn.item" | "dyn.assert") {
             return Ok(());
@@ -133,6 +140,14 @@ impl Scope {
         }
         Some(inner)
     }
+}
+
+/// What a primitive's destination says of the tensor's shape. It learns the dims in these that it does not know.
+fn received_sizes(op: Op<'_>) -> Vec<Expr> {
+    let Some(result) = op.received() else { return Vec::new() };
+    let written = TensorType::as_written(result.mlir_type()).into_iter().flat_map(|(_, sizes)| sizes).flatten();
+    let cut = ["blocks", "block"].into_iter().filter_map(|name| op.get::<String>(name)?.parse().ok());
+    written.chain(cut).collect()
 }
 
 /// Visits each op that can run, in order and after the ops inside it, with what is known just before it.

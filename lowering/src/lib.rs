@@ -1,6 +1,7 @@
 //! From fused, planned `dyn` to loops, to LLVM, to an artifact.
 
 mod code;
+mod emit;
 mod host;
 mod kernels;
 mod link;
@@ -9,19 +10,19 @@ mod math;
 mod services;
 mod target;
 
-use std::io::Write;
+use std::collections::BTreeSet;
 
 use dynopt_dialects::ir::{Attr, Op};
-use dynopt_dialects::{Diagnostic, Function, Result, Weights};
+use dynopt_dialects::{Diagnostic, Function, Result};
 use dynopt_passes::PassContext;
-use dynopt_runtime::{Manifest, write_artifact};
+use dynopt_passes::dist::verify_communication;
 
+pub use emit::{emit_artifact, emit_asm, emit_llvm, emit_ptx};
 pub use host::interface::{dtype, element};
 pub use inkwell::support::get_llvm_version as llvm_version;
 pub use target::Target;
 
 use crate::host::interface::{WeightLayout, manifest};
-use crate::llvm::Form;
 
 /// On a lowered module: its manifest, as JSON, and the keys of its weights in the order of their offsets.
 const MANIFEST: &str = "dyn.manifest";
@@ -31,92 +32,55 @@ pub const WEIGHT_ORDER: &str = "dyn.weight_order";
 pub const LOOPS_TO_LLVM: &str = "convert-scf-to-cf,convert-vector-to-llvm,convert-math-to-llvm,convert-arith-to-llvm,\
     convert-cf-to-llvm,convert-ub-to-llvm,gpu.module(convert-gpu-to-nvvm),reconcile-unrealized-casts";
 
-/// Replaces the module's functions with the entry function and kernels of `@main`.
+/// Replaces the module's functions with the entry function and kernels of `@main`, or with a module of those for
+/// each rank.
 pub fn lower_to_loops(module: Op<'_>, context: &mut PassContext) -> Result<()> {
-    let function = Function::main(module)?;
+    let (main, ranks) = (Function::main(module)?, Function::of_ranks(module));
+    verify_communication(module, context)?;
     let old_ops = module.blocks()[0].ops();
     // Their names must not clash with those of kernels or of the C library.
     old_ops.iter().for_each(|op| op.unset("sym_name"));
     for dialect in ["arith", "gpu", "llvm", "math", "nvvm", "scf", "vector"] {
         module.context().get_or_load_dialect(dialect);
     }
-    let layout = WeightLayout::of(function, &mut context.weights)?;
-    let interface = manifest(function, &layout)?;
-    let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
-    let name = [("sym_name", "kernels".to_owned().write(module.context()))];
-    let add_device_module = || module.blocks()[0].create(None, "gpu.module", module.location(), &[], &[], &name, 1);
-    let device_module = context.vector_unit.is_gpu.then(add_device_module);
-    let surroundings = kernels::Surroundings { module, device_module, unit: context.vector_unit, dims };
-    let manifest = host::emit(function, surroundings, &layout, interface)?;
-    module.set(MANIFEST, &serde_json::to_string(&manifest).map_err(Diagnostic::error)?);
-    module.set(WEIGHT_ORDER, &layout.keys);
+    if ranks.len() > 1 {
+        let mut keys = BTreeSet::new();
+        for (rank, function) in ranks.into_iter().enumerate() {
+            keys.extend(lower_function(
+                function,
+                add_module(module, "builtin.module", &format!("rank{rank}")),
+                context,
+            )?);
+        }
+        module.set(WEIGHT_ORDER, &Vec::from_iter(keys));
+    } else {
+        lower_function(main, module, context)?;
+    }
     old_ops.into_iter().for_each(Op::erase);
     Ok(())
 }
 
-fn check_lowered(module: Op<'_>) -> Result<()> {
-    match module
-        .descendants()
-        .into_iter()
-        .find(|op| !["llvm.", "nvvm.", "gpu.module"].iter().any(|start| op.name().starts_with(start)))
-    {
-        Some(op) => {
-            Err(Diagnostic::error(format!("{} has not been lowered to the llvm dialect", op.name())).at(op.location()))
-        }
-        None => Ok(()),
-    }
+/// Returns the keys of its weights.
+fn lower_function<'c>(function: Function<'c>, module: Op<'c>, context: &mut PassContext) -> Result<Vec<String>> {
+    let layout = WeightLayout::of(function, &mut context.weights)?;
+    let interface = manifest(function, &layout)?;
+    let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
+    let device_module = context.vector_unit.is_gpu.then(|| add_module(module, "gpu.module", "kernels"));
+    let surroundings = kernels::Surroundings { module, device_module, unit: context.vector_unit, dims };
+    let manifest = host::emit(function, surroundings, &layout, interface)?;
+    module.set(MANIFEST, &serde_json::to_string(&manifest).map_err(Diagnostic::error)?);
+    module.set(WEIGHT_ORDER, &layout.keys);
+    Ok(layout.keys)
 }
 
-fn device_module(module: Op<'_>) -> Option<Op<'_>> {
-    module.blocks()[0].ops().into_iter().find(|op| op.name() == "gpu.module")
+fn add_module<'c>(parent: Op<'c>, kind: &str, name: &str) -> Op<'c> {
+    let name = [("sym_name", name.to_owned().write(parent.context()))];
+    parent.blocks()[0].create(None, kind, parent.location(), &[], &[], &name, 1)
 }
 
-fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).trim_end_matches('\0').to_owned()
-}
-
-/// This and the next three take a module in the `llvm` dialect. For a GPU, this gives the kernels' IR.
-pub fn emit_llvm(module: Op<'_>, target: &Target) -> Result<String> {
-    check_lowered(module)?;
-    Ok(text(&match device_module(module) {
-        Some(kernels) => llvm::for_gpu(kernels, target, Form::Ir)?,
-        None => llvm::for_host(module, target, Form::Ir)?,
-    }))
-}
-
-pub fn emit_asm(module: Op<'_>, target: &Target) -> Result<String> {
-    check_lowered(module)?;
-    Ok(text(&llvm::for_host(module, target, Form::Assembly)?))
-}
-
-pub fn emit_ptx(module: Op<'_>, target: &Target) -> Result<String> {
-    check_lowered(module)?;
-    let kernels =
-        device_module(module).ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as --target=sm_80"))?;
-    Ok(text(&llvm::for_gpu(kernels, target, Form::Assembly)?))
-}
-
-pub fn emit_artifact(module: Op<'_>, weights: &Weights, target: &Target, out: &mut impl Write) -> Result<()> {
-    check_lowered(module)?;
-    let unlowered = || Diagnostic::error("only a module that --lower-to-loops has made can become an artifact");
-    let mut manifest: Manifest =
-        serde_json::from_str(&module.get::<String>(MANIFEST).ok_or_else(unlowered)?).map_err(|_| unlowered())?;
-    manifest.target = target.description().clone();
-    if manifest.target.gpu.is_some() != device_module(module).is_some() {
-        return Err(Diagnostic::error("the module was lowered for another --target"));
-    }
-    if let Some(gpu) = &mut manifest.target.gpu {
-        gpu.ptx = emit_ptx(module, target)?;
-    }
-    let bytes = |key: &String| {
-        weights
-            .get(key)
-            .map(|array| array.bytes())
-            .ok_or_else(|| Diagnostic::error(format!("there is no weight `{key}`")))
-    };
-    let weights: Vec<_> =
-        module.get::<Vec<String>>(WEIGHT_ORDER).ok_or_else(unlowered)?.iter().map(bytes).collect::<Result<_>>()?;
-    let code = link::shared_object(&llvm::for_host(module, target, Form::Object)?, target)?;
-    write_artifact(out, &manifest, &code, &weights)
-        .map_err(|error| Diagnostic::error(format!("cannot write the artifact: {error}")))
+/// The module of each rank of a lowered module. With one rank, that is the module itself.
+pub fn rank_modules(module: Op<'_>) -> Vec<Op<'_>> {
+    let inner = module.blocks()[0].ops();
+    let is_of_ranks = !inner.is_empty() && inner.iter().all(|op| op.name() == "builtin.module" && op.has(MANIFEST));
+    if is_of_ranks { inner } else { vec![module] }
 }

@@ -37,7 +37,7 @@ impl<'c> Services<'c> {
         self.field(offset_of!(abi::Call, weights), Num::Ptr)
     }
 
-    /// Like the next three, tells whether all went well.
+    /// Like the next six, tells whether all went well.
     pub fn parallel(
         self,
         kernel: Reg<'c>,
@@ -62,6 +62,19 @@ impl<'c> Services<'c> {
 
     pub fn copy(self, to: Reg<'c>, from: Reg<'c>, bytes: Reg<'c>) -> Reg<'c> {
         self.ask(offset_of!(abi::Call, copy), &[to, from, bytes], Num::I32).eq(0)
+    }
+
+    pub fn sync_shape(self, transfer: usize) -> Reg<'c> {
+        self.ask(offset_of!(abi::Call, sync_shape), &[self.0.code.int(transfer as i64)], Num::I32).eq(0)
+    }
+
+    pub fn start_transfer(self, transfer: usize, operand: Reg<'c>, result: Reg<'c>) -> Reg<'c> {
+        let arguments = [self.0.code.int(transfer as i64), operand, result];
+        self.ask(offset_of!(abi::Call, start_transfer), &arguments, Num::I32).eq(0)
+    }
+
+    pub fn wait_transfer(self, transfer: usize) -> Reg<'c> {
+        self.ask(offset_of!(abi::Call, wait_transfer), &[self.0.code.int(transfer as i64)], Num::I32).eq(0)
     }
 
     pub fn fault(self) -> Reg<'c> {

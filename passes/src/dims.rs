@@ -107,6 +107,9 @@ pub(crate) fn substitute_dims(function: Function<'_>, sizes: &BTreeMap<String, E
         }
     }
     for op in function.op().descendants() {
+        if let Some(transfer) = op.transfer() {
+            transfer.map_sizes(&mut |size| size.substitute(&replacement)).store(op);
+        }
         let Some(mut kind) = op.kind() else { continue };
         if let Kind::Assert { claim, .. } | Kind::If { claim: Some(claim) } = &mut kind {
             *claim = claim.substitute(&replacement);

@@ -3,6 +3,7 @@
 mod context;
 mod dead_code;
 mod dims;
+pub mod dist;
 mod expand_conv;
 mod fold_constants;
 mod fusion;

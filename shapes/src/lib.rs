@@ -27,7 +27,7 @@ mod solver;
 mod suggest;
 mod syntax;
 
-pub use annotation::{Annotation, AnnotationError, Inference};
+pub use annotation::{Annotation, AnnotationError, Inference, Splittable};
 pub use binding::{SolveError, SolveFailure, solve_dims, unsolvable_dims};
 pub use claim::{Claim, Comparison};
 pub use constraint::{Constraint, Violation};

@@ -1,4 +1,4 @@
-//! The boundary with `glue/Dialect.cpp`.
+//! The boundary with `glue/Dialect.cpp` and `glue/Dist.cpp`.
 
 use std::ffi::c_void;
 
@@ -7,23 +7,28 @@ use melior::ir::{Attribute, AttributeLike};
 use melior::{Context, StringRef, utility};
 use mlir_sys::{MlirAttribute, MlirContext, MlirDialectHandle, MlirStringRef};
 
-use super::attributes::raw_bytes;
+use super::attributes::{Attr, raw_bytes};
 use crate::{function, tensor_type};
 
 unsafe extern "C" {
     safe fn mlirGetDialectHandle__dyn__() -> MlirDialectHandle;
+    safe fn mlirGetDialectHandle__dist__() -> MlirDialectHandle;
+    fn dynoptLayoutGet(context: MlirContext, replicas: i64, sums: i64, pieces: MlirAttribute) -> MlirAttribute;
+    fn dynoptLayoutParts(attribute: MlirAttribute, replicas: &mut i64, sums: &mut i64) -> MlirAttribute;
     fn dynoptTextAttributeGet(context: MlirContext, is_shape: bool, text: MlirStringRef) -> MlirAttribute;
     fn dynoptTextAttributeBody(attribute: MlirAttribute, is_shape: bool) -> MlirStringRef;
 }
 
-/// A single-threaded context that knows `dyn` and every upstream dialect.
+/// A single-threaded context that knows `dyn`, `dist` and every upstream dialect.
 pub fn new_context() -> Context {
     let registry = DialectRegistry::new();
     utility::register_all_dialects(&registry);
-    // SAFETY: the glue returns a handle to static registration hooks.
-    unsafe { DialectHandle::from_raw(mlirGetDialectHandle__dyn__()) }.insert_dialect(&registry);
+    for handle in [mlirGetDialectHandle__dyn__(), mlirGetDialectHandle__dist__()] {
+        // SAFETY: the glue returns a handle to static registration hooks.
+        unsafe { DialectHandle::from_raw(handle) }.insert_dialect(&registry);
+    }
     let context = Context::new_with_registry(&registry, false);
-    for dialect in ["dyn", "func"] {
+    for dialect in ["dyn", "dist", "func"] {
         context.get_or_load_dialect(dialect);
     }
     context
@@ -45,6 +50,19 @@ pub(crate) fn text_attribute_body<'c>(attribute: Attribute<'c>, kind: TextAttrib
     // SAFETY: the glue tests the attribute's kind, and the text lives as long as the context.
     let bytes = unsafe { raw_bytes(dynoptTextAttributeBody(attribute.to_raw(), kind == TextAttribute::Shape)) };
     str::from_utf8(bytes).ok().filter(|body| !body.is_empty())
+}
+
+pub(crate) fn layout_attribute<'c>(context: &'c Context, replicas: i64, sums: i64, pieces: &[i64]) -> Attribute<'c> {
+    let pieces = Box::<[i64]>::from(pieces).write(context);
+    // SAFETY: the context is live, and `pieces` is the array of i64 that the glue expects.
+    unsafe { Attribute::from_raw(dynoptLayoutGet(context.to_raw(), replicas, sums, pieces.to_raw())) }
+}
+
+pub(crate) fn layout_parts(attribute: Attribute<'_>) -> Option<(i64, i64, Vec<i64>)> {
+    let (mut replicas, mut sums) = (0, 0);
+    // SAFETY: the glue tests the attribute's kind, and returns null or an attribute of the same context.
+    let pieces = unsafe { Attribute::from_option_raw(dynoptLayoutParts(attribute.to_raw(), &mut replicas, &mut sums)) };
+    Some((replicas, sums, Box::<[i64]>::read(pieces?)?.into()))
 }
 
 #[unsafe(no_mangle)]

@@ -14,18 +14,24 @@ use crate::{Array, Diagnostic, Result, TensorType};
 
 /// Parses an expression or a claim. An error shows the text with a caret under the fault.
 pub fn parse_text<T: FromStr<Err = ParseError>>(text: &str) -> Result<T> {
+    text.parse().map_err(|error: ParseError| pointing(text, &error.message, error.span.start))
+}
+
+pub(super) fn pointing(text: &str, message: &str, offset: usize) -> Diagnostic {
     const LONGEST_SHOWN: usize = 200;
-    text.parse().map_err(|error: ParseError| {
-        let diagnostic = Diagnostic::error(&error.message);
-        if text.len() > LONGEST_SHOWN {
-            return diagnostic;
-        }
-        let indent = text.get(..error.span.start).map_or(0, |before| before.chars().count());
-        diagnostic.with_note(format!("{text}\n{}^", " ".repeat(indent)))
-    })
+    if text.len() > LONGEST_SHOWN {
+        return Diagnostic::error(message);
+    }
+    let indent = text.get(..offset).map_or(0, |before| before.chars().count());
+    Diagnostic::error(message).with_note(format!("{text}\n{}^", " ".repeat(indent)))
 }
 
 impl Op<'_> {
+    /// Whether it is of the `dyn` or the `dist` dialect.
+    pub fn is_ours(self) -> bool {
+        self.name().starts_with("dyn.") || self.name().starts_with("dist.")
+    }
+
     /// `None` for an op of another dialect.
     ///
     /// # Panics

@@ -3,6 +3,7 @@
 mod encoding;
 mod map_fn;
 mod rules;
+mod splits;
 
 use std::collections::BTreeMap;
 
@@ -11,6 +12,7 @@ use dynopt_shapes::{Claim, Expr};
 pub use encoding::parse_text;
 pub use map_fn::{Combiner, MapFn};
 pub use rules::Inferred;
+pub use splits::common_factor;
 
 use crate::{Array, Element};
 

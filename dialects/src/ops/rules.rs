@@ -6,6 +6,8 @@ use std::rc::Rc;
 
 use dynopt_shapes::{Annotation, Claim, Expr, Facts, Inference, Truth};
 
+use super::encoding::pointing;
+use super::splits::operand_text;
 use super::{Combiner, Conv, Custom, Kind, MapFn};
 use crate::tensor_type::{MAX_RANK, print_shape};
 use crate::{Diagnostic, Element, Result, TensorType};
@@ -37,6 +39,14 @@ impl Kind {
     /// The annotation of a pure op on these operands.
     pub fn annotation(&self, operands: &[TensorType]) -> Result<String> {
         Ok(self.rule(operands, &Facts::default())?.annotation)
+    }
+
+    pub(super) fn annotation_and_keywords(
+        &self,
+        operands: &[TensorType],
+        facts: &Facts,
+    ) -> Result<(String, BTreeMap<String, Expr>)> {
+        self.rule(operands, facts).map(|rule| (rule.annotation, rule.kwargs))
     }
 
     /// Checks a pure op against its operands. A refuted condition is an error.
@@ -108,13 +118,13 @@ impl Kind {
             Self::Conv(conv) => convolution(operands, conv),
             Self::Attention(_) => attention(operands),
             Self::Gather { .. } => {
-                let (source, indices, picked) = indexing(&operands[0], &operands[1..])?;
+                let (source, indices, picked) = indexing(&operands[0], &operands[1..], "")?;
                 Ok(Rule::new(operands[0].element, format!("{source}, {indices} -> {picked}")))
             }
             Self::Scatter { combiner, .. } => {
                 let element = common_element(&operands[..2])?;
                 combiner.map(|combiner| folded_element(&operands[0], combiner)).transpose()?;
-                let (base, indices, picked) = indexing(&operands[1], &operands[2..])?;
+                let (base, indices, picked) = indexing(&operands[1], &operands[2..], "^")?;
                 let annotation = format!("{picked}, {base}, {indices} -> {base}");
                 Ok(Rule::new(element, annotation))
             }
@@ -137,24 +147,20 @@ fn infer_annotation(
     kwargs: &BTreeMap<String, Expr>,
     facts: &Facts,
 ) -> Result<Inference> {
-    thread_local!(static PARSED: RefCell<HashMap<String, Rc<[Annotation]>>> = RefCell::default());
-    let pointing = |message: &str, offset: usize| {
-        let indent = text.get(..offset).map_or(0, |before| before.chars().count());
-        Diagnostic::error(message).with_note(format!("{text}\n{}^", " ".repeat(indent)))
-    };
-    let annotations = match PARSED.with_borrow(|parsed| parsed.get(text).cloned()) {
-        Some(annotations) => annotations,
-        None => {
-            let parsed =
-                Annotation::parse_alternatives(text).map_err(|error| pointing(&error.message, error.span.start));
-            let annotations: Rc<[Annotation]> = parsed?.into();
-            PARSED.with_borrow_mut(|parsed| parsed.insert(text.to_owned(), annotations.clone()));
-            annotations
-        }
-    };
     let shapes: Vec<_> = operands.iter().map(|ty| Some(ty.shape.clone())).collect();
-    Annotation::infer_first(&annotations, &shapes, kwargs, facts)
-        .map_err(|error| pointing(&error.message, error.span.start))
+    Annotation::infer_first(&parsed_annotations(text)?, &shapes, kwargs, facts)
+        .map_err(|error| pointing(text, &error.message, error.span.start))
+}
+
+pub(super) fn parsed_annotations(text: &str) -> Result<Rc<[Annotation]>> {
+    thread_local!(static PARSED: RefCell<HashMap<String, Rc<[Annotation]>>> = RefCell::default());
+    if let Some(annotations) = PARSED.with_borrow(|parsed| parsed.get(text).cloned()) {
+        return Ok(annotations);
+    }
+    let parsed = Annotation::parse_alternatives(text).map_err(|error| pointing(text, &error.message, error.span.start));
+    let annotations: Rc<[Annotation]> = parsed?.into();
+    PARSED.with_borrow_mut(|parsed| parsed.insert(text.to_owned(), annotations.clone()));
+    Ok(annotations)
 }
 
 impl Rule {
@@ -206,9 +212,8 @@ impl Axes {
         Ok(axes)
     }
 
-    /// A scalar is written `1`.
     fn text(&self) -> String {
-        if self.0.is_empty() { "1".to_owned() } else { self.0.join(" ") }
+        operand_text(&self.0)
     }
 }
 
@@ -367,7 +372,7 @@ fn convolution(operands: &[TensorType], Conv { strides, dilations, groups }: &Co
         Axes((0..rank).map(|a| format!("{{(i{a} - dilation{a}*(k{a} - 1) - 1)//stride{a} + 1}}")).collect()).text();
     let annotation = match groups {
         1 => format!("n c+ {image}, o c+ {kernel} -> n o {sizes}"),
-        _ => format!("n (groups c^) {image}, (groups o^) c^ {kernel} -> n (groups o^) {sizes}"),
+        _ => format!("n (groups^ c^) {image}, (groups^ o^) c^ {kernel} -> n (groups^ o^) {sizes}"),
     };
     let mut rule = Rule::new(number_element(operands)?, annotation).with("groups", *groups);
     for axis in 0..rank {
@@ -389,13 +394,14 @@ fn attention(operands: &[TensorType]) -> Result<Rule> {
     Ok(Rule::new(element, format!("* q^ d^, * k^ d^, * k^ e{mask} -> * q^ e")))
 }
 
-/// The annotation operands for an indexed tensor, its indices, and the elements that they pick.
-fn indexing(indexed: &TensorType, indices: &[TensorType]) -> Result<(String, String, String)> {
+/// The annotation operands for an indexed tensor, its indices, and the elements that they pick. `mark` is for
+/// the axes of the indices.
+fn indexing(indexed: &TensorType, indices: &[TensorType], mark: &str) -> Result<(String, String, String)> {
     ensure!(indices.iter().all(|ty| ty.element == Element::I64), "needs i64 indices");
     let rank = indexed.shape.len();
     ensure!(indices.len() <= rank, "has {} indices for {rank} axes", indices.len());
     let rest = Axes::named("a", rank - indices.len()).0;
-    let positions = Axes::named("p", indices[0].shape.len()).all_marked("^");
+    let positions = Axes::named("p", indices[0].shape.len()).all_marked(mark);
     let whole = Axes([Axes::named("n", indices.len()).all_marked("^").0, rest.clone()].concat());
     let each = vec![positions.text(); indices.len()].join(", ");
     Ok((whole.text(), each, Axes([positions.0, rest].concat()).text()))

@@ -8,6 +8,7 @@ mod folds;
 mod indexing;
 mod number;
 mod program;
+mod ranks;
 mod views;
 
 use std::collections::BTreeMap;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use dynopt_shapes::{Claim, Constraint, Expr, solve_dims};
 
-use super::{DimValues, evaluate, size_of};
+use super::{DimValues, evaluate, ranks, size_of};
 use crate::ir::{Block, Op, Value};
 use crate::{Array, Diagnostic, Function, Kind, Result, TensorType, Weights};
 
@@ -27,22 +27,17 @@ impl Interpreted for Array {
 }
 
 /// Runs a verified function whose shapes have been inferred. State is passed in and returned like any other value.
+/// The function of rank 0 runs with those of the other ranks.
 pub fn interpret(function: Function<'_>, weights: &Weights, inputs: &[Array]) -> Result<Vec<Array>> {
     interpret_as(function, weights, inputs)
 }
 
 /// [`interpret`] over another kind of value.
 pub fn interpret_as<T: Interpreted>(function: Function<'_>, weights: &Weights, inputs: &[T]) -> Result<Vec<T>> {
-    let constraints = function.dims()?.into_iter().map(|(name, dim)| Ok((name.clone(), dim.resolved(&name)?)));
-    let constraints = constraints.collect::<Result<_>>()?;
-    let mut machine = Machine { weights, constraints, dims: DimValues::new(), values: HashMap::new() };
-    for (dim, size) in input_dims(function, inputs)? {
-        machine.bind(&dim, size)?;
+    if let Some(block) = function.op().block().filter(|_| function.rank().is_some()) {
+        return ranks::interpret(&Function::of_ranks(block.parent()), weights, inputs);
     }
-    for claim in function.assumptions()? {
-        machine.check(&claim, "the inputs break an assumption")?;
-    }
-    machine.run_block(function.body(), inputs.to_vec())
+    Machine::start(function, weights, inputs)?.run_block(function.body(), inputs.to_vec())
 }
 
 fn input_dims<T: Interpreted>(function: Function<'_>, inputs: &[T]) -> Result<DimValues> {
@@ -63,15 +58,29 @@ fn input_dims<T: Interpreted>(function: Function<'_>, inputs: &[T]) -> Result<Di
         .map_err(|error| Diagnostic::error(format!("{} is {}, but {}", axes[error.entry], error.size, error.reason)))
 }
 
-struct Machine<'c, 'w, T> {
+pub(super) struct Machine<'c, 'w, T> {
     weights: &'w Weights,
     constraints: BTreeMap<String, Constraint>,
-    dims: DimValues,
+    pub dims: DimValues,
     values: HashMap<Value<'c>, T>,
 }
 
-impl<'c, T: Interpreted> Machine<'c, '_, T> {
-    fn bind(&mut self, dim: &str, size: i64) -> Result<()> {
+impl<'c, 'w, T: Interpreted> Machine<'c, 'w, T> {
+    /// Knows the dims that the inputs give, once it has checked them.
+    pub fn start(function: Function<'c>, weights: &'w Weights, inputs: &[T]) -> Result<Self> {
+        let constraints = function.dims()?.into_iter().map(|(name, dim)| Ok((name.clone(), dim.resolved(&name)?)));
+        let constraints = constraints.collect::<Result<_>>()?;
+        let mut machine = Machine { weights, constraints, dims: DimValues::new(), values: HashMap::new() };
+        for (dim, size) in input_dims(function, inputs)? {
+            machine.bind(&dim, size)?;
+        }
+        for claim in function.assumptions()? {
+            machine.check(&claim, "the inputs break an assumption")?;
+        }
+        Ok(machine)
+    }
+
+    pub fn bind(&mut self, dim: &str, size: i64) -> Result<()> {
         let constraint = self.constraints.get(dim).copied().unwrap_or_default();
         constraint.check(size).map_err(|why| Diagnostic::error(format!("{dim} is {size}, but {why}")))?;
         self.dims.insert(dim.to_owned(), size);
@@ -86,12 +95,12 @@ impl<'c, T: Interpreted> Machine<'c, '_, T> {
         if self.holds(claim)? { Ok(()) } else { Err(Diagnostic::error(format!("{why}: {claim} is false"))) }
     }
 
-    fn read(&self, values: &[Value<'c>]) -> Vec<T> {
+    pub fn read(&self, values: &[Value<'c>]) -> Vec<T> {
         values.iter().map(|value| self.values[value].clone()).collect()
     }
 
     /// Gives values their contents, which must have the types that the program states.
-    fn define(&mut self, values: Vec<Value<'c>>, contents: Vec<T>) -> Result<()> {
+    pub fn define(&mut self, values: Vec<Value<'c>>, contents: Vec<T>) -> Result<()> {
         let types = values.iter().map(|value| TensorType::from_mlir(value.mlir_type())).collect::<Result<Vec<_>>>()?;
         for (ty, content) in types.iter().zip(&contents) {
             for (size, &actual) in ty.shape.iter().zip(content.array().shape()) {
@@ -125,7 +134,7 @@ impl<'c, T: Interpreted> Machine<'c, '_, T> {
         Ok(self.read(&block.yielded()))
     }
 
-    fn run_op(&mut self, op: Op<'c>) -> Result<Vec<T>> {
+    pub fn run_op(&mut self, op: Op<'c>) -> Result<Vec<T>> {
         let scalar = |values: &[T]| values[0].array().i64_at(0);
         let (operands, blocks) = (self.read(&op.operands()), op.blocks());
         match Kind::of(op)? {

@@ -1,13 +1,15 @@
 //! The verifier. It runs after MLIR's own, which checks structure, and establishes that:
 //!
-//! - a function is one block of `dyn` ops, nested no deeper than a limit, whose values are supported tensors;
+//! - a function is one block of our ops, nested no deeper than a limit, whose values are supported tensors;
 //! - its declarations are satisfiable, its input dims can be solved from input sizes, and its examples are legal;
 //! - every dim is given by an input or an earlier op, once;
+//! - communication is at the top level of the function of a rank that takes part in it;
 //! - no op's rule is refuted, and each size written in a result type is the one that the rule gives.
 //!
 //! A size may still be a bare `?`, and a condition may be unchecked: `--infer-shapes` settles both. The sizes that
 //! follow from a bare `?` are checked then.
 
+mod dist;
 mod interface;
 mod ops;
 mod regions;
@@ -24,6 +26,7 @@ use crate::{Diagnostic, Function, Result, Scope, TensorType, walk};
 pub fn verify(module: Op<'_>) -> Result<()> {
     let functions = Function::all(module);
     structure::check_module(module, &functions)?;
+    dist::check_ranks(&functions)?;
     functions.into_iter().try_for_each(verify_function)
 }
 

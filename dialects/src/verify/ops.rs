@@ -4,12 +4,15 @@ use std::collections::BTreeSet;
 
 use dynopt_shapes::{Expr, Inference};
 
-use super::{fail, known_types, regions, shown};
+use super::{dist, fail, known_types, regions, shown};
 use crate::ir::{Block, Op, Value};
 use crate::{Element, Kind, Result, Scope, TensorType};
 
 /// `scope` is what is known just before the op. The ops inside it are not checked.
 pub fn verify_op(op: Op<'_>, scope: &Scope) -> Result<()> {
+    if op.name().starts_with("dist.") {
+        return dist::check_sizes(op, scope);
+    }
     let kind = Kind::of(op)?;
     check_dims_are_bound(op, &kind, scope)?;
     match &kind {

@@ -1,8 +1,8 @@
-//! Checks that need no reasoning about sizes. After them, every op has a [`Kind`] and every value a tensor type.
+//! Checks that need no reasoning about sizes. After them, every `dyn` op has a [`Kind`], and every value a tensor type.
 
 use melior::ir::{Attribute, AttributeLike};
 
-use super::fail;
+use super::{dist, fail};
 use crate::ir::{Op, Value};
 use crate::{Diagnostic, Function, Kind, Result, TensorType};
 
@@ -12,7 +12,7 @@ pub(super) fn check_module(module: Op<'_>, functions: &[Function<'_>]) -> Result
     let others =
         module.blocks()[0].ops().into_iter().filter(|&op| functions.iter().all(|function| function.op() != op));
     let mut outside = others.flat_map(|op| [op].into_iter().chain(op.descendants()));
-    match outside.find(|op| op.name().starts_with("dyn.")) {
+    match outside.find(|op| op.is_ours()) {
         Some(op) => {
             let message = format!("{} must be in a func.func of the outermost module", op.name());
             Err(Diagnostic::error(message).at(op.location()))
@@ -51,6 +51,9 @@ fn check_type(value: Value<'_>) -> Result<()> {
 }
 
 fn check_kind(op: Op<'_>, parent: Op<'_>) -> Result<()> {
+    if op.name().starts_with("dist.") {
+        return dist::check_structure(op, parent);
+    }
     let kind = Kind::of(op)?;
     if parent.name() == "dyn.group" && !kind.is_pure() && kind != Kind::Yield {
         return fail(format!("{} cannot be in a dyn.group", op.name()));

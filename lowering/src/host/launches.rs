@@ -114,7 +114,7 @@ impl<'c> Flow<'_, 'c> {
         key
     }
 
-    fn place(&mut self, group: Op<'c>, placement: &Placement) -> Result<Reg<'c>> {
+    pub(super) fn place(&mut self, group: Op<'c>, placement: &Placement) -> Result<Reg<'c>> {
         let stray = || Diagnostic::error("this group's place in memory is not one that --plan-memory gives");
         match *placement {
             Placement::Operand(number) => Ok(self.buffer(group.operand(number))),

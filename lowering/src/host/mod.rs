@@ -6,10 +6,12 @@
 mod control_flow;
 pub mod interface;
 mod launches;
+mod transfers;
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 
+use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Kind, Result, Scope};
 use dynopt_runtime::{Manifest, abi, manifest};
@@ -49,6 +51,8 @@ struct Flow<'h, 'c> {
     ok: Reg<'c>,
     buffers: HashMap<Value<'c>, Reg<'c>>,
     arenas: HashMap<i64, Reg<'c>>,
+    /// The number of each async transfer, by the value that it returns.
+    started: HashMap<Value<'c>, usize>,
     results: Results<'c>,
     /// The buffers of the block's results, by number, once they are known.
     result_buffers: HashMap<usize, Reg<'c>>,
@@ -100,6 +104,7 @@ pub fn emit<'c>(
             .map(|(number, input)| (input, services.input(number)))
             .collect(),
         arenas: HashMap::new(),
+        started: HashMap::new(),
         results: Results::Outputs,
         result_buffers: HashMap::new(),
     };
@@ -136,6 +141,8 @@ impl<'c> Flow<'_, 'c> {
 
     fn lower(&mut self, op: Op<'c>) -> Result<()> {
         match op.kind() {
+            None if op.name() == WAIT => self.wait(op),
+            None if let Some(transfer) = op.transfer() => self.start_transfer(op, &transfer)?,
             None | Some(Kind::Yield | Kind::Weight { .. } | Kind::Constant { .. }) => {}
             Some(Kind::Reshape(_)) => {
                 let buffer = self.buffer(op.operand(0));

@@ -1,5 +1,5 @@
 //! Whatever a function, branch or loop body hands on is written straight into its receiver's buffer. So each
-//! such value must come from a group of its own in that block.
+//! such value must come from a group or transfer of its own in that block.
 
 use std::collections::HashSet;
 
@@ -7,13 +7,15 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Builder, Function, Kind, Result, Scope, walk};
 use dynopt_shapes::Expr;
 
-use crate::memory::{buffer_of, hands_on_buffers};
+use crate::memory::{buffer_of, hands_on_buffers, is_writer};
 
 pub(super) fn give_own_buffers(function: Function<'_>) -> Result<()> {
     let mut scopes = std::collections::HashMap::new();
     walk(function, &mut |op, scope| {
-        if op.name() == "dyn.group" {
-            scopes.insert(op, scope.clone());
+        if is_writer(op) {
+            let mut scope = scope.clone();
+            scope.advance(op)?;
+            scopes.insert(op, scope);
         }
         if !op.block().is_some_and(|block| block.terminator() == Some(op) && hands_on_buffers(block)) {
             return Ok(());

@@ -6,6 +6,7 @@
 mod conditions;
 mod inputs;
 mod regions;
+mod transfers;
 
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{
@@ -48,7 +49,12 @@ impl<'c> Inference<'c> {
 
     /// Moves the builder's scope past the op, and returns the op to go on with.
     fn op(&self, op: Op<'c>, builder: &mut Builder<'c>) -> Result<Option<Op<'c>>> {
-        let Some(kind) = op.kind() else { return Ok(op.next()) };
+        let Some(kind) = op.kind() else {
+            if op.is_ours() {
+                self.communication(op, builder)?;
+            }
+            return Ok(op.next());
+        };
         let kind = canonical_kind(&kind, builder.facts());
         require_divisors(builder, &kind.sizes())?;
         match kind {

@@ -9,13 +9,14 @@ mod plan;
 
 use std::collections::BTreeMap;
 
+use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Result};
 use dynopt_shapes::Expr;
 
 pub use plan::plan_memory;
 
-/// Where a group writes its result.
+/// Where a group writes its result, or a rank receives one.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Placement {
     /// In an arena, which the first group to use it reserves with this many bytes.
@@ -72,7 +73,7 @@ impl MemoryPlan {
             arenas.entry(arena).and_modify(|most| *most = most.maximum(&bytes)).or_insert(bytes);
         };
         for op in function.op().descendants() {
-            if op.name() == "dyn.group" {
+            if is_writer(op) {
                 if let Placement::Arena { arena, reserve: Some(bytes), .. } = Placement::of(op)? {
                     reserve(arena, bytes);
                 }
@@ -94,9 +95,16 @@ pub fn byte_size(value: Value<'_>) -> Expr {
     value.ty().count() * value.element().bytes() as i64
 }
 
-/// The value behind any reshapes.
+/// Whether the op fills a buffer of its own, and so has a [`Placement`].
+pub(crate) fn is_writer(op: Op<'_>) -> bool {
+    op.name() == "dyn.group" || op.received().is_some()
+}
+
+/// The value behind any reshapes and waits.
 pub(crate) fn buffer_of(value: Value<'_>) -> Value<'_> {
-    let behind = |value: &_| Value::producer(*value).filter(|op| op.name() == "dyn.reshape").map(|op| op.operand(0));
+    let behind = |value: &_| {
+        Value::producer(*value).filter(|op| matches!(op.name(), "dyn.reshape" | WAIT)).map(|op| op.operand(0))
+    };
     std::iter::successors(Some(value), behind).last().unwrap_or(value)
 }
 

@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 
+use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Result, Scope};
 use dynopt_shapes::{Expr, Facts};
 
 use super::in_place::may_overwrite;
-use super::{FIRST_ARENA, Placement, buffer_of, byte_size, hands_on_buffers};
+use super::{FIRST_ARENA, Placement, buffer_of, byte_size, hands_on_buffers, is_writer};
 use crate::PassContext;
 
 const ALIGNMENT: i64 = 64;
@@ -59,8 +60,14 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
 
     let mut arenas = Arenas::default();
     for (position, &op) in ops.iter().enumerate() {
+        if op.name() == "dyn.assert" || !scope.dims_defined_by(op).is_empty() {
+            arenas.stage_is_open = false;
+        }
+        // A transfer learns its sizes before it needs its buffer.
+        let before = scope.clone();
+        scope.advance(op)?;
         match op.name() {
-            "dyn.group" => match (overwritten.get(&op), destination.get(&op.result())) {
+            _ if is_writer(op) => match (overwritten.get(&op), destination.get(&op.result())) {
                 (Some(&operand), _) => Placement::Operand(operand).store(op),
                 (_, Some(&number)) => Placement::Result(number).store(op),
                 _ => {
@@ -72,7 +79,7 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
                 op.set(FIRST_ARENA, &*next_arena);
                 *next_arena += op.results().len() as i64 * if op.name() == "dyn.while" { 2 } else { 1 };
                 for (region, inner) in op.blocks().into_iter().enumerate() {
-                    scope.enter(op, region).map(|scope| plan_block(inner, scope, next_arena)).transpose()?;
+                    before.enter(op, region).map(|scope| plan_block(inner, scope, next_arena)).transpose()?;
                 }
             }
             "dyn.weight" | "dyn.constant" | "dyn.reshape" => {}
@@ -81,10 +88,6 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
             }
             _ => {}
         }
-        if op.name() == "dyn.assert" || !scope.dims_defined_by(op).is_empty() {
-            arenas.stage_is_open = false;
-        }
-        scope.advance(op)?;
     }
     arenas.store();
     Ok(())
@@ -95,7 +98,9 @@ fn last_uses<'c>(ops: &[Op<'c>]) -> HashMap<Value<'c>, usize> {
     let mut last_use = HashMap::new();
     for (position, &op) in ops.iter().enumerate() {
         let nested = if op.name() == "dyn.group" { Vec::new() } else { op.descendants() };
-        for operand in nested.into_iter().chain([op]).flat_map(Op::operands) {
+        // What is being sent is needed until the wait.
+        let started = (op.name() == WAIT).then(|| op.operand(0).producer()).flatten();
+        for operand in nested.into_iter().chain(started).chain([op]).flat_map(Op::operands) {
             last_use.insert(buffer_of(operand), position);
         }
     }

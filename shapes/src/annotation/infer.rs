@@ -37,6 +37,15 @@ impl Annotation {
         kwargs: &BTreeMap<String, Expr>,
         facts: &Facts,
     ) -> Result<Inference, AnnotationError> {
+        self.bind(inputs, kwargs, facts).map(|(_, inference)| inference)
+    }
+
+    pub(super) fn bind<'a>(
+        &'a self,
+        inputs: &'a [Option<Vec<Expr>>],
+        kwargs: &'a BTreeMap<String, Expr>,
+        facts: &'a Facts,
+    ) -> Result<(Binder<'a>, Inference), AnnotationError> {
         if inputs.len() != self.inputs.len() {
             let message = format!("`{self}` takes {}, but has {}", counted(self.inputs.len(), "input"), inputs.len());
             return Err(error(&self.span, message));
@@ -48,12 +57,12 @@ impl Annotation {
         }
         binder.bind_all(&slots)?;
         let outputs = self.outputs.iter().map(|operand| binder.output(operand)).collect::<Result<_, _>>()?;
-        let inference = Inference { outputs, conditions: binder.conditions };
+        let inference = Inference { outputs, conditions: std::mem::take(&mut binder.conditions) };
         if inference.conditions.len() > 1 && inference.facts_if_fitting(facts).is_none() {
             let message = format!("the inputs need `{}`, which cannot hold", Claim::And(inference.conditions));
             return Err(error(&self.span, message));
         }
-        Ok(inference)
+        Ok((binder, inference))
     }
 
     /// Uses the first alternative that is not refuted. If that has conditions, a later one with none is
@@ -119,17 +128,17 @@ struct Slot<'a> {
     position: usize,
 }
 
-impl Slot<'_> {
+impl<'a> Slot<'a> {
     fn described(&self) -> String {
         format!("dim {} of input {} is {}", self.position, self.input, self.size)
     }
 
-    fn plain_name(&self) -> Option<&str> {
+    fn plain_name(&self) -> Option<&'a str> {
         self.axis.atoms[0].name().filter(|_| self.axis.atoms.len() == 1)
     }
 }
 
-struct Binder<'a> {
+pub(super) struct Binder<'a> {
     facts: &'a Facts,
     kwargs: &'a BTreeMap<String, Expr>,
     names: BTreeMap<&'a str, Expr>,
@@ -209,7 +218,7 @@ impl<'a> Binder<'a> {
         Ok(())
     }
 
-    fn bind_all(&mut self, slots: &'a [Slot<'a>]) -> Result<(), AnnotationError> {
+    fn bind_all(&mut self, slots: &[Slot<'a>]) -> Result<(), AnnotationError> {
         let mut divided = Vec::new();
         for slot in slots {
             if let Some(name) = slot.plain_name() {
@@ -320,7 +329,11 @@ impl<'a> Binder<'a> {
         }
     }
 
-    fn value_of(&self, name: &str) -> Option<Expr> {
+    pub(super) fn star_sizes(&self) -> &'a [Expr] {
+        self.star.unwrap_or_default()
+    }
+
+    pub(super) fn value_of(&self, name: &str) -> Option<Expr> {
         self.names.get(name).or_else(|| self.kwargs.get(name)).cloned()
     }
 

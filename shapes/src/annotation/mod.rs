@@ -3,11 +3,13 @@
 mod infer;
 mod parse;
 mod print;
+mod split;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 pub use infer::{AnnotationError, Inference};
+pub use split::Splittable;
 
 use crate::Expr;
 

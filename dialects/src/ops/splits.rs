@@ -1,0 +1,87 @@
+//! How an op may be split across ranks, which its annotation alone decides.
+
+use std::collections::BTreeMap;
+
+use dynopt_shapes::{Expr, Facts, Splittable};
+
+use super::Kind;
+use super::rules::parsed_annotations;
+use crate::{Result, TensorType};
+
+impl Kind {
+    /// The names of the op's annotation that may be split.
+    pub fn splittable(&self, operands: &[TensorType], facts: &Facts) -> Result<Vec<Splittable>> {
+        let mut shapes: Vec<_> = operands.iter().map(|ty| Some(ty.shape.clone())).collect();
+        let (text, kwargs) = match self {
+            Self::Broadcast(shape) => {
+                shapes.push(Some(shape.clone()));
+                (broadcast_like(&operands[0].shape, shape), BTreeMap::new())
+            }
+            Self::Custom(custom) => (custom.annotation.clone(), custom.kwargs.clone()),
+            Self::Reshape(shape) => factored_reshape(&operands[0].shape, shape, facts),
+            _ if self.is_pure() => self.annotation_and_keywords(operands, facts)?,
+            _ => return Ok(Vec::new()),
+        };
+        let is_sure_to_fit = |inference: dynopt_shapes::Inference| inference.conditions.is_empty();
+        let annotations = parsed_annotations(&text)?;
+        let fitting = annotations.iter().find(|each| each.infer(&shapes, &kwargs, facts).is_ok_and(is_sure_to_fit));
+        let mut names = fitting.and_then(|each| each.splittable(&shapes, &kwargs, facts).ok()).unwrap_or_default();
+        names.iter_mut().for_each(|name| name.inputs.truncate(operands.len()));
+        Ok(names)
+    }
+}
+
+/// The largest size that is found to divide both; 1 at worst.
+pub fn common_factor(a: &Expr, b: &Expr, facts: &Facts) -> Expr {
+    match (a.as_int(), b.as_int()) {
+        (Some(a), Some(b)) => Expr::int(num_integer::gcd(a, b)),
+        _ if a == b || facts.divides(a, b) => a.clone(),
+        _ if facts.divides(b, a) => b.clone(),
+        _ => Expr::int(1),
+    }
+}
+
+/// A broadcast's annotation, as if a second operand gave the result's shape: `a0^ s1, s0 s1 -> s0 s1`. An axis that
+/// may or may not be stretched is never split.
+fn broadcast_like(from: &[Expr], to: &[Expr]) -> String {
+    let mut result: Vec<_> = (0..to.len()).map(|axis| format!("s{axis}")).collect();
+    let mut input = Vec::new();
+    for (size, axis) in from.iter().zip(to.len() - from.len()..) {
+        input.push(if *size == to[axis] { result[axis].clone() } else { format!("a{axis}^") });
+        if *size != to[axis] && size.as_int() != Some(1) {
+            result[axis] += "^";
+        }
+    }
+    format!("{}, {result} -> {result}", operand_text(&input), result = operand_text(&result))
+}
+
+/// A scalar is written `1`.
+pub(super) fn operand_text(atoms: &[String]) -> String {
+    if atoms.is_empty() { "1".to_owned() } else { atoms.join(" ") }
+}
+
+/// A reshape's annotation in the fine form that inference has no need of. Where the axes before an input axis and
+/// before a result axis hold as many elements, the two start with a common factor: `(f0 _0^) -> (f0 _1^) _2^`.
+fn factored_reshape(from: &[Expr], to: &[Expr], facts: &Facts) -> (String, BTreeMap<String, Expr>) {
+    let starts = |shape: &[Expr]| -> Vec<(usize, Expr)> {
+        let axes = (0..shape.len()).filter(|&axis| shape[axis].as_int() != Some(1));
+        axes.map(|axis| (axis, facts.simplify(&Expr::product(&shape[..axis])))).collect()
+    };
+    let sizes: Vec<_> = from.iter().chain(to).collect();
+    let mut kwargs: BTreeMap<_, _> =
+        sizes.iter().enumerate().map(|(n, &size)| (format!("_{n}"), size.clone())).collect();
+    let mut atoms: Vec<_> = (0..sizes.len()).map(|n| format!("_{n}^")).collect();
+    let mut result_starts = starts(to);
+    for (axis, before) in starts(from) {
+        let Some(found) = result_starts.iter().position(|(_, other)| *other == before) else { continue };
+        let pair = [axis, from.len() + result_starts.remove(found).0];
+        let factor = common_factor(sizes[pair[0]], sizes[pair[1]], facts);
+        let [Some(first), Some(second)] = pair.map(|n| facts.exact_div(sizes[n], &factor)) else { continue };
+        for (n, rest) in pair.into_iter().zip([first, second]) {
+            atoms[n] = format!("(f{axis} _{n}^)");
+            kwargs.insert(format!("_{n}"), rest);
+        }
+        kwargs.insert(format!("f{axis}"), factor);
+    }
+    (format!("{} -> {}", operand_text(&atoms[..from.len()]), operand_text(&atoms[from.len()..])), kwargs)
+}
