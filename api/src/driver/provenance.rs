@@ -50,12 +50,16 @@ pub(super) fn without_numbers(path: &str) -> Vec<&str> {
     path.split('.').map(|part| if part.parse::<usize>().is_ok() { "" } else { part }).collect()
 }
 
-/// Paths that are equal [`without_numbers`], as one: `layer.{0-5}.dense`.
+/// Several paths as one: `layer.{0-5}.dense`. A part that differs and is no number becomes `*`.
 pub(super) fn merged_paths(paths: &[&str]) -> String {
     let parts: Vec<Vec<_>> = paths.iter().map(|path| path.split('.').collect()).collect();
     let merged = parts.first().into_iter().flatten().enumerate().map(|(place, &first)| {
-        let numbers: BTreeSet<usize> = parts.iter().filter_map(|path| path.get(place)?.parse().ok()).collect();
-        if numbers.len() > 1 { format!("{{{}}}", ranges(numbers)) } else { first.to_owned() }
+        let names = distinct(parts.iter().map(|path| path.get(place).copied().unwrap_or_default()));
+        match names.iter().map(|name| name.parse().ok()).collect::<Option<BTreeSet<usize>>>() {
+            _ if names.len() == 1 => first.to_owned(),
+            Some(numbers) => format!("{{{}}}", ranges(numbers)),
+            None => "*".to_owned(),
+        }
     });
     merged.collect::<Vec<_>>().join(".")
 }

@@ -10,7 +10,6 @@ use melior::Context;
 use super::replace::Replacement;
 use super::template::{Role, Template};
 use super::{Match, search};
-use crate::{PassContext, infer_shapes};
 
 const ANY_RANK: &str = "dyn.any_rank";
 const ANY_FLOAT: &str = "dyn.any_float";
@@ -34,10 +33,7 @@ impl Pattern {
         let module = Op::of_module(context, &owner);
         verify(module)?;
         let lines: Vec<_> = text.lines().collect();
-        let read = |function| {
-            infer_shapes(function, &mut PassContext::default())?;
-            Template::read(function, &lines)
-        };
+        let read = |function| Template::read(function, &lines);
         let (replacements, searched): (Vec<_>, Vec<_>) =
             Function::all(module).into_iter().partition(|function| function.op().has(REPLACES));
         let mut patterns = Vec::new();

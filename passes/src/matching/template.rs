@@ -7,6 +7,7 @@ use dynopt_dialects::{Array, Diagnostic, Function, Kind, Result, SourcePoint, Te
 use dynopt_shapes::{Claim, Expr, Facts};
 
 use crate::patterns::uniform;
+use crate::{PassContext, infer_shapes};
 
 const MOST_OPS: usize = 256;
 
@@ -42,8 +43,16 @@ pub(super) enum Role {
 }
 
 impl Template {
-    /// Takes a function whose shapes have been inferred, and the lines of its text. Also gives what it knows of its dims.
+    /// Takes a verified function and the lines of its text. Also gives what the function knows of its dims.
     pub fn read<'c>(function: Function<'c>, lines: &[&str]) -> Result<(Self, Facts)> {
+        check_ops(function)?;
+        // A bare `?` gets a dim that is named after its input.
+        for (index, input) in function.inputs().into_iter().enumerate() {
+            written_name(input, lines)
+                .iter()
+                .for_each(|name| function.set_input_attribute(index, Function::NAME, name));
+        }
+        infer_shapes(function, &mut PassContext::default())?;
         let node = |value: Value<'c>, role| Node { name: written_name(value, lines), ty: value.ty(), role };
         let mut nodes: Vec<_> = function.inputs().into_iter().map(|input| node(input, Role::Input)).collect();
         let mut numbers: HashMap<_, _> = function.inputs().into_iter().zip(0..).collect();
@@ -53,7 +62,6 @@ impl Template {
                 claims.push(dim.resolved(&name)?.claim_on(&Expr::dim(&name)));
             }
         }
-        check_ops(function)?;
         walk(function, &mut |op, scope| {
             if let Some(dim) = scope.dims_defined_by(op).first() {
                 return Err(Diagnostic::error(format!("dim {dim} of a pattern must be given by an input")));

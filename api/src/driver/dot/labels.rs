@@ -2,30 +2,36 @@
 
 use super::nodes::{Node, Role};
 use crate::driver::console::printable;
-use crate::driver::provenance::distinct;
+use crate::driver::provenance::{distinct, merged_paths};
 
 /// In characters. Longer text wraps at a space, and a longer word is cut.
-const WIDTH: usize = 48;
-const LONGEST_WORD: usize = 72;
+const WIDTH: usize = 72;
+const LONGEST_WORD: usize = 100;
 const MOST_LINES: usize = 4;
+const MOST_WEIGHTS: usize = 2;
 
-/// The attributes of a node. `layer` is the module that a box around it names already.
-pub(super) fn attributes(node: &Node, module: &str, layer: &str) -> String {
-    let module = module.strip_prefix(layer).map_or(module, |inside| inside.trim_start_matches('.'));
+/// The attributes of the node that is drawn for all of `copies`. `layer` is the module that a box around it names.
+pub(super) fn attributes(copies: &[&Node], layer: &str) -> String {
+    let (node, module) = (copies[0], module_of(copies));
+    let module = module.strip_prefix(layer).map_or(module.as_str(), |inside| inside.trim_start_matches('.'));
     let title = match (module, node.class.as_str()) {
         ("", text) | (text, "") => text.to_owned(),
         (module, class) => format!("{module} ({class})"),
     };
-    let weights = distinct(node.weights.iter().map(|key| weight_name(key, &node.module)));
+    let weights = match &distinct(node.weights.iter().map(|key| weight_name(key, &node.module)))[..] {
+        [] => String::new(),
+        many if many.len() > MOST_WEIGHTS => format!("reads {} weights", many.len()),
+        few => format!("reads {}", few.join(", ")),
+    };
+    let mut types = distinct(copies.iter().map(|copy| copy.types.join(", ")));
+    if types.len() > MOST_LINES {
+        types.splice(1..types.len() - 1, ["...".to_owned()]);
+    }
     let origin = [node.source_ops.as_str(), &node.lines].into_iter().filter(|part| !part.is_empty());
     let small = "<font point-size=\"9\" color=\"#555555\">";
-    let rows = [
-        ("<b>", title, "</b>"),
-        ("", node.ops.clone(), ""),
-        ("<font color=\"#1f4e96\">", node.types.join(", "), "</font>"),
-        (small, if weights.is_empty() { String::new() } else { format!("reads {}", weights.join(", ")) }, "</font>"),
-        (small, origin.collect::<Vec<_>>().join(" at "), "</font>"),
-    ];
+    let mut rows = vec![("<b>", title, "</b>"), ("", node.ops.clone(), "")];
+    rows.extend(types.into_iter().map(|ty| ("<font color=\"#1f4e96\">", ty, "</font>")));
+    rows.extend([weights, origin.collect::<Vec<_>>().join(" at ")].map(|text| (small, text, "</font>")));
     let lines = rows
         .iter()
         .flat_map(|(open, text, close)| wrapped(text).into_iter().map(move |line| format!("{open}{line}{close}")));
@@ -39,6 +45,10 @@ pub(super) fn attributes(node: &Node, module: &str, layer: &str) -> String {
         Role::Control => ("octagon", "#ffffff"),
     };
     format!("shape={shape}, fillcolor=\"{colour}\", label=<{}>", lines.collect::<Vec<_>>().join("<br/>"))
+}
+
+pub(super) fn module_of(copies: &[&Node]) -> String {
+    merged_paths(&copies.iter().map(|copy| copy.module.as_str()).collect::<Vec<_>>())
 }
 
 /// A weight's key, without the part that it shares with its reader's module.

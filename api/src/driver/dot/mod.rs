@@ -9,8 +9,8 @@ use std::collections::{BTreeSet, HashMap};
 use dynopt_dialects::Result;
 use dynopt_dialects::ir::Op;
 
-use super::provenance::{distinct, merged_paths, ranges, rank_functions};
-use labels::{attributes, escaped};
+use super::provenance::{distinct, ranges, rank_functions};
+use labels::{attributes, escaped, module_of};
 use nodes::{Collector, Node, Role};
 use repeats::{Repeat, find_repeats, layer};
 
@@ -43,7 +43,13 @@ pub(super) fn draw(module: Op<'_>, folds: bool) -> Result<String> {
         }
     }
     programs.iter().for_each(|(_, nodes)| picture.edges(nodes));
-    Ok(picture.text + "}\n")
+    let is_fused = module.descendants().iter().any(|op| op.name() == "dyn.group");
+    let legend = [
+        (is_fused, "Each box is one kernel, with the ops that are fused into it."),
+        (!picture.twins.is_empty(), "A dashed edge leads from one copy to a later one."),
+    ];
+    let legend: Vec<_> = legend.into_iter().filter_map(|(applies, sentence)| applies.then_some(sentence)).collect();
+    Ok(format!("{}  label=\"{}\";\n  fontsize=10;\n}}\n", picture.text, legend.join(" ")))
 }
 
 /// Whether two ranks differ at most in the sizes of their pieces.
@@ -74,18 +80,18 @@ struct Twin {
 }
 
 #[derive(Default)]
-struct Picture {
+struct Picture<'n> {
     text: String,
     folds: bool,
     boxes: usize,
     twins: HashMap<usize, Twin>,
-    /// For a node that is drawn for all its copies: their modules.
-    modules: HashMap<usize, Vec<String>>,
+    /// The nodes for which each drawn node of a repeat stands.
+    copies: HashMap<usize, Vec<&'n Node>>,
     /// The module that the box of the current repeat names.
     layer: Option<String>,
 }
 
-impl Picture {
+impl<'n> Picture<'n> {
     fn boxed(&mut self, title: &str, draw: impl FnOnce(&mut Self)) {
         self.boxes += 1;
         self.text += &format!("  subgraph cluster_{} {{\n  label=<<b>{}</b>>;\n", self.boxes, escaped(title));
@@ -93,7 +99,7 @@ impl Picture {
         self.text += "  }\n";
     }
 
-    fn block(&mut self, nodes: &[Node]) {
+    fn block(&mut self, nodes: &'n [Node]) {
         let mut next = 0;
         let repeats = if self.folds && self.layer.is_none() { find_repeats(nodes) } else { Vec::new() };
         for repeat in repeats {
@@ -104,35 +110,32 @@ impl Picture {
         nodes[next..].iter().for_each(|node| self.node(node));
     }
 
-    fn repeat(&mut self, nodes: &[Node], repeat: Repeat) {
+    fn repeat(&mut self, nodes: &'n [Node], repeat: Repeat) {
         let copies: Vec<_> = nodes[repeat.start..repeat.end()].chunks(repeat.period).collect();
         let first = with_inner(copies[0]);
         for (copy, nodes) in copies.iter().enumerate() {
             for (node, drawn) in with_inner(nodes).into_iter().zip(&first) {
                 self.twins.insert(node.id, Twin { drawn: drawn.id, repeat: first[0].id, copy });
-                self.modules.entry(drawn.id).or_default().push(node.module.clone());
+                self.copies.entry(drawn.id).or_default().push(node);
             }
         }
         let layers = first.iter().filter_map(|node| {
-            let modules = &self.modules[&node.id];
-            let depth = layer(&modules[0], &modules[1])?.split('.').count();
-            Some(self.module_of(node).split('.').take(depth).collect::<Vec<_>>().join("."))
+            let copies = &self.copies[&node.id];
+            let depth = layer(&copies[0].module, &copies[1].module)?.split('.').count();
+            Some(module_of(copies).split('.').take(depth).collect::<Vec<_>>().join("."))
         });
         let layers = distinct(layers);
         let name = if let [only] = &layers[..] { only.clone() } else { String::new() };
-        let title = format!("{} times {name}", repeat.count);
+        let title = format!("{} \u{d7} {name}", repeat.count);
         self.layer = Some(name);
         self.boxed(title.trim_end(), |picture| picture.block(copies[0]));
         self.layer = None;
     }
 
-    fn module_of(&self, node: &Node) -> String {
-        let copies = self.modules.get(&node.id).map(|paths| paths.iter().map(String::as_str).collect::<Vec<_>>());
-        copies.map_or_else(|| node.module.clone(), |paths| merged_paths(&paths))
-    }
-
-    fn node(&mut self, node: &Node) {
-        let attributes = attributes(node, &self.module_of(node), self.layer.as_deref().unwrap_or_default());
+    fn node(&mut self, node: &'n Node) {
+        let alone = vec![node];
+        let attributes =
+            attributes(self.copies.get(&node.id).unwrap_or(&alone), self.layer.as_deref().unwrap_or_default());
         let statement = format!("  n{} [{attributes}];\n", node.id);
         if node.regions.is_empty() {
             return self.text += &statement;

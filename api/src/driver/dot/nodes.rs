@@ -158,10 +158,11 @@ impl<'c> Collector<'c> {
         let elements: Vec<_> = op.results().into_iter().map(Value::element).collect();
         let inside: Vec<Vec<_>> =
             node.regions.iter().map(|(_, nodes)| nodes.iter().map(|node| &node.likeness).collect()).collect();
-        // A model's layers come from the same lines. In IR that was written out, each has its own.
-        let lines = if node.source_ops.is_empty() { "" } else { &node.lines };
+        // A model's layers come from the same lines, even where their sizes differ. IR that was written out has lines of
+        // its own for each, so its sizes must tell.
+        let (lines, shapes) = if node.source_ops.is_empty() { ("", shapes) } else { (node.lines.as_str(), Vec::new()) };
         let ops = if node.role == Role::Check { op.name() } else { &node.ops };
-        hash_of((ops, shapes, elements, lines, node.reads.len(), inside))
+        hash_of((ops, &node.class, shapes, elements, lines, node.reads.len(), inside))
     }
 }
 

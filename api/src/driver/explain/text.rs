@@ -181,6 +181,12 @@ fn communication(Communication { policy, mesh, transfers }: &Communication) -> V
     std::iter::once(summary).chain(alike.into_iter().map(describe)).collect()
 }
 
+/// The modules that hold none of the others.
+fn innermost(paths: &[String]) -> impl Iterator<Item = &str> {
+    let holds = |outer: &str, inner: &String| inner.strip_prefix(outer).is_some_and(|rest| rest.starts_with('.'));
+    paths.iter().map(String::as_str).filter(move |outer| !paths.iter().any(|inner| holds(outer, inner)))
+}
+
 /// The lines that follow an entry. All of `alike` come from the same code.
 fn origins(alike: &[&Origins]) -> String {
     let mut text = String::new();
@@ -192,7 +198,7 @@ fn origins(alike: &[&Origins]) -> String {
             text.extend(shown.map(|code| format!("{BELOW}{line:6} | {code}")));
         }
     }
-    let paths = distinct(alike.iter().flat_map(|origin| &origin.modules).map(String::as_str));
+    let paths = distinct(alike.iter().flat_map(|origin| innermost(&origin.modules)));
     let modules: Vec<_> =
         gathered(paths, |&path| without_numbers(path)).iter().map(|paths| merged_paths(paths)).collect();
     let ops = distinct(alike[0].source_ops.iter().map(|name| short_op_name(name)));
