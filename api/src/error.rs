@@ -1,11 +1,13 @@
 //! The one error type of the crate.
 
-use dynopt_dialects::Fault;
-use dynopt_runtime::{ErrorCode, InputError, LoadError, RunError, TensorError};
+use dynopt_dialects::{Diagnostic, Fault};
+use dynopt_runtime::{ErrorCode, InputError, LoadError, PluginError, RunError, TensorError};
+
+use crate::driver::Console;
 
 /// Why a program was not built, compiled, loaded or run. It prints as the command line would print it, with source
 /// lines.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
     code: ErrorCode,
@@ -15,6 +17,12 @@ pub struct Error {
 impl Error {
     pub(crate) fn new(code: ErrorCode, message: impl ToString) -> Self {
         Self { code, message: message.to_string() }
+    }
+
+    pub(crate) fn of_diagnostic(diagnostic: Diagnostic) -> Self {
+        let mut drawn = Vec::new();
+        Console::new(&mut std::io::sink(), &mut drawn, false).report(&diagnostic);
+        Self::of_fault(diagnostic.fault, String::from_utf8_lossy(&drawn).trim_end())
     }
 
     pub(crate) fn of_fault(fault: Option<Fault>, message: impl ToString) -> Self {
@@ -47,4 +55,4 @@ macro_rules! from_runtime_errors {
     )*};
 }
 
-from_runtime_errors!(InputError, LoadError, RunError, TensorError);
+from_runtime_errors!(InputError, LoadError, PluginError, RunError, TensorError);

@@ -9,7 +9,9 @@
 
 #![forbid(unsafe_code)]
 
+pub mod builder;
 mod cache;
+mod custom;
 #[doc(hidden)]
 pub mod driver;
 mod embed;
@@ -27,7 +29,8 @@ use std::path::Path;
 
 pub use cache::Cache;
 pub use dynopt_runtime::{
-    DType, ErrorCode, LoadError, Program, RunError, Runner, Scalar, Session, Tensor, TensorError,
+    CustomCall, CustomError, CustomOp, DType, Element, ErrorCode, InputError, Keyword, LoadError, Manifest,
+    PluginError, Program, ResultType, RunError, Runner, Scalar, Session, Tensor, TensorError,
 };
 pub use embed::{Artifact, Compiler, Source};
 pub use error::Error;

@@ -1,5 +1,7 @@
 //! What a user may choose about a compile.
 
+use dynopt_runtime::CustomOp;
+
 /// Choices for [`compile`](crate::compile). Each is checked then.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -9,6 +11,7 @@ pub struct Options {
     pub(crate) cpu: Option<String>,
     pub(crate) weights_as_inputs: bool,
     pub(crate) ignore_size_one_guards: bool,
+    pub(crate) custom_ops: Vec<CustomOp>,
 }
 
 impl Options {
@@ -45,6 +48,14 @@ impl Options {
     #[must_use]
     pub fn ignore_size_one_guards(mut self, enabled: bool) -> Self {
         self.ignore_size_one_guards = enabled;
+        self
+    }
+
+    /// Declares a custom op, so that a `.pt2` file may call it. If it has a function,
+    /// [`Artifact::load`](crate::Artifact::load) gives that to the program.
+    #[must_use]
+    pub fn custom_op(mut self, op: &CustomOp) -> Self {
+        self.custom_ops.push(op.clone());
         self
     }
 

@@ -10,7 +10,7 @@ use melior::ir::{Location, Module};
 
 use crate::nesting::check_nesting;
 use crate::source::{Contents, Source};
-use crate::{Options, overrides, weights};
+use crate::{Options, custom, overrides, weights};
 
 /// The weights of an export go into `shared`. Those that IR refers to are not read yet.
 pub(crate) fn load<'c>(
@@ -19,6 +19,7 @@ pub(crate) fn load<'c>(
     options: &Options,
     shared: &mut PassContext,
 ) -> Result<Module<'c>> {
+    custom::check_annotations(&options.custom_ops)?;
     let module = match &source.contents {
         Contents::Text(text) => {
             check_nesting(text, &source.name)?;
@@ -38,6 +39,7 @@ pub(crate) fn load<'c>(
     if let Contents::Export(path) = &source.contents {
         weights::refer_to(op, path);
     }
+    custom::mark_effects(op, &options.custom_ops);
     overrides::apply(op, options, &mut shared.diagnostics)?;
     verify(op)?;
     if options.weights_as_inputs {
@@ -52,6 +54,7 @@ fn import<'c>(context: &'c Context, path: &Path, options: &Options, shared: &mut
     let options = dynopt_import::Options {
         weights_as_inputs: options.weights_as_inputs,
         ignore_size_one_guards: options.ignore_size_one_guards,
+        custom_ops: custom::for_importer(&options.custom_ops),
     };
     match dynopt_import::import(path, Op::of_module(context, &module), &options) {
         Ok(imported) => shared.weights = imported.weights,

@@ -5,8 +5,10 @@ use melior::Context;
 use melior::ir::{Attribute, Location};
 
 use crate::ir::{Block, Op, Value};
+use crate::tensor_type::MAX_RANK;
 use crate::{
-    Array, Combiner, Diagnostic, DimDeclaration, Element, Function, Kind, MapFn, Result, Scope, TensorType, walk,
+    Array, Combiner, Custom, Diagnostic, DimDeclaration, Element, Function, Kind, MapFn, Result, Scope, TensorType,
+    walk,
 };
 
 pub struct Builder<'c> {
@@ -141,6 +143,48 @@ impl<'c> Builder<'c> {
         let op = self.create(&Kind::Item { dim: dim.clone(), max }, &[scalar], &[]);
         self.scope.advance(op)?;
         Ok(Expr::dim(&dim))
+    }
+
+    /// Calls a custom op, whose results have these element types and ranks. Each size that it decides is a new dim.
+    pub fn custom(
+        &mut self,
+        custom: Custom,
+        operands: &[Value<'c>],
+        results: &[(Element, usize)],
+    ) -> Result<Vec<Value<'c>>> {
+        let refuse = |why: String| Diagnostic::error(format!("custom op `{}` {why}", custom.callee));
+        let types: Vec<_> = operands.iter().map(|operand| operand.ty()).collect();
+        let inference = custom.infer(&types, self.facts())?;
+        if inference.outputs.len() != results.len() {
+            let (wanted, given) = (results.len(), inference.outputs.len());
+            return Err(refuse(format!("has {wanted} results, but `{}` gives {given}", custom.annotation)));
+        }
+        inference.conditions.iter().try_for_each(|claim| self.assert(claim, &custom.needs_fitting_sizes()))?;
+        let mut result_types = Vec::new();
+        for (number, (&(element, rank), sizes)) in results.iter().zip(inference.outputs).enumerate() {
+            if rank > MAX_RANK {
+                return Err(refuse(format!("has {rank} axes in result {number}, but the limit is {MAX_RANK}")));
+            }
+            let sizes = match sizes {
+                None => vec![None; rank],
+                Some(sizes) if sizes.len() == rank => sizes,
+                Some(sizes) if rank == 0 && sizes == [Some(Expr::int(1))] => Vec::new(),
+                Some(sizes) => {
+                    let (annotation, given) = (&custom.annotation, sizes.len());
+                    return Err(refuse(format!(
+                        "has {rank} axes in result {number}, but `{annotation}` gives {given}"
+                    )));
+                }
+            };
+            let settled = |size: Option<Expr>| match size {
+                Some(size) => Ok(self.facts().simplify(&size)),
+                None => self.declare_dim("u", Constraint::default()).map(|dim| Expr::dim(&dim)),
+            };
+            result_types.push(TensorType::new(element, sizes.into_iter().map(settled).collect::<Result<_>>()?));
+        }
+        let op = self.create(&Kind::Custom(custom), operands, &result_types);
+        self.scope.advance(op)?;
+        Ok(op.results())
     }
 
     pub fn constant(&mut self, value: Array) -> Result<Value<'c>> {

@@ -39,6 +39,16 @@ pub struct Options {
     /// Drops the export's guards that only keep a size from being 0 or 1. Most are side effects of tracing, but one
     /// that the model's own `if` caused looks the same, and without it the result at that size is wrong.
     pub ignore_size_one_guards: bool,
+    /// Each becomes a `dyn.custom`, even if dynopt has an op of that name.
+    pub custom_ops: Vec<CustomOp>,
+}
+
+#[derive(Clone, Debug)]
+pub struct CustomOp {
+    /// `lib::op`, or `lib::op.overload`.
+    pub name: String,
+    pub annotation: Option<String>,
+    pub has_effects: bool,
 }
 
 #[derive(Debug)]
@@ -53,7 +63,11 @@ pub fn import(path: &Path, module: Op<'_>, options: &Options) -> Result<Imported
     let archive = file::Archive::open(path).map_err(in_file)?;
     let program = archive.program().map_err(in_file)?;
     let stored = file::StoredTensors::of(&archive).map_err(in_file)?;
-    let unsupported = translate::unsupported_ops(&program.graph_module.graph, &dynopt_dialects::Origin::default());
+    let unsupported = translate::unsupported_ops(
+        &program.graph_module.graph,
+        &options.custom_ops,
+        &dynopt_dialects::Origin::default(),
+    );
     if !unsupported.is_empty() {
         return Err(unsupported);
     }

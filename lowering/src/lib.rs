@@ -18,6 +18,7 @@ use dynopt_passes::PassContext;
 use dynopt_passes::dist::verify_communication;
 
 pub use emit::{emit_artifact, emit_asm, emit_llvm, emit_ptx};
+pub use host::custom::custom_site;
 pub use host::interface::{dtype, element};
 pub use inkwell::support::get_llvm_version as llvm_version;
 pub use target::Target;

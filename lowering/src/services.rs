@@ -77,6 +77,10 @@ impl<'c> Services<'c> {
         self.ask(offset_of!(abi::Call, wait_transfer), &[self.0.code.int(transfer as i64)], Num::I32).eq(0)
     }
 
+    pub fn custom(self, site: usize, buffers: Reg<'c>) -> Reg<'c> {
+        self.ask(offset_of!(abi::Call, custom), &[self.0.code.int(site as i64), buffers], Num::I32).eq(0)
+    }
+
     pub fn fault(self) -> Reg<'c> {
         self.field(offset_of!(abi::Call, fault), Num::Ptr)
     }

@@ -100,4 +100,10 @@ pub struct Call {
         unsafe extern "C" fn(context: *mut c_void, transfer: i64, operand: *const u8, result: *mut u8) -> i32,
     /// Ends a transfer, once after each start. Returns non-zero if an error has been recorded.
     pub wait_transfer: unsafe extern "C" fn(context: *mut c_void, transfer: i64) -> i32,
+    /// Makes custom call number `site` of the manifest, after all queued work. Returns non-zero if an error has been
+    /// recorded.
+    ///
+    /// `buffers` holds the address of each input, and receives that of each result, in the arena that the site names
+    /// for it. The dims that the site `defines` are checked and written.
+    pub custom: unsafe extern "C" fn(context: *mut c_void, site: i64, buffers: *mut *mut u8) -> i32,
 }

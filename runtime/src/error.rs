@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::{GpuError, InputError, MemoryError, TensorError};
+use crate::{CustomError, GpuError, InputError, MemoryError, TensorError};
 
 /// Why a session could not start, or a call failed. A failed call leaves the session's state as it was.
 #[derive(Debug, thiserror::Error)]
@@ -10,7 +10,7 @@ pub enum RunError {
     #[error(transparent)]
     Input(#[from] InputError),
     /// A condition that only the running program could test, such as an index being in range.
-    #[error("{message}{}", location.as_ref().map(|at| format!("\n  at {at}")).unwrap_or_default())]
+    #[error("{message}{}", place(location))]
     Check { message: String, location: Option<String> },
     #[error("cannot allocate working memory for these inputs: {0}")]
     WorkingMemory(MemoryError),
@@ -22,6 +22,8 @@ pub enum RunError {
     Threads { threads: usize, cause: io::Error },
     #[error(transparent)]
     Gpu(#[from] GpuError),
+    #[error("custom op `{name}` {cause}{}", place(location))]
+    Custom { name: String, location: Option<String>, cause: CustomError },
     #[error("a program with state cannot be called from inside one of its own calls")]
     Reentered,
     #[error("internal error: {0}; this is a bug in dynopt")]
@@ -29,6 +31,10 @@ pub enum RunError {
     /// The generated code broke the rules of [`abi`](crate::abi).
     #[error("the artifact's code {0}; this is a fault in the compiler")]
     Protocol(String),
+}
+
+fn place(location: &Option<String>) -> String {
+    location.as_ref().map(|at| format!("\n  at {at}")).unwrap_or_default()
 }
 
 impl RunError {

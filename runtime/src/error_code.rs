@@ -3,7 +3,7 @@
 use std::ffi::CStr;
 use std::fmt;
 
-use crate::{ArtifactError, GpuError, InputError, LoadError, LoadFailure, RunError, TensorError};
+use crate::{ArtifactError, CustomError, GpuError, InputError, LoadError, LoadFailure, RunError, TensorError};
 
 macro_rules! error_codes {
     ($($(#[$meaning:meta])* $code:ident = $number:literal, $name:literal;)*) => {
@@ -58,6 +58,8 @@ error_codes! {
     ArtifactVersion = 201, c"artifact_version";
     /// The artifact is for another machine.
     WrongMachine = 202, c"wrong_machine";
+    /// A plugin does not load, or is not one.
+    Plugin = 203, c"plugin";
     /// An input is missing, or there are too many.
     InputCount = 300, c"input_count";
     /// An input has the wrong element type.
@@ -115,6 +117,9 @@ impl RunError {
             Self::Tensor { cause, .. } => cause.code(),
             Self::Threads { .. } => ErrorCode::Threads,
             Self::Gpu(error) => error.code(),
+            Self::Custom { cause: CustomError::Missing, .. } => ErrorCode::CustomOpMissing,
+            Self::Custom { cause: CustomError::Results(_), .. } => ErrorCode::CustomOpResult,
+            Self::Custom { .. } => ErrorCode::CustomOpFailed,
             Self::Reentered => ErrorCode::Misuse,
             Self::Protocol(_) | Self::Panic(_) => ErrorCode::Internal,
         }

@@ -25,7 +25,7 @@ fn silence_contained_panics() {
     }
     WRAPPED.call_once(|| {
         let hook = panic::take_hook();
-        let wants_backtraces = std::env::var_os("RUST_BACKTRACE").is_some_and(|value| value != "0");
+        let wants_backtraces = std::env::var_os("DYNOPT_BACKTRACE").is_some();
         panic::set_hook(Box::new(move |panic| {
             if wants_backtraces || !IS_CONTAINED.get() {
                 hook(panic);

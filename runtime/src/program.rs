@@ -12,7 +12,7 @@ use crate::artifact::{ArtifactError, read_artifact};
 use crate::code::Code;
 use crate::cpu::{self, TargetError};
 use crate::cuda::{GpuError, Resident};
-use crate::{Manifest, abi};
+use crate::{CustomError, CustomOp, Manifest, RunError, abi};
 
 /// Why an artifact could not be loaded.
 #[derive(Debug, thiserror::Error)]
@@ -40,7 +40,7 @@ pub enum LoadFailure {
 
 /// Code and weights, ready for any number of [`Session`](crate::Session)s. Clones share both.
 #[derive(Clone)]
-pub struct Program(Arc<Loaded>);
+pub struct Program(Arc<Loaded>, Arc<[CustomOp]>);
 
 struct Loaded {
     manifest: Manifest,
@@ -59,7 +59,7 @@ impl Program {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let path = path.as_ref();
         match Loaded::from_path(path) {
-            Ok(loaded) => Ok(Self(Arc::new(loaded))),
+            Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
             Err(cause) => Err(LoadError { path: path.to_owned(), cause }),
         }
     }
@@ -67,9 +67,25 @@ impl Program {
     /// As [`load`](Self::load), from a copy of the contents of an artifact.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, LoadError> {
         match Loaded::from_bytes(bytes) {
-            Ok(loaded) => Ok(Self(Arc::new(loaded))),
+            Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
             Err(cause) => Err(LoadError { path: "<memory>".into(), cause }),
         }
+    }
+
+    /// The same program, with these functions for its custom ops. They take the place of any of the same name.
+    #[must_use]
+    pub fn with_custom_ops(&self, ops: &[CustomOp]) -> Self {
+        Self(Arc::clone(&self.0), self.1.iter().chain(ops).cloned().collect())
+    }
+
+    pub(crate) fn custom_ops(&self) -> &[CustomOp] {
+        &self.1
+    }
+
+    pub(crate) fn check_custom_ops(&self) -> Result<(), RunError> {
+        let mut sites = self.manifest().custom_calls.iter();
+        let unbound = sites.find(|site| CustomOp::implementing(&site.name, self.custom_ops()).is_none());
+        unbound.map_or(Ok(()), |site| Err(site.error(CustomError::Missing)))
     }
 
     pub fn manifest(&self) -> &Manifest {

@@ -34,9 +34,10 @@ pub(crate) struct Resources {
 
 /// What [`abi::Call::context`] points to.
 struct Context<'a> {
+    program: &'a Program,
     manifest: &'a Manifest,
     /// Raw, because generated code writes to it between services.
-    dims: *const [i64],
+    dims: *mut [i64],
     resources: RefCell<&'a mut Resources>,
     /// The only field that kernels, and so other threads, reach.
     failure: OnceLock<Failure>,
@@ -94,7 +95,7 @@ impl Resources {
         let environment = unsafe { self.backend.begin(inputs, &mut self.input_addresses) }?;
         let inputs = self.input_addresses.as_ptr().cast();
         let manifest = program.manifest();
-        let context = Context { manifest, dims, resources: RefCell::new(self), failure: OnceLock::new() };
+        let context = Context { program, manifest, dims, resources: RefCell::new(self), failure: OnceLock::new() };
         let call = abi::Call {
             context: ptr::from_ref(&context).cast_mut().cast(),
             dims: dims.cast(),
@@ -112,6 +113,7 @@ impl Resources {
             sync_shape: without_ranks,
             start_transfer,
             wait_transfer: without_ranks,
+            custom,
         };
         // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
         let status = unsafe { program.entry()(&call) };
@@ -267,6 +269,16 @@ unsafe extern "C" fn without_ranks(context: *mut c_void, transfer: i64) -> i32 {
 unsafe extern "C" fn start_transfer(context: *mut c_void, transfer: i64, _: *const u8, _: *mut u8) -> i32 {
     // SAFETY: generated code passes back the context of the current call.
     unsafe { without_ranks(context, transfer) }
+}
+
+unsafe extern "C" fn custom(context: *mut c_void, site: i64, buffers: *mut *mut u8) -> i32 {
+    let service = |Context { program, manifest, dims, .. }: &Context, resources: &mut Resources| {
+        let site = &manifest.custom_calls[index_of("custom call", site, manifest.custom_calls.len())?];
+        // SAFETY: generated code vouches for the buffers, and leaves the dims alone while it waits for this service.
+        unsafe { crate::custom::perform(program, site, &mut *resources.backend, &mut **dims, buffers) }
+    };
+    // SAFETY: generated code passes back the context of the current call.
+    status(unsafe { serve(context, service) })
 }
 
 unsafe extern "C" fn fail(context: *mut c_void, check: i64, value: i64, limit: i64) {

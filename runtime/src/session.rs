@@ -22,6 +22,7 @@ pub struct Session {
 impl Session {
     /// Starts a session that computes on the calling thread and `threads - 1` others, or else on the GPU.
     pub fn new(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
+        program.check_custom_ops()?;
         let resources = Resources::new(backend::start(program, threads)?, program.manifest().outputs.len());
         let mut session = Self { program: program.clone(), resources, accepted: None, dims: Vec::new() };
         session.reset_state()?;

@@ -134,11 +134,11 @@ impl Manifest {
         size.substitute(&|name| self.dims[self.position_of(name)?].constraint.single_value().map(Expr::int))
     }
 
-    fn position_of(&self, dim: &str) -> Option<usize> {
+    pub(crate) fn position_of(&self, dim: &str) -> Option<usize> {
         self.dims.iter().position(|candidate| candidate.name == dim)
     }
 
-    fn value_of(&self, dim: &str, dims: &[i64]) -> Option<i64> {
+    pub(crate) fn value_of(&self, dim: &str, dims: &[i64]) -> Option<i64> {
         self.position_of(dim).map(|position| dims[position])
     }
 

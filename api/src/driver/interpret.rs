@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use dynopt_dialects::{Array, Diagnostic, Function, Result, Scope, Weights};
+use dynopt_dialects::{Array, Diagnostic, Function, Result, Scope, Weights, interpret_calling};
 use dynopt_lowering::dtype;
-use dynopt_runtime::Manifest;
 use dynopt_runtime::manifest::{Dim, Input, Output};
+use dynopt_runtime::{CustomOp, Manifest};
 use dynrun::outputs::{StagedFile, names};
 
+use crate::custom;
 use crate::weights::to_tensor;
 
 pub(super) enum Results {
@@ -18,6 +19,7 @@ pub(super) enum Results {
 pub(super) fn interpret(
     function: Function<'_>,
     weights: &Weights,
+    custom_ops: &[CustomOp],
     inputs: &[PathBuf],
     output: Option<&Path>,
 ) -> Result<Results> {
@@ -34,7 +36,9 @@ pub(super) fn interpret(
         };
         arguments.push(argument.expect("every input and every initial state has been found"));
     }
-    let values = dynopt_dialects::interpret(function, weights, &arguments)?;
+    let values = interpret_calling(function, weights, &arguments, &|op, custom, inputs, dims| {
+        custom::call(custom_ops, op, custom, inputs, dims)
+    })?;
     let results: Vec<_> = manifest.results().map(|(index, _)| to_tensor(&values[index])).collect::<Result<_>>()?;
     match output {
         Some(path) => StagedFile::write(path, &names(&manifest, false), &results).map(Results::Saved).map_err(in_full),

@@ -101,7 +101,13 @@ impl Job<'_, '_> {
         drop(stored);
         if let Some(inputs) = &request.interpret {
             manager.ensure(&pipeline::INFER_SHAPES)?;
-            match interpret(Function::main(module)?, &manager.context.weights, inputs, request.output.as_deref())? {
+            match interpret(
+                Function::main(module)?,
+                &manager.context.weights,
+                &request.options.custom_ops,
+                inputs,
+                request.output.as_deref(),
+            )? {
                 Results::Saved(file) => self.output.accompany([file]),
                 Results::Summary(summary) => report = summary,
             }

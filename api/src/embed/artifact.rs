@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::Write;
 use std::path::Path;
 
-use dynopt_runtime::{AtomicFile, ErrorCode, Program};
+use dynopt_runtime::{AtomicFile, CustomOp, ErrorCode, Program};
 
 use crate::Error;
 use crate::cache::Entry;
@@ -13,12 +13,14 @@ use crate::cache::Entry;
 pub struct Artifact {
     pub(super) entry: Entry,
     pub(super) was_cached: bool,
+    pub(super) custom_ops: Vec<CustomOp>,
 }
 
 impl Artifact {
-    /// Readies it to run on this machine. The program has its own copy of the weights, so the artifact may then go.
+    /// Readies it to run on this machine, with the custom ops that the compiler was given. The program
+    /// has its own copy of the weights, so the artifact may then go.
     pub fn load(&self) -> Result<Program, Error> {
-        Ok(Program::from_bytes(self.bytes())?)
+        Ok(Program::from_bytes(self.bytes())?.with_custom_ops(&self.custom_ops))
     }
 
     /// After an error, an existing file is as it was.

@@ -50,7 +50,7 @@ impl Compiler {
         if let Some((cache, key)) = cache.zip(key).filter(|_| !was_cached) {
             cache.store(key, &entry);
         }
-        Ok(Artifact { entry, was_cached })
+        Ok(Artifact { entry, was_cached, custom_ops: [&source.custom_ops[..], &self.options.custom_ops].concat() })
     }
 
     /// What `dynopt --explain` prints: the dims, the checks that remain, the kernels and the memory.

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use dynopt_dialects::{Result, Weights};
-use dynopt_runtime::Tensor;
+use dynopt_runtime::{CustomOp, Tensor};
 
 use crate::source::Source as Read;
 use crate::weights::to_array;
@@ -16,6 +16,8 @@ pub struct Source {
     place: Place,
     name: Option<String>,
     pub(crate) weights: Weights,
+    /// Those that it is known to call.
+    pub(crate) custom_ops: Vec<CustomOp>,
 }
 
 #[derive(Clone)]
@@ -27,12 +29,12 @@ enum Place {
 impl Source {
     /// A `.pt2`, `.mlir` or `.mlirbc` file.
     pub fn file(path: impl Into<PathBuf>) -> Self {
-        Self { place: Place::File(path.into()), name: None, weights: Weights::new() }
+        Self::at(Place::File(path.into()))
     }
 
     /// What such a file would hold.
     pub fn bytes(bytes: impl Into<Vec<u8>>) -> Self {
-        Self { place: Place::Memory(Arc::new(bytes.into())), name: None, weights: Weights::new() }
+        Self::at(Place::Memory(Arc::new(bytes.into())))
     }
 
     /// A program in the `dyn` dialect.
@@ -53,6 +55,10 @@ impl Source {
     pub fn weight(mut self, key: impl Into<String>, value: &Tensor) -> Self {
         self.weights.insert(key.into(), to_array(value));
         self
+    }
+
+    fn at(place: Place) -> Self {
+        Self { place, name: None, weights: Weights::new(), custom_ops: Vec::new() }
     }
 
     pub(crate) fn read(&self) -> Result<Read> {

@@ -27,7 +27,7 @@ pub use nodes::Node;
 pub use patterns::{Match, Patterns};
 
 use crate::driver::{Console, Request, Step, on_large_stack, run_embedded};
-use crate::{Error, Options, Source, pipeline, weights};
+use crate::{CustomOp, Error, Options, Source, pipeline, weights};
 
 /// A program as it was imported or written, with its shapes inferred and its weights at hand.
 #[derive(Clone, Debug)]
@@ -40,7 +40,7 @@ impl Graph {
                 infer_shapes(function, context)?;
                 unfuse(function, context)?;
             }
-            Ok(Self::of(module, context))
+            Ok(Self::of(module, context, [&source.custom_ops[..], &options.custom_ops].concat()))
         })
     }
 
@@ -79,10 +79,11 @@ impl Graph {
         self.0.clone()
     }
 
-    fn of(module: Op<'_>, context: &PassContext) -> Self {
+    fn of(module: Op<'_>, context: &PassContext, custom_ops: Vec<CustomOp>) -> Self {
         module.unset(weights::ATTRIBUTE);
         let mut source = Source::bytes(write_bytecode(module));
         source.weights = context.weights.clone();
+        source.custom_ops = custom_ops;
         Self(source)
     }
 
@@ -100,7 +101,7 @@ impl Graph {
             let count =
                 Function::all(module).into_iter().map(|function| change(function, context)).sum::<Outcome<_>>()?;
             verify(module)?;
-            Ok((Self::of(module, context), count))
+            Ok((Self::of(module, context, self.0.custom_ops.clone()), count))
         })?;
         Ok(count)
     }

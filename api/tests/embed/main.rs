@@ -1,10 +1,12 @@
 //! The crate as a host uses it.
 
+mod building;
 mod compiling;
+mod custom_ops;
 
 use std::num::NonZeroUsize;
 
-use dynopt::{Compiler, DType, Options, Runner, Source, Tensor};
+use dynopt::{Compiler, Options, Runner, Source, Tensor};
 
 /// `x * w`, for rows of two.
 const SCALE: &str = r#"
@@ -17,8 +19,7 @@ func.func @main(%x: !rows) -> !rows attributes {dyn.dims = {n = #dyn.dim<max = 6
 }"#;
 
 fn floats(shape: &[usize], values: &[f32]) -> Tensor {
-    let bytes: Vec<u8> = values.iter().flat_map(|value| value.to_ne_bytes()).collect();
-    Tensor::from_bytes(DType::F32, shape.to_vec(), &bytes).unwrap()
+    Tensor::from_slice(shape, values).unwrap()
 }
 
 fn scale_by(factors: [f32; 2]) -> Source {

@@ -8,7 +8,7 @@ use melior::Context;
 use melior::ir::Attribute;
 use melior::ir::attribute::DenseElementsAttribute;
 
-use super::{Attention, Combiner, Conv, Custom, Kind};
+use super::{Argument, Attention, Combiner, Conv, Custom, Kind};
 use crate::ir::{Attr, Op, Value};
 use crate::{Array, Diagnostic, Result, TensorType};
 
@@ -128,11 +128,18 @@ impl Kind {
             Self::Item { dim, max } => vec![text("dim", dim), max.as_ref().and_then(|max| text("max", max))],
             Self::Assert { claim, message } => vec![text("claim", claim), text("message", message)],
             Self::Require { message } => vec![text("message", message)],
-            Self::Custom(Custom { callee, annotation, kwargs }) => {
+            Self::Custom(Custom { callee, annotation, kwargs, arguments, effects }) => {
                 let texts: BTreeMap<_, _> =
                     kwargs.iter().map(|(name, size)| (name.clone(), size.to_string())).collect();
                 let kwargs = (!texts.is_empty()).then(|| ("kwargs", texts.write(context)));
-                vec![text("callee", callee), text("annotation", annotation), kwargs]
+                let arguments = (!arguments.is_empty()).then(|| ("arguments", arguments.write(context)));
+                vec![
+                    text("callee", callee),
+                    text("annotation", annotation),
+                    kwargs,
+                    arguments,
+                    flag("effects", effects),
+                ]
             }
             Self::If { claim } => vec![claim.as_ref().and_then(|claim| text("claim", claim))],
             _ => Vec::new(),
@@ -215,6 +222,8 @@ impl<'c> Reader<'c> {
                 callee: self.get("callee")?,
                 annotation: self.get("annotation")?,
                 kwargs: self.kwargs()?,
+                arguments: self.arguments()?,
+                effects: op.has("effects"),
             }),
             "if" => Kind::If { claim: self.optional("claim")? },
             "while" => Kind::While,
@@ -259,6 +268,19 @@ impl<'c> Reader<'c> {
             Ok((name, size))
         };
         self.0.get::<BTreeMap<_, _>>("kwargs").unwrap_or_default().into_iter().map(kwarg).collect()
+    }
+
+    fn arguments(&self) -> Result<BTreeMap<String, Argument>> {
+        if !self.0.has("arguments") {
+            return Ok(BTreeMap::new());
+        }
+        let rule =
+            "it may hold floats, true, false, strings, unit, and lists of floats or sizes; integers follow `with`";
+        let arguments: BTreeMap<_, _> = self.get("arguments").map_err(|error| error.with_note(rule))?;
+        match self.kwargs()?.into_keys().find(|name| arguments.contains_key(name)) {
+            Some(name) => Err(Diagnostic::error(format!("argument `{name}` is given twice"))),
+            None => Ok(arguments),
+        }
     }
 
     fn element(&self) -> Result<crate::Element> {

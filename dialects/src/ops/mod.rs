@@ -1,14 +1,14 @@
 //! The typed view of `dyn` ops: what each one is, how it is stored, and its shape rule.
 
+mod custom;
 mod encoding;
 mod map_fn;
 mod rules;
 mod splits;
 
-use std::collections::BTreeMap;
-
 use dynopt_shapes::{Claim, Expr};
 
+pub use custom::{Argument, Custom};
 pub use encoding::parse_text;
 pub use map_fn::{Combiner, MapFn};
 pub use rules::Inferred;
@@ -114,13 +114,6 @@ pub struct Attention {
     pub unguarded: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Custom {
-    pub callee: String,
-    pub annotation: String,
-    pub kwargs: BTreeMap<String, Expr>,
-}
-
 impl Kind {
     /// Ops whose every result element is an element of their one operand.
     pub fn is_view(&self) -> bool {
@@ -164,7 +157,7 @@ impl Kind {
             Self::Slice { start, size, .. } => vec![start, size],
             Self::Pad { before, after, .. } => vec![before, after],
             Self::Item { max, .. } => max.iter_mut().collect(),
-            Self::Custom(custom) => custom.kwargs.values_mut().collect(),
+            Self::Custom(custom) => custom.sizes_mut(),
             _ => Vec::new(),
         };
         for size in sizes {

@@ -136,7 +136,7 @@ impl Kind {
 impl Custom {
     /// Applies the first of the op's annotations that fits.
     pub fn infer(&self, operands: &[TensorType], facts: &Facts) -> Result<Inference> {
-        infer_annotation(&self.annotation, operands, &self.kwargs, facts)
+        infer_annotation(&self.annotation, operands, &self.named_values(facts), facts)
             .map_err(|error| Diagnostic { message: format!("custom op `{}`: {}", self.callee, error.message), ..error })
     }
 }

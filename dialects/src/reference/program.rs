@@ -6,7 +6,7 @@ use dynopt_shapes::{Claim, Constraint, Expr, solve_dims};
 
 use super::{DimValues, evaluate, ranks, size_of};
 use crate::ir::{Block, Op, Value};
-use crate::{Array, Diagnostic, Function, Kind, Result, TensorType, Weights};
+use crate::{Array, Custom, Diagnostic, Function, Kind, Result, TensorType, Weights};
 
 /// What the interpreter holds for a value: an array, perhaps with more beside it, such as a bound on its error.
 pub trait Interpreted: Clone + From<Array> {
@@ -26,6 +26,9 @@ impl Interpreted for Array {
     }
 }
 
+/// Computes the results of a custom op from its operands and the dims that are known before it.
+pub type CallCustom<'a> = dyn Fn(Op<'_>, &Custom, &[&Array], &DimValues) -> Result<Vec<Array>> + 'a;
+
 /// Runs a verified function whose shapes have been inferred. State is passed in and returned like any other value.
 /// The function of rank 0 runs with those of the other ranks.
 pub fn interpret(function: Function<'_>, weights: &Weights, inputs: &[Array]) -> Result<Vec<Array>> {
@@ -34,10 +37,22 @@ pub fn interpret(function: Function<'_>, weights: &Weights, inputs: &[Array]) ->
 
 /// [`interpret`] over another kind of value.
 pub fn interpret_as<T: Interpreted>(function: Function<'_>, weights: &Weights, inputs: &[T]) -> Result<Vec<T>> {
+    interpret_calling(function, weights, inputs, &|_, custom, _, _| {
+        Err(Diagnostic::error(format!("the interpreter cannot run custom op `{}`", custom.callee)))
+    })
+}
+
+/// [`interpret_as`] for a function that has custom ops.
+pub fn interpret_calling<T: Interpreted>(
+    function: Function<'_>,
+    weights: &Weights,
+    inputs: &[T],
+    call_custom: &CallCustom<'_>,
+) -> Result<Vec<T>> {
     if let Some(block) = function.op().block().filter(|_| function.rank().is_some()) {
-        return ranks::interpret(&Function::of_ranks(block.parent()), weights, inputs);
+        return ranks::interpret(&Function::of_ranks(block.parent()), weights, inputs, call_custom);
     }
-    Machine::start(function, weights, inputs)?.run_block(function.body(), inputs.to_vec())
+    Machine::start(function, weights, inputs, call_custom)?.run_block(function.body(), inputs.to_vec())
 }
 
 fn input_dims<T: Interpreted>(function: Function<'_>, inputs: &[T]) -> Result<DimValues> {
@@ -60,6 +75,7 @@ fn input_dims<T: Interpreted>(function: Function<'_>, inputs: &[T]) -> Result<Di
 
 pub(super) struct Machine<'c, 'w, T> {
     weights: &'w Weights,
+    call_custom: &'w CallCustom<'w>,
     constraints: BTreeMap<String, Constraint>,
     pub dims: DimValues,
     values: HashMap<Value<'c>, T>,
@@ -67,10 +83,15 @@ pub(super) struct Machine<'c, 'w, T> {
 
 impl<'c, 'w, T: Interpreted> Machine<'c, 'w, T> {
     /// Knows the dims that the inputs give, once it has checked them.
-    pub fn start(function: Function<'c>, weights: &'w Weights, inputs: &[T]) -> Result<Self> {
+    pub fn start(
+        function: Function<'c>,
+        weights: &'w Weights,
+        inputs: &[T],
+        call_custom: &'w CallCustom<'w>,
+    ) -> Result<Self> {
         let constraints = function.dims()?.into_iter().map(|(name, dim)| Ok((name.clone(), dim.resolved(&name)?)));
         let constraints = constraints.collect::<Result<_>>()?;
-        let mut machine = Machine { weights, constraints, dims: DimValues::new(), values: HashMap::new() };
+        let mut machine = Machine { weights, call_custom, constraints, dims: DimValues::new(), values: HashMap::new() };
         for (dim, size) in input_dims(function, inputs)? {
             machine.bind(&dim, size)?;
         }
@@ -153,7 +174,8 @@ impl<'c, 'w, T: Interpreted> Machine<'c, 'w, T> {
             Kind::Require { message } if scalar(&operands) == 0 => Err(Diagnostic::error(message)),
             Kind::Require { .. } => Ok(Vec::new()),
             Kind::Custom(custom) => {
-                Err(Diagnostic::error(format!("the interpreter cannot run custom op `{}`", custom.callee)))
+                let arrays: Vec<_> = operands.iter().map(T::array).collect();
+                Ok((self.call_custom)(op, &custom, &arrays, &self.dims)?.into_iter().map(T::from).collect())
             }
             Kind::If { claim } => {
                 let is_taken = claim.map_or_else(|| Ok(scalar(&operands) != 0), |claim| self.holds(&claim))?;

@@ -2,7 +2,7 @@
 
 use dynopt_shapes::{Expr, Facts};
 
-use super::program::{Interpreted, Machine};
+use super::program::{CallCustom, Interpreted, Machine};
 use super::size_of;
 use crate::dist::{Primitive, Transfer, WAIT};
 use crate::ir::Op;
@@ -19,10 +19,11 @@ pub(super) fn interpret<'c, T: Interpreted>(
     functions: &[Function<'c>],
     weights: &Weights,
     inputs: &[T],
+    call_custom: &CallCustom<'_>,
 ) -> Result<Vec<T>> {
     let start = |(rank, &function): (usize, &Function<'c>)| {
         let inputs = if rank == 0 { inputs } else { &[] };
-        let mut machine = Machine::start(function, weights, inputs)?;
+        let mut machine = Machine::start(function, weights, inputs, call_custom)?;
         machine.define(function.inputs(), inputs.to_vec())?;
         Ok(Rank { machine, at: function.body().ops()[0] })
     };

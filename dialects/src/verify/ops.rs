@@ -6,7 +6,7 @@ use dynopt_shapes::{Expr, Inference};
 
 use super::{dist, fail, known_types, regions, shown};
 use crate::ir::{Block, Op, Value};
-use crate::{Element, Kind, Result, Scope, TensorType};
+use crate::{Custom, Element, Kind, Result, Scope, TensorType};
 
 /// `scope` is what is known just before the op. The ops inside it are not checked.
 pub fn verify_op(op: Op<'_>, scope: &Scope) -> Result<()> {
@@ -61,7 +61,7 @@ fn check_rule(op: Op<'_>, kind: &Kind, operands: &[TensorType], scope: &Scope) -
     if let Kind::Custom(custom) = kind {
         let inference = custom.infer(operands, &scope.facts)?;
         inference.conditions.iter().try_for_each(|claim| scope.assume(claim))?;
-        return check_custom(op, inference, &scope);
+        return check_custom(op, custom, inference, &scope);
     }
     let inferred = kind.infer(operands, &scope.facts)?;
     inferred.conditions.iter().try_for_each(|(claim, _)| scope.assume(claim))?;
@@ -98,7 +98,7 @@ pub(super) fn agrees(written: &[Option<Expr>], shape: &[Expr], scope: &Scope) ->
     written.len() == shape.len() && written.iter().zip(shape).all(same)
 }
 
-fn check_custom(op: Op<'_>, inference: Inference, scope: &Scope) -> Result<()> {
+fn check_custom(op: Op<'_>, custom: &Custom, inference: Inference, scope: &Scope) -> Result<()> {
     let (given, results) = (inference.outputs.len(), op.results());
     if given != results.len() {
         return fail(format!("the annotation gives {given} results, but the op has {}", results.len()));
@@ -114,7 +114,12 @@ fn check_custom(op: Op<'_>, inference: Inference, scope: &Scope) -> Result<()> {
             return fail(format!("the annotation gives {} axes, but the result is {}", sizes.len(), shown(result)));
         }
         for (axis, (written, size)) in written.iter().zip(sizes).enumerate() {
-            match (written, size) {
+            // `128!a` is a number once more is known of `a`, but may have been given a new dim before that.
+            let was_dynamic = |size: &Expr| {
+                let is_new = written.as_ref().and_then(Expr::as_dim).is_some_and(|dim| unused.contains(dim));
+                is_new && size.as_int().is_some_and(|example| custom.annotation.contains(&format!("{example}!")))
+            };
+            match (written, size.filter(|size| !was_dynamic(size))) {
                 (Some(written), Some(size)) if !scope.facts.equal(written, &size) => {
                     return fail(format!("the annotation gives axis {axis} the size {size}, not {written}"));
                 }

@@ -71,6 +71,7 @@ pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, op
     let frame = Frame {
         emit: &emit,
         symbols: &symbols,
+        custom_ops: &options.custom_ops,
         graph,
         values: HashMap::new(),
         autocast: None,

@@ -4,6 +4,7 @@ mod alias;
 mod argument;
 mod call;
 mod control;
+mod custom;
 mod dims;
 mod guards;
 mod inputs;
@@ -22,6 +23,7 @@ pub use call::Call;
 pub use interface::program;
 pub use support::unsupported_ops;
 
+use crate::CustomOp;
 use crate::aten::{self, Aliasing, Handler};
 use crate::file::schema::{Argument, Graph, Node, SymInt};
 use crate::tensor::{Emitter, Operand, Tensor};
@@ -32,6 +34,7 @@ use dims::Symbols;
 struct Frame<'e> {
     emit: &'e Emitter<'e>,
     symbols: &'e Symbols<'e>,
+    custom_ops: &'e [CustomOp],
     graph: &'e Graph,
     values: HashMap<&'e str, Arg<'e>>,
     /// Within `torch.autocast`, the type in which products are computed.
@@ -108,6 +111,7 @@ impl<'e> Frame<'e> {
         let arguments = node.inputs.iter().map(|input| self.resolve(&input.arg)).collect::<Result<Vec<_>>>()?;
         let results = match control::find(&node.target) {
             Some(higher_order) => higher_order(self, &arguments)?,
+            None if let Some(op) = custom::find(self.custom_ops, node) => custom::call(self, op, node, &arguments)?,
             None => self.apply(Call::new(self, node, arguments))?,
         };
         // An output that is None has no name. One that a handler leaves out is an error only if it is used.

@@ -4,9 +4,9 @@ use std::collections::HashSet;
 
 use dynopt_dialects::{Diagnostic, Fault, Origin};
 
-use super::{control, location};
-use crate::aten;
+use super::{control, custom, location};
 use crate::file::schema::{Argument, Graph, Node};
+use crate::{CustomOp, aten};
 
 pub struct Live<'a> {
     pub nodes: Vec<&'a Node>,
@@ -61,14 +61,20 @@ fn may_have_effect(node: &Node) -> bool {
 }
 
 /// One error for each op that is needed but not supported, at each line that uses it.
-pub fn unsupported_ops(graph: &Graph, outer: &Origin) -> Vec<Diagnostic> {
+pub fn unsupported_ops(graph: &Graph, declared: &[CustomOp], outer: &Origin) -> Vec<Diagnostic> {
     let mut errors = Vec::new();
     for node in live_nodes(graph).nodes {
-        if control::find(&node.target).is_none() && aten::find(&node.target).is_none() {
+        if control::find(&node.target).is_none()
+            && aten::find(&node.target).is_none()
+            && custom::find(declared, node).is_none()
+        {
             let error = Diagnostic::error("this op is not supported").due_to(Fault::Unsupported);
+            let error = custom::advice(node).into_iter().fold(error, Diagnostic::with_note);
             errors.push(location::in_node(error, node, &location::origin(node, outer)));
         }
-        errors.extend(node.subgraphs().flat_map(|inner| unsupported_ops(inner, &location::origin(node, outer))));
+        errors.extend(
+            node.subgraphs().flat_map(|inner| unsupported_ops(inner, declared, &location::origin(node, outer))),
+        );
     }
     let mut seen = HashSet::new();
     errors.retain(|error| seen.insert((error.message.clone(), error.point.clone())));

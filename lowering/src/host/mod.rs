@@ -4,6 +4,7 @@
 //! the runtime is done only while it is set.
 
 mod control_flow;
+pub mod custom;
 pub mod interface;
 mod launches;
 mod transfers;
@@ -163,10 +164,7 @@ impl<'c> Flow<'_, 'c> {
             }
             Some(Kind::If { claim }) => self.branch(op, claim)?,
             Some(Kind::While) => self.repeat(op)?,
-            Some(Kind::Custom(custom)) => {
-                let message = format!("custom op `{}` has an annotation but no implementation to call", custom.callee);
-                return Err(Diagnostic::error(message));
-            }
+            Some(Kind::Custom(custom)) => self.call_custom(op, &custom)?,
             Some(_) => {
                 return Err(Diagnostic::error(format!("{} is in no group: run --fuse first", op.name())));
             }

@@ -90,9 +90,8 @@ impl<'c> Inference<'c> {
     fn custom(&self, op: Op<'c>, custom: &Custom, builder: &mut Builder<'c>) -> Result<()> {
         self.verify_skipped(op, &builder.scope)?;
         let inference = custom.infer(&operand_types(op), builder.facts())?;
-        let why = format!("custom op `{}` needs sizes that fit `{}`", custom.callee, custom.annotation);
         for claim in &inference.conditions {
-            require(builder, claim, &why)?;
+            require(builder, claim, &custom.needs_fitting_sizes())?;
         }
         for (result, sizes) in op.results().into_iter().zip(inference.outputs) {
             let sizes = sizes.unwrap_or_default();

@@ -4,6 +4,7 @@
 //! when it is first written, and made of slots that buffers take in turn. A program with no data-dependent size
 //! has one stage, so one arena.
 
+mod custom;
 mod in_place;
 mod plan;
 
@@ -14,6 +15,7 @@ use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Result};
 use dynopt_shapes::Expr;
 
+pub use custom::result_arenas;
 pub use plan::plan_memory;
 
 /// Where a group writes its result, or a rank receives one.
@@ -77,6 +79,9 @@ impl MemoryPlan {
                 if let Placement::Arena { arena, reserve: Some(bytes), .. } = Placement::of(op)? {
                     reserve(arena, bytes);
                 }
+            } else if op.name() == "dyn.custom" {
+                let placed = result_arenas(op)?.into_iter().zip(op.results());
+                placed.for_each(|(arena, result)| reserve(arena.into(), byte_size(result)));
             } else if let Some(first) = op.get::<i64>(FIRST_ARENA) {
                 let copies = if op.name() == "dyn.while" { 2 } else { 1 };
                 let sizes = op.results().into_iter().flat_map(|result| std::iter::repeat_n(byte_size(result), copies));

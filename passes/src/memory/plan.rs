@@ -7,6 +7,7 @@ use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Result, Scope};
 use dynopt_shapes::{Expr, Facts};
 
+use super::custom::CustomArenas;
 use super::in_place::may_overwrite;
 use super::{FIRST_ARENA, Placement, buffer_of, byte_size, hands_on_buffers, is_writer};
 use crate::PassContext;
@@ -59,6 +60,7 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
     }
 
     let mut arenas = Arenas::default();
+    let mut custom_arenas = CustomArenas::default();
     for (position, &op) in ops.iter().enumerate() {
         if op.name() == "dyn.assert" || !scope.dims_defined_by(op).is_empty() {
             arenas.stage_is_open = false;
@@ -82,6 +84,7 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
                     before.enter(op, region).map(|scope| plan_block(inner, scope, next_arena)).transpose()?;
                 }
             }
+            "dyn.custom" => custom_arenas.place(op, position, |result| last_use.get(&result).copied(), next_arena),
             "dyn.weight" | "dyn.constant" | "dyn.reshape" => {}
             name if op.kind().is_some_and(|kind| kind.is_pure()) => {
                 return Err(Diagnostic::error(format!("{name} is in no group: run --fuse first")).at(op.location()));

@@ -98,6 +98,11 @@ impl Backend for Cpu {
         Ok(unsafe { self.copy(host, from, bytes) }?)
     }
 
+    unsafe fn write(&mut self, to: *mut u8, host: &[u8]) -> Result<(), RunError> {
+        // SAFETY: the caller vouches for the room.
+        unsafe { self.copy(to, host.as_ptr(), host.len()) }
+    }
+
     unsafe fn copy(&mut self, to: *mut u8, from: *const u8, bytes: usize) -> Result<(), RunError> {
         // SAFETY: the caller vouches for both ranges.
         unsafe { ptr::copy(from, to, bytes) };

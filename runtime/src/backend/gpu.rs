@@ -101,9 +101,19 @@ impl Backend for Gpu {
         self.wait()
     }
 
+    unsafe fn write(&mut self, to: *mut u8, host: &[u8]) -> Result<(), RunError> {
+        // SAFETY: the caller vouches for the room, and the wait lets the copy finish.
+        let queued = unsafe { self.stream.upload(to.addr() as u64, host) };
+        Ok(self.stream.synchronize().and(queued)?)
+    }
+
     unsafe fn copy(&mut self, to: *mut u8, from: *const u8, bytes: usize) -> Result<(), RunError> {
         // SAFETY: the caller vouches for both ranges.
         Ok(unsafe { self.stream.copy(to.addr() as u64, from.addr() as u64, bytes) }?)
+    }
+
+    fn resume(&mut self) -> Result<(), RunError> {
+        Ok(self.stream.device().enter()?)
     }
 
     fn fetch_results(&mut self) -> Result<(), RunError> {

@@ -71,10 +71,22 @@ pub(crate) trait Backend: Send + Sync {
     /// `from` must have `bytes` within a buffer of this call, and `host` must have room for them.
     unsafe fn read(&mut self, host: *mut u8, from: *const u8, bytes: usize) -> Result<(), Failure>;
 
+    /// Copies from the host, and is done with `host` when it returns.
+    ///
+    /// # Safety
+    ///
+    /// `to` must have room for the bytes, within a buffer of this call.
+    unsafe fn write(&mut self, to: *mut u8, host: &[u8]) -> Result<(), RunError>;
+
     /// # Safety
     ///
     /// Both ranges must be within buffers of this call, and must not overlap.
     unsafe fn copy(&mut self, to: *mut u8, from: *const u8, bytes: usize) -> Result<(), RunError>;
+
+    /// Follows code of the host, which may have used another device.
+    fn resume(&mut self) -> Result<(), RunError> {
+        Ok(())
+    }
 
     /// Starts to bring the results to the host.
     fn fetch_results(&mut self) -> Result<(), RunError> {

@@ -1,5 +1,6 @@
 //! What an artifact says about its program.
 
+mod custom;
 mod text;
 mod transfer;
 mod validate;
@@ -11,6 +12,7 @@ use dynopt_shapes::{Claim, Constraint, Expr};
 use serde::{Deserialize, Serialize};
 
 use crate::DType;
+pub use custom::{CustomSite, SiteKeyword, SiteType};
 pub use transfer::{Pieces, Primitive, ShapeSync, Transfer};
 pub use validate::ManifestError;
 pub(crate) use validate_transfers::Seat;
@@ -30,6 +32,8 @@ pub struct Manifest {
     /// What this rank exchanges with others.
     #[serde(default)]
     pub transfers: Vec<Transfer>,
+    #[serde(default)]
+    pub custom_calls: Vec<CustomSite>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

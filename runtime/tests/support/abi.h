@@ -21,6 +21,7 @@ typedef struct {
     int32_t (*sync_shape)(void *, int64_t transfer);
     int32_t (*start_transfer)(void *, int64_t transfer, const void *operand, void *result);
     int32_t (*wait_transfer)(void *, int64_t transfer);
+    int32_t (*custom)(void *, int64_t site, void **buffers);
 } Call;
 
 #define MAIN int32_t dynopt_main(const Call *call)

@@ -1,13 +1,5 @@
 // RUN: dynopt @file --lower-to-loops --split-input-file --verify-diagnostics
 
-func.func @main(%x: tensor<4xf32>) -> tensor<4xf32> {
-  // expected-error @below {{custom op `blur` has an annotation but no implementation}}
-  %0 = dyn.custom "blur"(%x) "n -> n" : (tensor<4xf32>) -> tensor<4xf32>
-  return %0 : tensor<4xf32>
-}
-
-// -----
-
 func.func @main(%x: tensor<4xf16>) -> tensor<4xf16> {
   // expected-error @below {{dyn.exp computes on half floats}}
   %0 = dyn.exp %x : tensor<4xf16>

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, ValueEnum};
-use dynopt::Options;
 use dynopt::driver::{Emit, Printing, Queries, Request, SourceQuery, Step, UpstreamPass, parse_pipeline, pass_table};
+use dynopt::{CustomOp, Options, PluginError};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -47,6 +47,18 @@ struct Arguments {
     /// Add a claim that every call must meet, as in 'x[0] == y[0]'
     #[arg(long, value_name = "CLAIM", allow_hyphen_values = true)]
     assume: Vec<String>,
+
+    /// Let a .pt2 file call an op of another library, as in 'mylib::blur=n c -> n c'
+    #[arg(long, value_name = "NAME[=ANNOTATION]", help_heading = "Custom ops", value_parser = custom_op)]
+    custom_op: Vec<CustomOp>,
+
+    /// The same, for an op that must be called even if its results are unused
+    #[arg(long, value_name = "NAME[=ANNOTATION]", help_heading = "Custom ops", value_parser = custom_op)]
+    effectful_op: Vec<CustomOp>,
+
+    /// Declare the custom ops of this shared library, whose functions --interpret calls
+    #[arg(long, value_name = "LIB.so", help_heading = "Custom ops")]
+    plugin: Vec<PathBuf>,
 
     /// Make the weights inputs, instead of storing them in the artifact
     #[arg(long)]
@@ -157,13 +169,19 @@ enum Form {
 pub enum Command {
     ListPasses,
     Run(Box<Request>),
+    Refuse(PluginError),
 }
 
 /// Exits with status 2 on bad usage.
 pub fn parse() -> Command {
-    let arguments = Arguments::parse_from(with_passes_as_pipelines(std::env::args_os()));
+    let mut arguments = Arguments::parse_from(with_passes_as_pipelines(std::env::args_os()));
     if arguments.list_passes {
         return Command::ListPasses;
+    }
+    match arguments.plugin.iter().map(CustomOp::from_plugin).collect::<Result<Vec<_>, _>>() {
+        // They go first, so that a flag may give one of them another annotation.
+        Ok(ops) => drop(arguments.custom_op.splice(..0, ops.concat())),
+        Err(error) => return Command::Refuse(error),
     }
     match arguments.into_request() {
         Ok(request) => Command::Run(Box::new(request)),
@@ -199,6 +217,14 @@ fn with_passes_as_pipelines(mut arguments: impl Iterator<Item = OsString>) -> Ve
 fn name_and_constraint(text: &str) -> Result<(String, String), &'static str> {
     let (name, constraint) = text.split_once('=').ok_or("expected NAME=CONSTRAINT, as in 'x[0]=max(64)'")?;
     Ok((name.to_owned(), constraint.to_owned()))
+}
+
+fn custom_op(text: &str) -> Result<CustomOp, &'static str> {
+    let (name, annotation) = text.split_once('=').map_or((text, None), |(name, annotation)| (name, Some(annotation)));
+    if name.trim().is_empty() || name.contains("->") {
+        return Err("expected NAME or NAME=ANNOTATION, as in 'mylib::blur=n c -> n c'");
+    }
+    Ok(annotation.into_iter().fold(CustomOp::new(name.trim()), CustomOp::annotation))
 }
 
 impl Arguments {
@@ -281,6 +307,8 @@ impl Arguments {
             .ignore_size_one_guards(self.ignore_size_one_guards);
         let options = self.dim.iter().fold(options, |options, (name, constraint)| options.dim(name, constraint));
         let options = self.assume.iter().fold(options, Options::assume);
+        let effectful: Vec<_> = self.effectful_op.iter().map(|op| op.clone().effects(true)).collect();
+        let options = self.custom_op.iter().chain(&effectful).fold(options, Options::custom_op);
         self.cpu.iter().fold(options, Options::cpu)
     }
 

@@ -3,7 +3,7 @@
 mod cli;
 mod crash;
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
 use dynopt::driver::{self, Console, UpstreamPass};
@@ -17,6 +17,10 @@ fn main() -> ExitCode {
     let mut console = Console::new(&mut out, &mut err, colour);
     let succeeded = match cli::parse() {
         Command::ListPasses => list_passes(&mut console),
+        Command::Refuse(error) => {
+            let _ = writeln!(io::stderr(), "error: {error}");
+            false
+        }
         Command::Run(request) => driver::run(&request, &mut console),
     };
     if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }

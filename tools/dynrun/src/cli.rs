@@ -31,6 +31,10 @@ pub struct Options {
     #[arg(long, num_args = 0, default_missing_value = "true")]
     then: Vec<bool>,
 
+    /// Take the functions of custom ops from this shared library; may be repeated
+    #[arg(long, value_name = "LIB.so")]
+    pub plugin: Vec<PathBuf>,
+
     /// How many threads compute [default: one for each core]
     #[arg(long, value_name = "N", value_parser = thread_count())]
     pub threads: Option<NonZeroUsize>,

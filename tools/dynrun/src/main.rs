@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use dynopt_runtime::{Program, Session, Tensor};
+use dynopt_runtime::{CustomOp, Program, Session, Tensor};
 use dynrun::inputs::{self, Inputs};
 use dynrun::outputs::{self, StagedFile, ignore_closed_pipe};
 use dynrun::report;
@@ -32,7 +32,10 @@ fn main() -> ExitCode {
 }
 
 fn run(options: &Options, calls: &[Call]) -> Result<()> {
-    let program = Program::load(&options.artifact)?;
+    let mut program = Program::load(&options.artifact)?;
+    for plugin in &options.plugin {
+        program = program.with_custom_ops(&CustomOp::from_plugin(plugin)?);
+    }
     let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let threads = options.threads.unwrap_or_else(cores);
     let mut driver = Driver { session: Session::new(&program, threads)?, options, threads, staged: Vec::new() };
