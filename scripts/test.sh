@@ -8,6 +8,7 @@ build_with_python clang-22 graphviz z3
 has z3 || die "install the z3 solver, against which the prover is tested"
 has dot || die "install Graphviz, which must accept the pictures that --emit=dot writes"
 has clang-22 || die "install clang-22, which compiles the kernels that test the CUDA stand-in"
+has mpirun || die "install Open MPI, on which the tests of several ranks run"
 
 cargo test --release --locked --workspace
 "$VENV/bin/python" -m pytest "$@"

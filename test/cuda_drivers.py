@@ -12,7 +12,7 @@ import pytest
 
 import binaries
 
-SETTINGS = {"capability", "driver_version", "memory", "no_device", "max_branches"}
+SETTINGS = {"capability", "driver_version", "memory", "devices", "no_device", "max_branches"}
 
 
 @dataclass
@@ -56,12 +56,14 @@ def stand_in(tmp_path, monkeypatch):
         assert settings.keys() <= SETTINGS
         folder = tmp_path / f"cuda{next(numbers)}"
         folder.mkdir()
-        for name in ["libcuda.so", "libcuda.so.1"]:
+        for name in ["libcuda.so", "libcuda.so.1", "libnccl.so"]:
             (folder / name).symlink_to(stand_in_library())
         log = folder / "log.jsonl"
         log.touch()
         environment = {f"DYNOPT_SIM_{name.upper()}": str(int(value)) for name, value in settings.items()}
         environment["DYNOPT_SIM_LOG"] = str(log)
+        (folder / "nccl").mkdir()
+        environment["DYNOPT_SIM_NCCL"] = str(folder / "nccl")
         environment["LD_LIBRARY_PATH"] = f"{folder}:{inherited}" if inherited else str(folder)
         for name in SETTINGS:
             monkeypatch.delenv(f"DYNOPT_SIM_{name.upper()}", raising=False)

@@ -2,12 +2,17 @@
 
 use std::fs::{self, File, OpenOptions, Permissions};
 use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use tempfile::TempPath;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use tempfile::{NamedTempFile, TempPath};
 
-/// A file that replaces its destination on [`commit`](Self::commit), and leaves no trace if dropped before.
+const TEMPORARY_PREFIX: &str = ".dynopt-";
+
+/// A file that replaces its destination on [`commit`](Self::commit), and leaves no trace if dropped before. On most
+/// file systems it has no name until then, and so leaves none if the process is killed either.
 ///
 /// Symbolic links are followed, and an existing file's permissions are kept. A destination that cannot be
 /// replaced, such as `/dev/stdout` or a pipe, is sent the contents on commit.
@@ -17,7 +22,7 @@ pub struct AtomicFile {
 }
 
 enum Destination {
-    Replace { temporary: TempPath, path: PathBuf },
+    Replace { temporary: Option<TempPath>, path: PathBuf },
     Stream(PathBuf),
 }
 
@@ -39,13 +44,10 @@ impl AtomicFile {
             // A rename would succeed even on a write-protected file.
             OpenOptions::new().write(true).open(&path)?;
         }
-        let (file, temporary) = tempfile::Builder::new()
-            .prefix(".dynopt-")
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(folder_of(&path))
-            // The error would name the temporary file, which means nothing to the user.
-            .map_err(|error| io::Error::from(error.kind()))?
-            .into_parts();
+        let (file, temporary) = match create_unnamed(folder_of(&path)) {
+            Some(file) => (file, None),
+            None => create_named(folder_of(&path)).map(|(file, temporary)| (file, Some(temporary)))?,
+        };
         if let Some(metadata) = existing {
             // Some file systems have no permissions to set.
             let _ = file.set_permissions(metadata.permissions());
@@ -56,7 +58,9 @@ impl AtomicFile {
     pub fn commit(self) -> io::Result<()> {
         let mut staged = self.staged.into_inner()?;
         match self.destination {
-            Destination::Replace { temporary, path } => Ok(temporary.persist(path)?),
+            Destination::Replace { temporary, path } => {
+                Ok(temporary.map_or_else(|| give_name(&staged, folder_of(&path)), Ok)?.persist(path)?)
+            }
             Destination::Stream(path) => {
                 staged.rewind()?;
                 io::copy(&mut staged, &mut OpenOptions::new().append(true).open(path)?).map(drop)
@@ -79,6 +83,34 @@ impl Seek for AtomicFile {
     fn seek(&mut self, position: SeekFrom) -> io::Result<u64> {
         self.staged.seek(position)
     }
+}
+
+fn create_unnamed(folder: &Path) -> Option<File> {
+    let file = rustix::fs::open(folder, OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC, Mode::from_raw_mode(0o666));
+    file.ok().map(File::from).filter(|file| descriptor_path(file).exists())
+}
+
+fn create_named(folder: &Path) -> io::Result<(File, TempPath)> {
+    let file = tempfile::Builder::new()
+        .prefix(TEMPORARY_PREFIX)
+        .permissions(Permissions::from_mode(0o666))
+        .tempfile_in(folder);
+    file.map(NamedTempFile::into_parts).map_err(without_name)
+}
+
+fn give_name(file: &File, folder: &Path) -> io::Result<TempPath> {
+    let link = |name: &Path| Ok(rustix::fs::linkat(CWD, descriptor_path(file), CWD, name, AtFlags::SYMLINK_FOLLOW)?);
+    let named = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).make_in(folder, link);
+    named.map(NamedTempFile::into_temp_path).map_err(without_name)
+}
+
+fn descriptor_path(file: &File) -> PathBuf {
+    Path::new("/proc/self/fd").join(file.as_raw_fd().to_string())
+}
+
+/// The error would name the temporary file, which means nothing to the user.
+fn without_name(error: io::Error) -> io::Error {
+    error.kind().into()
 }
 
 /// The file that `path` leads to, which need not exist, or `None` if it leads to an open descriptor.

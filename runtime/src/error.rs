@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::{CustomError, GpuError, InputError, MemoryError, TensorError};
+use crate::{CustomError, GpuError, InputError, MemoryError, RankError, TensorError};
 
 /// Why a session could not start, or a call failed. A failed call leaves the session's state as it was.
 #[derive(Debug, thiserror::Error)]
@@ -24,6 +24,8 @@ pub enum RunError {
     Gpu(#[from] GpuError),
     #[error("custom op `{name}` {cause}{}", place(location))]
     Custom { name: String, location: Option<String>, cause: CustomError },
+    #[error(transparent)]
+    Ranks(#[from] RankError),
     #[error("a program with state cannot be called from inside one of its own calls")]
     Reentered,
     #[error("internal error: {0}; this is a bug in dynopt")]

@@ -101,6 +101,7 @@ impl LoadError {
         match &self.cause {
             LoadFailure::Io(_) | LoadFailure::NotAFile => ErrorCode::Io,
             LoadFailure::Artifact(ArtifactError::Version { .. }) => ErrorCode::ArtifactVersion,
+            LoadFailure::Artifact(ArtifactError::RankCount { .. }) | LoadFailure::Ranks(_) => ErrorCode::Ranks,
             LoadFailure::Artifact(_) => ErrorCode::InvalidArtifact,
             LoadFailure::Target(_) | LoadFailure::Code(_) => ErrorCode::WrongMachine,
             LoadFailure::Gpu(error) => error.code(),
@@ -120,6 +121,7 @@ impl RunError {
             Self::Custom { cause: CustomError::Missing, .. } => ErrorCode::CustomOpMissing,
             Self::Custom { cause: CustomError::Results(_), .. } => ErrorCode::CustomOpResult,
             Self::Custom { .. } => ErrorCode::CustomOpFailed,
+            Self::Ranks(_) => ErrorCode::Ranks,
             Self::Reentered => ErrorCode::Misuse,
             Self::Protocol(_) | Self::Panic(_) => ErrorCode::Internal,
         }

@@ -29,6 +29,7 @@ mod memory;
 mod panics;
 mod pool;
 mod program;
+mod ranks;
 mod runner;
 mod services;
 mod session;
@@ -52,6 +53,7 @@ pub use memory::MemoryError;
 #[doc(hidden)]
 pub use panics::contain_panic;
 pub use program::{LoadError, LoadFailure, Program};
+pub use ranks::{Flow, RankError, Ranks, Traffic};
 pub use runner::Runner;
 pub use services::KernelTime;
 pub use session::{MAX_THREADS, Session};

@@ -8,10 +8,11 @@ use std::sync::Arc;
 
 use memmap2::{Advice, Mmap, MmapMut};
 
-use crate::artifact::{ArtifactError, read_artifact};
+use crate::artifact::{ArtifactError, OwnPart, read_artifact, read_part};
 use crate::code::Code;
 use crate::cpu::{self, TargetError};
 use crate::cuda::{GpuError, Resident};
+use crate::ranks::{Member, RankError, Ranks};
 use crate::{CustomError, CustomOp, Manifest, RunError, abi};
 
 /// Why an artifact could not be loaded.
@@ -36,6 +37,8 @@ pub enum LoadFailure {
     Gpu(#[from] GpuError),
     #[error("its code does not load: {0}")]
     Code(io::Error),
+    #[error(transparent)]
+    Ranks(#[from] RankError),
 }
 
 /// Code and weights, ready for any number of [`Session`](crate::Session)s. Clones share both.
@@ -48,6 +51,7 @@ struct Loaded {
     file: Mmap,
     weights: Range<usize>,
     gpu: Option<Arc<Resident>>,
+    member: Option<Member>,
 }
 
 impl Program {
@@ -59,6 +63,19 @@ impl Program {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let path = path.as_ref();
         match Loaded::from_path(path) {
+            Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
+            Err(cause) => Err(LoadError { path: path.to_owned(), cause }),
+        }
+    }
+
+    /// As [`load`](Self::load), of this rank's part of an artifact. Every rank must call it, and it fails on all
+    /// unless they hold the same artifact, compiled for as many as they are.
+    pub fn load_on(path: impl AsRef<Path>, ranks: &Ranks) -> Result<Self, LoadError> {
+        let path = path.as_ref();
+        if ranks.count() == 1 {
+            return Self::load(path);
+        }
+        match ranks.load(|number| Loaded::from_part(path, ranks, number)) {
             Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
             Err(cause) => Err(LoadError { path: path.to_owned(), cause }),
         }
@@ -100,6 +117,10 @@ impl Program {
         &self.0.file[self.0.weights.clone()]
     }
 
+    pub(crate) fn member(&self) -> Option<&Member> {
+        self.0.member.as_ref()
+    }
+
     pub(crate) fn gpu(&self) -> Option<&Arc<Resident>> {
         self.0.gpu.as_ref()
     }
@@ -107,14 +128,21 @@ impl Program {
 
 impl Loaded {
     fn from_path(path: &Path) -> Result<Self, LoadFailure> {
-        if !fs::metadata(path)?.is_file() {
-            return Err(LoadFailure::NotAFile);
-        }
         // SAFETY: `Program::load` documents that the file must not change while it is mapped.
-        let file = unsafe { Mmap::map(&File::open(path)?) }?;
+        let file = unsafe { Mmap::map(&open_regular(path)?) }?;
         // Only advice: where the file system can, it spares TLB misses while weights stream by.
         let _ = file.advise(Advice::HugePage);
         Self::from_mapping(file)
+    }
+
+    /// Also returns the artifact's checksum.
+    fn from_part(path: &Path, ranks: &Ranks, number: i64) -> Result<(Self, u64), LoadFailure> {
+        // SAFETY: `Program::load` documents that the file must not change while it is mapped.
+        let OwnPart { manifest, code, weights, checksum } = unsafe { read_part(&open_regular(path)?, ranks.seat()) }?;
+        let (code, range) = (load_code(&manifest, &code)?, 0..weights.len() - abi::ALIGNMENT);
+        let mut loaded = Self::new(manifest, code, weights, range, ranks.local_rank())?;
+        loaded.member = Some(Member::new(ranks, number, loaded.gpu.as_deref())?);
+        Ok((loaded, checksum))
     }
 
     fn from_bytes(bytes: &[u8]) -> Result<Self, LoadFailure> {
@@ -126,12 +154,31 @@ impl Loaded {
 
     fn from_mapping(file: Mmap) -> Result<Self, LoadFailure> {
         let sections = read_artifact(&file)?;
-        cpu::check_host(&sections.manifest.target)?;
-        // SAFETY: the artifact is trusted, intact, of our ABI version and for this CPU.
-        let code = unsafe { Code::load(sections.code) }.map_err(LoadFailure::Code)?;
+        let code = load_code(&sections.manifest, sections.code)?;
         let (manifest, weights) = (sections.manifest, sections.weights);
-        let upload = |gpu| Resident::load(gpu, &manifest.kernels, &file[weights.clone()]).map(Arc::new);
-        let gpu = manifest.target.gpu.as_ref().map(upload).transpose()?;
-        Ok(Self { manifest, code, file, weights, gpu })
+        Self::new(manifest, code, file, weights, 0)
     }
+
+    fn new(
+        manifest: Manifest,
+        code: Code,
+        file: Mmap,
+        weights: Range<usize>,
+        local_rank: usize,
+    ) -> Result<Self, LoadFailure> {
+        let upload = |gpu| Resident::load(gpu, &manifest.kernels, &file[weights.clone()], local_rank).map(Arc::new);
+        let gpu = manifest.target.gpu.as_ref().map(upload).transpose()?;
+        Ok(Self { manifest, code, file, weights, gpu, member: None })
+    }
+}
+
+fn open_regular(path: &Path) -> Result<File, LoadFailure> {
+    if fs::metadata(path)?.is_file() { Ok(File::open(path)?) } else { Err(LoadFailure::NotAFile) }
+}
+
+/// `code` must have passed its checksum.
+fn load_code(manifest: &Manifest, code: &[u8]) -> Result<Code, LoadFailure> {
+    cpu::check_host(&manifest.target)?;
+    // SAFETY: the artifact is trusted, intact, of an ABI version that we serve, and for this CPU.
+    unsafe { Code::load(code) }.map_err(LoadFailure::Code)
 }

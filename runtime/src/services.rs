@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use std::{ptr, slice};
 
 use crate::backend::{Backend, Failure};
+use crate::ranks::{Traffic, Turn};
 use crate::{Manifest, MemoryError, Program, RunError, Tensor, abi};
 
 /// Arena numbers are dense, so a larger one is a wild value.
@@ -27,25 +28,35 @@ pub(crate) struct Resources {
     pub backend: Box<dyn Backend>,
     /// One entry for each kernel of the manifest, or none when profiling is off.
     pub profile: Vec<KernelTime>,
+    /// That of each rank, in the last call that succeeded.
+    pub traffic: Vec<Traffic>,
     /// These two are filled afresh for each call, and kept only to spare allocations.
     input_addresses: Vec<usize>,
     is_output_made: Vec<bool>,
 }
 
 /// What [`abi::Call::context`] points to.
-struct Context<'a> {
+struct Context<'a, 't> {
     program: &'a Program,
     manifest: &'a Manifest,
     /// Raw, because generated code writes to it between services.
     dims: *mut [i64],
     resources: RefCell<&'a mut Resources>,
+    /// On several ranks, the use of them.
+    turn: Option<&'a RefCell<Turn<'t>>>,
     /// The only field that kernels, and so other threads, reach.
     failure: OnceLock<Failure>,
 }
 
 impl Resources {
     pub fn new(backend: Box<dyn Backend>, outputs: usize) -> Self {
-        Self { backend, profile: Vec::new(), input_addresses: Vec::new(), is_output_made: vec![false; outputs] }
+        Self {
+            backend,
+            profile: Vec::new(),
+            traffic: Vec::new(),
+            input_addresses: Vec::new(),
+            is_output_made: vec![false; outputs],
+        }
     }
 
     /// Runs the program, and returns its results.
@@ -60,24 +71,19 @@ impl Resources {
         dims: &mut [i64],
         inputs: &mut dyn Iterator<Item = &Tensor>,
     ) -> Result<Vec<Tensor>, RunError> {
-        // SAFETY: the caller vouches for the dims and inputs, and the wait follows whatever happens.
-        let outcome = unsafe { self.enter(program, dims, inputs) };
+        let turn = program.member().map(|member| RefCell::new(member.take_turn()));
+        // SAFETY: the caller vouches for the dims and inputs, and the waits follow whatever happens.
+        let outcome = unsafe { self.enter(program, dims, inputs, turn.as_ref()) };
         // Queued kernels come before whatever stopped the host, and may well be its cause.
-        match self.backend.wait().and(outcome) {
-            Ok(()) => Ok(self.backend.commit()),
-            Err(Failure::Error(error)) => {
-                if error.is_out_of_memory() {
-                    self.backend.free_buffers();
-                }
-                Err(error)
-            }
-            Err(Failure::Check { check, value, limit }) => {
-                let manifest = program.manifest();
-                let check = &manifest.checks[index_of("check", check, manifest.checks.len())?];
-                let message = manifest.explain_check(check, value, limit, dims);
-                Err(RunError::Check { message, location: check.location.clone() })
-            }
+        let mut outcome =
+            self.backend.wait().and(outcome).map_err(|failure| explain(failure, program.manifest(), dims));
+        if let Some(turn) = turn {
+            outcome = turn.into_inner().end(outcome).map(|traffic| self.traffic = traffic);
         }
+        if outcome.as_ref().is_err_and(RunError::is_out_of_memory) {
+            self.backend.free_buffers();
+        }
+        outcome.map(|()| self.backend.commit())
     }
 
     /// # Safety
@@ -88,14 +94,17 @@ impl Resources {
         program: &Program,
         dims: *mut [i64],
         inputs: &mut dyn Iterator<Item = &Tensor>,
+        turn: Option<&RefCell<Turn>>,
     ) -> Result<(), Failure> {
+        turn.map_or(Ok(()), |turn| turn.borrow_mut().begin())?;
         self.input_addresses.clear();
         self.is_output_made.fill(false);
         // SAFETY: the tensors are borrowed until the caller has waited.
         let environment = unsafe { self.backend.begin(inputs, &mut self.input_addresses) }?;
         let inputs = self.input_addresses.as_ptr().cast();
         let manifest = program.manifest();
-        let context = Context { program, manifest, dims, resources: RefCell::new(self), failure: OnceLock::new() };
+        let context =
+            Context { program, manifest, dims, resources: RefCell::new(self), turn, failure: OnceLock::new() };
         let call = abi::Call {
             context: ptr::from_ref(&context).cast_mut().cast(),
             dims: dims.cast(),
@@ -110,9 +119,9 @@ impl Resources {
             launch,
             read,
             copy,
-            sync_shape: without_ranks,
+            sync_shape,
             start_transfer,
-            wait_transfer: without_ranks,
+            wait_transfer,
             custom,
         };
         // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
@@ -147,6 +156,20 @@ impl Resources {
         time.tasks = time.tasks.saturating_add(tasks);
         time.total += started.elapsed();
         Ok(())
+    }
+}
+
+fn explain(failure: Failure, manifest: &Manifest, dims: &[i64]) -> RunError {
+    let (check, value, limit) = match failure {
+        Failure::Error(error) => return error,
+        Failure::Check { check, value, limit } => (check, value, limit),
+    };
+    match index_of("check", check, manifest.checks.len()).map(|index| &manifest.checks[index]) {
+        Ok(check) => RunError::Check {
+            message: manifest.explain_check(check, value, limit, dims),
+            location: check.location.clone(),
+        },
+        Err(error) => error,
     }
 }
 
@@ -260,15 +283,48 @@ unsafe extern "C" fn copy(context: *mut c_void, to: *mut u8, from: *const u8, by
     status(unsafe { serve(context, |_, resources| Ok(resources.backend.copy(to, from, byte_count(bytes)?)?)) })
 }
 
-unsafe extern "C" fn without_ranks(context: *mut c_void, transfer: i64) -> i32 {
-    let service = |_: &Context, _: &mut Resources| index_of("transfer", transfer, 0).map(drop).map_err(Failure::from);
-    // SAFETY: generated code passes back the context of the current call.
+/// Does one service for a transfer.
+///
+/// # Safety
+///
+/// As for [`serve`].
+unsafe fn serve_transfer(
+    context: *mut c_void,
+    transfer: i64,
+    service: impl FnOnce(&Context, &mut Resources, &mut Turn, usize) -> Result<(), Failure>,
+) -> i32 {
+    let service = |context: &Context, resources: &mut Resources| {
+        let index = index_of("transfer", transfer, context.manifest.transfers.len())?;
+        let turn = context.turn.expect("only a program for several ranks has transfers");
+        service(context, resources, &mut turn.borrow_mut(), index)
+    };
+    // SAFETY: the caller vouches for the context.
     status(unsafe { serve(context, service) })
 }
 
-unsafe extern "C" fn start_transfer(context: *mut c_void, transfer: i64, _: *const u8, _: *mut u8) -> i32 {
+unsafe extern "C" fn sync_shape(context: *mut c_void, transfer: i64) -> i32 {
+    // SAFETY: generated code passes back the context of the current call, and leaves the dims alone while it waits.
+    unsafe {
+        serve_transfer(context, transfer, |context, _, turn, index| {
+            Ok(turn.sync_shape(context.manifest, index, &mut *context.dims)?)
+        })
+    }
+}
+
+unsafe extern "C" fn start_transfer(context: *mut c_void, transfer: i64, operand: *const u8, result: *mut u8) -> i32 {
+    let buffers = [operand.expose_provenance(), result.expose_provenance()];
+    // SAFETY: as in `sync_shape`. Generated code vouches for the buffers, and `call` ends the turn before any is freed.
+    unsafe {
+        serve_transfer(context, transfer, |context, resources, turn, index| {
+            resources.backend.wait()?;
+            Ok(turn.start(context.manifest, index, &*context.dims, buffers)?)
+        })
+    }
+}
+
+unsafe extern "C" fn wait_transfer(context: *mut c_void, transfer: i64) -> i32 {
     // SAFETY: generated code passes back the context of the current call.
-    unsafe { without_ranks(context, transfer) }
+    unsafe { serve_transfer(context, transfer, |_, _, turn, index| Ok(turn.wait(index)?)) }
 }
 
 unsafe extern "C" fn custom(context: *mut c_void, site: i64, buffers: *mut *mut u8) -> i32 {

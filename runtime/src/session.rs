@@ -2,9 +2,10 @@
 
 use std::borrow::Borrow;
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 use crate::services::{KernelTime, Resources};
-use crate::{Program, RunError, Tensor, backend};
+use crate::{Program, RunError, Tensor, Traffic, backend};
 
 /// The most threads that a session can have.
 pub const MAX_THREADS: usize = 1024;
@@ -37,19 +38,49 @@ impl Session {
     /// one for each of [`results`](crate::Manifest::results).
     ///
     /// An input of another type is converted as by [`Tensor::convert`].
+    ///
+    /// On several ranks, every rank must make the call or [`serve`](Self::serve) it. Only rank 0 has inputs and
+    /// results.
     pub fn run(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
-        self.bind_dims(inputs)?;
-        let given = || self.program.manifest().user_inputs().zip(inputs.iter().map(Borrow::borrow));
-        let mistyped = given().filter(|(input, tensor)| tensor.dtype() != input.dtype);
-        let converted = mistyped.map(|(input, tensor)| input.convert(tensor)).collect::<Result<Vec<_>, _>>()?;
+        let converted = match (self.admit(inputs), self.program.member()) {
+            (Err(error), Some(member)) => return Err(member.call_off(error)),
+            (admitted, _) => admitted?,
+        };
         let mut converted = converted.iter();
-        let mut typed = given().filter_map(
+        let given = self.program.manifest().user_inputs().zip(inputs.iter().map(Borrow::borrow));
+        let mut typed = given.filter_map(
             |(input, tensor)| {
                 if tensor.dtype() == input.dtype { Some(tensor) } else { converted.next() }
             },
         );
-        // SAFETY: `bind_dims` has checked the number of inputs and their shapes, and their types are now right.
+        // SAFETY: `admit` has checked the number of inputs and their shapes, and their types are now right.
         unsafe { self.resources.call(&self.program, &mut self.dims, &mut typed) }
+    }
+
+    /// On a rank other than 0, takes part in each call that rank 0 makes of this program. Returns when a call
+    /// fails, or when rank 0 goes on to another step of its [`Ranks`](crate::Ranks), such as finishing.
+    ///
+    /// `patience` is the time limit of the wait for each call. On rank 0 there is nothing to serve.
+    pub fn serve(&mut self, patience: Duration) -> Result<(), RunError> {
+        while let Some(member) = self.program.member().filter(|member| member.is_worker())
+            && member.is_called(patience)?
+        {
+            self.run(&[] as &[Tensor])?;
+        }
+        Ok(())
+    }
+
+    /// On several ranks, what each exchanged in the last call that succeeded. Otherwise empty.
+    pub fn traffic(&self) -> &[Traffic] {
+        &self.resources.traffic
+    }
+
+    /// Checks the inputs and binds the dims. Returns the inputs that had to be converted.
+    fn admit(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
+        self.bind_dims(inputs)?;
+        let given = self.program.manifest().user_inputs().zip(inputs.iter().map(Borrow::borrow));
+        let mistyped = given.filter(|(input, tensor)| tensor.dtype() != input.dtype);
+        Ok(mistyped.map(|(input, tensor)| input.convert(tensor)).collect::<Result<_, _>>()?)
     }
 
     fn bind_dims(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<(), RunError> {

@@ -1,6 +1,7 @@
 //! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/artifact.md`.
 
 mod ranks;
+mod read_part;
 
 use std::io::{self, Write};
 use std::ops::Range;
@@ -11,6 +12,7 @@ use crate::abi::{self, ALIGNMENT};
 use crate::manifest::{Manifest, ManifestError, Seat};
 use crate::memory::HUGE_PAGE;
 pub use ranks::{Part, write_ranks};
+pub(crate) use read_part::{OwnPart, read_part};
 
 const MAGIC: &[u8; 8] = b"\x89DYNX\r\n\x1a";
 const FORMAT_VERSION: u32 = 1;
@@ -23,7 +25,7 @@ const PAGE_BYTES: u64 = 4096;
 pub enum ArtifactError {
     #[error("it is not a dynopt artifact; make one with `dynopt MODEL -o MODEL.dynx`")]
     Foreign,
-    #[error("it has {what} version {found}, but this runtime reads version {supported}; compile it again")]
+    #[error("it has {what} version {found}, but this runtime reads version 1 to {supported}; compile it again")]
     Version { what: &'static str, found: u32, supported: u32 },
     #[error("it is truncated: it has {found} bytes of at least {expected}")]
     Truncated { found: u64, expected: u64 },
@@ -35,6 +37,17 @@ pub enum ArtifactError {
     Json(#[from] serde_json::Error),
     #[error("its manifest is inconsistent: {0}")]
     Manifest(#[from] ManifestError),
+    #[error("{}", wrong_rank_count(*compiled, *running))]
+    RankCount { compiled: usize, running: usize },
+}
+
+fn wrong_rank_count(compiled: usize, running: usize) -> String {
+    let start = format!("start it with Open MPI's `mpirun -n {compiled}`");
+    match (compiled, running) {
+        (1, _) => format!("it was compiled for 1 rank, but {running} are running; compile it with --ranks {running}"),
+        (_, 1) => format!("it was compiled for {compiled} ranks, but 1 is running; {start}"),
+        _ => format!("it was compiled for {compiled} ranks, but {running} are running; {start}"),
+    }
 }
 
 /// Where [`write_artifact`] puts weights of these sizes in bytes, from the start of the weight section.
@@ -96,17 +109,8 @@ pub(crate) struct Sections<'a> {
 
 pub(crate) fn read_artifact(file: &[u8]) -> Result<Sections<'_>, ArtifactError> {
     let found = file.len() as u64;
-    if file.is_empty() || !MAGIC.starts_with(&file[..file.len().min(MAGIC.len())]) {
-        return Err(ArtifactError::Foreign);
-    }
-    if found < HEADER_BYTES {
-        return Err(ArtifactError::Truncated { found, expected: HEADER_BYTES });
-    }
-    for (what, at, supported) in [("format", 8, FORMAT_VERSION), ("ABI", 12, abi::VERSION)] {
-        let found = u32::from_le_bytes(array_at(file, at));
-        if !(1..=supported).contains(&found) {
-            return Err(ArtifactError::Version { what, found, supported });
-        }
+    if check_versions(file, found)? == ranks::FORMAT_VERSION {
+        return Err(ArtifactError::RankCount { compiled: read_part::rank_count(file)?, running: 1 });
     }
     let sizes = [16, 24, 32].map(|at| u64::from_le_bytes(array_at(file, at)));
     let layout = Layout::of(sizes).filter(|layout| found <= layout.end).ok_or(ArtifactError::Sizes)?;
@@ -123,6 +127,23 @@ pub(crate) fn read_artifact(file: &[u8]) -> Result<Sections<'_>, ArtifactError> 
     manifest.validate(weight_bytes, Seat::ALONE)?;
     let weights = layout.weights as usize..(layout.weights + weight_bytes) as usize;
     Ok(Sections { manifest, code: &rest[..code_bytes as usize], weights })
+}
+
+/// Returns the format of a file of `length` bytes, which starts with `header`.
+fn check_versions(header: &[u8], length: u64) -> Result<u32, ArtifactError> {
+    if header.is_empty() || !MAGIC.starts_with(&header[..header.len().min(MAGIC.len())]) {
+        return Err(ArtifactError::Foreign);
+    }
+    if length < HEADER_BYTES {
+        return Err(ArtifactError::Truncated { found: length, expected: HEADER_BYTES });
+    }
+    let [format, abi] = [8, 12].map(|at| u32::from_le_bytes(array_at(header, at)));
+    for (what, found, supported) in [("format", format, ranks::FORMAT_VERSION), ("ABI", abi, abi::VERSION)] {
+        if !(1..=supported).contains(&found) {
+            return Err(ArtifactError::Version { what, found, supported });
+        }
+    }
+    Ok(format)
 }
 
 fn array_at<const N: usize>(file: &[u8], at: usize) -> [u8; N] {

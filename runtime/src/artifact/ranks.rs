@@ -14,9 +14,9 @@ use crate::manifest::Seat;
 
 pub(super) const FORMAT_VERSION: u32 = 2;
 /// The magic, two versions, the number of ranks and the length of the file.
-const HEADER_BYTES: u64 = 32;
+pub(super) const HEADER_BYTES: u64 = 32;
 /// The offset, length and checksum of a manifest, of code and of weights.
-const ENTRY_BYTES: u64 = 72;
+pub(super) const ENTRY_BYTES: u64 = 72;
 
 /// The program of one rank.
 #[derive(Clone, Copy)]
@@ -63,10 +63,10 @@ pub fn write_ranks(out: &mut impl Write, parts: &[Part]) -> io::Result<()> {
 
 /// Where some bytes are in the file.
 #[derive(Clone, Copy)]
-struct Section {
-    offset: u64,
-    bytes: u64,
-    checksum: u64,
+pub(super) struct Section {
+    pub offset: u64,
+    pub bytes: u64,
+    pub checksum: u64,
 }
 
 /// The bytes of a section, which are never joined in memory.

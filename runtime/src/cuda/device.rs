@@ -10,7 +10,7 @@ use super::{GpuError, cannot};
 
 /// Every function of the driver that the runtime calls, all there since CUDA 11.0. cudarc panics at a
 /// missing one.
-const FUNCTIONS: [&str; 24] = [
+const FUNCTIONS: [&str; 26] = [
     "cuCtxSetCurrent",
     "cuDeviceGet",
     "cuDeviceGetAttribute",
@@ -25,6 +25,7 @@ const FUNCTIONS: [&str; 24] = [
     "cuMemAlloc_v2",
     "cuMemFree_v2",
     "cuMemGetInfo_v2",
+    "cuMemcpy2DAsync_v2",
     "cuMemcpyDtoDAsync_v2",
     "cuMemcpyDtoHAsync_v2",
     "cuMemcpyHtoDAsync_v2",
@@ -34,10 +35,11 @@ const FUNCTIONS: [&str; 24] = [
     "cuModuleUnload",
     "cuStreamCreate",
     "cuStreamDestroy_v2",
+    "cuStreamQuery",
     "cuStreamSynchronize",
 ];
 
-/// The first GPU that the driver shows, and its primary context.
+/// One of the GPUs that the driver shows, and its primary context.
 pub(crate) struct Device {
     handle: sys::CUdevice,
     context: sys::CUcontext,
@@ -50,14 +52,14 @@ unsafe impl Send for Device {}
 unsafe impl Sync for Device {}
 
 impl Device {
-    /// Fails unless the GPU has at least the compute capability `sm`.
-    pub(super) fn open(sm: u32) -> Result<Arc<Self>, GpuError> {
+    /// Fails unless the GPU has at least the compute capability `sm`. The ranks of a machine take its GPUs in turn.
+    pub(super) fn open(sm: u32, local_rank: usize) -> Result<Arc<Self>, GpuError> {
         load_driver()?;
-        match result::init().and_then(|()| result::device::get_count()) {
+        let count = match result::init().and_then(|()| result::device::get_count()) {
             Ok(0) | Err(DriverError(CUresult::CUDA_ERROR_NO_DEVICE)) => return Err(GpuError::NoDevice),
             count => count.map_err(cannot("start"))?,
         };
-        let handle = result::device::get(0).map_err(cannot("open the GPU"))?;
+        let handle = result::device::get(local_rank as i32 % count).map_err(cannot("open the GPU"))?;
         let query = |attribute| {
             // SAFETY: the handle came from the driver.
             let value = unsafe { result::device::get_attribute(handle, attribute) };

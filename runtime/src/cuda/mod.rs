@@ -3,6 +3,7 @@
 //! These sit on cudarc's `result` layer, because generated code deals in raw device addresses.
 
 mod device;
+pub(crate) mod nccl;
 mod resident;
 mod stream;
 
@@ -11,7 +12,7 @@ use std::fmt::Display;
 
 use cudarc::driver::DriverError;
 
-pub(crate) use device::Buffer;
+pub(crate) use device::{Buffer, Device};
 pub(crate) use resident::Resident;
 pub(crate) use stream::Stream;
 

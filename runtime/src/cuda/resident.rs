@@ -34,8 +34,13 @@ unsafe impl Send for Resident {}
 unsafe impl Sync for Resident {}
 
 impl Resident {
-    pub fn load(gpu: &manifest::Gpu, kernels: &[manifest::Kernel], weights: &[u8]) -> Result<Self, GpuError> {
-        let device = Device::open(gpu.sm)?;
+    pub fn load(
+        gpu: &manifest::Gpu,
+        kernels: &[manifest::Kernel],
+        weights: &[u8],
+        local_rank: usize,
+    ) -> Result<Self, GpuError> {
+        let device = Device::open(gpu.sm, local_rank)?;
         let module = Module::compile(&device, &gpu.ptx)?;
         let kernels = kernels.iter().map(|kernel| module.kernel(&kernel.name)).collect::<Result<_, _>>()?;
         let buffer = Buffer::new(&device, weights.len(), "the weights")?;

@@ -5,11 +5,12 @@ use std::ptr;
 use std::sync::Arc;
 
 use cudarc::driver::result::{self, stream::StreamKind};
-use cudarc::driver::sys;
+use cudarc::driver::sys::{self, CUresult};
 
 use super::device::{Buffer, Device};
 use super::resident::Kernel;
 use super::{GpuError, cannot};
+use crate::ranks::RowCopy;
 
 /// Its methods need the thread to have [entered](Device::enter) the device.
 pub(crate) struct Stream {
@@ -40,12 +41,35 @@ impl Stream {
         unsafe { result::stream::synchronize(self.handle) }.map_err(cannot("finish the program's kernels"))
     }
 
+    pub(super) fn handle(&self) -> sys::CUstream {
+        self.handle
+    }
+
+    /// Whether all queued work is done. Does not wait.
+    pub fn is_idle(&self) -> Result<bool, GpuError> {
+        // SAFETY: the stream is alive.
+        match unsafe { sys::cuStreamQuery(self.handle) } {
+            CUresult::CUDA_ERROR_NOT_READY => Ok(false),
+            status => status.result().map(|()| true).map_err(cannot("finish its queued work")),
+        }
+    }
+
     /// Fills a buffer with zeros, and waits.
     pub fn clear(&self, buffer: &Buffer) -> Result<(), GpuError> {
         // SAFETY: the range is the buffer's, which outlives the wait.
-        unsafe { result::memset_d8_async(buffer.address(), 0, buffer.capacity(), self.handle) }
-            .map_err(cannot("clear memory"))?;
+        unsafe { self.zero(buffer.address(), buffer.capacity()) }?;
         self.synchronize()
+    }
+
+    /// # Safety
+    ///
+    /// The range must be within a buffer.
+    pub unsafe fn zero(&self, address: u64, bytes: usize) -> Result<(), GpuError> {
+        if bytes == 0 {
+            return Ok(());
+        }
+        // SAFETY: the caller vouches for the range.
+        unsafe { result::memset_d8_async(address, 0, bytes, self.handle) }.map_err(cannot("clear memory"))
     }
 
     /// # Safety
@@ -79,6 +103,41 @@ impl Stream {
         }
         // SAFETY: the caller vouches for both ranges.
         unsafe { result::memcpy_dtod_async(to, from, bytes, self.handle) }.map_err(cannot("copy on the GPU"))
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::copy`], of each row.
+    pub unsafe fn copy_rows(&self, copy: RowCopy) -> Result<(), GpuError> {
+        let RowCopy { to, to_pitch, from, from_pitch, width, rows } = copy;
+        let description = sys::CUDA_MEMCPY2D {
+            srcXInBytes: 0,
+            srcY: 0,
+            srcMemoryType: sys::CUmemorytype::CU_MEMORYTYPE_DEVICE,
+            srcHost: ptr::null(),
+            srcDevice: from as u64,
+            srcArray: ptr::null_mut(),
+            srcPitch: from_pitch,
+            dstXInBytes: 0,
+            dstY: 0,
+            dstMemoryType: sys::CUmemorytype::CU_MEMORYTYPE_DEVICE,
+            dstHost: ptr::null_mut(),
+            dstDevice: to as u64,
+            dstArray: ptr::null_mut(),
+            dstPitch: to_pitch,
+            WidthInBytes: width,
+            Height: rows,
+        };
+        // SAFETY: the caller vouches for the rows.
+        unsafe {
+            match (rows > 1).then(|| sys::cuMemcpy2DAsync_v2(&description, self.handle)) {
+                // The driver may refuse a pitch that it did not choose itself.
+                None | Some(CUresult::CUDA_ERROR_INVALID_VALUE) => (0..rows).try_for_each(|row| {
+                    self.copy((to + row * to_pitch) as u64, (from + row * from_pitch) as u64, width)
+                }),
+                Some(status) => status.result().map_err(cannot("copy on the GPU")),
+            }
+        }
     }
 
     /// Queues a kernel on at most `blocks` blocks. `name` is for messages.

@@ -68,6 +68,21 @@ pub struct ShapeSync {
 }
 
 impl Primitive {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::AllGather => "all_gather",
+            Self::AllReduce => "all_reduce",
+            Self::ReduceScatter => "reduce_scatter",
+            Self::AllToAll => "all_to_all",
+            Self::Move => "move",
+            Self::Broadcast => "broadcast",
+            Self::Rdscatter => "rdscatter",
+            Self::Rvscatter => "rvscatter",
+            Self::Rdgather => "rdgather",
+            Self::Rvgather => "rvgather",
+        }
+    }
+
     pub(crate) fn adds(self) -> bool {
         matches!(self, Self::AllReduce | Self::ReduceScatter | Self::Rvgather)
     }

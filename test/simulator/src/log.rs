@@ -21,6 +21,11 @@ pub enum Event {
     /// The host asked to wait for a stream or the context.
     Sync,
     LoadModule,
+    /// A group of NCCL operations was queued.
+    Nccl {
+        device: i32,
+        operations: Vec<String>,
+    },
     Launch {
         kernel: String,
         grid: [u32; 3],

@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 const CAPABILITY: &str = "DYNOPT_SIM_CAPABILITY";
 const DRIVER_VERSION: &str = "DYNOPT_SIM_DRIVER_VERSION";
 const MEMORY: &str = "DYNOPT_SIM_MEMORY";
+const DEVICES: &str = "DYNOPT_SIM_DEVICES";
 const NO_DEVICE: &str = "DYNOPT_SIM_NO_DEVICE";
 const MAX_BRANCHES: &str = "DYNOPT_SIM_MAX_BRANCHES";
 pub(crate) const LOG: &str = "DYNOPT_SIM_LOG";
@@ -21,6 +22,7 @@ pub struct Settings {
     pub driver_version: u32,
     /// Device memory in bytes.
     pub memory: u64,
+    pub devices: u32,
     pub no_device: bool,
     /// A block whose warps execute more branches than this is taken to hang.
     pub max_branches: u64,
@@ -28,7 +30,14 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { capability: 90, driver_version: 13000, memory: 8 << 30, no_device: false, max_branches: 1 << 28 }
+        Self {
+            capability: 90,
+            driver_version: 13000,
+            memory: 8 << 30,
+            devices: 1,
+            no_device: false,
+            max_branches: 1 << 28,
+        }
     }
 }
 
@@ -39,6 +48,7 @@ impl Settings {
             capability: number(CAPABILITY, default.capability)?,
             driver_version: number(DRIVER_VERSION, default.driver_version)?,
             memory: number(MEMORY, default.memory)?,
+            devices: number(DEVICES, default.devices)?,
             no_device: number(NO_DEVICE, 0)? != 0,
             max_branches: number(MAX_BRANCHES, default.max_branches)?,
         })
@@ -49,6 +59,7 @@ impl Settings {
             (CAPABILITY, self.capability.into()),
             (DRIVER_VERSION, self.driver_version.into()),
             (MEMORY, self.memory),
+            (DEVICES, self.devices.into()),
             (NO_DEVICE, self.no_device.into()),
             (MAX_BRANCHES, self.max_branches),
         ];

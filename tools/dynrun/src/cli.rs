@@ -2,11 +2,12 @@
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::builder::{RangedU64ValueParser, TypedValueParser};
 use clap::error::ErrorKind;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, value_parser};
-use dynopt_runtime::MAX_THREADS;
+use dynopt_runtime::{MAX_THREADS, Ranks};
 
 /// Runs an artifact that dynopt compiled.
 #[derive(Parser)]
@@ -35,7 +36,7 @@ pub struct Options {
     #[arg(long, value_name = "LIB.so")]
     pub plugin: Vec<PathBuf>,
 
-    /// How many threads compute [default: one for each core]
+    /// How many threads compute [default: one for each core, shared among the ranks of a machine]
     #[arg(long, value_name = "N", value_parser = thread_count())]
     pub threads: Option<NonZeroUsize>,
 
@@ -43,9 +44,23 @@ pub struct Options {
     #[arg(long, value_name = "RUNS", value_parser = value_parser!(u32).range(1..), conflicts_with = "then")]
     pub bench: Option<u32>,
 
+    /// Under mpirun, the longest that a rank waits for another [default: 120]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    timeout: Option<Duration>,
+
+    /// For each call, print one line of JSON with the messages and bytes that each rank sent and received
+    #[arg(long)]
+    pub traffic: bool,
+
     /// Print the time spent in each kernel to standard error
     #[arg(long)]
     pub profile: bool,
+}
+
+impl Options {
+    pub fn timeout(&self) -> Duration {
+        self.timeout.unwrap_or(Ranks::DEFAULT_TIMEOUT)
+    }
 }
 
 /// The files of one call.
@@ -78,6 +93,11 @@ fn call_numbers(matches: &ArgMatches, option: &str) -> impl Iterator<Item = usiz
     let positions = |option| matches.indices_of(option).into_iter().flatten();
     let separators: Vec<usize> = positions("then").collect();
     positions(option).map(move |position| separators.partition_point(|&separator| separator < position))
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    seconds.filter(|seconds| !seconds.is_zero()).ok_or("it must be a number of seconds above 0")
 }
 
 fn thread_count() -> impl TypedValueParser<Value = NonZeroUsize> {

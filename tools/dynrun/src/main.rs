@@ -4,13 +4,14 @@
 
 mod cli;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use dynopt_runtime::{CustomOp, Program, Session, Tensor};
+use dynopt_runtime::{CustomOp, Program, Ranks, Session, Tensor};
 use dynrun::inputs::{self, Inputs};
 use dynrun::outputs::{self, StagedFile, ignore_closed_pipe};
 use dynrun::report;
@@ -22,23 +23,45 @@ const WARM_UP: (Duration, usize) = (Duration::from_millis(50), 2);
 
 fn main() -> ExitCode {
     let (options, calls) = cli::parse();
-    match run(&options, &calls) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            to_stderr(&format!("error: {error:#}\n"));
-            ExitCode::FAILURE
-        }
-    }
+    let staged = if Ranks::is_launched() {
+        run_as_rank(&options, &calls)
+    } else {
+        run(&options, &calls, None).map_err(complain)
+    };
+    let committed = staged.and_then(|staged| staged.into_iter().try_for_each(StagedFile::commit).map_err(complain));
+    committed.err().unwrap_or(ExitCode::SUCCESS)
 }
 
-fn run(options: &Options, calls: &[Call]) -> Result<()> {
-    let mut program = Program::load(&options.artifact)?;
+fn complain(error: impl Display) -> ExitCode {
+    to_stderr(&format!("error: {error:#}\n"));
+    ExitCode::FAILURE
+}
+
+/// Succeeds only once every rank has finished well.
+fn run_as_rank(options: &Options, calls: &[Call]) -> Result<Vec<StagedFile>, ExitCode> {
+    let ranks = Ranks::join(options.timeout()).map_err(complain)?;
+    let name = format!("rank {}", ranks.rank());
+    // Said before finishing, because `mpirun` kills the other ranks as soon as one exits with a failure.
+    let staged = ranks.agree(run(options, calls, Some(&ranks))).context(name.clone()).map_err(complain);
+    let finished = ranks.finish().context(name);
+    staged.and_then(|staged| finished.map(|()| staged).map_err(complain))
+}
+
+/// Returns the output files, which are yet to be committed.
+fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<StagedFile>> {
+    let path = &options.artifact;
+    let mut program = ranks.map_or_else(|| Program::load(path), |ranks| Program::load_on(path, ranks))?;
     for plugin in &options.plugin {
         program = program.with_custom_ops(&CustomOp::from_plugin(plugin)?);
     }
     let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
-    let threads = options.threads.unwrap_or_else(cores);
+    let threads =
+        ranks.map_or_else(|| options.threads.unwrap_or_else(cores), |ranks| ranks.claim_cores(options.threads));
     let mut driver = Driver { session: Session::new(&program, threads)?, options, threads, staged: Vec::new() };
+    if ranks.is_some_and(|ranks| ranks.rank() != 0) {
+        driver.session.serve(options.timeout())?;
+        return Ok(Vec::new());
+    }
     if options.profile {
         driver.session.start_profile();
     }
@@ -52,7 +75,7 @@ fn run(options: &Options, calls: &[Call]) -> Result<()> {
         let repeats = options.bench.unwrap_or(1);
         to_stderr(&report::profile(program.manifest(), driver.session.profile(), repeats));
     }
-    driver.staged.into_iter().try_for_each(StagedFile::commit)
+    Ok(driver.staged)
 }
 
 struct Driver<'a> {
@@ -74,10 +97,13 @@ impl Driver<'_> {
         if let Some(path) = &call.output {
             let names = outputs::names(manifest, self.options.named);
             self.staged.push(StagedFile::write(path, &names, &results)?);
-        } else if self.options.bench.is_none() {
+        } else if self.options.bench.is_none() && !self.options.traffic {
             print(&report::summary(manifest, &results))?;
         }
         drop(results);
+        if self.options.traffic {
+            print(&report::traffic(self.session.traffic()))?;
+        }
         if let Some(runs) = self.options.bench {
             let times = self.bench(&inputs, runs)?;
             print(&report::timing(times, self.threads))?;

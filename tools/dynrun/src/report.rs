@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use dynopt_runtime::{DType, KernelTime, Manifest, Scalar, Tensor};
+use dynopt_runtime::{DType, KernelTime, Manifest, Scalar, Tensor, Traffic};
 
 use crate::outputs;
 
@@ -19,6 +19,12 @@ pub fn summary(manifest: &Manifest, results: &[Tensor]) -> String {
         format!("{label}: {} {:?} = {}\n", tensor.dtype(), tensor.shape(), values(tensor))
     };
     names.zip(results).map(line).collect()
+}
+
+/// One line of JSON, with an entry for each rank. A program for one rank has exchanged nothing.
+pub fn traffic(ranks: &[Traffic]) -> String {
+    let alone = [Traffic::default()];
+    format!("{}\n", serde_json::json!({"ranks": if ranks.is_empty() { &alone } else { ranks }}))
 }
 
 fn values(tensor: &Tensor) -> String {

@@ -12,7 +12,7 @@ use crate::settings::Settings;
 
 fn with_device(ordinal: c_int, call: impl FnOnce(&mut State) -> Result<()>) -> Status {
     with_driver(|state| match ordinal {
-        0 => call(state),
+        0.. if ordinal.unsigned_abs() < state.device.settings.devices => call(state),
         _ => Err(Error::new(Status::InvalidDevice, format!("there is no device {ordinal}"))),
     })
 }
@@ -44,7 +44,7 @@ fn give_text(out: Out<'_, *const c_char>, text: Option<&'static CStr>) -> Status
 
 #[unsafe(no_mangle)]
 extern "C" fn cuDeviceGetCount(count: Out<'_, c_int>) -> Status {
-    with_driver(|_| give(count, 1))
+    with_driver(|state| give(count, state.device.settings.devices as c_int))
 }
 
 #[unsafe(no_mangle)]
@@ -103,7 +103,13 @@ fn device_attribute(settings: &Settings, attribute: usize) -> Result<u32> {
 
 #[unsafe(no_mangle)]
 extern "C" fn cuDevicePrimaryCtxRetain(context: Out<'_, Handle>, device: c_int) -> Status {
-    with_device(device, |state| give(context, PRIMARY_CONTEXT).map(|()| state.retain_count += 1))
+    with_device(device, |state| {
+        if state.retain_count > 0 && state.ordinal != device {
+            return Err(Error::new(Status::NotSupported, "a process can use only one device at a time"));
+        }
+        state.ordinal = device;
+        give(context, PRIMARY_CONTEXT).map(|()| state.retain_count += 1)
+    })
 }
 
 #[unsafe(no_mangle)]

@@ -66,6 +66,46 @@ extern "C" fn cuMemcpyDtoDAsync_v2(to: u64, from: u64, bytes: usize, stream: Han
     })
 }
 
+/// One side of a `CUDA_MEMCPY2D`.
+#[repr(C)]
+struct Plane {
+    x: u64,
+    y: u64,
+    memory_type: u32,
+    _host: usize,
+    device: u64,
+    _array: usize,
+    pitch: u64,
+}
+
+#[repr(C)]
+struct Copy2d {
+    from: Plane,
+    to: Plane,
+    width: usize,
+    height: usize,
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuMemcpy2DAsync_v2(copy: Option<&Copy2d>, stream: Handle) -> Status {
+    const DEVICE_MEMORY: u32 = 2;
+    with_stream(stream, |state| {
+        let Copy2d { from, to, width, height } = copy.ok_or_else(null_pointer)?;
+        if [from, to].iter().any(|plane| plane.memory_type != DEVICE_MEMORY) {
+            return Err(Error::new(Status::NotSupported, "a 2-D copy must stay on the device"));
+        }
+        if [from, to].iter().any(|plane| plane.pitch < plane.x + *width as u64) {
+            return Err(Error::invalid_value("a row is longer than its pitch"));
+        }
+        for row in 0..*height as u64 {
+            let start = |plane: &Plane| plane.device + (plane.y + row) * plane.pitch + plane.x;
+            let data = state.device.bytes(start(from), *width)?.to_vec();
+            state.device.bytes(start(to), *width)?.copy_from_slice(&data);
+        }
+        state.record(Event::Copy { direction: Direction::DeviceToDevice, bytes: width * height })
+    })
+}
+
 #[unsafe(no_mangle)]
 extern "C" fn cuMemsetD8Async(address: u64, value: u8, bytes: usize, stream: Handle) -> Status {
     with_stream(stream, |state| {

@@ -1,13 +1,14 @@
-//! The C interface of the CUDA driver, for one device and its primary context.
+//! The C interface of the CUDA driver, for one device at a time and its primary context, and that of [`nccl`].
 //!
-//! Work is done at once, whatever its stream. As with the real driver, callers vouch for their pointers: each
-//! must be null or valid for what NVIDIA's documentation says that the function does with it.
+//! Work is done at once, after any NCCL work on its stream. As with the real driver, callers vouch for their
+//! pointers: each must be null or valid for what NVIDIA's documentation says that the function does with it.
 
 #![allow(non_snake_case)]
 
 mod context;
 mod memory;
 mod module;
+mod nccl;
 mod state;
 mod stream;
 mod unsupported;

@@ -5,9 +5,11 @@ use std::collections::{HashMap, HashSet};
 use std::env;
 use std::fs::File;
 use std::io::{self, Write};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread;
 
 use super::Handle;
+use super::nccl::{self, Nccl};
 use crate::device::{Device, Module};
 use crate::error::{Error, Result, Status};
 use crate::log::Event;
@@ -26,7 +28,10 @@ thread_local! {
 pub struct State {
     pub device: Device,
     pub retain_count: usize,
+    /// Which of the devices `device` stands for.
+    pub ordinal: i32,
     pub context: Context,
+    pub nccl: Nccl,
     last_handle: Handle,
     log: Option<File>,
 }
@@ -52,7 +57,9 @@ impl State {
         Ok(Self {
             device: Device::new(settings),
             retain_count: 0,
+            ordinal: 0,
             context: Context::default(),
+            nccl: Nccl::default(),
             last_handle: PRIMARY_CONTEXT,
             log: env::var_os(settings::LOG).map(open).transpose()?,
         })
@@ -93,8 +100,12 @@ pub fn report(result: Result<()>) -> Status {
     error.status
 }
 
+pub fn lock() -> MutexGuard<'static, Option<State>> {
+    STATE.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 pub fn initialize() -> Result<()> {
-    let mut state = STATE.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut state = lock();
     if state.is_none() {
         *state = Some(State::from_environment()?);
     }
@@ -102,7 +113,7 @@ pub fn initialize() -> Result<()> {
 }
 
 pub fn with_driver(call: impl FnOnce(&mut State) -> Result<()>) -> Status {
-    report(match STATE.lock().unwrap_or_else(PoisonError::into_inner).as_mut() {
+    report(match lock().as_mut() {
         Some(state) => call(state),
         None => Err(Error::new(Status::NotInitialized, "cuInit has not succeeded")),
     })
@@ -121,6 +132,14 @@ pub fn with_context(call: impl FnOnce(&mut State) -> Result<()>) -> Status {
     })
 }
 
+pub fn is_busy(stream: Handle) -> bool {
+    lock().as_mut().is_some_and(|state| !nccl::is_idle(state, stream))
+}
+
+/// Waits for the stream's NCCL work first.
 pub fn with_stream(stream: Handle, call: impl FnOnce(&mut State) -> Result<()>) -> Status {
+    while is_busy(stream) {
+        thread::sleep(nccl::POLL);
+    }
     with_context(|state| state.check_stream(stream).and_then(|()| call(state)))
 }

@@ -2,7 +2,7 @@
 
 use std::ffi::c_uint;
 
-use super::state::{invalid_handle, with_context, with_stream};
+use super::state::{invalid_handle, is_busy, with_context, with_stream};
 use super::{Handle, Out, give};
 use crate::error::Status;
 use crate::log::Event;
@@ -24,6 +24,11 @@ extern "C" fn cuStreamDestroy_v2(stream: Handle) -> Status {
 #[unsafe(no_mangle)]
 extern "C" fn cuStreamSynchronize(stream: Handle) -> Status {
     with_stream(stream, |state| state.record(Event::Sync))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuStreamQuery(stream: Handle) -> Status {
+    if is_busy(stream) { Status::NotReady } else { with_stream(stream, |_| Ok(())) }
 }
 
 #[unsafe(no_mangle)]

@@ -1,0 +1,105 @@
+//! One rank's share in a program that runs on several.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use super::communicator::{Communicator, Mpi, Nccl};
+use super::link::{Link, Step, Tag, to_bytes};
+use super::transfer::Transfers;
+use super::{Ranks, Traffic};
+use crate::cuda::Resident;
+use crate::{LoadFailure, Manifest, RankError, RunError};
+
+/// All sessions of the program share it, so a worker's one session can serve any of rank 0's.
+pub(crate) struct Member {
+    ranks: Ranks,
+    /// How many programs these ranks had loaded before.
+    number: i64,
+    transfers: Mutex<Transfers>,
+}
+
+impl Member {
+    pub fn new(ranks: &Ranks, number: i64, gpu: Option<&Resident>) -> Result<Self, LoadFailure> {
+        let communicator: Box<dyn Communicator> = match gpu {
+            Some(gpu) => Box::new(Nccl::new(gpu.device())?),
+            None => Box::new(Mpi::new()),
+        };
+        Ok(Self { ranks: ranks.clone(), number, transfers: Mutex::new(Transfers::new(communicator)) })
+    }
+
+    /// Makes a call that cannot start here fail on the other ranks too.
+    pub fn call_off(&self, error: RunError) -> RunError {
+        let mut turn = self.take_turn();
+        // Whatever goes wrong here shows again at the end.
+        let _ = turn.begin();
+        turn.end(Err(error)).expect_err("a call that failed here has failed")
+    }
+
+    pub fn is_worker(&self) -> bool {
+        self.ranks.rank() != 0
+    }
+
+    /// Waits until rank 0 starts a call, or does something else together with the others.
+    pub fn is_called(&self, patience: Duration) -> Result<bool, RankError> {
+        let mut link = self.ranks.link();
+        link.is_next(0, Tag::Begin, patience).or_else(|error| link.agree(Step::Call, Err(error)).map(|_| false))
+    }
+
+    /// Waits for any other call on these ranks to end.
+    pub fn take_turn(&self) -> Turn<'_> {
+        let link = self.ranks.link();
+        Turn { link, transfers: self.transfers.lock().unwrap_or_else(PoisonError::into_inner), program: self.number }
+    }
+}
+
+/// The use of the ranks for one call, from [`begin`](Self::begin) to [`end`](Self::end).
+pub(crate) struct Turn<'a> {
+    link: MutexGuard<'a, Link>,
+    transfers: MutexGuard<'a, Transfers>,
+    program: i64,
+}
+
+impl Turn<'_> {
+    /// Rank 0 tells the others which program it calls.
+    pub fn begin(&mut self) -> Result<(), RankError> {
+        self.link.check_open()?;
+        self.link.traffic = Traffic::default();
+        let (seat, program) = (self.link.seat(), to_bytes([self.program]));
+        if seat.rank == 0 {
+            return (1..seat.ranks).try_for_each(|peer| self.link.tell(peer, Tag::Begin, program.clone()));
+        }
+        let is_same = self.link.hear(0, Tag::Begin)? == program;
+        if is_same { Ok(()) } else { Err(RankError::Mismatch("rank 0 has called another program".into())) }
+    }
+
+    pub fn sync_shape(&mut self, manifest: &Manifest, transfer: usize, dims: &mut [i64]) -> Result<(), RunError> {
+        self.transfers.sync_shape(&mut self.link, manifest, transfer, dims)
+    }
+
+    /// # Safety
+    ///
+    /// The operand and the result must be as [`Call::start_transfer`](crate::abi::Call::start_transfer) says. They
+    /// must outlive the wait for the transfer, or else [`Self::end`].
+    pub unsafe fn start(
+        &mut self,
+        manifest: &Manifest,
+        transfer: usize,
+        dims: &[i64],
+        buffers: [usize; 2],
+    ) -> Result<(), RunError> {
+        // SAFETY: the caller vouches for the buffers.
+        unsafe { self.transfers.start(&mut self.link, manifest, transfer, dims, buffers) }
+    }
+
+    pub fn wait(&mut self, transfer: usize) -> Result<(), RunError> {
+        self.transfers.wait(&mut self.link, transfer)
+    }
+
+    /// Succeeds only if the call has on every rank, and gives the traffic of each. Either way, no transfer touches
+    /// the call's buffers afterwards.
+    pub fn end(&mut self, outcome: Result<(), RunError>) -> Result<Vec<Traffic>, RunError> {
+        let outcome = outcome.and_then(|()| self.transfers.check_idle()).map(|()| self.link.traffic.encode());
+        let agreed = self.link.agree(Step::Call, outcome).inspect_err(|_| self.transfers.reset(&mut self.link))?;
+        Ok(agreed.iter().map(|traffic| Traffic::decode(traffic)).collect())
+    }
+}

@@ -1,0 +1,87 @@
+"""Starts ranks with mpirun, on shared memory and loopback only.
+
+They inherit the environment, so after `stand_in(devices=ranks)` they use the CUDA and NCCL stand-ins.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import binaries
+
+SETTINGS = {
+    "pml": "ob1",
+    "btl": "self,vader",
+    "plm": "isolated",
+    "oob_tcp_if_include": "lo",
+    # Ranks that outlive a failed one are otherwise given two seconds to die.
+    "odls_base_sigkill_timeout": "0",
+}
+# Far beyond any run, so that only a hang reaches it.
+HANG_SECONDS = 240
+
+
+def mpirun(*options):
+    """The start of a command line."""
+    if not shutil.which("mpirun"):
+        pytest.fail("mpirun was not found; install Open MPI")
+    settings = [word for setting in SETTINGS.items() for word in ("--mca", *setting)]
+    return ["mpirun", "--allow-run-as-root", "--oversubscribe", *settings, *map(str, options)]
+
+
+def start(*options, environment=None):
+    """A running mpirun, to be given to `finish`."""
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(mpirun(*options), text=True, env=os.environ | (environment or {}), **pipes)
+
+
+def finish(job):
+    """The CompletedProcess, whatever its status."""
+    try:
+        stdout, stderr = job.communicate(timeout=HANG_SECONDS)
+    except subprocess.TimeoutExpired:
+        job.terminate()
+        pytest.fail(f"{job.args} hung:\n{job.communicate()[1]}")
+    return subprocess.CompletedProcess(job.args, job.returncode, stdout, stderr)
+
+
+def attempt(ranks, *arguments, environment=None):
+    """The CompletedProcess of dynrun on some ranks, whatever its status."""
+    return finish(start("-n", ranks, binaries.path_of("dynrun"), *arguments, environment=environment))
+
+
+def dynrun(ranks, *arguments):
+    """What rank 0 prints. Any exit status but 0 is an error."""
+    done = attempt(ranks, *arguments)
+    if done.returncode != 0:
+        raise binaries.ToolError(f"{' '.join(done.args)} exited with {done.returncode}:\n{done.stderr}")
+    return done.stdout
+
+
+def call_options(artifact, calls):
+    """The options for several calls, and the files of their results. A call's inputs are a file or a dict."""
+    options, outputs = [], []
+    for number, inputs in enumerate(calls):
+        if isinstance(inputs, dict):
+            arrays, inputs = inputs, Path(artifact).with_suffix(f".{number}.in.npz")
+            np.savez(inputs, **arrays)
+        outputs.append(Path(artifact).with_suffix(f".{number}.out.npz"))
+        options += ["--then", "--input", inputs, "--output", outputs[-1]]
+    return options[1:], outputs
+
+
+def run(ranks, artifact, calls, *options):
+    """Makes the calls in one job. For each, gives its results by name, and the traffic of each rank."""
+    files, outputs = call_options(artifact, calls)
+    printed = dynrun(ranks, artifact, *files, "--traffic", *options)
+    results = []
+    for output, line in zip(outputs, printed.splitlines(), strict=True):
+        with np.load(output) as saved:
+            results.append((dict(saved), json.loads(line)["ranks"]))
+        output.unlink()
+    return results

@@ -1,0 +1,144 @@
+//! One rank of a communicator, and the operations that it is asked for.
+
+use std::collections::HashMap;
+use std::process;
+
+use super::board::{self, Need};
+use super::queue::{Group, Operation};
+use super::{Code, Fault, Outcome};
+use crate::api::Handle;
+
+/// The name and size of each `ncclDataType_t`.
+const TYPES: [(&str, usize); 10] = [
+    ("int8", 1),
+    ("uint8", 1),
+    ("int32", 4),
+    ("uint32", 4),
+    ("int64", 8),
+    ("uint64", 8),
+    ("float16", 2),
+    ("float32", 4),
+    ("float64", 8),
+    ("bfloat16", 2),
+];
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Send { peer: i32 },
+    Receive { peer: i32 },
+    Reduce { root: i32 },
+    AllReduce,
+}
+
+/// The arguments of a call that communicates.
+pub struct Call {
+    pub kind: Kind,
+    pub from: u64,
+    pub to: u64,
+    pub count: usize,
+    pub dtype: u32,
+}
+
+pub struct Communicator {
+    id: String,
+    rank: usize,
+    ranks: usize,
+    pub is_blocking: bool,
+    /// The process of each rank, once all have joined.
+    processes: Option<Vec<u32>>,
+    /// A call that has returned `ncclInProgress`. It takes effect only when it is polled.
+    pub unsettled: Option<Group>,
+    pub failure: Option<Code>,
+    /// How many posts of each series have been named.
+    counts: HashMap<String, usize>,
+}
+
+impl Communicator {
+    pub fn join(id: String, rank: i32, ranks: i32, device: i32, is_blocking: bool) -> Outcome<Self> {
+        let (rank, ranks) = (index("rank", rank, ranks.max(0) as usize)?, ranks as usize);
+        if !board::has(&id) {
+            return Err(Fault::new(Code::InvalidArgument, "the id did not come from ncclGetUniqueId"));
+        }
+        let name = format!("{id}.member.{rank}");
+        if board::has(&name) {
+            return Err(Fault::usage(format!("rank {rank} has joined already")));
+        }
+        board::post(&name, &serde_json::json!([process::id(), ranks, device]).to_string(), &[])?;
+        Ok(Self {
+            id,
+            rank,
+            ranks,
+            is_blocking,
+            processes: None,
+            unsettled: None,
+            failure: None,
+            counts: HashMap::new(),
+        })
+    }
+
+    /// Whether all ranks have joined.
+    pub fn meet(&mut self) -> Outcome<bool> {
+        if self.processes.is_some() {
+            return Ok(true);
+        }
+        let (mut processes, mut devices) = (Vec::new(), HashMap::new());
+        for rank in 0..self.ranks {
+            let Ok((heading, _)) = board::read(&format!("{}.member.{rank}", self.id)) else { return Ok(false) };
+            let (process, ranks, device): (u32, usize, i32) = serde_json::from_str(&heading).expect("`join` wrote it");
+            if ranks != self.ranks {
+                return Err(Fault::usage(format!("rank {rank} counts {ranks} ranks, and this one {}", self.ranks)));
+            }
+            if let Some(other) = devices.insert(device, rank) {
+                return Err(Fault::usage(format!("ranks {other} and {rank} both use GPU {device}")));
+            }
+            processes.push(process);
+        }
+        self.processes = Some(processes);
+        Ok(true)
+    }
+
+    /// Gives a call its place in the order of those that it must match.
+    pub fn admit(&mut self, handle: Handle, call: Call) -> Outcome<Operation> {
+        if let Some(code) = self.failure {
+            return Err(Fault::new(code, "the communicator has failed, and can only be aborted"));
+        }
+        let Some(processes) = self.processes.clone().filter(|_| self.unsettled.is_none()) else {
+            return Err(Fault::usage("the last call is still in progress; poll ncclCommGetAsyncError first"));
+        };
+        let (dtype, size) = TYPES[index("data type", call.dtype as i32, TYPES.len())?];
+        let (rank, ranks, elements) = (self.rank, self.ranks, format!("{} of {dtype}", call.count));
+        let mut next = |series: String| {
+            let count = self.counts.entry(series.clone()).or_default();
+            *count += 1;
+            format!("{}.{series}.{count}", self.id)
+        };
+        let (signature, post, needs, reads, writes) = match call.kind {
+            Kind::Send { peer } | Kind::Receive { peer } => {
+                let (peer, is_send) = (index("peer", peer, ranks)?, matches!(call.kind, Kind::Send { .. }));
+                let (from, to) = if is_send { (rank, peer) } else { (peer, rank) };
+                let (own, other) = if is_send { ("send", "receive") } else { ("receive", "send") };
+                let stem = next(format!("{own}.{from}.{to}"));
+                let need: Need = (processes[peer], stem.replace(own, other));
+                (format!("a message of {elements} from rank {from} to rank {to}"), stem, vec![need], is_send, !is_send)
+            }
+            Kind::Reduce { .. } | Kind::AllReduce => {
+                let root = if let Kind::Reduce { root } = call.kind { Some(index("root", root, ranks)?) } else { None };
+                let stem = next("collective".into());
+                let needs = (0..ranks).map(|rank| (processes[rank], format!("{stem}.{rank}"))).collect();
+                let signature = match root {
+                    Some(root) => format!("ncclReduce of {elements} to rank {root}"),
+                    None => format!("ncclAllReduce of {elements}"),
+                };
+                (signature, format!("{stem}.{rank}"), needs, true, root.is_none_or(|root| root == rank))
+            }
+        };
+        let (from, to) = (reads.then_some(call.from), writes.then_some(call.to));
+        let bytes = call.count.saturating_mul(size);
+        Ok(Operation { communicator: handle, signature, post, needs, from, to, bytes, dtype })
+    }
+}
+
+fn index(what: &str, value: i32, count: usize) -> Outcome<usize> {
+    let valid = usize::try_from(value).ok().filter(|&value| value < count);
+    valid.ok_or_else(|| Fault::new(Code::InvalidArgument, format!("{what} {value} is not below {count}")))
+}
