@@ -80,11 +80,6 @@ pub(super) fn to_json(report: &impl Serialize) -> Result<String> {
 
 /// The function of each rank, rank 0's first. A program that is not partitioned has only that one.
 pub(super) fn rank_functions(module: Op<'_>) -> Result<Vec<(usize, Function<'_>)>> {
-    let main = Function::main(module)?;
-    let others = Function::all(module).into_iter().filter(|&function| function != main);
-    let rank = |function: Function<'_>| usize::try_from(function.op().get::<i64>("dist.rank")?).ok();
-    let mut ranks: Vec<_> =
-        std::iter::once((0, main)).chain(others.filter_map(|other| Some((rank(other)?, other)))).collect();
-    ranks.sort_by_key(|(rank, _)| *rank);
-    Ok(ranks)
+    let functions = Function::of_ranks(module);
+    Ok(if functions.is_empty() { vec![(0, Function::main(module)?)] } else { (0..).zip(functions).collect() })
 }
