@@ -36,7 +36,9 @@ alone as `dynopt IN --NAME`, or with options as `--NAME='OPTION=VALUE'`. Those t
 
 
 def output_of(*command: object) -> str:
-    return subprocess.run([str(word) for word in command], check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(
+        [str(word) for word in command], check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
 
 
 def records_of(file: Path) -> list[Record]:
@@ -94,8 +96,12 @@ def dialect_section(file: Path) -> str:
         f"## `{dialect['name']}`\n",
         f"{dialect['summary']}.\n",
         inspect.cleandoc(dialect["description"] or "") + "\n",
-        table(["attribute", "meaning"], [row(f"`#{each['attrName']}`", meaning(each)) for each in attributes]),
-        table(["op", "meaning"], [row(f"`{text}`", meaning(op)) for text, op in zip(written, ops, strict=True)]),
+        table(
+            ["attribute", "meaning"], [row(f"`#{each['attrName']}`", meaning(each)) for each in attributes]
+        ),
+        table(
+            ["op", "meaning"], [row(f"`{text}`", meaning(op)) for text, op in zip(written, ops, strict=True)]
+        ),
     ]
     return "\n".join(part for part in parts if part.strip())
 

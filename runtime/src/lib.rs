@@ -35,6 +35,8 @@ mod services;
 mod session;
 mod signature;
 mod tensor;
+#[doc(hidden)]
+pub mod timeline;
 
 pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ranks};
 pub use atomic_file::AtomicFile;

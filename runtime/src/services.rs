@@ -8,6 +8,7 @@ use std::{ptr, slice};
 
 use crate::backend::{Backend, Failure};
 use crate::ranks::{Traffic, Turn};
+use crate::timeline::{Activity, Timeline};
 use crate::{Manifest, MemoryError, Program, RunError, Tensor, abi};
 
 /// Arena numbers are dense, so a larger one is a wild value.
@@ -28,6 +29,7 @@ pub(crate) struct Resources {
     pub backend: Box<dyn Backend>,
     /// One entry for each kernel of the manifest, or none when profiling is off.
     pub profile: Vec<KernelTime>,
+    pub timeline: Option<Timeline>,
     /// That of each rank, in the last call that succeeded.
     pub traffic: Vec<Traffic>,
     /// These two are filled afresh for each call, and kept only to spare allocations.
@@ -53,6 +55,7 @@ impl Resources {
         Self {
             backend,
             profile: Vec::new(),
+            timeline: None,
             traffic: Vec::new(),
             input_addresses: Vec::new(),
             is_output_made: vec![false; outputs],
@@ -155,7 +158,16 @@ impl Resources {
         time.launches += 1;
         time.tasks = time.tasks.saturating_add(tasks);
         time.total += started.elapsed();
+        self.timeline.iter_mut().for_each(|timeline| timeline.record(Activity::Kernel(kernel_index as usize), started));
         Ok(())
+    }
+
+    /// Does `work`, and notes it in the timeline if there is one.
+    pub fn timed<T>(&mut self, activity: Activity, work: impl FnOnce(&mut Self) -> T) -> T {
+        let started = self.timeline.as_ref().map(|_| Instant::now());
+        let outcome = work(self);
+        self.timeline.iter_mut().zip(started).for_each(|(timeline, started)| timeline.record(activity, started));
+        outcome
     }
 }
 
@@ -296,7 +308,8 @@ unsafe fn serve_transfer(
     let service = |context: &Context, resources: &mut Resources| {
         let index = index_of("transfer", transfer, context.manifest.transfers.len())?;
         let turn = context.turn.expect("only a program for several ranks has transfers");
-        service(context, resources, &mut turn.borrow_mut(), index)
+        resources
+            .timed(Activity::Transfer(index), |resources| service(context, resources, &mut turn.borrow_mut(), index))
     };
     // SAFETY: the caller vouches for the context.
     status(unsafe { serve(context, service) })
@@ -329,9 +342,12 @@ unsafe extern "C" fn wait_transfer(context: *mut c_void, transfer: i64) -> i32 {
 
 unsafe extern "C" fn custom(context: *mut c_void, site: i64, buffers: *mut *mut u8) -> i32 {
     let service = |Context { program, manifest, dims, .. }: &Context, resources: &mut Resources| {
-        let site = &manifest.custom_calls[index_of("custom call", site, manifest.custom_calls.len())?];
+        let index = index_of("custom call", site, manifest.custom_calls.len())?;
+        let site = &manifest.custom_calls[index];
         // SAFETY: generated code vouches for the buffers, and leaves the dims alone while it waits for this service.
-        unsafe { crate::custom::perform(program, site, &mut *resources.backend, &mut **dims, buffers) }
+        resources.timed(Activity::Custom(index), |resources| unsafe {
+            crate::custom::perform(program, site, &mut *resources.backend, &mut **dims, buffers)
+        })
     };
     // SAFETY: generated code passes back the context of the current call.
     status(unsafe { serve(context, service) })

@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use crate::services::{KernelTime, Resources};
+use crate::timeline::{Activity, Timeline};
 use crate::{Program, RunError, Tensor, Traffic, backend};
 
 /// The most threads that a session can have.
@@ -54,7 +55,8 @@ impl Session {
             },
         );
         // SAFETY: `admit` has checked the number of inputs and their shapes, and their types are now right.
-        unsafe { self.resources.call(&self.program, &mut self.dims, &mut typed) }
+        self.resources
+            .timed(Activity::Call, |resources| unsafe { resources.call(&self.program, &mut self.dims, &mut typed) })
     }
 
     /// On a rank other than 0, takes part in each call that rank 0 makes of this program. Returns when a call
@@ -118,5 +120,17 @@ impl Session {
     /// One entry for each kernel of the manifest, or none before [`start_profile`](Self::start_profile).
     pub fn profile(&self) -> &[KernelTime] {
         &self.resources.profile
+    }
+
+    /// Starts a profile that also notes when each step takes place.
+    #[doc(hidden)]
+    pub fn start_timeline(&mut self) {
+        self.start_profile();
+        self.resources.timeline = Some(Timeline::new());
+    }
+
+    #[doc(hidden)]
+    pub fn timeline(&self) -> Option<&Timeline> {
+        self.resources.timeline.as_ref()
     }
 }

@@ -119,3 +119,18 @@ def test_the_picture_shows_one_block(path):
     assert drawn.stderr == ""
     assert f"{LAYERS} \N{MULTIPLICATION SIGN} blocks.{{0-2}}" in graph
     assert drawn.stdout.count("norm (Norm)") == 1
+
+
+def test_the_profile_names_each_kernels_source(path, compile_model, tmp_path):
+    np.savez(tmp_path / "in.npz", x=np.ones((2, 5, WIDTH), np.float32))
+    trace = tmp_path / "trace.json"
+    command = [binaries.path_of("dynrun"), compile_model(path), "-i", tmp_path / "in.npz", "--profile"]
+    table = subprocess.run([*command, "--trace", trace], capture_output=True, text=True, check=True).stderr
+    events = [event for event in json.loads(trace.read_text())["traceEvents"] if event.get("cat") == "kernel"]
+    kernels = ask(path, "--explain")["kernels"]
+    assert [event["args"]["module"] for event in events] == [
+        kernel["origin"]["modules"][0] for kernel in kernels
+    ]
+    for event in events:
+        assert event["args"]["source"].startswith(f"{__file__}:")
+        assert f"{event['name']}  {event['args']['source']}  {event['args']['module']}\n" in table

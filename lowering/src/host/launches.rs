@@ -3,13 +3,12 @@
 use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Diagnostic, Kind, Result};
+use dynopt_dialects::{Diagnostic, Kind, Origin, Result};
 use dynopt_passes::memory::{Placement, byte_size};
 use dynopt_passes::{ROW_AXES, index::view_chain};
 use dynopt_runtime::manifest;
 use melior::ir::{AttributeLike, TypeLike};
 
-use super::interface::source_of;
 use super::{Flow, MOST_WORDS, Results, literal};
 use crate::code::{Num, Reg};
 use crate::kernels::{self, Launch};
@@ -65,7 +64,14 @@ impl<'c> Flow<'_, 'c> {
             Some(has_work) => host.code.when_or(has_work, host.code.flag(true), run),
             None => run(),
         });
-        kernels.push(manifest::Kernel { name: symbol.clone(), location: source_of(group) });
+        // For a model from a library, the user's own line is the same for every kernel.
+        let origin = Origin::of(group.location()).unwrap_or_default();
+        let location = origin.model_point().map(ToString::to_string);
+        kernels.push(manifest::Kernel {
+            name: symbol.clone(),
+            location,
+            module: origin.module_path().map(str::to_owned),
+        });
         Ok(())
     }
 

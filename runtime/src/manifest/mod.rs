@@ -106,6 +106,9 @@ pub struct Kernel {
     /// On a GPU, the name of a PTX entry, which several kernels may share.
     pub name: String,
     pub location: Option<String>,
+    /// The path of the model's module that it comes from.
+    #[serde(default)]
+    pub module: Option<String>,
 }
 
 impl Manifest {

@@ -68,7 +68,8 @@ pub struct ShapeSync {
 }
 
 impl Primitive {
-    pub(crate) fn name(self) -> &'static str {
+    #[doc(hidden)]
+    pub fn name(self) -> &'static str {
         match self {
             Self::AllGather => "all_gather",
             Self::AllReduce => "all_reduce",

@@ -1,7 +1,7 @@
 //! The command line.
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::builder::{RangedU64ValueParser, TypedValueParser};
@@ -52,12 +52,24 @@ pub struct Options {
     #[arg(long)]
     pub traffic: bool,
 
-    /// Print the time spent in each kernel to standard error
+    /// Print the time spent in each kernel, with its source, to standard error
     #[arg(long)]
     pub profile: bool,
+
+    /// Save when each kernel ran, as a JSON trace that Perfetto opens
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<PathBuf>,
 }
 
 impl Options {
+    pub fn is_profiled(&self) -> bool {
+        self.profile || self.trace.is_some()
+    }
+
+    fn files(&self) -> impl Iterator<Item = &PathBuf> {
+        self.input.iter().chain(&self.output).chain([&self.artifact])
+    }
+
     pub fn timeout(&self) -> Duration {
         self.timeout.unwrap_or(Ranks::DEFAULT_TIMEOUT)
     }
@@ -85,7 +97,14 @@ pub fn parse() -> (Options, Vec<Call>) {
             Options::command().error(ErrorKind::ArgumentConflict, message).exit();
         }
     }
+    if options.trace.as_ref().is_some_and(|trace| options.files().any(|file| is_same_file(file, trace))) {
+        Options::command().error(ErrorKind::ArgumentConflict, "--trace needs a file of its own").exit();
+    }
     (options, calls)
+}
+
+fn is_same_file(a: &Path, b: &Path) -> bool {
+    a == b || a.canonicalize().is_ok_and(|a| b.canonicalize().is_ok_and(|b| a == b))
 }
 
 /// For each use of an option, how many `--then` come before it.

@@ -5,4 +5,5 @@
 pub mod formats;
 pub mod inputs;
 pub mod outputs;
+pub mod profile;
 pub mod report;

@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use dynopt_runtime::{CustomOp, Program, Ranks, Session, Tensor};
 use dynrun::inputs::{self, Inputs};
 use dynrun::outputs::{self, StagedFile, ignore_closed_pipe};
-use dynrun::report;
+use dynrun::{profile, report};
 
 use cli::{Call, Options};
 
@@ -62,8 +62,8 @@ fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<S
         driver.session.serve(options.timeout())?;
         return Ok(Vec::new());
     }
-    if options.profile {
-        driver.session.start_profile();
+    if options.is_profiled() {
+        driver.session.start_timeline();
     }
     match calls {
         [call] => driver.perform(call)?,
@@ -71,10 +71,7 @@ fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<S
             .zip(calls)
             .try_for_each(|(number, call)| driver.perform(call).with_context(|| format!("in call {number}")))?,
     }
-    if options.profile {
-        let repeats = options.bench.unwrap_or(1);
-        to_stderr(&report::profile(program.manifest(), driver.session.profile(), repeats));
-    }
+    driver.report_profile()?;
     Ok(driver.staged)
 }
 
@@ -111,14 +108,30 @@ impl Driver<'_> {
         Ok(())
     }
 
+    fn report_profile(&mut self) -> Result<()> {
+        let (manifest, Some(timeline)) = (self.session.program().manifest(), self.session.timeline()) else {
+            return Ok(());
+        };
+        if self.options.profile {
+            to_stderr(&profile::table(manifest, self.session.profile(), timeline, self.options.bench.unwrap_or(1)));
+        }
+        if let Some(path) = &self.options.trace {
+            self.staged.push(StagedFile::filled(path, |file| Ok(profile::write_trace(file, manifest, timeline)?))?);
+            if timeline.events_left_out > 0 {
+                to_stderr(&format!("note: the trace leaves out the last {} events\n", timeline.events_left_out));
+            }
+        }
+        Ok(())
+    }
+
     fn bench(&mut self, inputs: &[Tensor], runs: u32) -> Result<Vec<Duration>> {
         let (start, mut calls) = (Instant::now(), 0);
         while start.elapsed() < WARM_UP.0 || calls < WARM_UP.1 {
             self.time_call(inputs)?;
             calls += 1;
         }
-        if self.options.profile {
-            self.session.start_profile();
+        if self.options.is_profiled() {
+            self.session.start_timeline();
         }
         (0..runs).map(|_| self.time_call(inputs)).collect()
     }

@@ -36,8 +36,12 @@ pub struct StagedFile {
 impl StagedFile {
     pub fn write(path: &Path, names: &[String], results: &[Tensor]) -> Result<Self> {
         let arrays: Vec<_> = names.iter().map(String::as_str).zip(results).collect();
+        Self::filled(path, |file| formats::write(file, path, &arrays))
+    }
+
+    pub fn filled(path: &Path, fill: impl FnOnce(&mut AtomicFile) -> Result<()>) -> Result<Self> {
         let mut file = AtomicFile::create(path).with_context(|| cannot_write(path))?;
-        formats::write(&mut file, path, &arrays).with_context(|| cannot_write(path))?;
+        fill(&mut file).with_context(|| cannot_write(path))?;
         Ok(Self { file, path: path.to_owned() })
     }
 

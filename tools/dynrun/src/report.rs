@@ -1,10 +1,9 @@
 //! Results and timings as text.
 
-use std::cmp::Reverse;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use dynopt_runtime::{DType, KernelTime, Manifest, Scalar, Tensor, Traffic};
+use dynopt_runtime::{DType, Manifest, Scalar, Tensor, Traffic};
 
 use crate::outputs;
 
@@ -73,27 +72,6 @@ pub fn timing(mut times: Vec<Duration>, threads: NonZeroUsize) -> String {
     format!("{line}\n")
 }
 
-/// A table of the kernels that ran, slowest first, averaged over `repeats` runs.
-pub fn profile(manifest: &Manifest, times: &[KernelTime], repeats: u32) -> String {
-    let total: Duration = times.iter().map(|time| time.total).sum();
-    let mut rows: Vec<_> = manifest.kernels.iter().zip(times).filter(|(_, time)| time.launches > 0).collect();
-    rows.sort_by_key(|(_, time)| Reverse(time.total));
-
-    let mut table = format!("{:>10} {:>6} {:>8} {:>7}  kernel\n", "ms", "share", "launches", "tasks");
-    for (kernel, time) in rows {
-        table += &format!(
-            "{:>10.4} {:>5.1}% {:>8} {:>7}  {}{}\n",
-            milliseconds(time.total / repeats),
-            100.0 * time.total.div_duration_f64(total),
-            time.launches / u64::from(repeats),
-            time.tasks / u64::from(repeats),
-            kernel.name,
-            kernel.location.as_ref().map(|location| format!("  {location}")).unwrap_or_default(),
-        );
-    }
-    table + &format!("{:>10.4} in all kernels\n", milliseconds(total / repeats))
-}
-
-fn milliseconds(time: Duration) -> f64 {
+pub(crate) fn milliseconds(time: Duration) -> f64 {
     time.as_nanos() as f64 / 1e6
 }

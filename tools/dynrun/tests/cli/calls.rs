@@ -81,6 +81,27 @@ fn a_benchmark_prints_one_json_line_and_saves_the_first_results() {
 }
 
 #[test]
+fn a_trace_has_each_kernel_within_its_call() {
+    let workspace = with_steps();
+    workspace.run("--input 1.npz --bench 3 --trace trace.json");
+    let trace: serde_json::Value = serde_json::from_slice(&workspace.read("trace.json")).unwrap();
+    let events: Vec<_> = trace["traceEvents"].as_array().unwrap().iter().filter(|event| event["ph"] == "X").collect();
+    assert_eq!(events.iter().map(|event| &event["name"]).collect::<Vec<_>>(), ["call", "add"].repeat(3));
+    let mut earlier_end = 0.0;
+    for pair in events.chunks(2) {
+        let [call, kernel] = [pair[0], pair[1]].map(|event| ["ts", "dur"].map(|key| event[key].as_f64().unwrap()));
+        assert!([earlier_end, call[0], kernel[0], kernel[0] + kernel[1], call[0] + call[1]].is_sorted(), "{pair:?}");
+        assert_eq!(pair[1]["args"]["source"], "model.py:5");
+        earlier_end = call[0] + call[1];
+    }
+
+    let saved = workspace.read("trace.json");
+    workspace.refuses("--input 13.npz --trace trace.json", "unlucky");
+    assert_eq!(workspace.read("trace.json"), saved);
+    workspace.exits(2, "--input 1.npz --trace ./1.npz");
+}
+
+#[test]
 fn bad_usage_has_status_2() {
     let workspace = with_steps();
     for arguments in ["--threads 0", "--threads 1025", "--bench 0", "--bench 1 --then", "-o a -o b", "--what"] {
