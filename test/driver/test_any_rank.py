@@ -18,7 +18,7 @@ def tensor(shape):
 
 
 def ops_on(shape):
-    """Every way to use some ops on %x of this shape: the text up to the result type, and the result's shape."""
+    """Each use of some ops on %x of this shape: its text up to the result type, and that shape."""
     x, axes = tensor(shape), range(len(shape))
     for order in list(itertools.permutations(axes))[1:]:
         yield f"dyn.transpose %x {list(order)} : {x} ->", [shape[axis] for axis in order]
@@ -77,6 +77,5 @@ def test_results_survive(tmp_path):
         matches = json.loads(binaries.run("dynopt", source, "--match", rules, "--json"))["matches"]
         at_other_ranks = [match for match in matches if match["nodes"]["x"]["type"].count(",") == 3]
         matched |= {match["results"][0]["op"] for match in at_other_ranks}
-    assert matched == {
-        f"dyn.{name}" for name in "transpose reduce concat slice broadcast scan matmul".split()
-    }
+    ops = ["transpose", "reduce", "concat", "slice", "broadcast", "scan", "matmul"]
+    assert matched == {f"dyn.{name}" for name in ops}

@@ -22,6 +22,7 @@ pub use dynopt_passes::manager::{Step, parse_pipeline};
 use dynopt_shapes::{ReasoningLog, validate};
 pub(crate) use embedded::{on_large_stack, run_embedded};
 pub(crate) use output::Output;
+pub(crate) use provenance::short_path;
 pub use query::Queries;
 
 use crate::Options;

@@ -41,7 +41,7 @@ pub(super) fn short_op_name(name: &str) -> &str {
 }
 
 /// A file of an installed package, from the package's name on.
-pub(super) fn short_path(file: &str) -> &str {
+pub(crate) fn short_path(file: &str) -> &str {
     file.rsplit_once("-packages/").map_or(file, |(_, inside)| inside)
 }
 

@@ -4,8 +4,10 @@ use std::collections::HashMap;
 use std::fmt;
 
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Function, Origin};
+use dynopt_dialects::{Frame, Function, Origin, SourcePoint};
 use serde::Serialize;
+
+use crate::driver::short_path;
 
 /// A value of the graph, with the op that computes it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -86,6 +88,7 @@ impl<'c> Nodes<'c> {
 
 /// The line is the model's own, even where that is in a library, since the user's may be the same for every op.
 pub(super) fn describe(origin: &Origin) -> String {
-    let inner = origin.stack.iter().filter(|frame| Some(&frame.point) == origin.model_point());
-    Origin { stack: inner.cloned().collect(), ..origin.clone() }.to_string()
+    let point = origin.model_point().map(|point| SourcePoint { file: short_path(&point.file).to_owned(), ..*point });
+    let stack = point.into_iter().map(|point| Frame { point, function: String::new() }).collect();
+    Origin { stack, ..origin.clone() }.to_string()
 }

@@ -160,9 +160,9 @@ impl<'c> Collector<'c> {
             node.regions.iter().map(|(_, nodes)| nodes.iter().map(|node| &node.likeness).collect()).collect();
         // A model's layers come from the same lines, even where their sizes differ. IR that was written out has lines of
         // its own for each, so its sizes must tell.
-        let (lines, shapes) = if node.source_ops.is_empty() { ("", shapes) } else { (node.lines.as_str(), Vec::new()) };
+        let kin = if node.source_ops.is_empty() { hash_of((shapes, node.reads.len())) } else { hash_of(&node.lines) };
         let ops = if node.role == Role::Check { op.name() } else { &node.ops };
-        hash_of((ops, &node.class, shapes, elements, lines, node.reads.len(), inside))
+        hash_of((ops, &node.class, kin, elements, inside))
     }
 }
 
