@@ -22,16 +22,18 @@ Record = dict[str, Any]
 
 REFERENCE_HEAD = """# Dialect reference
 
-`scripts/generate_docs.py` writes this page from `dialects/tablegen`. [dialect.md](dialect.md) is the introduction.
+`scripts/generate_docs.py` writes this page from `dialects/tablegen`. [dialect.md](dialect.md) is the
+introduction.
 
-In the syntax, `%x` is an operand, `X` an attribute, `{...}` a region, and `(...)?` may be left out. `%x...` is a list.
-The op's types are not shown.
+In the syntax, `%x` is an operand, `%x...` a list of them, `X` an attribute and `{...}` a region. `(...)?` may
+be left out. The op's types are not shown.
 """
 
 PASSES_HEAD = """# Passes
 
-`scripts/generate_docs.py` writes this page from the pass table, which `dynopt --list-passes` prints. Each pass runs
-alone as `dynopt IN --NAME`, or with options as `--NAME='OPTION=VALUE'`. Those that a compile runs come first, in its order.
+`scripts/generate_docs.py` writes this page from the pass table, which `dynopt --list-passes` prints. Each
+pass runs alone as `dynopt IN --NAME`, or with options as `--NAME='OPTION=VALUE'`. Those that a compile runs
+come first, in its order, and end with `lower-to-llvm`.
 """
 
 

@@ -18,7 +18,6 @@ static OPTIMISE: &[&Pass] = &[
     &on_graph("simplify", "Apply local rewrites that keep every result", passes::simplify),
     &on_graph("fold-constants", "Evaluate ops on constants and weights", passes::fold_constants),
     &on_graph("match-attention", "Find attention that is written out as other ops", passes::match_attention),
-    &on_graph("match-norms", "Find norms that divide each element, and multiply instead", passes::match_norms),
     &on_graph("expand-conv", "Write convolutions as windows and matrix products", passes::expand_conv),
     &on_graph("sink-transposes", "Move transposes to where they cancel", passes::sink_transposes),
     &on_graph(
@@ -46,6 +45,7 @@ static ON_REQUEST: &[&Pass] = &[
             dist::verify_communication,
         )
     },
+    &on_graph("match-norms", "Have norms multiply by a reciprocal, instead of dividing", passes::match_norms),
     &on_shapes("print-dims", "Remark on each value's dynamic axes and their origins", passes::print_dims),
 ];
 

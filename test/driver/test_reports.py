@@ -105,12 +105,20 @@ def test_explain_gives_each_kernel_its_source(path):
     assert [(dim["name"], dim["axes"]) for dim in report["dims"]] == [("x_0", ["x[0]"])]
     assert report["memory"]["results"] == {"bytes": "640*x_0", "worst_case": 640 * 64, "unbounded_dims": []}
     assert all(kernel["origin"]["lines"] for kernel in report["kernels"])
-    norms = [kernel for kernel in report["kernels"] if "sqrt" in kernel["ops"]]
-    assert [kernel["ops"][-3:] for kernel in norms] == [["sqrt", "div", "mul"]] * LAYERS
+    norms = [kernel for kernel in report["kernels"] if kernel["ops"] == ["layer_norm"]]
+    assert len(norms) == LAYERS
     assert norms[0]["origin"]["lines"][0]["text"] == "centred = x - x.mean(-1, keepdim=True)"
     text = binaries.run("dynopt", path, "--explain")
     assert text.count("| centred = x - x.mean(") == 1
     assert "in blocks.{0-2}.norm" in text
+
+
+def test_norms_multiply_on_request(model, path, compile_model, run_artifact):
+    passes, x = ["--simplify", "--match-norms"], torch.randn(7, 5, WIDTH)
+    kernels = ask(path, *passes, "--explain")["kernels"]
+    assert sum(kernel["ops"][-3:] == ["sqrt", "div", "mul"] for kernel in kernels) == LAYERS
+    actual = run_artifact(compile_model(path, *passes), {"x": x.numpy()})["out0"]
+    np.testing.assert_allclose(actual, model(x)[0].detach().numpy(), atol=3e-6)
 
 
 def test_the_picture_shows_one_block(path):

@@ -5,6 +5,8 @@ use std::hash::Hash;
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Function, Kind, Origin, Result};
+use dynopt_passes::norm_ending_in;
+use dynopt_shapes::Facts;
 use serde::Serialize;
 
 /// The ops of a group that compute something; the op itself if it is no group, or only copies.
@@ -16,12 +18,22 @@ pub(super) fn working_ops(op: Op<'_>) -> Vec<Op<'_>> {
     if work.is_empty() { vec![op] } else { work }
 }
 
+/// A norm that is all in one group goes by its name, in the place of its ops.
 pub(super) fn op_names(op: Op<'_>) -> Vec<String> {
-    let name = |op: Op<'_>| match op.name() {
-        "dyn.group" => "copy".to_owned(),
-        name => name.trim_start_matches("dyn.").to_owned(),
-    };
-    working_ops(op).into_iter().map(name).collect()
+    let (mut names, facts) = (Vec::new(), Facts::default());
+    for inner in working_ops(op) {
+        let norm = (inner != op).then(|| norm_ending_in(inner.result(), &facts)).flatten();
+        let name = match norm {
+            Some((name, parts)) => {
+                names.retain(|(earlier, _)| !parts.contains(earlier));
+                name
+            }
+            None if inner.name() == "dyn.group" => "copy",
+            None => inner.name().trim_start_matches("dyn."),
+        };
+        names.push((inner, name));
+    }
+    names.into_iter().map(|(_, name)| name.to_owned()).collect()
 }
 
 /// The main one first.

@@ -1,4 +1,5 @@
 // RUN: dynopt @file --simplify --match-norms | FileCheck @file
+// RUN: sed 's/rms(/main(/' @file | dynopt - --explain | grep -F '0: rms_norm -> f32[n, 3, 8]'
 
 !all = tensor<?x3x8xf32, #dyn.shape<[n, 3, 8]>>
 !rows = tensor<?x3xf32, #dyn.shape<[n, 3]>>

@@ -173,7 +173,7 @@ fn role(op: Op<'_>, names: &[String]) -> Role {
         "dyn.if" | "dyn.while" => Role::Control,
         name if name.starts_with("dist.") => Role::Transfer,
         _ if has(&["matmul", "conv", "attention"]) => Role::Contraction,
-        _ if has(&["reduce", "scan", "argsort"]) => Role::Reduction,
+        _ if has(&["reduce", "scan", "argsort", "layer_norm", "rms_norm"]) => Role::Reduction,
         _ => Role::Plain,
     }
 }
