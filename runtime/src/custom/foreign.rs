@@ -31,19 +31,20 @@ pub struct View {
     pub rank: usize,
     pub shape: *const i64,
     pub data: *const c_void,
+    pub bytes: usize,
 }
 
 impl View {
     pub fn of(tensor: &Tensor) -> Self {
         // Every size of a tensor fits in an `isize`, which has the width of an `i64` wherever we run.
         const { assert!(size_of::<usize>() == size_of::<i64>()) };
-        let (shape, data) = (tensor.shape(), tensor.bytes().as_ptr().cast());
-        Self { dtype: dtype_number(tensor.dtype()), rank: shape.len(), shape: shape.as_ptr().cast(), data }
+        let (shape, data, bytes) = (tensor.shape(), tensor.bytes().as_ptr().cast(), tensor.bytes().len());
+        Self { dtype: dtype_number(tensor.dtype()), rank: shape.len(), shape: shape.as_ptr().cast(), data, bytes }
     }
 
     /// A type with no data. -1 stands for a size that is not known.
     pub fn of_type(dtype: DType, shape: &[i64]) -> Self {
-        Self { dtype: dtype_number(dtype), rank: shape.len(), shape: shape.as_ptr(), data: ptr::null() }
+        Self { dtype: dtype_number(dtype), rank: shape.len(), shape: shape.as_ptr(), data: ptr::null(), bytes: 0 }
     }
 }
 

@@ -1,0 +1,156 @@
+//! `dynopt_program` and `dynopt_results`
+
+use std::ffi::{CString, c_char, c_int};
+use std::num::NonZeroUsize;
+
+use dynopt_runtime::foreign::View;
+use dynopt_runtime::{DType, InputError, Program, RunError, Runner, Session, Tensor};
+
+use crate::arguments::{Out, Text, array, offer, required, tensor};
+use crate::handles::{Handle, Object, create};
+use crate::ops::Ops;
+use crate::status::{Failure, Result, c_string, status_of};
+
+pub struct Loaded {
+    runner: Runner,
+    inputs: Vec<Port>,
+    results: Vec<Port>,
+}
+
+/// An input or a result, in the form that C reads.
+struct Port {
+    name: CString,
+    dtype: DType,
+    shape: Vec<i64>,
+}
+
+pub struct Results(Vec<Tensor>);
+
+impl Object for Loaded {
+    const NAME: &str = "dynopt_program";
+}
+
+impl Object for Results {
+    const NAME: &str = "dynopt_results";
+}
+
+impl Loaded {
+    fn new(program: Program, ops: Handle<Ops>, threads: usize) -> Result<Self> {
+        let program = if ops.is_null() { program } else { program.with_custom_ops(&ops.get()?.to_vec()) };
+        let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+        let manifest = program.manifest();
+        let inputs = manifest.user_inputs().map(|input| (&input.name, input.dtype, &input.shape));
+        let results = manifest.results().map(|(_, result)| (&result.name, result.dtype, &result.shape));
+        let mut ports = inputs.chain(results).map(|(name, dtype, shape)| Port {
+            name: c_string(name),
+            dtype,
+            shape: shape.iter().map(|size| size.as_int().unwrap_or(-1)).collect(),
+        });
+        Ok(Self {
+            runner: Runner::new(&program, NonZeroUsize::new(threads).unwrap_or_else(cores))?,
+            inputs: ports.by_ref().take(manifest.user_inputs().count()).collect(),
+            results: ports.collect(),
+        })
+    }
+}
+
+fn item<'a, T>(items: &'a [T], index: usize, what: &str) -> Result<&'a T> {
+    items.get(index).ok_or_else(|| Failure::misuse(format!("there is no {what} {index}: there are {}", items.len())))
+}
+
+impl Port {
+    fn describe(&self, name: Out<'_, *const c_char>, ty: Out<'_, View>) {
+        offer(name, self.name.as_ptr());
+        offer(ty, View::of_type(self.dtype, &self.shape));
+    }
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_load(
+    path: Text,
+    ops: Handle<Ops>,
+    threads: usize,
+    out: Out<'_, Handle<Loaded>>,
+) -> c_int {
+    create(out, || Loaded::new(Program::load(path.path()?)?, ops, threads))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dynopt_program_load_bytes(
+    bytes: *const u8,
+    length: usize,
+    ops: Handle<Ops>,
+    threads: usize,
+    out: Out<'_, Handle<Loaded>>,
+) -> c_int {
+    // SAFETY: the header asks for that many bytes.
+    create(out, || Loaded::new(Program::from_bytes(unsafe { array(bytes, length, "the artifact") }?)?, ops, threads))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_counts(
+    program: Handle<Loaded>,
+    inputs: Out<'_, usize>,
+    results: Out<'_, usize>,
+) -> c_int {
+    status_of(|| {
+        let program = program.get()?;
+        offer(inputs, program.inputs.len());
+        offer(results, program.results.len());
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_input(
+    program: Handle<Loaded>,
+    index: usize,
+    name: Out<'_, *const c_char>,
+    ty: Out<'_, View>,
+) -> c_int {
+    status_of(|| item(&program.get()?.inputs, index, "input").map(|input| input.describe(name, ty)))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_result(
+    program: Handle<Loaded>,
+    index: usize,
+    name: Out<'_, *const c_char>,
+    ty: Out<'_, View>,
+) -> c_int {
+    status_of(|| item(&program.get()?.results, index, "result").map(|result| result.describe(name, ty)))
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dynopt_program_run(
+    program: Handle<Loaded>,
+    inputs: *const View,
+    count: usize,
+    out: Out<'_, Handle<Results>>,
+) -> c_int {
+    create(out, || {
+        let program = program.get()?;
+        // A wrong count says nothing of how many views can be read.
+        if count != program.inputs.len() {
+            return Err(RunError::from(InputError::Count { expected: program.inputs.len(), given: count }).into());
+        }
+        // SAFETY: the header asks for that many views.
+        let views = unsafe { array(inputs, count, "the array of inputs") }?.iter().enumerate();
+        // SAFETY: the header asks of a view what this needs.
+        let tensors = views.map(|(number, view)| unsafe { tensor(view, &format!("input {number}")) });
+        Ok(Results(program.runner.run(&tensors.collect::<Result<Vec<_>>>()?)?))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_reset_state(program: Handle<Loaded>) -> c_int {
+    status_of(|| Ok(program.get()?.runner.with_session(Session::reset_state)?))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_results_get(results: Handle<Results>, index: usize, out: Out<'_, View>) -> c_int {
+    status_of(|| {
+        required(out, "the place for the tensor")?.write(View::of(item(&results.get()?.0, index, "result")?));
+        Ok(())
+    })
+}

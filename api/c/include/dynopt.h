@@ -1,0 +1,213 @@
+/* dynopt for C and C++.
+ *
+ * Link with -ldynopt_rt to run artifacts, or with -ldynopt_c to compile as well. A plugin links with neither.
+ *
+ * Errors. A function that returns a dynopt_status gives DYNOPT_OK or an error code, and dynopt_last_error() then has
+ * the message. One that makes a handle stores NULL if it fails.
+ *
+ * Handles. Each is released by dynopt_free, in any order. One that is null, freed or of another kind is refused with
+ * DYNOPT_ERROR_MISUSE. A string or array that a handle gives out lives as long as the handle.
+ *
+ * Threads. Any thread may call any function at any time, on any handle.
+ *
+ * Strings end with a NUL. All but paths are UTF-8. Nothing that is passed in is needed after the call returns, but for
+ * a custom op's function and user_data.
+ */
+#ifndef DYNOPT_H
+#define DYNOPT_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Later versions only add to this header, so a library will do if dynopt_api_version() >= DYNOPT_API_VERSION. */
+#define DYNOPT_API_VERSION 1
+
+typedef int dynopt_status;
+enum {
+    DYNOPT_OK = 0,
+    DYNOPT_ERROR_INTERNAL = 1,
+    DYNOPT_ERROR_MISUSE = 2,
+    DYNOPT_ERROR_IO = 3,
+    DYNOPT_ERROR_OUT_OF_MEMORY = 4,
+    DYNOPT_ERROR_THREADS = 5,
+    DYNOPT_ERROR_GPU = 6,
+    DYNOPT_ERROR_INVALID_PROGRAM = 100,
+    DYNOPT_ERROR_INVALID_OPTION = 101,
+    DYNOPT_ERROR_UNSUPPORTED = 102,
+    DYNOPT_ERROR_WEIGHTS = 103,
+    DYNOPT_ERROR_LINKER = 104,
+    DYNOPT_ERROR_INVALID_ARTIFACT = 200,
+    DYNOPT_ERROR_ARTIFACT_VERSION = 201,
+    DYNOPT_ERROR_WRONG_MACHINE = 202,
+    DYNOPT_ERROR_PLUGIN = 203,
+    DYNOPT_ERROR_INPUT_COUNT = 300,
+    DYNOPT_ERROR_INPUT_TYPE = 301,
+    DYNOPT_ERROR_INPUT_SHAPE = 302,
+    DYNOPT_ERROR_CHECK_FAILED = 303,
+    DYNOPT_ERROR_CUSTOM_OP_MISSING = 304,
+    DYNOPT_ERROR_CUSTOM_OP_FAILED = 305,
+    DYNOPT_ERROR_CUSTOM_OP_RESULT = 306,
+    DYNOPT_ERROR_RANKS = 307
+};
+
+int dynopt_api_version(void);
+/* The release, such as "0.1.0". */
+const char *dynopt_version(void);
+/* Such as "input_shape"; "ok" for DYNOPT_OK, and "unknown" for a number that is no status. */
+const char *dynopt_status_name(dynopt_status status);
+/* The message of this thread's last failure, valid until its next one. Never null. */
+const char *dynopt_last_error(void);
+/* Releases any handle. Null is ignored. A call that is using the handle on another thread finishes safely. */
+dynopt_status dynopt_free(const void *handle);
+
+/* ---- Tensors ---- */
+
+enum {
+    DYNOPT_BOOL = 1, /* one byte */
+    DYNOPT_UINT8,
+    DYNOPT_INT8,
+    DYNOPT_INT16,
+    DYNOPT_INT32,
+    DYNOPT_INT64,
+    DYNOPT_FLOAT16,
+    DYNOPT_BFLOAT16,
+    DYNOPT_FLOAT32,
+    DYNOPT_FLOAT64
+};
+
+/* A view of a contiguous, row-major tensor in host memory. Where it only describes a type, it has no data, and a size
+ * of -1 is one that varies. */
+typedef struct dynopt_tensor {
+    int32_t dtype;
+    size_t rank;
+    const int64_t *shape; /* may be null if rank is 0 */
+    const void *data;     /* at any alignment; may be null if bytes is 0 */
+    size_t bytes;         /* must be what dtype and shape need */
+} dynopt_tensor;
+
+/* ---- Custom ops ---- */
+
+enum {
+    DYNOPT_KEYWORD_NONE = 0,
+    DYNOPT_KEYWORD_BOOL,  /* ints[0] */
+    DYNOPT_KEYWORD_INT,   /* ints[0] */
+    DYNOPT_KEYWORD_FLOAT, /* floats[0] */
+    DYNOPT_KEYWORD_TEXT,  /* text, of count bytes */
+    DYNOPT_KEYWORD_INTS,  /* count ints; also any empty list */
+    DYNOPT_KEYWORD_FLOATS /* count floats */
+};
+
+typedef struct dynopt_keyword {
+    const char *name;
+    int32_t kind;
+    size_t count;
+    const int64_t *ints;
+    const double *floats;
+    const char *text;
+} dynopt_keyword;
+
+/* One call of a custom op. It and all that it points to last until the op's function returns. Only that function's
+ * thread may call allocate and fail. */
+typedef struct dynopt_call {
+    size_t input_count;
+    const dynopt_tensor *inputs;
+    size_t keyword_count;
+    const dynopt_keyword *keywords; /* in the order of their names */
+    size_t result_count;
+    const dynopt_tensor *results; /* the types that the results must have */
+    /* Returns zeroed room for a result, which the function must ask for once each. shape has a size for each axis, or
+     * is null if the op decides none of them. If this returns null, the call has failed. */
+    void *(*allocate)(const struct dynopt_call *call, size_t result, const int64_t *shape);
+    /* Fails the call with a message, and returns 1. */
+    int (*fail)(const struct dynopt_call *call, const char *message);
+    const void *reserved;
+} dynopt_call;
+
+typedef struct dynopt_op {
+    const char *name;
+    const char *annotation; /* may be null; only compiling a .pt2 file needs it */
+    int has_effects;        /* if not 0, the op is called even when its results are unused */
+    /* Returns 0 on success. It runs on the thread that runs the program, so perhaps on several at once, and must not
+     * throw or jump out. May be null, if the op is only declared. */
+    int (*function)(const dynopt_call *call, void *user_data);
+    void *user_data;
+} dynopt_op;
+
+/* What a plugin defines: it stores the number of its ops, and returns them. */
+#ifdef __GNUC__
+__attribute__((visibility("default")))
+#endif
+const dynopt_op *dynopt_plugin_v1(size_t *count);
+
+/* A set of custom ops. Of two with one name, the later counts. */
+typedef struct dynopt_ops dynopt_ops;
+
+dynopt_status dynopt_ops_new(dynopt_ops **ops);
+dynopt_status dynopt_ops_add(dynopt_ops *ops, const dynopt_op *op);
+dynopt_status dynopt_ops_add_plugin(dynopt_ops *ops, const char *path);
+
+/* ---- Running ---- */
+
+typedef struct dynopt_program dynopt_program;
+typedef struct dynopt_results dynopt_results;
+
+/* An artifact is native code: trust it as you would a shared library, and do not rewrite its file while it is loaded.
+ * ops may be null. Each run computes on `threads` threads; 0 is one for each core. */
+dynopt_status dynopt_program_load(const char *path, const dynopt_ops *ops, size_t threads, dynopt_program **program);
+dynopt_status dynopt_program_load_bytes(const void *bytes, size_t length, const dynopt_ops *ops, size_t threads,
+                                        dynopt_program **program);
+
+/* The program's interface. Any of the pointers that receive it may be null. */
+dynopt_status dynopt_program_counts(const dynopt_program *program, size_t *inputs, size_t *results);
+dynopt_status dynopt_program_input(const dynopt_program *program, size_t index, const char **name, dynopt_tensor *type);
+dynopt_status dynopt_program_result(const dynopt_program *program, size_t index, const char **name,
+                                    dynopt_tensor *type);
+
+/* Runs on one tensor for each input, in order. Runs of a program that has state take turns. */
+dynopt_status dynopt_program_run(const dynopt_program *program, const dynopt_tensor *inputs, size_t input_count,
+                                 dynopt_results **results);
+dynopt_status dynopt_program_reset_state(const dynopt_program *program);
+dynopt_status dynopt_results_get(const dynopt_results *results, size_t index, dynopt_tensor *tensor);
+
+/* ---- Compiling: only in libdynopt_c ---- */
+
+typedef struct dynopt_source dynopt_source;
+typedef struct dynopt_compiler dynopt_compiler;
+typedef struct dynopt_artifact dynopt_artifact;
+typedef struct dynopt_report dynopt_report;
+
+/* A .pt2, .mlir or .mlirbc file, or what one would hold. */
+dynopt_status dynopt_source_file(const char *path, dynopt_source **source);
+dynopt_status dynopt_source_bytes(const void *bytes, size_t length, dynopt_source **source);
+dynopt_status dynopt_source_set_weight(dynopt_source *source, const char *key, const dynopt_tensor *value);
+
+dynopt_status dynopt_compiler_new(dynopt_compiler **compiler);
+/* Sets an option, named and written as for the dynopt command:
+ *   "target", "cpu", "ranks", "policy"
+ *   "dim" ("x[0]=max(64)") and "assume", which add up
+ *   "weights-as-inputs" and "ignore-size-one-guards", with "true" or "false"
+ *   "cache-dir" and "cache-max-bytes", where "0" turns the cache off */
+dynopt_status dynopt_compiler_set(dynopt_compiler *compiler, const char *option, const char *value);
+/* Declares the ops that are in the set now. */
+dynopt_status dynopt_compiler_add_ops(dynopt_compiler *compiler, const dynopt_ops *ops);
+
+dynopt_status dynopt_compile(const dynopt_compiler *compiler, const dynopt_source *source, dynopt_artifact **artifact);
+/* The bytes are those of a .dynx file, for dynopt_program_load_bytes. */
+dynopt_status dynopt_artifact_bytes(const dynopt_artifact *artifact, const void **bytes, size_t *length);
+dynopt_status dynopt_artifact_save(const dynopt_artifact *artifact, const char *path);
+/* Either pointer may be null. */
+dynopt_status dynopt_artifact_info(const dynopt_artifact *artifact, const char **warnings, int *was_cached);
+
+/* What `dynopt --explain` prints. The text belongs to the report. */
+dynopt_status dynopt_explain(const dynopt_compiler *compiler, const dynopt_source *source, dynopt_report **report,
+                             const char **text);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif
