@@ -26,7 +26,7 @@ pub enum RunError {
     Custom { name: String, location: Option<String>, cause: CustomError },
     #[error(transparent)]
     Ranks(#[from] RankError),
-    #[error("a program with state cannot be called from inside one of its own calls")]
+    #[error("a program with state or several ranks cannot be called from inside one of its own calls")]
     Reentered,
     #[error("internal error: {0}; this is a bug in dynopt")]
     Panic(String),

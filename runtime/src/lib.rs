@@ -34,6 +34,7 @@ mod runner;
 mod services;
 mod session;
 mod signature;
+mod stack;
 mod tensor;
 #[doc(hidden)]
 pub mod timeline;

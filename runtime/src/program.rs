@@ -13,6 +13,7 @@ use crate::code::Code;
 use crate::cpu::{self, TargetError};
 use crate::cuda::{GpuError, Resident};
 use crate::ranks::{Member, RankError, Ranks};
+use crate::stack::with_enough_stack;
 use crate::{CustomError, CustomOp, Manifest, RunError, abi};
 
 /// Why an artifact could not be loaded.
@@ -62,7 +63,7 @@ impl Program {
     /// replaced or removed while it is in use, but not rewritten in place.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let path = path.as_ref();
-        match Loaded::from_path(path) {
+        match with_enough_stack(|| Loaded::from_path(path)) {
             Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
             Err(cause) => Err(LoadError { path: path.to_owned(), cause }),
         }
@@ -75,7 +76,7 @@ impl Program {
         if ranks.count() == 1 {
             return Self::load(path);
         }
-        match ranks.load(|number| Loaded::from_part(path, ranks, number)) {
+        match with_enough_stack(|| ranks.load(|number| Loaded::from_part(path, ranks, number))) {
             Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
             Err(cause) => Err(LoadError { path: path.to_owned(), cause }),
         }
@@ -83,7 +84,7 @@ impl Program {
 
     /// As [`load`](Self::load), from a copy of the contents of an artifact.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, LoadError> {
-        match Loaded::from_bytes(bytes) {
+        match with_enough_stack(|| Loaded::from_bytes(bytes)) {
             Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
             Err(cause) => Err(LoadError { path: "<memory>".into(), cause }),
         }
@@ -169,6 +170,12 @@ impl Loaded {
         let upload = |gpu| Resident::load(gpu, &manifest.kernels, &file[weights.clone()], local_rank).map(Arc::new);
         let gpu = manifest.target.gpu.as_ref().map(upload).transpose()?;
         Ok(Self { manifest, code, file, weights, gpu, member: None })
+    }
+}
+
+impl Drop for Loaded {
+    fn drop(&mut self) {
+        with_enough_stack(|| self.manifest = Manifest::default());
     }
 }
 

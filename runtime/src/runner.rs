@@ -10,11 +10,12 @@ use crate::{Program, RunError, Session, Tensor, contain_panic};
 /// A [`Program`] that any number of threads may call at once.
 ///
 /// Each call borrows a [`Session`], and a new one is started if all are busy. A program with state has only one,
-/// so that every call sees the state that the one before left; its calls take turns.
+/// so that every call sees the state that the one before left; its calls take turns. So do those of a program
+/// on several ranks.
 pub struct Runner {
     program: Program,
     threads: NonZeroUsize,
-    has_state: bool,
+    takes_turns: bool,
     sessions: Mutex<Sessions>,
     returned: Condvar,
 }
@@ -36,7 +37,8 @@ impl Runner {
         Ok(Self {
             program: program.clone(),
             threads,
-            has_state: program.manifest().inputs.iter().any(|input| input.state.is_some()),
+            takes_turns: program.member().is_some()
+                || program.manifest().inputs.iter().any(|input| input.state.is_some()),
             sessions: Mutex::new(Sessions { idle: vec![Session::new(program, threads)?], last_borrower: None }),
             returned: Condvar::new(),
         })
@@ -59,7 +61,7 @@ impl Runner {
 
     fn take_session(&self) -> Result<Session, RunError> {
         let mut sessions = self.lock();
-        if self.has_state {
+        if self.takes_turns {
             let caller = Some(thread::current().id());
             if sessions.idle.is_empty() && sessions.last_borrower == caller {
                 return Err(RunError::Reentered);
@@ -81,7 +83,7 @@ impl Runner {
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
         self.runner.lock().idle.extend(self.session.take());
-        if self.runner.has_state {
+        if self.runner.takes_turns {
             self.runner.returned.notify_one();
         }
     }

@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use crate::services::{KernelTime, Resources};
+use crate::stack::with_enough_stack;
 use crate::timeline::{Activity, Timeline};
 use crate::{Program, RunError, Tensor, Traffic, backend};
 
@@ -43,6 +44,10 @@ impl Session {
     /// On several ranks, every rank must make the call or [`serve`](Self::serve) it. Only rank 0 has inputs and
     /// results.
     pub fn run(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
+        with_enough_stack(|| self.call(inputs))
+    }
+
+    fn call(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
         let converted = match (self.admit(inputs), self.program.member()) {
             (Err(error), Some(member)) => return Err(member.call_off(error)),
             (admitted, _) => admitted?,

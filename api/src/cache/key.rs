@@ -3,9 +3,10 @@
 use std::fmt;
 use std::hash::Hash;
 
+use dynopt_dialects::Function;
 use dynopt_dialects::ir::{Op, write_bytecode};
-use dynopt_dialects::{Function, Weights};
 use dynopt_lowering::{Target, llvm_version};
+use dynopt_passes::PassContext;
 use melior::ir::Attribute;
 use xxhash_rust::xxh3::Xxh3Default;
 
@@ -17,14 +18,16 @@ pub(crate) struct Key(pub(super) u128);
 
 impl Key {
     /// `module` is verified, and has had the options' constraints added.
-    pub fn of(module: Op<'_>, weights: &Weights, target: &Target, options: &Options) -> Self {
+    pub fn of(module: Op<'_>, shared: &PassContext, target: &Target, options: &Options) -> Self {
         let mut sum = Xxh3Default::new();
         (env!("CARGO_PKG_VERSION"), env!("DYNOPT_SOURCE_SUM"), llvm_version()).hash(&mut sum);
         // The derived `Debug` shows every field, so a new option is in the key from the start.
         format!("{target:?} {options:?}").hash(&mut sum);
         symbolic_form(module).hash(&mut sum);
+        // An entry holds its compile's warnings too, and some are about what the module no longer shows.
+        shared.diagnostics.iter().for_each(|warning| warning.to_string().hash(&mut sum));
         for key in used_keys(module) {
-            let contents = weights.get(&key).map(|array| (array.element(), array.shape(), array.bytes()));
+            let contents = shared.weights.get(&key).map(|array| (array.element(), array.shape(), array.bytes()));
             (key, contents).hash(&mut sum);
         }
         Self(sum.digest128())

@@ -39,7 +39,7 @@ impl Compiler {
         let (mut key, mut found) = (None, None);
         let mut is_missing = |module: Op<'_>, shared: &PassContext, target: &Target| {
             if let Some(cache) = &cache {
-                found = cache.find(*key.insert(Key::of(module, &shared.weights, target, &self.options)));
+                found = cache.find(*key.insert(Key::of(module, shared, target, &self.options)));
             }
             found.is_none()
         };

@@ -1,8 +1,10 @@
 //! The crate as a host uses it.
 
 mod building;
+mod cache;
 mod compiling;
 mod custom_ops;
+mod hosts;
 
 use std::num::NonZeroUsize;
 
