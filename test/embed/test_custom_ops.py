@@ -37,6 +37,9 @@ def report(
     pass
 
 
+report.register_fake(lambda *arguments: None)
+
+
 @torch.library.custom_op("mylib::clear", mutates_args=["x"])
 def clear(x: torch.Tensor) -> None:
     x.zero_()

@@ -136,3 +136,21 @@ fn results_stay_whole_while_later_ops_reuse_memory() {
         assert_eq!(runner.run(&[vector(&vec![10.0; n])]).unwrap(), [vector(&vec![26.0; n]), vector(&vec![14.0; n])]);
     }
 }
+
+#[test]
+fn a_dependent_size_is_free_only_while_what_it_depends_on_is() {
+    let text = r#"
+      !all = tensor<?xf32, #dyn.shape<[n]>>
+      !some = tensor<?xf32, #dyn.shape<[u]>>
+      func.func @main(%x: !all) -> (!some, !all) {
+        %y:2 = dyn.custom "positives"(%x) "n -> 2!n, n" : (!all) -> (!some, !all)
+        %negated = dyn.neg %y#0 : !some
+        return %negated, %y#1 : !some, !all
+      }"#;
+    let [free, fixed] =
+        ["dynamic", "and(min(3),max(3))"].map(|n| start(&load(text, Options::default().dim("n", n)), &[positives()]));
+    let (two, three) = ([vector(&[1.0, 0.0, 2.0])], [vector(&[1.0; 3])]);
+    assert_eq!(free.run(&three).unwrap()[0], vector(&[-1.0; 3]));
+    assert_eq!(fixed.run(&two).unwrap()[0], vector(&[-1.0, -2.0]));
+    assert_eq!(fixed.run(&three).unwrap_err().code(), ErrorCode::CustomOpResult);
+}

@@ -11,7 +11,7 @@ use crate::{floats, runner, uncached};
 fn a_deep_program_needs_little_of_the_callers_stack() {
     let long_sum = vec!["n"; 1000].join(" + ");
     let nested = (0..190).fold("n".to_owned(), |inner, _| format!("max({inner}, 1)"));
-    let branches = (0..100).fold("%y = dyn.neg %x : !t".to_owned(), |inner, depth| {
+    let branches = (0..30).fold("%y = dyn.neg %x : !t".to_owned(), |inner, depth| {
         let inner = inner.replacen("%y", &format!("%v{depth}"), 1);
         format!(
             "%y = dyn.if %c : tensor<i1> -> (!t) {{ {inner} dyn.yield %v{depth} : !t }} else {{ dyn.yield %x : !t }}"

@@ -10,7 +10,7 @@ mod transfers;
 
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{
-    Builder, Custom, Function, Kind, Result, Scope, TensorType, check_examples, verify_function, verify_op,
+    Builder, Custom, Diagnostic, Function, Kind, Result, Scope, TensorType, check_examples, verify_function, verify_op,
 };
 use dynopt_shapes::{Constraint, Expr, Facts};
 
@@ -96,12 +96,26 @@ impl<'c> Inference<'c> {
         for (result, sizes) in op.results().into_iter().zip(inference.outputs) {
             let sizes = sizes.unwrap_or_default();
             require_divisors(builder, &sizes.iter().flatten().cloned().collect::<Vec<_>>())?;
+            self.fix_dependent_dims(result, &sizes, &builder.scope)?;
             settle(result, builder, |builder, axis| match sizes.get(axis).cloned().flatten() {
                 Some(size) => Ok(size),
                 None => new_dim(builder, Constraint::default()),
             })?;
         }
         set_kind(op, &Kind::Custom(custom.clone()))
+    }
+
+    /// A size such as `128!a` may have been given a new dim before `a` was known to be static. It must now be 128.
+    fn fix_dependent_dims(&self, result: Value<'c>, annotated: &[Option<Expr>], scope: &Scope) -> Result<()> {
+        for (written, size) in written_sizes(result).iter().zip(annotated) {
+            let new_dim = written.as_ref().and_then(Expr::as_dim).filter(|dim| !scope.is_bound(dim));
+            let Some((name, size)) = new_dim.zip(size.as_ref().and_then(Expr::as_int)) else { continue };
+            let mut dims = self.function.dims()?;
+            let dim = dims.entry(name.to_owned()).or_default();
+            dim.constraint = dim.constraint.and(&Constraint::exactly(size)).map_err(Diagnostic::error)?;
+            self.function.set_dims(&dims);
+        }
+        Ok(())
     }
 }
 
