@@ -24,4 +24,4 @@ pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origin
 pub use reference::{CallCustom, DimValues, Interpreted, evaluate, interpret, interpret_as, interpret_calling};
 pub use scope::{Scope, record_reasoning, walk};
 pub use tensor_type::TensorType;
-pub use verify::{check_examples, verify, verify_function, verify_op};
+pub use verify::{MAX_REGION_DEPTH, check_examples, verify, verify_function, verify_op};

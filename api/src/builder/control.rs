@@ -1,14 +1,12 @@
 //! Branches and loops.
 
 use dynopt_dialects::ir::{self, Op};
-use dynopt_dialects::{Builder as IrBuilder, Diagnostic, Kind, TensorType};
+use dynopt_dialects::{Builder as IrBuilder, Diagnostic, Kind, MAX_REGION_DEPTH, TensorType};
 use dynopt_runtime::DType;
 use dynopt_shapes::{Constraint, Expr};
 
 use super::{Builder, Claim, Value};
 use crate::Error;
-
-const MAX_NESTING: usize = 64;
 
 type Values<'g> = Result<Vec<Value<'g>>, Error>;
 
@@ -103,8 +101,10 @@ impl<'g> Builder<'g> {
         region: usize,
         describe: impl FnOnce(&mut Self) -> Values<'g>,
     ) -> Result<Vec<ir::Value<'g>>, Diagnostic> {
-        if self.open_regions.len() > MAX_NESTING {
-            return Err(Diagnostic::error(format!("branches and loops nest deeper than the limit of {MAX_NESTING}")));
+        if self.open_regions.len() > MAX_REGION_DEPTH {
+            return Err(Diagnostic::error(format!(
+                "branches and loops nest deeper than the limit of {MAX_REGION_DEPTH}"
+            )));
         }
         let inner = self.inner.inside(op, region).ok_or_else(|| Diagnostic::error("a branch is never taken"))?;
         let outer = std::mem::replace(&mut self.inner, inner);

@@ -165,7 +165,7 @@ fn mistakes_are_errors_even_if_ignored() {
         (|builder, n, _, _| builder.iota((0..100).fold(n, |size, _| &size + &size)).err(), "200 operators"),
         (|builder, _, x, _| builder.update(x, x).err(), "only state"),
         (|builder, _, x, _| builder.custom(&CustomOp::new("f"), &[x], &[], &[], &[]).err(), "no annotation"),
-        (|builder, _, _, flag| nest(builder, flag).err(), "limit of 64"),
+        (|builder, _, _, flag| nest(builder, flag).err(), "limit of 32"),
         (
             |builder, _, x, flag| {
                 let mut inner = x;

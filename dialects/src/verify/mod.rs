@@ -19,6 +19,7 @@ use std::collections::BTreeSet;
 
 pub use interface::check_examples;
 pub use ops::verify_op;
+pub use structure::MAX_REGION_DEPTH;
 
 use crate::ir::{Op, Value};
 use crate::{Diagnostic, Function, Result, Scope, TensorType, walk};

@@ -6,7 +6,7 @@ use super::{dist, fail};
 use crate::ir::{Op, Value};
 use crate::{Diagnostic, Function, Kind, Result, TensorType};
 
-const MAX_REGION_DEPTH: usize = 32;
+pub const MAX_REGION_DEPTH: usize = 32;
 
 pub(super) fn check_module(module: Op<'_>, functions: &[Function<'_>]) -> Result<()> {
     let others =
