@@ -20,6 +20,7 @@ pub mod graph;
 mod nesting;
 mod options;
 mod overrides;
+pub mod partition;
 mod pipeline;
 mod program;
 mod source;

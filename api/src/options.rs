@@ -1,6 +1,10 @@
 //! What a user may choose about a compile.
 
+use std::sync::Arc;
+
 use dynopt_runtime::CustomOp;
+
+use crate::partition::{Policy, RankOptions};
 
 /// Choices for [`compile`](crate::compile). Each is checked then.
 #[derive(Clone, Debug, Default)]
@@ -12,6 +16,7 @@ pub struct Options {
     pub(crate) weights_as_inputs: bool,
     pub(crate) ignore_size_one_guards: bool,
     pub(crate) custom_ops: Vec<CustomOp>,
+    pub(crate) ranks: RankOptions,
 }
 
 impl Options {
@@ -56,6 +61,41 @@ impl Options {
     #[must_use]
     pub fn custom_op(mut self, op: &CustomOp) -> Self {
         self.custom_ops.push(op.clone());
+        self
+    }
+
+    /// Partitions the program across this many processes.
+    #[must_use]
+    pub fn ranks(mut self, count: usize) -> Self {
+        self.ranks.ranks = Some(count);
+        self
+    }
+
+    /// How to partition it: `auto`, which is the default, `data`, `tensor` or `pipeline`.
+    #[must_use]
+    pub fn policy(mut self, name: impl Into<String>) -> Self {
+        self.ranks.policy = Some(name.into());
+        self
+    }
+
+    /// Partitions by a policy of your own instead. Such a compile is never cached.
+    #[must_use]
+    pub fn custom_policy(mut self, policy: impl Policy + 'static) -> Self {
+        self.ranks.custom_policy = Some(Arc::new(policy));
+        self
+    }
+
+    /// In how many parts the batch goes through the stages of a pipeline.
+    #[must_use]
+    pub fn micro_batches(mut self, count: usize) -> Self {
+        self.ranks.micro_batches = Some(count);
+        self
+    }
+
+    /// Refuses a plan that is estimated to need more than this on one rank, at the largest sizes.
+    #[must_use]
+    pub fn memory_limit(mut self, bytes: u64) -> Self {
+        self.ranks.memory_limit = Some(bytes);
         self
     }
 

@@ -1,7 +1,7 @@
 //! The compiler from top to bottom, and the table of passes.
 
-use dynopt_dialects::Result;
 use dynopt_dialects::ir::{Op, UpstreamPass};
+use dynopt_dialects::{Function, Result};
 use dynopt_lowering::{self as lowering, Target};
 use dynopt_passes::manager::{Action, FunctionPass, Pass, PassManager};
 use dynopt_passes::{self as passes, PassContext, dist};
@@ -20,12 +20,13 @@ static OPTIMISE: &[&Pass] = &[
     &on_graph("match-attention", "Find attention that is written out as other ops", passes::match_attention),
     &on_graph("expand-conv", "Write convolutions as windows and matrix products", passes::expand_conv),
     &on_graph("sink-transposes", "Move transposes to where they cancel", passes::sink_transposes),
+    &on_module("partition", "Write a function for each of --ranks, as --policy plans it", dist::partition),
+    &SYNC_SHAPES,
     &on_graph(
         "expand-primitives",
         "Write chunk and vchunk as local ops, and widen narrow sums",
         dist::expand_primitives,
     ),
-    &on_module("sync-shapes", "Send sizes ahead of a tensor only where a receiver cannot know them", dist::sync_shapes),
     &on_graph("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights),
     &FUSE,
     &PLAN_MEMORY,
@@ -59,6 +60,9 @@ pub(crate) static INFER_SHAPES: Pass = Pass {
 
 pub(crate) static UNFUSE: Pass = on_shapes("unfuse", "Replace each group by the ops in it", passes::unfuse);
 
+static SYNC_SHAPES: Pass =
+    on_module("sync-shapes", "Send sizes ahead of a tensor only where a receiver cannot know them", dist::sync_shapes);
+
 static FUSE: Pass =
     Pass { undoes: Some(&UNFUSE), ..on_graph("fuse", "Gather ops into groups, each one kernel", passes::fuse) };
 
@@ -85,6 +89,18 @@ static LOWER_TO_LLVM: Pass = Pass {
 
 pub(crate) fn optimise(manager: &mut PassManager<'_, '_>) -> Result<()> {
     OPTIMISE.iter().try_for_each(|pass| manager.run_ours(pass))
+}
+
+/// Runs as much of a compile as it takes to show each rank's program, unless the listed passes have made them.
+pub(crate) fn partition_if_asked(manager: &mut PassManager<'_, '_>) -> Result<()> {
+    let written = Function::of_ranks(manager.module).len();
+    if manager.context.partitioning.as_ref().is_none_or(|asked| asked.ranks == written.max(1))
+        || is_lowered(manager.module)
+    {
+        return Ok(());
+    }
+    let mut passes = OPTIMISE.iter().copied().take_while(|pass| pass.name != SYNC_SHAPES.name).chain([&SYNC_SHAPES]);
+    passes.try_for_each(|pass| manager.run_ours(pass))
 }
 
 /// From an optimised module to LLVM IR, assembly, PTX or an artifact.

@@ -171,6 +171,13 @@ impl<'c> Function<'c> {
         input
     }
 
+    /// Takes what another function says of its dims, inputs and results.
+    pub fn copy_attributes(self, other: Self) {
+        for name in [DIMS, ASSUME, "arg_attrs", "res_attrs"] {
+            other.0.get::<Attribute>(name).iter().for_each(|attribute| self.0.set(name, attribute));
+        }
+    }
+
     pub fn finish(self, results: &[Value<'c>]) {
         self.body().create(None, "func.return", self.0.location(), results, &[], &[], 0);
         self.update_signature();

@@ -55,6 +55,10 @@ impl Scope {
         self.bound.contains(dim)
     }
 
+    pub fn bound_dims(&self) -> &BTreeSet<String> {
+        &self.bound
+    }
+
     pub(crate) fn check_bound(&self, dims: impl IntoIterator<Item = String>) -> Result<()> {
         match dims.into_iter().find(|dim| !self.is_bound(dim)) {
             Some(dim) => Err(Diagnostic::error(format!("dim {dim} is not given by an input or by an earlier op"))),

@@ -2,12 +2,16 @@
 
 use dynopt_dialects::{Diagnostic, Weights};
 
+use crate::dist::Partitioning;
+
 #[derive(Default)]
 pub struct PassContext {
     pub weights: Weights,
     /// Warnings and remarks, in the order of their making.
     pub diagnostics: Vec<Diagnostic>,
     pub vector_unit: VectorUnit,
+    /// `None` leaves a program for the ranks that it was written for.
+    pub partitioning: Option<Partitioning>,
 }
 
 /// All that layout and fusion know of the target.

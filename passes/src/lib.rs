@@ -24,6 +24,7 @@ mod sink_transposes;
 mod source_groups;
 mod suggestions;
 mod unfuse;
+pub mod weight_keys;
 mod widen_halves;
 
 pub use context::{PassContext, VectorUnit};

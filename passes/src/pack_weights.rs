@@ -8,7 +8,7 @@ use dynopt_dialects::{Array, Builder, Function, Kind, Result, TensorType, Weight
 
 use crate::index::view_chain;
 use crate::panels::{panel_width, panels_of, unpack};
-use crate::{PassContext, remove_dead_code};
+use crate::{PassContext, remove_dead_code, weight_keys};
 
 pub fn pack_weights(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     let (mut packed, mut panel_views) = (HashMap::new(), HashSet::new());
@@ -43,15 +43,15 @@ pub fn pack_weights(function: Function<'_>, context: &mut PassContext) -> Result
 }
 
 /// A weight behind views and casts that do not add elements.
-struct Rearranged<'c> {
-    key: String,
+pub(crate) struct Rearranged<'c> {
+    pub key: String,
     weight: Value<'c>,
     /// From the weight outwards.
     steps: Vec<Value<'c>>,
 }
 
 impl<'c> Rearranged<'c> {
-    fn of(value: Value<'c>, weights: &Weights) -> Option<Self> {
+    pub fn of(value: Value<'c>, weights: &Weights) -> Option<Self> {
         let (mut weight, mut steps) = (value, Vec::new());
         loop {
             weight.ty().static_shape()?;
@@ -74,7 +74,7 @@ impl<'c> Rearranged<'c> {
         std::iter::once(&self.weight).chain(&self.steps[..self.steps.len() - 1]).all(|value| value.users().len() == 1)
     }
 
-    fn evaluate(&self, weights: &Weights) -> Result<Array> {
+    pub fn evaluate(&self, weights: &Weights) -> Result<Array> {
         self.steps.iter().try_fold(weights[&self.key].clone(), |array, step| {
             let (kind, _) = step.definition().expect("each step is a dyn op");
             evaluate(&kind, &[array], &Default::default())
@@ -132,12 +132,7 @@ pub(crate) fn add_weight<'c>(
     array: Array,
     weights: &mut Weights,
 ) -> Result<Value<'c>> {
-    let variants = (2..).map(|number: u64| format!("{key}.{number}"));
-    let key = std::iter::once(key.to_owned())
-        .chain(variants)
-        .find(|key| !weights.contains_key(key))
-        .expect("keys never run out");
     let TensorType { element, shape } = TensorType::of_array(&array);
-    weights.insert(key.clone(), array);
+    let key = weight_keys::insert(weights, key, array);
     builder.build(Kind::Weight { key, element, shape }, &[])
 }

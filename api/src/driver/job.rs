@@ -58,6 +58,7 @@ impl Job<'_, '_> {
             Some(gpu) => target.with_gpu(gpu)?,
         };
         shared.vector_unit = target.vector_unit();
+        shared.partitioning = request.options.ranks.partitioning(shared.vector_unit.is_gpu)?;
         let context = new_context();
         let owner = program::load(&context, source, &request.options, shared)?;
         let module = Op::of_module(&context, &owner);
@@ -65,7 +66,7 @@ impl Job<'_, '_> {
         self.protect_inputs(&stored)?;
         let runs = generates || request.interpret.is_some();
         let shows = request.explain || request.emit == Some(Emit::Dot);
-        if runs || shows || !request.steps.is_empty() {
+        if runs || shows || !request.steps.is_empty() || shared.partitioning.is_some() {
             stored.load(module, &source.weights, shared, runs)?;
         }
         if (runs || shows) && !is_lowered(module) {
@@ -88,6 +89,9 @@ impl Job<'_, '_> {
         manager.verify_each = true;
         request.steps.iter().try_for_each(|step| manager.run(step))?;
         manager.verify_each = request.verify_each;
+        if !generates && !shows {
+            pipeline::partition_if_asked(&mut manager)?;
+        }
         let mut report = request.queries.run(&mut manager, request.json)?;
 
         if matches!(request.emit, Some(Emit::Mlir | Emit::Bytecode)) {

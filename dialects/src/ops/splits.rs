@@ -61,7 +61,7 @@ pub(super) fn operand_text(atoms: &[String]) -> String {
 }
 
 /// A reshape's annotation in the fine form that inference has no need of. Where the axes before an input axis and
-/// before a result axis hold as many elements, the two start with a common factor: `(f0 _0^) -> (f0 _1^) _2^`.
+/// before a result axis hold as many elements, the two start with a common factor: `(f0 _0^) -> (f0 {_1}) {_2}`.
 fn factored_reshape(from: &[Expr], to: &[Expr], facts: &Facts) -> (String, BTreeMap<String, Expr>) {
     let starts = |shape: &[Expr]| -> Vec<(usize, Expr)> {
         let axes = (0..shape.len()).filter(|&axis| shape[axis].as_int() != Some(1));
@@ -70,7 +70,8 @@ fn factored_reshape(from: &[Expr], to: &[Expr], facts: &Facts) -> (String, BTree
     let sizes: Vec<_> = from.iter().chain(to).collect();
     let mut kwargs: BTreeMap<_, _> =
         sizes.iter().enumerate().map(|(n, &size)| (format!("_{n}"), size.clone())).collect();
-    let mut atoms: Vec<_> = (0..sizes.len()).map(|n| format!("_{n}^")).collect();
+    let mut atoms: Vec<_> =
+        (0..sizes.len()).map(|n| if n < from.len() { format!("_{n}^") } else { format!("{{_{n}}}") }).collect();
     let mut result_starts = starts(to);
     for (axis, before) in starts(from) {
         let Some(found) = result_starts.iter().position(|(_, other)| *other == before) else { continue };
@@ -78,7 +79,7 @@ fn factored_reshape(from: &[Expr], to: &[Expr], facts: &Facts) -> (String, BTree
         let factor = common_factor(sizes[pair[0]], sizes[pair[1]], facts);
         let [Some(first), Some(second)] = pair.map(|n| facts.exact_div(sizes[n], &factor)) else { continue };
         for (n, rest) in pair.into_iter().zip([first, second]) {
-            atoms[n] = format!("(f{axis} _{n}^)");
+            atoms[n] = format!("(f{axis} {})", atoms[n]);
             kwargs.insert(format!("_{n}"), rest);
         }
         kwargs.insert(format!("f{axis}"), factor);

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Diagnostic, Element, Function, Kind, Result, Scope, SourcePoint, TensorType, Weights, walk};
+use dynopt_passes::weight_keys;
 use dynopt_runtime::{DType, Manifest, manifest, weight_offsets};
 
 /// The weights that a function reads, in the order of their first use.
@@ -24,9 +25,7 @@ impl<'c> WeightLayout<'c> {
             match operand.definition().filter(|_| is_outside_groups) {
                 Some((Kind::Weight { key, .. }, _)) => uses.push((operand, key)),
                 Some((Kind::Constant { value, .. }, _)) => {
-                    let mut keys = (uses.len()..).map(|number| format!("constant.{number}"));
-                    let key = keys.find(|key| !weights.contains_key(key)).expect("keys never run out");
-                    weights.insert(key.clone(), value);
+                    let key = weight_keys::insert(weights, &format!("constant.{}", uses.len()), value);
                     uses.push((operand, key));
                 }
                 _ => {}

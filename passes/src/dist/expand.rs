@@ -34,12 +34,7 @@ pub fn expand_primitives(function: Function<'_>, _: &mut PassContext) -> Result<
 }
 
 /// What a rank gets of a tensor that it holds whole.
-pub(super) fn own_part<'c>(
-    builder: &mut Builder<'c>,
-    transfer: &Transfer,
-    rank: usize,
-    whole: Value<'c>,
-) -> Result<Value<'c>> {
+fn own_part<'c>(builder: &mut Builder<'c>, transfer: &Transfer, rank: usize, whole: Value<'c>) -> Result<Value<'c>> {
     let (group, facts) = (&transfer.destinations, builder.facts());
     let index = group.iter().position(|&member| member == rank).expect("the rank is in its group");
     match &transfer.cut {

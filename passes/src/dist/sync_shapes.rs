@@ -35,7 +35,7 @@ pub fn sync_shapes(module: Op<'_>, _: &mut PassContext) -> Result<()> {
 }
 
 /// Whether a destination can tell the shape of each source's operand.
-pub(super) fn is_informed(exchange: &Exchange<'_>, to: &Part<'_>) -> bool {
+fn is_informed(exchange: &Exchange<'_>, to: &Part<'_>) -> bool {
     let (whole, joined) = (to.whole(), to.transfer.join.as_ref().map(|join| join.axis));
     let can_tell = |(axis, size): (usize, Expr)| {
         to.knows(&size) && (joined == Some(axis) || to.scope.facts.equal(&size, &whole[axis]))

@@ -4,7 +4,7 @@ use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use dynopt_dialects::ir::{Op, new_context};
-use dynopt_dialects::{Array, Interpreted, interpret, interpret_as, verify};
+use dynopt_dialects::{Array, Function, Interpreted, interpret, interpret_as, verify};
 use dynopt_passes::manager::FunctionPass;
 use dynopt_passes::{self as passes, PassContext};
 use melior::ir::{Location, Module};
@@ -12,6 +12,7 @@ use melior::ir::{Location, Module};
 use crate::bounds::Bounded;
 use crate::compiled::{Compiled, Fallible};
 use crate::generate::{Generated, Recipe, generate};
+use crate::plans;
 
 /// The passes from `dyn` to simpler `dyn`, in the order of a compile.
 pub const GRAPH_PASSES: [(&str, FunctionPass); 6] = [
@@ -28,6 +29,8 @@ pub const GRAPH_PASSES: [(&str, FunctionPass); 6] = [
 pub enum Subject<'a> {
     /// The interpreter, after these passes.
     Passes(&'a [(&'a str, FunctionPass)]),
+    /// The interpreter, on the ranks of the plan with this seed.
+    Partitioned(u64),
     /// Code for this CPU or GPU.
     Compiled(&'a str),
 }
@@ -36,6 +39,7 @@ impl fmt::Display for Subject<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Passes(passes) => f.write_str(&passes.iter().map(|pass| pass.0).collect::<Vec<_>>().join(", ")),
+            Self::Partitioned(seed) => write!(f, "plan {seed}"),
             Self::Compiled(cpu) => write!(f, "code for {cpu}"),
         }
     }
@@ -99,6 +103,11 @@ fn compare<'c>(
             passes.iter().try_for_each(|(_, pass)| pass(function, &mut context))?;
             verify(module)?;
             Box::new(move |inputs| Ok(interpret(function, &context.weights, inputs)?))
+        }
+        Subject::Partitioned(seed) => {
+            let mut context = PassContext { weights, ..PassContext::default() };
+            plans::partition(module, &mut context, seed)?;
+            Box::new(move |inputs| Ok(interpret(Function::main(module)?, &context.weights, inputs)?))
         }
         Subject::Compiled(cpu) => {
             let mut compiled = Compiled::new(module, &weights, cpu)?;

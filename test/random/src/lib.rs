@@ -5,6 +5,7 @@ mod check;
 mod compiled;
 mod data;
 mod generate;
+mod plans;
 
 pub use check::{Coverage, GRAPH_PASSES, Subject, check, with_program};
 pub use compiled::{Compiled, host_cpus, save};

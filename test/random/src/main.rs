@@ -30,6 +30,9 @@ struct Arguments {
     /// Test the graph-level passes, together and one alone, in place of compiled code
     #[arg(long, conflicts_with = "cpu")]
     passes: bool,
+    /// Test partitioning, by a random plan for each program, in place of compiled code
+    #[arg(long, conflicts_with_all = ["cpu", "passes"])]
+    ranks: bool,
     /// Test nothing, but write the first seed's program and weights into this folder
     #[arg(long, value_name = "FOLDER")]
     save: Option<PathBuf>,
@@ -41,6 +44,9 @@ impl Arguments {
     }
 
     fn subjects(&self, seed: u64) -> Vec<Subject<'_>> {
+        if self.ranks {
+            return vec![Subject::Partitioned(seed)];
+        }
         if self.passes {
             let alone = seed as usize % GRAPH_PASSES.len();
             return vec![Subject::Passes(&GRAPH_PASSES), Subject::Passes(&GRAPH_PASSES[alone..=alone])];

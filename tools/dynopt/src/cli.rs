@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
-use clap::{CommandFactory, Parser, ValueEnum};
+use clap::{CommandFactory, Parser, ValueEnum, value_parser};
 use dynopt::driver::{Emit, Printing, Queries, Request, SourceQuery, Step, UpstreamPass, parse_pipeline, pass_table};
 use dynopt::{CustomOp, Options, PluginError};
 
@@ -148,11 +148,21 @@ struct Arguments {
     #[arg(long, value_name = "FILE", help_heading = "Testing")]
     shape_log: Option<PathBuf>,
 
-    #[arg(long, hide = true)]
-    ranks: Option<String>,
+    /// Partition the program across this many processes, to be run with mpirun -n N dynrun
+    #[arg(long, value_name = "N", help_heading = "Several ranks", value_parser = value_parser!(u16).range(1..=1024))]
+    ranks: Option<u16>,
 
-    #[arg(long, hide = true)]
+    /// What to split: the batch, the weights, the layers, or whatever a cost model finds fastest [default: auto]
+    #[arg(long, help_heading = "Several ranks", requires = "ranks", value_parser = ["auto", "data", "tensor", "pipeline"])]
     policy: Option<String>,
+
+    /// In how many parts the batch goes through a pipeline [default: 4 to 8]
+    #[arg(long, value_name = "N", help_heading = "Several ranks", requires = "ranks", value_parser = value_parser!(u8).range(1..=64))]
+    micro_batches: Option<u8>,
+
+    /// Refuse a plan that needs more on one rank at the largest sizes, as in 16GiB
+    #[arg(long, value_name = "BYTES", help_heading = "Several ranks", requires = "ranks", value_parser = |text: &str| parse_size::parse_size(text))]
+    memory_limit: Option<u64>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -229,9 +239,6 @@ fn custom_op(text: &str) -> Result<CustomOp, &'static str> {
 
 impl Arguments {
     fn into_request(self) -> Result<Request, String> {
-        if self.ranks.is_some() || self.policy.is_some() {
-            return Err("--ranks and --policy are not available: a program runs in one process".to_owned());
-        }
         let is_file = |path: &PathBuf| path != Path::new("-");
         let output = self.output.clone().filter(is_file);
         let emit = self.emit()?;
@@ -309,6 +316,10 @@ impl Arguments {
         let options = self.assume.iter().fold(options, Options::assume);
         let effectful: Vec<_> = self.effectful_op.iter().map(|op| op.clone().effects(true)).collect();
         let options = self.custom_op.iter().chain(&effectful).fold(options, Options::custom_op);
+        let options = self.ranks.map(usize::from).into_iter().fold(options, Options::ranks);
+        let options = self.policy.iter().fold(options, Options::policy);
+        let options = self.micro_batches.map(usize::from).into_iter().fold(options, Options::micro_batches);
+        let options = self.memory_limit.into_iter().fold(options, Options::memory_limit);
         self.cpu.iter().fold(options, Options::cpu)
     }
 

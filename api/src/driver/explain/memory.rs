@@ -1,10 +1,10 @@
 //! Bytes as expressions of the dims, and at their worst.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use dynopt_dialects::{Diagnostic, Function, Result, Scope, walk};
-use dynopt_passes::MemoryPlan;
 use dynopt_passes::memory::byte_size;
+use dynopt_passes::{MemoryPlan, used_dims};
 use dynopt_shapes::{Constraint, Expr, Facts};
 
 use super::report::{Amount, Memory};
@@ -22,6 +22,20 @@ pub(super) fn bounds(function: Function<'_>) -> Result<Facts> {
         }
         Ok(())
     })?;
+    Ok(facts)
+}
+
+/// The same for the dims of all ranks, each as the first rank to have it knows it.
+pub(super) fn bounds_on_ranks(functions: &[Function<'_>]) -> Result<Facts> {
+    let (mut facts, mut seen) = (Facts::default(), BTreeSet::new());
+    for &function in functions {
+        let mut dims = used_dims(function);
+        dims.retain(|dim| seen.insert(dim.clone()));
+        if !dims.is_empty() {
+            let own = bounds(function)?;
+            dims.iter().try_for_each(|dim| facts.declare(dim, &own.constraint(dim))).map_err(Diagnostic::error)?;
+        }
+    }
     Ok(facts)
 }
 

@@ -114,9 +114,12 @@ pub(super) struct Amount {
 
 #[derive(Serialize)]
 pub(super) struct Communication {
-    pub policy: String,
-    /// The name and size of each axis.
-    pub mesh: Vec<(String, usize)>,
+    pub ranks: usize,
+    /// These two are missing for a program that was written for its ranks.
+    pub policy: Option<String>,
+    pub plan: Option<String>,
+    /// By all ranks in one call.
+    pub sent: Amount,
     pub transfers: Vec<Transfer>,
 }
 

@@ -153,8 +153,7 @@ fn amount(Amount { bytes, worst_case, unbounded_dims }: &Amount) -> String {
     format!("{worst}{BELOW}{bytes} bytes")
 }
 
-fn communication(Communication { policy, mesh, transfers }: &Communication) -> Vec<String> {
-    let axes: Vec<_> = mesh.iter().map(|(name, size)| format!("{name} = {size}")).collect();
+fn communication(Communication { ranks, policy, plan, sent, transfers }: &Communication) -> Vec<String> {
     let describe = |alike: Vec<&Transfer>| {
         let Transfer { primitive, tensor, sync_shape, sent, .. } = alike[0];
         let groups = gathered(alike.iter(), |transfer| transfer.ranks.clone());
@@ -177,8 +176,9 @@ fn communication(Communication { policy, mesh, transfers }: &Communication) -> V
     let alike = gathered(transfers, |&each| {
         (&each.primitive, &each.tensor, each.sync_shape, &each.sent, code_of(&each.origin))
     });
-    let summary = format!("policy {policy}, mesh {}, {} transfers", axes.join(", "), transfers.len());
-    std::iter::once(summary).chain(alike.into_iter().map(describe)).collect()
+    let plan = policy.iter().zip(plan).map(|(policy, plan)| format!("policy {policy}: {plan}"));
+    let summary = format!("{ranks} ranks make {} transfers in a call, and send {}", transfers.len(), amount(sent));
+    plan.chain([summary]).chain(alike.into_iter().map(describe)).collect()
 }
 
 /// The modules that hold none of the others.

@@ -31,6 +31,11 @@ fn graph_passes_keep_results() {
 }
 
 #[test]
+fn every_plan_keeps_results() {
+    sweep(3000..3120, |seed| vec![Subject::Partitioned(seed as u64)]);
+}
+
+#[test]
 fn compiled_code_agrees_with_the_interpreter() {
     let cpus = host_cpus();
     sweep(1000..1060, |seed| vec![Subject::Compiled(cpus[seed % cpus.len()])]);

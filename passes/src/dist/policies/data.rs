@@ -1,0 +1,40 @@
+//! Data parallelism: each rank has all the weights, and a part of the batch.
+
+use super::DATA_AXIS;
+use crate::dist::graph::{Dim, Graph};
+use crate::dist::plan::Plan;
+
+/// The dims of the inputs that can be split. The batch comes first: the leading axis of the first input that has a
+/// dynamic one, or else of the first input.
+pub(super) fn input_dims(graph: &Graph) -> Vec<Dim<'_>> {
+    let inputs = graph.inputs.iter().filter(|input| !input.is_state);
+    let axes = inputs.flat_map(|input| input.dims.iter().enumerate().map(|(axis, &dim)| (axis, graph.dim(dim))));
+    let mut axes: Vec<_> = axes.filter(|(_, dim)| !dim.data().slots.is_empty()).collect();
+    axes.sort_by_key(|&(axis, dim)| (axis > 0, !dim.is_dynamic(), axis));
+    let mut dims: Vec<Dim<'_>> = Vec::new();
+    for (_, dim) in axes {
+        if dims.iter().all(|earlier| earlier.index != dim.index) {
+            dims.push(dim);
+        }
+    }
+    dims
+}
+
+/// The dims of the same dynamic size, which ops that need the whole batch have parted from it, and then `batch`.
+pub(super) fn alike<'g>(graph: &'g Graph, batch: Dim<'g>) -> impl Iterator<Item = Dim<'g>> {
+    let is_dynamic = batch.is_dynamic();
+    let is_alike =
+        move |dim: &Dim<'_>| is_dynamic && dim.index != batch.index && dim.data().blocks == batch.data().blocks;
+    graph.dims().filter(is_alike).chain([batch])
+}
+
+pub(super) fn split(plan: &mut Plan, graph: &Graph, batch: Option<Dim<'_>>) {
+    batch.into_iter().flat_map(|batch| alike(graph, batch)).for_each(|dim| plan.split(DATA_AXIS, dim));
+    // Rows that the program picks for itself, as a mixture of experts does, are data too.
+    for dim in graph.dims().filter(|dim| dim.is_dynamic()) {
+        let is_rows = dim.slots().any(|(node, slot)| node.is_product && !node.weights.is_empty() && !slot.is_summed);
+        if is_rows && plan.is_free(DATA_AXIS, dim) {
+            plan.split(DATA_AXIS, dim);
+        }
+    }
+}
