@@ -7,6 +7,7 @@ import json
 import os
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,30 @@ def run(ranks, artifact, calls, *options):
             results.append((dict(saved), json.loads(line)["ranks"]))
         output.unlink()
     return results
+
+
+class PausedJob:
+    """Ranks that have made one call and staged its output. Rank 0 now waits for the next input, on a pipe."""
+
+    def __init__(self, folder, ranks, artifact, files, *options, placement=()):
+        self.folder, self.input = folder, files[1]
+        os.mkfifo(folder / "pipe")
+        script = 'echo $$ > "$0/$OMPI_COMM_WORLD_RANK.pid" && exec "$@"'
+        dynrun = [binaries.path_of("dynrun"), artifact, *options, *files, "--then", "--input", folder / "pipe"]
+        self.job = start(*placement, "-n", ranks, "sh", "-c", script, folder, *dynrun)
+        while True:
+            try:
+                self.pipe = os.open(folder / "pipe", os.O_WRONLY | os.O_NONBLOCK)
+                return
+            except OSError:
+                assert self.job.poll() is None, self.job.communicate()
+                time.sleep(0.01)
+
+    def process(self, rank):
+        return int((self.folder / f"{rank}.pid").read_text())
+
+    def resume(self):
+        os.set_blocking(self.pipe, True)
+        with open(self.pipe, "wb") as pipe:
+            pipe.write(self.input.read_bytes())
+        return finish(self.job)

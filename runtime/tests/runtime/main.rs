@@ -7,6 +7,7 @@ mod gpu;
 mod inputs;
 mod memory;
 mod parallel;
+mod ranks;
 mod session;
 #[path = "../support/mod.rs"]
 mod support;

@@ -30,6 +30,9 @@ typedef struct {
 #define OUTPUT(type, name, index) type *name = call->output(call->context, index); if (!name) return 1
 #define READ(...) if (call->read(call->context, __VA_ARGS__)) return 1
 #define COPY(...) if (call->copy(call->context, __VA_ARGS__)) return 1
+#define SYNC(transfer) if (call->sync_shape(call->context, transfer)) return 1
+#define START(...) if (call->start_transfer(call->context, __VA_ARGS__)) return 1
+#define WAIT(transfer) if (call->wait_transfer(call->context, transfer)) return 1
 #define LAUNCH(index, blocks, threads, ...) do { \
         uint64_t args[] = {__VA_ARGS__}; \
         if (call->launch(call->context, index, args, sizeof args / 8, blocks, threads)) return 1; \

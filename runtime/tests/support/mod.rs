@@ -31,17 +31,22 @@ pub fn with(mut object: Value, key: &str, value: impl Into<Value>) -> Value {
     object
 }
 
-/// Writes `model.dynx` in `folder`. `source` may use what `abi.h` declares.
+/// Writes `model.dynx` in `folder`.
 pub fn build(folder: &Path, manifest: &Manifest, source: &str, weights: &[&[u8]]) -> PathBuf {
-    let [c_file, object, artifact] = ["model.c", "model.so", "model.dynx"].map(|name| folder.join(name));
+    let artifact = folder.join("model.dynx");
+    write_artifact(&mut File::create(&artifact).unwrap(), manifest, &compile(folder, source), weights).unwrap();
+    artifact
+}
+
+/// A shared object. `source` may use what `abi.h` declares.
+pub fn compile(folder: &Path, source: &str) -> Vec<u8> {
+    let [c_file, object] = ["model.c", "model.so"].map(|name| folder.join(name));
     fs::write(&c_file, [include_str!("abi.h"), source].concat()).unwrap();
     // An object that is never unloaded is the hardest case for telling programs apart.
     let flags = ["-O1", "-shared", "-fPIC", "-Wl,-z,nodelete", "-o"];
     let status = Command::new("cc").args(flags).arg(&object).arg(&c_file).status().expect("cc is installed");
     assert!(status.success());
-    let code = fs::read(object).unwrap();
-    write_artifact(&mut File::create(&artifact).unwrap(), manifest, &code, weights).unwrap();
-    artifact
+    fs::read(object).unwrap()
 }
 
 /// A running total. Adds `step` to the state `total`, which starts at 100, and returns the sum as `sum`.

@@ -168,7 +168,7 @@ fn settle(state: &mut State, handle: Handle) -> Outcome<Code> {
         Err(fault) => return Ok(*communicator.failure.insert(fault.report())),
     }
     if let Some(group) = communicator.unsettled.take() {
-        state.nccl.queue.push(group);
+        queue::push(state, group);
     }
     Ok(Code::Success)
 }

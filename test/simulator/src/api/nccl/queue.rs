@@ -48,17 +48,6 @@ pub struct Queue {
 }
 
 impl Queue {
-    pub fn push(&mut self, group: Group) {
-        self.groups.push_back(group);
-        if !std::mem::replace(&mut self.has_thread, true) {
-            thread::spawn(|| {
-                while lock().as_mut().is_some_and(keep_running) {
-                    thread::sleep(POLL);
-                }
-            });
-        }
-    }
-
     /// Drops the work of a communicator.
     pub fn abort(&mut self, communicator: Handle) {
         let is_affected = |group: &Group| group.operations.iter().any(|each| each.communicator == communicator);
@@ -90,6 +79,19 @@ impl Queue {
             self.groups.pop_front();
         }
         Ok(())
+    }
+}
+
+/// On an idle stream, the group starts at once.
+pub fn push(state: &mut State, group: Group) {
+    state.nccl.queue.groups.push_back(group);
+    advance(state, false);
+    if !std::mem::replace(&mut state.nccl.queue.has_thread, true) {
+        thread::spawn(|| {
+            while lock().as_mut().is_some_and(keep_running) {
+                thread::sleep(POLL);
+            }
+        });
     }
 }
 

@@ -1,0 +1,50 @@
+"""What dynrun prints under mpirun, and the cores and GPUs that its ranks take."""
+
+import json
+import os
+
+import mpi
+import numpy as np
+import pytest
+from lookup_program import GOOD, TABLE, lookup
+
+CORES = os.sched_getaffinity(0)
+
+
+@pytest.fixture
+def inputs(tmp_path):
+    np.savez(tmp_path / "in.npz", **GOOD)
+    return ["--input", tmp_path / "in.npz"]
+
+
+def test_only_rank_0_prints(compile_text, inputs):
+    lines = mpi.dynrun(3, compile_text(lookup()), *inputs).splitlines()
+    assert [line.split(":")[0] for line in lines] == ["out0 (found)", "out1 (copy)"]
+
+
+def test_a_benchmark_shares_the_cores_among_the_ranks(compile_text, inputs):
+    timing = json.loads(mpi.dynrun(2, compile_text(lookup(2)), *inputs, "--bench", 5))
+    assert timing["runs"] == 5
+    assert 1 <= timing["threads"] <= max(1, len(CORES) // 2)
+
+
+@pytest.mark.parametrize(
+    ("placement", "is_freed"), [([], True), (["--bind-to", "hwthread:overload-allowed"], False)]
+)
+def test_threads_are_freed_only_from_a_binding_that_nobody_asked_for(
+    placement, is_freed, compile_text, inputs, tmp_path
+):
+    files = [*inputs, "--output", tmp_path / "out.npz"]
+    paused = mpi.PausedJob(tmp_path, 2, compile_text(lookup(2)), files, "--threads", 2, placement=placement)
+    allowed = [os.sched_getaffinity(paused.process(rank)) for rank in range(2)]
+    assert paused.resume().returncode == 0
+    assert allowed == [CORES, CORES] if is_freed else [len(cores) for cores in allowed] == [1, 1]
+
+
+def test_each_rank_takes_its_own_gpu_and_groups_its_messages(compile_text, stand_in):
+    driver = stand_in(devices=3)
+    [(results, _)] = mpi.run(3, compile_text(lookup(), "sm_80"), [GOOD])
+    np.testing.assert_array_equal(results["out0"], TABLE[[2, 0]])
+    groups = driver.events("nccl")
+    assert {group["device"] for group in groups} == {0, 1, 2}
+    assert [group["device"] for group in groups if len(group["operations"]) == 2] == [0], "the broadcast"
