@@ -99,11 +99,13 @@ impl Resources {
         inputs: &mut dyn Iterator<Item = &Tensor>,
         turn: Option<&RefCell<Turn>>,
     ) -> Result<(), Failure> {
-        turn.map_or(Ok(()), |turn| turn.borrow_mut().begin())?;
+        let begun = turn.map_or(Ok(()), |turn| turn.borrow_mut().begin());
         self.input_addresses.clear();
         self.is_output_made.fill(false);
         // SAFETY: the tensors are borrowed until the caller has waited.
         let environment = unsafe { self.backend.begin(inputs, &mut self.input_addresses) }?;
+        // Only now, because the caller's wait needs the backend to have begun.
+        begun?;
         let inputs = self.input_addresses.as_ptr().cast();
         let manifest = program.manifest();
         let context =
@@ -237,8 +239,12 @@ unsafe extern "C" fn parallel(
         // SAFETY: generated code vouches for its own kernel.
         _ => unsafe { backend.parallel(kernel, args, tasks, byte_count(scratch_bytes)?) },
     };
+    let service = |context: &Context, resources: &mut Resources| {
+        context.turn.map_or(Ok(()), |turn| turn.borrow_mut().advance())?;
+        resources.run_kernel(kernel_index, tasks, start)
+    };
     // SAFETY: generated code passes back the context of the current call.
-    status(unsafe { serve(context, |_, resources| resources.run_kernel(kernel_index, tasks, start)) })
+    status(unsafe { serve(context, service) })
 }
 
 unsafe extern "C" fn launch(

@@ -47,13 +47,17 @@ class Text:
     def primitive(self, name, operands, shapes, clauses="", is_async=False):
         """Gives the results, or with `is_async` what `wait` takes."""
         dtype = next(iter(operands.values())).dtype
-        ranks = f"group {list(operands)}" if name in WITHIN_GROUP else f"from {list(operands)} to {list(shapes)}"
+        ranks = (
+            f"group {list(operands)}" if name in WITHIN_GROUP else f"from {list(operands)} to {list(shapes)}"
+        )
         returned = {}
         for rank in operands | shapes:
             operand = operands.get(rank)
             if rank in shapes or is_async:
-                returned[rank] = self.fresh(shapes[rank] if rank in shapes else operand.shape, dtype)
-            left, result = (f"{returned[rank].name} = ", returned[rank].type) if rank in returned else ("", "()")
+                returned[rank] = self.fresh(shapes.get(rank, operand and operand.shape), dtype)
+            left, result = (
+                (f"{returned[rank].name} = ", returned[rank].type) if rank in returned else ("", "()")
+            )
             use, given = (operand.name, operand.type) if operand else ("", "")
             start = f"{left}dist.{name} {'async ' * is_async}{use}"
             self.write(rank, f"{start} {ranks} {clauses} : ({given}) -> {result}")
@@ -65,7 +69,9 @@ class Text:
             self.write(rank, f"dist.wait {pending[rank].name} : ({pending[rank].type}) -> ()")
         values = {rank: pending[rank] for rank in destinations}
         return {
-            rank: self.compute(rank, value.shape, value.dtype, f"dist.wait {value.name} : ({value.type}) -> {{}}")
+            rank: self.compute(
+                rank, value.shape, value.dtype, f"dist.wait {value.name} : ({value.type}) -> {{}}"
+            )
             for rank, value in values.items()
         }
 
@@ -88,7 +94,9 @@ class Text:
         results = self.results.values()
         inputs = ", ".join(f"{value.name}: {value.type}" for value in self.inputs)
         named = ", ".join(f'{value.type} {{dyn.name = "{name}"}}' for name, value in self.results.items())
-        returned = f"{', '.join(value.name for value in results)} : {', '.join(value.type for value in results)}"
+        returned = (
+            f"{', '.join(value.name for value in results)} : {', '.join(value.type for value in results)}"
+        )
         functions = []
         for rank, (body, attributes) in enumerate(zip(self.bodies, self.attributes, strict=True)):
             head = f"@rank{rank}()" if rank else f"@main({inputs}) -> ({named})"

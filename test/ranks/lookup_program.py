@@ -1,6 +1,7 @@
 """A program for several ranks in which a worker can fail."""
 
 import numpy as np
+
 from dist_text import Text
 
 # Each message is too long for MPI to send before it is asked for.

@@ -95,7 +95,15 @@ class PausedJob:
         self.folder, self.input = folder, files[1]
         os.mkfifo(folder / "pipe")
         script = 'echo $$ > "$0/$OMPI_COMM_WORLD_RANK.pid" && exec "$@"'
-        dynrun = [binaries.path_of("dynrun"), artifact, *options, *files, "--then", "--input", folder / "pipe"]
+        dynrun = [
+            binaries.path_of("dynrun"),
+            artifact,
+            *options,
+            *files,
+            "--then",
+            "--input",
+            folder / "pipe",
+        ]
         self.job = start(*placement, "-n", ranks, "sh", "-c", script, folder, *dynrun)
         while True:
             try:

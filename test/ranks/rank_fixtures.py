@@ -26,7 +26,9 @@ def compile_text(tmp_path_factory):
             folder = tmp_path_factory.mktemp("ranks")
             (folder / "model.mlir").write_text(str(text))
             options = [f"--target={target}", "-o", folder / "model.dynx"]
-            binaries.run("dynopt", folder / "model.mlir", *options, environment={"DYNOPT_CACHE_DIR": str(folder)})
+            binaries.run(
+                "dynopt", folder / "model.mlir", *options, environment={"DYNOPT_CACHE_DIR": str(folder)}
+            )
             artifacts[key] = folder / "model.dynx"
         return artifacts[key]
 

@@ -6,18 +6,18 @@ import signal
 import subprocess
 from pathlib import Path
 
-import mpi
 import numpy as np
 import pytest
-from dist_text import Text
-from lookup_program import GOOD, TABLE, lookup
 
 import binaries
+import mpi
+from dist_text import Text
+from lookup_program import GOOD, TABLE, lookup
 
 
 @pytest.fixture
 def files(tmp_path):
-    """files(inputs) gives the options of one call. The test fails if anything is left in the output's folder."""
+    """files(inputs) gives the options of one call. The test fails if it leaves any output file behind."""
     folder = tmp_path / "results"
     folder.mkdir()
 
@@ -56,7 +56,11 @@ def test_a_failed_check_on_a_worker(compile_text, target, files):
 @pytest.mark.parametrize("expected", [2, 9000])
 def test_a_message_of_unexpected_length(expected, compile_text, target, files):
     text = Text(3)
-    table, sent, known = text.input("table", ["n", 4]), text.input("sent", [], "i64"), text.input("known", [], "i64")
+    table, sent, known = (
+        text.input("table", ["n", 4]),
+        text.input("sent", [], "i64"),
+        text.input("known", [], "i64"),
+    )
     # Each rank computes k by itself, so no size is sent. Only rank 2 gets it wrong.
     heads = {
         rank: text.first_rows(rank, text.move(table, 0, rank), text.move(count, 0, rank), "k")
@@ -73,7 +77,9 @@ def test_a_wrong_number_of_ranks(compile_text, files):
     assert_all_report(mpi.attempt(2, three, *files()), 2, "compiled for 3 ranks, but 2 are running")
     with pytest.raises(binaries.ToolError, match="exited with 1:\n.*3 ranks, but 1 is running.*mpirun -n 3"):
         binaries.run("dynrun", three, *files())
-    one = compile_text("func.func @main(%table: tensor<?x4xf32>) -> tensor<?x4xf32> { return %table : tensor<?x4xf32> }")
+    one = compile_text(
+        "func.func @main(%table: tensor<?x4xf32>) -> tensor<?x4xf32> { return %table : tensor<?x4xf32> }"
+    )
     assert_all_report(mpi.attempt(2, one, *files()), 2, "compiled for 1 rank, but 2 are running")
 
 
@@ -131,15 +137,18 @@ def test_mpi_is_needed_only_on_several_ranks(library, problem, compile_text, fil
     done = mpi.attempt(3, compile_text(lookup()), *files(), environment=environment)
     assert done.returncode == 1
     assert "needs Open MPI" in done.stderr and problem in done.stderr
-    linked = subprocess.run(["ldd", binaries.path_of("dynrun")], capture_output=True, text=True, check=True).stdout
+    linked = subprocess.run(
+        ["ldd", binaries.path_of("dynrun")], capture_output=True, text=True, check=True
+    ).stdout
     assert "libc.so" in linked and "libmpi" not in linked and "libnccl" not in linked
 
 
 def test_an_unusable_nccl(compile_text, stand_in, files):
     library = stand_in(devices=3).log.parent / "libnccl.so"
     library.unlink()
+    maps = Path("/proc/self/maps").read_text().splitlines()
     # Any other library will do for one that is too old, and unlike a missing one it hides the machine's own.
-    shutil.copy(next(line.split()[-1] for line in Path("/proc/self/maps").open() if "/libm.so" in line), library)
+    shutil.copy(next(line.split()[-1] for line in maps if "/libm.so" in line), library)
     assert_all_report(mpi.attempt(3, compile_text(lookup(), "sm_80"), *files()), 3, "needs NCCL, but the one")
 
 
@@ -154,3 +163,14 @@ def test_more_ranks_than_gpus(compile_text, stand_in, files):
 def test_a_bad_time_limit(seconds):
     with pytest.raises(binaries.ToolError, match="exited with 2:\n.*a number of seconds above 0"):
         binaries.run("dynrun", "model.dynx", f"--timeout={seconds}")
+
+
+def test_pieces_that_do_not_add_up_to_the_whole(compile_text, files):
+    text = Text(2)
+    table, other = text.input("table", ["n", 4]), text.input("other", ["m", 4])
+    pieces = {0: table, 1: text.move(table, 0, 1)}
+    text.give("y", 0, text.primitive("rdgather", pieces, {0: other.shape}, "join 0")[0])
+    done = mpi.attempt(2, compile_text(text), *files({"table": TABLE[:3], "other": TABLE[:5]}))
+    assert_all_report(
+        done, 2, "rdgather: pieces of [3, 3] do not add up to axis 0 of shape [5, 4]", culprit=0
+    )

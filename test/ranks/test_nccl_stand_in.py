@@ -5,8 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-import mpi
 import pytest
+
+import mpi
 
 INVALID_ARGUMENT, INVALID_USAGE = 4, 5
 SCRIPT = Path(__file__).with_name("nccl_rank.py")
@@ -21,7 +22,12 @@ def run(stand_in, tmp_path):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         jobs = []
         for rank, steps in enumerate(programs):
-            arguments = [str(rank), str(len(programs)), tmp_path / "id", json.dumps([["join", blocking], *steps])]
+            arguments = [
+                str(rank),
+                str(len(programs)),
+                tmp_path / "id",
+                json.dumps([["join", blocking], *steps]),
+            ]
             jobs.append(subprocess.Popen([sys.executable, "-S", SCRIPT, *arguments], **pipes))
         return [mpi.finish(job) for job in jobs]
 
@@ -56,11 +62,19 @@ MISMATCHES = {
         ["group", ["receive", 0, 2], ["receive", 0, 1], "end"],
         "1 of int32 from rank 0 to rank 1 is matched with a message of 2",
     ),
-    "count of a sum": ([["sum", None, 2]], ["sum"], "ncclAllReduce of 2 of int32 is matched with ncclAllReduce of 4"),
+    "count of a sum": (
+        [["sum", None, 2]],
+        ["sum"],
+        "ncclAllReduce of 2 of int32 is matched with ncclAllReduce of 4",
+    ),
     "root": ([["sum", 0]], [["sum", 1]], "to rank 0 is matched with ncclReduce of 4 of int32 to rank 1"),
     "order of collectives": (["sum", ["sum", 0]], [["sum", 0], "sum"], "is matched with ncclReduce"),
     "order of kinds": (["sum", ["send", 1]], [["receive", 0], "sum"], "deadlock at ncclAllReduce"),
-    "ungrouped exchange": ([["send", 1], ["receive", 1]], [["send", 0], ["receive", 0]], "deadlock at a message"),
+    "ungrouped exchange": (
+        [["send", 1], ["receive", 1]],
+        [["send", 0], ["receive", 0]],
+        "deadlock at a message",
+    ),
     "ungrouped ring": (*[ring(rank, is_grouped=False) for rank in range(3)], "deadlock at a message"),
 }
 

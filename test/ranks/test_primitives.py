@@ -1,17 +1,25 @@
-"""Each primitive against NumPy. One program for each number of ranks holds them all, and runs at several shapes."""
+"""Each primitive against NumPy. One program for each number of ranks runs them all, at several shapes."""
 
 from dataclasses import dataclass
 
-import mpi
 import numpy as np
 import pytest
+
+import mpi
 from dist_text import WITHIN_GROUP, Text
 
 BETWEEN_GROUPS = {"move", "broadcast", "rdscatter", "rvscatter", "rdgather", "rvgather"}
 JOINING = {"all_gather", "all_to_all", "rdgather"}
 CUTTING = {"reduce_scatter", "all_to_all", "chunk", "rdscatter"}
 ADDING = {"all_reduce", "reduce_scatter", "rvgather"}
-DTYPES = {"f32": np.float32, "f64": np.float64, "i32": np.int32, "i64": np.int64, "f16": np.float16, "i8": np.int8}
+DTYPES = {
+    "f32": np.float32,
+    "f64": np.float64,
+    "i32": np.int32,
+    "i64": np.int64,
+    "f16": np.float16,
+    "i8": np.int8,
+}
 
 # The sizes a and b of the first two axes, and the size of each rank's piece where an axis is joined.
 SIZES = [
@@ -21,7 +29,7 @@ SIZES = [
     (0, 5, [2, 0, 1, 0]),
     (5, 0, [0, 0, 0, 0]),
     # Long enough for MPI to hold a message until it is asked for, and for a sum to be added in shares.
-    (101, 67, [40, 1, 0, 55]),
+    (151, 149, [40, 1, 0, 55]),
     (2, 3, [1, 1, 1, 1]),
 ]
 
@@ -54,7 +62,9 @@ class Case:
         if self.primitive in JOINING:
             whole = np.concatenate(operands, self.axis)
         if self.primitive in ADDING:
-            whole = np.sum(operands, 0, whole.dtype if whole.dtype.kind == "i" else np.float64).astype(whole.dtype)
+            whole = np.sum(operands, 0, whole.dtype if whole.dtype.kind == "i" else np.float64).astype(
+                whole.dtype
+            )
         if self.primitive in CUTTING:
             return np.array_split(whole, ways, self.cut)
         if self.primitive in ("vchunk", "rvscatter"):
@@ -69,7 +79,9 @@ def cases(ranks):
     for axis, group in enumerate([everyone, others] if ranks == 4 else [everyone[::-1], everyone]):
         found += [Case(primitive, group, group, axis) for primitive in sorted(WITHIN_GROUP)]
     for axis, (one, group) in enumerate([(0, others), (1, everyone)]):
-        found += [Case(primitive, [one], group, axis) for primitive in ["broadcast", "rdscatter", "rvscatter"]]
+        found += [
+            Case(primitive, [one], group, axis) for primitive in ["broadcast", "rdscatter", "rvscatter"]
+        ]
         found += [Case(primitive, group, [one], axis) for primitive in ["rdgather", "rvgather"]]
     if ranks == 2:
         found += [Case("all_reduce", everyone, everyone, dtype=dtype) for dtype in DTYPES if dtype != "f32"]
@@ -107,7 +119,10 @@ def program(ranks):
 
 
 def random_inputs(text, ranks, a, b, pieces):
-    random, sizes = np.random.default_rng(a + b), {"a": a, "b": b} | {f"n{r}": pieces[r] for r in range(ranks)}
+    random, sizes = (
+        np.random.default_rng(a + b),
+        {"a": a, "b": b} | {f"n{r}": pieces[r] for r in range(ranks)},
+    )
 
     def array(value):
         shape, dtype = [sizes.get(size, size) for size in value.shape], DTYPES[value.dtype]
@@ -142,7 +157,9 @@ def test_primitive(primitive, ranks, target, compile_text, jobs):
             for result, expected in zip(given, case.expected(inputs), strict=True):
                 # Three float terms can be added in more than one order.
                 if primitive in ADDING and len(case.sources) > 2:
-                    np.testing.assert_allclose(result, expected, rtol=0, atol=2e-6, strict=True, err_msg=str(case))
+                    np.testing.assert_allclose(
+                        result, expected, rtol=0, atol=2e-6, strict=True, err_msg=str(case)
+                    )
                 else:
                     np.testing.assert_array_equal(result, expected, strict=True, err_msg=str(case))
             if primitive == "all_reduce":

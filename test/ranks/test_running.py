@@ -3,9 +3,10 @@
 import json
 import os
 
-import mpi
 import numpy as np
 import pytest
+
+import mpi
 from lookup_program import GOOD, TABLE, lookup
 
 CORES = os.sched_getaffinity(0)

@@ -1,8 +1,9 @@
 """Sizes that travel between ranks, the messages that carry them, and transfers that overlap."""
 
-import mpi
 import numpy as np
 import pytest
+
+import mpi
 from dist_text import Text
 
 
@@ -18,7 +19,9 @@ def there_and_back(text, value):
     """Sends a value through all six primitives that go between groups, on three ranks. Gives it, times 3."""
     shape, size = value.shape, value.shape[0]
     halves = [(size + 1) // 2, size // 2] if isinstance(size, int) else [f"({size} + 1)//2", f"{size}//2"]
-    pieces = text.primitive("rdscatter", {0: value}, {1: [halves[0], 4], 2: [halves[1], 4]}, f'cut 0 of "{size}"')
+    pieces = text.primitive(
+        "rdscatter", {0: value}, {1: [halves[0], 4], 2: [halves[1], 4]}, f'cut 0 of "{size}"'
+    )
     whole = text.primitive("rdgather", pieces, {0: shape}, "join 0")
     copies = text.primitive("broadcast", whole, {1: shape, 2: shape})
     doubled = text.primitive("rvgather", copies, {0: shape})
@@ -46,7 +49,9 @@ def test_a_gather_of_pieces_that_depend_on_the_data(target, compile_text):
         count = text.move(text.input(f"count{rank}", [], "i64"), 0, rank)
         pieces[rank] = text.first_rows(rank, text.move(x, 0, rank), count, f"kept{rank}")
     text.give("on_one", 1, text.primitive("rdgather", pieces, {1: ["total", 4]}, "join 0")[1])
-    for rank, whole in text.primitive("all_gather", pieces, dict.fromkeys(pieces, ["all", 4]), "join 0").items():
+    for rank, whole in text.primitive(
+        "all_gather", pieces, dict.fromkeys(pieces, ["all", 4]), "join 0"
+    ).items():
         text.give(f"on_{rank}", rank, whole)
 
     kept = [(1, 6, 3), (0, 2, 0), (0, 0, 0), (6, 6, 6)]
@@ -54,7 +59,9 @@ def test_a_gather_of_pieces_that_depend_on_the_data(target, compile_text):
     for each, (results, traffic) in zip(kept, mpi.run(3, compile_text(text, target), calls), strict=True):
         assert len(results) == 4
         for result in results.values():
-            np.testing.assert_array_equal(result, np.concatenate([rows(each[2]), rows(each[0]), rows(each[1])]))
+            np.testing.assert_array_equal(
+                result, np.concatenate([rows(each[2]), rows(each[0]), rows(each[1])])
+            )
         # n goes to two ranks, two pieces to rank 1, the total to rank 0, and then each piece to each rank.
         assert counts(traffic, "shape_messages") == [(5, 3), (3, 5), (3, 3)]
 
@@ -79,10 +86,15 @@ def test_transfers_overlap_and_are_waited_for_in_any_order(target, compile_text)
     x, shape = text.input("x", ["n", 4]), ["n", 4]
     copies = {0: x} | text.primitive("broadcast", {0: x}, {1: shape, 2: shape})
     everywhere = dict.fromkeys(copies, shape)
-    ring = [text.primitive("move", {rank: copies[rank]}, {(rank + 1) % 3: shape}, is_async=True) for rank in copies]
+    ring = [
+        text.primitive("move", {rank: copies[rank]}, {(rank + 1) % 3: shape}, is_async=True)
+        for rank in copies
+    ]
     total = text.primitive("all_reduce", copies, everywhere, is_async=True)
     wide = text.primitive("all_gather", copies, dict.fromkeys(copies, ["n", 12]), "join 1", is_async=True)
-    negated = {rank: text.compute(rank, shape, "f32", f"dyn.neg {copies[rank].name} : {{}}") for rank in copies}
+    negated = {
+        rank: text.compute(rank, shape, "f32", f"dyn.neg {copies[rank].name} : {{}}") for rank in copies
+    }
     text.give("meanwhile", 0, text.primitive("rvgather", negated, {0: shape})[0])
     text.give("wide", 2, text.wait(wide)[2])
     for rank in [2, 0, 1]:
@@ -92,7 +104,14 @@ def test_transfers_overlap_and_are_waited_for_in_any_order(target, compile_text)
     calls = [{"x": rows(count)} for count in [3, 0, 5000, 1]]
     outcomes = mpi.run(3, compile_text(text, target), calls, "--named")
     for x, (results, _) in zip((inputs["x"] for inputs in calls), outcomes, strict=True):
-        expected = {"meanwhile": -3 * x, "wide": np.tile(x, 3), "total": 3 * x, "ring0": x, "ring1": x, "ring2": x}
+        expected = {
+            "meanwhile": -3 * x,
+            "wide": np.tile(x, 3),
+            "total": 3 * x,
+            "ring0": x,
+            "ring1": x,
+            "ring2": x,
+        }
         assert results.keys() == expected.keys()
         for name, result in results.items():
             np.testing.assert_array_equal(result, expected[name], err_msg=name)

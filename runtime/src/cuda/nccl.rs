@@ -9,7 +9,7 @@ use cudarc::nccl::sys::{self, ncclDataType_t as DataType, ncclRedOp_t::ncclSum};
 use super::Stream;
 use crate::{DType, RankError};
 
-/// Every function that the runtime calls, all there since NCCL 2.14. cudarc panics at a missing one.
+/// Every function that the runtime calls, all there in NCCL 2.18. cudarc panics at a missing one.
 const FUNCTIONS: [&str; 12] = [
     "ncclAllReduce",
     "ncclCommAbort",

@@ -91,6 +91,11 @@ impl Turn<'_> {
         unsafe { self.transfers.start(&mut self.link, manifest, transfer, dims, buffers) }
     }
 
+    /// Moves the messages that are under way along. MPI does that only when it is called.
+    pub fn advance(&mut self) -> Result<(), RankError> {
+        self.link.advance()
+    }
+
     pub fn wait(&mut self, transfer: usize) -> Result<(), RunError> {
         self.transfers.wait(&mut self.link, transfer)
     }

@@ -137,11 +137,9 @@ fn ranks_go_on_after_a_failed_call_with_their_state_as_it_was() {
             assert_fails(session.serve(LIMIT), "stopped because rank 0 failed: input 'x' has rank 0");
             session.serve(LIMIT).unwrap();
         }
+        let inputs = Vec::from_iter((ranks.rank() == 0).then(|| long_input(1)));
         ranks.finish().unwrap();
-        assert_fails(
-            session.run(NO_INPUTS),
-            if session.program().manifest().inputs.is_empty() { "have finished" } else { "takes 1 input" },
-        );
+        assert_fails(session.run(&inputs), "have finished");
     });
 }
 

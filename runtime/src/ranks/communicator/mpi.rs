@@ -11,9 +11,9 @@ use crate::memory::Block;
 use crate::ranks::link::Link;
 use crate::{DType, RunError};
 
-/// Up to this size, every rank of an `all_reduce` adds all the terms, which takes one round of messages. Beyond
-/// it, each adds a share and hands that round, which takes two but moves and adds less.
-const ONE_ROUND_BYTES: usize = 32 << 10;
+/// While the others' terms come to no more than this, every rank of an `all_reduce` adds them all, which takes one
+/// round of messages. Beyond it, each adds a share and passes that on, which takes two but moves and adds less.
+const ONE_ROUND_BYTES: usize = 256 << 10;
 
 pub struct Mpi {
     staging: Staging<Block>,
@@ -144,7 +144,7 @@ impl Communicator for Mpi {
         // SAFETY: the caller vouches for the spans.
         unsafe {
             match route.transfer.primitive {
-                Primitive::AllReduce if route.sends[0].span.bytes <= ONE_ROUND_BYTES => self.sum_in_order(link, route),
+                Primitive::AllReduce if is_short(route) => self.sum_in_order(link, route),
                 Primitive::AllReduce => self.all_reduce_in_shares(link, route),
                 _ => self
                     .sum_alone(link, Route { sends: route.sends.clone(), receives: route.receives.clone(), ..*route }),
@@ -179,6 +179,10 @@ impl Communicator for Mpi {
     fn reset(&mut self, _: &mut Link) {
         *self = Self::new();
     }
+}
+
+fn is_short(all_reduce: &Route) -> bool {
+    all_reduce.sends[0].span.bytes <= ONE_ROUND_BYTES / (all_reduce.sends.len() - 1)
 }
 
 /// # Safety

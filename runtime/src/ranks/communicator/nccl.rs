@@ -55,14 +55,14 @@ impl Nccl {
         shake_hands(link, route, &peers)?;
         self.peers.extend(&peers);
         if !self.cliques.contains_key(&members) {
-            let clique = connect(link, &members, &peers).inspect_err(|_| link.raise_alarm())?;
+            let clique = connect(link, &members, &peers).inspect_err(|error| alarm_if_broken(link, error))?;
             self.cliques.insert(members.clone(), clique);
         }
         let clique = &self.cliques[&members];
         let operations = operations(&|rank| members.partition_point(|&member| member < rank));
         // SAFETY: the caller vouches for the buffers, and every member queues its side of these operations.
         let queued = unsafe { clique.queue(&operations, &self.stream) };
-        Ok(queued.and_then(|()| settle(link, clique, &peers)).inspect_err(|_| link.raise_alarm())?)
+        Ok(queued.and_then(|()| settle(link, clique, &peers)).inspect_err(|error| alarm_if_broken(link, error))?)
     }
 
     fn drain(&mut self, link: &mut Link) -> Result<(), RankError> {
@@ -146,22 +146,26 @@ impl Communicator for Nccl {
     }
 
     fn release(&mut self, link: &mut Link, transfer: usize) -> Result<(), RunError> {
-        self.drain(link).inspect_err(|error| {
-            if matches!(error, RankError::Library { .. }) {
-                link.raise_alarm();
-            }
-        })?;
+        self.drain(link).inspect_err(|error| alarm_if_broken(link, error))?;
         self.staging.take_back(transfer);
         Ok(())
     }
 
     fn reset(&mut self, link: &mut Link) {
-        if self.drain(link).is_err() {
+        if self.stream.device().enter().is_err() || self.drain(link).is_err() {
+            link.raise_alarm();
             self.cliques.clear();
             // With the cliques aborted, only copies are left. There is no one to tell if they fail.
             let _ = self.stream.synchronize();
         }
         self.staging = Staging::new();
+    }
+}
+
+/// Once NCCL has failed here, peers may be left waiting on their GPUs, where only an alarm reaches them.
+fn alarm_if_broken(link: &mut Link, error: &RankError) {
+    if matches!(error, RankError::Library { .. }) {
+        link.raise_alarm();
     }
 }
 

@@ -1,7 +1,7 @@
 //! Ordered messages between each pair of ranks, over MPI, with a time limit on every wait.
 //!
 //! A message is looked at before it is received, so one of the wrong kind or length never reaches a buffer. Every
-//! step that ranks take together ends with a [verdict](verdict) from each to each. A rank that fails sends its
+//! step that ranks take together ends with a [`verdict`] from each to each. A rank that fails sends its
 //! verdict at once, and whoever finds that in place of the message it waits for stops too.
 
 mod open_mpi;
@@ -105,12 +105,18 @@ impl Link {
     }
 
     pub fn check_open(&self) -> Result<(), RankError> {
-        if matches!(self.state, State::Finished | State::Closed) { Err(RankError::Closed) } else { Ok(()) }
+        if self.state == State::Open { Ok(()) } else { Err(RankError::Closed) }
     }
 
     /// Marks a failure as one that the ranks cannot recover from.
     pub fn raise_alarm(&mut self) {
-        self.state = State::Alarmed;
+        if !self.has_ended() {
+            self.state = State::Alarmed;
+        }
+    }
+
+    fn has_ended(&self) -> bool {
+        matches!(self.state, State::Finished | State::Closed)
     }
 
     /// Sends a short message, and does not wait.

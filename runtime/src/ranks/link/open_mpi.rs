@@ -92,7 +92,7 @@ impl OpenMpi {
         // SAFETY: MPI's initialisers are safe to run. Its plug-ins need its symbols to be global.
         let open = |name| unsafe { Library::open(Some(name), RTLD_LAZY | RTLD_GLOBAL) };
         let unavailable = |problem: &str, cause: libloading::Error| {
-            let remedy = format!("install Open MPI 4 or 5, or set {LIBRARY_VARIABLE} to its libmpi.so");
+            let remedy = format!("install Open MPI, or set {LIBRARY_VARIABLE} to its libmpi.so");
             RankError::Unavailable(format!("running on several ranks needs Open MPI, {problem} ({cause}); {remedy}"))
         };
         let library = open(&names[0]).or_else(|error| names[1..].iter().find_map(|name| open(name).ok()).ok_or(error));

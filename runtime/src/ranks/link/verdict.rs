@@ -84,8 +84,8 @@ impl Link {
         step: Step,
         outcome: Result<Vec<u8>, E>,
     ) -> Result<Vec<Vec<u8>>, E> {
-        if let Err(closed) = self.check_open() {
-            return Err(outcome.err().unwrap_or_else(|| closed.into()));
+        if self.has_ended() {
+            return Err(outcome.err().unwrap_or_else(|| RankError::Closed.into()));
         }
         let (fate, body, own_error) = match (outcome, self.state) {
             (Ok(body), _) => (Fate::Done, body, None),
