@@ -15,8 +15,8 @@ pub const VERSION: u32 = 2;
 /// The name under which generated code exports its [`Entry`].
 pub const ENTRY_SYMBOL: &str = "dynopt_main";
 
-/// The alignment of every input, output, arena, scratch buffer and weight. On a CPU, this many bytes past the
-/// end of each can be read, and hold anything.
+/// The alignment of every output, arena, scratch buffer and weight. An input is aligned only to its elements. On a
+/// CPU, this many bytes past the end of any of them can be read, and hold anything.
 pub const ALIGNMENT: usize = 64;
 
 /// The alignment of every input, output and arena on a GPU, and of the weight section. Nothing past the end

@@ -15,6 +15,7 @@ pub mod abi;
 mod artifact;
 mod atomic_file;
 mod backend;
+mod borrowed;
 mod code;
 mod convert;
 mod cpu;
@@ -41,6 +42,8 @@ pub mod timeline;
 
 pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ranks};
 pub use atomic_file::AtomicFile;
+#[doc(hidden)]
+pub use borrowed::BorrowedTensor;
 pub use convert::{ConvertError, Scalar};
 pub use cpu::{TargetError, checkable_features};
 pub use cuda::GpuError;
@@ -55,6 +58,8 @@ pub use manifest::Manifest;
 pub use memory::MemoryError;
 #[doc(hidden)]
 pub use panics::contain_panic;
+#[doc(hidden)]
+pub use pool::Guests;
 pub use program::{LoadError, LoadFailure, Program};
 pub use ranks::{Flow, RankError, Ranks, Traffic};
 pub use runner::Runner;

@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use crate::pool::{Guests, Pool};
 use crate::services::{KernelTime, Resources};
 use crate::stack::with_enough_stack;
 use crate::timeline::{Activity, Timeline};
@@ -103,6 +104,26 @@ impl Session {
         };
         self.dims.clone_from(dims);
         Ok(())
+    }
+
+    /// From now on, computes on the calling thread and `threads - 1` of its own. A forked child gets new ones.
+    #[doc(hidden)]
+    pub fn use_threads(&mut self, threads: NonZeroUsize) -> Result<(), RunError> {
+        let differs = |pool: &&mut Pool| (pool.threads(), pool.workers()) != (threads.get(), Some(threads.get() - 1));
+        if let Some(pool) = self.resources.backend.pool().filter(differs) {
+            *pool = backend::start_pool(threads, Pool::new)?;
+        }
+        Ok(())
+    }
+
+    /// From now on, computes on the calling thread and `threads - 1` guests. `None` on a GPU.
+    #[doc(hidden)]
+    pub fn invite_guests(&mut self, threads: NonZeroUsize) -> Result<Option<Guests>, RunError> {
+        let Some(pool) = self.resources.backend.pool() else { return Ok(None) };
+        if (pool.threads(), pool.workers()) != (threads.get(), Some(0)) {
+            *pool = backend::start_pool(threads, |threads| Ok(Pool::without_workers(threads)))?;
+        }
+        Ok(Some(pool.guests()))
     }
 
     /// A copy of the state buffer called `name`, if there is one.

@@ -1,6 +1,7 @@
 //! Contiguous tensors in host memory.
 
 use std::fmt;
+use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
 
 use crate::DType;
@@ -20,11 +21,21 @@ pub struct Tensor {
     dtype: DType,
     shape: Vec<usize>,
     byte_count: usize,
-    /// `None` only during drop.
-    block: Option<Block>,
+    storage: Storage,
     /// Where the block goes on drop, if the session that made it is still alive.
     recycler: Weak<Recycler>,
 }
+
+enum Storage {
+    Owned(Block),
+    /// Only inside a [`BorrowedTensor`](crate::BorrowedTensor), where it is aligned to its elements alone.
+    Lent(NonNull<u8>),
+}
+
+// SAFETY: a block is `Send`, and lent bytes are only read.
+unsafe impl Send for Storage {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Storage {}
 
 impl Tensor {
     pub fn zeros(dtype: DType, shape: Vec<usize>) -> Result<Self, TensorError> {
@@ -48,6 +59,13 @@ impl Tensor {
         Ok(tensor)
     }
 
+    /// # Safety
+    ///
+    /// The bytes must stay readable and unchanged while the tensor lives, and it must never be borrowed mutably.
+    pub(crate) unsafe fn lent(dtype: DType, shape: Vec<usize>, start: NonNull<u8>, byte_count: usize) -> Self {
+        Self { dtype, shape, byte_count, storage: Storage::Lent(start), recycler: Weak::new() }
+    }
+
     fn allocate(
         dtype: DType,
         shape: Vec<usize>,
@@ -55,7 +73,9 @@ impl Tensor {
     ) -> Result<Self, TensorError> {
         let byte_count = dtype.bytes_for(&shape).ok_or(MemoryError::Overflow);
         match byte_count.and_then(|bytes| Ok((bytes, source(bytes)?))) {
-            Ok((byte_count, block)) => Ok(Self { dtype, shape, byte_count, block: Some(block), recycler: Weak::new() }),
+            Ok((byte_count, block)) => {
+                Ok(Self { dtype, shape, byte_count, storage: Storage::Owned(block), recycler: Weak::new() })
+            }
             Err(cause) => Err(TensorError::Memory { dtype, shape, cause }),
         }
     }
@@ -73,7 +93,11 @@ impl Tensor {
     }
 
     pub fn bytes(&self) -> &[u8] {
-        self.block.as_ref().map_or(&[], |block| &block.bytes()[..self.byte_count])
+        match &self.storage {
+            Storage::Owned(block) => &block.bytes()[..self.byte_count],
+            // SAFETY: the caller of `lent` vouched for these bytes.
+            Storage::Lent(start) => unsafe { std::slice::from_raw_parts(start.as_ptr(), self.byte_count) },
+        }
     }
 
     /// Lets `edit` change the bytes in place. Afterwards any non-zero bool becomes 1.
@@ -87,18 +111,27 @@ impl Tensor {
         result
     }
 
-    pub(crate) fn as_mut_ptr(&mut self) -> *mut u8 {
-        self.block.as_mut().map_or(std::ptr::null_mut(), Block::as_mut_ptr)
+    /// For a host that takes the tensor over. The address holds wherever the tensor moves.
+    #[doc(hidden)]
+    pub fn as_mut_ptr(&mut self) -> *mut u8 {
+        self.block().as_mut_ptr()
     }
 
     pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
-        self.block.as_mut().map_or(&mut [], |block| &mut block.bytes_mut()[..self.byte_count])
+        let byte_count = self.byte_count;
+        &mut self.block().bytes_mut()[..byte_count]
+    }
+
+    fn block(&mut self) -> &mut Block {
+        let Storage::Owned(block) = &mut self.storage else { unreachable!("a lent tensor is never borrowed mutably") };
+        block
     }
 }
 
 impl Drop for Tensor {
     fn drop(&mut self) {
-        if let (Some(recycler), Some(block)) = (self.recycler.upgrade(), self.block.take()) {
+        let storage = std::mem::replace(&mut self.storage, Storage::Lent(NonNull::dangling()));
+        if let (Some(recycler), Storage::Owned(block)) = (self.recycler.upgrade(), storage) {
             recycler.give(block);
         }
     }

@@ -25,14 +25,10 @@ pub(super) struct Cpu {
 
 impl Cpu {
     pub fn new(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
-        let pool = match threads.get() {
-            ..=MAX_THREADS => Pool::new(threads),
-            _ => Err(io::Error::other(format!("the limit is {MAX_THREADS}"))),
-        };
         let manifest = program.manifest();
         Ok(Self {
             program: program.clone(),
-            pool: pool.map_err(|cause| RunError::Threads { threads: threads.get(), cause })?,
+            pool: start_pool(threads, Pool::new)?,
             scratch: None,
             arenas: Vec::new(),
             recycler: Recycler::for_outputs(manifest.outputs.len()),
@@ -109,6 +105,10 @@ impl Backend for Cpu {
         Ok(())
     }
 
+    fn pool(&mut self) -> Option<&mut Pool> {
+        Some(&mut self.pool)
+    }
+
     fn commit(&mut self) -> Vec<Tensor> {
         let manifest = self.program.manifest();
         let results = manifest.results().filter_map(|(index, _)| self.outputs[index].take()).collect();
@@ -140,6 +140,17 @@ impl Backend for Cpu {
         let name = &self.program.manifest().inputs[input].name;
         self.state[input].as_ref().map(copy).transpose().map_err(of_tensor(name))
     }
+}
+
+pub(crate) fn start_pool(
+    threads: NonZeroUsize,
+    start: impl FnOnce(NonZeroUsize) -> io::Result<Pool>,
+) -> Result<Pool, RunError> {
+    let pool = match threads.get() {
+        ..=MAX_THREADS => start(threads),
+        _ => Err(io::Error::other(format!("the limit is {MAX_THREADS}"))),
+    };
+    pool.map_err(|cause| RunError::Threads { threads: threads.get(), cause })
 }
 
 /// Makes `slot` hold at least `bytes`. A block that is too small is freed before its successor is made.

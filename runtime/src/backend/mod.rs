@@ -5,6 +5,9 @@ mod gpu;
 
 use std::num::NonZeroUsize;
 
+pub(crate) use cpu::start_pool;
+
+use crate::pool::Pool;
 use crate::{Program, RunError, Tensor, TensorError, abi};
 
 /// Why a call stops early.
@@ -86,6 +89,11 @@ pub(crate) trait Backend: Send + Sync {
     /// Follows code of the host, which may have used another device.
     fn resume(&mut self) -> Result<(), RunError> {
         Ok(())
+    }
+
+    /// The threads that `parallel` uses.
+    fn pool(&mut self) -> Option<&mut Pool> {
+        None
     }
 
     /// Starts to bring the results to the host.

@@ -3,6 +3,7 @@
 //! Each thread has a [`Queue`] of tasks. A loop is over when its tasks are, not when every worker has
 //! answered, so a worker that is asleep or descheduled only has its tasks stolen.
 
+mod guests;
 mod queue;
 
 use std::io;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
 
+pub use guests::Guests;
 pub(crate) use queue::Job;
 use queue::{End, Queue};
 
@@ -32,6 +34,8 @@ pub(crate) struct Pool {
     workers: Vec<JoinHandle<()>>,
     /// What `Shared::finished` comes to once all the work handed out is done.
     handed_out: u64,
+    /// The process that has the workers. A child that it forks has none, and does their tasks itself.
+    process: u32,
 }
 
 struct Shared {
@@ -47,6 +51,17 @@ struct Shared {
 
 impl Pool {
     pub fn new(threads: NonZeroUsize) -> io::Result<Self> {
+        let mut pool = Self::without_workers(threads);
+        for index in 1..threads.get() {
+            let shared = Arc::clone(&pool.shared);
+            let builder = thread::Builder::new().name(format!("dynopt-{index}")).stack_size(STACK_BYTES);
+            pool.workers.push(builder.spawn(move || shared.serve(index))?);
+        }
+        Ok(pool)
+    }
+
+    /// A pool whose threads 1 and up are [`Guests`].
+    pub fn without_workers(threads: NonZeroUsize) -> Self {
         let crowded = thread::available_parallelism().is_ok_and(|cores| threads > cores);
         let shared = Arc::new(Shared {
             queues: (0..threads.get()).map(|_| CachePadded::default()).collect(),
@@ -55,13 +70,12 @@ impl Pool {
             closing: AtomicBool::new(false),
             greedy: if crowded { Duration::ZERO } else { GREEDY },
         });
-        let mut pool = Self { shared, workers: Vec::new(), handed_out: 0 };
-        for index in 1..threads.get() {
-            let shared = Arc::clone(&pool.shared);
-            let builder = thread::Builder::new().name(format!("dynopt-{index}")).stack_size(STACK_BYTES);
-            pool.workers.push(builder.spawn(move || shared.serve(index))?);
-        }
-        Ok(pool)
+        Self { shared, workers: Vec::new(), handed_out: 0, process: std::process::id() }
+    }
+
+    /// How many threads of its own it has in this process; `None` after a fork.
+    pub fn workers(&self) -> Option<usize> {
+        (self.process == std::process::id()).then_some(self.workers.len())
     }
 
     pub fn threads(&self) -> usize {
@@ -110,6 +124,9 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
+        if self.workers().is_none() {
+            return std::mem::forget(std::mem::take(&mut self.workers));
+        }
         self.shared.closing.store(true, Release);
         self.workers.iter().for_each(|worker| worker.thread().unpark());
         for worker in self.workers.drain(..) {
