@@ -4,6 +4,7 @@ use std::path::Path;
 
 use dynopt_dialects::ir::{Op, parse_module};
 use dynopt_dialects::{Diagnostic, Function, Result, SourcePoint, verify};
+use dynopt_import::Imported;
 use dynopt_passes::PassContext;
 use melior::Context;
 use melior::ir::{Location, Module};
@@ -29,8 +30,11 @@ pub(crate) fn load<'c>(
         }
         Contents::Bytecode(bytes) => parse_module(context, bytes, &source.name, &mut shared.diagnostics)
             .map_err(|error| Diagnostic::error(format!("cannot read {}: {}", source.name, error.message)))?,
-        Contents::Export(path) => import(context, path, options, shared)?,
-        Contents::SpooledExport(path) => import(context, path, options, shared).map_err(|error| Diagnostic {
+        Contents::Traced(json) => import(context, options, shared, |module, options| {
+            dynopt_import::import_traced(json, &source.weights, module, options)
+        })?,
+        Contents::Export(path) => import_file(context, path, options, shared)?,
+        Contents::SpooledExport(path) => import_file(context, path, options, shared).map_err(|error| Diagnostic {
             message: error.message.replace(&path.display().to_string(), &source.name),
             ..error
         })?,
@@ -49,14 +53,28 @@ pub(crate) fn load<'c>(
     Ok(module)
 }
 
-fn import<'c>(context: &'c Context, path: &Path, options: &Options, shared: &mut PassContext) -> Result<Module<'c>> {
+fn import_file<'c>(
+    context: &'c Context,
+    path: &Path,
+    options: &Options,
+    shared: &mut PassContext,
+) -> Result<Module<'c>> {
+    import(context, options, shared, |module, options| dynopt_import::import(path, module, options))
+}
+
+fn import<'c>(
+    context: &'c Context,
+    options: &Options,
+    shared: &mut PassContext,
+    build: impl FnOnce(Op<'_>, &dynopt_import::Options) -> std::result::Result<Imported, Vec<Diagnostic>>,
+) -> Result<Module<'c>> {
     let module = Module::new(Location::unknown(context));
     let options = dynopt_import::Options {
         weights_as_inputs: options.weights_as_inputs,
         ignore_size_one_guards: options.ignore_size_one_guards,
         custom_ops: custom::for_importer(&options.custom_ops),
     };
-    match dynopt_import::import(path, Op::of_module(context, &module), &options) {
+    match build(Op::of_module(context, &module), &options) {
         Ok(imported) => shared.weights = imported.weights,
         Err(mut errors) => {
             let last = errors.pop().expect("a failed import says why");

@@ -30,6 +30,8 @@ pub(crate) enum Contents {
     Export(PathBuf),
     /// A copy of a `.pt2` file that came from a stream.
     SpooledExport(TempPath),
+    /// A graph from `torch.compile`, in the JSON of an export.
+    Traced(String),
 }
 
 impl Source {
@@ -48,7 +50,7 @@ impl Source {
         Self::new(name.to_owned(), None, Contents::read(bytes, None))
     }
 
-    fn new(name: String, file: Option<PathBuf>, contents: io::Result<Contents>) -> Result<Self> {
+    pub(crate) fn new(name: String, file: Option<PathBuf>, contents: io::Result<Contents>) -> Result<Self> {
         let contents = contents.map_err(|error| {
             let fault = (error.kind() != io::ErrorKind::Other).then_some(Fault::File);
             Diagnostic { fault, ..Diagnostic::error(format!("cannot read {name}: {error}")) }

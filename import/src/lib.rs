@@ -31,6 +31,7 @@ use dynopt_dialects::{Diagnostic, Weights};
 
 pub use aten::supported_ops;
 pub use file::load_weights;
+pub use translate::is_supported;
 
 #[derive(Clone, Debug, Default)]
 pub struct Options {
@@ -72,5 +73,22 @@ pub fn import(path: &Path, module: Op<'_>, options: &Options) -> Result<Imported
         return Err(unsupported);
     }
     let weights = translate::program(&program, &stored, module, options).map_err(in_file)?;
+    Ok(Imported { weights })
+}
+
+/// As [`import`], for a graph from `torch.compile`: the JSON that an archive would hold, and its weights by name.
+///
+/// Guards have already chosen the graph for its inputs, so its bounds hold as they are written. An error in a node has
+/// the note `in node NAME`.
+pub fn import_traced(
+    json: &str,
+    weights: &Weights,
+    module: Op<'_>,
+    options: &Options,
+) -> Result<Imported, Vec<Diagnostic>> {
+    let program = file::read_program(json.as_bytes(), "the graph").map_err(|error| vec![error])?;
+    let program = file::schema::Program { is_traced: true, ..program };
+    let stored = file::StoredTensors::given(weights);
+    let weights = translate::program(&program, &stored, module, options).map_err(|error| vec![error])?;
     Ok(Imported { weights })
 }

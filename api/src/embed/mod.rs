@@ -55,6 +55,13 @@ impl Compiler {
         Ok(Artifact { entry, was_cached, custom_ops: [&source.custom_ops[..], &self.options.custom_ops].concat() })
     }
 
+    /// Reads and verifies the program, and no more.
+    #[doc(hidden)]
+    pub fn check(&self, source: &Source) -> Result<(), Error> {
+        let request = Request { options: self.options.clone(), ..Request::default() };
+        run_embedded(&request, || source.read(), &mut |_, _, _| false).map(drop)
+    }
+
     /// What `dynopt --explain` prints: the dims, the checks that remain, the kernels and the memory.
     pub fn explain(&self, source: &Source) -> Result<String, Error> {
         let request = Request { explain: true, options: self.options.clone(), ..Request::default() };

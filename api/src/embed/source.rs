@@ -7,7 +7,7 @@ use std::sync::Arc;
 use dynopt_dialects::{Result, Weights};
 use dynopt_runtime::{CustomOp, Tensor};
 
-use crate::source::Source as Read;
+use crate::source::{Contents, Source as Read};
 use crate::weights::to_array;
 
 /// A program to compile, with any weights that are in memory. It is read and checked at each compile.
@@ -24,6 +24,7 @@ pub struct Source {
 enum Place {
     File(PathBuf),
     Memory(Arc<Vec<u8>>),
+    Traced(String),
 }
 
 impl Source {
@@ -40,6 +41,12 @@ impl Source {
     /// A program in the `dyn` dialect.
     pub fn text(text: impl Into<String>) -> Self {
         Self::bytes(text.into())
+    }
+
+    /// A graph from `torch.compile`, in the JSON of an export. Its parameters are given with [`Self::weight`].
+    #[doc(hidden)]
+    pub fn traced(json: String) -> Self {
+        Self { place: Place::Traced(json), ..Self::bytes([]) }
     }
 
     /// What messages call the program, instead of its path or `<memory>`.
@@ -65,6 +72,7 @@ impl Source {
         let mut read = match &self.place {
             Place::File(path) => Read::read(Some(path))?,
             Place::Memory(bytes) => Read::of_bytes(bytes, self.name.as_deref().unwrap_or("<memory>"))?,
+            Place::Traced(json) => Read::new("<graph>".to_owned(), None, Ok(Contents::Traced(json.clone())))?,
         };
         read.name = self.name.clone().unwrap_or(read.name);
         read.weights = self.weights.clone();
@@ -78,6 +86,7 @@ impl fmt::Debug for Source {
         match &self.place {
             Place::File(path) => shown.field("file", path),
             Place::Memory(bytes) => shown.field("bytes", &bytes.len()),
+            Place::Traced(json) => shown.field("graph_bytes", &json.len()),
         };
         shown.field("weights", &self.weights.keys()).finish_non_exhaustive()
     }

@@ -3,9 +3,12 @@
 use dynopt_dialects::Attention;
 
 use super::prelude::*;
+use super::reductions::log_sum_exp;
 
 pub const OPS: &[Entry] = &[
-    op("scaled_dot_product_attention", attention),
+    op("scaled_dot_product_attention", |call| attention(call, call.or("enable_gqa", false)?)),
+    many("_scaled_dot_product_flash_attention_for_cpu", flash_attention),
+    many("_scaled_dot_product_flash_attention_for_cpu_backward", flash_attention_gradients),
     op("softmax.int _softmax special_softmax", |call| {
         let (x, axes) = scores_and_axes(call)?;
         x.softmax(&axes)
@@ -38,25 +41,30 @@ fn repeat_heads<'e>(shared: Tensor<'e>, heads: &Expr) -> Result<Tensor<'e>> {
     shared.unsqueeze(axis + 1)?.expand(&shape)?.reshape_axes(axis..axis + 2, std::slice::from_ref(heads))
 }
 
-fn attention<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+fn scale<'e>(call: &Call<'e>, query: Tensor<'e>) -> Result<Operand<'e>> {
+    let width = query.size(query.axis(-1)?);
+    Ok(match (call.optional::<Operand>("scale")?, width.as_int()) {
+        (None, Some(width)) => Operand::from(1.0 / (width.max(1) as f64).sqrt()),
+        (None, None) => Operand::Runtime(call.emit.tensor(width, Element::F64).rsqrt()),
+        (Some(scale), _) => scale,
+    })
+}
+
+fn attention<'e>(call: &Call<'e>, shares_heads: bool) -> Result<Tensor<'e>> {
     let emit = call.emit;
     ensure!(call.or("dropout_p", 0.0)? == 0.0, "dropout is random: call model.eval() before the export");
     let (mut query, mut key, mut value) = (call.tensor("query")?, call.tensor("key")?, call.tensor("value")?);
-    if call.or("enable_gqa", false)? {
+    if shares_heads {
         let heads = query.size(query.axis(-3)?);
         (key, value) = (repeat_heads(key, &heads)?, repeat_heads(value, &heads)?);
     }
-    let (element, width) = (query.element(), query.size(query.axis(-1)?));
+    let element = query.element();
     let mask = call.optional::<Tensor>("attn_mask")?;
     // A mask in f32 must not be rounded to a half float.
     if mask.is_some_and(|mask| mask.element().is_float() && mask.element() != element) {
         [query, key, value] = [query, key, value].map(Tensor::widen);
     }
-    let scale = match (call.optional::<Operand>("scale")?, width.as_int()) {
-        (None, Some(width)) => Operand::from(1.0 / (width.max(1) as f64).sqrt()),
-        (None, None) => Operand::Runtime(emit.tensor(width, Element::F64).rsqrt()),
-        (Some(scale), _) => scale,
-    };
+    let scale = scale(call, query)?;
     if scale.constant().is_none() {
         query = query * &scale;
     }
@@ -72,4 +80,56 @@ fn attention<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     }
     let (scale, causal) = (scale.constant().unwrap_or(1.0), call.or("is_causal", false)?);
     Ok(emit.build(Kind::Attention(Attention { scale, causal, unguarded: false }), &operands)?.cast(element))
+}
+
+/// A key or a value, widened, with one head for each of the query's.
+fn for_each_head<'e>(call: &Call<'e>, name: &str) -> Result<Tensor<'e>> {
+    let query = call.tensor("query")?;
+    ensure!(query.rank() == 4, "the query needs a batch, heads, a length and a width");
+    repeat_heads(call.tensor(name)?.widen(), &query.size(1))
+}
+
+/// What the softmax is taken of.
+fn masked_scores<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (query, key) = (call.tensor("query")?.widen(), for_each_head(call, "key")?);
+    let mut scores = query.matmul(key.swap_axes(2, 3)?)? * scale(call, query)?;
+    if let Some(mask) = call.optional::<Tensor>("attn_mask")? {
+        ensure!(mask.element().is_float(), "the mask must hold floats");
+        scores = scores + mask;
+    }
+    if call.or("is_causal", false)? {
+        let [row, column] = [2, 3].map(|axis| call.emit.positions(&scores.shape(), axis));
+        scores = column?.le(row?).select(scores, f64::NEG_INFINITY);
+    }
+    Ok(scores)
+}
+
+/// The second result is the logarithm of each softmax's divisor, or 0 where the mask hides every key.
+fn flash_attention<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    let output = attention(call, true)?;
+    if !call.result_is_used(1) {
+        return Ok(vec![output]);
+    }
+    let divisor = log_sum_exp(masked_scores(call)?, &[3])?;
+    Ok(vec![output, divisor.eq(f64::NEG_INFINITY).select(0, divisor)])
+}
+
+fn flash_attention_gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    ensure!(call.or("dropout_p", 0.0)? == 0.0, "dropout is random");
+    let (query, gradient) = (call.tensor("query")?, call.tensor("grad_out")?.widen());
+    let (key, value) = (for_each_head(call, "key")?, for_each_head(call, "value")?);
+    let weights = (masked_scores(call)? - call.tensor("logsumexp")?.unsqueeze(3)?).exp();
+    let mean = (gradient * call.tensor("out")?.widen()).sum(&[3])?.unsqueeze(3)?;
+    let of_scores = weights * (gradient.matmul(value.swap_axes(2, 3)?)? - mean) * scale(call, query)?;
+    let over_shared_heads = |name, each: Tensor<'e>| {
+        let shared = call.tensor(name)?;
+        let groups = [shared.size(1), query.size(1).floor_div(shared.size(1))];
+        let is_shared = !call.emit.equal(&query.size(1), shared.size(1));
+        Ok(if is_shared { each.reshape_axes(1..2, &groups)?.sum(&[2])? } else { each }.cast(shared.element()))
+    };
+    Ok(vec![
+        of_scores.matmul(key)?.cast(query.element()),
+        over_shared_heads("key", of_scores.swap_axes(2, 3)?.matmul(query.widen())?)?,
+        over_shared_heads("value", weights.swap_axes(2, 3)?.matmul(gradient)?)?,
+    ])
 }

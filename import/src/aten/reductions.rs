@@ -100,7 +100,7 @@ fn extreme<'e>(call: &Call<'e>, combiner: Combiner) -> Result<Vec<Tensor<'e>>> {
     Ok(vec![keep_if_asked(call, best)?, keep_if_asked(call, position)?])
 }
 
-fn log_sum_exp<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
+pub fn log_sum_exp<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
     let greatest = x.reduce(Combiner::Max, axes)?;
     let shift = greatest.is_finite().select(greatest, 0);
     Ok((x - shift.keep(axes)?).exp().sum(axes)?.log() + shift)

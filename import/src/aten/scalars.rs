@@ -11,7 +11,8 @@ pub const OPS: &[Entry] = &[
         Ok(x.size(x.axis(call.get("dim")?)?).into())
     }),
     number("sym_numel numel", |call| Ok(call.input()?.count().into())),
-    number("sym_stride.int", |call| Ok(call.recorded_result()?.into())),
+    // The second is not PyTorch's: it stands for any integer of a traced graph that follows from the dims.
+    number("sym_stride.int dynopt.recorded_size", |call| Ok(call.recorded_result()?.into())),
     number("sym_storage_offset", |call| Ok(call.storage_offset()?.into())),
     number("item _local_scalar_dense", item),
     number("is_nonzero", |call| Ok(Operand::Runtime(call.input()?.reshape(&[])?.cast(Element::Bool)))),

@@ -8,7 +8,7 @@ pub const OPS: &[Entry] = &[
         .view(),
     op("clone _lazy_clone lift conj_physical", |call| call.input()),
     op("contiguous", |call| call.input()).view_when(|call| call.keeps_layout()),
-    op("_to_copy", convert),
+    op("_to_copy prims.convert_element_type.default", convert),
     op("to.dtype to.dtype_layout to.device to.other type_as", convert)
         .view_when(|call| call.keeps_layout() && call.or("copy", false) == Ok(false)),
     op("copy", copy),

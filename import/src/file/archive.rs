@@ -17,6 +17,9 @@ use zip::{CompressionMethod, ZipArchive};
 use super::schema::{Program, Version};
 
 const SCHEMA_MAJOR: i64 = 8;
+/// A later minor version only adds to the schema, so it is read if it uses nothing new.
+const NEWEST_SCHEMA_MINOR: i64 = 20;
+pub const SUPPORTED_PYTORCH: &str = "PyTorch 2.13 to 2.16";
 /// The most bytes in one JSON file.
 const MAX_JSON_BYTES: u64 = 1 << 30;
 /// A compressed archive may grow to this many times its size, or to `ALWAYS_INFLATED_BYTES` if that is more.
@@ -134,29 +137,42 @@ impl Archive {
     }
 
     pub fn json<T: DeserializeOwned>(&self, name: &str) -> Result<T> {
-        serde_json::from_slice(self.read(name)?.as_ref())
-            .map_err(|error| Diagnostic::error(format!("{name} is malformed: {error}")))
+        parse(self.read(name)?.as_ref(), name)
     }
 
     pub fn program(&self) -> Result<Program> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            schema_version: Version,
-        }
         let name = format!("models/{}.json", self.model);
-        let program = self.json::<Program>(&name);
-        // Another schema is the likeliest reason for a program not to parse.
-        let Version { major, minor } = match &program {
-            Ok(program) => program.schema_version,
-            Err(_) => self.json::<Versioned>(&name)?.schema_version,
-        };
-        ensure!(
-            major == SCHEMA_MAJOR,
-            "the export has schema version {major}.{minor}, but only {SCHEMA_MAJOR}.x is supported: \
-             export it again with PyTorch 2.13"
-        );
-        program
+        read_program(self.read(&name)?.as_ref(), &name)
     }
+}
+
+fn parse<T: DeserializeOwned>(json: &[u8], name: &str) -> Result<T> {
+    serde_json::from_slice(json).map_err(|error| Diagnostic::error(format!("{name} is malformed: {error}")))
+}
+
+pub fn read_program(json: &[u8], name: &str) -> Result<Program> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        schema_version: Version,
+    }
+    let program = parse::<Program>(json, name);
+    // Another schema is the likeliest reason for a program not to parse.
+    let Version { major, minor } = match &program {
+        Ok(program) => program.schema_version,
+        Err(_) => parse::<Versioned>(json, name)?.schema_version,
+    };
+    ensure!(
+        major == SCHEMA_MAJOR,
+        "the export has schema version {major}.{minor}, but only {SCHEMA_MAJOR}.x is supported: \
+         export it again with {SUPPORTED_PYTORCH}"
+    );
+    program.map_err(|error| match minor {
+        ..=NEWEST_SCHEMA_MINOR => error,
+        _ => error.with_note(format!(
+            "its schema version, {major}.{minor}, is newer than this dynopt knows: export it again with \
+             {SUPPORTED_PYTORCH}"
+        )),
+    })
 }
 
 /// The root folder, and the name of the one program in it.
@@ -173,7 +189,7 @@ fn find_model(names: &[String]) -> Result<(String, String)> {
     match models.pop() {
         Some(model) => Ok(model),
         None if has("serialized_exported_program.json") => {
-            bail!("this is the export format of PyTorch 2.7 and earlier: export it again with PyTorch 2.13")
+            bail!("this is the export format of PyTorch 2.7 and earlier: export it again with {SUPPORTED_PYTORCH}")
         }
         None if has("data.pkl") => {
             bail!("this is a pickle from torch.save or TorchScript, not a .pt2 archive: use torch.export.save")

@@ -10,7 +10,7 @@ use std::path::Path;
 
 use dynopt_dialects::Diagnostic;
 
-pub use archive::Archive;
+pub use archive::{Archive, read_program};
 pub use weights::{StoredTensors, load_weights};
 
 /// Names the file in a message that has no source line.

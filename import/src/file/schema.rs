@@ -13,6 +13,9 @@ pub struct Program {
     pub schema_version: Version,
     #[serde(default)]
     pub guards_code: Vec<String>,
+    /// From `torch.compile`, not from a file.
+    #[serde(skip)]
+    pub is_traced: bool,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -77,6 +80,7 @@ pub struct Graph {
 
 #[derive(Deserialize)]
 pub struct Node {
+    pub name: Option<String>,
     pub target: String,
     pub inputs: Vec<NamedArgument>,
     pub outputs: Vec<Argument>,

@@ -6,7 +6,7 @@ use std::path::Path;
 use dynopt_dialects::{Array, Diagnostic, Element, Result, Weights};
 use safetensors::{Dtype, SafeTensors};
 
-use super::archive::{Archive, Bytes};
+use super::archive::{Archive, Bytes, SUPPORTED_PYTORCH};
 use super::schema::{Payload, Payloads, SymInt, TensorMeta};
 
 /// A tensor whose strides repeat elements may grow to this size when it is made row-major.
@@ -66,9 +66,14 @@ fn with_plain_bools(array: Array) -> Array {
     Array::new(Element::Bool, array.shape().to_vec(), array.bytes().iter().map(|&byte| byte.min(1)).collect())
 }
 
-/// The tensors of an archive, by their names in the model.
+enum Store<'a> {
+    Archive(&'a Archive),
+    Memory(&'a Weights),
+}
+
+/// The tensors of a program, by their names in the model.
 pub struct StoredTensors<'a> {
-    archive: &'a Archive,
+    store: Store<'a>,
     /// Each `path_name` is from the root of the archive.
     payloads: BTreeMap<String, Payload>,
     /// For each name, the first name of the same tensor.
@@ -82,7 +87,7 @@ impl<'a> StoredTensors<'a> {
             let config = format!("data/{kind}/{}_{kind}_config.json", archive.model());
             ensure!(
                 archive.has(&config) || !archive.has(&format!("data/{kind}/{}.pt", archive.model())),
-                "the {kind} are pickled, and pickles are never loaded: export it again with PyTorch 2.13"
+                "the {kind} are pickled, and pickles are never loaded: export it again with {SUPPORTED_PYTORCH}"
             );
             for (name, mut payload) in archive.json::<Payloads>(&config)?.config {
                 payload.path_name = format!("data/{kind}/{}", payload.path_name);
@@ -94,7 +99,13 @@ impl<'a> StoredTensors<'a> {
         for (name, payload) in &payloads {
             keys.insert(name.clone(), first_names.entry(payload).or_insert(name).to_string());
         }
-        Ok(Self { archive, payloads, keys })
+        Ok(Self { store: Store::Archive(archive), payloads, keys })
+    }
+
+    /// Tensors in memory, none of them tied to another.
+    pub fn given(weights: &'a Weights) -> Self {
+        let keys = weights.keys().map(|name| (name.clone(), name.clone())).collect();
+        Self { store: Store::Memory(weights), payloads: BTreeMap::new(), keys }
     }
 
     /// The one name that all tensors tied to this one go by.
@@ -117,12 +128,16 @@ impl<'a> StoredTensors<'a> {
     }
 
     pub fn load(&self, name: &str) -> Result<Array> {
+        let archive = match self.store {
+            Store::Archive(archive) => archive,
+            Store::Memory(weights) => return Ok(with_plain_bools(weights[self.key(name)?].clone())),
+        };
         let payload = &self.payloads[self.key(name)?];
         let load = || {
             let (Some(meta), false) = (&payload.tensor_meta, payload.use_pickle) else {
                 bail!("it is pickled, and pickles are never loaded: use a plain tensor")
             };
-            Layout::of(meta)?.read(&self.archive.read(&payload.path_name)?)
+            Layout::of(meta)?.read(&archive.read(&payload.path_name)?)
         };
         load().map(with_plain_bools).map_err(|error| Diagnostic::error(format!("tensor {name}: {error}")))
     }

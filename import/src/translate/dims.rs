@@ -11,6 +11,7 @@ use crate::file::schema::{Bounds, Program, SymInt, TensorMeta};
 
 pub struct Symbols<'a> {
     pub context: &'a Context,
+    pub is_traced: bool,
     bounds: &'a HashMap<String, Bounds>,
     /// The dim of each symbol in the sizes of the inputs.
     dims: HashMap<String, String>,
@@ -34,8 +35,8 @@ impl<'a> Symbols<'a> {
         let examples = solve_dims(&known)
             .map_err(|error| Diagnostic::error(format!("the example inputs do not fit their sizes: {error}")))?;
 
-        let bounds = &program.range_constraints;
-        let mut symbols = Self { context, bounds, dims: HashMap::new(), declarations: BTreeMap::new() };
+        let (bounds, is_traced) = (&program.range_constraints, program.is_traced);
+        let mut symbols = Self { context, is_traced, bounds, dims: HashMap::new(), declarations: BTreeMap::new() };
         let mut taken = HashSet::new();
         for (expression, _, name) in &sizes {
             for symbol in expression.dims() {
@@ -44,7 +45,8 @@ impl<'a> Symbols<'a> {
                 }
                 let dim = unique(name, &mut taken);
                 let example = examples.get(&symbol).copied();
-                let declaration = DimDeclaration { constraint: constraint(bounds.get(&symbol), example), example };
+                let constraint = constraint(bounds.get(&symbol), example, is_traced);
+                let declaration = DimDeclaration { constraint, example };
                 symbols.declarations.insert(dim.clone(), declaration);
                 symbols.dims.insert(symbol, dim);
             }
@@ -79,9 +81,10 @@ fn to_size(size: &SymInt, symbol: &dyn Fn(&str) -> Option<Expr>) -> Option<Expr>
 }
 
 /// PyTorch traces as if every dim were at least 2, and records that where the user gave no lower bound. Its own input
-/// check lets 0 and 1 through, and so does ours.
-fn constraint(bounds: Option<&Bounds>, example: Option<i64>) -> Constraint {
-    let min = bounds.and_then(Bounds::min).filter(|&min| min > 2 || (min == 1 && example != Some(0)));
+/// check lets 0 and 1 through, and so does ours. Under `torch.compile`, those sizes get a graph of their own.
+fn constraint(bounds: Option<&Bounds>, example: Option<i64>, is_traced: bool) -> Constraint {
+    let is_real = |&min: &i64| min > 2 || (min == 2 && is_traced) || (min == 1 && example != Some(0));
+    let min = bounds.and_then(Bounds::min).filter(is_real);
     Constraint { min: min.unwrap_or(0), max: bounds.and_then(Bounds::max), ..Constraint::default() }
 }
 

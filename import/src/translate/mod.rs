@@ -21,7 +21,7 @@ use dynopt_shapes::Expr;
 pub use argument::{Arg, FromArg};
 pub use call::Call;
 pub use interface::program;
-pub use support::unsupported_ops;
+pub use support::{is_supported, unsupported_ops};
 
 use crate::CustomOp;
 use crate::aten::{self, Aliasing, Handler};
@@ -51,13 +51,21 @@ impl<'e> Frame<'e> {
             self.origin = location::origin(node, &outer);
             self.emit.builder().location = self.origin.to_location(context);
             let outcome = self.translate(node);
-            self.emit.settle(outcome).map_err(|error| match error.point {
-                // It is about an op of the subgraph, and says so.
-                Some(_) if node.subgraphs().next().is_some() => error,
-                _ => location::in_node(error, node, &self.origin),
-            })?;
+            self.emit.settle(outcome).map_err(|error| self.blame(error, node))?;
         }
         Ok(())
+    }
+
+    fn blame(&self, error: Diagnostic, node: &Node) -> Diagnostic {
+        let error = match error.point {
+            // It is about an op of the subgraph, and says so.
+            Some(_) if node.subgraphs().next().is_some() => error,
+            _ => location::in_node(error, node, &self.origin),
+        };
+        match &node.name {
+            Some(name) if self.symbols.is_traced => error.with_note(format!("in node {name}")),
+            _ => error,
+        }
     }
 
     /// Runs a subgraph where the emitter now is, and gives its outputs.

@@ -60,14 +60,16 @@ fn may_have_effect(node: &Node) -> bool {
     is_foreign || writes_argument || aten::is_in_place(&node.target) || node.result_names().is_empty()
 }
 
+/// Whether there is a handler for a target such as `torch.ops.aten.add.Tensor`. It may still refuse some arguments.
+pub fn is_supported(target: &str) -> bool {
+    control::find(target).is_some() || aten::find(target).is_some()
+}
+
 /// One error for each op that is needed but not supported, at each line that uses it.
 pub fn unsupported_ops(graph: &Graph, declared: &[CustomOp], outer: &Origin) -> Vec<Diagnostic> {
     let mut errors = Vec::new();
     for node in live_nodes(graph).nodes {
-        if control::find(&node.target).is_none()
-            && aten::find(&node.target).is_none()
-            && custom::find(declared, node).is_none()
-        {
+        if !is_supported(&node.target) && custom::find(declared, node).is_none() {
             let error = Diagnostic::error("this op is not supported").due_to(Fault::Unsupported);
             let error = custom::advice(node).into_iter().fold(error, Diagnostic::with_note);
             errors.push(location::in_node(error, node, &location::origin(node, outer)));
