@@ -13,11 +13,18 @@ const GENERATED: [(&str, &str); 6] = [
     ("-gen-op-defs", "Ops.cpp.inc"),
 ];
 
+/// Where `mlir-sys` looks too when the variable is not set, as under `cargo install`.
+fn prefix_on_path() -> PathBuf {
+    let asked = Command::new("llvm-config").arg("--prefix").output();
+    let answer = asked.expect("LLVM 22's bin folder is on PATH, or MLIR_SYS_220_PREFIX is set").stdout;
+    PathBuf::from(String::from_utf8_lossy(&answer).trim_end())
+}
+
 fn main() {
     println!("cargo:rerun-if-changed=tablegen");
     println!("cargo:rerun-if-changed=glue");
     println!("cargo:rerun-if-env-changed=MLIR_SYS_220_PREFIX");
-    let prefix = PathBuf::from(env::var_os("MLIR_SYS_220_PREFIX").expect("MLIR_SYS_220_PREFIX names LLVM 22"));
+    let prefix = env::var_os("MLIR_SYS_220_PREFIX").map_or_else(prefix_on_path, PathBuf::from);
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     let include = prefix.join("include");
 

@@ -1,0 +1,32 @@
+"""Compiles a tensor program once, and runs it at every shape that its constraints allow.
+
+    model = torch.compile(model, backend="dynopt")
+
+Importing this package does not import PyTorch, and `load` needs only NumPy.
+"""
+
+from dynopt._compile import compile, explain, load, reset
+from dynopt._custom import custom_op
+from dynopt._dims import Constraint, infer_dims, mark
+from dynopt._errors import CompileWarning, Error, FallbackWarning
+from dynopt._native import VERSION
+from dynopt._options import list_options
+from dynopt._program import Program, TensorType
+
+__version__ = VERSION
+__all__ = [
+    "CompileWarning",
+    "Constraint",
+    "Error",
+    "FallbackWarning",
+    "Program",
+    "TensorType",
+    "compile",
+    "custom_op",
+    "explain",
+    "infer_dims",
+    "list_options",
+    "load",
+    "mark",
+    "reset",
+]

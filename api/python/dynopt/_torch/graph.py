@@ -1,0 +1,156 @@
+"""Compiles one of AOTAutograd's graphs."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import sympy
+import torch
+from torch import fx
+
+from dynopt import _custom, _native
+from dynopt._errors import Error
+from dynopt._options import Options
+from dynopt._torch.host import Host, values_needed
+from dynopt._torch.part import Part
+from dynopt._torch.placement import Exclusions, Placement, op_name
+from dynopt._torch.sizes import Sizes
+from dynopt._torch.weights import MemoryWatch, VersionWatch, Weights
+
+_to_capsule, _from_capsule = torch._C._to_dlpack, torch._C._from_dlpack
+
+
+@dataclass(frozen=True)
+class Context:
+    """What Dynamo knows of a graph, beyond its nodes."""
+
+    options: Options
+    excluded: Exclusions
+    shape_env: Any
+    constraints: Mapping[sympy.Expr, str]
+    input_names: Mapping[fx.Node, str] = field(default_factory=dict)
+    # The inputs that are likely to be the same tensor, unchanged, from call to call.
+    static: frozenset[fx.Node] = frozenset()
+
+
+@dataclass(frozen=True)
+class Program:
+    runner: _native.Runner
+    # The positions of the part's inputs that are not packed.
+    taken: list[int]
+
+
+class CompiledPart:
+    """Compiles at the first call, when the weights are at hand."""
+
+    def __init__(self, part: Part, context: Context):
+        self.part, self.threads = part, context.options.threads
+        axes = {part.axis_with(size): constraint for size, constraint in context.constraints.items()}
+        self.options = replace(context.options, dims={axis: each for axis, each in axes.items() if axis})
+        # For each compile so far, how many weights it packed, and whether the cache had it.
+        self.compiles: list[tuple[int, bool]] = []
+        extents = {}
+        for position, each in enumerate(part.inputs):
+            is_static = each.source in context.static and self.options.weights != "inputs"
+            if is_static and each.tensor is not None and not part.is_only_looked_up(each.source):
+                extents[position] = part.sizes.extent(each.tensor) or 0
+        watch = VersionWatch if self.options.weights == "frozen" else MemoryWatch
+        self.weights = Weights(
+            {position: size for position, size in extents.items() if size}, self._build, watch
+        )
+
+    def compiler(self) -> _native.Compiler:
+        return _native.Compiler(self.options, _custom.registered())
+
+    def _build(self, packed: dict[int, torch.Tensor]) -> Program:
+        inputs = self.part.inputs
+        weights = [
+            (inputs[position].name, self._capsule(position, weight)) for position, weight in packed.items()
+        ]
+        artifact = self.compiler().compile(
+            _native.Source.traced(self.part.to_json(packed)).with_weights(weights)
+        )
+        self.compiles.append((len(packed), artifact.was_cached))
+        taken = [position for position in range(len(inputs)) if position not in packed]
+        return Program(artifact.load(_custom.registered()), taken)
+
+    def _capsule(self, position: int, tensor: torch.Tensor) -> object:
+        order = self.part.inputs[position].order
+        return _to_capsule(tensor.permute(order) if order else tensor)
+
+    def __call__(self, inputs: Sequence[torch.Tensor]) -> list[torch.Tensor]:
+        program = self.weights.compiled_for(inputs)
+        capsules = [self._capsule(position, inputs[position]) for position in program.taken]
+        results = program.runner.run(capsules, self.threads or torch.get_num_threads(), True)
+        return [
+            _from_capsule(each.capsule(axes))
+            for each, axes in zip(results, self.part.output_axes, strict=True)
+        ]
+
+
+class CompiledGraph:
+    def __init__(self, module: fx.GraphModule, context: Context):
+        # AOTAutograd then passes the arguments as one list.
+        self._boxed_call = True
+        sizes, refused = Sizes(module.graph, context.shape_env), dict[fx.Node, str]()
+        while True:
+            placement = Placement(module.graph, sizes, context.excluded, refused)
+            self.parts = [CompiledPart(part, context) for part in _parts(module.graph, placement, context)]
+            more = {node: why for part in self.parts for node, why in _refusals(part, module.graph).items()}
+            if not more:
+                break
+            refused |= more
+        self.reasons = placement.reasons
+        self._function = Host(module, placement, {each.part: each for each in self.parts}).function
+
+    def __call__(self, arguments: list[Any]) -> Any:
+        return self._function(*arguments)
+
+    def explain(self) -> str:
+        lines = [f"{name} runs in PyTorch: {reason}" for name, (reason, _) in self.reasons.items()]
+        for number, each in enumerate(self.parts, 1):
+            lines.append(f"part {number} of {len(self.parts)}: {len(each.part.members)} ops")
+            lines += [
+                f"{'found in the cache' if was_cached else 'compiled'} with {packed} weights packed"
+                for packed, was_cached in each.compiles
+            ]
+            lines.append(each.compiler().explain(_native.Source.traced(each.part.to_json())))
+        return "\n".join(lines)
+
+
+def _parts(graph: fx.Graph, placement: Placement, context: Context) -> list[Part]:
+    parts = [Part(members, placement, context.input_names) for members in placement.parts]
+    needed = values_needed(graph, placement, parts)
+    for part in parts:
+        for node in part.members:
+            if node in needed:
+                part.add_output(node)
+    return parts
+
+
+def _refusals(compiled: CompiledPart, graph: fx.Graph) -> dict[fx.Node, str]:
+    """The first node whose arguments the importer does not take, and all that are like it."""
+    try:
+        compiled.compiler().check(_native.Source.traced(compiled.part.to_json()))
+    except Error as error:
+        placement, blamed = compiled.part.placement, re.findall(r"in node (\w+)$", str(error), re.MULTILINE)
+        ours = [node for node in graph.nodes if node in placement.part_of or node in placement.repeated]
+        culprit = next((node for node in ours if [node.name] == blamed[-1:]), None)
+        if culprit is None:
+            raise
+        reason = str(error).splitlines()[0].removeprefix("error: ").removeprefix(f"{op_name(culprit)}: ")
+        return {
+            node: reason for node in ours if node.target is culprit.target and _kind(node) == _kind(culprit)
+        }
+    return {}
+
+
+def _kind(node: fx.Node) -> str:
+    """Its constant arguments, and the types of the others."""
+
+    def type_of(argument: fx.Node) -> object:
+        value = argument.meta.get("val", argument.name)
+        return (value.dtype, value.shape) if isinstance(value, torch.Tensor) else value
+
+    return str(fx.node.map_arg((node.args, node.kwargs), type_of))

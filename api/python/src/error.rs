@@ -1,0 +1,15 @@
+//! Rust's errors as `dynopt.Error`.
+
+use dynopt::ErrorCode;
+use pyo3::PyErr;
+
+pyo3::import_exception!(dynopt._errors, Error);
+
+pub fn with_code(code: ErrorCode, message: impl ToString) -> PyErr {
+    Error::new_err((message.to_string(), code.name()))
+}
+
+pub fn raised(error: impl Into<dynopt::Error>) -> PyErr {
+    let error = error.into();
+    with_code(error.code(), error)
+}

@@ -1,0 +1,88 @@
+//! Runs a call on PyTorch's OpenMP threads. They spin for milliseconds after each op, so a second pool would fight
+//! them for the cores.
+
+use std::ffi::{CStr, c_int, c_uint, c_void};
+use std::num::NonZeroUsize;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::OnceLock;
+use std::{fs, mem, process, ptr};
+
+use dynopt_runtime::Guests;
+
+/// The flag in `/proc/self/stat` of a process that was forked and has not run another program since.
+const FORKED: u64 = 0x40;
+
+type Parallel = unsafe extern "C" fn(unsafe extern "C" fn(*mut c_void), *mut c_void, c_uint, c_uint);
+
+/// The entry points of GCC's runtime, which Intel's and LLVM's also have.
+pub struct OpenMp {
+    parallel: Parallel,
+    thread_number: unsafe extern "C" fn() -> c_int,
+    process: u32,
+}
+
+struct Region<'a> {
+    openmp: &'a OpenMp,
+    guests: &'a Guests,
+    work: *mut (dyn FnMut() + 'a),
+}
+
+impl OpenMp {
+    /// `None` if PyTorch has no OpenMP, and in a forked child, where GCC's runtime waits for threads that are gone.
+    pub fn of_pytorch() -> Option<&'static Self> {
+        static FOUND: OnceLock<Option<OpenMp>> = OnceLock::new();
+        FOUND.get_or_init(Self::find).as_ref().filter(|found| found.process == process::id())
+    }
+
+    fn find() -> Option<Self> {
+        let status = fs::read_to_string("/proc/self/stat").ok()?;
+        let flags: u64 = status.rsplit_once(')')?.1.split_whitespace().nth(6)?.parse().ok()?;
+        if flags & FORKED != 0 {
+            return None;
+        }
+        // SAFETY: the library is only looked up, never loaded, and the two symbols have these types in every runtime.
+        unsafe {
+            let torch = libc::dlopen(c"libtorch_cpu.so".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD);
+            let torch = Some(torch).filter(|torch| !torch.is_null())?;
+            let symbol = |name: &CStr| Some(libc::dlsym(torch, name.as_ptr())).filter(|found| !found.is_null());
+            Some(Self {
+                parallel: mem::transmute::<*mut c_void, Parallel>(symbol(c"GOMP_parallel")?),
+                thread_number: mem::transmute::<*mut c_void, unsafe extern "C" fn() -> c_int>(symbol(
+                    c"omp_get_thread_num",
+                )?),
+                process: process::id(),
+            })
+        }
+    }
+
+    /// Does `work` on this thread, while the others of its team help as `guests`.
+    ///
+    /// # Safety
+    ///
+    /// The guests' session must have `threads` threads, and no other helpers.
+    pub unsafe fn run<T>(&self, guests: &Guests, threads: NonZeroUsize, mut work: impl FnMut() -> T) -> T {
+        let mut outcome = None;
+        let mut lead = || outcome = Some(panic::catch_unwind(AssertUnwindSafe(&mut work)));
+        let region = Region { openmp: self, guests, work: &raw mut lead };
+        // SAFETY: the region outlives the team, which has at most `threads` members.
+        unsafe { (self.parallel)(take_part, ptr::from_ref(&region).cast_mut().cast(), threads.get() as c_uint, 0) };
+        outcome.expect("the caller is member 0 of its team").unwrap_or_else(|panic| panic::resume_unwind(panic))
+    }
+}
+
+/// # Safety
+///
+/// Only OpenMP may call this, for [`OpenMp::run`].
+unsafe extern "C" fn take_part(region: *mut c_void) {
+    // SAFETY: each member has its own number, and only member 0, the calling thread, touches `work`.
+    unsafe {
+        let region = &*region.cast::<Region<'_>>();
+        match (region.openmp.thread_number)() {
+            0 => {
+                (*region.work)();
+                region.guests.dismiss();
+            }
+            member => region.guests.help(member as usize),
+        }
+    }
+}

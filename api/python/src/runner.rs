@@ -1,0 +1,130 @@
+//! Calls a loaded program, without the GIL.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::process;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+
+use dynopt::{ErrorCode, Program, RunError, Session, Tensor};
+use dynopt_runtime::{BorrowedTensor, contain_panic};
+use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
+
+use crate::custom::{self, CustomOp};
+use crate::dlpack::{Exported, Lent};
+use crate::error::{raised, with_code};
+use crate::openmp::OpenMp;
+
+/// A name, a dtype and a shape.
+type Described = (String, String, Vec<String>);
+
+#[pyclass(frozen, module = "dynopt._native")]
+pub struct Runner {
+    runner: dynopt::Runner,
+    cores: NonZeroUsize,
+    /// The calls that are under way, and the process that began them. Both change only under the GIL.
+    calls: AtomicUsize,
+    process: AtomicU32,
+}
+
+impl Runner {
+    pub fn new(program: &Program, custom_ops: &[PyRef<'_, CustomOp>]) -> PyResult<Self> {
+        let program = program.with_custom_ops(&custom::definitions(custom_ops));
+        let runner = dynopt::Runner::new(&program, NonZeroUsize::MIN).map_err(raised)?;
+        let cores = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+        Ok(Self { runner, cores, calls: AtomicUsize::new(0), process: AtomicU32::new(process::id()) })
+    }
+
+    fn with_session<T: Send>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(&mut Session) -> Result<PyResult<T>, RunError> + Send,
+    ) -> PyResult<T> {
+        let has_state = || self.runner.program().manifest().inputs.iter().any(|input| input.state.is_some());
+        let here = process::id();
+        if self.process.load(Relaxed) != here && self.calls.load(Relaxed) > 0 && has_state() {
+            return Err(with_code(
+                ErrorCode::Misuse,
+                "the process forked during a call, so the program's state is lost",
+            ));
+        }
+        self.process.store(here, Relaxed);
+        self.calls.fetch_add(1, Relaxed);
+        let outcome = py.detach(|| contain_panic(|| self.runner.with_session(work)));
+        self.calls.fetch_sub(1, Relaxed);
+        outcome.map_err(RunError::Panic).flatten().map_err(|error| custom::reraised(py, error))?
+    }
+}
+
+#[pymethods]
+impl Runner {
+    #[staticmethod]
+    fn load(py: Python<'_>, path: PathBuf, custom_ops: Vec<PyRef<'_, CustomOp>>) -> PyResult<Self> {
+        Self::new(&py.detach(|| Program::load(path)).map_err(raised)?, &custom_ops)
+    }
+
+    /// Each input that a caller gives, with the bits of its default.
+    fn inputs(&self) -> Vec<(Described, Option<u64>)> {
+        let inputs = self.runner.program().manifest().user_inputs();
+        inputs.map(|input| (describe(&input.name, input.dtype, &input.shape), input.default)).collect()
+    }
+
+    /// Each result, with the name of the input whose new value it is.
+    fn outputs(&self) -> Vec<(Described, Option<String>)> {
+        let manifest = self.runner.program().manifest();
+        let outputs = manifest.results().map(|(_, output)| {
+            let updated = output.updates.map(|input| manifest.inputs[input].name.clone());
+            (describe(&output.name, output.dtype, &output.shape), updated)
+        });
+        outputs.collect()
+    }
+
+    /// `beside_pytorch` asks for PyTorch's threads, where they can be had.
+    fn run(
+        &self,
+        py: Python<'_>,
+        inputs: Vec<Bound<'_, PyCapsule>>,
+        threads: Option<NonZeroUsize>,
+        beside_pytorch: bool,
+    ) -> PyResult<Vec<Exported>> {
+        let threads = threads.unwrap_or(self.cores);
+        let inputs = inputs.iter().map(Lent::of).collect::<PyResult<Vec<_>>>()?;
+        // Within a parallel region, a custom op's own use of PyTorch would get one thread.
+        let shares = beside_pytorch && threads.get() > 1 && self.runner.program().manifest().custom_calls.is_empty();
+        let openmp = shares.then(OpenMp::of_pytorch).flatten();
+        let results = self.with_session(py, |session| match inputs.iter().map(Lent::tensor).collect() {
+            Ok::<Vec<_>, _>(tensors) => call(session, &tensors, threads, openmp).map(Ok),
+            Err(error) => Ok(Err(error)),
+        })?;
+        Ok(results.into_iter().map(Exported::from).collect())
+    }
+
+    fn state(&self, py: Python<'_>, name: &str) -> PyResult<Option<Exported>> {
+        Ok(self.with_session(py, |session| session.state(name).map(Ok))?.map(Exported::from))
+    }
+
+    fn reset_state(&self, py: Python<'_>) -> PyResult<()> {
+        self.with_session(py, |session| session.reset_state().map(Ok))
+    }
+}
+
+fn describe(name: &str, dtype: dynopt::DType, shape: &[dynopt_shapes::Expr]) -> Described {
+    (name.to_owned(), dtype.to_string(), shape.iter().map(ToString::to_string).collect())
+}
+
+fn call(
+    session: &mut Session,
+    inputs: &[BorrowedTensor<'_>],
+    threads: NonZeroUsize,
+    openmp: Option<&OpenMp>,
+) -> Result<Vec<Tensor>, RunError> {
+    if let Some(openmp) = openmp
+        && let Some(guests) = session.invite_guests(threads)?
+    {
+        // SAFETY: the session has just been given this many threads, and it is ours alone.
+        return unsafe { openmp.run(&guests, threads, || session.run(inputs)) };
+    }
+    session.use_threads(threads)?;
+    session.run(inputs)
+}
