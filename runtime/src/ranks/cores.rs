@@ -50,6 +50,10 @@ impl Neighbourhood {
         }
     }
 
+    pub fn has_core_for_each(&self) -> bool {
+        self.sharers <= self.cores.count() as usize
+    }
+
     pub fn claim(&self, wanted: Option<NonZeroUsize>) -> NonZeroUsize {
         let Ok(bound) = sched_getaffinity(None) else { return wanted.unwrap_or(NonZeroUsize::MIN) };
         // Binding is only a matter of speed. Widened, the count of cores also reflects any quota.

@@ -74,6 +74,7 @@ impl Ranks {
         let seat = link.seat();
         let introductions = link.agree::<RankError>(Step::Join, Ok(Neighbourhood::introduction()))?;
         let neighbourhood = Neighbourhood::new(seat.rank, &introductions);
+        link.has_own_core = neighbourhood.has_core_for_each();
         Ok(Self(Arc::new(Shared { seat, neighbourhood, link: Mutex::new(link), programs: AtomicI64::new(0) })))
     }
 

@@ -5,18 +5,19 @@
 //! verdict at once, and whoever finds that in place of the message it waits for stops too.
 
 mod open_mpi;
+mod patience;
 mod verdict;
 mod world;
 
 use std::collections::VecDeque;
 use std::ffi::c_int;
-use std::time::{Duration, Instant};
-use std::{hint, thread};
+use std::time::Duration;
 
 use super::Traffic;
 use super::communicator::{Message, Span};
 use crate::RankError;
 use crate::manifest::Seat;
+use patience::Patience;
 pub(super) use verdict::Step;
 use world::{Envelope, Request, World};
 
@@ -64,6 +65,7 @@ pub(super) struct Link {
     /// Messages sent less messages accepted, in this step. Over all ranks it must come to nothing.
     balance: i64,
     pub traffic: Traffic,
+    pub has_own_core: bool,
 }
 
 /// A message that is under way.
@@ -79,7 +81,16 @@ impl Link {
         let world = World::open(limit)?;
         let expected = vec![VecDeque::new(); world.seat.ranks];
         let traffic = Traffic::default();
-        Ok(Self { world, limit, state: State::Open, expected, pending: Vec::new(), balance: 0, traffic })
+        Ok(Self {
+            world,
+            limit,
+            state: State::Open,
+            expected,
+            pending: Vec::new(),
+            balance: 0,
+            traffic,
+            has_own_core: false,
+        })
     }
 
     /// The last step, after which MPI is shut down if `open` started it.
@@ -190,7 +201,7 @@ impl Link {
         blame: impl FnOnce(&Self) -> Vec<usize>,
     ) -> Result<T, RankError> {
         self.check_open()?;
-        let patience = Patience::new();
+        let patience = Patience::new(self.has_own_core);
         loop {
             self.advance()?;
             if let Some(found) = look(self)? {
@@ -269,28 +280,6 @@ pub(super) fn to_bytes(words: impl IntoIterator<Item = i64>) -> Vec<u8> {
 
 pub(super) fn to_words(bytes: &[u8]) -> Vec<i64> {
     bytes.as_chunks().0.iter().copied().map(i64::from_le_bytes).collect()
-}
-
-/// Paces a polling loop: it spins, then offers its core to others, and then sleeps.
-struct Patience(Instant);
-
-impl Patience {
-    fn new() -> Self {
-        Self(Instant::now())
-    }
-
-    /// Returns the time waited so far. A message under way may move only while it is polled, so sleep comes later.
-    fn pause(&self, is_under_way: bool) -> Duration {
-        const GREEDY: Duration = Duration::from_micros(10);
-        const LONGEST_NAP: Duration = Duration::from_millis(1);
-        let awake = Duration::from_millis(if is_under_way { 1000 } else { 20 });
-        match self.0.elapsed() {
-            waited if waited < GREEDY => hint::spin_loop(),
-            waited if waited < awake => thread::yield_now(),
-            waited => thread::sleep(LONGEST_NAP.min(waited / 500)),
-        }
-        self.0.elapsed()
-    }
 }
 
 #[cfg(test)]
