@@ -7,7 +7,7 @@ import pytest
 
 import binaries
 
-pytest_plugins = ["cuda_drivers", "rank_fixtures"]
+pytest_plugins = ["c_programs", "cuda_drivers", "rank_fixtures"]
 
 
 @pytest.fixture

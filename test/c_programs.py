@@ -1,4 +1,4 @@
-"""Builds C programs and plugins against the header and the built libraries."""
+"""Fixtures that build C programs and plugins against the header and the built libraries."""
 
 import subprocess
 from pathlib import Path
@@ -7,7 +7,7 @@ import pytest
 
 import binaries
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[1]
 
 
 @pytest.fixture(scope="session")
