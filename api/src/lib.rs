@@ -16,6 +16,7 @@ mod custom;
 pub mod driver;
 mod embed;
 mod error;
+mod extension;
 pub mod graph;
 mod nesting;
 mod options;
@@ -29,6 +30,7 @@ mod weights;
 use std::path::Path;
 
 pub use cache::Cache;
+pub use dynopt_passes::manager::UserPass;
 pub use dynopt_runtime::{
     CustomCall, CustomError, CustomOp, DType, Element, ErrorCode, InputError, Keyword, LoadError, Manifest,
     PluginError, Program, ResultType, RunError, Runner, Scalar, Session, Tensor, TensorError,
@@ -36,6 +38,17 @@ pub use dynopt_runtime::{
 pub use embed::{Artifact, Compiler, Source};
 pub use error::Error;
 pub use options::Options;
+
+/// What a [`UserPass`] works with. These are the compiler's insides, which may change in any release.
+#[doc(hidden)]
+pub mod ir {
+    pub use dynopt_dialects::ir::{Block, Op, Value};
+    pub use dynopt_dialects::{
+        Array, Builder, Combiner, Diagnostic, Element, Function, Kind, MapFn, Origin, Result, TensorType, rewrite,
+    };
+    pub use dynopt_passes::{PassContext, remove_dead_code};
+    pub use dynopt_shapes::Expr;
+}
 
 /// The outcome of a compile that succeeded.
 #[derive(Debug)]

@@ -17,6 +17,7 @@ pub struct Options {
     pub(crate) ignore_size_one_guards: bool,
     pub(crate) custom_ops: Vec<CustomOp>,
     pub(crate) ranks: RankOptions,
+    pub(crate) extensions: crate::extension::Extensions,
 }
 
 impl Options {

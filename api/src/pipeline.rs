@@ -3,8 +3,8 @@
 use dynopt_dialects::ir::{Op, UpstreamPass};
 use dynopt_dialects::{Function, Result};
 use dynopt_lowering::{self as lowering, Target};
-use dynopt_passes::manager::{Action, FunctionPass, Pass, PassManager};
-use dynopt_passes::{self as passes, PassContext, dist};
+use dynopt_passes::manager::{Action, FunctionPass, Pass, PassManager, Step, UserPass, schedule};
+use dynopt_passes::{self as passes, INFER_SHAPES, PassContext, dist};
 
 use crate::driver::{Emit, Output};
 use crate::weights::is_lowered;
@@ -12,14 +12,14 @@ use crate::weights::is_lowered;
 /// From a verified module to kernels and their memory plan.
 static OPTIMISE: &[&Pass] = &[
     &INFER_SHAPES,
-    &on_shapes("place-checks", "Drop needless checks, hoist the rest, and suggest fixes", passes::place_checks),
+    &PLACE_CHECKS,
     &UNFUSE,
     &on_graph("widen-halves", "Compute f16 and bf16 in f32", passes::widen_halves),
-    &on_graph("simplify", "Apply local rewrites that keep every result", passes::simplify),
-    &on_graph("fold-constants", "Evaluate ops on constants and weights", passes::fold_constants),
-    &on_graph("match-attention", "Find attention that is written out as other ops", passes::match_attention),
+    &SIMPLIFY,
+    &FOLD_CONSTANTS,
+    &optional("match-attention", "Find attention that is written out as other ops", passes::match_attention),
     &on_graph("expand-conv", "Write convolutions as windows and matrix products", passes::expand_conv),
-    &on_graph("sink-transposes", "Move transposes to where they cancel", passes::sink_transposes),
+    &optional("sink-transposes", "Move transposes to where they cancel", passes::sink_transposes),
     &on_module("partition", "Write a function for each of --ranks, as --policy plans it", dist::partition),
     &SYNC_SHAPES,
     &on_graph(
@@ -27,7 +27,7 @@ static OPTIMISE: &[&Pass] = &[
         "Write chunk and vchunk as local ops, and widen narrow sums",
         dist::expand_primitives,
     ),
-    &on_graph("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights),
+    &optional("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights),
     &FUSE,
     &PLAN_MEMORY,
 ];
@@ -46,16 +46,23 @@ static ON_REQUEST: &[&Pass] = &[
             dist::verify_communication,
         )
     },
-    &on_graph("match-norms", "Have norms multiply by a reciprocal, instead of dividing", passes::match_norms),
+    &optional("match-norms", "Have norms multiply by a reciprocal, instead of dividing", passes::match_norms),
     &on_shapes("print-dims", "Remark on each value's dynamic axes and their origins", passes::print_dims),
 ];
 
-pub(crate) static INFER_SHAPES: Pass = Pass {
-    name: "infer-shapes",
-    summary: "Fill in and simplify sizes, and check each condition that is not proved",
-    needs: None,
-    undoes: None,
-    action: Action::Function(passes::infer_shapes),
+static PLACE_CHECKS: Pass = Pass {
+    options: &passes::CHECK_OPTIONS,
+    ..on_shapes("place-checks", "Drop needless checks, hoist the rest, and suggest fixes", passes::place_checks)
+};
+
+static SIMPLIFY: Pass = Pass {
+    options: &passes::SIMPLIFY_OPTIONS,
+    ..optional("simplify", "Apply local rewrites that keep every result", passes::simplify)
+};
+
+static FOLD_CONSTANTS: Pass = Pass {
+    options: &passes::FOLD_OPTIONS,
+    ..optional("fold-constants", "Evaluate ops on constants and weights", passes::fold_constants)
 };
 
 pub(crate) static UNFUSE: Pass = on_shapes("unfuse", "Replace each group by the ops in it", passes::unfuse);
@@ -71,36 +78,42 @@ static PLAN_MEMORY: Pass = Pass {
     ..on_shapes("plan-memory", "Give each buffer an offset, as an expression of the dims", passes::plan_memory)
 };
 
-static LOWER_TO_LOOPS: Pass = Pass {
+pub(crate) static LOWER_TO_LOOPS: Pass = Pass {
     name: "lower-to-loops",
     summary: "Write each kernel as loops over vectors",
     needs: Some(&PLAN_MEMORY),
     undoes: None,
+    options: &[],
+    is_optional: false,
     action: Action::Module(lower_to_loops),
 };
 
-static LOWER_TO_LLVM: Pass = Pass {
+pub(crate) static LOWER_TO_LLVM: Pass = Pass {
     name: "lower-to-llvm",
     summary: "Convert the loops to the llvm dialect",
     needs: Some(&LOWER_TO_LOOPS),
     undoes: None,
+    options: &[],
+    is_optional: false,
     action: Action::Module(lower_to_llvm),
 };
 
-pub(crate) fn optimise(manager: &mut PassManager<'_, '_>) -> Result<()> {
-    OPTIMISE.iter().try_for_each(|pass| manager.run_ours(pass))
+/// [`OPTIMISE`], with those of the users' passes that have not been `listed` to run before it.
+pub(crate) fn optimisation(users: &[UserPass], listed: &[Step]) -> Result<Vec<Step>> {
+    let unfused = OPTIMISE.iter().position(|pass| pass.name == UNFUSE.name).map_or(0, |position| position + 1);
+    schedule(OPTIMISE, unfused, users, listed)
 }
 
 /// Runs as much of a compile as it takes to show each rank's program, unless the listed passes have made them.
-pub(crate) fn partition_if_asked(manager: &mut PassManager<'_, '_>) -> Result<()> {
+pub(crate) fn partition_if_asked(manager: &mut PassManager<'_, '_>, optimisation: &[Step]) -> Result<()> {
     let written = Function::of_ranks(manager.module).len();
     if manager.context.partitioning.as_ref().is_none_or(|asked| asked.ranks == written.max(1))
         || is_lowered(manager.module)
     {
         return Ok(());
     }
-    let mut passes = OPTIMISE.iter().copied().take_while(|pass| pass.name != SYNC_SHAPES.name).chain([&SYNC_SHAPES]);
-    passes.try_for_each(|pass| manager.run_ours(pass))
+    optimisation.iter().take_while(|step| step.name() != SYNC_SHAPES.name).try_for_each(|step| manager.run(step))?;
+    manager.run_ours(&SYNC_SHAPES)
 }
 
 /// From an optimised module to LLVM IR, assembly, PTX or an artifact.
@@ -142,7 +155,15 @@ fn lower_to_llvm(module: Op<'_>, context: &mut PassContext) -> Result<()> {
 
 /// A pass on functions whose shapes have been inferred.
 const fn on_shapes(name: &'static str, summary: &'static str, run: FunctionPass) -> Pass {
-    Pass { name, summary, needs: Some(&INFER_SHAPES), undoes: None, action: Action::Function(run) }
+    Pass {
+        name,
+        summary,
+        needs: Some(&INFER_SHAPES),
+        undoes: None,
+        options: &[],
+        is_optional: false,
+        action: Action::Function(run),
+    }
 }
 
 /// A pass on all such functions together.
@@ -153,4 +174,9 @@ const fn on_module(name: &'static str, summary: &'static str, run: fn(Op<'_>, &m
 /// A pass on such functions that have no groups.
 const fn on_graph(name: &'static str, summary: &'static str, run: FunctionPass) -> Pass {
     Pass { needs: Some(&UNFUSE), ..on_shapes(name, summary, run) }
+}
+
+/// Such a pass that only makes the program faster.
+const fn optional(name: &'static str, summary: &'static str, run: FunctionPass) -> Pass {
+    Pass { is_optional: true, ..on_graph(name, summary, run) }
 }

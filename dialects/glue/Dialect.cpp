@@ -41,6 +41,15 @@ Attribute DynDialect::parseAttribute(DialectAsmParser &parser, Type) const {
   return DimAttr::get(getContext(), text);
 }
 
+// MLIR's passes may remove an op that only allocates its results, but never merge two. They cannot see the uses of a
+// dim that the op decides, so such an op stays, as does one that can only be there for its effects.
+void CustomOp::getEffects(SmallVectorImpl<MemoryEffects::EffectInstance> &effects) {
+  if (getEffects() || getOutputs().empty() || getAnnotation().contains('?'))
+    effects.emplace_back(MemoryEffects::Write::get());
+  for (OpResult output : getOutputs())
+    effects.emplace_back(MemoryEffects::Allocate::get(), output);
+}
+
 void DynDialect::printAttribute(Attribute attribute, DialectAsmPrinter &printer) const {
   if (auto shape = dyn_cast<ShapeAttr>(attribute))
     printer << "shape<" << shape.getText() << ">";

@@ -8,7 +8,6 @@ use crate::ir::{Block, Op, Value};
 use crate::tensor_type::MAX_RANK;
 use crate::{
     Array, Combiner, Custom, Diagnostic, DimDeclaration, Element, Function, Kind, MapFn, Result, Scope, TensorType,
-    walk,
 };
 
 pub struct Builder<'c> {
@@ -18,28 +17,6 @@ pub struct Builder<'c> {
     /// Given to each new op.
     pub location: Location<'c>,
     pub scope: Scope,
-}
-
-/// Offers each op to `replace`, with a builder placed before it. A value that it returns takes over the uses of the
-/// op's result; the op itself is left for dead-code removal. Tells whether anything was replaced.
-pub fn rewrite<'c>(
-    function: Function<'c>,
-    replace: &mut dyn FnMut(&mut Builder<'c>, Op<'c>) -> Result<Option<Value<'c>>>,
-) -> Result<bool> {
-    let mut changed = false;
-    walk(function, &mut |op, scope| {
-        if op.results().len() == 1
-            && op.result().is_used()
-            && let Some(replacement) = replace(&mut Builder::before(function, op, scope.clone()), op)?
-            && replacement != op.result()
-        {
-            op.result().replace_uses_with(replacement);
-            changed = true;
-        }
-        Ok(())
-    })?;
-    function.update_signature();
-    Ok(changed)
 }
 
 impl<'c> Builder<'c> {

@@ -16,6 +16,8 @@ use crate::ir::{Attr, Op, fused_parts, fused_tag, location_id, location_name, pl
 const TAG: &str = "origin";
 /// A longer chain loses its outermost links, so that its text stays within the limit on nesting.
 const MAX_CHAIN: usize = 64;
+/// Only something like a constant that a whole model shares has more. Its text must stay within the limit on size.
+const MAX_ORIGINS: usize = 1024;
 
 /// One operation of the source program. Each list starts with its outermost entry, and may be empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -180,7 +182,8 @@ pub fn split_origins(location: Location<'_>) -> Vec<Location<'_>> {
 
 /// A location with the origins of `main` and then those of `others`.
 pub fn join_origins<'c>(main: Location<'c>, others: impl IntoIterator<Item = Location<'c>>) -> Location<'c> {
-    let origins = distinct_origins(std::iter::once(main).chain(others));
+    let mut origins = distinct_origins(std::iter::once(main).chain(others));
+    origins.truncate(MAX_ORIGINS);
     if origins.is_empty() { main } else { plain_fused(&origins) }
 }
 

@@ -179,10 +179,10 @@ def Dyn_RequireOp : Dyn_Op<"require"> {
   let assemblyFormat = "$condition `,` $message attr-dict `:` type($condition)";
 }
 
-def Dyn_CustomOp : Dyn_Op<"custom"> {
+def Dyn_CustomOp : Dyn_Op<"custom", [DeclareOpInterfaceMethods<MemoryEffectsOpInterface>]> {
   let summary = "An outside op, known by its annotation alone. Each size that it decides is a new dim";
   let arguments = (ins Variadic<Dyn_Tensor>:$inputs, StrAttr:$callee, StrAttr:$annotation,
-                       OptionalAttr<DictionaryAttr>:$kwargs);
+                       OptionalAttr<DictionaryAttr>:$kwargs, UnitAttr:$effects);
   let results = (outs Variadic<Dyn_Tensor>:$outputs);
   let assemblyFormat = [{
     $callee `(` $inputs `)` $annotation (`with` $kwargs^)? attr-dict `:` functional-type(operands, results)

@@ -1,7 +1,7 @@
 //! From the `llvm` dialect to optimised LLVM IR and machine code.
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Diagnostic, Result};
+use dynopt_dialects::{Diagnostic, Fault, Result};
 use dynopt_runtime::abi;
 use inkwell::GlobalVisibility;
 use inkwell::attributes::{Attribute, AttributeLoc};
@@ -93,7 +93,7 @@ fn translate<'l>(source: Op<'_>, context: &'l Context) -> Result<Module<'l>> {
     // SAFETY: the op and the LLVM context are live, and both crates bind the one LLVM in this process.
     let module = unsafe { mlir_sys::mlirTranslateModuleToLLVMIR(source.to_melior().to_raw(), context.raw().cast()) };
     if module.is_null() {
-        return Err(Diagnostic::error("the module could not be translated to LLVM IR"));
+        return Err(Diagnostic::error("the module could not be translated to LLVM IR").due_to(Fault::Compiler));
     }
     // SAFETY: the module is new, belongs to `context`, and has no other owner.
     Ok(unsafe { Module::new(module.cast()) })

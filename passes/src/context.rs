@@ -1,8 +1,11 @@
 //! What passes share besides the IR.
 
+use std::str::FromStr;
+
 use dynopt_dialects::{Diagnostic, Weights};
 
 use crate::dist::Partitioning;
+use crate::manager::Settings;
 
 #[derive(Default)]
 pub struct PassContext {
@@ -12,6 +15,15 @@ pub struct PassContext {
     pub vector_unit: VectorUnit,
     /// `None` leaves a program for the ranks that it was written for.
     pub partitioning: Option<Partitioning>,
+    /// Those of the pass that is running.
+    pub settings: Settings,
+}
+
+impl PassContext {
+    /// The value of an option of the running pass; `None` if it has no such option, or the value is no `T`.
+    pub fn option<T: FromStr>(&self, name: &str) -> Option<T> {
+        self.settings.get(name)?.parse().ok()
+    }
 }
 
 /// All that layout and fusion know of the target.

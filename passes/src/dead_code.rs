@@ -1,24 +1,48 @@
-//! Removes ops whose results nobody needs. Checks, custom ops and loops always stay.
+//! Removes ops whose results nobody needs. Checks, communication, loops and custom ops with effects always stay.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Function, Kind, Result};
+use dynopt_dialects::{Function, Kind, Result, walk};
+use dynopt_shapes::Constraint;
 
 use crate::PassContext;
+use crate::dims::mentioned_dims;
 
 pub fn remove_dead_code(function: Function<'_>, context: &mut PassContext) -> Result<()> {
-    for op in function.op().descendants().into_iter().rev() {
-        if op.results().iter().all(|result| !result.is_used()) && is_removable(op) {
+    let ops = function.op().descendants();
+    let optional_calls = optional_calls(function, &ops)?;
+    let mut needed_dims = BTreeSet::new();
+    for op in ops.into_iter().rev() {
+        let is_removable = || match optional_calls.get(&op) {
+            Some(defined) => defined.iter().all(|dim| !needed_dims.contains(dim)),
+            None => op.kind().is_some_and(|kind| kind.is_pure() || kind == Kind::Group),
+        };
+        if op.results().iter().all(|result| !result.is_used()) && is_removable() {
             op.erase();
+        } else if !optional_calls.is_empty() {
+            needed_dims.extend(mentioned_dims(op));
         }
     }
     drop_unused_weights(function, context);
     Ok(())
 }
 
-fn is_removable(op: Op<'_>) -> bool {
-    op.kind().is_some_and(|kind| kind.is_pure() || kind == Kind::Group)
+/// The custom ops that run only for their results, each with the dims that it defines. One without results can only
+/// be there for its effects, and one that defines a constrained dim is a check.
+fn optional_calls<'c>(function: Function<'c>, ops: &[Op<'c>]) -> Result<HashMap<Op<'c>, Vec<String>>> {
+    let is_candidate = |op: &Op<'c>| op.name() == "dyn.custom" && !op.has("effects") && !op.results().is_empty();
+    let mut calls = HashMap::new();
+    if ops.iter().any(is_candidate) {
+        walk(function, &mut |op, scope| {
+            let defined = scope.dims_defined_by(op);
+            if is_candidate(&op) && defined.iter().all(|dim| scope.declared(dim) == Constraint::default()) {
+                calls.insert(op, defined);
+            }
+            Ok(())
+        })?;
+    }
+    Ok(calls)
 }
 
 /// Keeps the memory of a compile near the size of the model while passes replace weights.

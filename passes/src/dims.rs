@@ -52,6 +52,18 @@ pub fn used_dims(function: Function<'_>) -> BTreeSet<String> {
     sizes.flat_map(|size| size.dims()).chain(items.filter_map(|op| op.get("dim"))).collect()
 }
 
+/// The dims in an op's own types, sizes and claims.
+pub fn mentioned_dims(op: Op<'_>) -> BTreeSet<String> {
+    let values = op.blocks().into_iter().flat_map(Block::arguments).chain(op.results());
+    let kind = op.kind();
+    let sizes = values.flat_map(written_sizes).flatten().chain(kind.iter().flat_map(Kind::sizes));
+    let mut dims: BTreeSet<_> = sizes.flat_map(|size| size.dims()).collect();
+    if let Some(Kind::Assert { claim, .. } | Kind::If { claim: Some(claim) }) = &kind {
+        dims.extend(claim.dims());
+    }
+    dims
+}
+
 /// Gives each bare `?` of an input a dim of its own: `x_0` for axis 0 of `x`.
 pub fn name_input_dims(function: Function<'_>) -> Result<()> {
     if function.inputs().into_iter().flat_map(written_sizes).all(|size| size.is_some()) {

@@ -8,15 +8,17 @@ use std::collections::{HashMap, HashSet};
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Array, DimValues, Function, Kind, Result, TensorType, Weights, evaluate, rewrite};
 
+use crate::manager::PassOption;
 use crate::pack_weights::add_weight;
 use crate::{PassContext, remove_dead_code};
 
 /// A result with no more elements than this is written into the program.
 const MOST_IN_A_CONSTANT: usize = 16;
-/// About a second of the interpreter's time, in element operations.
-const MOST_WORK: usize = 1 << 25;
-/// What any op counts as, which also bounds the number of ops behind one fold.
-const LEAST_WORK: usize = MOST_WORK / 256;
+/// The default is about a second of the interpreter's time.
+const MAX_WORK: PassOption = PassOption::new("max-work", "33554432", "The element operations that one fold may take");
+pub static FOLD_OPTIONS: [PassOption; 1] = [MAX_WORK];
+/// Any op counts as this share of the work, which bounds the number of ops behind one fold.
+const MOST_OPS: usize = 256;
 
 /// A value that can be computed at compile time.
 #[derive(Clone)]
@@ -30,9 +32,10 @@ struct Known {
 
 pub fn fold_constants<'c>(function: Function<'c>, context: &mut PassContext) -> Result<()> {
     let mut known = HashMap::<Value<'c>, Known>::new();
+    let most_work = MAX_WORK.get(context);
     rewrite(function, &mut |builder, op| {
         let Some(kind) = op.kind().filter(Kind::is_pure) else { return Ok(None) };
-        let Some(source) = inspect(op, &kind, &known, &context.weights) else { return Ok(None) };
+        let Some(source) = inspect(op, &kind, &known, &context.weights, most_work) else { return Ok(None) };
         known.insert(op.result(), source.clone());
         if !is_worth_folding(op, &kind, source.stored) {
             return Ok(None);
@@ -59,7 +62,13 @@ fn count(value: Value<'_>) -> Option<usize> {
     value.ty().static_shape()?.into_iter().try_fold(1, usize::checked_mul)
 }
 
-fn inspect<'c>(op: Op<'c>, kind: &Kind, known: &HashMap<Value<'c>, Known>, weights: &Weights) -> Option<Known> {
+fn inspect<'c>(
+    op: Op<'c>,
+    kind: &Kind,
+    known: &HashMap<Value<'c>, Known>,
+    weights: &Weights,
+    most_work: usize,
+) -> Option<Known> {
     let operands = op.operands();
     let sources: Vec<_> = operands.iter().map(|operand| known.get(operand)).collect::<Option<_>>()?;
     let elements = count(op.result())?;
@@ -76,9 +85,9 @@ fn inspect<'c>(op: Op<'c>, kind: &Kind, known: &HashMap<Value<'c>, Known>, weigh
             (stored.min(elements), sources.iter().find_map(|source| source.key.clone()))
         }
     };
-    let own_work = work(kind, &operands, elements)?.max(LEAST_WORK);
+    let own_work = work(kind, &operands, elements)?.max(most_work / MOST_OPS);
     let work = sources.iter().try_fold(own_work, |work, source| work.checked_add(source.work))?;
-    (is_static && work <= MOST_WORK).then_some(Known { stored, work, key })
+    (is_static && work <= most_work).then_some(Known { stored, work, key })
 }
 
 /// At least the number of steps that the interpreter takes.

@@ -4,7 +4,9 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Array, Builder, Function, Kind, Result, TensorType, Weights, evaluate, rewrite};
+use dynopt_dialects::{
+    Array, Builder, Function, Kind, Replacements, Result, TensorType, Weights, evaluate, rewrite, rewrite_limit,
+};
 
 use crate::index::view_chain;
 use crate::panels::{panel_width, panels_of, unpack};
@@ -12,6 +14,7 @@ use crate::{PassContext, remove_dead_code, weight_keys};
 
 pub fn pack_weights(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     let (mut packed, mut panel_views) = (HashMap::new(), HashSet::new());
+    let mut replacements = Replacements::default();
     rewrite(function, &mut |builder, op| {
         if op.name() != "dyn.matmul" {
             return Ok(None);
@@ -20,14 +23,18 @@ pub fn pack_weights(function: Function<'_>, context: &mut PassContext) -> Result
         let unpacked = match packed.entry(matrix) {
             _ if panels_of(matrix, context.vector_unit, builder.facts()).is_some() => Some(matrix),
             Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(new) => *new.insert(pack_matrix(function, builder, matrix, context)?),
+            Entry::Vacant(new) => *new.insert(pack_matrix(function, builder, matrix, context, &mut replacements)?),
         };
         if let Some(unpacked) = unpacked {
-            op.set_operands(&[op.operand(0), unpacked]);
+            if unpacked != matrix && rewrite_limit::permit(op) {
+                replacements.record(matrix, unpacked);
+                op.set_operands(&[op.operand(0), unpacked]);
+            }
             panel_views.extend(view_chain(unpacked));
         }
         Ok(None)
     })?;
+    replacements.finish(function);
     remove_dead_code(function, context)?;
     rewrite(function, &mut |builder, op| {
         let is_candidate = op.name() == "dyn.transpose" && !panel_views.contains(&op.result());
@@ -87,6 +94,7 @@ fn pack_matrix<'c>(
     at_use: &Builder<'c>,
     matrix: Value<'c>,
     context: &mut PassContext,
+    replacements: &mut Replacements<'c>,
 ) -> Result<Option<Value<'c>>> {
     let Some(source) = Rearranged::of(matrix, &context.weights) else { return Ok(None) };
     let columns = matrix.shape().pop().expect("a matrix has columns");
@@ -102,9 +110,9 @@ fn pack_matrix<'c>(
     let kinds: Vec<_> = source.steps.iter().filter_map(|step| Some(step.definition()?.0)).collect();
     let is_gathered = source.weight.users().iter().any(|user| user.name() == "dyn.gather");
     match &kinds[..] {
-        [] if is_gathered => source.weight.replace_uses_with(unpacked),
+        [] if is_gathered => replacements.replace(source.weight, unpacked),
         [Kind::Transpose(order)] if is_gathered && order == &[1, 0] => {
-            source.weight.replace_uses_with(builder.transpose(unpacked, order)?);
+            replacements.replace(source.weight, builder.transpose(unpacked, order)?);
         }
         _ => {}
     }

@@ -7,11 +7,14 @@ use dynopt_dialects::ir::{Block, Op};
 use dynopt_dialects::{Function, Kind, Result, Scope};
 use dynopt_shapes::{Claim, Facts};
 
+use crate::manager::PassOption;
 use crate::suggestions::suggest_fixes;
 use crate::{PassContext, infer_shapes};
 
 /// What a moved check teaches may decide a branch, whose checks can then move too. Stopping early is safe.
 const MAX_ROUNDS: usize = 4;
+const SUGGEST: PassOption = PassOption::new("suggest", "true", "Warn of checks that a declaration would remove");
+pub static CHECK_OPTIONS: [PassOption; 1] = [SUGGEST];
 
 pub fn place_checks(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     for _ in 0..MAX_ROUNDS {
@@ -20,7 +23,9 @@ pub fn place_checks(function: Function<'_>, context: &mut PassContext) -> Result
         }
         infer_shapes(function, context)?;
     }
-    context.diagnostics.extend(suggest_fixes(function)?);
+    if SUGGEST.get(context) {
+        context.diagnostics.extend(suggest_fixes(function)?);
+    }
     Ok(())
 }
 
@@ -99,13 +104,18 @@ fn after_last_refuted(claim: &Claim, guarded: &[(Claim, usize)]) -> Option<usize
 fn without_implied<'c>(checks: Vec<Check<'c>>, scope: &Scope) -> Result<Vec<Check<'c>>> {
     let mut scope = scope.clone();
     let mut kept: Vec<Check> = Vec::new();
+    let mut repeats: HashMap<Op<'c>, Vec<_>> = HashMap::new();
     for check in checks {
-        if scope.facts.holds(&check.claim) || kept.iter().any(|earlier| earlier.claim == check.claim) {
+        if let Some(same) = kept.iter().find(|earlier| earlier.claim == check.claim) {
+            repeats.entry(same.op).or_default().push(check.op.location());
+            check.op.erase();
+        } else if scope.facts.holds(&check.claim) {
             check.op.erase();
         } else {
             scope.advance(check.op)?;
             kept.push(check);
         }
     }
+    repeats.into_iter().for_each(|(op, locations)| op.add_origins(locations));
     Ok(kept)
 }

@@ -1,6 +1,9 @@
 //! Undoes fusion, so that IR that was saved after it, or grouped by hand, can go through the whole pipeline.
 
-use dynopt_dialects::{Function, Result};
+use std::collections::HashSet;
+
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Function, Origin, Result, split_origins};
 
 use crate::PassContext;
 
@@ -11,6 +14,12 @@ pub fn unfuse(function: Function<'_>, _: &mut PassContext) -> Result<()> {
         for (argument, operand) in body.arguments().into_iter().zip(group.operands()) {
             argument.replace_uses_with(operand);
         }
+        // A group that was written by hand, or that only copies, has origins of its own.
+        let inner: HashSet<_> = body.ops().into_iter().flat_map(Op::origins).collect();
+        let own = split_origins(group.location())
+            .into_iter()
+            .filter(|&own| Origin::of(own).is_some_and(|own| !inner.contains(&own)));
+        body.yielded()[0].producer().inspect(|heir| heir.add_origins(own));
         group.result().replace_uses_with(body.yielded()[0]);
         body.ops().into_iter().filter(|op| op.name() != "dyn.yield").for_each(|op| op.move_before(group));
         group.erase();

@@ -56,6 +56,8 @@ fn run_file(path: &Path) -> Result<(), Failed> {
     fs::write(&script, script_for(path)?)?;
     let mut lit = Command::new(env::current_exe()?);
     lit.current_dir(&scratch).env(SCRIPT, script).env("PATH", search_path());
+    // A slow machine must not add to what a command says, and reproducers go with the folder.
+    lit.env("DYNOPT_PROGRESS", "0").env("TMPDIR", scratch.path());
     let output = lit.env("TEST_FILE", path).env("TEST_FOLDER", path.parent().ok_or("no folder")?).output()?;
     if output.status.success() {
         return Ok(());

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use dynopt_dialects::{Array, Diagnostic, Function, Result, Scope, Weights, interpret_calling};
+use dynopt_dialects::{Array, CallCustom, Diagnostic, Function, Result, Scope, Weights, interpret_calling};
 use dynopt_lowering::dtype;
 use dynopt_runtime::manifest::{Dim, Input, Output};
 use dynopt_runtime::{CustomOp, Manifest};
@@ -23,9 +23,19 @@ pub(super) fn interpret(
     inputs: &[PathBuf],
     output: Option<&Path>,
 ) -> Result<Results> {
-    let in_full = |error| Diagnostic::error(format!("{error:#}"));
     let manifest = interface(function)?;
-    let mut given = dynrun::inputs::read(inputs, &manifest).map_err(in_full)?.tensors.into_iter();
+    let arguments = arguments(function, weights, inputs)?;
+    let values = interpret_calling(function, weights, &arguments, &calling(custom_ops))?;
+    let results: Vec<_> = manifest.results().map(|(index, _)| to_tensor(&values[index])).collect::<Result<_>>()?;
+    match output {
+        Some(path) => StagedFile::write(path, &names(&manifest, false), &results).map(Results::Saved).map_err(in_full),
+        None => Ok(Results::Summary(dynrun::report::summary(&manifest, &results))),
+    }
+}
+
+/// A value for each input of the function: from the files, or else its initial state.
+pub(super) fn arguments(function: Function<'_>, weights: &Weights, inputs: &[PathBuf]) -> Result<Vec<Array>> {
+    let mut given = dynrun::inputs::read(inputs, &interface(function)?).map_err(in_full)?.tensors.into_iter();
     let mut arguments = Vec::new();
     for (index, input) in function.inputs().into_iter().enumerate() {
         let argument = match function.input_attribute::<String>(index, Function::STATE) {
@@ -36,14 +46,16 @@ pub(super) fn interpret(
         };
         arguments.push(argument.expect("every input and every initial state has been found"));
     }
-    let values = interpret_calling(function, weights, &arguments, &|op, custom, inputs, dims| {
-        custom::call(custom_ops, op, custom, inputs, dims)
-    })?;
-    let results: Vec<_> = manifest.results().map(|(index, _)| to_tensor(&values[index])).collect::<Result<_>>()?;
-    match output {
-        Some(path) => StagedFile::write(path, &names(&manifest, false), &results).map(Results::Saved).map_err(in_full),
-        None => Ok(Results::Summary(dynrun::report::summary(&manifest, &results))),
-    }
+    Ok(arguments)
+}
+
+/// Has the interpreter call the functions of these ops.
+pub(super) fn calling(ops: &[CustomOp]) -> Box<CallCustom<'_>> {
+    Box::new(|op, custom, inputs, dims| custom::call(ops, op, custom, inputs, dims))
+}
+
+fn in_full(error: impl std::fmt::Display) -> Diagnostic {
+    Diagnostic::error(format!("{error:#}"))
 }
 
 /// As much of a manifest as it takes to read inputs and name results.

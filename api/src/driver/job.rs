@@ -1,17 +1,20 @@
 //! Takes one program from its source to its output.
 
 use std::collections::HashSet;
-use std::fmt::Write;
-use std::time::{Duration, Instant};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Instant;
 
 use dynopt_dialects::ir::{Op, new_context, print_module, write_bytecode};
-use dynopt_dialects::{Diagnostic, Function, Result, Severity};
+use dynopt_dialects::{Diagnostic, Function, Result, Severity, rewrite_limit};
 use dynopt_lowering::Target;
-use dynopt_passes::PassContext;
 use dynopt_passes::manager::PassManager;
+use dynopt_passes::{INFER_SHAPES, PassContext};
 
+use super::debug::Subject;
 use super::interpret::{Results, interpret};
-use super::{Console, Emit, Output, Request, dot, expected, explain};
+use super::passes::Passes;
+use super::watch::{READ, Record, Watch};
+use super::{Console, Emit, Output, Request, debug, dot, expected, explain, internal_error};
 use crate::source::{Contents, Source};
 use crate::weights::{StoredWeights, is_lowered};
 use crate::{pipeline, program};
@@ -31,10 +34,19 @@ impl Job<'_, '_> {
     /// Reports its diagnostics, and tells whether it succeeded.
     pub fn run(mut self) -> bool {
         let mut shared = PassContext::default();
-        let mut times = Vec::new();
-        let outcome = self.compile(&mut shared, &mut times);
+        let mut record = Record::default();
+        let status = &self.request.status;
+        status.set_stage(Some(READ));
+        rewrite_limit::set(self.request.max_rewrites);
+        let outcome = catch_unwind(AssertUnwindSafe(|| self.compile(&mut shared, &mut record)));
+        let stage = status.stage().unwrap_or_default();
+        let outcome = outcome
+            .unwrap_or_else(|panic| Err(internal_error(panic.as_ref()).with_note(format!("in the stage {stage}"))));
+        record.note_rewrites(&stage);
         let mut diagnostics = shared.diagnostics;
-        diagnostics.extend(outcome.err());
+        diagnostics.extend(record.last_rewrite());
+        diagnostics.extend(outcome.err().map(|error| debug::with_reproducer(error, self.request, self.source)));
+        status.set_stage(None);
         // A pass that runs twice warns twice.
         let mut warned = HashSet::new();
         diagnostics.retain(|each| each.severity != Severity::Warning || warned.insert(each.to_string()));
@@ -43,14 +55,14 @@ impl Job<'_, '_> {
         }
         diagnostics.iter().for_each(|diagnostic| self.console.report(diagnostic));
         if self.request.timing {
-            self.console.tell(&timing_table(&times));
+            self.console.tell(&record.timing_table());
         }
         diagnostics.iter().all(|diagnostic| diagnostic.severity != Severity::Error)
     }
 
-    fn compile(&mut self, shared: &mut PassContext, times: &mut Vec<(String, Duration)>) -> Result<()> {
+    fn compile(&mut self, shared: &mut PassContext, record: &mut Record) -> Result<()> {
         let Self { request, source, .. } = *self;
-        let generates = matches!(request.emit, Some(Emit::Llvm | Emit::Asm | Emit::Ptx | Emit::Artifact));
+        let (generates, passes) = (request.generates(), Passes::of(request)?);
         let start = Instant::now();
         let target = Target::new(request.options.cpu.as_deref().unwrap_or("native"))?;
         let target = match request.options.target.as_deref() {
@@ -66,31 +78,27 @@ impl Job<'_, '_> {
         self.protect_inputs(&stored)?;
         let runs = generates || request.interpret.is_some();
         let shows = request.explain || request.emit == Some(Emit::Dot);
-        if runs || shows || !request.steps.is_empty() || shared.partitioning.is_some() {
+        if runs || shows || !passes.listed.is_empty() || shared.partitioning.is_some() {
             stored.load(module, &source.weights, shared, runs)?;
         }
         if (runs || shows) && !is_lowered(module) {
             Function::main(module)?;
         }
-        times.push(("read".to_owned(), start.elapsed()));
+        record.times.push((READ.to_owned(), start.elapsed()));
         if !(self.gate)(module, shared, &target) {
             return Ok(());
         }
 
-        let console = &mut *self.console;
-        let mut observer = |name: &str, time: Duration, module: Op<'_>| {
-            times.push((name.to_owned(), time));
-            if request.print_after_all && name != "emit" {
-                let text = print_module(module, request.printing).unwrap_or_else(|error| error.to_string());
-                console.tell(&format!("// -----// IR Dump After {name} //----- //\n{text}\n"));
-            }
-        };
-        let mut manager = PassManager::new(module, shared, &mut observer);
+        request.status.set_stage(Some("start"));
+        let mut watch = Watch { request, console: self.console, record };
+        let mut manager = PassManager::new(module, shared, &mut watch);
+        (manager.checks, manager.settings) = (&request.options.extensions.checks, passes.settings);
+        manager.check("before any pass")?;
         manager.verify_each = true;
-        request.steps.iter().try_for_each(|step| manager.run(step))?;
+        passes.listed.iter().try_for_each(|step| manager.run(step))?;
         manager.verify_each = request.verify_each;
         if !generates && !shows {
-            pipeline::partition_if_asked(&mut manager)?;
+            pipeline::partition_if_asked(&mut manager, &passes.optimise)?;
         }
         let mut report = request.queries.run(&mut manager, request.json)?;
 
@@ -104,7 +112,8 @@ impl Job<'_, '_> {
         }
         drop(stored);
         if let Some(inputs) = &request.interpret {
-            manager.ensure(&pipeline::INFER_SHAPES)?;
+            manager.ensure(&INFER_SHAPES)?;
+            request.status.set_stage(Some("interpret"));
             match interpret(
                 Function::main(module)?,
                 &manager.context.weights,
@@ -116,11 +125,11 @@ impl Job<'_, '_> {
                 Results::Summary(summary) => report = summary,
             }
         }
-        if generates || request.explain || (shows && request.steps.is_empty()) {
-            pipeline::optimise(&mut manager)?;
+        if request.optimises() {
+            passes.optimise.iter().try_for_each(|step| manager.run(step))?;
         }
         if request.emit == Some(Emit::Dot) {
-            manager.ensure(&pipeline::INFER_SHAPES)?;
+            manager.ensure(&INFER_SHAPES)?;
             self.output.write(dot::draw(module, !request.unfolded)?.as_bytes())?;
         }
         if request.explain {
@@ -129,6 +138,18 @@ impl Job<'_, '_> {
         if let Some(emit) = request.emit.filter(|_| generates) {
             pipeline::generate(&mut manager, emit, &target, self.output)?;
         }
+        if let Some(comparison) = &request.compare {
+            let mut artifact = Output::new(None);
+            let subject = if Function::of_ranks(module).len() > 1 {
+                Subject::Ranks(Function::main(module)?, &manager.context.weights)
+            } else {
+                pipeline::generate(&mut manager, Emit::Artifact, &target, &mut artifact)?;
+                Subject::Artifact(artifact.take_held())
+            };
+            request.status.set_stage(Some("compare"));
+            report += &debug::compare(subject, source, &request.options, comparison)?;
+        }
+        request.status.set_stage(None);
         if request.emit.is_some() && request.output.is_none() {
             self.console.tell(&report);
             return Ok(());
@@ -156,14 +177,4 @@ impl Job<'_, '_> {
             None => Ok(()),
         }
     }
-}
-
-fn timing_table(times: &[(String, Duration)]) -> String {
-    let total: Duration = times.iter().map(|(_, time)| *time).sum();
-    let mut table = "Execution time report\n".to_owned();
-    for (name, time) in times.iter().chain([&("Total".to_owned(), total)]) {
-        let share = 100.0 * time.div_duration_f64(total);
-        let _ = writeln!(table, "{:10.4} s ({share:5.1}%)  {name}", time.as_secs_f64());
-    }
-    table
 }

@@ -1,6 +1,7 @@
 //! What the `dynopt` command does. Only that command should use it: nothing here is stable.
 
 mod console;
+mod debug;
 mod dot;
 mod embedded;
 mod expected;
@@ -8,22 +9,28 @@ mod explain;
 mod interpret;
 mod job;
 mod output;
+mod passes;
 mod provenance;
 mod query;
+mod watch;
 
 use std::any::Any;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 pub use console::Console;
+pub use debug::{Comparison, Goal, Replay, Reproducer, Search, report_crash};
+pub use dynopt_dialects::Diagnostic;
 pub use dynopt_dialects::ir::{Printing, UpstreamPass};
-use dynopt_dialects::{Diagnostic, Result, record_reasoning};
+use dynopt_dialects::{Fault, Result, record_reasoning};
 pub use dynopt_passes::SourceQuery;
-pub use dynopt_passes::manager::{Step, parse_pipeline};
 use dynopt_shapes::{ReasoningLog, validate};
 pub(crate) use embedded::{on_large_stack, run_embedded};
 pub(crate) use output::Output;
+pub use passes::{Selection, known_passes};
 pub(crate) use provenance::short_path;
 pub use query::Queries;
+pub use watch::Status;
 
 use crate::Options;
 pub use crate::pipeline::pass_table;
@@ -54,7 +61,13 @@ pub struct Request {
     pub emit: Option<Emit>,
     pub options: Options,
     /// They run first. Whatever needs the whole pipeline then runs that too.
-    pub steps: Vec<Step>,
+    pub pipelines: Vec<String>,
+    /// Each is `PASS.OPTION=VALUE`, for every run of that pass.
+    pub pass_options: Vec<String>,
+    pub max_rewrites: Option<u64>,
+    pub compare: Option<Comparison>,
+    /// It takes the place of all other work.
+    pub search: Option<Search>,
     /// Runs the reference interpreter on these files, and saves its results in `output`.
     pub interpret: Option<Vec<PathBuf>>,
     pub explain: bool,
@@ -67,10 +80,27 @@ pub struct Request {
     pub split_input: bool,
     pub verify_diagnostics: bool,
     pub verify_each: bool,
-    pub print_after_all: bool,
+    pub print_before: Selection,
+    pub print_after: Selection,
     pub timing: bool,
     pub validate_shapes: bool,
     pub shape_log: Option<PathBuf>,
+    /// The libraries that the options' custom ops come from.
+    pub plugins: Vec<PathBuf>,
+    pub reproducer: Reproducer,
+    /// How messages name the driver, if not as `dynopt`.
+    pub command: Option<String>,
+    pub status: Status,
+}
+
+impl Request {
+    fn generates(&self) -> bool {
+        self.compare.is_some() || matches!(self.emit, Some(Emit::Llvm | Emit::Asm | Emit::Ptx | Emit::Artifact))
+    }
+
+    fn optimises(&self) -> bool {
+        self.generates() || self.explain || (self.emit == Some(Emit::Dot) && self.pipelines.is_empty())
+    }
 }
 
 /// Tells whether it succeeded. If not, the console says why, and no output file has changed.
@@ -87,15 +117,25 @@ pub fn run(request: &Request, console: &mut Console<'_>) -> bool {
 
 fn internal_error(panic: &(dyn Any + Send)) -> Diagnostic {
     let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-    Diagnostic::error(format!("internal error: {}", text.unwrap_or("no message"))).with_note("this is a bug in dynopt")
+    Diagnostic::error(format!("internal error: {}", text.unwrap_or("no message")))
+        .with_note("this is a bug in dynopt, or in a pass that was added to it")
+        .due_to(Fault::Compiler)
 }
 
 /// `Ok(false)` is a failure that has been reported.
 fn perform(request: &Request, console: &mut Console<'_>) -> Result<bool> {
-    let source = Source::read(request.input.as_deref())?;
+    let source = Arc::new(Source::read(request.input.as_deref())?);
     if let Some(text) = source.text() {
         console.add_source(&source.name, text);
     }
+    if let Some(search) = &request.search {
+        let find = match search.goal {
+            Goal::SmallestProgram => debug::reduce,
+            Goal::FirstBadRewrite => debug::bisect,
+        };
+        return find(request, search, &source, console).map(|()| true);
+    }
+    request.status.set_source(Some(source.clone()));
     let log = ReasoningLog::new();
     if request.validate_shapes || request.shape_log.is_some() {
         record_reasoning(&log);
@@ -113,6 +153,7 @@ fn perform(request: &Request, console: &mut Console<'_>) -> Result<bool> {
     } else {
         succeeded = Job { request, source: &source, output: &mut output, console, gate }.run();
     }
+    request.status.set_source(None);
     finish_log(request, &log, console)?;
     // The pieces that succeeded are still worth printing.
     if succeeded || (request.split_input && request.output.is_none()) {

@@ -37,7 +37,7 @@ impl Compiler {
     pub fn compile(&self, source: &Source) -> Result<Artifact, Error> {
         let cache = self.cache.clone().map_or_else(Cache::from_env, Ok)?;
         // No key can cover what a function does.
-        let cache = cache.filter(|_| self.options.ranks.custom_policy.is_none());
+        let cache = cache.filter(|_| self.options.ranks.custom_policy.is_none() && self.options.extensions.is_empty());
         let (mut key, mut found) = (None, None);
         let mut is_missing = |module: Op<'_>, shared: &PassContext, target: &Target| {
             if let Some(cache) = &cache {

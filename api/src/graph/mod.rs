@@ -26,7 +26,7 @@ pub(crate) use groups::find_groups;
 pub use nodes::Node;
 pub use patterns::{Match, Patterns};
 
-use crate::driver::{Console, Request, Step, on_large_stack, run_embedded};
+use crate::driver::{Console, Request, on_large_stack, run_embedded};
 use crate::{CustomOp, Error, Options, Source, pipeline, weights};
 
 /// A program as it was imported or written, with its shapes inferred and its weights at hand.
@@ -124,8 +124,8 @@ fn with_module<T: Send>(
     work: impl FnOnce(Op<'_>, &mut PassContext) -> Outcome<T> + Send,
 ) -> Result<T, Error> {
     // Weights are read only for a request that would run a pass.
-    let steps = vec![Step::Ours(&pipeline::UNFUSE)];
-    let request = Request { options: options.clone(), steps, ..Request::default() };
+    let pipelines = vec![pipeline::UNFUSE.name.to_owned()];
+    let request = Request { options: options.clone(), pipelines, ..Request::default() };
     let (mut work, mut outcome) = (Some(work), None);
     run_embedded(&request, || source.read(), &mut |module, shared, _| {
         let mut context = PassContext::default();

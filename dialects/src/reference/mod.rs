@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 
 use dynopt_shapes::{Expr, Facts};
 
-pub use program::{CallCustom, Interpreted, interpret, interpret_as, interpret_calling};
+pub use program::{CallCustom, Interpreted, interpret, interpret_as, interpret_calling, trace};
 
 use crate::{Array, Diagnostic, Element, Kind, Result, TensorType};
 use number::Number;

@@ -55,6 +55,18 @@ pub fn interpret_calling<T: Interpreted>(
     Machine::start(function, weights, inputs, call_custom)?.run_block(function.body(), inputs.to_vec())
 }
 
+/// Every value that a run of one function computes, as it was last, and whether the run reached the end.
+pub fn trace<'c>(
+    function: Function<'c>,
+    weights: &Weights,
+    inputs: &[Array],
+    call_custom: &CallCustom<'_>,
+) -> Result<(HashMap<Value<'c>, Array>, Result<()>)> {
+    let mut machine = Machine::start(function, weights, inputs, call_custom)?;
+    let outcome = machine.run_block(function.body(), inputs.to_vec()).map(drop);
+    Ok((machine.values, outcome))
+}
+
 fn input_dims<T: Interpreted>(function: Function<'_>, inputs: &[T]) -> Result<DimValues> {
     let declared = function.inputs();
     if declared.len() != inputs.len() {

@@ -90,7 +90,7 @@ impl<'c> Flow<'_, 'c> {
                 self.sound_size(op, &size);
             }
         }
-        let symbol = format!("{}_{}", kernels::describe(group), host.kernels.borrow().len());
+        let symbol = kernels::symbol(group, host.kernels.borrow().len());
         let launches = kernels::emit(&host.surroundings, group, &self.scope.facts, &symbol)?;
         host.kernels.borrow_mut().insert(key, launches.clone());
         Ok(launches)

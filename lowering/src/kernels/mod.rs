@@ -8,6 +8,7 @@ mod elements;
 mod gpu;
 mod indexing;
 mod loops;
+mod names;
 mod positions;
 mod regularity;
 
@@ -22,6 +23,7 @@ use dynopt_passes::index::{Indexing, Variation};
 use dynopt_shapes::{Expr, Facts};
 
 pub use indexing::index_checks;
+pub use names::symbol;
 
 use crate::code::{Code, Num, Reg, Sizes};
 use crate::math;

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Kind, Scope};
+use dynopt_dialects::{Kind, Scope, rewrite_limit};
 use dynopt_shapes::{Expr, Facts};
 
 use super::Stored;
@@ -119,7 +119,10 @@ impl<'c> Sweep<'c, '_> {
         if accesses.is_empty() && !self.stored.contains(&value) {
             return;
         }
-        if self.stored.contains(&value) || !self.may_join(op, kind, &accesses, facts) {
+        let joins = !self.stored.contains(&value)
+            && self.may_join(op, kind, &accesses, facts)
+            && (is_free(kind) || rewrite_limit::permit(op));
+        if !joins {
             self.stored.insert(value);
             if matches!(kind, Kind::Reshape(_)) {
                 self.stored.insert(op.operand(0));

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Function, Kind, MapFn, Result, rewrite};
+use dynopt_dialects::{Builder, Function, Kind, MapFn, Replacements, Result, rewrite};
 use dynopt_shapes::Facts;
 
 use super::Stored;
@@ -25,6 +25,7 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
     let unit = context.vector_unit;
     let mut stored = Stored::new();
     let mut transposed_masks = HashMap::new();
+    let mut replacements = Replacements::default();
     rewrite(function, &mut |builder, op| {
         let mut operands = op.operands();
         if op.name() == "dyn.matmul"
@@ -63,9 +64,11 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
             }
             _ => {}
         }
+        op.operands().into_iter().zip(&operands).for_each(|(old, &new)| replacements.record(old, new));
         op.set_operands(&operands);
         Ok(None)
     })?;
+    replacements.finish(function);
     remove_dead_code(function, context)?;
 
     stored.extend(transposed_masks.into_values().map(|(_, between)| between));

@@ -3,17 +3,17 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Function, Kind, Scope};
+use dynopt_dialects::{Builder, Function, Kind, Scope, join_origins};
 use melior::ir::Location;
 
-use super::grouping::Group;
+use super::grouping::{Group, is_free};
 use super::{ROW_AXES, Stored};
 
 /// Puts the group in its root's place, and leaves the original ops for dead-code removal.
 pub(super) fn outline<'c>(function: Function<'c>, group: &Group<'c>, scope: &Scope, stored: &mut Stored<'c>) {
     let root = group.ops[0];
     let mut builder = Builder::before(function, root, scope.clone());
-    builder.location = main_location(&group.ops);
+    builder.location = location(&group.ops);
     let outlined = builder.create(&Kind::Group, &[], &[root.result().ty()]);
     outlined.result().set_mlir_type(root.result().mlir_type());
     let body = outlined.blocks()[0];
@@ -55,8 +55,11 @@ fn add_in_order<'c>(op: Op<'c>, remaining: &mut HashSet<Op<'c>>, ordered: &mut V
     }
 }
 
-/// A group is known by the op that does most of its work.
-fn main_location<'c>(ops: &[Op<'c>]) -> Location<'c> {
+/// A group is known first by the op that does most of its work. Views and constants, which many groups share, keep
+/// their origins to themselves.
+fn location<'c>(ops: &[Op<'c>]) -> Location<'c> {
+    let working: Vec<_> = ops.iter().filter(|op| !op.kind().is_some_and(|kind| is_free(&kind))).collect();
     let heavy = ops.iter().find(|op| matches!(op.name(), "dyn.matmul" | "dyn.attention" | "dyn.reduce"));
-    heavy.unwrap_or(&ops[0]).location()
+    let main = heavy.or(working.first().copied()).unwrap_or(&ops[0]);
+    join_origins(main.location(), working.iter().rev().map(|op| op.location()))
 }

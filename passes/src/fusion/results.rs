@@ -4,7 +4,7 @@
 use std::collections::HashSet;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Function, Kind, Result, Scope, walk};
+use dynopt_dialects::{Builder, Function, Kind, Result, Scope, join_origins, walk};
 use dynopt_shapes::Expr;
 
 use crate::memory::{buffer_of, hands_on_buffers, is_writer};
@@ -46,6 +46,7 @@ pub(super) fn give_own_buffers(function: Function<'_>) -> Result<()> {
 
 fn copy<'c>(function: Function<'c>, before: Op<'c>, scope: &Scope, value: Value<'c>) -> Value<'c> {
     let group = Builder::before(function, before, scope.clone()).create(&Kind::Group, &[value], &[value.ty()]);
+    group.set_location(join_origins(value.location(), [before.location()]));
     group.result().set_mlir_type(value.mlir_type());
     let body = group.blocks()[0];
     let argument = body.add_argument(value.mlir_type(), value.location());

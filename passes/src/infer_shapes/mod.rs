@@ -16,7 +16,19 @@ use dynopt_shapes::{Constraint, Expr, Facts};
 
 use crate::PassContext;
 use crate::dims::{all_values, name_input_dims, set_kind, set_type, written_sizes};
+use crate::manager::{Action, Pass};
 use conditions::{canonical_claim, require, require_divisors};
+
+/// Every other pass, a user's too, builds on this one.
+pub static INFER_SHAPES: Pass = Pass {
+    name: "infer-shapes",
+    summary: "Fill in and simplify sizes, and check each condition that is not proved",
+    needs: None,
+    undoes: None,
+    options: &[],
+    is_optional: false,
+    action: Action::Function(infer_shapes),
+};
 
 pub fn infer_shapes(function: Function<'_>, _: &mut PassContext) -> Result<()> {
     let had_bare_sizes = all_values(function).into_iter().flat_map(written_sizes).any(|size| size.is_none());

@@ -92,6 +92,7 @@ impl<'c> Inference<'c> {
         moved.pop();
         moved.iter().for_each(|inner| inner.move_before(op));
         for (result, yielded) in op.results().into_iter().zip(branch.block.yielded()) {
+            yielded.producer().inspect(|heir| heir.add_origins([op.location()]));
             result.replace_uses_with(yielded);
         }
         let next = moved.first().copied().or(op.next());

@@ -3,14 +3,16 @@
 use dynopt_dialects::ir::UpstreamPass;
 use dynopt_dialects::{Diagnostic, Result};
 
-use super::{Pass, Step};
+use super::{PassOption, Step, parse_settings};
 
 const MAX_DEPTH: usize = 16;
+const ROUNDS: PassOption = PassOption::new("max", "10", "The most rounds");
 const MODULE: &str = "builtin.module";
 
-/// Flattens a pipeline into steps, each of which runs on the whole module before the next starts.
-pub fn parse_pipeline(text: &str, table: &[&'static Pass]) -> Result<Vec<Step>> {
-    let mut parser = Parser { rest: text, table, anchors: Vec::new(), steps: Vec::new() };
+/// Flattens a pipeline into steps, each of which runs on the whole module before the next starts. `table` has
+/// the passes that are not MLIR's.
+pub fn parse_pipeline(text: &str, table: &[Step]) -> Result<Vec<Step>> {
+    let mut parser = Parser { rest: text, table, anchors: Vec::new(), depth: 0, steps: Vec::new() };
     parser.list()?;
     if !parser.rest.trim().is_empty() {
         return Err(parser.expected("`,`"));
@@ -20,9 +22,10 @@ pub fn parse_pipeline(text: &str, table: &[&'static Pass]) -> Result<Vec<Step>> 
 
 struct Parser<'a> {
     rest: &'a str,
-    table: &'a [&'static Pass],
+    table: &'a [Step],
     /// The ops under which the current list is nested, outermost first.
     anchors: Vec<&'a str>,
+    depth: usize,
     steps: Vec<Step>,
 }
 
@@ -45,18 +48,45 @@ impl<'a> Parser<'a> {
         if name.is_empty() {
             return Err(self.expected("the name of a pass"));
         }
-        if !self.eat('(') {
-            let options = self.options()?;
+        let options = self.options()?;
+        if name == Step::REPEAT {
+            return self.repeat(options);
+        }
+        if !options.is_empty() || !self.eat('(') {
             let step = self.step(name, options)?;
             self.steps.push(step);
             return Ok(());
         }
-        if self.anchors.len() == MAX_DEPTH {
+        self.anchors.push(name);
+        self.nested_list()?;
+        self.anchors.pop();
+        Ok(())
+    }
+
+    fn repeat(&mut self, options: &str) -> Result<()> {
+        let settings = parse_settings(Step::REPEAT, &[ROUNDS], options)?;
+        let limit = settings.get(&*ROUNDS.name).map_or(&*ROUNDS.default, String::as_str).parse().unwrap_or(0);
+        if limit == 0 {
+            return Err(Diagnostic::error("repeat's option max must be at least 1"));
+        }
+        if !self.eat('(') {
+            return Err(self.expected("`(` and the passes to repeat"));
+        }
+        let first = self.steps.len();
+        self.nested_list()?;
+        let steps = self.steps.split_off(first);
+        self.steps.push(Step::Repeat { steps, limit });
+        Ok(())
+    }
+
+    /// From after a `(` to after its `)`.
+    fn nested_list(&mut self) -> Result<()> {
+        if self.depth == MAX_DEPTH {
             return Err(Diagnostic::error(format!("the pipeline nests deeper than the limit of {MAX_DEPTH}")));
         }
-        self.anchors.push(name);
+        self.depth += 1;
         self.list()?;
-        self.anchors.pop();
+        self.depth -= 1;
         if self.eat(')') { Ok(()) } else { Err(self.expected("`,` or `)`")) }
     }
 
@@ -75,14 +105,15 @@ impl<'a> Parser<'a> {
 
     fn step(&self, name: &str, options: &str) -> Result<Step> {
         let anchors = self.anchors.strip_prefix(&[MODULE]).unwrap_or(&self.anchors);
-        let Some(pass) = self.table.iter().find(|pass| pass.name == name) else {
+        let Some(mut step) = self.table.iter().find(|step| step.name() == name).cloned() else {
             return UpstreamPass::new(name, options, anchors).map(Step::Upstream);
         };
-        if !options.trim_matches(['{', ' ', '}']).is_empty() {
-            return Err(Diagnostic::error(format!("{name} takes no options")));
+        let given = parse_settings(name, step.options(), options)?;
+        if let Step::Ours(_, settings) | Step::User(_, settings) = &mut step {
+            *settings = given;
         }
         match anchors {
-            [] | ["func.func" | "any"] => Ok(Step::Ours(pass)),
+            [] | ["func.func" | "any"] => Ok(step),
             _ => Err(Diagnostic::error(format!("{name} cannot run under {}", anchors.join(" and ")))),
         }
     }

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use dynopt_dialects::Function;
 use dynopt_dialects::ir::{Block, Op, Value};
+use dynopt_dialects::{Function, Replacements, rewrite_limit};
 use melior::ir::{AttributeLike, TypeLike};
 
 /// MLIR keeps one copy of each type and attribute, so their addresses tell them apart.
@@ -29,19 +29,27 @@ impl<'c> Signature<'c> {
 
 /// Leaves the duplicates unused.
 pub(super) fn merge(function: Function<'_>) {
-    merge_in(function.body(), &mut HashMap::new());
+    let mut replacements = Replacements::default();
+    merge_in(function.body(), &mut HashMap::new(), &mut replacements);
+    replacements.finish(function);
 }
 
-fn merge_in<'c>(block: Block<'c>, visible: &mut HashMap<Signature<'c>, Value<'c>>) {
+fn merge_in<'c>(
+    block: Block<'c>,
+    visible: &mut HashMap<Signature<'c>, Value<'c>>,
+    replacements: &mut Replacements<'c>,
+) {
     let mut added = Vec::new();
     for op in block.ops() {
         let mut isolated = HashMap::new();
         for inner in op.blocks() {
-            merge_in(inner, if op.name() == "dyn.group" { &mut isolated } else { visible });
+            merge_in(inner, if op.name() == "dyn.group" { &mut isolated } else { visible }, replacements);
         }
         let Some(signature) = Signature::of(op) else { continue };
         if let Some(&earlier) = visible.get(&signature) {
-            op.result().replace_uses_with(earlier);
+            if op.result().is_used() && rewrite_limit::permit(op) {
+                replacements.replace(op.result(), earlier);
+            }
         } else {
             visible.insert(signature.clone(), op.result());
             added.push(signature);

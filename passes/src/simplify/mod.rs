@@ -10,17 +10,24 @@ mod positions;
 mod views;
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Builder, Function, Kind, MapFn, Result, rewrite};
+use dynopt_dialects::{Builder, Function, Kind, MapFn, Result, rewrite, rewrite_limit};
 use dynopt_shapes::{Expr, Facts};
 
+use crate::manager::PassOption;
 use crate::{PassContext, remove_dead_code};
 
 /// A round simplifies what it builds too, so only merged duplicates leave work for the next. The limit keeps the
 /// time linear.
-const MOST_ROUNDS: usize = 8;
+const MAX_ROUNDS: PassOption = PassOption::new("max-rounds", "8", "How often to go over the function");
+pub static SIMPLIFY_OPTIONS: [PassOption; 1] = [MAX_ROUNDS];
 
+/// Its rewrites are optional even where a pass that is not calls it.
 pub fn simplify(function: Function<'_>, context: &mut PassContext) -> Result<()> {
-    for _ in 0..MOST_ROUNDS {
+    rewrite_limit::skippable(|| simplify_in_rounds(function, context))
+}
+
+fn simplify_in_rounds(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    for _ in 0..MAX_ROUNDS.get::<u64>(context) {
         duplicates::merge(function);
         remove_dead_code(function, context)?;
         let changed = rewrite(function, &mut |builder, op| match op.kind() {

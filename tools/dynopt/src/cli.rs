@@ -5,20 +5,18 @@ use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
 use clap::error::ErrorKind;
-use clap::{CommandFactory, Parser, ValueEnum, value_parser};
-use dynopt::driver::{Emit, Printing, Queries, Request, SourceQuery, Step, UpstreamPass, parse_pipeline, pass_table};
-use dynopt::{CustomOp, Options, PluginError};
+use clap::{ColorChoice, CommandFactory, FromArgMatches, Parser, ValueEnum, value_parser};
+use dynopt::driver::{
+    Diagnostic, Emit, Printing, Queries, Replay, Request, Selection, SourceQuery, Status, UpstreamPass, known_passes,
+};
+use dynopt::{CustomOp, Options};
 
-const EXAMPLES: &str = "\
-Examples:
-  dynopt model.pt2 -o model.dynx                    compile, for dynrun
-  dynopt model.pt2 --dim 'x[1]=max(512)' --explain  add a constraint, and see what it buys
-  dynopt model.pt2 -o model.mlir                    save the IR, which compiles in turn
-  dynopt model.mlir --infer-shapes --cse            run passes in this order, and print the IR";
+use crate::debug_flags::DebugFlags;
+use crate::terminal;
 
 /// Compiles a tensor program once, for every shape that its constraints allow.
 #[derive(Parser)]
-#[command(name = "dynopt", version, after_help = EXAMPLES, args_override_self = true)]
+#[command(name = "dynopt", version, after_help = include_str!("examples.txt"), after_long_help = concat!(include_str!("examples.txt"), include_str!("guide.txt")), args_override_self = true)]
 struct Arguments {
     /// A .pt2, .mlir or .mlirbc file, or - for standard input
     #[arg(value_name = "IN", required_unless_present = "list_passes")]
@@ -32,9 +30,9 @@ struct Arguments {
     #[arg(long, value_name = "FORM")]
     emit: Option<Form>,
 
-    /// Where the kernels run: cpu, or an NVIDIA GPU such as sm_80
-    #[arg(long, default_value = "cpu")]
-    target: String,
+    /// Where the kernels run: cpu, or an NVIDIA GPU such as sm_80 [default: cpu]
+    #[arg(long)]
+    target: Option<String>,
 
     /// The CPU to compile for, such as x86-64-v3 [default: native]
     #[arg(long, value_name = "NAME")]
@@ -72,6 +70,13 @@ struct Arguments {
     #[arg(long)]
     explain: bool,
 
+    /// When to use colour; auto is on a terminal, unless NO_COLOR is set
+    #[arg(long, alias = "colour", value_name = "WHEN", default_value = "auto")]
+    color: ColorChoice,
+
+    /// Do not report the progress of a run that takes over two seconds [env: DYNOPT_PROGRESS=0]
+    #[arg(long)]
+    no_progress: bool,
     /// Write the report of --explain, --find-module, --find-op or --match as JSON
     #[arg(long)]
     json: bool,
@@ -100,7 +105,11 @@ struct Arguments {
     #[arg(long, short = 'p', value_name = "PASSES", help_heading = "Passes")]
     pass_pipeline: Vec<String>,
 
-    /// List the passes of dynopt and of MLIR
+    /// Set an option for every run of a pass, as in simplify.max-rounds=2
+    #[arg(long, value_name = "PASS.OPTION=VALUE", help_heading = "Passes")]
+    pass_option: Vec<String>,
+
+    /// List the passes of dynopt, with their options, and those of MLIR
     #[arg(long, help_heading = "Passes")]
     list_passes: bool,
 
@@ -112,7 +121,19 @@ struct Arguments {
     #[arg(long, help_heading = "Passes")]
     mlir_print_ir_after_all: bool,
 
-    /// Print source locations
+    /// Print the IR after these passes
+    #[arg(long, value_name = "PASS,...", value_delimiter = ',', help_heading = "Passes")]
+    mlir_print_ir_after: Vec<String>,
+
+    /// Print the IR before each pass
+    #[arg(long, help_heading = "Passes")]
+    mlir_print_ir_before_all: bool,
+
+    /// Print the IR before these passes
+    #[arg(long, value_name = "PASS,...", value_delimiter = ',', help_heading = "Passes")]
+    mlir_print_ir_before: Vec<String>,
+
+    /// Print source locations, so that saved text keeps each op's origins
     #[arg(long, help_heading = "Passes")]
     mlir_print_debuginfo: bool,
 
@@ -136,8 +157,8 @@ struct Arguments {
     #[arg(long, help_heading = "Testing", conflicts_with_all = ["emit", "explain", "split_input_file"])]
     interpret: bool,
 
-    /// Inputs for --interpret: FILE.npz, FILE.safetensors or NAME=FILE.npy; may be repeated
-    #[arg(long, value_name = "[NAME=]FILE", help_heading = "Testing", requires = "interpret")]
+    /// Inputs for --interpret, --compare, --reduce and --bisect: FILE.npz, FILE.safetensors or NAME=FILE.npy; may be repeated
+    #[arg(long, value_name = "[NAME=]FILE", help_heading = "Testing")]
     input: Vec<PathBuf>,
 
     /// Check every step of shape reasoning with Z3
@@ -147,6 +168,9 @@ struct Arguments {
     /// Save the steps of shape reasoning
     #[arg(long, value_name = "FILE", help_heading = "Testing")]
     shape_log: Option<PathBuf>,
+
+    #[command(flatten)]
+    debug: DebugFlags,
 
     /// Partition the program across this many processes, to be run with mpirun -n N dynrun
     #[arg(long, value_name = "N", help_heading = "Several ranks", value_parser = value_parser!(u16).range(1..=1024))]
@@ -179,29 +203,68 @@ enum Form {
 pub enum Command {
     ListPasses,
     Run(Box<Request>),
-    Refuse(PluginError),
 }
 
-/// Exits with status 2 on bad usage.
-pub fn parse() -> Command {
-    let mut arguments = Arguments::parse_from(with_passes_as_pipelines(std::env::args_os()));
+/// How standard error is used.
+#[derive(Clone, Copy)]
+pub struct Display {
+    pub colour: bool,
+    pub progress: bool,
+}
+
+/// Exits with status 2 on bad usage. An error is a reproducer or a plugin that cannot be read.
+pub fn parse(base: &Options) -> (Result<Command, Diagnostic>, Display) {
+    let given: Vec<_> = std::env::args_os().collect();
+    let mut arguments = Arguments::read(&given, base);
+    let display = Display {
+        colour: has_colour(arguments.color, &std::io::stderr()),
+        progress: !arguments.no_progress && std::env::var_os("DYNOPT_PROGRESS").is_none_or(|value| value != "0"),
+    };
     if arguments.list_passes {
-        return Command::ListPasses;
+        return (Ok(Command::ListPasses), display);
+    }
+    if let Some(file) = arguments.program.clone().filter(|_| arguments.debug.run_reproducer) {
+        let Replay { flags, input } = match Replay::read(&file) {
+            Ok(replay) => replay,
+            Err(error) => return (Err(error), display),
+        };
+        let flags: Vec<_> = flags.into_iter().map(OsString::from).collect();
+        arguments = Arguments::read(&[&given[..1], &flags, &given[1..]].concat(), base);
+        arguments.program = input.or(Some(file));
+        if matches!(arguments.emit, Some(Form::Artifact | Form::Bytecode)) && !arguments.debug.searches() {
+            arguments.output.get_or_insert("/dev/null".into());
+        }
     }
     match arguments.plugin.iter().map(CustomOp::from_plugin).collect::<Result<Vec<_>, _>>() {
         // They go first, so that a flag may give one of them another annotation.
         Ok(ops) => drop(arguments.custom_op.splice(..0, ops.concat())),
-        Err(error) => return Command::Refuse(error),
+        Err(error) => return (Err(Diagnostic::error(error)), display),
     }
-    match arguments.into_request() {
-        Ok(request) => Command::Run(Box::new(request)),
-        Err(message) => Arguments::command().error(ErrorKind::ValueValidation, message).exit(),
+    match arguments.into_request(base) {
+        Ok(request) => {
+            let command = given.first().map(|name| name.to_string_lossy().into_owned());
+            (Ok(Command::Run(Box::new(Request { command, ..request }))), display)
+        }
+        Err(message) => command_line(&given).error(ErrorKind::ValueValidation, message).exit(),
     }
+}
+
+fn has_colour(choice: ColorChoice, stream: &impl IsTerminal) -> bool {
+    let is_unwanted = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    choice == ColorChoice::Always || (choice == ColorChoice::Auto && terminal::is_capable(stream) && !is_unwanted)
+}
+
+/// Help and usage errors are printed during parsing, so their colour is settled before it.
+fn command_line(given: &[OsString]) -> clap::Command {
+    let words: Vec<_> = given.iter().flat_map(|word| word.to_str().unwrap_or("").splitn(2, '=')).collect();
+    let mut choices = words.windows(2).filter(|pair| ["--color", "--colour"].contains(&pair[0]));
+    Arguments::command().color(choices.next_back().and_then(|pair| pair[1].parse().ok()).unwrap_or_default())
 }
 
 /// Rewrites `--cse` and `--canonicalize=top-down` as `--pass-pipeline`, which keeps them in order. As in `mlir-opt`,
 /// one dash will do for a long flag.
-fn with_passes_as_pipelines(mut arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
+fn with_passes_as_pipelines(mut arguments: impl Iterator<Item = OsString>, base: &Options) -> Vec<OsString> {
+    let passes = known_passes(base);
     let command = Arguments::command();
     let rewrite = |argument: &str| {
         let flag = argument.strip_prefix("--").or(argument.strip_prefix('-'))?;
@@ -209,8 +272,7 @@ fn with_passes_as_pipelines(mut arguments: impl Iterator<Item = OsString>) -> Ve
         if command.get_arguments().any(|known| known.get_long() == Some(name)) {
             return Some(format!("--{flag}"));
         }
-        let is_pass =
-            pass_table().iter().any(|pass| pass.name == name) || (name.len() > 1 && UpstreamPass::exists(name));
+        let is_pass = passes.iter().any(|pass| pass.name() == name) || (name.len() > 1 && UpstreamPass::exists(name));
         is_pass.then(|| format!("--pass-pipeline={name}{{{options}}}"))
     };
     let mut rewritten = Vec::new();
@@ -238,7 +300,19 @@ fn custom_op(text: &str) -> Result<CustomOp, &'static str> {
 }
 
 impl Arguments {
-    fn into_request(self) -> Result<Request, String> {
+    fn read(given: &[OsString], base: &Options) -> Self {
+        let matches = command_line(given).get_matches_from(with_passes_as_pipelines(given.iter().cloned(), base));
+        Self::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
+    }
+
+    fn into_request(self, base: &Options) -> Result<Request, String> {
+        let is_flag = |name: &str| Self::command().get_arguments().any(|flag| flag.get_long() == Some(name));
+        if let Some(pass) = known_passes(base).iter().find(|pass| is_flag(pass.name())) {
+            return Err(format!("a pass cannot be called {}, as a flag is", pass.name()));
+        }
+        if !(self.input.is_empty() || self.interpret || self.debug.takes_inputs()) {
+            return Err("--input is for --interpret, --compare, --reduce and --bisect".to_owned());
+        }
         let is_file = |path: &PathBuf| path != Path::new("-");
         let output = self.output.clone().filter(is_file);
         let emit = self.emit()?;
@@ -256,14 +330,22 @@ impl Arguments {
         if self.unfolded && emit != Some(Emit::Dot) {
             return Err("--unfolded needs --emit=dot".to_owned());
         }
-        Ok(Request {
+        let request = Request {
             queries: self.queries(),
             json: self.json,
             unfolded: self.unfolded,
             emit,
             output,
-            options: self.options(),
-            steps: self.steps()?,
+            options: self.options(base.clone()),
+            pipelines: self.pass_pipeline,
+            pass_options: self.pass_option,
+            max_rewrites: self.debug.max_rewrites,
+            compare: self.debug.comparison(&self.input),
+            search: self.debug.search(&self.input),
+            reproducer: self.debug.reproducer(),
+            plugins: self.plugin,
+            command: None,
+            status: Status::default(),
             input: self.program.filter(is_file),
             interpret: self.interpret.then_some(self.input),
             explain: self.explain,
@@ -271,16 +353,22 @@ impl Arguments {
             split_input: self.split_input_file,
             verify_diagnostics: self.verify_diagnostics,
             verify_each: self.verify_each,
-            print_after_all: self.mlir_print_ir_after_all,
+            print_before: Selection { all: self.mlir_print_ir_before_all, names: self.mlir_print_ir_before },
+            print_after: Selection { all: self.mlir_print_ir_after_all, names: self.mlir_print_ir_after },
             timing: self.mlir_timing,
             validate_shapes: self.validate_shapes,
             shape_log: self.shape_log,
-        })
+        };
+        request.check().map_err(|error| [vec![error.message], error.notes].concat().join("; "))?;
+        Ok(request)
     }
 
     fn emit(&self) -> Result<Option<Emit>, String> {
         let ends_in =
             |end| self.output.as_deref().and_then(Path::extension).is_some_and(|found| found.eq_ignore_ascii_case(end));
+        if self.debug.takes_inputs() {
+            return Ok(None);
+        }
         Ok(Some(match self.emit {
             Some(Form::Ptx) => Emit::Ptx,
             Some(Form::Dot) => Emit::Dot,
@@ -307,11 +395,15 @@ impl Arguments {
         Queries { replacements: self.replace.clone(), groups, patterns: self.patterns.clone() }
     }
 
-    fn options(&self) -> Options {
-        let options = Options::default()
-            .target(&self.target)
-            .weights_as_inputs(self.weights_as_inputs)
-            .ignore_size_one_guards(self.ignore_size_one_guards);
+    /// The flags add to what the driver's author has chosen.
+    fn options(&self, mut options: Options) -> Options {
+        if self.weights_as_inputs {
+            options = options.weights_as_inputs(true);
+        }
+        if self.ignore_size_one_guards {
+            options = options.ignore_size_one_guards(true);
+        }
+        let options = self.target.iter().fold(options, Options::target);
         let options = self.dim.iter().fold(options, |options, (name, constraint)| options.dim(name, constraint));
         let options = self.assume.iter().fold(options, Options::assume);
         let effectful: Vec<_> = self.effectful_op.iter().map(|op| op.clone().effects(true)).collect();
@@ -321,14 +413,5 @@ impl Arguments {
         let options = self.micro_batches.map(usize::from).into_iter().fold(options, Options::micro_batches);
         let options = self.memory_limit.into_iter().fold(options, Options::memory_limit);
         self.cpu.iter().fold(options, Options::cpu)
-    }
-
-    fn steps(&self) -> Result<Vec<Step>, String> {
-        let mut steps = Vec::new();
-        for text in &self.pass_pipeline {
-            let parsed = parse_pipeline(text, &pass_table());
-            steps.extend(parsed.map_err(|error| [vec![error.message], error.notes].concat().join("; "))?);
-        }
-        Ok(steps)
     }
 }

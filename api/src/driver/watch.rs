@@ -1,0 +1,117 @@
+//! What the driver does around each pass: it times it, prints the IR, and says where it is.
+
+use std::fmt::Write;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use dynopt_dialects::ir::{Op, print_module};
+use dynopt_dialects::{Diagnostic, Severity, rewrite_limit};
+use dynopt_passes::manager::Observer;
+
+use super::{Console, Request};
+use crate::source::Source;
+
+pub(super) const READ: &str = "read";
+const EMIT: &str = "emit";
+
+/// How far a run has come, for another thread to see.
+#[derive(Default)]
+pub struct Status {
+    stage: Mutex<Option<String>>,
+    source: Mutex<Option<Arc<Source>>>,
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Status {
+    /// `None` while the run only waits for its input or its reader.
+    pub fn stage(&self) -> Option<String> {
+        locked(&self.stage).clone()
+    }
+
+    pub(super) fn set_stage(&self, stage: Option<&str>) {
+        *locked(&self.stage) = stage.map(str::to_owned);
+    }
+
+    pub(super) fn source(&self) -> Option<Arc<Source>> {
+        locked(&self.source).clone()
+    }
+
+    pub(super) fn set_source(&self, source: Option<Arc<Source>>) {
+        *locked(&self.source) = source;
+    }
+}
+
+/// What outlasts a run, even one that fails.
+#[derive(Default)]
+pub(super) struct Record {
+    pub times: Vec<(String, Duration)>,
+    /// The pass that last added to the count of rewrites, and that count.
+    last_rewriter: Option<(String, u64)>,
+}
+
+pub(super) struct Watch<'a, 'io> {
+    pub request: &'a Request,
+    pub console: &'a mut Console<'io>,
+    pub record: &'a mut Record,
+}
+
+impl Observer for Watch<'_, '_> {
+    fn before(&mut self, pass: &str, module: Op<'_>) {
+        self.request.status.set_stage(Some(pass));
+        if self.request.print_before.has(pass) {
+            self.print("Before", pass, module);
+        }
+    }
+
+    fn after(&mut self, pass: &str, time: Duration, module: Op<'_>) {
+        self.record.times.push((pass.to_owned(), time));
+        self.record.note_rewrites(pass);
+        if self.request.print_after.has(pass) {
+            self.print("After", pass, module);
+        }
+    }
+}
+
+impl Watch<'_, '_> {
+    fn print(&mut self, when: &str, pass: &str, module: Op<'_>) {
+        if pass != EMIT {
+            let text = print_module(module, self.request.printing).unwrap_or_else(|error| error.to_string());
+            self.console.tell(&format!("// -----// IR Dump {when} {pass} //----- //\n{text}\n"));
+        }
+    }
+}
+
+impl Record {
+    pub fn note_rewrites(&mut self, pass: &str) {
+        let known = self.last_rewriter.as_ref().map_or(0, |(_, count)| *count);
+        if let Some(tally) = rewrite_limit::tally().filter(|tally| tally.count > known) {
+            self.last_rewriter = Some((pass.to_owned(), tally.count));
+        }
+    }
+
+    /// What came of a limit on rewrites.
+    pub fn last_rewrite(&self) -> Option<Diagnostic> {
+        let tally = rewrite_limit::tally()?;
+        let remark = |message| Diagnostic { severity: Severity::Remark, ..Diagnostic::error(message) };
+        let how = if tally.count == tally.limit { "stopped after" } else { "the limit was not reached by" };
+        let summary = format!("{how} {} rewrite{}", tally.count, if tally.count == 1 { "" } else { "s" });
+        let Some(((pass, _), (op, origin))) = self.last_rewriter.as_ref().zip(tally.last) else {
+            return Some(remark(summary));
+        };
+        let last = remark(format!("{summary}; the last was of {op}, by {pass}"));
+        Some(origin.iter().fold(last, Diagnostic::of_origin))
+    }
+
+    pub fn timing_table(&self) -> String {
+        let total: Duration = self.times.iter().map(|(_, time)| *time).sum();
+        let mut table = "Execution time report\n".to_owned();
+        for (name, time) in self.times.iter().chain([&("Total".to_owned(), total)]) {
+            let share = 100.0 * time.div_duration_f64(total);
+            let _ = writeln!(table, "{:10.4} s ({share:5.1}%)  {name}", time.as_secs_f64());
+        }
+        table
+    }
+}

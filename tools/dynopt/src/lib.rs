@@ -1,0 +1,72 @@
+//! The `dynopt` command as a function, for a driver that has passes of its own.
+
+mod cli;
+mod crash;
+mod debug_flags;
+mod terminal;
+
+use std::io;
+use std::process::ExitCode;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use dynopt::Options;
+use dynopt::driver::{self, Console, Request, UpstreamPass};
+
+use cli::Command;
+use terminal::{Progress, Stream};
+
+/// How often the watching thread looks for a crash, and draws the progress.
+const TICK: Duration = Duration::from_millis(100);
+
+/// Runs the command line of this process, with the passes and checks in `options`. Call it from `main`: it prints,
+/// handles fatal signals, may exit, and for `--reduce` runs the process's executable again.
+pub fn main(options: Options) -> ExitCode {
+    crash::catch_crashes();
+    let (mut out, mut err) = (Stream(io::stdout()), Stream(io::stderr()));
+    let (command, display) = cli::parse(&options);
+    let mut console = Console::new(&mut out, &mut err, display.colour);
+    let succeeded = match command {
+        Err(error) => {
+            console.report(&error);
+            false
+        }
+        Ok(Command::ListPasses) => list_passes(&options, &mut console),
+        Ok(Command::Run(request)) => std::thread::scope(|scope| {
+            let (running, ended) = mpsc::channel::<()>();
+            // Without this thread there is only no progress and no reproducer of a crash.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, || watch(&request, display, ended));
+            let succeeded = driver::run(&request, &mut console);
+            drop(running);
+            succeeded
+        }),
+    };
+    if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn watch(request: &Request, display: cli::Display, ended: Receiver<()>) {
+    let mut progress = display.progress.then(Progress::default);
+    let watching = crash::Watching::start();
+    while ended.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
+        watching.exit_after_crash(|signal| {
+            let mut err = io::stderr();
+            drop(progress.take());
+            driver::report_crash(request, signal, &mut Console::new(&mut io::sink(), &mut err, display.colour));
+        });
+        if let Some(progress) = &mut progress {
+            progress.show(request.status.stage());
+        }
+    }
+}
+
+fn list_passes(options: &Options, console: &mut Console<'_>) -> bool {
+    let mut list = "Passes of dynopt:\n".to_owned();
+    for pass in driver::known_passes(options) {
+        list += &format!("  --{:<20} {}\n", pass.name(), pass.summary());
+        for option in pass.options() {
+            list += &format!("      {:<18} {}\n", format!("{}={}", option.name, option.default), option.summary);
+        }
+    }
+    let printed = console.print(format!("{list}\nPasses of MLIR:\n").as_bytes());
+    printed.map(|()| UpstreamPass::print_all()).inspect_err(|error| console.report(error)).is_ok()
+}
