@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 source scripts/setup.sh
 
-prepare_toolchain
+prepare_toolchain openmpi-bin
 cargo build --release --locked
 
 show() {

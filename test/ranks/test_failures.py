@@ -126,6 +126,7 @@ def test_a_stalled_rank_is_named_and_not_those_that_wait_for_it(compile_text, ta
     done = paused.resume()
     assert done.returncode == 1
     assert ": rank 2 did not answer within the time limit of 3 s" in done.stderr
+    assert "--timeout SECONDS" in done.stderr
     assert "rank 0 did not" not in done.stderr and "rank 1 did not" not in done.stderr
 
 

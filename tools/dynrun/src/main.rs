@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use dynopt_runtime::{CustomOp, Program, Ranks, Session, Tensor};
+use dynopt_runtime::{CustomOp, Program, RankError, Ranks, RunError, Session, Tensor};
 use dynrun::inputs::{self, Inputs};
 use dynrun::outputs::{self, StagedFile, ignore_closed_pipe};
 use dynrun::{profile, report};
@@ -37,12 +37,20 @@ fn complain(error: impl Display) -> ExitCode {
     ExitCode::FAILURE
 }
 
+fn complain_of_ranks(error: anyhow::Error) -> ExitCode {
+    let status = complain(&error);
+    if let Some(RunError::Ranks(RankError::Stalled { .. })) = error.downcast_ref() {
+        to_stderr("note: if that rank is only slow, raise the limit with --timeout SECONDS\n");
+    }
+    status
+}
+
 /// Succeeds only once every rank has finished well.
 fn run_as_rank(options: &Options, calls: &[Call]) -> Result<Vec<StagedFile>, ExitCode> {
     let ranks = Ranks::join(options.timeout()).map_err(complain)?;
     let name = format!("rank {}", ranks.rank());
     // Said before finishing, because `mpirun` kills the other ranks as soon as one exits with a failure.
-    let staged = ranks.agree(run(options, calls, Some(&ranks))).context(name.clone()).map_err(complain);
+    let staged = ranks.agree(run(options, calls, Some(&ranks))).context(name.clone()).map_err(complain_of_ranks);
     let finished = ranks.finish().context(name);
     staged.and_then(|staged| finished.map(|()| staged).map_err(complain))
 }
