@@ -85,6 +85,7 @@ static dynopt_artifact *compile(const char *folder) {
     OK(dynopt_compiler_set(compiler, "dim", "x[0]=max(8)"));
     FAILS(dynopt_compiler_set(compiler, "colour", "red"), INVALID_OPTION, "colour");
     FAILS(dynopt_compiler_set(compiler, "weights-as-inputs", "maybe"), INVALID_OPTION, "maybe");
+    FAILS(dynopt_compiler_set(compiler, "ranks", "-1"), INVALID_OPTION, "whole number");
     FAILS(dynopt_compiler_set(compiler, "cpu", NULL), MISUSE, "null");
     FAILS(dynopt_compiler_set(compiler, "cpu", "\xff"), MISUSE, "UTF-8");
     FAILS(dynopt_compiler_add_ops(compiler, NULL), MISUSE, "null");

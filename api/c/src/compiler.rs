@@ -61,6 +61,7 @@ impl Settings {
         fn parsed<T: FromStr>(value: &str, wanted: &str) -> std::result::Result<T, String> {
             value.parse().map_err(|_| format!("must be {wanted}, not {value:?}"))
         }
+        const WHOLE: &str = "a whole number";
         let flag = || parsed(value, "true or false");
         match option {
             "target" => self.options = self.options.target(value),
@@ -70,11 +71,15 @@ impl Settings {
                 self.options = self.options.dim(name, constraint);
             }
             "assume" => self.options = self.options.assume(value),
+            "ranks" => self.options = self.options.ranks(parsed(value, WHOLE)?),
+            "policy" => self.options = self.options.policy(value),
+            "micro-batches" => self.options = self.options.micro_batches(parsed(value, WHOLE)?),
+            "memory-limit" => self.options = self.options.memory_limit(parsed(value, WHOLE)?),
             "weights-as-inputs" => self.options = self.options.weights_as_inputs(flag()?),
             "ignore-size-one-guards" => self.options = self.options.ignore_size_one_guards(flag()?),
             "cache-dir" if value.is_empty() => return Err("must name a folder".to_owned()),
             "cache-dir" => self.cache_dir = Some(value.to_owned()),
-            "cache-max-bytes" => self.cache_max_bytes = Some(parsed(value, "a whole number")?),
+            "cache-max-bytes" => self.cache_max_bytes = Some(parsed(value, WHOLE)?),
             _ => return Err("does not exist".to_owned()),
         }
         Ok(self)

@@ -7,6 +7,7 @@ use dynopt_dialects::Function;
 use dynopt_dialects::ir::{Op, write_bytecode};
 use dynopt_lowering::{Target, llvm_version};
 use dynopt_passes::PassContext;
+use dynopt_shapes::Constraint;
 use melior::ir::Attribute;
 use xxhash_rust::xxh3::Xxh3Default;
 
@@ -23,7 +24,7 @@ impl Key {
         (env!("CARGO_PKG_VERSION"), env!("DYNOPT_SOURCE_SUM"), llvm_version()).hash(&mut sum);
         // The derived `Debug` shows every field, so a new option is in the key from the start.
         format!("{target:?} {options:?}").hash(&mut sum);
-        symbolic_form(module).hash(&mut sum);
+        symbolic_form(module, options.ranks.ranks.is_some_and(|ranks| ranks > 1)).hash(&mut sum);
         // An entry holds its compile's warnings too, and some are about what the module no longer shows.
         shared.diagnostics.iter().for_each(|warning| warning.to_string().hash(&mut sum));
         for key in used_keys(module) {
@@ -40,17 +41,20 @@ impl fmt::Display for Key {
     }
 }
 
-/// The module without the path of its weights, or the example sizes that fix no dim. Source locations stay, because
+/// The module without the path of its weights, or the example sizes that decide nothing. Source locations stay, because
 /// an artifact quotes them.
-fn symbolic_form(module: Op<'_>) -> Vec<u8> {
+fn symbolic_form(module: Op<'_>, is_partitioned: bool) -> Vec<u8> {
     let path = module.get::<Attribute>(ATTRIBUTE);
     let declared = Function::all(module).into_iter().filter_map(|function| Some((function, function.dims().ok()?)));
     let declared: Vec<_> = declared.filter(|(_, dims)| !dims.is_empty()).collect();
 
+    // A partition is planned for the example size of a dim that has no upper bound.
+    let is_example_used = |dim: Constraint| dim.is_static || (is_partitioned && dim.max.is_none());
+
     module.unset(ATTRIBUTE);
     for (function, dims) in &declared {
         let mut dims = dims.clone();
-        dims.values_mut().filter(|dim| !dim.constraint.is_static).for_each(|dim| dim.example = None);
+        dims.values_mut().filter(|dim| !is_example_used(dim.constraint)).for_each(|dim| dim.example = None);
         function.set_dims(&dims);
     }
     let form = write_bytecode(module);

@@ -39,6 +39,8 @@ fn the_key_covers_what_changes_the_artifact_but_no_example_size() {
         (same(), plain().dim("n", "static")),
         (edited("example = 16", "example = 32"), plain().dim("n", "static")),
         (same(), plain().assume("n != 3")),
+        (edited("max = 64, example = 16", "example = 16"), plain().ranks(2)),
+        (edited("max = 64, example = 16", "example = 99"), plain().ranks(2)),
         (same(), plain().target("sm_80")),
         (same(), plain().cpu(if cfg!(target_arch = "x86_64") { "x86-64" } else { "armv8-a" })),
         (same(), plain().weights_as_inputs(true)),
