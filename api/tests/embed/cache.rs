@@ -3,7 +3,7 @@ use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use dynopt::{Cache, Compiler, CustomOp, Options, Runner, Source};
+use dynopt::{Cache, Compiler, CustomOp, Options, Runner, Source, UserPass};
 
 use crate::{SCALE, floats, scale_by};
 
@@ -134,4 +134,15 @@ fn processes_share_the_cache_and_a_later_one_does_not_compile() {
     child("ok true true", &[no_linker]);
     child("linker", &[no_linker, ("DYNOPT_CACHE_MAX_BYTES", "0")]);
     child("invalid_option", &[("DYNOPT_CACHE_MAX_BYTES", "much")]);
+}
+
+#[test]
+fn a_compile_with_a_users_pass_or_check_is_not_cached() {
+    let folder = tempfile::tempdir().unwrap();
+    assert!(!is_hit(&compiler(folder.path(), Options::default()), 2.0));
+    let idle = Options::default().pass(UserPass::new("idle", "", |_, _| Ok(())));
+    for options in [idle, Options::default().check("any", |_| Ok(()))] {
+        let compiler = compiler(folder.path(), options);
+        assert!(!is_hit(&compiler, 2.0) && !is_hit(&compiler, 2.0));
+    }
 }

@@ -5,6 +5,7 @@ mod cache;
 mod compiling;
 mod custom_ops;
 mod hosts;
+mod user_passes;
 
 use std::num::NonZeroUsize;
 

@@ -1,0 +1,83 @@
+//! Passes of the host's own.
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, Mutex};
+
+use dynopt::ir::{Kind, MapFn, rewrite};
+use dynopt::{ErrorCode, Options, Runner, UserPass};
+
+use crate::{floats, scale_by, uncached};
+
+fn idle(name: &str) -> UserPass {
+    UserPass::new(name, "", |_, _| Ok(()))
+}
+
+fn with_passes(passes: impl IntoIterator<Item = UserPass>) -> Options {
+    passes.into_iter().fold(Options::default(), Options::pass)
+}
+
+#[test]
+fn a_pass_changes_what_is_compiled() {
+    let mul_to_add = UserPass::new("mul-to-add", "", |function, _| {
+        let rewritten = rewrite(function, &mut |builder, op| {
+            (op.kind() == Some(Kind::Map(MapFn::Mul))).then(|| builder.map(MapFn::Add, &op.operands())).transpose()
+        });
+        rewritten.map(drop)
+    });
+    let program = uncached(with_passes([mul_to_add])).compile(&scale_by([2.0, 5.0])).unwrap().load().unwrap();
+    let results = Runner::new(&program, NonZeroUsize::MIN).unwrap().run(&[floats(&[1, 2], &[3.0, 4.0])]);
+    assert_eq!(results.unwrap(), [floats(&[1, 2], &[5.0, 9.0])]);
+}
+
+#[test]
+fn passes_run_in_the_order_of_their_constraints() {
+    let seen = Arc::new(Mutex::new(Vec::new()));
+    let noting = |name: &'static str| {
+        let seen = seen.clone();
+        UserPass::new(name, "", move |function, _| {
+            let is_fused = function.op().descendants().iter().any(|op| op.name() == "dyn.group");
+            seen.lock().unwrap().push((name, is_fused));
+            Ok(())
+        })
+    };
+    let passes = [
+        noting("last").after("late"),
+        noting("late").after("fuse"),
+        noting("second"),
+        noting("first").before("second"),
+        noting("never").on_request(),
+    ];
+    uncached(with_passes(passes)).compile(&scale_by([2.0, 5.0])).unwrap();
+    assert_eq!(*seen.lock().unwrap(), [("first", false), ("second", false), ("late", true), ("last", true)]);
+}
+
+#[test]
+fn impossible_passes_are_refused_before_any_runs() {
+    let cases = [
+        (vec![idle("aa").after("bb"), idle("bb").after("aa")], "the order of aa, bb is a cycle"),
+        (vec![idle("aa").after("fuse").before("simplify")], "aa must run before simplify"),
+        (vec![idle("aa").after("lower-to-loops")], "aa must run after lower-to-loops"),
+        (vec![idle("aa").after("nope")], "there is no such pass"),
+        (vec![idle("aa"), idle("aa")], "already a pass called aa"),
+        (vec![idle("cse")], "already a pass called cse"),
+        (vec![idle("a b")], "cannot name a pass"),
+    ];
+    for (passes, message) in cases {
+        let options = with_passes(passes).check("unreached", |_| panic!("the program was read"));
+        let error = uncached(options).compile(&scale_by([2.0, 5.0])).unwrap_err();
+        assert!(error.to_string().contains(message), "{error}");
+        assert_eq!(error.code(), ErrorCode::InvalidOption);
+    }
+}
+
+#[test]
+fn a_panic_leaves_a_reproducer_with_the_weights_that_were_in_memory() {
+    let options = with_passes([UserPass::new("fall", "", |_, _| panic!("it fell"))]);
+    let error = uncached(options).compile(&scale_by([2.0, 5.0])).unwrap_err();
+    assert_eq!(error.code(), ErrorCode::Internal);
+    let message = error.to_string();
+    let path = message.lines().find_map(|line| Some(line.split_once("a reproducer is in ")?.1)).unwrap();
+    let runner = crate::runner(&dynopt::Source::file(path));
+    std::fs::remove_dir_all(std::path::Path::new(path).parent().unwrap()).unwrap();
+    assert_eq!(runner.run(&[floats(&[1, 2], &[3.0, 4.0])]).unwrap(), [floats(&[1, 2], &[6.0, 20.0])]);
+}
