@@ -187,6 +187,15 @@ pub fn join_origins<'c>(main: Location<'c>, others: impl IntoIterator<Item = Loc
     if origins.is_empty() { main } else { plain_fused(&origins) }
 }
 
+/// A number that only origins from one call of one module share. This reads no text either.
+pub(crate) fn module_call_id(mut location: Location<'_>) -> Option<usize> {
+    if is_list(location) {
+        location = *fused_parts(location).first()?;
+    }
+    let parts = location.is_name().then(|| fused_parts(location.name_child_location()))?;
+    parts.get(1).copied().map(location_id)
+}
+
 fn distinct_origins<'c>(locations: impl IntoIterator<Item = Location<'c>>) -> Vec<Location<'c>> {
     let mut pending = Vec::from_iter(locations);
     pending.reverse();

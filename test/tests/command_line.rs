@@ -24,6 +24,7 @@ fn folder() -> TempDir {
 fn dynopt(folder: &Path, arguments: &str) -> Command {
     let mut command = Command::new(built_tools().join("dynopt"));
     command.current_dir(folder).args(arguments.split_whitespace()).stdin(Stdio::null());
+    command.env("DYNOPT_PROGRESS", "0").env("TMPDIR", folder);
     command
 }
 

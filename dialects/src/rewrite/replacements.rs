@@ -1,7 +1,8 @@
 //! Hands the origins of replaced ops to their heirs.
 //!
 //! An op that is replaced gives all its origins. An op that dies with it, because nothing else uses it, gives those
-//! that no other op still has; else a constant that every layer shares would tie each layer to all the others.
+//! that no other op still has, each to an op of its own module; else a mask that every layer shares would tie each
+//! layer to all the others.
 //! Each heir's location is made once for a whole sweep, so the work is linear.
 
 use std::collections::{HashMap, HashSet};
@@ -9,6 +10,7 @@ use std::collections::{HashMap, HashSet};
 use melior::ir::Location;
 
 use crate::ir::{Op, Value, location_id};
+use crate::origin::module_call_id;
 use crate::{Function, split_origins};
 
 /// An op that dies into many others gives its origins to only this many.
@@ -63,10 +65,22 @@ impl<'c> Replacements<'c> {
                 dead.insert(op, heirs);
             }
         }
-        for (op, heirs) in ops.iter().filter_map(|op| Some((op, dead.get(op)?))) {
-            let mut orphans = split_origins(op.location());
-            orphans.retain(|&origin| !kept.contains(&location_id(origin)));
-            heirs.iter().for_each(|heir| gifts.entry(*heir).or_default().extend(&orphans));
+        let living = ops.iter().rev().filter(|op| !dead.contains_key(op));
+        let in_module: HashMap<_, _> = living.map(|&op| (module_call_id(op.location()), op)).collect();
+        for (op, heirs) in ops.iter().filter_map(|op| Some((op, dead.get(op).filter(|heirs| !heirs.is_empty())?))) {
+            let origins = split_origins(op.location());
+            for &orphan in origins.iter().filter(|&&origin| !kept.contains(&location_id(origin))) {
+                let module = module_call_id(orphan);
+                let mut takers = heirs.clone();
+                if origins.len() > 1
+                    && module.is_some()
+                    && let Some(&any) = in_module.get(&module)
+                {
+                    let near = heirs.iter().find(|heir| module_call_id(heir.location()) == module);
+                    takers = vec![near.copied().unwrap_or(any)];
+                }
+                takers.into_iter().for_each(|taker| gifts.entry(taker).or_default().push(orphan));
+            }
         }
         gifts.into_iter().for_each(|(heir, locations)| heir.add_origins(locations));
         true

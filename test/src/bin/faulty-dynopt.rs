@@ -91,9 +91,14 @@ fn no_sin(function: Function<'_>) -> Result<()> {
 fn origin_check() -> impl Fn(Function<'_>) -> Result<()> {
     let needed = Mutex::new(HashSet::<Origin>::new());
     move |function| {
-        let ops = function.op().descendants();
+        // Ranks share the work, so their functions are judged together.
+        let functions = Function::all(function.op().block().expect("a function is in a module").parent());
+        if functions[0] != function {
+            return Ok(());
+        }
+        let ops: Vec<_> = functions.iter().flat_map(|function| function.op().descendants()).collect();
         let is_plain_data = |op: &Op<'_>| ["dyn.weight", "dyn.constant"].contains(&op.name());
-        let (live, mut needed) = (live_ops(function), needed.lock().expect("no check panics"));
+        let (live, mut needed) = (live_ops(&functions), needed.lock().expect("no check panics"));
         let present: HashSet<_> = ops.iter().flat_map(|op| op.origins()).collect();
         if let Some(lost) = needed.difference(&present).next() {
             return Err(Diagnostic::error(format!("an origin was lost: {lost}")));
@@ -109,9 +114,11 @@ fn origin_check() -> impl Fn(Function<'_>) -> Result<()> {
     }
 }
 
-/// The ops on which the function's results depend.
-fn live_ops(function: Function<'_>) -> HashSet<Op<'_>> {
-    let (mut pending, mut live) = (function.results(), HashSet::new());
+/// The ops on which the results, or what the ranks send, depend.
+fn live_ops<'c>(functions: &[Function<'c>]) -> HashSet<Op<'c>> {
+    let (mut pending, mut live) = (Vec::from_iter(functions.iter().flat_map(|it| it.results())), HashSet::new());
+    let ops = functions.iter().flat_map(|function| function.op().descendants());
+    pending.extend(ops.filter(|op| op.name().starts_with("dist.")).flat_map(Op::operands));
     while let Some(value) = pending.pop() {
         if let Some(op) = value.producer().filter(|&op| live.insert(op)) {
             pending.extend(op.operands());

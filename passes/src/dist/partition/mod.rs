@@ -22,6 +22,7 @@ use super::graph::Graph;
 use super::plan::{Plan, Policy, Role};
 use super::source::Source;
 use super::spread::Mesh;
+use crate::origins::keep_through_rebuilding;
 use crate::{PassContext, infer_shapes, remove_dead_code};
 
 /// On a partitioned module: the name of its policy, and its plan in words.
@@ -53,6 +54,14 @@ pub fn partition(module: Op<'_>, context: &mut PassContext) -> Result<()> {
         written if written == 0 || written == ranks => return Ok(()),
         written => return Err(Diagnostic::error(format!("the program is already for {written} ranks, not {ranks}"))),
     }
+    keep_through_rebuilding(module, || write_ranks(module, Partitioning { ranks, name, policy }, context))
+}
+
+fn write_ranks(
+    module: Op<'_>,
+    Partitioning { ranks, name, policy }: Partitioning,
+    context: &mut PassContext,
+) -> Result<()> {
     let (main, old_ops) = (Function::main(module)?, module.blocks()[0].ops());
     fused_weights::part_fused_products(main)?;
     remove_dead_code(main, context)?;
