@@ -84,7 +84,13 @@ def test_groups_of_different_kinds_connect(path):
     assert len(groups) == 9
     assert groups[3]["feeds"] == [1, 4]
     assert len(groups[3]["parameters"]) == 3
-    assert ask(path, "--find-module", "Line")["groups"] == []
+
+
+def test_a_query_that_finds_nothing_says_what_there_is(path):
+    command = [binaries.path_of("dynopt"), path, "--find-module", "Line"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stdout == "groups: 0\n"
+    assert "Block, Linear, Model, Norm" in done.stderr
 
 
 def test_a_replaced_model_computes_the_replacement(model, path, compile_model, run_artifact, monkeypatch):

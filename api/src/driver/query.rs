@@ -1,14 +1,16 @@
 //! `--find-module`, `--find-op`, `--match` and `--replace`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use dynopt_dialects::{Diagnostic, Function, Result, verify};
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Diagnostic, Function, Origin, Result, verify};
 use dynopt_passes::SourceQuery;
 use dynopt_passes::manager::PassManager;
 use serde::Serialize;
 
 use super::console::printable;
-use super::provenance::{ranges, to_json};
+use super::provenance::{ranges, short_op_name, to_json};
 use crate::graph::{Group, Match, Node, Patterns, find_groups};
 use crate::pipeline::UNFUSE;
 use crate::source::Source;
@@ -57,10 +59,32 @@ impl Queries {
         }
         manager.ensure(&UNFUSE)?;
         let groups = (!self.groups.is_empty()).then(|| find_groups(manager.module, &self.groups));
+        if groups.as_ref().is_some_and(Vec::is_empty) {
+            manager.context.diagnostics.push(nothing_found(manager.module, &self.groups[0]));
+        }
         let matches = self.patterns.as_deref().map(|file| read(file)?.find(manager.module)).transpose()?;
         let answers = Answers { groups: groups.as_deref().map(connect), matches };
         if as_json { to_json(&answers) } else { Ok(answers.text()) }
     }
+}
+
+/// Says what the user could have asked for.
+fn nothing_found(module: Op<'_>, query: &SourceQuery) -> Diagnostic {
+    let names = |origin: Origin| -> Vec<String> {
+        match query {
+            SourceQuery::Module(_) => {
+                origin.modules.iter().filter_map(|call| call.class.rsplit('.').next().map(str::to_owned)).collect()
+            }
+            SourceQuery::Op(_) => origin.ops.iter().map(|op| short_op_name(&op.name).to_owned()).collect(),
+        }
+    };
+    let known: BTreeSet<_> = module.descendants().into_iter().flat_map(Op::origins).flat_map(names).collect();
+    Diagnostic::warning("no op comes from what was asked for").with_note(match Vec::from_iter(known).join(", ") {
+        known if known.is_empty() => {
+            "the program names no such sources; text keeps them with --mlir-print-debuginfo".to_owned()
+        }
+        known => format!("the program has: {known}"),
+    })
 }
 
 fn read(file: &Path) -> Result<Patterns> {

@@ -19,9 +19,10 @@ impl Bindings {
     /// Values for all dims of the equations under which each is proved. `hints` may settle a dim, but need not hold.
     pub fn solve(equations: &[Equation], hints: &[Equation], facts: &Facts) -> Option<Self> {
         let mut bindings = Self::default();
-        while let Some((dim, size)) =
-            equations.iter().chain(hints).find_map(|equation| bindings.isolate(equation, facts))
-        {
+        // Plain dims go first, since a size such as `(n + 1)//2` is not linear.
+        let in_order =
+            || equations.iter().filter(|(wanted, _)| wanted.as_dim().is_some()).chain(equations).chain(hints);
+        while let Some((dim, size)) = in_order().find_map(|equation| bindings.isolate(equation, facts)) {
             bindings.dims.insert(dim, size);
         }
         let holds = |(wanted, found): &Equation| {
