@@ -27,7 +27,7 @@ pub use nodes::Node;
 pub use patterns::{Match, Patterns};
 
 use crate::driver::{Console, Request, on_large_stack, run_embedded};
-use crate::{CustomOp, Error, Options, Source, pipeline, weights};
+use crate::{CustomOp, Error, Options, Source, UserPass, pipeline, weights};
 
 /// A program as it was imported or written, with its shapes inferred and its weights at hand.
 #[derive(Clone, Debug)]
@@ -112,6 +112,14 @@ impl Patterns {
     pub fn new(source: &Source) -> Result<Self, Error> {
         let read = on_large_stack(|| source.read()).flatten().map_err(|error| to_error(&error, None))?;
         on_large_stack(|| Self::read(&read)).flatten().map_err(|error| to_error(&error, Some(&read)))
+    }
+
+    /// A pass with this name that makes the replacements, for [`Options::pass`].
+    pub fn into_pass(self, name: &str) -> UserPass {
+        UserPass::new(name, "Replace the matches of patterns", move |function, context| {
+            unfuse(function, context)?;
+            self.replace(function, context).map(drop)
+        })
     }
 }
 

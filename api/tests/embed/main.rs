@@ -4,6 +4,7 @@ mod building;
 mod cache;
 mod compiling;
 mod custom_ops;
+mod finding;
 mod hosts;
 mod user_passes;
 
