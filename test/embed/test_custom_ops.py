@@ -138,7 +138,9 @@ def test_missing_pieces_are_named(mixed, plugins, compile_model, run_artifact):
         (True, "mylib::stretch=a b, ? -> 5!a 8!b,times,scale", "f32[u0, 8]"),
     ],
 )
-def test_which_sizes_are_dynamic(is_dynamic, declaration, shape, plugins, compile_model, run_artifact, tmp_path):
+def test_which_sizes_are_dynamic(
+    is_dynamic, declaration, shape, plugins, compile_model, run_artifact, tmp_path
+):
     path = export(Calling(lambda x: stretch(x, 1.0, x.sum(), 2)), tmp_path, is_dynamic=is_dynamic)
     assert shape in binaries.run("dynopt", path, "--custom-op", declaration, "--explain")
     fixed = compile_model(path, "--custom-op", declaration, "--dim", "x[0]=static")

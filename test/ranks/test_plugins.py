@@ -1,7 +1,8 @@
 """A custom op that a rank other than 0 calls."""
 
-import mpi
 import numpy as np
+
+import mpi
 from dist_text import Text
 
 
@@ -20,7 +21,10 @@ def test_its_data_dependent_result_reaches_rank_0(compile_text, target, plugins)
 
 
 def test_its_failure_ends_the_job(compile_text, plugins):
-    for limit, options, words in [(0.5, [], "has no function"), ("true", plugins, "failed: it takes a float32")]:
+    for limit, options, words in [
+        (0.5, [], "has no function"),
+        ("true", plugins, "failed: it takes a float32"),
+    ]:
         artifact = compile_text(program(limit))
         files, _ = mpi.call_options(artifact, [{"x": np.ones(2, np.float32)}])
         done = mpi.attempt(2, artifact, *files, *options)
