@@ -136,8 +136,7 @@ fn with_module<T: Send>(
     let request = Request { options: options.clone(), pipelines, ..Request::default() };
     let (mut work, mut outcome) = (Some(work), None);
     run_embedded(&request, || source.read(), &mut |module, shared, _| {
-        let mut context = PassContext::default();
-        context.weights = shared.weights.clone();
+        let mut context = PassContext { weights: shared.weights.clone(), ..PassContext::default() };
         outcome = work.take().map(|work| work(module, &mut context));
         false
     })?;
