@@ -1,6 +1,7 @@
 //! A driver with passes and a check of its own, most of them faulty on purpose.
 
 use std::collections::HashSet;
+use std::ffi::c_char;
 use std::process::ExitCode;
 use std::sync::Mutex;
 use std::time::Duration;
@@ -10,11 +11,19 @@ use dynopt::ir::{
 };
 use dynopt::{Options, UserPass};
 
+unsafe extern "C" {
+    #[link_name = "_ZN4llvm18report_fatal_errorEPKcb"]
+    fn report_fatal_error(reason: *const c_char, wants_crash_report: bool) -> !;
+}
+
 fn main() -> ExitCode {
     let with_target = |pass: UserPass| pass.option("op", "dyn.tanh", "The op that sets it off").on_request();
     let miscompile = UserPass::new("miscompile", "Scale an op's result", miscompile).option("by", "1.5", "The factor");
-    let fail =
-        UserPass::new("fail", "Fail at an op", fail).option("how", "panic", "panic, abort, overflow, invalid or hang");
+    let fail = UserPass::new("fail", "Fail at an op", fail).option(
+        "how",
+        "panic",
+        "panic, abort, llvm, overflow, invalid or hang",
+    );
     let nap = UserPass::new("nap", "Take 2.6 seconds", |_, _| {
         std::thread::sleep(Duration::from_millis(2600));
         Ok(())
@@ -51,6 +60,8 @@ fn fail(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     let Some(op) = function.op().descendants().into_iter().find(|&op| is_target(op, context)) else { return Ok(()) };
     match context.option::<String>("how").as_deref() {
         Some("abort") => std::process::abort(),
+        // SAFETY: the reason is a C string.
+        Some("llvm") => unsafe { report_fatal_error(c"no libcall".as_ptr(), false) },
         Some("overflow") => return Err(Diagnostic::error(descend(0))),
         Some("invalid") => op.result().set_ty(&dynopt::ir::TensorType::new(Element::Bool, Vec::new())),
         Some("hang") => std::thread::sleep(Duration::from_secs(3600)),

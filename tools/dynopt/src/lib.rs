@@ -2,7 +2,6 @@
 
 mod cli;
 mod crash;
-mod debug_flags;
 mod terminal;
 
 use std::io;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::Comparison;
 use crate::Options;
-use crate::driver::{Emit, Request, SourceQuery};
+use crate::driver::{Request, SourceQuery};
 
 /// The flags that a reproducer may hold. None of them writes a file or runs a command.
 const HARMLESS: &[&str] = &[
@@ -115,7 +115,7 @@ pub(super) fn of_action(request: &Request) -> Vec<String> {
     });
     queries
         .with("match", request.queries.patterns.as_deref().map(anchored))
-        .with("emit", request.emit.map(|emit: Emit| format!("{emit:?}").to_lowercase()))
+        .with("emit", request.emit.map(|emit| format!("{emit:?}").to_lowercase()))
         .when("explain", request.explain)
         .when("interpret", request.interpret.is_some())
         .with("input", request.interpret.iter().flatten().map(|input| anchored(input)))

@@ -1,5 +1,6 @@
 //! For when it goes wrong: reproducers, comparison with the interpreter, reduction and bisection.
 
+mod case;
 mod compare;
 mod excerpt;
 mod flags;

@@ -1,6 +1,11 @@
 //! Made-up values, the same in every run.
 
-use dynopt_dialects::{Array, Diagnostic, DimValues, Element, Function, Kind, Result, TensorType, Weights, evaluate};
+use std::path::PathBuf;
+
+use dynopt_dialects::ir::Value;
+use dynopt_dialects::{
+    Array, Diagnostic, DimDeclaration, DimValues, Element, Function, Kind, Result, TensorType, Weights, evaluate,
+};
 use dynopt_shapes::Expr;
 
 use crate::driver::interpret::arguments;
@@ -10,12 +15,12 @@ const SIZES: [i64; 8] = [5, 8, 2, 1, 16, 64, 3, 0];
 const MOST_ELEMENTS: usize = 1 << 28;
 
 /// A value for each input: from the files, or made up if there are none.
-pub(super) fn inputs(function: Function<'_>, weights: &Weights, files: &[std::path::PathBuf]) -> Result<Vec<Array>> {
+pub(super) fn inputs(function: Function<'_>, weights: &Weights, files: &[PathBuf]) -> Result<Vec<Array>> {
     if !files.is_empty() {
         return arguments(function, weights, files);
     }
     let dims = dims(function)?;
-    let input = |(index, value): (usize, dynopt_dialects::ir::Value<'_>)| {
+    let input = |(index, value): (usize, Value<'_>)| {
         let state =
             function.input_attribute::<String>(index, Function::STATE).and_then(|key| weights.get(&key).cloned());
         let given = state.or_else(|| function.input_attribute(index, Function::DEFAULT));
@@ -28,7 +33,7 @@ pub(super) fn inputs(function: Function<'_>, weights: &Weights, files: &[std::pa
 pub(super) fn dims(function: Function<'_>) -> Result<DimValues> {
     let (declared, assumptions) = (function.dims()?, function.assumptions()?);
     let near = |wanted: i64| -> DimValues {
-        let size = |dim: &dynopt_dialects::DimDeclaration| {
+        let size = |dim: &DimDeclaration| {
             let (mul, max) = (dim.constraint.mul, dim.constraint.max.unwrap_or(i64::MAX));
             let above = (wanted.max(dim.constraint.min).saturating_add(mul - 1) / mul) * mul;
             dim.example.unwrap_or(above.min(max / mul * mul))
