@@ -60,8 +60,8 @@ fn exit_status_says_who_is_at_fault() {
         ("good.mlir --emit=java", 2, "invalid value"),
         ("good.mlir --json", 2, "--json needs --explain"),
         ("good.mlir --unfolded", 2, "--unfolded needs --emit=dot"),
-        ("good.mlir --ranks 2", 2, "not available"),
-        ("good.mlir --policy=data", 2, "not available"),
+        ("good.mlir --ranks 0", 2, "invalid value"),
+        ("good.mlir --policy=data", 2, "--ranks"),
         ("good.mlir --input x.npz", 2, "--interpret"),
         ("good.mlir --split-input-file -o out.dynx", 2, "can only write text"),
     ];
