@@ -100,6 +100,7 @@ fn ops_get_their_arguments_in_order_and_only_where_control_reaches() {
         notes.lock().unwrap().push(call.keywords.into_iter().map(|(_, value)| value).collect::<Vec<_>>());
         Ok(call.inputs.into_iter().take(call.results.len()).collect())
     });
+    assert_eq!(load(text, Options::default()).manifest().custom_calls.len(), 2, "%unused needs effects to stay");
     let runner = start(&load(text, Options::default().custom_op(&note)), &[]);
     for (n, later) in [(3, &[1, 2][..]), (1, &[2])] {
         runner.run(&[vector(&vec![0.0; n as usize])]).unwrap();
