@@ -7,6 +7,7 @@ mod custom_ops;
 mod finding;
 mod hosts;
 mod user_passes;
+mod policies;
 
 use std::num::NonZeroUsize;
 

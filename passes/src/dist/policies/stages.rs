@@ -4,6 +4,9 @@ use super::Machine;
 use crate::dist::graph::Graph;
 use crate::dist::plan::Plan;
 
+/// A cut moves by at most this share of a stage to save traffic.
+const MOST_IMBALANCE: f64 = 0.5;
+
 /// More of them keep the stages busier, but each has its own code and reads the weights again.
 pub(super) fn usual_micro_batches(stages: usize) -> usize {
     stages.clamp(4, 8)
@@ -20,10 +23,13 @@ pub(super) fn place(plan: &mut Plan, graph: &Graph, machine: &Machine) {
         elapsed.push(elapsed[elapsed.len() - 1] + machine.op_seconds(node, node.flops, bytes));
     }
     let (crossing, total) = (crossing_bytes(graph), elapsed[graph.nodes.len()]);
+    let most_crossing = crossing.iter().copied().fold(1.0, f64::max);
+    let seconds_per_byte =
+        (MOST_IMBALANCE * total / plan.stages as f64 / most_crossing).min(1.0 / machine.link_bytes_per_second);
     let mut start = 0;
     for stage in 1..plan.stages {
         let ideal = elapsed[start] + (total - elapsed[start]) / (plan.stages - stage + 1) as f64;
-        let loss = |&at: &usize| (elapsed[at] - ideal).abs() + crossing[at] / machine.link_bytes_per_second;
+        let loss = |&at: &usize| (elapsed[at] - ideal).abs() + crossing[at] * seconds_per_byte;
         start = (start..elapsed.len()).min_by(|a, b| loss(a).total_cmp(&loss(b))).unwrap_or(start);
         plan.stage_of[start..].fill(stage);
     }
