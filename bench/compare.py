@@ -1,87 +1,100 @@
-"""Times dynopt and ONNX Runtime side by side on the workloads, after checking both against eager PyTorch."""
+"""Times dynopt and its peers side by side on one workload, after checking each against eager PyTorch."""
 
-import argparse
+import contextlib
 import statistics
-import sys
-import tempfile
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-import accuracy
-import binaries
 import exports
-from engines import Dynopt, Engine, OnnxRuntime
-from workloads import WORKLOADS
+from engines import Dynopt, Engine, Peer, check, measure
 
-# Each measurement makes about this many milliseconds of calls.
-BUDGET_MS = 300
-MIN_RUNS = 3
+MEGABYTE = 1e6
 
 
-class WrongResult(Exception):
-    pass
+@dataclass
+class Comparison:
+    """For each engine, dynopt first, its milliseconds at each shape."""
+
+    shapes: list[str]
+    times: dict[str, list[float]]
+
+    def mean(self, engine: str) -> float:
+        return statistics.geometric_mean(self.times[engine])
+
+    def peers(self) -> list[str]:
+        return list(self.times)[1:]
+
+    def speed_up(self) -> float:
+        """Over the peer that is fastest on the whole trace."""
+        return min(map(self.mean, self.peers())) / self.mean(Dynopt.name)
+
+    def speed_ups(self) -> list[float]:
+        """Over the peer that is fastest at each shape."""
+        return [min(theirs) / ours for ours, *theirs in zip(*self.times.values(), strict=True)]
 
 
-def check(engine: Engine, inputs: Path, expected: Path) -> None:
-    if problem := accuracy.mismatch(engine.results(inputs), np.load(expected)):
-        raise WrongResult(f"{engine.name} is wrong on {inputs}: {problem}")
+def shape_of(inputs: Path) -> str:
+    return "x".join(map(str, next(iter(np.load(inputs).values())).shape))
 
 
-def measure(engines: Sequence[Engine], inputs: Path, rounds: int) -> list[float]:
-    """Each engine's median over the rounds. Engines take turns, so that a drifting machine affects all."""
-    slowest = max(engine.median_ms(inputs, 1) for engine in engines)
-    runs = max(MIN_RUNS, round(BUDGET_MS / slowest))
-    times = [[engine.median_ms(inputs, runs) for engine in engines] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
+def print_row(label: str, cells: Sequence[str]) -> None:
+    print(f"  {label:<18}" + "".join(f"{cell:>14}" for cell in cells), flush=True)
 
 
-def print_row(label: str, ours: float, theirs: float) -> None:
-    print(f"  {label:<16}{ours:>12.3f}{theirs:>18.3f}{theirs / ours:>9.2f}x", flush=True)
+def compare(
+    name: str, kinds: Sequence[str], threads: int, rounds: int, peak: float, scratch: Path
+) -> Comparison:
+    """Prints the model's table. `peak` is the machine's, in GFLOP/s."""
+    trace, flops = exports.trace(name), exports.flops(name)
+    models = {kind: exports.onnx_model(name) if kind == "onnx" else name for kind in kinds}
+    dynopt = Dynopt(exports.pytorch_folder(name) / "model.pt2", threads, scratch)
+    with contextlib.ExitStack() as stack:
+        peers = [
+            stack.enter_context(contextlib.closing(Peer(*each, threads, scratch))) for each in models.items()
+        ]
+        engines: list[Engine] = [dynopt, *peers]
+        found = Comparison([shape_of(inputs) for inputs, _ in trace], {engine.name: [] for engine in engines})
+        print(f"\n{name}")
+        print_row("ms", [*found.times, "over the best", "of FMA peak"])
+        for (inputs, expected), shape, work in zip(trace, found.shapes, flops, strict=True):
+            for engine in engines:
+                check(engine, inputs, expected)
+            times = measure(engines, inputs, rounds)
+            for column, time in zip(found.times.values(), times, strict=True):
+                column.append(time)
+            ratios = [f"{found.speed_ups()[-1]:.2f}x", f"{work / times[0] / 1e6 / peak:.0%}"]
+            print_row(shape, [f"{time:.3f}" for time in times] + ratios)
+        print_row(
+            "geometric mean",
+            [f"{found.mean(each):.3f}" for each in found.times] + [f"{found.speed_up():.2f}x"],
+        )
+        print_costs(dynopt, peers, found, [inputs for inputs, _ in trace])
+    return found
 
 
-def compare(name: str, threads: int, rounds: int) -> float:
-    """Prints one model's table, and returns how many times as fast as ONNX Runtime dynopt is."""
-    onnx = OnnxRuntime(exports.onnx_model(name), threads)
-    with tempfile.TemporaryDirectory() as scratch:
-        dynopt = Dynopt(exports.pytorch_folder(name) / "model.pt2", threads, Path(scratch))
-        print(f"\n{name}: {threads} threads, cold compile {dynopt.compile_seconds:.2f} s")
-        print(f"  {'shape':<16}{'dynopt ms':>12}{'ONNX Runtime ms':>18}{'speed-up':>10}")
-        rows = []
-        for inputs, expected in exports.trace(name):
-            check(dynopt, inputs, expected)
-            check(onnx, inputs, expected)
-            rows.append(measure([dynopt, onnx], inputs, rounds))
-            shape = next(iter(np.load(inputs).values())).shape
-            print_row("x".join(map(str, shape)), *rows[-1])
-    ours, theirs = (statistics.geometric_mean(column) for column in zip(*rows, strict=True))
-    print_row("geometric mean", ours, theirs)
-    return theirs / ours
+def print_costs(dynopt: Dynopt, peers: Sequence[Peer], found: Comparison, calls: Sequence[Path]) -> None:
+    timings, peak_bytes = dynopt.in_one_process(calls)
 
+    def compile_seconds(peer: Peer) -> str:
+        """What its first calls took beyond later ones."""
+        return (
+            f"{peer.first_seconds - sum(found.times[peer.name]) / 1000:.1f}"
+            if peer.name == "Inductor"
+            else ""
+        )
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="scripts/bench.sh", description=__doc__)
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"{', '.join(WORKLOADS)} (default: all)")
-    parser.add_argument("--threads", type=int, default=2, help="for both sides (default: 2)")
-    parser.add_argument("--rounds", type=int, default=3, help="measurements of each shape (default: 3)")
-    options = parser.parse_args()
-    if unknown := [name for name in options.models if name not in WORKLOADS]:
-        parser.error(f"no model called {', '.join(unknown)}; there are {', '.join(WORKLOADS)}")
-    if min(options.threads, options.rounds) < 1:
-        parser.error("--threads and --rounds must be at least 1")
-
-    speedups, failed = [], False
-    for name in options.models or WORKLOADS:
-        try:
-            speedups.append(compare(name, options.threads, options.rounds))
-        except (WrongResult, binaries.ToolError) as error:
-            print(f"error: {name}: {error}", file=sys.stderr)
-            failed = True
-    if len(speedups) > 1 and not failed:
-        print(f"\nspeed-up over all {len(speedups)} models: {statistics.geometric_mean(speedups):.2f}x")
-    return int(failed)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    print_row("cold compile s", [f"{dynopt.compile.seconds:.2f}", *map(compile_seconds, peers)])
+    loads = [timings[0]["load_ms"] / 1000, *(peer.last["load_seconds"] for peer in peers)]
+    print_row("load ms", ["" if seconds is None else f"{1000 * seconds:.0f}" for seconds in loads])
+    peaks = [peak_bytes, *(peer.last["peak_bytes"] for peer in peers)]
+    print_row("peak memory MB", [f"{peak / MEGABYTE:.0f}" for peak in peaks])
+    # The second time through, each shape is new to the session but its memory is not.
+    again = dynopt.in_one_process([*calls, *calls])[0][len(calls) :]
+    for label, lines in [("first call", timings), ("  memory touched", again)]:
+        print_row(
+            label,
+            [f"{statistics.geometric_mean(line['first_ms'] / line['median_ms'] for line in lines):.2f}x"],
+        )

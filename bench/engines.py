@@ -1,19 +1,28 @@
-"""The two sides of the benchmark, which warm up and time a call in the same way."""
+"""dynopt and its peers, behind one interface."""
 
 import json
+import os
+import signal
 import statistics
-import time
+import subprocess
+import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
-import onnxruntime
 
+import accuracy
 import binaries
 
-# The same warm-up as `dynrun --bench`.
-WARM_UP_SECONDS = 0.05
-WARM_UP_CALLS = 2
+# Each measurement makes about this many milliseconds of calls.
+BUDGET_MS = 300
+MIN_RUNS = 3
+PEERS = {"eager": "eager", "inductor": "Inductor", "onnx": "ONNX Runtime"}
+
+
+class WrongResult(Exception):
+    pass
 
 
 class Engine(Protocol):
@@ -24,61 +33,87 @@ class Engine(Protocol):
     def median_ms(self, inputs: Path, runs: int) -> float: ...
 
 
+def check(engine: Engine, inputs: Path, expected: Path) -> None:
+    if problem := accuracy.mismatch(engine.results(inputs), np.load(expected)):
+        raise WrongResult(f"{engine.name} is wrong on {inputs}: {problem}")
+
+
+def measure(engines: Sequence[Engine], inputs: Path, rounds: int) -> list[float]:
+    """Each engine's median over the rounds. Engines take turns, so that a drifting machine affects all."""
+    runs = [max(MIN_RUNS, round(BUDGET_MS / engine.median_ms(inputs, 1))) for engine in engines]
+    turns = list(zip(engines, runs, strict=True))
+    times = [[engine.median_ms(inputs, count) for engine, count in turns] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 class Dynopt:
+    """Compiles a model with an empty cache. Each measurement is a process of `dynrun`."""
+
     name = "dynopt"
 
-    def __init__(self, model: Path, threads: int, scratch: Path, *options: str):
+    def __init__(self, model: Path, threads: int, scratch: Path, *options: object):
+        scratch.mkdir(exist_ok=True)
         self.artifact, self.threads, self.scratch = scratch / "model.dynx", threads, scratch
+        self.launcher: list[str] = []
         empty_cache = {"DYNOPT_CACHE_DIR": str(scratch / "cache")}
-        start = time.perf_counter()
-        binaries.run("dynopt", model, "-o", self.artifact, *options, environment=empty_cache)
-        self.compile_seconds = time.perf_counter() - start
+        self.compile = binaries.measured(
+            "dynopt", model, "-o", self.artifact, *options, environment=empty_cache
+        )
 
-    def _run(self, inputs: Path, *options: object) -> str:
-        return binaries.run("dynrun", self.artifact, "--input", inputs, "--threads", self.threads, *options)
+    def _run(self, *options: object) -> binaries.Usage:
+        return binaries.measured(
+            "dynrun", self.artifact, "--threads", self.threads, *options, launcher=self.launcher
+        )
 
     def results(self, inputs: Path) -> dict[str, np.ndarray]:
-        self._run(inputs, "--output", self.scratch / "out.npz")
+        self._run("--input", inputs, "--output", self.scratch / "out.npz")
         return dict(np.load(self.scratch / "out.npz"))
 
     def median_ms(self, inputs: Path, runs: int) -> float:
-        return json.loads(self._run(inputs, "--bench", runs))["median_ms"]
+        return json.loads(self._run("--input", inputs, "--bench", runs).printed)["median_ms"]
+
+    def in_one_process(self, calls: Sequence[Path]) -> tuple[list[dict[str, float]], int]:
+        """The timings of each call, and the process's peak memory in bytes."""
+        options = [word for inputs in calls for word in ("--then", "--input", inputs)]
+        usage = self._run(*options[1:], "--bench", MIN_RUNS)
+        return [json.loads(line) for line in usage.printed.splitlines()], usage.peak_bytes
 
 
-class OnnxRuntime:
-    """A session lives for one measurement, so that its spinning threads are gone while dynopt is timed."""
+class Peer:
+    """Its process is stopped between requests, so that its spinning threads take nothing from the others."""
 
-    name = "ONNX Runtime"
+    def __init__(self, kind: str, model: object, threads: int, scratch: Path):
+        self.name, self.output = PEERS[kind], scratch / f"{kind}.npz"
+        # The first call at each shape, which includes any compile.
+        self.first_seconds = 0.0
+        self.last: dict[str, Any] = {}
+        command = [sys.executable, str(Path(__file__).with_name("peers.py")), kind, str(model), str(threads)]
+        settings = {"TORCHINDUCTOR_CACHE_DIR": str(scratch / "inductor"), "HF_HUB_DISABLE_PROGRESS_BARS": "1"}
+        # Inductor keeps precompiled headers in the temporary folder.
+        settings["TMPDIR"] = str(scratch)
+        self.process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=os.environ | settings
+        )
+        self.process.send_signal(signal.SIGSTOP)
 
-    def __init__(self, model: Path, threads: int):
-        self.model, self.threads = model, threads
-
-    def _session(self) -> onnxruntime.InferenceSession:
-        options = onnxruntime.SessionOptions()
-        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_ALL
-        options.intra_op_num_threads = self.threads
-        options.log_severity_level = 3
-        return onnxruntime.InferenceSession(self.model, options, providers=["CPUExecutionProvider"])
+    def _ask(self, **request: object) -> dict[str, Any]:
+        assert self.process.stdin and self.process.stdout
+        self.process.send_signal(signal.SIGCONT)
+        print(json.dumps(request, default=str), file=self.process.stdin, flush=True)
+        answer = self.process.stdout.readline()
+        self.process.send_signal(signal.SIGSTOP)
+        if not answer:
+            raise binaries.ToolError(f"{self.name} has failed")
+        self.last = json.loads(answer)
+        return self.last
 
     def results(self, inputs: Path) -> dict[str, np.ndarray]:
-        results = self._session().run(None, dict(np.load(inputs)))
-        return {f"out{index}": result for index, result in enumerate(results)}
+        self.first_seconds += self._ask(inputs=inputs, output=self.output)["seconds"]
+        return dict(np.load(self.output))
 
     def median_ms(self, inputs: Path, runs: int) -> float:
-        session, feed = self._session(), dict(np.load(inputs))
-        # Binding once keeps Python's conversions and the allocation of results out of the timing.
-        binding = session.io_binding()
-        for name, array in feed.items():
-            binding.bind_cpu_input(name, array)
-        for output in session.get_outputs():
-            binding.bind_output(output.name)
+        return self._ask(inputs=inputs, runs=runs)["median_ms"]
 
-        def time_call() -> float:
-            start = time.perf_counter()
-            session.run_with_iobinding(binding)
-            return time.perf_counter() - start
-
-        warm_up = [time_call()]  # `dynrun` makes its first call before it warms up, too
-        while len(warm_up) <= WARM_UP_CALLS or sum(warm_up[1:]) < WARM_UP_SECONDS:
-            warm_up.append(time_call())
-        return 1000 * statistics.median(time_call() for _ in range(runs))
+    def close(self) -> None:
+        self.process.send_signal(signal.SIGCONT)
+        self.process.communicate()

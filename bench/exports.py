@@ -1,13 +1,17 @@
 """The workloads as files, made once and kept in the user's cache."""
 
 import hashlib
+import json
 import os
 import tempfile
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils.flop_counter import FlopCounterMode
 
 import workloads
 
@@ -46,6 +50,21 @@ def trace(name: str) -> list[tuple[Path, Path]]:
     folder = pytorch_folder(name)
     calls = len(list(folder.glob("*.in.npz")))
     return [(folder / f"{call}.in.npz", folder / f"{call}.out.npz") for call in range(calls)]
+
+
+def flops(name: str) -> list[int]:
+    """For each call of the trace, the operations in its products and convolutions, if none were skipped."""
+
+    def count(folder: Path) -> None:
+        torch.manual_seed(0)
+        model, counts = workloads.WORKLOADS[name]().model.eval(), []
+        for inputs, _ in trace(name):
+            with torch.no_grad(), sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as counter:
+                model(*map(torch.tensor, np.load(inputs).values()))
+            counts.append(counter.get_total_flops())
+        (folder / "flops.json").write_text(json.dumps(counts))
+
+    return json.loads((cached(f"{name}-flops", count) / "flops.json").read_text())
 
 
 def onnx_model(name: str) -> Path:

@@ -11,8 +11,8 @@ import torch
 
 import exports
 import workloads
-from compare import check, measure
-from engines import WARM_UP_CALLS, Dynopt
+from engines import Dynopt, check, measure
+from timing import WARM_UP_CALLS
 
 
 class Eager:

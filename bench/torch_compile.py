@@ -6,7 +6,6 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -16,23 +15,11 @@ import torch
 import accuracy
 import exports
 import package
-from compare import BUDGET_MS, MIN_RUNS, WrongResult
-from engines import WARM_UP_CALLS, WARM_UP_SECONDS, Dynopt
+from engines import BUDGET_MS, MIN_RUNS, Dynopt, WrongResult
+from timing import median_ms
 from workloads import WORKLOADS
 
 COLUMNS = ("dynrun ms", "dynopt.load ms", "torch.compile ms")
-
-
-def median_ms(call: Callable[[], object], runs: int) -> float:
-    def seconds() -> float:
-        start = time.perf_counter()
-        call()
-        return time.perf_counter() - start
-
-    warm_up = [seconds()]
-    while len(warm_up) <= WARM_UP_CALLS or sum(warm_up[1:]) < WARM_UP_SECONDS:
-        warm_up.append(seconds())
-    return 1000 * statistics.median(seconds() for _ in range(runs))
 
 
 def print_row(label: str, times: list[float]) -> None:

@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Times dynopt and ONNX Runtime side by side: bench.sh [MODEL...] [--threads N] [--rounds N]
+# Times dynopt beside its peers, and then against itself. `bench.sh --help` says how to run a part of it.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 source scripts/setup.sh
 
-build_with_python
-exec "$VENV/bin/python" bench/compare.py "$@"
+build_with_python time
+type -P time >/dev/null || die "install GNU time, which measures peak memory"
+exec "$VENV/bin/python" bench/main.py "$@"

@@ -17,6 +17,7 @@ pub struct Options {
     pub(crate) ignore_size_one_guards: bool,
     pub(crate) custom_ops: Vec<CustomOp>,
     pub(crate) ranks: RankOptions,
+    pub(crate) products: Option<String>,
     pub(crate) extensions: crate::extension::Extensions,
 }
 
@@ -62,6 +63,14 @@ impl Options {
     #[must_use]
     pub fn custom_op(mut self, op: &CustomOp) -> Self {
         self.custom_ops.push(op.clone());
+        self
+    }
+
+    /// How f32 products are computed: `f32`, the default; `direct`, which rules out Winograd's method for convolutions;
+    /// or `bf16`, which rounds their operands to 8 bits, and is faster on a CPU with `avx512_bf16`.
+    #[must_use]
+    pub fn products(mut self, name: impl Into<String>) -> Self {
+        self.products = Some(name.into());
         self
     }
 

@@ -129,6 +129,20 @@ def Dyn_MatmulOp : Dyn_ManyInputOp<"matmul", "Matrix products over equal leading
   let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs);
 }
 
+def Dyn_WideMatmulOp : Dyn_ManyInputOp<"wide_matmul", "The f32 product of two bf16 matrices", "$lhs `,` $rhs"> {
+  let description = [{ `--round-products` makes it. A subnormal operand or sum may be taken for zero. }];
+  let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs);
+}
+
+def Dyn_WinogradOp : Dyn_ManyInputOp<"winograd",
+    "A 3x3 convolution of [batch, height, width, in], whose filter is transformed to [16, in, out]",
+    "$input `,` $filter `padding` $padding"> {
+  let description = [{
+    `--use-winograd` makes it, for a CPU. The padding is the zeros above, below, to the left and to the right.
+  }];
+  let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$filter, DenseI64ArrayAttr:$padding);
+}
+
 def Dyn_ConvOp : Dyn_ManyInputOp<"conv",
     "Unpadded cross-correlation of [batch, in, spatial...] with [out, in/groups, kernel...]",
     "$input `,` $filter `strides` $strides `dilations` $dilations `groups` $groups"> {

@@ -75,7 +75,10 @@ impl Target {
             _ if has_level(2) => (32, 16),
             _ => (16, 16),
         };
-        VectorUnit { bytes, registers, is_gpu: self.0.gpu.is_some() }
+        let is_gpu = self.0.gpu.is_some();
+        let has_bf16_products =
+            !is_gpu && has_level(3) && self.0.features.iter().any(|feature| feature == "avx512bf16");
+        VectorUnit { bytes, registers, is_gpu, has_bf16_products }
     }
 
     pub(crate) fn description(&self) -> &manifest::Target {

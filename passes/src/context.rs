@@ -13,6 +13,7 @@ pub struct PassContext {
     /// Warnings and remarks, in the order of their making.
     pub diagnostics: Vec<Diagnostic>,
     pub vector_unit: VectorUnit,
+    pub products: Products,
     /// `None` leaves a program for the ranks that it was written for.
     pub partitioning: Option<Partitioning>,
     /// Those of the pass that is running.
@@ -26,6 +27,31 @@ impl PassContext {
     }
 }
 
+/// How f32 products and convolutions may be computed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Products {
+    /// As sums of the products that the program states.
+    Direct,
+    /// By Winograd's method too.
+    #[default]
+    Fastest,
+    /// On operands that are rounded to bf16.
+    Bf16,
+}
+
+impl FromStr for Products {
+    type Err = Diagnostic;
+
+    fn from_str(name: &str) -> Result<Self, Diagnostic> {
+        match name {
+            "direct" => Ok(Self::Direct),
+            "f32" => Ok(Self::Fastest),
+            "bf16" => Ok(Self::Bf16),
+            _ => Err(Diagnostic::error(format!("products are f32, direct or bf16, not `{name}`"))),
+        }
+    }
+}
+
 /// All that layout and fusion know of the target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VectorUnit {
@@ -34,10 +60,12 @@ pub struct VectorUnit {
     pub registers: usize,
     /// GPU kernels copy their operands into shared memory, so they need not be laid out for them at run time.
     pub is_gpu: bool,
+    /// It multiplies pairs of bf16 numbers, and adds both products to an f32.
+    pub has_bf16_products: bool,
 }
 
 impl Default for VectorUnit {
     fn default() -> Self {
-        Self { bytes: 16, registers: 16, is_gpu: false }
+        Self { bytes: 16, registers: 16, is_gpu: false, has_bf16_products: false }
     }
 }

@@ -94,7 +94,8 @@ fn inspect<'c>(
 fn work(kind: &Kind, operands: &[Value<'_>], elements: usize) -> Option<usize> {
     let size = |operand: usize, from_end: usize| operands[operand].ty().static_shape()?.into_iter().nth_back(from_end);
     let steps = match kind {
-        Kind::Matmul => elements.checked_mul(size(0, 0)?)?,
+        Kind::Matmul | Kind::WideMatmul => elements.checked_mul(size(0, 0)?)?,
+        Kind::Winograd { .. } => elements.checked_mul(count(operands[1])?)?,
         Kind::Conv(_) => elements.checked_mul(count(operands[1])? / size(1, operands[1].rank() - 1)?.max(1))?,
         Kind::Attention(_) => elements.checked_add(count(operands[0])?)?.checked_mul(size(1, 1)?)?,
         Kind::Argsort { .. } => elements.checked_mul(elements.max(1).ilog2() as usize)?,

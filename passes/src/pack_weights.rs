@@ -16,7 +16,10 @@ pub fn pack_weights(function: Function<'_>, context: &mut PassContext) -> Result
     let (mut packed, mut panel_views) = (HashMap::new(), HashSet::new());
     let mut replacements = Replacements::default();
     rewrite(function, &mut |builder, op| {
-        if op.name() != "dyn.matmul" {
+        if op.name() == "dyn.wide_matmul" {
+            panel_views.extend(view_chain(op.operand(1)));
+        }
+        if !matches!(op.name(), "dyn.matmul" | "dyn.winograd") {
             return Ok(None);
         }
         let matrix = op.operand(1);
@@ -119,7 +122,7 @@ fn pack_matrix<'c>(
     Ok(Some(unpacked))
 }
 
-fn to_panels(matrices: &Array, width: usize) -> Array {
+pub(crate) fn to_panels(matrices: &Array, width: usize) -> Array {
     let (batch, &[depth, columns]) = matrices.shape().split_last_chunk().expect("a matrix has two axes");
     let (element, panels) = (matrices.element(), columns.div_ceil(width));
     let (row_bytes, line_bytes) = (columns * element.bytes(), width * element.bytes());

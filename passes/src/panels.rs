@@ -10,9 +10,12 @@ use dynopt_shapes::{Expr, Facts};
 
 use crate::VectorUnit;
 use crate::index::{Atom, Index, Indexing};
+use crate::patterns::{as_transpose, reshape_input};
 
 /// Rows in one register tile.
 pub const TILE_ROWS: usize = 6;
+
+const PAIRS_APART: [usize; 4] = [0, 1, 3, 2];
 
 /// Columns in one panel: as many vectors as leave a register for each accumulator of a tile.
 pub(crate) fn panel_width(unit: VectorUnit, element: Element, columns: &Expr) -> usize {
@@ -60,12 +63,17 @@ pub(crate) fn unpack<'c>(builder: &mut Builder<'c>, panels: Value<'c>, columns: 
 
 /// The panels behind a matrix, if it is what [`unpack`] makes and they suit the vector unit.
 pub fn panels_of<'c>(matrix: Value<'c>, unit: VectorUnit, facts: &Facts) -> Option<Value<'c>> {
+    panels_for(matrix, matrix.element(), unit, facts)
+}
+
+/// The width of a panel follows from the type of the sums.
+fn panels_for<'c>(matrix: Value<'c>, sums: Element, unit: VectorUnit, facts: &Facts) -> Option<Value<'c>> {
     let behind = |value: Value<'c>| value.definition().and_then(|(kind, operands)| Some((kind, *operands.first()?)));
     let (Kind::Slice { axis, start, size, step: 1 }, padded) = behind(matrix)? else { return None };
     let (Kind::Reshape(_), split) = behind(padded)? else { return None };
     let (Kind::Transpose(order), panels) = behind(split)? else { return None };
     let (whole, parts) = (matrix.shape(), split.shape());
-    let width = Expr::int(panel_width(unit, matrix.element(), &size) as i64);
+    let width = Expr::int(panel_width(unit, sums, &size) as i64);
     let fits = axis + 1 == whole.len()
         && start.as_int() == Some(0)
         && parts.len() == whole.len() + 1
@@ -74,6 +82,26 @@ pub fn panels_of<'c>(matrix: Value<'c>, unit: VectorUnit, facts: &Facts) -> Opti
         && facts.equal(&parts[axis], &size.ceil_div(&width))
         && (0..axis).all(|axis| facts.equal(&whole[axis], &parts[axis]));
     fits.then_some(panels)
+}
+
+/// The views that show `[panel, k/2, width, 2]` as a matrix. A pair is two numbers of one column, which one
+/// instruction multiplies.
+pub(crate) fn unpack_pairs<'c>(builder: &mut Builder<'c>, pairs: Value<'c>, columns: &Expr) -> Result<Value<'c>> {
+    let shape = pairs.shape();
+    let apart = builder.build(Kind::Transpose(PAIRS_APART.to_vec()), &[pairs])?;
+    let panels = builder.build(Kind::Reshape(vec![shape[0].clone(), &shape[1] * 2, shape[2].clone()]), &[apart])?;
+    unpack(builder, panels, columns)
+}
+
+/// The pairs behind a matrix, if it is what [`unpack_pairs`] makes and they suit the vector unit.
+pub fn pairs_of<'c>(matrix: Value<'c>, unit: VectorUnit, facts: &Facts) -> Option<Value<'c>> {
+    let panels = panels_for(matrix, Element::F32, unit, facts).filter(|_| unit.has_bf16_products)?;
+    let (pairs, order) = as_transpose(reshape_input(panels)?)?;
+    let (shape, whole) = (pairs.shape(), panels.shape());
+    let fits = order == PAIRS_APART
+        && whole.len() == 3
+        && (&shape[0], &shape[2], shape[3].as_int()) == (&whole[0], &whole[2], Some(2));
+    fits.then_some(pairs)
 }
 
 /// A row of a left operand, as `count` runs of `length` adjacent elements.

@@ -145,5 +145,7 @@ def test_a_miscompiled_export_shrinks_to_its_fault(model, tmp_path):
     binaries.run("faulty-dynopt", model, fault, "--reduce", "--input", tmp_path / "in.npz", "-o", small)
     assert re.findall(r"= (dyn\.\w+)", small.read_text()) == ["dyn.weight", "dyn.gather"]
     assert '"small.mlir.safetensors"' in small.read_text()
-    with pytest.raises(binaries.ToolError, match=f"(?s)differs from.*{re.escape(line_of('self.table(ids)'))}"):
+    with pytest.raises(
+        binaries.ToolError, match=f"(?s)differs from.*{re.escape(line_of('self.table(ids)'))}"
+    ):
         binaries.run("faulty-dynopt", "--run-reproducer", small)

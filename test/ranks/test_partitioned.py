@@ -3,7 +3,6 @@
 import itertools
 import json
 
-import mpi
 import numpy as np
 import pytest
 import torch
@@ -11,6 +10,7 @@ import torch
 import accuracy
 import binaries
 import exports
+import mpi
 
 MODELS = ["minilm", "llama", "experts"]
 POLICIES = ["data", "tensor", "pipeline", "auto"]
@@ -74,7 +74,9 @@ def test_a_layer_has_two_all_reduces_and_a_rank_its_own_weights(model, layers):
     primitives = [transfer["primitive"] for transfer in explained["communication"]["transfers"]]
     assert primitives.count("all_reduce") == 2 * layers
     assert "all_gather" not in primitives
-    first, second = (rank["memory"]["weights"]["worst_case"] for rank in [explained, *explained["other_ranks"]])
+    first, second = (
+        rank["memory"]["weights"]["worst_case"] for rank in [explained, *explained["other_ranks"]]
+    )
     assert second < first
     assert second < workload(model).stat().st_size / 2
 
@@ -121,7 +123,9 @@ def test_a_small_transformer(policy, target, transformer, compile_model):
 
 def test_a_fused_projection_is_split_by_heads(transformer):
     transfers = report(transformer[0], "--ranks=2", "--policy=tensor")["communication"]["transfers"]
-    assert [each["primitive"] for each in transfers if each["primitive"].startswith("all")] == ["all_reduce"] * 2
+    assert [each["primitive"] for each in transfers if each["primitive"].startswith("all")] == [
+        "all_reduce"
+    ] * 2
 
 
 CUSTOM_PRODUCTS = """

@@ -70,6 +70,7 @@ impl Job<'_, '_> {
             Some(gpu) => target.with_gpu(gpu)?,
         };
         shared.vector_unit = target.vector_unit();
+        shared.products = request.options.products.as_deref().unwrap_or("f32").parse()?;
         shared.partitioning = request.options.ranks.partitioning(shared.vector_unit.is_gpu)?;
         let context = new_context();
         let owner = program::load(&context, source, &request.options, shared)?;

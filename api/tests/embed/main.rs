@@ -6,8 +6,8 @@ mod compiling;
 mod custom_ops;
 mod finding;
 mod hosts;
-mod user_passes;
 mod policies;
+mod user_passes;
 
 use std::num::NonZeroUsize;
 

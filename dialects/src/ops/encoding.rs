@@ -75,6 +75,8 @@ impl Kind {
             Self::Scan(_) => "scan",
             Self::Argsort { .. } => "argsort",
             Self::Matmul => "matmul",
+            Self::WideMatmul => "wide_matmul",
+            Self::Winograd { .. } => "winograd",
             Self::Conv(_) => "conv",
             Self::Attention(_) => "attention",
             Self::Gather { .. } => "gather",
@@ -123,6 +125,7 @@ impl Kind {
             Self::Attention(Attention { scale, causal, unguarded }) => {
                 vec![Some(("scale", scale.write(context))), flag("causal", causal), flag("unguarded", unguarded)]
             }
+            Self::Winograd { padding } => vec![numbers("padding", padding)],
             Self::Gather { wrap } => vec![flag("wrap", wrap)],
             Self::Scatter { combiner, wrap } => vec![combiner.and_then(|by| text("combiner", &by)), flag("wrap", wrap)],
             Self::Item { dim, max } => vec![text("dim", dim), max.as_ref().and_then(|max| text("max", max))],
@@ -194,6 +197,13 @@ impl<'c> Reader<'c> {
             "scan" => Kind::Scan(self.combiner()?),
             "argsort" => Kind::Argsort { descending: op.has("descending") },
             "matmul" => Kind::Matmul,
+            "wide_matmul" => Kind::WideMatmul,
+            "winograd" => {
+                let padding = self.get::<Box<[i64]>>("padding")?[..].try_into();
+                Kind::Winograd {
+                    padding: padding.map_err(|_| Diagnostic::error("dyn.winograd has four amounts of padding"))?,
+                }
+            }
             "conv" => Kind::Conv(Conv {
                 strides: self.get::<Box<[i64]>>("strides")?.into(),
                 dilations: self.get::<Box<[i64]>>("dilations")?.into(),

@@ -69,6 +69,10 @@ pub enum Kind {
         descending: bool,
     },
     Matmul,
+    WideMatmul,
+    Winograd {
+        padding: [i64; 4],
+    },
     Conv(Conv),
     Attention(Attention),
     /// Operands: the source, then the indices.
@@ -127,9 +131,15 @@ impl Kind {
         matches!(self, Self::Map(_) | Self::Cast(_) | Self::Bitcast(_))
     }
 
+    /// Anchors whose kernels run the elementwise ops after them, as an epilogue.
+    pub fn is_product(&self) -> bool {
+        matches!(self, Self::Matmul | Self::WideMatmul | Self::Winograd { .. })
+    }
+
     /// Ops that bring their own loops, so that a fusion group holds at most one.
     pub fn is_anchor(&self) -> bool {
-        matches!(self, Self::Matmul | Self::Attention(_) | Self::Scan(_) | Self::Argsort { .. } | Self::Scatter { .. })
+        self.is_product()
+            || matches!(self, Self::Attention(_) | Self::Scan(_) | Self::Argsort { .. } | Self::Scatter { .. })
     }
 
     /// Ops with one result and no effect or region, whose type follows from their kind and operands.

@@ -83,7 +83,7 @@ impl Kind {
         let (fewest, most) = match self {
             Self::Constant { .. } | Self::Weight { .. } | Self::Size(_) | Self::Iota(_) => (0, 0),
             Self::Map(function) => (function.arity(), function.arity()),
-            Self::Pad { .. } | Self::Matmul | Self::Conv(_) => (2, 2),
+            Self::Pad { .. } | Self::Matmul | Self::WideMatmul | Self::Winograd { .. } | Self::Conv(_) => (2, 2),
             Self::Attention(_) => (3, 4),
             Self::Concat { .. } => (1, usize::MAX),
             Self::Gather { .. } => (2, usize::MAX),
@@ -115,6 +115,11 @@ impl Kind {
             Self::Scan(combiner) => Ok(Rule::new(folded_element(&operands[0], *combiner)?, "* n^ -> * n^")),
             Self::Argsort { .. } => Ok(Rule::new(Element::I64, "* n^ -> * n^")),
             Self::Matmul => Ok(Rule::new(number_element(operands)?, "* m k+, * k+ n -> * m n")),
+            Self::WideMatmul => {
+                ensure!(common_element(operands)? == Element::BF16, "works on bf16, not {}", operands[0].element);
+                Ok(Rule::new(Element::F32, "m k+, k+ n -> m n"))
+            }
+            Self::Winograd { padding } => winograd(operands, *padding),
             Self::Conv(conv) => convolution(operands, conv),
             Self::Attention(_) => attention(operands),
             Self::Gather { .. } => {
@@ -383,6 +388,17 @@ fn convolution(operands: &[TensorType], Conv { strides, dilations, groups }: &Co
             .needs(operands[0].shape[axis + 2].above(reach), "needs an input at least as large as its kernel");
     }
     Ok(rule)
+}
+
+fn winograd(operands: &[TensorType], padding @ [top, bottom, left, right]: [i64; 4]) -> Result<Rule> {
+    ensure!(common_element(operands)? == Element::F32, "works on f32, not {}", operands[0].element);
+    ensure!(padding.iter().all(|amount| (0..1 << 40).contains(amount)), "cannot pad by {padding:?}");
+    let annotation = "n h^ w^ c+, 16 c+ o -> n {h + rows - 2} {w + columns - 2} o";
+    let rule = Rule::new(Element::F32, annotation).with("rows", top + bottom).with("columns", left + right);
+    let padded = operands[0].shape.iter().skip(1).zip([top + bottom, left + right]);
+    Ok(padded.fold(rule, |rule, (size, added)| {
+        rule.needs((size + added).above(2), "needs an input at least as large as its kernel")
+    }))
 }
 
 fn attention(operands: &[TensorType]) -> Result<Rule> {

@@ -10,6 +10,7 @@ mod number;
 mod program;
 mod ranks;
 mod views;
+mod winograd;
 
 use std::collections::BTreeMap;
 
@@ -52,6 +53,11 @@ pub fn evaluate(kind: &Kind, operands: &[Array], dims: &DimValues) -> Result<Arr
         Kind::Scan(combiner) => folds::scan(&operands[0], *combiner, &mut output),
         Kind::Argsort { descending } => folds::argsort(&operands[0], *descending, &mut output),
         Kind::Matmul => contractions::matmul(&operands[0], &operands[1], &mut output),
+        Kind::WideMatmul => {
+            let widened = |number: usize| evaluate(&Kind::Cast(Element::F32), &operands[number..=number], dims);
+            contractions::matmul(&widened(0)?, &widened(1)?, &mut output);
+        }
+        Kind::Winograd { padding } => winograd::convolve(&operands[0], &operands[1], *padding, &mut output),
         Kind::Conv(conv) => contractions::convolve(&operands[0], &operands[1], conv, &mut output),
         Kind::Attention(attention) => contractions::attend(operands, attention, &mut output),
         _ if kind.is_view() => views::view(&kind, &operands[0], &mut output),

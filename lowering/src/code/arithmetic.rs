@@ -108,6 +108,12 @@ impl<'c> Reg<'c> {
         if num == self.num { self } else { self.code.compute(name, &[self], num, self.lanes, &[]) }
     }
 
+    /// Each lane of `a` and `b` holds the bits of two bf16 numbers. It takes 512-bit vectors, on x86.
+    pub fn add_pair_products(self, a: Self, b: Self) -> Self {
+        let [a, b] = [a, b].map(|pairs| self.code.compute("llvm.bitcast", &[pairs], Num::BF16, 2 * pairs.lanes, &[]));
+        self.code.intrinsic("x86.avx512bf16.dpbf16ps.512", &[self, a, b])
+    }
+
     pub fn bitcast(self, num: Num) -> Self {
         self.convert("arith.bitcast", num)
     }

@@ -32,9 +32,7 @@ impl<'c> Code<'c> {
             name @ ("sqrt" | "floor" | "ceil" | "trunc" | "rint" | "copysign") => name,
             _ => return None,
         };
-        let attributes =
-            [&self.call_layout(operands)[..], &[("intrin", self.attribute(format!("llvm.{name}")))]].concat();
-        Some(self.compute("llvm.call_intrinsic", operands, operands[0].num, operands[0].lanes, &attributes))
+        Some(self.intrinsic(name, operands))
     }
 
     fn keyword(&self, text: &str) -> Attribute<'c> {

@@ -35,6 +35,7 @@ pub enum Num {
     I32,
     I64,
     F16,
+    BF16,
     F32,
     F64,
     Ptr,
@@ -55,14 +56,14 @@ impl Num {
     }
 
     pub fn is_float(self) -> bool {
-        matches!(self, Self::F16 | Self::F32 | Self::F64)
+        matches!(self, Self::F16 | Self::BF16 | Self::F32 | Self::F64)
     }
 
     pub fn bits(self) -> u32 {
         match self {
             Self::I1 => 1,
             Self::I8 => 8,
-            Self::I16 | Self::F16 => 16,
+            Self::I16 | Self::F16 | Self::BF16 => 16,
             Self::I32 | Self::F32 => 32,
             Self::I64 | Self::F64 | Self::Ptr => 64,
         }
@@ -75,6 +76,7 @@ impl Num {
     fn to_mlir(self, context: &Context, lanes: usize) -> Type<'_> {
         let scalar = match self {
             Self::F16 => Type::float16(context),
+            Self::BF16 => Type::bfloat16(context),
             Self::F32 => Type::float32(context),
             Self::F64 => Type::float64(context),
             Self::Ptr => llvm::r#type::pointer(context, 0),
@@ -261,6 +263,13 @@ impl<'c> Code<'c> {
     }
 
     /// Whether the module has a function of this name.
+    /// Calls one of LLVM's intrinsics, whose result is like its first operand.
+    fn intrinsic(&'c self, name: &str, operands: &[Reg<'c>]) -> Reg<'c> {
+        let attributes =
+            [&self.call_layout(operands)[..], &[("intrin", self.attribute(format!("llvm.{name}")))]].concat();
+        self.compute("llvm.call_intrinsic", operands, operands[0].num, operands[0].lanes, &attributes)
+    }
+
     pub fn knows(&self, function: &str) -> bool {
         self.module.blocks()[0].ops().iter().any(|op| op.get::<String>("sym_name").is_some_and(|name| name == function))
     }

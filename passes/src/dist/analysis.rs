@@ -68,7 +68,7 @@ impl<'c> Analysis<'_, 'c> {
     /// Slots hold their member's number until the dims are gathered.
     fn node(&mut self, op: Op<'c>) -> NodeData {
         let (kind, names) = (op.kind().expect("a placed op is a dyn op"), self.source.names(op));
-        let is_product = matches!(kind, Kind::Matmul | Kind::Conv(_) | Kind::Custom(_));
+        let is_product = kind.is_product() || matches!(kind, Kind::Conv(_) | Kind::Custom(_));
         let has_own_loops = is_product || kind.is_anchor() || !kind.is_pure();
         let mut slots = Vec::new();
         for Splittable { name, size, is_summed, outputs, .. } in names {

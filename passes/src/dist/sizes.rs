@@ -49,7 +49,8 @@ impl Estimates {
         let last = |operand: usize| op.operand(operand).shape().pop().map_or(1.0, |size| self.typical(&size));
         let written = op.results().iter().map(|result| count(&result.shape())).sum::<f64>();
         match op.kind() {
-            Some(Kind::Matmul) => 2.0 * written * last(0),
+            Some(Kind::Matmul | Kind::WideMatmul) => 2.0 * written * last(0),
+            Some(Kind::Winograd { .. }) => 8.0 * written * last(0),
             Some(Kind::Conv(_)) => 2.0 * written * count(&op.operand(1).shape()[1..]),
             Some(Kind::Attention(_)) => {
                 let keys = op.operand(1).shape().into_iter().nth_back(1).map_or(1.0, |size| self.typical(&size));

@@ -62,7 +62,9 @@ struct Sweep<'c, 's> {
 }
 
 pub(super) fn find_groups<'c>(ops: &[(Op<'c>, Scope)], stored: &mut Stored<'c>) -> Vec<Group<'c>> {
-    for (position, (op, _)) in ops.iter().enumerate().filter(|(_, (op, _))| op.name() == "dyn.matmul") {
+    for (position, (op, _)) in
+        ops.iter().enumerate().filter(|(_, (op, _))| op.kind().is_some_and(|kind| kind.is_product()))
+    {
         stored.insert(end_of_epilogue(*op, ops[position + 1..].iter().map(|(later, _)| *later)));
     }
     let mut sweep = Sweep { groups: Vec::new(), accesses: HashMap::new(), paths: HashMap::new(), stored };
@@ -188,7 +190,7 @@ impl<'c> Sweep<'c, '_> {
         }
         let is_plain = !group.has_anchor && !group.has_reduction;
         match kind {
-            Kind::Matmul => is_plain && accesses.iter().all(|access| access.is_linear),
+            _ if kind.is_product() => is_plain && accesses.iter().all(|access| access.is_linear),
             Kind::Attention(_) => {
                 let keeps_rows = |order: &[usize]| order.last() == Some(&(order.len() - 1));
                 matches!(group.ops[..], [root] if matches!(root.kind(), Some(Kind::Transpose(order)) if keeps_rows(&order)))
@@ -245,7 +247,8 @@ impl<'c> Sweep<'c, '_> {
                 let positions = op.operand(operand).shape();
                 (positions.len() < op.result().rank(), Some(positions))
             }
-            Kind::Gather { .. } | Kind::Window { .. } | Kind::Matmul | Kind::Attention(_) => (true, None),
+            Kind::Gather { .. } | Kind::Window { .. } => (true, None),
+            _ if kind.is_product() || matches!(kind, Kind::Attention(_)) => (true, None),
             Kind::Pad { .. } => (operand == 1, None),
             _ => (false, None),
         };

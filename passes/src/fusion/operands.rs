@@ -4,14 +4,14 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Function, Kind, MapFn, Replacements, Result, rewrite};
+use dynopt_dialects::{Builder, Element, Function, Kind, MapFn, Replacements, Result, rewrite};
 use dynopt_shapes::Facts;
 
 use super::Stored;
 use super::grouping::MOST_RESHAPES;
 use super::rows::reads_windows;
 use crate::index::{Index, Indexing, Variation, view_chain};
-use crate::panels::{Runs, pack, panel_width, panels_of, unpack};
+use crate::panels::{Runs, pack, pairs_of, panel_width, panels_of, unpack};
 use crate::{PassContext, remove_dead_code};
 
 /// Shorter runs of a convolution's window are not worth a visit of the matrix kernel each.
@@ -23,12 +23,13 @@ const MOST_PARTS: usize = 32;
 /// Returns the values that must be in memory for that.
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
     let unit = context.vector_unit;
+    widen_unpaired(function, context)?;
     let mut stored = Stored::new();
     let mut transposed_masks = HashMap::new();
     let mut replacements = Replacements::default();
     rewrite(function, &mut |builder, op| {
         let mut operands = op.operands();
-        if op.name() == "dyn.matmul"
+        if matches!(op.name(), "dyn.matmul" | "dyn.wide_matmul")
             && let Some((left, between)) = with_channels_last(builder, operands[0])?
         {
             operands[0] = left;
@@ -44,7 +45,7 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
             }
         }
         match op.kind().filter(|_| !unit.is_gpu) {
-            Some(Kind::Matmul) if panels_of(operands[1], unit, builder.facts()).is_none() => {
+            Some(Kind::Matmul | Kind::Winograd { .. }) if panels_of(operands[1], unit, builder.facts()).is_none() => {
                 let columns = operands[1].shape().pop().expect("a matrix has columns");
                 let panels = pack(builder, operands[1], panel_width(unit, op.result().element(), &columns))?;
                 operands[1] = unpack(builder, panels, &columns)?;
@@ -81,6 +82,15 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
                 let unpacked = || deepest(operands[1], &stored, |chain| is_dense(chain, last, facts));
                 stored.insert(panels_of(operands[1], unit, facts).unwrap_or_else(unpacked));
             }
+            Some(Kind::WideMatmul) => {
+                stored.insert(deepest(operands[0], &stored, |chain| {
+                    has_long_runs(chain, facts) && has_even_runs(chain, facts)
+                }));
+                stored.extend(pairs_of(operands[1], unit, facts));
+            }
+            Some(Kind::Winograd { .. }) => {
+                stored.extend(panels_of(operands[1], unit, facts).into_iter().chain([operands[0]]))
+            }
             Some(Kind::Attention(_)) => {
                 for &operand in &operands[..3] {
                     let last = operand.rank() - 1;
@@ -93,6 +103,22 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
         Ok(())
     })?;
     Ok(stored)
+}
+
+/// A product of bf16 matrices has a kernel of its own only where the right one is packed in pairs.
+fn widen_unpaired(function: Function<'_>, context: &PassContext) -> Result<()> {
+    rewrite(function, &mut |builder, op| {
+        if op.name() != "dyn.wide_matmul" || pairs_of(op.operand(1), context.vector_unit, builder.facts()).is_some() {
+            return Ok(None);
+        }
+        let operands = [builder.cast(op.operand(0), Element::F32)?, builder.cast(op.operand(1), Element::F32)?];
+        builder.build(Kind::Matmul, &operands).map(Some)
+    })
+    .map(drop)
+}
+
+fn has_even_runs(chain: &[Value<'_>], facts: &Facts) -> bool {
+    Runs::of(chain, facts).is_some_and(|runs| facts.divides(&2.into(), &runs.length))
 }
 
 /// As much of a view chain as one group may hold.

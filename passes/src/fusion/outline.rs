@@ -59,7 +59,9 @@ fn add_in_order<'c>(op: Op<'c>, remaining: &mut HashSet<Op<'c>>, ordered: &mut V
 /// their origins to themselves.
 fn location<'c>(ops: &[Op<'c>]) -> Location<'c> {
     let working: Vec<_> = ops.iter().filter(|op| !op.kind().is_some_and(|kind| is_free(&kind))).collect();
-    let heavy = ops.iter().find(|op| matches!(op.name(), "dyn.matmul" | "dyn.attention" | "dyn.reduce"));
+    let heavy = ops.iter().find(|op| {
+        matches!(op.name(), "dyn.attention" | "dyn.reduce") || op.kind().is_some_and(|kind| kind.is_product())
+    });
     let main = heavy.or(working.first().copied()).unwrap_or(&ops[0]);
     join_origins(main.location(), working.iter().rev().map(|op| op.location()))
 }

@@ -57,7 +57,7 @@ fn run_as_rank(options: &Options, calls: &[Call]) -> Result<Vec<StagedFile>, Exi
 
 /// Returns the output files, which are yet to be committed.
 fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<StagedFile>> {
-    let path = &options.artifact;
+    let (path, start) = (&options.artifact, Instant::now());
     let mut program = ranks.map_or_else(|| Program::load(path), |ranks| Program::load_on(path, ranks))?;
     for plugin in &options.plugin {
         program = program.with_custom_ops(&CustomOp::from_plugin(plugin)?);
@@ -65,7 +65,8 @@ fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<S
     let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let threads =
         ranks.map_or_else(|| options.threads.unwrap_or_else(cores), |ranks| ranks.claim_cores(options.threads));
-    let mut driver = Driver { session: Session::new(&program, threads)?, options, threads, staged: Vec::new() };
+    let session = Session::new(&program, threads)?;
+    let mut driver = Driver { session, load_time: start.elapsed(), options, threads, staged: Vec::new() };
     if ranks.is_some_and(|ranks| ranks.rank() != 0) {
         driver.session.serve(options.timeout())?;
         return Ok(Vec::new());
@@ -85,6 +86,7 @@ fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<S
 
 struct Driver<'a> {
     session: Session,
+    load_time: Duration,
     options: &'a Options,
     threads: NonZeroUsize,
     /// Output files, held back until every call has succeeded.
@@ -97,7 +99,9 @@ impl Driver<'_> {
         for name in ignored {
             to_stderr(&format!("note: ignoring '{}', which is not an input\n", name.escape_debug()));
         }
+        let start = Instant::now();
         let results = self.session.run(&inputs)?;
+        let first_time = start.elapsed();
         let manifest = self.session.program().manifest();
         if let Some(path) = &call.output {
             let names = outputs::names(manifest, self.options.named);
@@ -111,7 +115,7 @@ impl Driver<'_> {
         }
         if let Some(runs) = self.options.bench {
             let times = self.bench(&inputs, runs)?;
-            print(&report::timing(times, self.threads))?;
+            print(&report::timing(times, first_time, self.load_time, self.threads))?;
         }
         Ok(())
     }

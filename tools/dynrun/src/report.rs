@@ -59,13 +59,15 @@ fn rounded(value: f64) -> String {
 }
 
 /// One line of JSON. `times` is not empty.
-pub fn timing(mut times: Vec<Duration>, threads: NonZeroUsize) -> String {
+pub fn timing(mut times: Vec<Duration>, first: Duration, load: Duration, threads: NonZeroUsize) -> String {
     times.sort();
     let runs = times.len();
     let line = serde_json::json!({
         "median_ms": milliseconds((times[(runs - 1) / 2] + times[runs / 2]) / 2),
         "min_ms": milliseconds(times[0]),
         "max_ms": milliseconds(times[runs - 1]),
+        "first_ms": milliseconds(first),
+        "load_ms": milliseconds(load),
         "runs": runs,
         "threads": threads,
     });

@@ -69,6 +69,7 @@ pub(super) fn of_options(request: &Request) -> [Vec<String>; 2] {
         ignore_size_one_guards,
         custom_ops,
         ranks,
+        products,
         extensions: _,
     } = &request.options;
     let declared = |effects: bool| {
@@ -87,6 +88,7 @@ pub(super) fn of_options(request: &Request) -> [Vec<String>; 2] {
     let compiling = Flags::default()
         .with("target", target.iter().filter(|&target| target != "cpu"))
         .with("cpu", cpu)
+        .with("products", products)
         .with("ranks", ranks.ranks)
         .with("policy", ranks.ranks.and(ranks.policy.as_ref()))
         .with("micro-batches", ranks.ranks.and(ranks.micro_batches))

@@ -123,15 +123,20 @@ impl<'c> Kernel<'c> {
         let first = self.task() * each;
         code.fold(first..(first + each).min(self.size(&units)), 1, &self.digits(first, shape), |_, digits| {
             body(digits);
-            let mut next = digits.to_vec();
-            let mut carry = code.flag(true);
-            for (digit, size) in next.iter_mut().zip(shape).rev() {
-                let raised = *digit + carry.resize(Num::I64, true);
-                carry = raised.eq(self.size(size));
-                *digit = raised.unless(carry, 0);
-            }
-            next
+            self.next_position(digits, shape)
         });
         tasks
+    }
+
+    /// The digits that follow these, in row-major order.
+    pub(super) fn next_position(&self, digits: &[Reg<'c>], shape: &[Expr]) -> Vec<Reg<'c>> {
+        let mut next = digits.to_vec();
+        let mut carry = self.code.flag(true);
+        for (digit, size) in next.iter_mut().zip(shape).rev() {
+            let raised = *digit + carry.resize(Num::I64, true);
+            carry = raised.eq(self.size(size));
+            *digit = raised.unless(carry, 0);
+        }
+        next
     }
 }

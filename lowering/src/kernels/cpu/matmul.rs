@@ -1,20 +1,18 @@
 //! Matrix products, and so convolutions. A task is one block of rows times one panel of the right operand.
 //!
-//! The left operand is read where it lies. While the tiles of a block go over one stretch of the panel, they
-//! share the job of prefetching the next stretch, so that with few rows the weights stream in behind the arithmetic.
+//! The left operand is read where it lies.
 
 use dynopt_dialects::Result;
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_passes::index::{Index, view_chain};
-use dynopt_passes::panels::{Runs, TILE_ROWS, panels_of};
+use dynopt_passes::panels::{Runs, pairs_of, panels_of};
 use dynopt_shapes::Expr;
 
-use super::tile::{Tile, TileCall};
-use crate::code::{Num, Reg, Sizes};
+use super::blocks::{Stretch, block_size};
+use super::tile::Tile;
+use crate::code::{Num, Reg};
 use crate::kernels::{Kernel, Schedule, unsuitable};
 
-const CACHE_LINE: i64 = 64;
-const ROWS: i64 = TILE_ROWS as i64;
 /// The most rows in a block.
 const BLOCK_ROWS: i64 = 96;
 /// Blocks are made smaller than that for the sake of more tasks, but not smaller than this.
@@ -38,17 +36,21 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
     let left = view_chain(op.operand(0));
     let runs =
         Runs::of(&left, kernel.facts).filter(|_| left.last().is_some_and(is_operand)).ok_or_else(|| unsuitable(op))?;
-    let panels =
-        panels_of(op.operand(1), kernel.unit, kernel.facts).filter(is_operand).ok_or_else(|| unsuitable(op))?;
-    let (shape, panel_shape) = (op.result().shape(), panels.shape());
+    let has_pairs = op.name() == "dyn.wide_matmul";
+    let find_panels = if has_pairs { pairs_of } else { panels_of };
+    let panels = find_panels(op.operand(1), kernel.unit, kernel.facts);
+    let panels = panels.filter(is_operand).ok_or_else(|| unsuitable(op))?;
+    if has_pairs && !kernel.is_multiple(&runs.length, 2) {
+        return Err(unsuitable(op));
+    }
+    let (shape, mut panel_shape) = (op.result().shape(), panels.shape());
+    panel_shape.truncate(shape.len() + 1);
     let (batch, [rows, _]) = shape.split_last_chunk().expect("a product has two axes");
     let (_, [panel_count, _, width]) = panel_shape.split_last_chunk().expect("panels have three axes");
-    let (num, width) = (Num::of(panels.element()), width.as_int().expect("panels have a static width"));
-    let lanes = kernel.lanes_of(num);
+    let (num, width) = (Num::of(op.result().element()), width.as_int().expect("panels have a static width"));
 
-    let for_threads = (Sizes::threads() * 2).ceil_div(kernel.product(batch).maximum(1) * panel_count.maximum(1));
-    let blocks = rows.ceil_div(BLOCK_ROWS).maximum(for_threads.minimum(rows.floor_div(LEAST_BLOCK_ROWS))).maximum(1);
-    let block_rows = rows.ceil_div(blocks * ROWS).maximum(1) * ROWS;
+    let tasks_each = kernel.product(batch).maximum(1) * panel_count.maximum(1);
+    let block_rows = block_size(rows, &tasks_each, LEAST_BLOCK_ROWS, BLOCK_ROWS);
     let grid = [batch, &[rows.ceil_div(&block_rows), panel_count.clone()]].concat();
     let digits = kernel.digits(kernel.task(), &grid);
     let (block, panel) = (digits[batch.len()], digits[batch.len() + 1]);
@@ -57,7 +59,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
         op,
         left,
         runs,
-        tile: Tile { num, lanes, vectors: width as usize / lanes, rows: TILE_ROWS },
+        tile: Tile { has_pairs, ..Tile::new(num, kernel.lanes_of(num), width) },
         batch: kernel.bind_all(&digits, batch),
         first_row: block * kernel.size(&block_rows),
         first_column: panel * width,
@@ -73,10 +75,6 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
 }
 
 impl<'c> Product<'_, 'c> {
-    fn width(&self) -> i64 {
-        (self.tile.vectors * self.tile.lanes) as i64
-    }
-
     fn row_count(&self) -> Expr {
         self.op.result().shape().swap_remove(self.batch.len())
     }
@@ -100,79 +98,47 @@ impl<'c> Product<'_, 'c> {
         });
 
         // With a depth of 0 there is still one, empty, stretch, after which the epilogue runs.
-        let Runs { count, length } = &self.runs;
+        let (Runs { count, length }, tile, width) = (&self.runs, self.tile, self.tile.width());
         let simple = |size: Expr| kernel.facts.simplify(&size);
-        let per_run = simple(length.ceil_div(STRETCH_BYTES / (self.width() * num.bytes())).maximum(1));
+        let terms_in_step = if tile.has_pairs { 2 } else { 1 };
+        let steps = simple(length.floor_div(terms_in_step));
+        let per_run = simple(steps.ceil_div(STRETCH_BYTES / tile.line_bytes()).maximum(1));
         let stretches = simple(&per_run * count.maximum(1));
-        let (longest, run_length) =
-            (kernel.size(&length.ceil_div(&per_run)), kernel.size(&simple(length * count.minimum(1))));
-        let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
-        let ahead_step = (tiles + (self.tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
+        let (longest, run_steps) =
+            (kernel.size(&steps.ceil_div(&per_run)), kernel.size(&simple(steps * count.minimum(1))));
 
-        code.repeat(kernel.size(&stretches), |stretch| {
-            let (run, part) = stretch.div_rem(kernel.size(&per_run));
+        code.repeat(kernel.size(&stretches), |number| {
+            let (run, part) = number.div_rem(kernel.size(&per_run));
             let start = part * longest;
-            let depth = (run_length - start).min(longest).max(0);
+            let depth = (run_steps - start).min(longest).max(0);
             let left = kernel.operands[&self.left[self.left.len() - 1]];
-            let left = left.offset(num, kernel.first_lane(&self.left_offsets(run, run).1) + start);
-            let panel = panel.offset(num, (run * run_length + start) * self.width());
-            let stretch_bytes = depth * (self.width() * num.bytes());
-            let ahead_share = stretch_bytes.div_rem(self.tile.bytes_per_prefetch()).0 * ahead_step;
-            code.fold(code.int(0)..tiles, 1, &[code.int(0)], |tile, first| {
-                let (first, count) = (first[0], self.tile_rows(rows - first[0]));
-                // A tile that is finished at once can use the same sums as the last, which are in cache.
-                let sums = if stretches.as_int() == Some(1) { sums } else { sums.offset(num, first * self.width()) };
-                let (row_offsets, resumes) = (row_offsets.offset(Num::I64, first), stretch.ne(0));
-                let ahead = panel.offset(Num::I8, stretch_bytes + tile * ahead_share);
-                self.call_tile(count, TileCall { left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step });
-                code.when((stretch + 1).eq(kernel.size(&stretches)), || {
-                    self.finish_tile(self.first_row + first, count, sums)
+            let left =
+                left.offset(tile.left_num(), kernel.first_lane(&self.left_offsets(run, run).1) + start * terms_in_step);
+            let panel = panel.offset(num, (run * run_steps + start) * width);
+            let next = panel.offset(num, depth * width);
+            let stretch = Stretch { left, row_offsets, panel, depth, resumes: number.ne(0), next };
+            // A tile that is finished at once can use the same sums as the last, which are in cache.
+            let sums =
+                |first: Reg<'c>| if stretches.as_int() == Some(1) { sums } else { sums.offset(num, first * width) };
+            kernel.multiply_rows(tile, rows, &self.row_count(), stretch, sums, |first, count| {
+                code.when((number + 1).eq(kernel.size(&stretches)), || {
+                    self.finish_tile(self.first_row + first, count, sums(first))
                 });
-                vec![first + count]
             });
         });
     }
 
-    fn has_whole_tiles(&self) -> bool {
-        self.kernel.is_multiple(&self.row_count(), TILE_ROWS)
-    }
-
-    /// The last two tiles share their rows evenly, since a very short tile waits on memory.
-    fn tile_rows(&self, remaining: Reg<'c>) -> Reg<'c> {
-        if self.has_whole_tiles() {
-            return self.kernel.code.int(ROWS);
-        }
-        remaining.when_or(remaining.le(ROWS), ((remaining + 1) >> 1).min(ROWS))
-    }
-
-    fn call_tile(&self, count: Reg<'c>, call: TileCall<'c>) {
-        if self.has_whole_tiles() {
-            return self.tile.call(call);
-        }
-        let range = self.kernel.facts.range(&self.row_count());
-        let most = range.max.map_or(ROWS, |most| most.min(ROWS));
-        let fewest = if range.max.is_some_and(|most| most <= ROWS) { range.min.unwrap_or(1).max(1) } else { 1 };
-        for rows in fewest..=most {
-            self.kernel.code.when(count.eq(rows), || Tile { rows: rows as usize, ..self.tile }.call(call));
-        }
-    }
-
-    /// The epilogue: everything else in the group, on the sums of one tile.
     fn finish_tile(&self, first_row: Reg<'c>, rows: Reg<'c>, sums: Reg<'c>) {
-        let (kernel, num, shape) = (self.kernel, self.tile.num, self.op.result().shape());
-        let columns = &shape[shape.len() - 1];
-        let mut end = self.first_column + self.width();
-        if !kernel.is_multiple(columns, self.width() as usize) {
-            end = end.min(kernel.size(columns));
-        }
+        let (kernel, tile) = (self.kernel, self.tile);
         kernel.code.repeat(rows, |row| {
-            let sums = sums.offset(num, row * self.width() - self.first_column);
-            let row = kernel.bind(first_row + row, &self.row_count());
-            kernel.each_vector(columns, self.first_column..end, self.tile.lanes, &|column, lanes| {
-                let position = [self.batch.clone(), vec![row.clone(), column.clone()]].concat();
-                let sum = sums.offset(num, kernel.first_lane(column)).load(num, lanes.count, None);
-                kernel.write_product(self.op.result(), &position, sum, lanes);
-            });
+            let position = [self.batch.clone(), vec![kernel.bind(first_row + row, &self.row_count())]].concat();
+            kernel.finish_row(
+                self.op.result(),
+                tile,
+                &position,
+                self.first_column,
+                sums.offset(tile.num, row * tile.width()),
+            );
         });
     }
 }

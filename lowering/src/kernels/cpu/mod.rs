@@ -1,11 +1,13 @@
 //! CPU kernels. One is called once for each task, on any thread, with its arguments as an array.
 
 mod attention;
+mod blocks;
 mod loops;
 mod matmul;
 mod rows;
 mod sequential;
 mod tile;
+mod winograd;
 
 use std::cell::RefCell;
 
@@ -35,7 +37,8 @@ pub(super) fn emit(
     });
     let schedule = match job {
         Job::Plain(value) => rows::emit(kernel, value),
-        Job::Anchor(op, Kind::Matmul) => matmul::emit(kernel, op)?,
+        Job::Anchor(op, Kind::Matmul | Kind::WideMatmul) => matmul::emit(kernel, op)?,
+        Job::Anchor(op, Kind::Winograd { padding }) => winograd::emit(kernel, op, padding)?,
         Job::Anchor(op, Kind::Attention(options)) => attention::emit(kernel, op, options)?,
         Job::Anchor(op, Kind::Scan(combiner)) => sequential::scan(kernel, op, combiner),
         Job::Anchor(op, Kind::Argsort { descending }) => sequential::argsort(kernel, op, descending),

@@ -1,6 +1,7 @@
 //! The innermost matrix kernel: a few rows times one panel, with every sum in a register. All matrix products of a
 //! module share these functions, so that each product adds only its loops and epilogue to the compile.
 
+use dynopt_passes::panels::TILE_ROWS;
 use melior::ir::Location;
 
 use crate::code::{Code, Num, Reg};
@@ -14,6 +15,8 @@ pub(super) struct Tile {
     pub lanes: usize,
     pub vectors: usize,
     pub rows: usize,
+    /// Each step multiplies a pair of bf16 numbers, which together are as wide as a sum.
+    pub has_pairs: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -33,22 +36,38 @@ pub(super) struct TileCall<'c> {
 }
 
 impl Tile {
-    fn width(self) -> i64 {
+    /// Of full height, for panels with this many columns.
+    pub fn new(num: Num, lanes: usize, width: i64) -> Self {
+        Self { num, lanes, vectors: width as usize / lanes, rows: TILE_ROWS, has_pairs: false }
+    }
+
+    /// The type in which the left operand is addressed.
+    pub fn left_num(self) -> Num {
+        if self.has_pairs { Num::I16 } else { self.num }
+    }
+
+    /// The bytes of panel for one step.
+    pub fn line_bytes(self) -> i64 {
+        self.width() * self.num.bytes()
+    }
+
+    pub fn width(self) -> i64 {
         (self.vectors * self.lanes) as i64
     }
 
     fn steps_per_trip(self) -> i64 {
-        (TRIP_BYTES / (self.width() * self.num.bytes())).clamp(1, 4)
+        (TRIP_BYTES / self.line_bytes()).clamp(1, 4)
     }
 
     /// The bytes of panel that the inner loop reads for each prefetch.
     pub fn bytes_per_prefetch(self) -> i64 {
-        self.steps_per_trip() * self.width() * self.num.bytes() / 2
+        self.steps_per_trip() * self.line_bytes() / 2
     }
 
     pub fn call<'c>(self, call: TileCall<'c>) {
         let code = call.left.code;
-        let name = format!("tile_{:?}_{}x{}", self.num, self.rows, self.width()).to_lowercase();
+        let num = if self.has_pairs { Num::BF16 } else { self.num };
+        let name = format!("tile_{num:?}_{}x{}", self.rows, self.width()).to_lowercase();
         let TileCall { left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step } = call;
         let arguments = [left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step];
         if !code.knows(&name) {
@@ -63,10 +82,12 @@ impl Tile {
     }
 
     fn emit<'c>(self, call: TileCall<'c>) {
-        let Self { num, lanes, vectors, rows } = self;
+        let Self { num, lanes, vectors, rows, has_pairs } = self;
+        let multiply = if has_pairs { Reg::add_pair_products } else { |sum, a: Reg<'c>, b| a.mul_add(b, sum) };
         let code = call.left.code;
-        let starts: Vec<_> =
-            (0..rows).map(|row| call.left.offset(num, call.row_offsets.get(Num::I64, row as i64))).collect();
+        let starts: Vec<_> = (0..rows)
+            .map(|row| call.left.offset(self.left_num(), call.row_offsets.get(Num::I64, row as i64)))
+            .collect();
         let places: Vec<_> = (0..rows * vectors).map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
         let step = |k: Reg<'c>, sums: &[Reg<'c>]| {
             let line = call.panel.offset(num, k * self.width());
@@ -75,7 +96,7 @@ impl Tile {
             let mut next = Vec::new();
             for (start, sums) in starts.iter().zip(sums.chunks(vectors)) {
                 let factor = start.get(num, k).splat(lanes);
-                next.extend(columns.iter().zip(sums).map(|(&column, &sum)| factor.mul_add(column, sum)));
+                next.extend(columns.iter().zip(sums).map(|(&column, &sum)| multiply(sum, factor, column)));
             }
             next
         };

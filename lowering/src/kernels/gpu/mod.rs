@@ -40,6 +40,7 @@ pub(super) fn emit(
     let schedule = match job {
         Job::Plain(value) => rows::emit(kernel, value),
         Job::Anchor(op, Kind::Matmul) => matmul::emit(kernel, op),
+        Job::Anchor(op, Kind::WideMatmul | Kind::Winograd { .. }) => return Err(super::unsuitable(op)),
         Job::Anchor(op, Kind::Attention(options)) => attention::emit(kernel, op, options)?,
         Job::Anchor(op, Kind::Scan(combiner)) => ordered::scan(kernel, op, combiner),
         Job::Anchor(op, Kind::Argsort { descending }) => ordered::argsort(kernel, op, descending),

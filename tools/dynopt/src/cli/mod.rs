@@ -37,6 +37,10 @@ struct Arguments {
     #[arg(long, value_name = "NAME")]
     cpu: Option<String>,
 
+    /// How to multiply: f32; direct, with no Winograd convolutions; or bf16, which is faster but rounds [default: f32]
+    #[arg(long, value_name = "HOW", value_parser = ["f32", "direct", "bf16"])]
+    products: Option<String>,
+
     /// Add a constraint to a dim or an input's axis, as in 'input_ids[1]=and(mul(8),max(512))'
     #[arg(long, value_name = "NAME=CONSTRAINT", value_parser = name_and_constraint)]
     dim: Vec<(String, String)>,
@@ -319,6 +323,7 @@ impl Arguments {
         let options = self.ranks.map(usize::from).into_iter().fold(options, Options::ranks);
         let options = self.policy.iter().fold(options, Options::policy);
         let options = self.micro_batches.map(usize::from).into_iter().fold(options, Options::micro_batches);
+        let options = self.products.iter().fold(options, Options::products);
         let options = self.memory_limit.into_iter().fold(options, Options::memory_limit);
         self.cpu.iter().fold(options, Options::cpu)
     }

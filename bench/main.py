@@ -1,0 +1,68 @@
+"""Times dynopt and its peers side by side, and then measures dynopt against itself. Use an idle machine."""
+
+import argparse
+import statistics
+import sys
+import tempfile
+from pathlib import Path
+
+import binaries
+import chart
+import machine
+from compare import compare
+from engines import PEERS, WrongResult
+from studies import STUDIES, Setting
+from workloads import WORKLOADS
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="scripts/bench.sh", description=__doc__)
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"{', '.join(WORKLOADS)} (default: all)")
+    parser.add_argument("--threads", type=int, default=2, help="for every engine (default: 2)")
+    parser.add_argument("--rounds", type=int, default=3, help="measurements of each shape (default: 3)")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="(default: all)")
+    parser.add_argument("--studies", nargs="*", choices=STUDIES, default=list(STUDIES), help="(default: all)")
+    parser.add_argument("--chart", type=Path, metavar="FILE.svg", help="draw the speed-up at each shape")
+    options = parser.parse_args()
+    if unknown := [name for name in options.models if name not in WORKLOADS]:
+        parser.error(f"no model called {', '.join(unknown)}; there are {', '.join(WORKLOADS)}")
+    if min(options.threads, options.rounds) < 1:
+        parser.error("--threads and --rounds must be at least 1")
+    if options.chart and not options.peers:
+        parser.error("--chart needs a peer")
+    return options
+
+
+def run(options: argparse.Namespace) -> None:
+    models, threads, rounds = options.models or list(WORKLOADS), options.threads, options.rounds
+    peak = machine.fma_peak(threads)
+    print(f"{machine.cpu_field('model name')}: {threads} threads peak at {peak:.0f} GFLOP/s")
+    comparisons = {}
+    for name in models if options.peers else []:
+        with tempfile.TemporaryDirectory() as scratch:
+            comparisons[name] = compare(name, options.peers, threads, rounds, peak, Path(scratch))
+    if len(comparisons) > 1:
+        mean = statistics.geometric_mean(found.speed_up() for found in comparisons.values())
+        print(f"\nSpeed-up over each model's fastest peer, over all {len(comparisons)}: {mean:.2f}x")
+    if options.chart:
+        chart.draw(comparisons, options.chart)
+    for study in (STUDIES[name] for name in options.studies):
+        print(f"\n{study.__doc__}")
+        with tempfile.TemporaryDirectory() as scratch:
+            study(Setting(models, threads, rounds, peak, Path(scratch)))
+
+
+def main() -> int:
+    options, before = arguments(), machine.stolen_ticks()
+    try:
+        run(options)
+    except (WrongResult, binaries.ToolError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    stolen, elapsed = (now - then for now, then in zip(machine.stolen_ticks(), before, strict=True))
+    print(f"\nThe host took {stolen / elapsed:.1%} of this machine's time.")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,106 @@
+//! What matrix products and convolutions share: a block of rows meets a stretch of a panel, a tile at a time.
+//!
+//! While the tiles go over one stretch, they share the job of prefetching the next, so that with few rows the weights
+//! stream in behind the arithmetic.
+
+use dynopt_dialects::ir::Value;
+use dynopt_passes::index::Index;
+use dynopt_passes::panels::TILE_ROWS;
+use dynopt_shapes::Expr;
+
+use super::tile::{Tile, TileCall};
+use crate::code::{Num, Reg, Sizes};
+use crate::kernels::Kernel;
+
+const CACHE_LINE: i64 = 64;
+const ROWS: i64 = TILE_ROWS as i64;
+
+#[derive(Clone, Copy)]
+pub(super) struct Stretch<'c> {
+    /// Row `r` starts `row_offsets[r]` elements after `left`.
+    pub left: Reg<'c>,
+    pub row_offsets: Reg<'c>,
+    pub panel: Reg<'c>,
+    pub depth: Reg<'c>,
+    /// Whether to add to the sums, and not to start from zero.
+    pub resumes: Reg<'c>,
+    /// The stretch that comes after it.
+    pub next: Reg<'c>,
+}
+
+/// Rows in a block: whole tiles, and at most `most`. Each block makes `tasks_each` tasks, and blocks shrink towards
+/// `least` until the threads have enough of them.
+pub(super) fn block_size(rows: &Expr, tasks_each: &Expr, least: i64, most: i64) -> Expr {
+    let for_threads = (Sizes::threads() * 2).ceil_div(tasks_each.maximum(1));
+    let blocks = rows.ceil_div(most).maximum(for_threads.minimum(rows.floor_div(least))).maximum(1);
+    rows.ceil_div(blocks * ROWS).maximum(1) * ROWS
+}
+
+impl<'c> Kernel<'c> {
+    /// Multiplies a block of `rows`, which is one of those that make up `all_rows`. `sums` gives the place for the
+    /// tile that starts at a row, and `after` is told of each tile's first row and number of rows.
+    pub(super) fn multiply_rows(
+        &self,
+        tile: Tile,
+        rows: Reg<'c>,
+        all_rows: &Expr,
+        stretch: Stretch<'c>,
+        sums: impl FnOnce(Reg<'c>) -> Reg<'c>,
+        after: impl FnOnce(Reg<'c>, Reg<'c>),
+    ) {
+        let (code, Stretch { left, panel, depth, resumes, .. }) = (self.code, stretch);
+        let has_whole_tiles = self.is_multiple(all_rows, TILE_ROWS);
+        let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
+        let ahead_step = (tiles + (tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
+        let ahead_share = (depth * tile.line_bytes()).div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
+        code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
+            let (first, remaining) = (first[0], rows - first[0]);
+            let (row_offsets, sums) = (stretch.row_offsets.offset(Num::I64, first), sums(first));
+            let ahead = stretch.next.offset(Num::I8, number * ahead_share);
+            let call = TileCall { left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step };
+            // The last two tiles share their rows evenly, since a very short tile waits on memory.
+            let count = if has_whole_tiles {
+                code.int(ROWS)
+            } else {
+                remaining.when_or(remaining.le(ROWS), ((remaining + 1) >> 1).min(ROWS))
+            };
+            if has_whole_tiles {
+                tile.call(call);
+            } else {
+                for height in self.tile_heights(all_rows) {
+                    code.when(count.eq(height), || Tile { rows: height as usize, ..tile }.call(call));
+                }
+            }
+            after(first, count);
+            vec![first + count]
+        });
+    }
+
+    fn tile_heights(&self, rows: &Expr) -> std::ops::RangeInclusive<i64> {
+        let range = self.facts.range(rows);
+        match range.max.filter(|&most| most <= ROWS) {
+            Some(most) => range.min.unwrap_or(1).max(1)..=most,
+            None => 1..=ROWS,
+        }
+    }
+
+    /// The epilogue: everything else in the group, on a panel's width of sums in one row of a product.
+    pub(super) fn finish_row(
+        &self,
+        product: Value<'c>,
+        tile: Tile,
+        row: &[Index],
+        first_column: Reg<'c>,
+        sums: Reg<'c>,
+    ) {
+        let columns = &product.shape()[row.len()];
+        let mut end = first_column + tile.width();
+        if !self.is_multiple(columns, tile.width() as usize) {
+            end = end.min(self.size(columns));
+        }
+        self.each_vector(columns, first_column..end, tile.lanes, &|column, lanes| {
+            let sum = sums.offset(tile.num, self.first_lane(column) - first_column).load(tile.num, lanes.count, None);
+            self.write_product(product, &[row, std::slice::from_ref(column)].concat(), sum, lanes);
+        });
+    }
+}
