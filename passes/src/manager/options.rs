@@ -29,14 +29,16 @@ impl PassOption {
         context.option(&self.name).or_else(|| self.default.parse().ok()).expect("the default is of the option's type")
     }
 
+    /// What a value must be, if this one is not.
     fn expects(&self, value: &str) -> Option<&'static str> {
-        fn is<T: FromStr>(text: &str) -> bool {
-            text.parse::<T>().is_ok()
-        }
-        let kinds: [(fn(&str) -> bool, _); 3] =
-            [(is::<u64>, "a whole number"), (is::<f64>, "a number"), (is::<bool>, "true or false")];
-        let (is_of_kind, kind) = kinds.into_iter().find(|(is_of_kind, _)| is_of_kind(&self.default))?;
-        (!is_of_kind(value)).then_some(kind)
+        let (is_valid, kind) = if self.default.parse::<u64>().is_ok() {
+            (value.parse::<u64>().is_ok(), "a whole number")
+        } else if self.default.parse::<f64>().is_ok() {
+            (value.parse::<f64>().is_ok(), "a number")
+        } else {
+            (self.default.parse::<bool>().is_err() || value.parse::<bool>().is_ok(), "true or false")
+        };
+        (!is_valid).then_some(kind)
     }
 }
 

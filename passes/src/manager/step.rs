@@ -77,10 +77,13 @@ impl Step {
 
     /// The passes in some steps, with each repetition written once.
     pub fn flatten(steps: &[Self]) -> Vec<&Self> {
-        let passes = |step| match step {
-            &Self::Repeat { ref steps, .. } => Self::flatten(steps),
-            pass => vec![pass],
-        };
-        steps.iter().flat_map(passes).collect()
+        let mut passes = Vec::new();
+        for step in steps {
+            match step {
+                Self::Repeat { steps, .. } => passes.extend(Self::flatten(steps)),
+                pass => passes.push(pass),
+            }
+        }
+        passes
     }
 }
