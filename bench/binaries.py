@@ -37,7 +37,7 @@ def run(tool: str, *arguments: object, environment: dict[str, str] | None = None
 def measured(
     tool: str, *arguments: object, environment: dict[str, str] | None = None, launcher: Sequence[str] = ()
 ) -> Usage:
-    """As `run`, with what it cost. A child of Python would report Python's own peak memory, hence GNU time."""
+    """As `run`, with its cost. A child of Python would report Python's peak memory, hence GNU time."""
     with tempfile.NamedTemporaryFile("r") as kilobytes:
         command = ["time", "--format=%M", f"--output={kilobytes.name}", *launcher, path_of(tool), *arguments]
         start = time.perf_counter()

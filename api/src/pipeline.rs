@@ -29,7 +29,10 @@ static OPTIMISE: &[&Pass] = &[
         dist::expand_primitives,
     ),
     &optional("round-products", "With --products=bf16, round the operands of products", passes::round_products),
-    &optional("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights),
+    &Pass {
+        is_optional: true,
+        ..on_module("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights)
+    },
     &FUSE,
     &PLAN_MEMORY,
 ];

@@ -42,20 +42,25 @@ fn text_of_ranks(module: Op<'_>, comment: &str, emit: impl Fn(Op<'_>) -> Result<
 }
 
 pub fn emit_artifact(module: Op<'_>, weights: &Weights, target: &Target, out: &mut impl Write) -> Result<()> {
-    let compile = |module| Compiled::of(module, weights, target);
-    let compiled = rank_modules(module).into_iter().map(compile).collect::<Result<Vec<_>>>()?;
-    let parts: Vec<_> = compiled.iter().map(Compiled::part).collect();
+    let modules = rank_modules(module);
+    let described = modules.iter().map(|&module| Described::of(module, weights, target)).collect::<Result<Vec<_>>>()?;
+    let objects = llvm::objects(&modules, target)?;
+    let code = objects.iter().map(|object| link::shared_object(object, target)).collect::<Result<Vec<_>>>()?;
+    let parts: Vec<_> = described
+        .iter()
+        .zip(&code)
+        .map(|(Described { manifest, weights }, code)| Part { manifest, code, weights })
+        .collect();
     write_ranks(out, &parts).map_err(|error| Diagnostic::error(format!("cannot write the artifact: {error}")))
 }
 
-/// One rank's program.
-struct Compiled<'w> {
+/// One rank's program, but for its code.
+struct Described<'w> {
     manifest: Manifest,
-    code: Vec<u8>,
     weights: Vec<&'w [u8]>,
 }
 
-impl<'w> Compiled<'w> {
+impl<'w> Described<'w> {
     fn of(module: Op<'_>, weights: &'w Weights, target: &Target) -> Result<Self> {
         check_lowered(module)?;
         let unlowered = || Diagnostic::error("only a module that --lower-to-loops has made can become an artifact");
@@ -74,12 +79,7 @@ impl<'w> Compiled<'w> {
         };
         let keys = module.get::<Vec<String>>(WEIGHT_ORDER).ok_or_else(unlowered)?;
         let weights = keys.iter().map(bytes).collect::<Result<_>>()?;
-        let code = link::shared_object(&llvm::for_host(module, target, Form::Object)?, target)?;
-        Ok(Self { manifest, code, weights })
-    }
-
-    fn part(&self) -> Part<'_> {
-        Part { manifest: &self.manifest, code: &self.code, weights: &self.weights }
+        Ok(Self { manifest, weights })
     }
 }
 

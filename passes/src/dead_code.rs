@@ -12,19 +12,23 @@ use crate::dims::mentioned_dims;
 pub fn remove_dead_code(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     let ops = function.op().descendants();
     let optional_calls = optional_calls(function, &ops)?;
-    let mut needed_dims = BTreeSet::new();
+    let (mut needed_dims, mut has_lost_weight) = (BTreeSet::new(), false);
     for op in ops.into_iter().rev() {
         let is_removable = || match optional_calls.get(&op) {
             Some(defined) => defined.iter().all(|dim| !needed_dims.contains(dim)),
             None => op.kind().is_some_and(|kind| kind.is_pure() || kind == Kind::Group),
         };
         if op.results().iter().all(|result| !result.is_used()) && is_removable() {
+            has_lost_weight |= op.name() == "dyn.weight";
             op.erase();
         } else if !optional_calls.is_empty() {
             needed_dims.extend(mentioned_dims(op));
         }
     }
-    drop_unused_weights(function, context);
+    // With many ranks, a look at every function costs too much to take each time.
+    if has_lost_weight || function.rank().is_none() {
+        drop_unused_weights(function, context);
+    }
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
-use dynopt_dialects::ir::Value;
+use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{
     Array, Builder, Function, Kind, Replacements, Result, TensorType, Weights, evaluate, rewrite, rewrite_limit,
 };
@@ -12,7 +12,15 @@ use crate::index::view_chain;
 use crate::panels::{panel_width, panels_of, unpack};
 use crate::{PassContext, remove_dead_code, weight_keys};
 
-pub fn pack_weights(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+/// The key of each weight's panels, by the weight's key and the ops that rearrange it. Ranks often share them.
+type PanelKeys = HashMap<(String, String), String>;
+
+pub fn pack_weights(module: Op<'_>, context: &mut PassContext) -> Result<()> {
+    let mut keys = PanelKeys::new();
+    Function::all(module).into_iter().try_for_each(|function| pack_function(function, context, &mut keys))
+}
+
+fn pack_function(function: Function<'_>, context: &mut PassContext, keys: &mut PanelKeys) -> Result<()> {
     let (mut packed, mut panel_views) = (HashMap::new(), HashSet::new());
     let mut replacements = Replacements::default();
     rewrite(function, &mut |builder, op| {
@@ -26,7 +34,9 @@ pub fn pack_weights(function: Function<'_>, context: &mut PassContext) -> Result
         let unpacked = match packed.entry(matrix) {
             _ if panels_of(matrix, context.vector_unit, builder.facts()).is_some() => Some(matrix),
             Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(new) => *new.insert(pack_matrix(function, builder, matrix, context, &mut replacements)?),
+            Entry::Vacant(new) => {
+                *new.insert(pack_matrix(function, builder, matrix, context, keys, &mut replacements)?)
+            }
         };
         if let Some(unpacked) = unpacked {
             if unpacked != matrix && rewrite_limit::permit(op) {
@@ -97,20 +107,28 @@ fn pack_matrix<'c>(
     at_use: &Builder<'c>,
     matrix: Value<'c>,
     context: &mut PassContext,
+    keys: &mut PanelKeys,
     replacements: &mut Replacements<'c>,
 ) -> Result<Option<Value<'c>>> {
     let Some(source) = Rearranged::of(matrix, &context.weights) else { return Ok(None) };
     let columns = matrix.shape().pop().expect("a matrix has columns");
     let width = panel_width(context.vector_unit, matrix.element(), &columns);
-    let array = to_panels(&source.evaluate(&context.weights)?, width);
+    let kinds: Vec<_> = source.steps.iter().filter_map(|step| Some(step.definition()?.0)).collect();
+    let recipe = (source.key.clone(), format!("{kinds:?}"));
+    if !keys.get(&recipe).is_some_and(|key| context.weights.contains_key(key)) {
+        let array = to_panels(&source.evaluate(&context.weights)?, width);
+        keys.insert(
+            recipe.clone(),
+            weight_keys::insert(&mut context.weights, &format!("{}.panels", source.key), array),
+        );
+    }
 
     let weight_op = source.weight.producer().expect("a weight is an op");
     let mut builder = Builder::before(function, weight_op, at_use.scope.clone());
-    let panels = add_weight(&mut builder, &format!("{}.panels", source.key), array, &mut context.weights)?;
+    let panels = read_weight(&mut builder, keys[&recipe].clone(), &context.weights)?;
     let unpacked = unpack(&mut builder, panels, &columns)?;
 
     // Other readers of a tied weight, such as an embedding, read the panels too, so that it is stored once.
-    let kinds: Vec<_> = source.steps.iter().filter_map(|step| Some(step.definition()?.0)).collect();
     let is_gathered = source.weight.users().iter().any(|user| user.name() == "dyn.gather");
     match &kinds[..] {
         [] if is_gathered => replacements.replace(source.weight, unpacked),
@@ -143,7 +161,10 @@ pub(crate) fn add_weight<'c>(
     array: Array,
     weights: &mut Weights,
 ) -> Result<Value<'c>> {
-    let TensorType { element, shape } = TensorType::of_array(&array);
-    let key = weight_keys::insert(weights, key, array);
+    read_weight(builder, weight_keys::insert(weights, key, array), weights)
+}
+
+fn read_weight<'c>(builder: &mut Builder<'c>, key: String, weights: &Weights) -> Result<Value<'c>> {
+    let TensorType { element, shape } = TensorType::of_array(&weights[&key]);
     builder.build(Kind::Weight { key, element, shape }, &[])
 }

@@ -6,6 +6,7 @@ use crate::{CustomError, GpuError, InputError, MemoryError, RankError, TensorErr
 
 /// Why a session could not start, or a call failed. A failed call leaves the session's state as it was.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum RunError {
     #[error(transparent)]
     Input(#[from] InputError),

@@ -25,6 +25,7 @@ pub struct LoadError {
 }
 
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum LoadFailure {
     #[error(transparent)]
     Io(#[from] io::Error),

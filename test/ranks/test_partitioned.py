@@ -131,9 +131,11 @@ def test_a_fused_projection_is_split_by_heads(transformer):
 CUSTOM_PRODUCTS = """
 !x = tensor<?x7xf32, #dyn.shape<[n, 7]>>
 !hidden = tensor<?x2xf32, #dyn.shape<[n, 2]>>
-func.func @main(%x: !x, %up: tensor<7x2xf32>, %a: tensor<2xf32>, %down: tensor<2x7xf32>, %b: tensor<7xf32>) -> !x {
-  %h = dyn.custom "biased"(%x, %up, %a) "m k+, k+ n, n -> m n" : (!x, tensor<7x2xf32>, tensor<2xf32>) -> !hidden
-  %y = dyn.custom "SECOND"(%h, %down, %b) "m k+, k+ n, n -> m n" : (!hidden, tensor<2x7xf32>, tensor<7xf32>) -> !x
+!up = tensor<7x2xf32>
+!down = tensor<2x7xf32>
+func.func @main(%x: !x, %up: !up, %a: tensor<2xf32>, %down: !down, %b: tensor<7xf32>) -> !x {
+  %h = dyn.custom "biased"(%x, %up, %a) "m k+, k+ n, n -> m n" : (!x, !up, tensor<2xf32>) -> !hidden
+  %y = dyn.custom "SECOND"(%h, %down, %b) "m k+, k+ n, n -> m n" : (!hidden, !down, tensor<7xf32>) -> !x
   return %y : !x
 }"""
 

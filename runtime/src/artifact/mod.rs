@@ -22,6 +22,7 @@ const PAGE_BYTES: u64 = 4096;
 
 /// Why some bytes are not a usable artifact.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum ArtifactError {
     #[error("it is not a dynopt artifact; make one with `dynopt MODEL -o MODEL.dynx`")]
     Foreign,

@@ -7,6 +7,7 @@ use dynopt_shapes::{Expr, unsolvable_dims};
 use super::{Dim, Manifest, Seat, static_shape};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum ManifestError {
     #[error("two {what} are called '{name}'")]
     Duplicate { what: &'static str, name: String },

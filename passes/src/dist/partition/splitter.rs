@@ -44,6 +44,9 @@ pub(super) enum Task<'s> {
     Split { name: &'s Splittable, blocks: Expr },
 }
 
+/// The axis, start and size of each cut that leads to a piece.
+type Ranges = Vec<(usize, Expr, Expr)>;
+
 pub(super) struct Splitter<'s, 'c, S> {
     pub source: &'s Source<'c>,
     pub mesh: &'s Mesh,
@@ -53,7 +56,7 @@ pub(super) struct Splitter<'s, 'c, S> {
     weights: &'s mut Weights,
     held: HashMap<Value<'c>, Vec<Held<'c>>>,
     /// The key of each piece of a weight that has been stored, by its place in the weight.
-    weight_pieces: HashMap<(Value<'c>, Vec<(usize, Expr, Expr)>), String>,
+    weight_pieces: HashMap<(Value<'c>, Ranges), String>,
 }
 
 impl<'s> Task<'s> {
