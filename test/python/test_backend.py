@@ -58,6 +58,7 @@ def test_channels_last_stays_so():
     assert_like_eager(model, compiled(model), images)
 
 
+@pytest.mark.filterwarnings("ignore::dynopt.FallbackWarning")
 def test_inputs_that_share_memory_see_each_others_writes():
     def function(base):
         return inner(base[1:], base[:-1])
@@ -90,6 +91,34 @@ def test_buffers_change_as_in_eager():
             x = torch.randn(rows, 4)
             torch.testing.assert_close((optimized(x), model.state_dict()), (twin(x), twin.state_dict()))
     assert len(compiles()) == 1
+
+
+@pytest.mark.parametrize(("activation", "norm_first"), [("relu", False), ("gelu", True)])
+def test_the_fast_paths_of_transformer_layers(activation, norm_first):
+    layer = torch.nn.TransformerEncoderLayer(8, 2, 12, 0.1, activation, batch_first=True, norm_first=norm_first)
+    for parameter in layer.eval().parameters():
+        torch.nn.init.normal_(parameter, std=0.3)
+
+    def function(x, padding, future):
+        y = layer(x, src_key_padding_mask=padding)
+        return layer.self_attn(y, y, y, attn_mask=future, average_attn_weights=norm_first)
+
+    padding, future = torch.arange(5) > torch.tensor([[4], [2], [0]]), torch.ones(5, 5, dtype=bool).triu(1)
+    with torch.no_grad():
+        assert_like_eager(function, compiled(function, dynamic=False), torch.randn(3, 5, 8), padding, future)
+
+
+def test_a_check_on_a_size_from_the_data_is_made():
+    def function(x, counts):
+        count = counts.sum().item()
+        torch._check(count <= x.shape[0])
+        return x.sum() + torch.ones(count)
+
+    optimized = compiled(function)
+    assert_like_eager(function, optimized, torch.randn(4), torch.tensor([1, 3]))
+    with pytest.raises(dynopt.Error) as raised:
+        optimized(torch.randn(4), torch.tensor([2, 3]))
+    assert raised.value.code == "check_failed"
 
 
 def test_every_dtype_crosses():

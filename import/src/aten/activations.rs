@@ -80,10 +80,14 @@ pub fn log_sigmoid(x: Tensor<'_>) -> Tensor<'_> {
     x.minimum(0) - (-x.abs()).exp().log1p()
 }
 
+pub fn exact_gelu(x: Tensor<'_>) -> Tensor<'_> {
+    x.in_float(|x| x * 0.5 * (1.0 + (x * FRAC_1_SQRT_2).erf()))
+}
+
 fn gelu<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let x = call.input()?;
     Ok(match call.or("approximate", "none")? {
-        "none" => x.in_float(|x| x * 0.5 * (1.0 + (x * FRAC_1_SQRT_2).erf())),
+        "none" => exact_gelu(x),
         "tanh" => x.in_float(|x| x * 0.5 * (1.0 + ((x + x * x * x * 0.044715) * FRAC_2_PI.sqrt()).tanh())),
         other => bail!("there is no approximation called {other}"),
     })

@@ -40,6 +40,7 @@ mod slicing;
 mod sorting;
 mod special;
 mod statistics;
+mod transformer;
 mod views;
 
 use std::collections::BTreeMap;
@@ -86,6 +87,7 @@ const FAMILIES: &[&[Entry]] = &[
     sorting::OPS,
     special::OPS,
     statistics::OPS,
+    transformer::OPS,
     views::OPS,
 ];
 

@@ -23,8 +23,8 @@ pub const OPS: &[Entry] = &[
 ];
 
 /// A tensor with mean 0 and variance 1 along some axes. The statistics keep those axes, with size 1.
-struct Standardized<'e> {
-    values: Tensor<'e>,
+pub struct Standardized<'e> {
+    pub values: Tensor<'e>,
     mean: Tensor<'e>,
     variance: Tensor<'e>,
     inverse_deviation: Tensor<'e>,
@@ -34,7 +34,7 @@ fn epsilon<'e>(call: &Call<'e>) -> Result<Operand<'e>> {
     call.or("eps", Operand::from(1e-5))
 }
 
-fn standardize<'e>(call: &Call<'e>, x: Tensor<'e>, axes: &[usize]) -> Result<Standardized<'e>> {
+pub fn standardize<'e>(call: &Call<'e>, x: Tensor<'e>, axes: &[usize]) -> Result<Standardized<'e>> {
     let x = x.widen();
     let mean = x.mean(axes)?.keep(axes)?;
     let centred = x - mean;

@@ -51,6 +51,10 @@ pub const OPS: &[Entry] = &[
     op("rad2deg", |call| Ok(call.input()?.in_float(|x| x * (180.0 / PI)))),
     op("addcmul", |call| add_scaled(call, |scale, a, b| scale * a * b)),
     op("addcdiv", |call| add_scaled(call, |scale, a, b| scale * a / b)),
+    op("prims.fma.default", |call| {
+        let [a, b, c] = working(call, ["a", "b", "c"])?;
+        Ok((a * b + c).cast(call.result_element(0)?))
+    }),
     op("lerp.Scalar lerp.Tensor", |call| {
         let [start, end, weight] = working(call, ["self", "end", "weight"])?;
         Ok(lerp(start, end, weight).cast(call.result_element(0)?))

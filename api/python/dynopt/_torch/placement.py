@@ -38,6 +38,15 @@ def op_name(node: fx.Node) -> str:
     return str(next(wrapped, schema.target_of(node))).removeprefix("torch.ops.")
 
 
+def _is_random(node: fx.Node) -> bool:
+    """Attention has the tag for the sake of its dropout, and the importer refuses that by itself."""
+    op = next((each for each in (node.target, *node.args) if isinstance(each, torch._ops.OpOverload)), None)
+    if op is aten.native_dropout.default:
+        return node.target is not op or (node.args[1] != 0 and node.args[2] is not False)
+    is_tagged = op is not None and torch.Tag.nondeterministic_seeded in op.tags
+    return is_tagged and not _native.is_supported(schema.target_of(node))
+
+
 class Exclusions:
     """The ops that the user leaves to PyTorch, as `aten.add.Tensor`, `aten.add`, `add` or `torch.add`."""
 
@@ -162,11 +171,7 @@ class Placement:
         if self.excluded.has(name) or (not is_number(node.meta.get("val")) and self.excluded.source_of(node)):
             return "it is excluded"
         is_op = isinstance(target, torch._ops.OpOverload)
-        if (
-            is_op
-            and torch.Tag.nondeterministic_seeded in target.tags
-            and not _native.is_supported(f"torch.ops.{name}")
-        ):
+        if _is_random(node):
             return "it is random"
         if "auto_functionalized" in schema.target_of(node) or (is_op and target._schema.is_mutable):
             return "it changes its arguments"
