@@ -95,7 +95,9 @@ def test_buffers_change_as_in_eager():
 
 @pytest.mark.parametrize(("activation", "norm_first"), [("relu", False), ("gelu", True)])
 def test_the_fast_paths_of_transformer_layers(activation, norm_first):
-    layer = torch.nn.TransformerEncoderLayer(8, 2, 12, 0.1, activation, batch_first=True, norm_first=norm_first)
+    layer = torch.nn.TransformerEncoderLayer(
+        8, 2, 12, 0.1, activation, batch_first=True, norm_first=norm_first
+    )
     for parameter in layer.eval().parameters():
         torch.nn.init.normal_(parameter, std=0.3)
 
@@ -168,6 +170,14 @@ def test_mark_dynamic_gives_its_bounds_to_the_compiler():
         torch.testing.assert_close(optimized(each), each.sin())
     assert len(compiles()) == 1
     assert "and(min(4),max(40))" in dynopt.explain()
+
+
+def test_the_cache_has_a_graph_that_was_traced_at_other_sizes():
+    model = torch.nn.Linear(4, 3).requires_grad_(False)
+    for rows, outcome in [(5, "compiled with 2"), (9, "found in the cache with 2")]:
+        dynopt.reset()
+        assert_like_eager(model, compiled(model), torch.randn(rows, 4))
+        assert outcome in dynopt.explain()
 
 
 def test_a_mark_is_used_and_enforced():

@@ -11,6 +11,7 @@ import torch
 
 from compiling import compiled, compiles
 from dynopt import _native
+from dynopt._torch import weights
 
 
 def network():
@@ -42,6 +43,7 @@ def set_data(model):
 
 
 CHANGES = {
+    "numpy": through_an_old_view,
     "load_state_dict": lambda model: model.load_state_dict(network().state_dict()),
     "assign": lambda model: model.load_state_dict(network().state_dict(), assign=True),
     "optimiser": optimiser_step,
@@ -49,7 +51,6 @@ CHANGES = {
     "data.mul_": lambda model: model[0].weight.data.mul_(0.5),
     "data.copy_ of a bias": lambda model: model[2].bias.data.copy_(torch.randn(3)),
     "one row": one_element,
-    "numpy": through_an_old_view,
 }
 
 
@@ -59,18 +60,19 @@ def tracks_pages():
     return _native.Watch([(weight.data_ptr(), weight.nbytes)]).unchanged() == [0]
 
 
-@pytest.mark.parametrize("name", CHANGES)
-def test_a_change_is_seen_at_once(name, tracks_pages):
+def test_every_change_is_seen_at_once(tracks_pages, monkeypatch):
+    monkeypatch.setattr(weights, "PATIENCE_GROWTH", 1)
     model = network()
     model.view = model[0].weight.detach().numpy()
     optimized = compiled(model)
     check(model, optimized, calls=2)
     assert compiles() == [4 if tracks_pages else 0]
-    CHANGES[name](model)
-    check(model, optimized, calls=5)
-    assert compiles() == ([4, 0, 4] if tracks_pages else [0]), (
-        "the new weights are packed once they have lasted"
-    )
+    for done, change in enumerate(CHANGES.values(), 1):
+        change(model)
+        check(model, optimized, calls=5)
+        assert compiles() == ([4, 0] + [4] * done if tracks_pages else [0]), (
+            "new values are packed once they last"
+        )
 
 
 def test_instances_keep_their_own_weights_and_take_them_along():

@@ -15,11 +15,11 @@ def is_torch(value: object) -> bool:
 
 
 def to_capsule(value: Any, name: str, dtype: str | None = None) -> object:
-    """`name` is for messages. A Python float takes on `dtype`, if that is a float type."""
+    """`name` is for messages. Python floats, alone or in lists, take on `dtype` if that is a float type."""
     if is_torch(value):
         return _of_torch(value, name)
-    if type(value) is float and dtype in ("float16", "float32"):
-        value = np.array(value, dtype)
+    if type(value) in (float, list, tuple) and dtype in ("float16", "float32"):
+        value = _as_numpy(value, name).astype(dtype)
     if isinstance(value, np.ndarray | np.generic) or not hasattr(value, "__dlpack__"):
         return _as_numpy(value, name).__dlpack__(max_version=(1, 0))
     try:

@@ -52,6 +52,8 @@ class Options:
     )
     assume: Collection[str] = _option((), TEXTS, (AHEAD,), "Claims that every call meets: ['x[0] == y[0]'].")
     target: str = _option("cpu", TEXT, (AHEAD,), "Where kernels run: 'cpu', or a GPU such as 'sm_80'.")
+    ranks: int | None = _option(None, COUNT, (AHEAD,), "Splits the program over ranks, for `dynrun` to run.")
+    policy: str = _option("auto", TEXT, (AHEAD,), "How to split it: 'auto', 'data', 'tensor' or 'pipeline'.")
     cpu: str = _option("native", TEXT, (AHEAD, BACKEND), "The CPU to compile for, by its LLVM name.")
     cache: bool = _option(True, FLAG, (AHEAD, BACKEND), "Whether to use the on-disk cache.")
     threads: int | None = _option(
@@ -104,6 +106,8 @@ class CompileOptions(TypedDict, total=False):
     dims: Mapping[str, str | Constraint]
     assume: Collection[str]
     target: str
+    ranks: int | None
+    policy: str
     cpu: str
     cache: bool
     threads: int | None

@@ -4,7 +4,6 @@ import os
 import sys
 import threading
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -80,19 +79,20 @@ class Program:
         self, compiled: _native.Artifact | _native.Runner, threads: int | None, nesting: Nesting | None = None
     ):
         self._compiled, self._threads, self._nesting = compiled, threads, nesting
+        self._ready: _Loaded | None = None
         self._loading = threading.Lock()
 
-    @cached_property
+    @property
     def _loaded(self) -> _Loaded:
         """Put off until it is needed, since an artifact for another machine can still be saved."""
-        with self._loading:  # there must be one state, however many threads make the first call
-            if "_loaded" not in vars(self):
-                compiled = self._compiled
-                runner = (
-                    compiled if isinstance(compiled, _native.Runner) else compiled.load(_custom.registered())
-                )
-                vars(self)["_loaded"] = _Loaded(runner)
-            return vars(self)["_loaded"]
+        if self._ready is None:
+            with self._loading:  # there must be one state, however many threads make the first call
+                self._ready = self._ready or _Loaded(self._runner())
+        return self._ready
+
+    def _runner(self) -> _native.Runner:
+        compiled = self._compiled
+        return compiled if isinstance(compiled, _native.Runner) else compiled.load(_custom.registered())
 
     @property
     def inputs(self) -> tuple[TensorType, ...]:

@@ -53,6 +53,8 @@ struct Choices {
     constraints: Vec<(String, String)>,
     assumptions: Vec<String>,
     target: String,
+    ranks: Option<usize>,
+    policy: String,
     cpu: String,
     weights_as_inputs: bool,
     ignore_size_one_guards: bool,
@@ -72,6 +74,10 @@ impl Compiler {
             .weights_as_inputs(choices.weights_as_inputs)
             .ignore_size_one_guards(choices.ignore_size_one_guards);
         let options = choices.constraints.into_iter().fold(options, |options, (dim, text)| options.dim(dim, text));
+        let options = match choices.ranks {
+            Some(count) => options.ranks(count).policy(choices.policy),
+            None => options,
+        };
         let options = choices.assumptions.into_iter().fold(options, Options::assume);
         let options = custom::definitions(&custom_ops).iter().fold(options, Options::custom_op);
         let compiler = dynopt::Compiler::new(options);
