@@ -31,7 +31,7 @@ class Convolutional(nn.Sequential):
         super().__init__(nn.Conv2d(3, 4, 3, bias=False), nn.BatchNorm2d(4), nn.SiLU(), nn.MaxPool2d(2))
 
     def forward(self, images):
-        return super().forward(images).mean((2, 3)).square().sum()
+        return F.adaptive_max_pool2d(super().forward(images), 2).mean((2, 3)).square().sum()
 
 
 def train_beside_eager(model, batches, **options):
@@ -71,7 +71,9 @@ def test_with_dropout():
 
 
 def test_a_convolutional_network():
-    train_beside_eager(Convolutional(), [torch.randn(shape) for shape in [(5, 3, 10, 12), (2, 3, 15, 9)]])
+    # In f32, eager's own rounding of these long sums is near the tolerance.
+    images = [torch.randn(shape, dtype=torch.float64) for shape in [(5, 3, 10, 12), (2, 3, 15, 9)]]
+    train_beside_eager(Convolutional().double(), images)
     assert len(graphs()) == 2
 
 

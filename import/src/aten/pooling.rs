@@ -30,11 +30,16 @@ pub const OPS: &[Entry] = &[
         let plane = call.each("output_size", spatial_rank(call)?, &[])?;
         spread_by_indices(call.input()?, call.tensor("indices")?, &plane, None)
     }),
-    op("max_pool2d_with_indices_backward max_pool3d_with_indices_backward", |call| {
-        let x = call.tensor("self")?;
-        let plane = &x.shape()[first_spatial_axis(call, x)?..];
-        spread_by_indices(call.tensor("grad_output")?, call.tensor("indices")?, plane, Some(Combiner::Add))
-    }),
+    op(
+        "max_pool2d_with_indices_backward max_pool3d_with_indices_backward
+        adaptive_max_pool2d_backward adaptive_max_pool3d_backward
+        fractional_max_pool2d_backward fractional_max_pool3d_backward",
+        |call| {
+            let x = call.tensor("self")?;
+            let plane = &x.shape()[first_spatial_axis(call, x)?..];
+            spread_by_indices(call.tensor("grad_output")?, call.tensor("indices")?, plane, Some(Combiner::Add))
+        },
+    ),
     op("avg_pool2d_backward avg_pool3d_backward", average_backward),
     op("_adaptive_avg_pool2d_backward _adaptive_avg_pool3d_backward", adaptive_average_backward),
 ];

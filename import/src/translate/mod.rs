@@ -47,10 +47,15 @@ impl<'e> Frame<'e> {
     fn run(&mut self) -> Result<()> {
         let context = self.symbols.context;
         let outer = self.origin.clone();
-        for node in support::live_nodes(self.graph).nodes {
+        let live = support::live_nodes(self.graph);
+        for node in live.nodes {
             self.origin = location::origin(node, &outer);
             self.emit.builder().location = self.origin.to_location(context);
-            let outcome = self.translate(node);
+            let outcome = self.translate(node).and_then(|()| {
+                let is_missing = |name: &&str| live.names.contains(name) && !self.values.contains_key(name);
+                let missing = node.result_names().iter().position(is_missing);
+                missing.map_or(Ok(()), |result| bail!("result {result} is used, but is not supported"))
+            });
             self.emit.settle(outcome).map_err(|error| self.blame(error, node))?;
         }
         Ok(())
