@@ -30,6 +30,8 @@ PACKAGES = ("dynopt-cli", "dynrun", "dynshape", "dynopt-python")
 # maturin packs this folder if it exists.
 DATA = Path("dynopt._native.data")
 
+os.environ["MATURIN_NO_MISSING_BUILD_BACKEND_WARNING"] = "1"
+
 
 def build_wheel(folder: str, config_settings: Settings = None, metadata_directory: str | None = None) -> str:
     with _commands(config_settings):
