@@ -7,7 +7,7 @@ use dynopt_dialects::{Diagnostic, Result, Weights};
 use dynopt_runtime::{Manifest, Part, write_ranks};
 
 use crate::llvm::{self, Form};
-use crate::{MANIFEST, Target, WEIGHT_ORDER, link, rank_modules};
+use crate::{MANIFEST, Target, WEIGHT_ORDER, link, objects, rank_modules};
 
 /// For a GPU, this gives the kernels' IR.
 pub fn emit_llvm(module: Op<'_>, target: &Target) -> Result<String> {
@@ -44,8 +44,8 @@ fn text_of_ranks(module: Op<'_>, comment: &str, emit: impl Fn(Op<'_>) -> Result<
 pub fn emit_artifact(module: Op<'_>, weights: &Weights, target: &Target, out: &mut impl Write) -> Result<()> {
     let modules = rank_modules(module);
     let described = modules.iter().map(|&module| Described::of(module, weights, target)).collect::<Result<Vec<_>>>()?;
-    let objects = llvm::objects(&modules, target)?;
-    let code = objects.iter().map(|object| link::shared_object(object, target)).collect::<Result<Vec<_>>>()?;
+    let objects = objects::objects(&modules, target)?;
+    let code = objects.iter().map(|parts| link::shared_object(parts, target)).collect::<Result<Vec<_>>>()?;
     let parts: Vec<_> = described
         .iter()
         .zip(&code)

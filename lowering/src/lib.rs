@@ -7,6 +7,7 @@ mod kernels;
 mod link;
 mod llvm;
 mod math;
+mod objects;
 mod services;
 mod target;
 
@@ -30,8 +31,8 @@ const MANIFEST: &str = "dyn.manifest";
 pub const WEIGHT_ORDER: &str = "dyn.weight_order";
 
 /// The upstream passes that take the output of [`lower_to_loops`] to the `llvm` dialect.
-pub const LOOPS_TO_LLVM: &str = "convert-scf-to-cf,convert-vector-to-llvm,convert-math-to-llvm,convert-arith-to-llvm,\
-    convert-cf-to-llvm,convert-ub-to-llvm,gpu.module(convert-gpu-to-nvvm),reconcile-unrealized-casts";
+pub const LOOPS_TO_LLVM: &str =
+    "convert-scf-to-cf,convert-to-llvm,gpu.module(convert-gpu-to-nvvm),reconcile-unrealized-casts";
 
 /// Replaces the module's functions with the entry function and kernels of `@main`, or with a module of those for
 /// each rank.

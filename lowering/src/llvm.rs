@@ -1,15 +1,12 @@
 //! From the `llvm` dialect to optimised LLVM IR and machine code.
 
-use std::panic::resume_unwind;
-use std::{io, thread};
-
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Fault, Result};
 use dynopt_runtime::abi;
 use inkwell::GlobalVisibility;
 use inkwell::attributes::{Attribute, AttributeLoc};
 use inkwell::context::Context;
-use inkwell::memory_buffer::MemoryBuffer;
+
 use inkwell::module::Module;
 use inkwell::passes::PassBuilderOptions;
 use inkwell::targets::{FileType, TargetMachine};
@@ -17,7 +14,7 @@ use inkwell::targets::{FileType, TargetMachine};
 use crate::Target;
 
 /// The emitters have already vectorised, unrolled and inlined. What is left is to tidy up and hoist.
-const PIPELINE: &str = "function(early-cse,simplifycfg,instcombine<no-verify-fixpoint>,\
+const PIPELINE: &str = "elim-avail-extern,function(early-cse,simplifycfg,instcombine<no-verify-fixpoint>,\
     loop-mssa(loop-rotate,licm),reassociate,loop-mssa(licm),loop(indvars),early-cse,instcombine<no-verify-fixpoint>,simplifycfg)";
 
 /// The families of intrinsics that NVPTX turns into instructions.
@@ -37,9 +34,6 @@ const GPU_INTRINSICS: [&str; 13] = [
     "ctlz.",
 ];
 
-/// LLVM recurses over long functions. Only the pages that are touched cost anything.
-const STACK_BYTES: usize = 256 << 20;
-
 pub enum Form {
     Ir,
     Assembly,
@@ -51,34 +45,7 @@ pub fn for_host(source: Op<'_>, target: &Target, form: Form) -> Result<Vec<u8>> 
     compile_for_host(&translate(source, &context)?, &context, target, form)
 }
 
-/// An object file for each of several modules, compiled on all cores.
-pub fn objects(sources: &[Op<'_>], target: &Target) -> Result<Vec<Vec<u8>>> {
-    if let [only] = *sources {
-        return Ok(vec![for_host(only, target, Form::Object)?]);
-    }
-    // Neither MLIR's nor LLVM's objects can cross to another thread, but bitcode can.
-    let bitcode =
-        |&source: &Op<'_>| Ok(translate(source, &Context::create())?.write_bitcode_to_memory().as_slice().to_vec());
-    let modules = sources.iter().map(bitcode).collect::<Result<Vec<_>>>()?;
-    let compile = |bitcode: &Vec<u8>| {
-        let (context, buffer) = (Context::create(), MemoryBuffer::create_from_memory_range(bitcode, "rank"));
-        let module = Module::parse_bitcode_from_buffer(&buffer, &context).map_err(Diagnostic::error)?;
-        compile_for_host(&module, &context, target, Form::Object)
-    };
-    let share = modules.len().div_ceil(thread::available_parallelism().map_or(1, usize::from));
-    thread::scope(|scope| {
-        let start = |modules| {
-            thread::Builder::new()
-                .stack_size(STACK_BYTES)
-                .spawn_scoped(scope, move || <[_]>::iter(modules).map(compile).collect::<Vec<_>>())
-        };
-        let workers = modules.chunks(share).map(start).collect::<io::Result<Vec<_>>>();
-        let workers = workers.map_err(|error| Diagnostic::error(format!("cannot start a thread: {error}")))?;
-        workers.into_iter().flat_map(|worker| worker.join().unwrap_or_else(|panic| resume_unwind(panic))).collect()
-    })
-}
-
-fn compile_for_host(module: &Module<'_>, context: &Context, target: &Target, form: Form) -> Result<Vec<u8>> {
+pub fn compile_for_host(module: &Module<'_>, context: &Context, target: &Target, form: Form) -> Result<Vec<u8>> {
     for function in module.get_functions().filter(|function| function.count_basic_blocks() > 0) {
         let mut flags = vec!["nounwind"];
         if function.get_name().to_bytes() == abi::ENTRY_SYMBOL.as_bytes() {
@@ -125,7 +92,7 @@ fn compile(module: &Module<'_>, machine: &TargetMachine, form: Form) -> Result<V
     Ok(machine.write_to_memory_buffer(module, kind).map_err(Diagnostic::error)?.as_slice().to_vec())
 }
 
-fn translate<'l>(source: Op<'_>, context: &'l Context) -> Result<Module<'l>> {
+pub fn translate<'l>(source: Op<'_>, context: &'l Context) -> Result<Module<'l>> {
     melior::utility::register_all_llvm_translations(source.context());
     // SAFETY: the op and the LLVM context are live, and both crates bind the one LLVM in this process.
     let module = unsafe { mlir_sys::mlirTranslateModuleToLLVMIR(source.to_melior().to_raw(), context.raw().cast()) };

@@ -58,8 +58,9 @@ fn transform(filter: &Array) -> Option<Array> {
     let spread = |[a, b, c]: [f64; 3]| [a, (a + b + c) / 2.0, (a - b + c) / 2.0, c];
     let (taps, _) = filter.bytes().as_chunks::<4>();
     let mut transformed = vec![[0; 4]; 16 * inputs * outputs];
-    for input in 0..inputs {
-        for output in 0..outputs {
+    // A cache line of outputs at a time, so that neither reading nor writing jumps far.
+    for (first, input) in (0..outputs).step_by(16).flat_map(|first| (0..inputs).map(move |input| (first, input))) {
+        for output in first..outputs.min(first + 16) {
             let taps = &taps[(output * inputs + input) * 9..][..9];
             let rows =
                 [0, 3, 6].map(|row| spread([0, 1, 2].map(|column| f32::from_le_bytes(taps[row + column]).into())));

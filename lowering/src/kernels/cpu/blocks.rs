@@ -36,51 +36,66 @@ pub(super) fn block_size(rows: &Expr, tasks_each: &Expr, least: i64, most: i64) 
     rows.ceil_div(blocks * ROWS).maximum(1) * ROWS
 }
 
-impl<'c> Kernel<'c> {
-    /// Multiplies a block of `rows`, which is one of those that make up `all_rows`. `sums` gives the place for the
-    /// tile that starts at a row, and `after` is told of each tile's first row and number of rows.
-    pub(super) fn multiply_rows(
-        &self,
-        tile: Tile,
-        rows: Reg<'c>,
-        all_rows: &Expr,
-        stretch: Stretch<'c>,
-        sums: impl FnOnce(Reg<'c>) -> Reg<'c>,
-        after: impl FnOnce(Reg<'c>, Reg<'c>),
-    ) {
-        let (code, Stretch { left, panel, depth, resumes, .. }) = (self.code, stretch);
-        let has_whole_tiles = self.is_multiple(all_rows, TILE_ROWS);
-        let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
-        let ahead_step = (tiles + (tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
-        let ahead_share = (depth * tile.line_bytes()).div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
-        code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
-            let (first, remaining) = (first[0], rows - first[0]);
-            let (row_offsets, sums) = (stretch.row_offsets.offset(Num::I64, first), sums(first));
-            let ahead = stretch.next.offset(Num::I8, number * ahead_share);
-            let call = TileCall { left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step };
-            // The last two tiles share their rows evenly, since a very short tile waits on memory.
-            let count = if has_whole_tiles {
-                code.int(ROWS)
-            } else {
-                remaining.when_or(remaining.le(ROWS), ((remaining + 1) >> 1).min(ROWS))
-            };
-            if has_whole_tiles {
-                tile.call(call);
-            } else {
-                for height in self.tile_heights(all_rows) {
-                    code.when(count.eq(height), || Tile { rows: height as usize, ..tile }.call(call));
-                }
-            }
-            after(first, count);
-            vec![first + count]
-        });
-    }
+/// The fewest and the most rows that a tile may have.
+#[derive(Clone, Copy)]
+pub(super) struct Heights(i64, i64);
 
-    fn tile_heights(&self, rows: &Expr) -> std::ops::RangeInclusive<i64> {
+impl Heights {
+    pub const ANY: Self = Self(1, ROWS);
+}
+
+/// Multiplies a block of rows. `sums` gives the place for the tile that starts at a row, and `after` is told of each
+/// tile's first row and number of rows.
+pub(super) fn multiply_rows<'c>(
+    tile: Tile,
+    rows: Reg<'c>,
+    Heights(fewest, most): Heights,
+    stretch: Stretch<'c>,
+    sums: impl FnOnce(Reg<'c>) -> Reg<'c>,
+    after: impl FnOnce(Reg<'c>, Reg<'c>),
+) {
+    let (code, Stretch { left, panel, depth, resumes, .. }) = (rows.code, stretch);
+    let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
+    let ahead_step = (tiles + (tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
+    let ahead_share = (depth * tile.line_bytes()).div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
+    code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
+        let (first, remaining) = (first[0], rows - first[0]);
+        let (row_offsets, sums) = (stretch.row_offsets.offset(Num::I64, first), sums(first));
+        let ahead = stretch.next.offset(Num::I8, number * ahead_share);
+        let call = |height| {
+            Tile { rows: height as usize, ..tile }.call(TileCall {
+                left,
+                row_offsets,
+                panel,
+                depth,
+                sums,
+                resumes,
+                ahead,
+                ahead_step,
+            })
+        };
+        let count = if fewest == most {
+            call(most);
+            code.int(most)
+        } else {
+            // The last two tiles share their rows evenly, since a very short tile waits on memory.
+            let count = remaining.when_or(remaining.le(ROWS), ((remaining + 1) >> 1).min(ROWS));
+            (fewest..=most).for_each(|height| code.when(count.eq(height), || call(height)));
+            count
+        };
+        after(first, count);
+        vec![first + count]
+    });
+}
+
+impl<'c> Kernel<'c> {
+    /// For the blocks of a product with this many rows.
+    pub(super) fn tile_heights(&self, rows: &Expr) -> Heights {
         let range = self.facts.range(rows);
-        match range.max.filter(|&most| most <= ROWS) {
-            Some(most) => range.min.unwrap_or(1).max(1)..=most,
-            None => 1..=ROWS,
+        match range.max.filter(|most| (1..=ROWS).contains(most)) {
+            _ if self.is_multiple(rows, TILE_ROWS) => Heights(ROWS, ROWS),
+            Some(most) => Heights(range.min.unwrap_or(1).max(1), most),
+            None => Heights::ANY,
         }
     }
 

@@ -123,20 +123,18 @@ impl<'c> Kernel<'c> {
         let first = self.task() * each;
         code.fold(first..(first + each).min(self.size(&units)), 1, &self.digits(first, shape), |_, digits| {
             body(digits);
-            self.next_position(digits, shape)
+            next_position(digits, &shape.iter().map(|size| self.size(size)).collect::<Vec<_>>())
         });
         tasks
     }
+}
 
-    /// The digits that follow these, in row-major order.
-    pub(super) fn next_position(&self, digits: &[Reg<'c>], shape: &[Expr]) -> Vec<Reg<'c>> {
-        let mut next = digits.to_vec();
-        let mut carry = self.code.flag(true);
-        for (digit, size) in next.iter_mut().zip(shape).rev() {
-            let raised = *digit + carry.resize(Num::I64, true);
-            carry = raised.eq(self.size(size));
-            *digit = raised.unless(carry, 0);
-        }
-        next
+/// The digits that follow these, in row-major order.
+pub(super) fn next_position<'c>(digits: &[Reg<'c>], sizes: &[Reg<'c>]) -> Vec<Reg<'c>> {
+    let (mut next, mut carry) = (digits.to_vec(), None::<Reg<'c>>);
+    for (digit, &size) in next.iter_mut().zip(sizes).rev() {
+        let raised = carry.map_or(*digit + 1, |carry| *digit + carry.resize(Num::I64, true));
+        *digit = raised.unless(*carry.insert(raised.eq(size)), 0);
     }
+    next
 }

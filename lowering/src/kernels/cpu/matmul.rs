@@ -8,7 +8,7 @@ use dynopt_passes::index::{Index, view_chain};
 use dynopt_passes::panels::{Runs, pairs_of, panels_of};
 use dynopt_shapes::Expr;
 
-use super::blocks::{Stretch, block_size};
+use super::blocks::{Stretch, block_size, multiply_rows};
 use super::tile::Tile;
 use crate::code::{Num, Reg};
 use crate::kernels::{Kernel, Schedule, unsuitable};
@@ -120,7 +120,7 @@ impl<'c> Product<'_, 'c> {
             // A tile that is finished at once can use the same sums as the last, which are in cache.
             let sums =
                 |first: Reg<'c>| if stretches.as_int() == Some(1) { sums } else { sums.offset(num, first * width) };
-            kernel.multiply_rows(tile, rows, &self.row_count(), stretch, sums, |first, count| {
+            multiply_rows(tile, rows, kernel.tile_heights(&self.row_count()), stretch, sums, |first, count| {
                 code.when((number + 1).eq(kernel.size(&stretches)), || {
                     self.finish_tile(self.first_row + first, count, sums(first))
                 });

@@ -4,6 +4,7 @@ mod attention;
 mod blocks;
 mod loops;
 mod matmul;
+mod patches;
 mod rows;
 mod sequential;
 mod tile;
