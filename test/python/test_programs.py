@@ -1,5 +1,6 @@
 """`dynopt.compile` and `dynopt.load`: sources, dims, arrays, threads and errors."""
 
+import contextlib
 import ctypes
 import io
 import json
@@ -285,18 +286,22 @@ def test_many_threads_and_a_fork(product):
     assert os.waitpid(child, 0)[1] == 0
 
 
-def test_calls_use_as_many_threads_as_pytorch_and_start_none():
-    def ours():
-        return sum(path.read_text().startswith("dynopt-") for path in Path("/proc/self/task").glob("*/comm"))
+def test_calls_follow_the_number_of_pytorch_threads():
+    def workers():
+        return {task for task in os.listdir("/proc/self/task") if name_of(task).startswith("dynopt-")}
 
-    program, before, threads = dynopt.compile(EXAMPLE), ours(), torch.get_num_threads()
-    x = torch.randn(4, 50, 64)
+    def name_of(task):
+        with contextlib.suppress(OSError):  # it has just ended
+            return Path("/proc/self/task", task, "comm").read_text()
+        return ""
+
+    program, before, threads = dynopt.compile(EXAMPLE), workers(), torch.get_num_threads()
+    x, results = torch.randn(4, 50, 64), []
     try:
-        results = []
-        for count in (1, 3, 2):
+        for count in (3, 1):
             torch.set_num_threads(count)
             results.append(program(x))
-            assert ours() <= before
+            assert len(workers() - before) < count
     finally:
         torch.set_num_threads(threads)
-    torch.testing.assert_close(results, [torch.from_numpy(program(x.numpy()))] * 3)
+    torch.testing.assert_close(results, [torch.from_numpy(program(x.numpy()))] * 2)

@@ -5,12 +5,21 @@ use std::ffi::{CStr, c_int, c_uint, c_void};
 use std::num::NonZeroUsize;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 use std::{fs, mem, process, ptr};
 
 use dynopt_runtime::Guests;
 
 /// The flag in `/proc/self/stat` of a process that was forked and has not run another program since.
 const FORKED: u64 = 0x40;
+
+/// A team ends only once every member has had a turn on a core. When that takes this long, the machine is busy with
+/// other work, and our own pool, which waits for no thread, is the faster.
+const STALL: Duration = Duration::from_millis(1);
+/// After a stall, the team is left alone for this many times as long, up to the limit.
+const SHUNNING: (u32, Duration) = (200, Duration::from_secs(5));
 
 type Parallel = unsafe extern "C" fn(unsafe extern "C" fn(*mut c_void), *mut c_void, c_uint, c_uint);
 
@@ -19,6 +28,9 @@ pub struct OpenMp {
     parallel: Parallel,
     thread_number: unsafe extern "C" fn() -> c_int,
     process: u32,
+    found_at: Instant,
+    /// In microseconds from `found_at`.
+    shunned_until: AtomicU64,
 }
 
 struct Region<'a> {
@@ -29,9 +41,11 @@ struct Region<'a> {
 
 impl OpenMp {
     /// `None` if PyTorch has no OpenMP, and in a forked child, where GCC's runtime waits for threads that are gone.
+    /// Also for a while after a stall.
     pub fn of_pytorch() -> Option<&'static Self> {
         static FOUND: OnceLock<Option<OpenMp>> = OnceLock::new();
-        FOUND.get_or_init(Self::find).as_ref().filter(|found| found.process == process::id())
+        let found = FOUND.get_or_init(Self::find).as_ref().filter(|found| found.process == process::id())?;
+        (found.found_at.elapsed() >= Duration::from_micros(found.shunned_until.load(Relaxed))).then_some(found)
     }
 
     fn find() -> Option<Self> {
@@ -51,6 +65,8 @@ impl OpenMp {
                     c"omp_get_thread_num",
                 )?),
                 process: process::id(),
+                found_at: Instant::now(),
+                shunned_until: AtomicU64::new(0),
             })
         }
     }
@@ -62,11 +78,17 @@ impl OpenMp {
     /// The guests' session must have `threads` threads, and no other helpers.
     pub unsafe fn run<T>(&self, guests: &Guests, threads: NonZeroUsize, mut work: impl FnMut() -> T) -> T {
         let mut outcome = None;
-        let mut lead = || outcome = Some(panic::catch_unwind(AssertUnwindSafe(&mut work)));
+        let mut lead = || outcome = Some((panic::catch_unwind(AssertUnwindSafe(&mut work)), Instant::now()));
         let region = Region { openmp: self, guests, work: &raw mut lead };
         // SAFETY: the region outlives the team, which has at most `threads` members.
         unsafe { (self.parallel)(take_part, ptr::from_ref(&region).cast_mut().cast(), threads.get() as c_uint, 0) };
-        outcome.expect("the caller is member 0 of its team").unwrap_or_else(|panic| panic::resume_unwind(panic))
+        let (outcome, finished) = outcome.expect("the caller is member 0 of its team");
+        let waited = finished.elapsed();
+        if waited > STALL {
+            let until = self.found_at.elapsed() + (waited * SHUNNING.0).min(SHUNNING.1);
+            self.shunned_until.store(until.as_micros() as u64, Relaxed);
+        }
+        outcome.unwrap_or_else(|panic| panic::resume_unwind(panic))
     }
 }
 
