@@ -4,6 +4,6 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 source scripts/setup.sh
 
-build_with_python time
+build_with_python openmpi-bin time
 type -P time >/dev/null || die "install GNU time, which measures peak memory"
 exec "$VENV/bin/python" bench/main.py "$@"

@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 source scripts/setup.sh
 
-build_with_python clang-22 graphviz time z3
+build_with_python clang-22 graphviz openmpi-bin time z3
 has z3 || die "install the z3 solver, against which the prover is tested"
 has dot || die "install Graphviz, which must accept the pictures that --emit=dot writes"
 has clang-22 || die "install clang-22, which compiles the kernels that test the CUDA stand-in"
