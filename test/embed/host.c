@@ -99,6 +99,10 @@ static dynopt_artifact *compile(const char *folder) {
     float two = 2;
     OK(dynopt_source_set_weight(source, "w", &(dynopt_tensor){DYNOPT_FLOAT32, 0, NULL, &two, sizeof two}));
 
+    OK(dynopt_compiler_set(compiler, "products", "f64"));
+    FAILS(dynopt_compile(compiler, source, &artifact), INVALID_OPTION, "f64");
+    OK(dynopt_compiler_set(compiler, "products", "direct"));
+
     dynopt_report *report;
     const char *text;
     OK(dynopt_explain(compiler, source, &report, &text));

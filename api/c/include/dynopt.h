@@ -187,7 +187,7 @@ dynopt_status dynopt_source_set_weight(dynopt_source *source, const char *key, c
 
 dynopt_status dynopt_compiler_new(dynopt_compiler **compiler);
 /* Sets an option, named and written as for the dynopt command:
- *   "target", "cpu", "ranks", "policy", "micro-batches", "memory-limit" (in bytes)
+ *   "target", "cpu", "products", "ranks", "policy", "micro-batches", "memory-limit" (in bytes)
  *   "dim" ("x[0]=max(64)") and "assume", which add up
  *   "weights-as-inputs" and "ignore-size-one-guards", with "true" or "false"
  *   "cache-dir" and "cache-max-bytes", where "0" turns the cache off */

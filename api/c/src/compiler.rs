@@ -66,6 +66,7 @@ impl Settings {
         match option {
             "target" => self.options = self.options.target(value),
             "cpu" => self.options = self.options.cpu(value),
+            "products" => self.options = self.options.products(value),
             "dim" => {
                 let (name, constraint) = value.split_once('=').ok_or("must be NAME=CONSTRAINT, as in x[0]=max(64)")?;
                 self.options = self.options.dim(name, constraint);

@@ -55,6 +55,9 @@ class Options:
     ranks: int | None = _option(None, COUNT, (AHEAD,), "Splits the program over ranks, for `dynrun` to run.")
     policy: str = _option("auto", TEXT, (AHEAD,), "How to split it: 'auto', 'data', 'tensor' or 'pipeline'.")
     cpu: str = _option("native", TEXT, (AHEAD, BACKEND), "The CPU to compile for, by its LLVM name.")
+    products: str = _option(
+        "f32", TEXT, (AHEAD, BACKEND), "'f32', 'direct' for no Winograd, or 'bf16' for rounded operands."
+    )
     cache: bool = _option(True, FLAG, (AHEAD, BACKEND), "Whether to use the on-disk cache.")
     threads: int | None = _option(
         None,
@@ -109,6 +112,7 @@ class CompileOptions(TypedDict, total=False):
     ranks: int | None
     policy: str
     cpu: str
+    products: str
     cache: bool
     threads: int | None
     weights_as_inputs: bool

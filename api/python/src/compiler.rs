@@ -56,6 +56,7 @@ struct Choices {
     ranks: Option<usize>,
     policy: String,
     cpu: String,
+    products: String,
     weights_as_inputs: bool,
     ignore_size_one_guards: bool,
     cache: bool,
@@ -71,6 +72,7 @@ impl Compiler {
         let options = Options::default()
             .target(choices.target)
             .cpu(choices.cpu)
+            .products(choices.products)
             .weights_as_inputs(choices.weights_as_inputs)
             .ignore_size_one_guards(choices.ignore_size_one_guards);
         let options = choices.constraints.into_iter().fold(options, |options, (dim, text)| options.dim(dim, text));
