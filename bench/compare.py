@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import exports
-from engines import Dynopt, Engine, Peer, check, measure
+import machine
+from engines import AtPeak, Dynopt, Engine, Peer, check, measure
 
 MEGABYTE = 1e6
 
@@ -45,9 +46,9 @@ def print_row(label: str, cells: Sequence[str]) -> None:
 
 
 def compare(
-    name: str, kinds: Sequence[str], threads: int, rounds: int, peak: float, scratch: Path
+    name: str, kinds: Sequence[str], threads: int, rounds: int, peak: machine.Peak, scratch: Path
 ) -> Comparison:
-    """Prints the model's table. `peak` is the machine's, in GFLOP/s."""
+    """Prints the model's table."""
     trace, flops = exports.trace(name), exports.flops(name)
     models = {kind: exports.onnx_model(name) if kind == "onnx" else name for kind in kinds}
     dynopt = Dynopt(exports.pytorch_folder(name) / "model.pt2", threads, scratch)
@@ -62,10 +63,10 @@ def compare(
         for (inputs, expected), shape, work in zip(trace, found.shapes, flops, strict=True):
             for engine in engines:
                 check(engine, inputs, expected)
-            times = measure(engines, inputs, rounds)
+            ideal, *times = measure([AtPeak(peak, work), *engines], inputs, rounds)
             for column, time in zip(found.times.values(), times, strict=True):
                 column.append(time)
-            ratios = [f"{found.speed_ups()[-1]:.2f}x", f"{work / times[0] / 1e6 / peak:.0%}"]
+            ratios = [f"{found.speed_ups()[-1]:.2f}x", f"{ideal / times[0]:.0%}"]
             print_row(shape, [f"{time:.3f}" for time in times] + ratios)
         print_row(
             "geometric mean",

@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -14,6 +15,7 @@ import numpy as np
 
 import accuracy
 import binaries
+import machine
 
 # Each measurement makes about this many milliseconds of calls.
 BUDGET_MS = 300
@@ -25,12 +27,14 @@ class WrongResult(Exception):
     pass
 
 
-class Engine(Protocol):
+class Timed(Protocol):
+    def median_ms(self, inputs: Path, runs: int) -> float: ...
+
+
+class Engine(Timed, Protocol):
     name: str
 
     def results(self, inputs: Path) -> dict[str, np.ndarray]: ...
-
-    def median_ms(self, inputs: Path, runs: int) -> float: ...
 
 
 def check(engine: Engine, inputs: Path, expected: Path) -> None:
@@ -38,12 +42,23 @@ def check(engine: Engine, inputs: Path, expected: Path) -> None:
         raise WrongResult(f"{engine.name} is wrong on {inputs}: {problem}")
 
 
-def measure(engines: Sequence[Engine], inputs: Path, rounds: int) -> list[float]:
+def measure(engines: Sequence[Timed], inputs: Path, rounds: int) -> list[float]:
     """Each engine's median over the rounds. Engines take turns, so that a drifting machine affects all."""
     runs = [max(MIN_RUNS, round(BUDGET_MS / engine.median_ms(inputs, 1))) for engine in engines]
     turns = list(zip(engines, runs, strict=True))
     times = [[engine.median_ms(inputs, count) for engine, count in turns] for _ in range(rounds)]
     return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+@dataclass
+class AtPeak:
+    """The time that some operations would take at the FMA peak, which moves with the clock speed."""
+
+    peak: machine.Peak
+    flops: int
+
+    def median_ms(self, inputs: Path, runs: int) -> float:
+        return self.flops / self.peak.gflops() / 1e6
 
 
 class Dynopt:

@@ -1,17 +1,19 @@
 """What the machine is, and what it can do."""
 
 import subprocess
-import tempfile
 from pathlib import Path
 
 
-def fma_peak(threads: int) -> float:
-    """In f32 GFLOP/s."""
-    with tempfile.TemporaryDirectory() as scratch:
-        program, source = Path(scratch) / "peak", Path(__file__).with_name("peak.c")
+class Peak:
+    """Measures how fast some threads together multiply and add in f32."""
+
+    def __init__(self, threads: int, scratch: Path):
+        self.command = [str(scratch / "peak"), str(threads)]
         flags = ["-O2", "-march=native", "-ffp-contract=fast", "-pthread"]
-        subprocess.run(["cc", *flags, source, "-o", program], check=True)
-        return float(subprocess.run([program, str(threads)], check=True, capture_output=True).stdout)
+        subprocess.run(["cc", *flags, Path(__file__).with_name("peak.c"), "-o", self.command[0]], check=True)
+
+    def gflops(self) -> float:
+        return float(subprocess.run(self.command, check=True, capture_output=True).stdout)
 
 
 def cpu_field(name: str) -> str:

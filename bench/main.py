@@ -33,10 +33,9 @@ def arguments() -> argparse.Namespace:
     return options
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace, peak: machine.Peak) -> None:
     models, threads, rounds = options.models or list(WORKLOADS), options.threads, options.rounds
-    peak = machine.fma_peak(threads)
-    print(f"{machine.cpu_field('model name')}: {threads} threads peak at {peak:.0f} GFLOP/s")
+    print(f"{machine.cpu_field('model name')}: {threads} threads peak at {peak.gflops():.0f} GFLOP/s")
     comparisons = {}
     for name in models if options.peers else []:
         with tempfile.TemporaryDirectory() as scratch:
@@ -55,7 +54,8 @@ def run(options: argparse.Namespace) -> None:
 def main() -> int:
     options, before = arguments(), machine.stolen_ticks()
     try:
-        run(options)
+        with tempfile.TemporaryDirectory() as scratch:
+            run(options, machine.Peak(options.threads, Path(scratch)))
     except (WrongResult, binaries.ToolError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

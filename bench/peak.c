@@ -1,4 +1,4 @@
-/* Prints the best rate, in GFLOP/s, at which some threads together do f32 multiply-adds on registers alone. */
+/* Prints the median rate, in GFLOP/s, at which some threads together do f32 multiply-adds on registers alone. */
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -12,7 +12,7 @@ enum { LANES = 8 };
 enum { LANES = 4 };
 #endif
 /* Enough independent sums to hide the latency of each, and few enough for 16 registers. */
-enum { SUMS = 12, STEPS = 8000000, ROUNDS = 15, MOST_THREADS = 1024 };
+enum { SUMS = 12, STEPS = 8000000, ROUNDS = 5, MOST_THREADS = 1024 };
 
 typedef float vector __attribute__((vector_size(4 * LANES)));
 
@@ -36,19 +36,23 @@ static double seconds(void) {
     return now.tv_sec + now.tv_nsec / 1e9;
 }
 
+static int ascending(const void *a, const void *b) {
+    return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
+}
+
 int main(int count, char **words) {
     int threads = count > 1 ? atoi(words[1]) : 1;
     if (threads < 1 || threads > MOST_THREADS) return 2;
-    double best = 0;
+    double rates[ROUNDS];
     for (int round = 0; round < ROUNDS; round++) {
         pthread_t workers[MOST_THREADS];
         double start = seconds();
         for (int i = 0; i < threads; i++)
             if (pthread_create(&workers[i], NULL, work, NULL)) return 1;
         for (int i = 0; i < threads; i++) pthread_join(workers[i], NULL);
-        double rate = 2e-9 * LANES * SUMS * STEPS * threads / (seconds() - start);
-        if (rate > best) best = rate;
+        rates[round] = 2e-9 * LANES * SUMS * STEPS * threads / (seconds() - start);
     }
-    printf("%f\n", best);
+    qsort(rates, ROUNDS, sizeof *rates, ascending);
+    printf("%f\n", rates[ROUNDS / 2]);
     return 0;
 }

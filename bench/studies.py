@@ -14,7 +14,7 @@ import exports
 import machine
 import workloads
 from compare import MEGABYTE, print_row, shape_of
-from engines import Dynopt, check, measure
+from engines import AtPeak, Dynopt, check, measure
 
 # Depth and columns: those of transformers' projections, and some that fit no tile.
 MATRICES = [(384, 384), (384, 1536), (1536, 384), (512, 8000), (1024, 1024), (4096, 4096), (1000, 777)]
@@ -27,7 +27,7 @@ class Setting:
     models: Sequence[str]
     threads: int
     rounds: int
-    peak: float
+    peak: machine.Peak
     scratch: Path
 
     def build(self, model: str | Path, label: str, *options: object, threads: int | None = None) -> Dynopt:
@@ -117,10 +117,9 @@ def matmul(setting: Setting) -> None:
                 builds[0].results(inputs), {"out0": linear(left).detach().numpy()}
             ):
                 raise ValueError(f"the product is wrong: {problem}")
-            plain, rounded = measure(builds, inputs, setting.rounds)
-            cells.append(
-                f"{2e-6 * rows * depth * columns / plain / setting.peak:.0%} ({plain / rounded:.2f}x)"
-            )
+            peak = AtPeak(setting.peak, 2 * rows * depth * columns)
+            ideal, plain, rounded = measure([peak, *builds], inputs, setting.rounds)
+            cells.append(f"{ideal / plain:.0%} ({plain / rounded:.2f}x)")
         print_row(f"{depth} x {columns}", cells)
 
 

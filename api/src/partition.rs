@@ -25,7 +25,7 @@
 
 use std::sync::Arc;
 
-use dynopt_dialects::{Diagnostic, Result};
+use dynopt_dialects::{Diagnostic, Fault, Result};
 use dynopt_passes::dist::{BuiltIn, Machine, Partitioning};
 pub use dynopt_passes::dist::{Dim, Graph, Node, Plan, Policy};
 
@@ -43,7 +43,7 @@ impl RankOptions {
     pub fn partitioning(&self, is_gpu: bool) -> Result<Option<Partitioning>> {
         let name = self.policy.as_deref().unwrap_or("auto");
         let built_in = BuiltIn {
-            strategy: name.parse().map_err(Diagnostic::error)?,
+            strategy: name.parse().map_err(|problem| Diagnostic::error(problem).due_to(Fault::Option))?,
             machine: if is_gpu { Machine::GPU } else { Machine::CPU },
             micro_batches: self.micro_batches,
             memory_limit: self.memory_limit,

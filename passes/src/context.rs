@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use dynopt_dialects::{Diagnostic, Weights};
+use dynopt_dialects::{Diagnostic, Fault, Weights};
 
 use crate::dist::Partitioning;
 use crate::manager::Settings;
@@ -47,7 +47,7 @@ impl FromStr for Products {
             "direct" => Ok(Self::Direct),
             "f32" => Ok(Self::Fastest),
             "bf16" => Ok(Self::Bf16),
-            _ => Err(Diagnostic::error(format!("products are f32, direct or bf16, not `{name}`"))),
+            _ => Err(Diagnostic::error(format!("products are f32, direct or bf16, not `{name}`")).due_to(Fault::Option)),
         }
     }
 }

@@ -226,6 +226,8 @@ def test_bad_sources_and_options(tmp_path):
         (lambda: dynopt.compile(EXAMPLE, strict=True), "invalid_option"),
         (lambda: dynopt.compile(EXAMPLE, dims={"x[7]": "mul(2)"}), "invalid_option"),
         (lambda: dynopt.compile(EXAMPLE, products="f64"), "invalid_option"),
+        (lambda: dynopt.compile(EXAMPLE, ranks=2, policy="best"), "invalid_option"),
+        (lambda: dynopt.compile(EXAMPLE, ranks=5000), "invalid_option"),
         (lambda: dynopt.load(EXAMPLE), "invalid_artifact"),
     ]:
         with pytest.raises(dynopt.Error) as raised:

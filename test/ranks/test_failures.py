@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 import numpy as np
@@ -128,6 +129,17 @@ def test_a_stalled_rank_is_named_and_not_those_that_wait_for_it(compile_text, ta
     assert ": rank 2 did not answer within the time limit of 3 s" in done.stderr
     assert "--timeout SECONDS" in done.stderr
     assert "rank 0 did not" not in done.stderr and "rank 1 did not" not in done.stderr
+
+
+def test_a_job_may_be_suspended_for_longer_than_the_time_limit(compile_text, files, tmp_path):
+    call = [*files()[:-1], tmp_path / "out.npz"]
+    paused = mpi.PausedJob(tmp_path, 2, compile_text(lookup(2)), call, "--timeout", 2)
+    os.kill(paused.process(1), signal.SIGSTOP)
+    time.sleep(2.5)
+    os.kill(paused.process(1), signal.SIGCONT)
+    time.sleep(0.1)
+    done = paused.resume()
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(

@@ -40,8 +40,8 @@ pub struct Options {
     #[arg(long, value_name = "N", value_parser = thread_count())]
     pub threads: Option<NonZeroUsize>,
 
-    /// Warm up, time this many calls, and print one line of JSON with "median_ms"
-    #[arg(long, value_name = "RUNS", value_parser = value_parser!(u32).range(1..), conflicts_with = "then")]
+    /// Warm up, time each call this many times, and print a line of JSON with its "median_ms"
+    #[arg(long, value_name = "RUNS", value_parser = value_parser!(u32).range(1..))]
     pub bench: Option<u32>,
 
     /// Under mpirun, the longest that a rank waits for another [default: 120]
@@ -96,6 +96,10 @@ pub fn parse() -> (Options, Vec<Call>) {
             let message = "a call has one --output; start another call with --then";
             Options::command().error(ErrorKind::ArgumentConflict, message).exit();
         }
+    }
+    if options.bench.is_some() && calls.len() > 1 && options.is_profiled() {
+        let message = "a benchmark is profiled one call at a time; leave out --then";
+        Options::command().error(ErrorKind::ArgumentConflict, message).exit();
     }
     if options.trace.as_ref().is_some_and(|trace| options.files().any(|file| is_same_file(file, trace))) {
         Options::command().error(ErrorKind::ArgumentConflict, "--trace needs a file of its own").exit();

@@ -10,7 +10,7 @@ use std::num::NonZeroUsize;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use dynopt_runtime::{CustomOp, Program, RankError, Ranks, RunError, Session, Tensor};
 use dynrun::inputs::{self, Inputs};
 use dynrun::outputs::{self, StagedFile, ignore_closed_pipe};
@@ -59,6 +59,9 @@ fn run_as_rank(options: &Options, calls: &[Call]) -> Result<Vec<StagedFile>, Exi
 fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<StagedFile>> {
     let (path, start) = (&options.artifact, Instant::now());
     let mut program = ranks.map_or_else(|| Program::load(path), |ranks| Program::load_on(path, ranks))?;
+    if options.bench.is_some() && calls.len() > 1 && program.manifest().inputs.iter().any(|input| input.state.is_some()) {
+        bail!("this program has state, which --bench resets and --then carries over; time one call at a time");
+    }
     for plugin in &options.plugin {
         program = program.with_custom_ops(&CustomOp::from_plugin(plugin)?);
     }

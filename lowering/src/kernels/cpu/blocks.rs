@@ -12,7 +12,7 @@ use super::tile::{Tile, TileCall};
 use crate::code::{Num, Reg, Sizes};
 use crate::kernels::Kernel;
 
-const CACHE_LINE: i64 = 64;
+pub(super) const CACHE_LINE: i64 = 64;
 const ROWS: i64 = TILE_ROWS as i64;
 
 #[derive(Clone, Copy)]
@@ -44,14 +44,14 @@ impl Heights {
     pub const ANY: Self = Self(1, ROWS);
 }
 
-/// Multiplies a block of rows. `sums` gives the place for the tile that starts at a row, and `after` is told of each
-/// tile's first row and number of rows.
+/// Multiplies a block of rows. `before` is told of each tile's first row, and gives the place for its sums. `after` is
+/// told of its first row and number of rows.
 pub(super) fn multiply_rows<'c>(
     tile: Tile,
     rows: Reg<'c>,
     Heights(fewest, most): Heights,
     stretch: Stretch<'c>,
-    sums: impl FnOnce(Reg<'c>) -> Reg<'c>,
+    before: impl FnOnce(Reg<'c>) -> Reg<'c>,
     after: impl FnOnce(Reg<'c>, Reg<'c>),
 ) {
     let (code, Stretch { left, panel, depth, resumes, .. }) = (rows.code, stretch);
@@ -60,7 +60,7 @@ pub(super) fn multiply_rows<'c>(
     let ahead_share = (depth * tile.line_bytes()).div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
     code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
         let (first, remaining) = (first[0], rows - first[0]);
-        let (row_offsets, sums) = (stretch.row_offsets.offset(Num::I64, first), sums(first));
+        let (row_offsets, sums) = (stretch.row_offsets.offset(Num::I64, first), before(first));
         let ahead = stretch.next.offset(Num::I8, number * ahead_share);
         let call = |height| {
             Tile { rows: height as usize, ..tile }.call(TileCall {

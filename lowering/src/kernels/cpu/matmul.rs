@@ -8,7 +8,7 @@ use dynopt_passes::index::{Index, view_chain};
 use dynopt_passes::panels::{Runs, pairs_of, panels_of};
 use dynopt_shapes::Expr;
 
-use super::blocks::{Stretch, block_size, multiply_rows};
+use super::blocks::{CACHE_LINE, Stretch, block_size, multiply_rows};
 use super::tile::Tile;
 use crate::code::{Num, Reg};
 use crate::kernels::{Kernel, Schedule, unsuitable};
@@ -120,11 +120,28 @@ impl<'c> Product<'_, 'c> {
             // A tile that is finished at once can use the same sums as the last, which are in cache.
             let sums =
                 |first: Reg<'c>| if stretches.as_int() == Some(1) { sums } else { sums.offset(num, first * width) };
-            multiply_rows(tile, rows, kernel.tile_heights(&self.row_count()), stretch, sums, |first, count| {
-                code.when((number + 1).eq(kernel.size(&stretches)), || {
-                    self.finish_tile(self.first_row + first, count, sums(first))
-                });
+            let is_last = (number + 1).eq(kernel.size(&stretches));
+            let before = |first: Reg<'c>| {
+                code.when(is_last, || self.prefetch_results(self.first_row + first, rows - first));
+                sums(first)
+            };
+            multiply_rows(tile, rows, kernel.tile_heights(&self.row_count()), stretch, before, |first, count| {
+                code.when(is_last, || self.finish_tile(self.first_row + first, count, sums(first)));
             });
+        });
+    }
+
+    /// A tile's results are short pieces of far-apart rows, which the hardware does not foresee.
+    fn prefetch_results(&self, first_row: Reg<'c>, rows_left: Reg<'c>) {
+        let (kernel, shape) = (self.kernel, self.op.result().shape());
+        let num = Num::of(kernel.root().element());
+        kernel.code.repeat(rows_left.min(self.tile.rows as i64), |row| {
+            let row = kernel.bind(first_row + row, &self.row_count());
+            let start = kernel.indexing().flatten(&[&self.batch[..], &[row, Index::constant(0)]].concat(), &shape);
+            let piece = kernel.result.offset(num, kernel.first_lane(&start) + self.first_column);
+            for line in (0..self.tile.width() * num.bytes()).step_by(CACHE_LINE as usize) {
+                piece.offset(Num::I8, line).prefetch();
+            }
         });
     }
 

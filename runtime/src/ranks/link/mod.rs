@@ -201,7 +201,7 @@ impl Link {
         blame: impl FnOnce(&Self) -> Vec<usize>,
     ) -> Result<T, RankError> {
         self.check_open()?;
-        let patience = Patience::new(self.has_own_core);
+        let mut patience = Patience::new(self.has_own_core);
         loop {
             self.advance()?;
             if let Some(found) = look(self)? {

@@ -161,7 +161,7 @@ impl Link {
         limit: Duration,
         is_enough: impl Fn(&[Option<Verdict>]) -> bool,
     ) -> Result<(), RankError> {
-        let patience = Patience::new(self.has_own_core);
+        let mut patience = Patience::new(self.has_own_core);
         loop {
             for (peer, verdict) in verdicts.iter_mut().enumerate() {
                 while verdict.is_none()

@@ -37,7 +37,7 @@ impl World {
         // SAFETY: MPI is running, and the handle is never freed.
         mpi.check(ACTION, unsafe { (mpi.call.comm_idup)(mpi.world, handle, &mut request.0) })?;
         drop(mpi);
-        let patience = Patience::new(false);
+        let mut patience = Patience::new(false);
         while !request.is_done()? {
             if patience.pause(false) > limit {
                 abandon();

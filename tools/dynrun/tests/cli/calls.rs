@@ -81,6 +81,14 @@ fn a_benchmark_prints_one_json_line_and_saves_the_first_results() {
 }
 
 #[test]
+fn a_benchmark_times_several_calls_unless_they_share_state() {
+    let (stateless, arguments) = (Workspace::copying("i64"), "--input in --then --input in --bench 2");
+    stateless.write("in", npz(&[("x.npy", &npy("<i8", "1, 1, 1", &[0; 8]))]));
+    assert_eq!(stateless.run(arguments).lines().filter(|line| line.contains("median_ms")).count(), 2);
+    with_steps().refuses("--input 1.npz --then --input 1.npz --bench 2", "has state");
+}
+
+#[test]
 fn a_trace_has_each_kernel_within_its_call() {
     let workspace = with_steps();
     workspace.run("--input 1.npz --bench 3 --trace trace.json");
@@ -104,7 +112,7 @@ fn a_trace_has_each_kernel_within_its_call() {
 #[test]
 fn bad_usage_has_status_2() {
     let workspace = with_steps();
-    for arguments in ["--threads 0", "--threads 1025", "--bench 0", "--bench 1 --then", "-o a -o b", "--what"] {
+    for arguments in ["--threads 0", "--threads 1025", "--bench 0", "--bench 1 --then --profile", "-o a -o b", "--what"] {
         workspace.exits(2, arguments);
     }
 }
