@@ -92,10 +92,8 @@ def print_costs(dynopt: Dynopt, peers: Sequence[Peer], found: Comparison, calls:
     print_row("load ms", ["" if seconds is None else f"{1000 * seconds:.0f}" for seconds in loads])
     peaks = [peak_bytes, *(peer.last["peak_bytes"] for peer in peers)]
     print_row("peak memory MB", [f"{peak / MEGABYTE:.0f}" for peak in peaks])
-    # The second time through, each shape is new to the session but its memory is not.
-    again = dynopt.in_one_process([*calls, *calls])[0][len(calls) :]
-    for label, lines in [("first call", timings), ("  memory touched", again)]:
-        print_row(
-            label,
-            [f"{statistics.geometric_mean(line['first_ms'] / line['median_ms'] for line in lines):.2f}x"],
-        )
+    # At a shape that it has just seen, a call still starts with the pause in which its inputs are read.
+    twice = dynopt.in_one_process([inputs for inputs in calls for _ in range(2)])[0]
+    for label, lines in [("first call", twice[::2]), ("  at a seen shape", twice[1::2])]:
+        ratio = statistics.geometric_mean(line["first_ms"] / line["median_ms"] for line in lines)
+        print_row(label, [f"{ratio:.2f}x"])

@@ -1,5 +1,7 @@
-/* Prints the median rate, in GFLOP/s, at which some threads together do f32 multiply-adds on registers alone. */
+/* Prints the rate, in GFLOP/s, at which some threads together do f32 multiply-adds on registers alone. */
+#define _GNU_SOURCE
 #include <pthread.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>
@@ -12,13 +14,15 @@ enum { LANES = 8 };
 enum { LANES = 4 };
 #endif
 /* Enough independent sums to hide the latency of each, and few enough for 16 registers. */
-enum { SUMS = 12, STEPS = 8000000, ROUNDS = 5, MOST_THREADS = 1024 };
+enum { SUMS = 12 };
+/* Rounds are short, so that the median one is not interrupted. */
+enum { STEPS = 250000, ROUNDS = 101, MOST_THREADS = 1024 };
 
 typedef float vector __attribute__((vector_size(4 * LANES)));
 
 static volatile float factor = 0.9993f, term = 0.0137f, total;
 
-static void *work(void *unused) {
+static void work(void) {
     vector zero = {0}, a = zero + factor, b = zero + term, sums[SUMS];
     for (int i = 0; i < SUMS; i++) sums[i] = b * (float)i;
     for (int step = 0; step < STEPS; step++) {
@@ -27,7 +31,6 @@ static void *work(void *unused) {
     }
     for (int i = 0; i < SUMS; i++) zero += sums[i];
     for (int lane = 0; lane < LANES; lane++) total += zero[lane];
-    return unused;
 }
 
 static double seconds(void) {
@@ -40,19 +43,39 @@ static int ascending(const void *a, const void *b) {
     return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
 }
 
-int main(int count, char **words) {
-    int threads = count > 1 ? atoi(words[1]) : 1;
-    if (threads < 1 || threads > MOST_THREADS) return 2;
+static void *measure(void *median) {
     double rates[ROUNDS];
     for (int round = 0; round < ROUNDS; round++) {
-        pthread_t workers[MOST_THREADS];
         double start = seconds();
-        for (int i = 0; i < threads; i++)
-            if (pthread_create(&workers[i], NULL, work, NULL)) return 1;
-        for (int i = 0; i < threads; i++) pthread_join(workers[i], NULL);
-        rates[round] = 2e-9 * LANES * SUMS * STEPS * threads / (seconds() - start);
+        work();
+        rates[round] = 2e-9 * LANES * SUMS * STEPS / (seconds() - start);
     }
     qsort(rates, ROUNDS, sizeof *rates, ascending);
-    printf("%f\n", rates[ROUNDS / 2]);
+    *(double *)median = rates[ROUNDS / 2];
+    return NULL;
+}
+
+int main(int count, char **words) {
+    int threads = count > 1 ? atoi(words[1]) : 1, started = 0;
+    cpu_set_t allowed;
+    if (threads < 1 || threads > MOST_THREADS || sched_getaffinity(0, sizeof allowed, &allowed)) return 2;
+    pthread_t workers[MOST_THREADS];
+    double rates[MOST_THREADS], sum = 0;
+    /* Each has a core of its own, and threads beyond the cores would add nothing. */
+    for (int core = 0; core < CPU_SETSIZE && started < threads; core++) {
+        if (!CPU_ISSET(core, &allowed)) continue;
+        cpu_set_t own;
+        pthread_attr_t attributes;
+        CPU_ZERO(&own);
+        CPU_SET(core, &own);
+        if (pthread_attr_init(&attributes) || pthread_attr_setaffinity_np(&attributes, sizeof own, &own)) return 1;
+        if (pthread_create(&workers[started], &attributes, measure, &rates[started])) return 1;
+        started++;
+    }
+    for (int i = 0; i < started; i++) {
+        pthread_join(workers[i], NULL);
+        sum += rates[i];
+    }
+    printf("%f\n", sum);
     return 0;
 }

@@ -10,6 +10,9 @@ use crate::pack_weights::{Rearranged, add_weight, to_panels};
 use crate::panels::{panel_width, unpack_pairs};
 use crate::{PassContext, Products, remove_dead_code};
 
+/// With fewer columns, rounding the left operand costs about what it saves.
+const FEWEST_COLUMNS: i64 = 16;
+
 pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     if context.products != Products::Bf16 {
         return Ok(());
@@ -22,6 +25,9 @@ pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Resu
     let (mut rounded, mut packed) = (HashMap::new(), HashMap::new());
     rewrite(function, &mut |builder, op| {
         if op.kind() != Some(Kind::Matmul) || op.result().element() != Element::F32 || !has_pairs(op.operand(0)) {
+            return Ok(None);
+        }
+        if op.result().shape().last().and_then(|columns| columns.as_int()) < Some(FEWEST_COLUMNS) {
             return Ok(None);
         }
         let (left, right) = (view_chain(op.operand(0)), (op.block(), op.operand(1)));

@@ -73,6 +73,7 @@ def rounded(tensor):
     [
         (nn.Linear(1100, 77), (1100,), True),
         (nn.Linear(33, 64), (33,), False),
+        (nn.Linear(64, 15), (64,), False),
         (nn.Conv2d(6, 70, 3, stride=2, padding=1), (6, 9, 8), True),
         (nn.Conv2d(3, 8, 2), (3, 5, 5), False),
     ],
