@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import statistics
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -18,7 +17,7 @@ import binaries
 import machine
 
 # Each measurement makes about this many milliseconds of calls.
-BUDGET_MS = 300
+BUDGET_MS = 100
 MIN_RUNS = 3
 PEERS = {"eager": "eager", "inductor": "Inductor", "onnx": "ONNX Runtime"}
 
@@ -43,11 +42,13 @@ def check(engine: Engine, inputs: Path, expected: Path) -> None:
 
 
 def measure(engines: Sequence[Timed], inputs: Path, rounds: int) -> list[float]:
-    """Each engine's median over the rounds. Engines take turns, so that a drifting machine affects all."""
-    runs = [max(MIN_RUNS, round(BUDGET_MS / engine.median_ms(inputs, 1))) for engine in engines]
-    turns = list(zip(engines, runs, strict=True))
-    times = [[engine.median_ms(inputs, count) for engine, count in turns] for _ in range(rounds)]
-    return [statistics.median(column) for column in zip(*times, strict=True)]
+    """Each engine's best round. Engines take turns, and whatever else the machine does can only add time."""
+    best = [engine.median_ms(inputs, MIN_RUNS) for engine in engines]
+    for _ in range(rounds - 1):
+        for number, engine in enumerate(engines):
+            runs = max(MIN_RUNS, round(BUDGET_MS / best[number]))
+            best[number] = min(best[number], engine.median_ms(inputs, runs))
+    return best
 
 
 @dataclass

@@ -19,7 +19,7 @@ def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench.sh", description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL", help=f"{', '.join(WORKLOADS)} (default: all)")
     parser.add_argument("--threads", type=int, default=2, help="for every engine (default: 2)")
-    parser.add_argument("--rounds", type=int, default=3, help="measurements of each shape (default: 3)")
+    parser.add_argument("--rounds", type=int, default=5, help="measurements of each shape (default: 5)")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="(default: all)")
     parser.add_argument("--studies", nargs="*", choices=STUDIES, default=list(STUDIES), help="(default: all)")
     parser.add_argument("--chart", type=Path, metavar="FILE.svg", help="draw the speed-up at each shape")

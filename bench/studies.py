@@ -143,11 +143,13 @@ def ranks(setting: Setting) -> None:
     print_row("", ["shape", *policies, "64: plan s", "compile s"])
     for name in setting.models:
         call = max(exports.trace(name), key=lambda call: len(next(iter(np.load(call[0]).values()))))
-        alone, cells = setting.build(name, "alone", threads=1), []
+        builds = [setting.build(name, "alone", threads=1)]
         for policy in policies:
-            pair = setting.build(name, "pair", "--ranks=2", f"--policy={policy}", threads=1)
-            pair.launcher = [*MPIRUN.split(), "2"]
-            cells.append(f"{setting.speed_up(alone, pair, call):.2f}x")
+            builds.append(setting.build(name, policy, "--ranks=2", f"--policy={policy}", threads=1))
+            builds[-1].launcher = [*MPIRUN.split(), "2"]
+            check(builds[-1], *call)
+        alone, *pairs = measure(builds, call[0], setting.rounds)
+        cells = [f"{alone / pair:.2f}x" for pair in pairs]
         if name == setting.models[0]:
             cells += [
                 f"{setting.build(name, 'many', '--ranks=64', *form).compile.seconds:.1f}"

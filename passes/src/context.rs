@@ -47,7 +47,9 @@ impl FromStr for Products {
             "direct" => Ok(Self::Direct),
             "f32" => Ok(Self::Fastest),
             "bf16" => Ok(Self::Bf16),
-            _ => Err(Diagnostic::error(format!("products are f32, direct or bf16, not `{name}`")).due_to(Fault::Option)),
+            _ => {
+                Err(Diagnostic::error(format!("products are f32, direct or bf16, not `{name}`")).due_to(Fault::Option))
+            }
         }
     }
 }

@@ -59,7 +59,8 @@ fn run_as_rank(options: &Options, calls: &[Call]) -> Result<Vec<StagedFile>, Exi
 fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<StagedFile>> {
     let (path, start) = (&options.artifact, Instant::now());
     let mut program = ranks.map_or_else(|| Program::load(path), |ranks| Program::load_on(path, ranks))?;
-    if options.bench.is_some() && calls.len() > 1 && program.manifest().inputs.iter().any(|input| input.state.is_some()) {
+    if options.bench.is_some() && calls.len() > 1 && program.manifest().inputs.iter().any(|input| input.state.is_some())
+    {
         bail!("this program has state, which --bench resets and --then carries over; time one call at a time");
     }
     for plugin in &options.plugin {

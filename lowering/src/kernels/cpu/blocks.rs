@@ -8,25 +8,12 @@ use dynopt_passes::index::Index;
 use dynopt_passes::panels::TILE_ROWS;
 use dynopt_shapes::Expr;
 
-use super::tile::{Tile, TileCall};
+use super::tile::{Stretch, Tile, TileCall};
 use crate::code::{Num, Reg, Sizes};
 use crate::kernels::Kernel;
 
 pub(super) const CACHE_LINE: i64 = 64;
 const ROWS: i64 = TILE_ROWS as i64;
-
-#[derive(Clone, Copy)]
-pub(super) struct Stretch<'c> {
-    /// Row `r` starts `row_offsets[r]` elements after `left`.
-    pub left: Reg<'c>,
-    pub row_offsets: Reg<'c>,
-    pub panel: Reg<'c>,
-    pub depth: Reg<'c>,
-    /// Whether to add to the sums, and not to start from zero.
-    pub resumes: Reg<'c>,
-    /// The stretch that comes after it.
-    pub next: Reg<'c>,
-}
 
 /// Rows in a block: whole tiles, and at most `most`. Each block makes `tasks_each` tasks, and blocks shrink towards
 /// `least` until the threads have enough of them.
@@ -44,36 +31,26 @@ impl Heights {
     pub const ANY: Self = Self(1, ROWS);
 }
 
-/// Multiplies a block of rows. `before` is told of each tile's first row, and gives the place for its sums. `after` is
-/// told of its first row and number of rows.
+/// Multiplies a block of rows. `next` is the part of a panel that comes after this stretch. `before` is told of each
+/// tile's first row, and gives the place for its sums. `after` is told of its first row and number of rows.
 pub(super) fn multiply_rows<'c>(
     tile: Tile,
     rows: Reg<'c>,
     Heights(fewest, most): Heights,
     stretch: Stretch<'c>,
+    next: Reg<'c>,
     before: impl FnOnce(Reg<'c>) -> Reg<'c>,
     after: impl FnOnce(Reg<'c>, Reg<'c>),
 ) {
-    let (code, Stretch { left, panel, depth, resumes, .. }) = (rows.code, stretch);
+    let (code, steps) = (rows.code, stretch.runs * stretch.depth);
     let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
     let ahead_step = (tiles + (tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
-    let ahead_share = (depth * tile.line_bytes()).div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
+    let ahead_share = (steps * tile.line_bytes()).div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
     code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
         let (first, remaining) = (first[0], rows - first[0]);
-        let (row_offsets, sums) = (stretch.row_offsets.offset(Num::I64, first), before(first));
-        let ahead = stretch.next.offset(Num::I8, number * ahead_share);
-        let call = |height| {
-            Tile { rows: height as usize, ..tile }.call(TileCall {
-                left,
-                row_offsets,
-                panel,
-                depth,
-                sums,
-                resumes,
-                ahead,
-                ahead_step,
-            })
-        };
+        let stretch = Stretch { row_offsets: stretch.row_offsets.offset(Num::I64, first), ..stretch };
+        let (sums, ahead) = (before(first), next.offset(Num::I8, number * ahead_share));
+        let call = |height| Tile { rows: height as usize, ..tile }.call(TileCall { stretch, sums, ahead, ahead_step });
         let count = if fewest == most {
             call(most);
             code.int(most)

@@ -8,8 +8,8 @@ use dynopt_passes::index::{Index, view_chain};
 use dynopt_passes::panels::{Runs, pairs_of, panels_of};
 use dynopt_shapes::Expr;
 
-use super::blocks::{CACHE_LINE, Stretch, block_size, multiply_rows};
-use super::tile::Tile;
+use super::blocks::{CACHE_LINE, block_size, multiply_rows};
+use super::tile::{Stretch, Tile};
 use crate::code::{Num, Reg};
 use crate::kernels::{Kernel, Schedule, unsuitable};
 
@@ -19,6 +19,8 @@ const BLOCK_ROWS: i64 = 96;
 const LEAST_BLOCK_ROWS: i64 = 24;
 /// The most of a panel that is read before the next tile starts.
 const STRETCH_BYTES: i64 = 128 << 10;
+/// Short runs, such as the rows of a window with few channels, share a stretch.
+const STRETCH_RUNS: i64 = 16;
 
 struct Product<'k, 'c> {
     kernel: &'k Kernel<'c>,
@@ -70,7 +72,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
         kernel.operands[&panels].offset(num, kernel.first_lane(&kernel.indexing().flatten(&corner, &panel_shape)));
     product.multiply_block((kernel.size(rows) - product.first_row).min(kernel.size(&block_rows)), panel);
 
-    let resources = Expr::int(BLOCK_ROWS * (8 + width * num.bytes()));
+    let resources = Expr::int((BLOCK_ROWS + STRETCH_RUNS) * Num::I64.bytes() + BLOCK_ROWS * width * num.bytes());
     Ok(Schedule { elements: kernel.product(&shape), tasks: Expr::product(&grid), resources })
 }
 
@@ -92,7 +94,8 @@ impl<'c> Product<'_, 'c> {
 
     fn multiply_block(&self, rows: Reg<'c>, panel: Reg<'c>) {
         let (kernel, code, num) = (self.kernel, self.kernel.code, self.tile.num);
-        let (row_offsets, sums) = (kernel.scratch(), kernel.scratch().offset(Num::I64, BLOCK_ROWS));
+        let [row_offsets, run_offsets, sums] =
+            [0, BLOCK_ROWS, BLOCK_ROWS + STRETCH_RUNS].map(|at| kernel.scratch().offset(Num::I64, at));
         code.repeat(rows, |row| {
             row_offsets.set(row, kernel.first_lane(&self.left_offsets(self.first_row + row, row).0))
         });
@@ -102,21 +105,25 @@ impl<'c> Product<'_, 'c> {
         let simple = |size: Expr| kernel.facts.simplify(&size);
         let terms_in_step = if tile.has_pairs { 2 } else { 1 };
         let steps = simple(length.floor_div(terms_in_step));
-        let per_run = simple(steps.ceil_div(STRETCH_BYTES / tile.line_bytes()).maximum(1));
-        let stretches = simple(&per_run * count.maximum(1));
-        let (longest, run_steps) =
-            (kernel.size(&steps.ceil_div(&per_run)), kernel.size(&simple(steps * count.minimum(1))));
+        // A stretch is a part of one run, or a group of whole ones.
+        let most_steps = Expr::int(STRETCH_BYTES / tile.line_bytes());
+        let parts = simple(steps.ceil_div(&most_steps).maximum(1));
+        let group = simple(most_steps.floor_div(steps.maximum(1)).minimum(STRETCH_RUNS).minimum(count).maximum(1));
+        let stretches = simple(&parts * count.ceil_div(&group).maximum(1));
+        let (longest, run_steps) = (kernel.size(&steps.ceil_div(&parts)), kernel.size(&steps));
 
         code.repeat(kernel.size(&stretches), |number| {
-            let (run, part) = number.div_rem(kernel.size(&per_run));
-            let start = part * longest;
+            let (group_number, part) = number.div_rem(kernel.size(&parts));
+            let (first_run, start) = (group_number * kernel.size(&group), part * longest);
+            let runs = (kernel.size(count) - first_run).min(kernel.size(&group));
+            code.repeat(runs, |run| {
+                run_offsets.set(run, kernel.first_lane(&self.left_offsets(run, first_run + run).1))
+            });
             let depth = (run_steps - start).min(longest).max(0);
-            let left = kernel.operands[&self.left[self.left.len() - 1]];
-            let left =
-                left.offset(tile.left_num(), kernel.first_lane(&self.left_offsets(run, run).1) + start * terms_in_step);
-            let panel = panel.offset(num, (run * run_steps + start) * width);
-            let next = panel.offset(num, depth * width);
-            let stretch = Stretch { left, row_offsets, panel, depth, resumes: number.ne(0), next };
+            let left = kernel.operands[&self.left[self.left.len() - 1]].offset(tile.left_num(), start * terms_in_step);
+            let panel = panel.offset(num, (first_run * run_steps + start) * width);
+            let next = panel.offset(num, runs * depth * width);
+            let stretch = Stretch { left, row_offsets, run_offsets, runs, depth, panel, resumes: number.ne(0) };
             // A tile that is finished at once can use the same sums as the last, which are in cache.
             let sums =
                 |first: Reg<'c>| if stretches.as_int() == Some(1) { sums } else { sums.offset(num, first * width) };
@@ -125,7 +132,7 @@ impl<'c> Product<'_, 'c> {
                 code.when(is_last, || self.prefetch_results(self.first_row + first, rows - first));
                 sums(first)
             };
-            multiply_rows(tile, rows, kernel.tile_heights(&self.row_count()), stretch, before, |first, count| {
+            multiply_rows(tile, rows, kernel.tile_heights(&self.row_count()), stretch, next, before, |first, count| {
                 code.when(is_last, || self.finish_tile(self.first_row + first, count, sums(first)));
             });
         });

@@ -7,9 +7,9 @@
 
 use melior::ir::Location;
 
-use super::blocks::{Heights, Stretch, multiply_rows};
+use super::blocks::{Heights, multiply_rows};
 use super::loops::next_position;
-use super::tile::Tile;
+use super::tile::{Stretch, Tile};
 use crate::code::{Code, Num, Reg};
 
 pub(super) const BLOCK_PATCHES: i64 = 36;
@@ -160,10 +160,11 @@ impl Patches {
                 let (is_last, left) = (point.eq(POINTS - 1), points.offset(num, point * point_stride(self.stretch)));
                 // After the last stretch, this runs on into the next task's panel.
                 let next = panel((point + 1).unless(is_last, 0), (start + depth).when_or(is_last, start));
-                let stretch =
-                    Stretch { left, row_offsets, panel: panel(point, start), depth, resumes: start.ne(0), next };
+                // The one run starts where its row does, and the first row's offset is that 0.
+                let (runs, run_offsets, panel) = (code.int(1), row_offsets, panel(point, start));
+                let stretch = Stretch { left, row_offsets, run_offsets, runs, depth, panel, resumes: start.ne(0) };
                 let sums = |first| self.sums(call.scratch, point, first);
-                multiply_rows(self.tile, call.count, Heights::ANY, stretch, sums, |_, _| {});
+                multiply_rows(self.tile, call.count, Heights::ANY, stretch, next, sums, |_, _| {});
             });
         });
     }

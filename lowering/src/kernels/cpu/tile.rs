@@ -19,17 +19,26 @@ pub(super) struct Tile {
     pub has_pairs: bool,
 }
 
+/// Part of a panel, and the columns of the left operand that meet it.
 #[derive(Clone, Copy)]
-pub(super) struct TileCall<'c> {
-    /// Row `r` starts `row_offsets[r]` elements after `left`.
+pub(super) struct Stretch<'c> {
+    /// Run `n` of row `r` starts `row_offsets[r] + run_offsets[n]` elements after `left`.
     pub left: Reg<'c>,
     pub row_offsets: Reg<'c>,
-    pub panel: Reg<'c>,
+    pub run_offsets: Reg<'c>,
+    pub runs: Reg<'c>,
+    /// The steps in each run.
     pub depth: Reg<'c>,
-    /// `rows` rows, each as wide as the panel.
-    pub sums: Reg<'c>,
+    pub panel: Reg<'c>,
     /// Whether to add to the sums, and not to start from zero.
     pub resumes: Reg<'c>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct TileCall<'c> {
+    pub stretch: Stretch<'c>,
+    /// `rows` rows, each as wide as the panel.
+    pub sums: Reg<'c>,
     /// Memory that is needed soon, and how far to go through it with each prefetch.
     pub ahead: Reg<'c>,
     pub ahead_step: Reg<'c>,
@@ -65,32 +74,48 @@ impl Tile {
     }
 
     pub fn call<'c>(self, call: TileCall<'c>) {
-        let code = call.left.code;
+        let code = call.sums.code;
         let num = if self.has_pairs { Num::BF16 } else { self.num };
         let name = format!("tile_{num:?}_{}x{}", self.rows, self.width()).to_lowercase();
-        let TileCall { left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step } = call;
-        let arguments = [left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step];
+        let Stretch { left, row_offsets, run_offsets, runs, depth, panel, resumes } = call.stretch;
+        let arguments =
+            [left, row_offsets, run_offsets, runs, depth, panel, resumes, call.sums, call.ahead, call.ahead_step];
         if !code.knows(&name) {
             let location = Location::unknown(code.module().context());
             let function =
                 Code::function(code.module(), &name, &arguments.map(|argument| argument.num), None, location);
-            let [left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step] = function.parameters();
-            self.emit(TileCall { left, row_offsets, panel, depth, sums, resumes, ahead, ahead_step });
+            let [left, row_offsets, run_offsets, runs, depth, panel, resumes, sums, ahead, ahead_step] =
+                function.parameters();
+            let stretch = Stretch { left, row_offsets, run_offsets, runs, depth, panel, resumes };
+            self.emit(TileCall { stretch, sums, ahead, ahead_step });
             function.finish(None);
         }
         code.call(&name, &arguments, None);
     }
 
     fn emit<'c>(self, call: TileCall<'c>) {
+        let (Self { num, lanes, .. }, code) = (self, call.sums.code);
+        let places: Vec<_> =
+            (0..self.rows * self.vectors).map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
+        let zeros = vec![code.number(num, 0.0).splat(lanes); places.len()];
+        let resumed = || places.iter().map(|place| place.load(num, lanes, None)).collect();
+        let mut state = code.branch(call.stretch.resumes, &zeros, resumed, || zeros.clone());
+        state.push(call.ahead);
+        let state = code.fold(code.int(0)..call.stretch.runs, 1, &state, |run, state| self.add_run(call, run, state));
+        places.iter().zip(state).for_each(|(place, sum)| place.store(sum, None));
+    }
+
+    /// The state is the sums, and then the next address to prefetch.
+    fn add_run<'c>(self, call: TileCall<'c>, run: Reg<'c>, state: &[Reg<'c>]) -> Vec<Reg<'c>> {
         let Self { num, lanes, vectors, rows, has_pairs } = self;
         let multiply = if has_pairs { Reg::add_pair_products } else { |sum, a: Reg<'c>, b| a.mul_add(b, sum) };
-        let code = call.left.code;
-        let starts: Vec<_> = (0..rows)
-            .map(|row| call.left.offset(self.left_num(), call.row_offsets.get(Num::I64, row as i64)))
-            .collect();
-        let places: Vec<_> = (0..rows * vectors).map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
+        let (code, Stretch { left, row_offsets, run_offsets, depth, panel, .. }) = (run.code, call.stretch);
+        let left = left.offset(self.left_num(), run_offsets.get(Num::I64, run));
+        let starts: Vec<_> =
+            (0..rows).map(|row| left.offset(self.left_num(), row_offsets.get(Num::I64, row as i64))).collect();
+        let panel = panel.offset(num, run * depth * self.width());
         let step = |k: Reg<'c>, sums: &[Reg<'c>]| {
-            let line = call.panel.offset(num, k * self.width());
+            let line = panel.offset(num, k * self.width());
             let columns: Vec<_> =
                 (0..vectors).map(|v| line.offset(num, (v * lanes) as i64).load(num, lanes, None)).collect();
             let mut next = Vec::new();
@@ -101,14 +126,10 @@ impl Tile {
             next
         };
 
-        let zeros = vec![code.number(num, 0.0).splat(lanes); places.len()];
-        let resumed = || places.iter().map(|place| place.load(num, lanes, None)).collect();
-        let mut state = code.branch(call.resumes, &zeros, resumed, || zeros.clone());
-        state.push(call.ahead);
         let steps = self.steps_per_trip();
-        let whole = call.depth - call.depth.div_rem(steps).1;
-        let mut sums = code.fold(code.int(0)..whole, steps, &state, |k, state| {
-            let (&ahead, sums) = state.split_last().expect("it was pushed");
+        let whole = depth - depth.div_rem(steps).1;
+        let mut sums = code.fold(code.int(0)..whole, steps, state, |k, state| {
+            let (&ahead, sums) = state.split_last().expect("the state ends with an address");
             let further = ahead.offset(Num::I8, call.ahead_step);
             ahead.prefetch();
             further.prefetch();
@@ -116,10 +137,10 @@ impl Tile {
             state.push(further.offset(Num::I8, call.ahead_step));
             state
         });
-        sums.pop();
+        let ahead = sums.split_off(rows * vectors);
         if steps > 1 {
-            sums = code.fold(whole..call.depth, 1, &sums, step);
+            sums = code.fold(whole..depth, 1, &sums, step);
         }
-        places.iter().zip(sums).for_each(|(place, sum)| place.store(sum, None));
+        [sums, ahead].concat()
     }
 }

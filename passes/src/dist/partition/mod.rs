@@ -48,7 +48,9 @@ pub fn partition(module: Op<'_>, context: &mut PassContext) -> Result<()> {
     let Some(Partitioning { ranks, name, policy }) = context.partitioning.clone() else { return Ok(()) };
     match Function::of_ranks(module).len() {
         _ if !(1..=MAX_RANKS).contains(&ranks) => {
-            return Err(Diagnostic::error(format!("there can be 1 to {MAX_RANKS} ranks, not {ranks}")).due_to(Fault::Option));
+            return Err(
+                Diagnostic::error(format!("there can be 1 to {MAX_RANKS} ranks, not {ranks}")).due_to(Fault::Option)
+            );
         }
         0 if ranks > 1 => {}
         written if written == 0 || written == ranks => return Ok(()),

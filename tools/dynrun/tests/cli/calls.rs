@@ -112,7 +112,8 @@ fn a_trace_has_each_kernel_within_its_call() {
 #[test]
 fn bad_usage_has_status_2() {
     let workspace = with_steps();
-    for arguments in ["--threads 0", "--threads 1025", "--bench 0", "--bench 1 --then --profile", "-o a -o b", "--what"] {
+    for arguments in ["--threads 0", "--threads 1025", "--bench 0", "--bench 1 --then --profile", "-o a -o b", "--what"]
+    {
         workspace.exits(2, arguments);
     }
 }
