@@ -93,15 +93,19 @@ def test_ranks_pool_their_examples(tmp_path):
         rank = int(sys.argv[1])
         dist.init_process_group("gloo", init_method=f"file://{sys.argv[2]}", rank=rank, world_size=2)
         x, group = torch.ones([(1, 4, 3), (6, 4, 5)][rank]), dist.group.WORLD
-        program = dynopt.compile(lambda x: x.sum(1), x, group=group)
-        print(dynopt.infer_dims([{"x": x}], group=group), program.inputs[0].shape, program(x).sum().item())
         try:
             dynopt.compile(lambda x: x, (x,) * (1 + rank), group=group)
         except dynopt.Error as error:
             print(error.code)
+        dims = dynopt.infer_dims([{"x": x}], group=group)
+        program = dynopt.compile(lambda x: x.sum(1), x, group=group)
+        print(dims, program.inputs[0].shape, program(x).sum().item())
+        # Gloo aborts a process that exits while its threads still hold a tensor.
+        del group
+        dist.destroy_process_group()
     """
     ranks = [start_python(code, rank, tmp_path / "store", GLOO_SOCKET_IFNAME="lo") for rank in range(2)]
-    expected = [f"{{'x': [0, 2]}} ('x_0', 4, 'x_2') {total}\ninput_count" for total in (12.0, 120.0)]
+    expected = [f"input_count\n{{'x': [0, 2]}} ('x_0', 4, 'x_2') {total}" for total in (12.0, 120.0)]
     assert [*map(output_of, ranks)] == expected
 
 
