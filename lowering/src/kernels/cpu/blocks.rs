@@ -23,57 +23,79 @@ pub(super) fn block_size(rows: &Expr, tasks_each: &Expr, least: i64, most: i64) 
     rows.ceil_div(blocks * ROWS).maximum(1) * ROWS
 }
 
-/// The fewest and the most rows that a tile may have.
+/// The tiles that a block may be cut into.
 #[derive(Clone, Copy)]
-pub(super) struct Heights(i64, i64);
-
-impl Heights {
-    pub const ANY: Self = Self(1, ROWS);
+pub(super) struct Tiling<'c> {
+    tile: Tile,
+    /// The fewest and the most rows in a tile.
+    heights: (i64, i64),
+    /// Whether this is a last panel that ends in whole vectors of padding, and the tile that leaves those out.
+    narrow: Option<(Reg<'c>, Tile)>,
 }
 
-/// Multiplies a block of rows. `next` is the part of a panel that comes after this stretch. `before` is told of each
-/// tile's first row, and gives the place for its sums. `after` is told of its first row and number of rows.
-pub(super) fn multiply_rows<'c>(
-    tile: Tile,
-    rows: Reg<'c>,
-    Heights(fewest, most): Heights,
-    stretch: Stretch<'c>,
-    next: Reg<'c>,
-    before: impl FnOnce(Reg<'c>) -> Reg<'c>,
-    after: impl FnOnce(Reg<'c>, Reg<'c>),
-) {
-    let (code, steps) = (rows.code, stretch.runs * stretch.depth);
-    let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
-    let ahead_step = (tiles + (tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
-    let ahead_share = (steps * tile.line_bytes()).div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
-    code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
-        let (first, remaining) = (first[0], rows - first[0]);
-        let stretch = Stretch { row_offsets: stretch.row_offsets.offset(Num::I64, first), ..stretch };
-        let (sums, ahead) = (before(first), next.offset(Num::I8, number * ahead_share));
-        let call = |height| Tile { rows: height as usize, ..tile }.call(TileCall { stretch, sums, ahead, ahead_step });
-        let count = if fewest == most {
-            call(most);
-            code.int(most)
-        } else {
-            // The last two tiles share their rows evenly, since a very short tile waits on memory.
-            let count = remaining.when_or(remaining.le(ROWS), ((remaining + 1) >> 1).min(ROWS));
-            (fewest..=most).for_each(|height| code.when(count.eq(height), || call(height)));
-            count
-        };
-        after(first, count);
-        vec![first + count]
-    });
+impl<'c> Tiling<'c> {
+    pub fn any_height(tile: Tile) -> Self {
+        Self { tile, heights: (1, ROWS), narrow: None }
+    }
+
+    /// `next` is the part of a panel that comes after this stretch. `before` is told of each tile's first row, and
+    /// gives the place for its sums. `after` is told of its first row and number of rows.
+    pub fn multiply_rows(
+        self,
+        rows: Reg<'c>,
+        stretch: Stretch<'c>,
+        next: Reg<'c>,
+        before: impl FnOnce(Reg<'c>) -> Reg<'c>,
+        after: impl FnOnce(Reg<'c>, Reg<'c>),
+    ) {
+        let (code, Self { tile, heights: (fewest, most), .. }) = (rows.code, self);
+        let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
+        let ahead_step = (tiles + (tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
+        let bytes = stretch.runs * stretch.depth * tile.line_bytes();
+        let ahead_share = bytes.div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
+        code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
+            let (first, remaining) = (first[0], rows - first[0]);
+            let stretch = Stretch { row_offsets: stretch.row_offsets.offset(Num::I64, first), ..stretch };
+            let (sums, ahead) = (before(first), next.offset(Num::I8, number * ahead_share));
+            let call = |height: i64| self.call(height as usize, TileCall { stretch, sums, ahead, ahead_step });
+            let count = if fewest == most {
+                call(most);
+                code.int(most)
+            } else {
+                // The last two tiles share their rows evenly, since a very short tile waits on memory.
+                let count = remaining.when_or(remaining.le(ROWS), ((remaining + 1) >> 1).min(ROWS));
+                (fewest..=most).for_each(|height| code.when(count.eq(height), || call(height)));
+                count
+            };
+            after(first, count);
+            vec![first + count]
+        });
+    }
+
+    fn call(self, rows: usize, call: TileCall<'c>) {
+        let with = |tile| Tile { rows, ..tile }.call(call);
+        let Some((is_narrow, narrow)) = self.narrow else { return with(self.tile) };
+        is_narrow.code.when(is_narrow, || with(narrow));
+        is_narrow.code.when(!is_narrow, || with(self.tile));
+    }
 }
 
 impl<'c> Kernel<'c> {
-    /// For the blocks of a product with this many rows.
-    pub(super) fn tile_heights(&self, rows: &Expr) -> Heights {
+    /// For the panel that starts at `first_column`, in a product of this size.
+    pub(super) fn tiling(&self, tile: Tile, [rows, columns]: &[Expr; 2], first_column: Reg<'c>) -> Tiling<'c> {
         let range = self.facts.range(rows);
-        match range.max.filter(|most| (1..=ROWS).contains(most)) {
-            _ if self.is_multiple(rows, TILE_ROWS) => Heights(ROWS, ROWS),
-            Some(most) => Heights(range.min.unwrap_or(1).max(1), most),
-            None => Heights::ANY,
-        }
+        let heights = match range.max.filter(|most| (1..=ROWS).contains(most)) {
+            _ if self.is_multiple(rows, TILE_ROWS) => (ROWS, ROWS),
+            Some(most) => (range.min.unwrap_or(1).max(1), most),
+            None => (1, ROWS),
+        };
+        let narrow = columns.as_int().and_then(|columns| {
+            let used_vectors = ((columns % tile.width()) as usize).div_ceil(tile.lanes);
+            // More tiles take longer to compile, which a tiny saving does not repay.
+            let pays = used_vectors > 0 && ((tile.vectors - used_vectors) * tile.lanes) as i64 > columns / 100;
+            pays.then(|| ((first_column + tile.width()).gt(columns), Tile { used_vectors, ..tile }))
+        });
+        Tiling { tile, heights, narrow }
     }
 
     /// The epilogue: everything else in the group, on a panel's width of sums in one row of a product.

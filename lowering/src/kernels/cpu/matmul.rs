@@ -8,10 +8,10 @@ use dynopt_passes::index::{Index, view_chain};
 use dynopt_passes::panels::{Runs, pairs_of, panels_of};
 use dynopt_shapes::Expr;
 
-use super::blocks::{CACHE_LINE, block_size, multiply_rows};
+use super::blocks::{CACHE_LINE, block_size};
 use super::tile::{Stretch, Tile};
 use crate::code::{Num, Reg};
-use crate::kernels::{Kernel, Schedule, unsuitable};
+use crate::kernels::{Kernel, Schedule, last_two, unsuitable};
 
 /// The most rows in a block.
 const BLOCK_ROWS: i64 = 96;
@@ -112,6 +112,7 @@ impl<'c> Product<'_, 'c> {
         let stretches = simple(&parts * count.ceil_div(&group).maximum(1));
         let (longest, run_steps) = (kernel.size(&steps.ceil_div(&parts)), kernel.size(&steps));
 
+        let tiling = kernel.tiling(tile, &last_two(self.op.result()), self.first_column);
         code.repeat(kernel.size(&stretches), |number| {
             let (group_number, part) = number.div_rem(kernel.size(&parts));
             let (first_run, start) = (group_number * kernel.size(&group), part * longest);
@@ -132,7 +133,7 @@ impl<'c> Product<'_, 'c> {
                 code.when(is_last, || self.prefetch_results(self.first_row + first, rows - first));
                 sums(first)
             };
-            multiply_rows(tile, rows, kernel.tile_heights(&self.row_count()), stretch, next, before, |first, count| {
+            tiling.multiply_rows(rows, stretch, next, before, |first, count| {
                 code.when(is_last, || self.finish_tile(self.first_row + first, count, sums(first)));
             });
         });

@@ -7,7 +7,7 @@
 
 use melior::ir::Location;
 
-use super::blocks::{Heights, multiply_rows};
+use super::blocks::Tiling;
 use super::loops::next_position;
 use super::tile::{Stretch, Tile};
 use crate::code::{Code, Num, Reg};
@@ -15,6 +15,8 @@ use crate::code::{Code, Num, Reg};
 pub(super) const BLOCK_PATCHES: i64 = 36;
 const POINTS: i64 = 16;
 const STRETCH_CHANNELS: i64 = 128;
+/// Narrow panels are taken several at a time, up to this width, so that they share the transform of the image.
+const GROUP_BYTES: i64 = 256;
 /// Between one point's numbers and the next's, so that they do not all fall in the same sets of the cache.
 const GAP: i64 = 16;
 
@@ -38,8 +40,9 @@ pub(super) struct PatchCall<'c> {
     /// The image, row and column of the block's first patch.
     pub start: [Reg<'c>; 3],
     pub count: Reg<'c>,
-    /// The panel of the filter's first point. The next point's is `point_size` elements on.
+    /// The first of `panels` panels of the filter's first point. The next point's are `point_size` elements on.
     pub filter: Reg<'c>,
+    pub panels: Reg<'c>,
     pub point_size: Reg<'c>,
     pub scratch: Reg<'c>,
 }
@@ -85,8 +88,14 @@ impl Patches {
         Self { tile, stretch: channels.map_or(STRETCH_CHANNELS, even), has_whole_vectors }
     }
 
+    /// The most panels in a call.
+    pub fn group(self) -> i64 {
+        (GROUP_BYTES / self.tile.line_bytes()).max(1)
+    }
+
     fn offset_of(self, part: Part) -> i64 {
-        let numbers = [POINTS * point_stride(self.tile.width()), POINTS * point_stride(self.stretch), self.stretch];
+        let sums = self.group() * POINTS * point_stride(self.tile.width());
+        let numbers = [sums, POINTS * point_stride(self.stretch), self.stretch];
         let [sums, points, zeros] = numbers.map(|count| count * self.tile.num.bytes());
         [sums, points, zeros, BLOCK_PATCHES * Num::I64.bytes()][..part as usize].iter().sum()
     }
@@ -100,39 +109,27 @@ impl Patches {
     }
 
     /// A panel's width of sums. After a call, the first four points of a patch hold its results.
-    pub fn sums<'c>(self, scratch: Reg<'c>, point: Reg<'c>, patch: Reg<'c>) -> Reg<'c> {
-        let width = self.tile.width();
+    pub fn sums<'c>(self, scratch: Reg<'c>, panel: Reg<'c>, point: Reg<'c>, patch: Reg<'c>) -> Reg<'c> {
+        let (width, point) = (self.tile.width(), panel * POINTS + point);
         self.part(scratch, Part::Sums).offset(self.tile.num, point * point_stride(width) + patch * width)
     }
 
     pub fn call(self, call: PatchCall<'_>) {
-        let PatchCall { image, sizes, padding, grid, start, count, filter, point_size, scratch } = call;
+        let PatchCall { image, sizes, padding, grid, start, count, filter, panels, point_size, scratch } = call;
         let (code, tail) = (image.code, if self.has_whole_vectors { "" } else { "_masked" });
         let name = format!("patches_{}x{}{tail}", self.stretch, self.tile.width());
-        let arguments = [&[image, count, filter, point_size, scratch][..], &sizes, &padding, &grid, &start].concat();
+        let singles = [image, count, filter, panels, point_size, scratch];
+        let arguments = [&singles[..], &sizes, &padding, &grid, &start].concat();
         if !code.knows(&name) {
             let nums: Vec<_> = arguments.iter().map(|argument| argument.num).collect();
             let function =
                 Code::function(code.module(), &name, &nums, None, Location::unknown(code.module().context()));
-            let [
-                image,
-                count,
-                filter,
-                point_size,
-                scratch,
-                height,
-                width,
-                channels,
-                top,
-                left,
-                rows,
-                columns,
-                start @ ..,
-            ] = function.parameters::<15>();
+            let [image, count, filter, panels, point_size, scratch, geometry @ ..] = function.parameters::<16>();
+            let [height, width, channels, top, left, rows, columns, start @ ..] = geometry;
             let (sizes, padding, grid) = ([height, width, channels], [top, left], [rows, columns]);
-            let call = PatchCall { image, sizes, padding, grid, start, count, filter, point_size, scratch };
+            let call = PatchCall { image, sizes, padding, grid, start, count, filter, panels, point_size, scratch };
             self.multiply(call);
-            self.finish(call);
+            function.repeat(panels, |panel| self.finish(call, panel));
             function.finish(None);
         }
         code.call(&name, &arguments, None);
@@ -153,18 +150,28 @@ impl Patches {
                 self.transform(call, patch, position, start, depth);
                 next_position(position, &[code.int(0), call.grid[0], call.grid[1]])
             });
-            let panel = |point: Reg<'c>, start: Reg<'c>| {
-                call.filter.offset(num, point * call.point_size + start * self.tile.width())
+            let lines = |point: Reg<'c>, panel: Reg<'c>, start: Reg<'c>| {
+                call.filter.offset(num, point * call.point_size + (panel * channels + start) * self.tile.width())
             };
-            code.repeat(code.int(POINTS), |point| {
-                let (is_last, left) = (point.eq(POINTS - 1), points.offset(num, point * point_stride(self.stretch)));
-                // After the last stretch, this runs on into the next task's panel.
-                let next = panel((point + 1).unless(is_last, 0), (start + depth).when_or(is_last, start));
-                // The one run starts where its row does, and the first row's offset is that 0.
-                let (runs, run_offsets, panel) = (code.int(1), row_offsets, panel(point, start));
-                let stretch = Stretch { left, row_offsets, run_offsets, runs, depth, panel, resumes: start.ne(0) };
-                let sums = |first| self.sums(call.scratch, point, first);
-                multiply_rows(self.tile, call.count, Heights::ANY, stretch, next, sums, |_, _| {});
+            let (order, first) = ([code.int(POINTS), call.panels], [code.int(0); 2]);
+            code.fold(code.int(0)..call.panels * POINTS, 1, &first, |number, digits| {
+                let ([point, panel], following) = ([digits[0], digits[1]], next_position(digits, &order));
+                let is_last = (number + 1).eq(call.panels * POINTS);
+                // After the last stretch, this runs on into the next panel.
+                let next = lines(following[0], following[1], (start + depth).when_or(is_last, start));
+                let stretch = Stretch {
+                    left: points.offset(num, point * point_stride(self.stretch)),
+                    row_offsets,
+                    // The one run starts where its row does, and the first row's offset is that 0.
+                    run_offsets: row_offsets,
+                    runs: code.int(1),
+                    depth,
+                    panel: lines(point, panel, start),
+                    resumes: start.ne(0),
+                };
+                let sums = |first| self.sums(call.scratch, panel, point, first);
+                Tiling::any_height(self.tile).multiply_rows(call.count, stretch, next, sums, |_, _| {});
+                following
             });
         });
     }
@@ -191,11 +198,11 @@ impl Patches {
         });
     }
 
-    fn finish(self, call: PatchCall<'_>) {
+    fn finish<'c>(self, call: PatchCall<'c>, panel: Reg<'c>) {
         let (code, Tile { num, lanes, .. }) = (call.image.code, self.tile);
         // A point's sums for all patches are one run.
         code.each(code.int(0)..call.count * self.tile.width(), lanes as i64, |at| {
-            let place = |point: i64| self.sums(call.scratch, code.int(point), code.int(0)).offset(num, at);
+            let place = |point: i64| self.sums(call.scratch, panel, code.int(point), code.int(0)).offset(num, at);
             let square = [0, 4, 8, 12].map(|row| [0, 1, 2, 3].map(|point| place(row + point).load(num, lanes, None)));
             for (point, &result) in (0..).zip(on_both_axes(square, to_results).as_flattened()) {
                 place(point).store(result, None);

@@ -13,7 +13,10 @@ const TRIP_BYTES: i64 = 256;
 pub(super) struct Tile {
     pub num: Num,
     pub lanes: usize,
+    /// In a line of the panel, and in a row of sums.
     pub vectors: usize,
+    /// The first so many of those are computed.
+    pub used_vectors: usize,
     pub rows: usize,
     /// Each step multiplies a pair of bf16 numbers, which together are as wide as a sum.
     pub has_pairs: bool,
@@ -47,7 +50,8 @@ pub(super) struct TileCall<'c> {
 impl Tile {
     /// Of full height, for panels with this many columns.
     pub fn new(num: Num, lanes: usize, width: i64) -> Self {
-        Self { num, lanes, vectors: width as usize / lanes, rows: TILE_ROWS, has_pairs: false }
+        let vectors = width as usize / lanes;
+        Self { num, lanes, vectors, used_vectors: vectors, rows: TILE_ROWS, has_pairs: false }
     }
 
     /// The type in which the left operand is addressed.
@@ -76,7 +80,8 @@ impl Tile {
     pub fn call<'c>(self, call: TileCall<'c>) {
         let code = call.sums.code;
         let num = if self.has_pairs { Num::BF16 } else { self.num };
-        let name = format!("tile_{num:?}_{}x{}", self.rows, self.width()).to_lowercase();
+        let columns = self.used_vectors * self.lanes;
+        let name = format!("tile_{num:?}_{}x{columns}_of_{}", self.rows, self.width()).to_lowercase();
         let Stretch { left, row_offsets, run_offsets, runs, depth, panel, resumes } = call.stretch;
         let arguments =
             [left, row_offsets, run_offsets, runs, depth, panel, resumes, call.sums, call.ahead, call.ahead_step];
@@ -95,8 +100,8 @@ impl Tile {
 
     fn emit<'c>(self, call: TileCall<'c>) {
         let (Self { num, lanes, .. }, code) = (self, call.sums.code);
-        let places: Vec<_> =
-            (0..self.rows * self.vectors).map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
+        let used = (0..self.rows * self.vectors).filter(|sum| sum % self.vectors < self.used_vectors);
+        let places: Vec<_> = used.map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
         let zeros = vec![code.number(num, 0.0).splat(lanes); places.len()];
         let resumed = || places.iter().map(|place| place.load(num, lanes, None)).collect();
         let mut state = code.branch(call.stretch.resumes, &zeros, resumed, || zeros.clone());
@@ -107,7 +112,7 @@ impl Tile {
 
     /// The state is the sums, and then the next address to prefetch.
     fn add_run<'c>(self, call: TileCall<'c>, run: Reg<'c>, state: &[Reg<'c>]) -> Vec<Reg<'c>> {
-        let Self { num, lanes, vectors, rows, has_pairs } = self;
+        let Self { num, lanes, used_vectors: vectors, rows, has_pairs, .. } = self;
         let multiply = if has_pairs { Reg::add_pair_products } else { |sum, a: Reg<'c>, b| a.mul_add(b, sum) };
         let (code, Stretch { left, row_offsets, run_offsets, depth, panel, .. }) = (run.code, call.stretch);
         let left = left.offset(self.left_num(), run_offsets.get(Num::I64, run));

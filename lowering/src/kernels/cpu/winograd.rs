@@ -1,4 +1,4 @@
-//! A 3x3 convolution by Winograd's F(2x2, 3x3). A task is one block of patches and one panel of the filter.
+//! A 3x3 convolution by Winograd's F(2x2, 3x3). A task is one block of patches and one group of panels of the filter.
 
 use dynopt_dialects::Result;
 use dynopt_dialects::ir::Op;
@@ -28,10 +28,13 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, padding: [i64; 4]) -> Re
 
     let grid = [shape[0].clone(), shape[1].ceil_div(2), shape[2].ceil_div(2)].map(|size| kernel.facts.simplify(&size));
     let all = kernel.product(&grid);
-    let block = block_size(&all, panel_count, LEAST_BLOCK_PATCHES, BLOCK_PATCHES);
-    let tasks = [all.ceil_div(&block), panel_count.clone()];
+    let groups = panel_count.ceil_div(patches.group());
+    let block = block_size(&all, &groups, LEAST_BLOCK_PATCHES, BLOCK_PATCHES);
+    let tasks = [all.ceil_div(&block), groups];
     let digits = kernel.digits(kernel.task(), &tasks);
-    let (first, panel, panel_size) = (digits[0] * kernel.size(&block), digits[1], kernel.size(channels) * width);
+    let (first, first_panel) = (digits[0] * kernel.size(&block), digits[1] * patches.group());
+    let panel_size = kernel.size(channels) * width;
+    let own_panels = (kernel.size(panel_count) - first_panel).min(patches.group());
     let (count, start) = ((kernel.size(&all) - first).min(kernel.size(&block)), kernel.digits(first, &grid));
     patches.call(PatchCall {
         image: kernel.operands[&image],
@@ -40,7 +43,8 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, padding: [i64; 4]) -> Re
         grid: [1, 2].map(|axis| kernel.size(&grid[axis])),
         start: [start[0], start[1], start[2]],
         count,
-        filter: kernel.operands[&panels].offset(num, panel * panel_size),
+        filter: kernel.operands[&panels].offset(num, first_panel * panel_size),
+        panels: own_panels,
         point_size: panel_size * kernel.size(panel_count),
         scratch: kernel.scratch(),
     });
@@ -50,13 +54,10 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, padding: [i64; 4]) -> Re
             let (row, column) = (digits[1] * 2 + (result >> 1), digits[2] * 2 + (result & 1));
             code.when(row.lt(kernel.size(&shape[1])) & column.lt(kernel.size(&shape[2])), || {
                 let pixel = kernel.bind_all(&[digits[0], row, column], &shape[..3]);
-                kernel.finish_row(
-                    op.result(),
-                    tile,
-                    &pixel,
-                    panel * width,
-                    patches.sums(kernel.scratch(), result, patch),
-                );
+                code.repeat(own_panels, |panel| {
+                    let sums = patches.sums(kernel.scratch(), panel, result, patch);
+                    kernel.finish_row(op.result(), tile, &pixel, (first_panel + panel) * width, sums);
+                });
             });
         });
         next_position(digits, &grid.each_ref().map(|size| kernel.size(size)))
