@@ -6,6 +6,8 @@ import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -15,11 +17,21 @@ import torch
 import accuracy
 import exports
 import package
-from engines import BUDGET_MS, MIN_RUNS, Dynopt, WrongResult
+from engines import Dynopt, WrongResult, measure
 from timing import median_ms
 from workloads import WORKLOADS
 
 COLUMNS = ("dynrun ms", "dynopt.load ms", "torch.compile ms")
+
+
+@dataclass
+class InProcess:
+    """A call that is already bound to its inputs."""
+
+    call: Callable[[], object]
+
+    def median_ms(self, inputs: Path, runs: int) -> float:
+        return median_ms(self.call, runs)
 
 
 def print_row(label: str, times: list[float]) -> None:
@@ -56,14 +68,8 @@ def run(name: str, threads: int, rounds: int, scratch: Path) -> None:
     for inputs, arrays in calls:
         # Copies, so that they are aligned as PyTorch's own tensors are.
         tensors = [torch.tensor(array) for array in arrays.values()]
-        engines = [
-            partial(dynrun.median_ms, inputs),
-            partial(median_ms, partial(loaded, **arrays)),
-            partial(median_ms, partial(optimized, *tensors)),
-        ]
-        runs = max(MIN_RUNS, round(BUDGET_MS / max(engine(1) for engine in engines)))
-        times = [[engine(runs) for engine in engines] for _ in range(rounds)]
-        rows.append([statistics.median(column) for column in zip(*times, strict=True)])
+        from_python = InProcess(partial(loaded, **arrays)), InProcess(partial(optimized, *tensors))
+        rows.append(measure([dynrun, *from_python], inputs, rounds))
         print_row("x".join(map(str, tensors[0].shape)), rows[-1])
     print_row("geometric mean", [statistics.geometric_mean(column) for column in zip(*rows, strict=True)])
 
@@ -72,7 +78,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/torch_compile.sh", description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL", help=f"{', '.join(WORKLOADS)} (default: all)")
     parser.add_argument("--threads", type=int, default=2, help="for every side (default: 2)")
-    parser.add_argument("--rounds", type=int, default=3, help="measurements of each shape; 0 only checks")
+    parser.add_argument("--rounds", type=int, default=5, help="measurements of each shape; 0 only checks")
     options = parser.parse_args()
     if unknown := [name for name in options.models if name not in WORKLOADS]:
         parser.error(f"no model called {', '.join(unknown)}; there are {', '.join(WORKLOADS)}")
