@@ -1,6 +1,7 @@
-//! On request, rounds the operands of each product with a weight to bf16. The sums stay in f32.
+//! On request, rounds the operands of products with a weight to bf16. The sums stay in f32.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::Value;
 use dynopt_dialects::{Array, Builder, Diagnostic, Element, Function, Kind, Result, evaluate, rewrite};
@@ -31,15 +32,15 @@ pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Resu
             return Ok(None);
         }
         let (left, right) = (view_chain(op.operand(0)), (op.block(), op.operand(1)));
-        if !packed.contains_key(&right) {
+        if let Entry::Vacant(new) = packed.entry(right) {
             let Some(weight) = Rearranged::of(right.1, &context.weights).filter(|_| right.1.rank() == 2) else {
                 return Ok(None);
             };
-            packed.insert(right, pack(builder, &weight, right.1, context)?);
+            new.insert(pack(builder, &weight, right.1, context)?);
         }
         let stored = (op.block(), left[left.len() - 1]);
-        if !rounded.contains_key(&stored) {
-            rounded.insert(stored, narrow(builder, stored.1)?);
+        if let Entry::Vacant(new) = rounded.entry(stored) {
+            new.insert(narrow(builder, stored.1)?);
         }
         let mut views = left[..left.len() - 1].iter().rev().filter_map(|view| Some(view.definition()?.0));
         let left = views.try_fold(rounded[&stored], |input, view| builder.build(view, &[input]))?;
