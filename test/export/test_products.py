@@ -64,6 +64,18 @@ def test_the_interpreter_agrees_on_winograd(tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "out.npz")["out0"], layer(image).detach(), atol=2e-6)
 
 
+@pytest.mark.parametrize("cpu", ["native", "x86-64"])
+@pytest.mark.parametrize(
+    ("channels", "outputs", "window"),
+    [(3, 201, (19, 3)), (50, 70, (4, 4)), (130, 9, (2, 5))],
+    ids=["more runs than a stretch takes", "two runs in a stretch", "a run in two stretches"],
+)
+def test_windows_are_cut_into_stretches(channels, outputs, window, cpu, build_plain):
+    calls = [(torch.randn(batch, channels, *image),) for batch, *image in [(2, 23, 9), (3, 30, 17)]]
+    layer = nn.Conv2d(channels, outputs, window)
+    build_plain(layer, calls[0], IMAGES, f"--cpu={cpu}", on_gpu=False).check(*calls)
+
+
 def rounded(tensor):
     return tensor.detach().bfloat16().float()
 
