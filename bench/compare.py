@@ -77,7 +77,8 @@ def compare(
 
 
 def print_costs(dynopt: Dynopt, peers: Sequence[Peer], found: Comparison, calls: Sequence[Path]) -> None:
-    timings, peak_bytes = dynopt.in_one_process(calls)
+    # Each call is made twice. At a shape just seen, one still starts after the pause for reading its inputs.
+    timings, peak_bytes = dynopt.in_one_process([inputs for inputs in calls for _ in range(2)])
 
     def compile_seconds(peer: Peer) -> str:
         """What its first calls took beyond later ones."""
@@ -92,8 +93,6 @@ def print_costs(dynopt: Dynopt, peers: Sequence[Peer], found: Comparison, calls:
     print_row("load ms", ["" if seconds is None else f"{1000 * seconds:.0f}" for seconds in loads])
     peaks = [peak_bytes, *(peer.last["peak_bytes"] for peer in peers)]
     print_row("peak memory MB", [f"{peak / MEGABYTE:.0f}" for peak in peaks])
-    # At a shape that it has just seen, a call still starts with the pause in which its inputs are read.
-    twice = dynopt.in_one_process([inputs for inputs in calls for _ in range(2)])[0]
-    for label, lines in [("first call", twice[::2]), ("  at a seen shape", twice[1::2])]:
+    for label, lines in [("first call", timings[::2]), ("  at a seen shape", timings[1::2])]:
         ratio = statistics.geometric_mean(line["first_ms"] / line["median_ms"] for line in lines)
         print_row(label, [f"{ratio:.2f}x"])
