@@ -42,6 +42,8 @@ error_codes! {
     Threads = 5, c"threads";
     /// There is no usable GPU, or its driver reports a failure.
     Gpu = 6, c"gpu";
+    /// The caller cancelled the call or the compile.
+    Cancelled = 7, c"cancelled";
     /// The program is malformed, or its types or sizes do not agree.
     InvalidProgram = 100, c"invalid_program";
     /// An option is malformed, or does not suit the program.

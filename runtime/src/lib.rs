@@ -16,6 +16,7 @@ mod artifact;
 mod atomic_file;
 mod backend;
 mod borrowed;
+mod cancel;
 mod code;
 mod convert;
 mod cpu;
@@ -25,6 +26,8 @@ mod dtype;
 mod elements;
 mod error;
 mod error_code;
+#[doc(hidden)]
+pub mod fork;
 pub mod manifest;
 mod memory;
 mod panics;
@@ -44,6 +47,7 @@ pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ra
 pub use atomic_file::AtomicFile;
 #[doc(hidden)]
 pub use borrowed::BorrowedTensor;
+pub use cancel::CancelToken;
 pub use convert::{ConvertError, Scalar};
 pub use cpu::{TargetError, checkable_features};
 pub use cuda::GpuError;

@@ -4,6 +4,8 @@ mod compiler;
 mod custom;
 mod dlpack;
 mod error;
+#[allow(dead_code)]
+mod interrupt;
 mod openmp;
 mod runner;
 mod watch;

@@ -1,9 +1,13 @@
-//! Moves a program's inputs and results between files and tensors, for the command-line tools.
+//! The former paths of `dynopt-tensor-files`, until the `dynopt` crate has moved to it.
 
-#![forbid(unsafe_code)]
+pub mod inputs {
+    pub use dynopt_tensor_files::read_inputs as read;
+}
 
-pub mod formats;
-pub mod inputs;
-pub mod outputs;
-pub mod profile;
-pub mod report;
+pub mod outputs {
+    pub use dynopt_tensor_files::{StagedFile, ignore_closed_pipe, result_names as names};
+}
+
+pub mod report {
+    pub use dynopt_tensor_files::summary;
+}

@@ -3,6 +3,8 @@
 #![forbid(unsafe_code)]
 
 mod cli;
+mod profile;
+mod report;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -12,9 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use dynopt_runtime::{CustomOp, Program, RankError, Ranks, RunError, Session, Tensor};
-use dynrun::inputs::{self, Inputs};
-use dynrun::outputs::{self, StagedFile, ignore_closed_pipe};
-use dynrun::{profile, report};
+use dynopt_tensor_files::{Inputs, StagedFile, ignore_closed_pipe, read_inputs, result_names, summary};
 
 use cli::{Call, Options};
 
@@ -99,7 +99,7 @@ struct Driver<'a> {
 
 impl Driver<'_> {
     fn perform(&mut self, call: &Call) -> Result<()> {
-        let Inputs { tensors: inputs, ignored } = inputs::read(&call.inputs, self.session.program().manifest())?;
+        let Inputs { tensors: inputs, ignored, .. } = read_inputs(&call.inputs, self.session.program().manifest())?;
         for name in ignored {
             to_stderr(&format!("note: ignoring '{}', which is not an input\n", name.escape_debug()));
         }
@@ -108,10 +108,10 @@ impl Driver<'_> {
         let first_time = start.elapsed();
         let manifest = self.session.program().manifest();
         if let Some(path) = &call.output {
-            let names = outputs::names(manifest, self.options.named);
+            let names = result_names(manifest, self.options.named);
             self.staged.push(StagedFile::write(path, &names, &results)?);
         } else if self.options.bench.is_none() && !self.options.traffic {
-            print(&report::summary(manifest, &results))?;
+            print(&summary(manifest, &results))?;
         }
         drop(results);
         if self.options.traffic {

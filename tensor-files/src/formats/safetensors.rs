@@ -2,14 +2,15 @@
 
 use std::cmp::Reverse;
 use std::fs::File;
-use std::io::{BufReader, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 
-use anyhow::{Context, Result, bail, ensure};
 use dynopt_runtime::{DType, Tensor};
 use safetensors::Dtype;
 use safetensors::tensor::{Metadata, TensorInfo};
 
+use super::Result;
 use super::array::{Element, Header, StoredArray};
+use crate::FormatError::{self, Damaged, Unsupported};
 
 /// The format's own limit.
 const MAX_HEADER_BYTES: u64 = 100_000_000;
@@ -41,13 +42,17 @@ impl Archive {
         let mut size = [0; 8];
         file.read_exact(&mut size)?;
         let size = u64::from_le_bytes(size);
-        ensure!(size <= MAX_HEADER_BYTES, "its header has {size} bytes, and the limit is {MAX_HEADER_BYTES}");
-        let metadata: Metadata =
-            serde_json::from_reader(BufReader::new((&file).take(size))).context("its header is malformed")?;
+        if size > MAX_HEADER_BYTES {
+            return Err(Unsupported(format!("its header has {size} bytes, and the limit is {MAX_HEADER_BYTES}")));
+        }
+        let metadata: Metadata = serde_json::from_reader(BufReader::new((&file).take(size)))
+            .map_err(FormatError::damaged("its header is malformed"))?;
 
         let data_start = 8 + size;
         let (expected, found) = (data_start.saturating_add(metadata.data_len() as u64), file.metadata()?.len());
-        ensure!(expected == found, "its header describes {expected} bytes, but it has {found}");
+        if expected != found {
+            return Err(Damaged(format!("its header describes {expected} bytes, but it has {found}")));
+        }
         let mut arrays: Vec<_> = metadata.tensors().into_iter().map(|(name, info)| (name, info.clone())).collect();
         arrays.sort_by(|a, b| a.0.cmp(&b.0));
         Ok(Self { file, data_start, arrays })
@@ -60,7 +65,7 @@ impl Archive {
     pub fn open_array(&mut self, array: usize) -> Result<StoredArray<'_>> {
         let TensorInfo { dtype, shape, data_offsets: (start, end) } = self.arrays[array].1.clone();
         let Some(&(_, element)) = TYPES.iter().find(|(known, _)| *known == dtype) else {
-            bail!("its dtype {dtype} is not supported")
+            return Err(Unsupported(format!("its dtype {dtype} is not supported")));
         };
         self.file.seek(SeekFrom::Start(self.data_start + start as u64))?;
         let header = Header { element, shape, big_endian: false, fortran_order: false };
@@ -86,7 +91,8 @@ pub fn write(out: &mut impl Write, arrays: &[(&str, &Tensor)]) -> Result<()> {
         entries.push((name.to_string(), info));
         start = end;
     }
-    let mut header = serde_json::to_vec(&Metadata::new(None, entries)?)?;
+    let metadata = Metadata::new(None, entries).map_err(io::Error::other)?;
+    let mut header = serde_json::to_vec(&metadata).map_err(io::Error::from)?;
     header.resize(header.len().next_multiple_of(8), b' ');
     out.write_all(&(header.len() as u64).to_le_bytes())?;
     out.write_all(&header)?;

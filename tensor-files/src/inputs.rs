@@ -5,13 +5,15 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
 use dynopt_runtime::manifest::Input;
 use dynopt_runtime::{Manifest, Tensor};
 
-use crate::formats::ArrayFile;
+use crate::{ArrayFile, FileError};
+
+type Result<T> = std::result::Result<T, FileError>;
 
 /// What the files of one call hold.
+#[non_exhaustive]
 pub struct Inputs {
     /// One for each user input of the manifest, of the type that it asks for.
     pub tensors: Vec<Tensor>,
@@ -27,7 +29,7 @@ struct Given {
 }
 
 /// Each argument is `FILE` or `NAME=FILE`.
-pub fn read(arguments: &[PathBuf], manifest: &Manifest) -> Result<Inputs> {
+pub fn read_inputs(arguments: &[PathBuf], manifest: &Manifest) -> Result<Inputs> {
     let mut files = Vec::new();
     let mut given = Vec::new();
     for argument in arguments {
@@ -82,9 +84,7 @@ fn named_arrays(file: &ArrayFile, name: Option<String>, manifest: &Manifest) -> 
         return match names.iter().position(|candidate| *candidate == name) {
             Some(array) => Ok(vec![(array, name)]),
             None if names.len() == 1 => Ok(vec![(0, name)]),
-            None => {
-                bail!("{} holds {} arrays, and none is called '{name}'", file.path().display(), names.len())
-            }
+            None => Err(FileError::NoSuchArray { path: file.path().to_owned(), name, count: names.len() }),
         };
     }
     Ok(match manifest.user_inputs().filter(|input| input.default.is_none()).collect::<Vec<_>>()[..] {
@@ -97,8 +97,8 @@ fn refuse_duplicates(given: &[Given], files: &[ArrayFile]) -> Result<()> {
     let mut seen = HashMap::new();
     for Given { name, file, .. } in given {
         if let Some(earlier) = seen.insert(name, *file) {
-            let [first, second] = [earlier, *file].map(|file| files[file].path().display());
-            bail!("input '{}' is given twice, by {first} and by {second}", name.escape_debug());
+            let [first, second] = [earlier, *file].map(|file| files[file].path().to_owned());
+            return Err(FileError::GivenTwice { name: name.clone(), first, second });
         }
     }
     Ok(())

@@ -4,12 +4,13 @@
 //! writes, so that no header can make it recurse or backtrack.
 
 use std::fs::File;
-use std::io::{Read, Seek, Write};
+use std::io::{self, Read, Seek, Write};
 
-use anyhow::{Context, Result, bail, ensure};
 use dynopt_runtime::{DType, Tensor};
 
+use super::Result;
 use super::array::{Element, Header, StoredArray};
+use crate::FormatError::{self, Damaged, Unsupported};
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
 
@@ -42,19 +43,23 @@ pub fn open<'a>(mut reader: impl Read + 'a, length: u64) -> Result<StoredArray<'
     let mut consumed = 0;
     let mut read = |bytes: &mut [u8]| {
         consumed += bytes.len() as u64;
-        reader.read_exact(bytes).context("its header is cut short or damaged")
+        reader.read_exact(bytes).map_err(FormatError::damaged("its header is cut short or damaged"))
     };
     let mut preamble = [0; 8];
     read(&mut preamble)?;
-    ensure!(preamble.starts_with(MAGIC), "it is not a NumPy array");
+    if !preamble.starts_with(MAGIC) {
+        return Err(Damaged("it is not a NumPy array".into()));
+    }
     let mut size = [0; 4];
     match preamble[6] {
         1 => read(&mut size[..2])?,
         2 | 3 => read(&mut size)?,
-        version => bail!("it has .npy version {version}, and only 1 to 3 are known"),
+        version => return Err(Unsupported(format!("it has .npy version {version}, and only 1 to 3 are known"))),
     }
     let size = u32::from_le_bytes(size) as usize;
-    ensure!(size <= MAX_HEADER_BYTES, "its header has {size} bytes, and the limit is {MAX_HEADER_BYTES}");
+    if size > MAX_HEADER_BYTES {
+        return Err(Unsupported(format!("its header has {size} bytes, and the limit is {MAX_HEADER_BYTES}")));
+    }
     let mut text = vec![0; size];
     read(&mut text)?;
     let header = parse_header(&String::from_utf8_lossy(&text))?;
@@ -65,18 +70,26 @@ fn parse_header(text: &str) -> Result<Header> {
     let malformed = "its header is malformed";
     let mut cursor = Cursor(text);
     let (mut descr, mut fortran_order, mut shape) = (None, None, None);
-    ensure!(cursor.eat("{"), malformed);
+    if !cursor.eat("{") {
+        return Err(Damaged(malformed.into()));
+    }
     while !cursor.eat("}") {
         match cursor.string().filter(|_| cursor.eat(":")) {
-            Some("descr") if cursor.eat("[") => bail!("it is a structured array, which is not supported"),
+            Some("descr") if cursor.eat("[") => {
+                return Err(Unsupported("it is a structured array, which is not supported".into()));
+            }
             Some("descr") => descr = cursor.string(),
             Some("fortran_order") => fortran_order = cursor.boolean(),
-            Some("shape") => shape = Some(cursor.sizes().context("its header has no valid shape")?),
-            _ => bail!(malformed),
+            Some("shape") => {
+                shape = Some(cursor.sizes().ok_or_else(|| Damaged("its header has no valid shape".into()))?)
+            }
+            _ => return Err(Damaged(malformed.into())),
         }
         cursor.eat(",");
     }
-    let (Some(descr), Some(fortran_order), Some(shape)) = (descr, fortran_order, shape) else { bail!(malformed) };
+    let (Some(descr), Some(fortran_order), Some(shape)) = (descr, fortran_order, shape) else {
+        return Err(Damaged(malformed.into()));
+    };
     let element = element_of(descr)?;
     Ok(Header { element, shape, big_endian: descr.starts_with('>'), fortran_order })
 }
@@ -87,13 +100,17 @@ fn element_of(descr: &str) -> Result<Element> {
         return Ok(*element);
     }
     let kind = match code.chars().next() {
-        Some('O') => bail!("it holds pickled Python objects, which are never loaded; save a numeric array"),
+        Some('O') => {
+            return Err(Unsupported(
+                "it holds pickled Python objects, which are never loaded; save a numeric array".into(),
+            ));
+        }
         Some('U' | 'S') => " (text)",
         Some('c') => " (complex)",
         Some('M' | 'm') => " (time)",
         _ => "",
     };
-    bail!("its dtype '{}'{kind} is not supported", descr.escape_debug())
+    Err(Unsupported(format!("its dtype '{}'{kind} is not supported", descr.escape_debug())))
 }
 
 /// The text that is still to be parsed.
@@ -129,7 +146,7 @@ impl<'a> Cursor<'a> {
 /// Writes bfloat16 as float32, which holds the same values and which NumPy can read.
 pub fn write(out: &mut impl Write, tensor: &Tensor) -> Result<()> {
     if tensor.dtype() == DType::BF16 {
-        return write(out, &tensor.convert(DType::F32)?);
+        return write(out, &tensor.convert(DType::F32).map_err(io::Error::other)?);
     }
     let (code, _) = TYPE_CODES
         .iter()
@@ -144,7 +161,9 @@ pub fn write(out: &mut impl Write, tensor: &Tensor) -> Result<()> {
     let width = (preamble_bytes + text.len() + 1).next_multiple_of(64) - preamble_bytes - 1;
     out.write_all(MAGIC)?;
     out.write_all(&[1, 0])?;
-    out.write_all(&u16::try_from(width + 1).context("a result has too many axes")?.to_le_bytes())?;
+    out.write_all(
+        &u16::try_from(width + 1).map_err(|_| Unsupported("a result has too many axes".into()))?.to_le_bytes(),
+    )?;
     writeln!(out, "{text:width$}")?;
     Ok(out.write_all(tensor.bytes())?)
 }

@@ -1,16 +1,15 @@
 //! Names and saves results.
 
 use std::collections::HashSet;
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
 use dynopt_runtime::{AtomicFile, Manifest, Tensor};
 
-use crate::formats;
+use crate::{FileError, FormatError, formats};
 
 /// A distinct name for each result: `out0`, `out1`, ... or the model's own. A mutated input keeps its name.
-pub fn names(manifest: &Manifest, prefer_own: bool) -> Vec<String> {
+pub fn result_names(manifest: &Manifest, prefer_own: bool) -> Vec<String> {
     let mut taken = HashSet::new();
     let mut names = Vec::new();
     for (position, (_, output)) in manifest.results().enumerate() {
@@ -34,24 +33,30 @@ pub struct StagedFile {
 }
 
 impl StagedFile {
-    pub fn write(path: &Path, names: &[String], results: &[Tensor]) -> Result<Self> {
+    /// The format is the one that the extension asks for, by default `.npz`.
+    pub fn write(path: &Path, names: &[String], results: &[Tensor]) -> Result<Self, FileError> {
         let arrays: Vec<_> = names.iter().map(String::as_str).zip(results).collect();
         Self::filled(path, |file| formats::write(file, path, &arrays))
     }
 
-    pub fn filled(path: &Path, fill: impl FnOnce(&mut AtomicFile) -> Result<()>) -> Result<Self> {
-        let mut file = AtomicFile::create(path).with_context(|| cannot_write(path))?;
-        fill(&mut file).with_context(|| cannot_write(path))?;
-        Ok(Self { file, path: path.to_owned() })
+    pub fn filled(
+        path: &Path,
+        fill: impl FnOnce(&mut AtomicFile) -> Result<(), FormatError>,
+    ) -> Result<Self, FileError> {
+        let stage = || {
+            let mut file = AtomicFile::create(path)?;
+            fill(&mut file)?;
+            // A full disk should show before any file is replaced.
+            file.flush()?;
+            Ok(Self { file, path: path.to_owned() })
+        };
+        stage().map_err(|cause| FileError::Write { path: path.to_owned(), cause })
     }
 
-    pub fn commit(self) -> Result<()> {
-        ignore_closed_pipe(self.file.commit()).with_context(|| cannot_write(&self.path))
+    pub fn commit(self) -> Result<(), FileError> {
+        ignore_closed_pipe(self.file.commit())
+            .map_err(|cause| FileError::Write { path: self.path, cause: cause.into() })
     }
-}
-
-fn cannot_write(path: &Path) -> String {
-    format!("cannot write {}", path.display())
 }
 
 /// A reader that stops listening, as `head` does, is no failure.

@@ -2,8 +2,10 @@
 
 use std::io::Read;
 
-use anyhow::{Context, Result, bail, ensure};
 use dynopt_runtime::{DType, Tensor};
+
+use super::Result;
+use crate::FormatError::{self, Damaged, Unsupported};
 
 /// As in NumPy.
 const MAX_RANK: usize = 64;
@@ -33,9 +35,15 @@ impl<'a> StoredArray<'a> {
     pub fn new(header: Header, data: impl Read + 'a, data_bytes: u64) -> Result<Self> {
         let (Element::Plain(dtype) | Element::Unsigned(dtype)) = header.element;
         let shape = &header.shape;
-        ensure!(shape.len() <= MAX_RANK, "it has {} axes, and the limit is {MAX_RANK}", shape.len());
-        let Some(needed) = dtype.bytes_for(shape) else { bail!("the size of its shape {shape:?} overflows") };
-        ensure!(needed as u64 == data_bytes, "its shape {shape:?} takes {needed} bytes, but it has {data_bytes}");
+        if shape.len() > MAX_RANK {
+            return Err(Unsupported(format!("it has {} axes, and the limit is {MAX_RANK}", shape.len())));
+        }
+        let Some(needed) = dtype.bytes_for(shape) else {
+            return Err(Damaged(format!("the size of its shape {shape:?} overflows")));
+        };
+        if needed as u64 != data_bytes {
+            return Err(Damaged(format!("its shape {shape:?} takes {needed} bytes, but it has {data_bytes}")));
+        }
         Ok(Self { header, data: Box::new(data) })
     }
 
@@ -43,10 +51,12 @@ impl<'a> StoredArray<'a> {
         let Header { element, shape, big_endian, fortran_order } = self.header;
         let (Element::Plain(dtype) | Element::Unsigned(dtype)) = element;
         let mut tensor = Tensor::zeros(dtype, shape)?;
-        tensor.write(|bytes| self.data.read_exact(bytes)).context("its data is damaged")?;
+        tensor.write(|bytes| self.data.read_exact(bytes)).map_err(FormatError::damaged("its data is damaged"))?;
         // Reaching the end is what makes a zip member verify its checksum.
-        let surplus = self.data.read(&mut [0]).context("its data is damaged")?;
-        ensure!(surplus == 0, "it has more data than its header says");
+        let surplus = self.data.read(&mut [0]).map_err(FormatError::damaged("its data is damaged"))?;
+        if surplus != 0 {
+            return Err(Damaged("it has more data than its header says".into()));
+        }
 
         if big_endian {
             tensor.write(|bytes| bytes.chunks_exact_mut(dtype.size()).for_each(<[u8]>::reverse));
@@ -85,7 +95,9 @@ fn widen_unsigned(source: &Tensor) -> Result<Tensor> {
         for (index, (slot, element)) in bytes.as_chunks_mut::<8>().0.iter_mut().zip(elements).enumerate() {
             slot[..element.len()].copy_from_slice(element);
             let value = u64::from_le_bytes(*slot);
-            ensure!(i64::try_from(value).is_ok(), "its element {index} ({value}) does not fit in int64");
+            if i64::try_from(value).is_err() {
+                return Err(Unsupported(format!("its element {index} ({value}) does not fit in int64")));
+            }
         }
         Ok(())
     })?;
