@@ -1,9 +1,8 @@
 //! Output files that appear whole or not at all.
 
-use std::fs::{self, File, OpenOptions, Permissions};
+use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufWriter, ErrorKind, Seek, SeekFrom, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
@@ -91,26 +90,21 @@ fn create_unnamed(folder: &Path) -> Option<File> {
 }
 
 fn create_named(folder: &Path) -> io::Result<(File, TempPath)> {
-    let file = tempfile::Builder::new()
-        .prefix(TEMPORARY_PREFIX)
-        .permissions(Permissions::from_mode(0o666))
-        .tempfile_in(folder);
-    file.map(NamedTempFile::into_parts).map_err(without_name)
+    with_temporary_name(folder, |name| OpenOptions::new().read(true).write(true).create_new(true).open(name))
 }
 
 fn give_name(file: &File, folder: &Path) -> io::Result<TempPath> {
     let link = |name: &Path| Ok(rustix::fs::linkat(CWD, descriptor_path(file), CWD, name, AtFlags::SYMLINK_FOLLOW)?);
-    let named = tempfile::Builder::new().prefix(TEMPORARY_PREFIX).make_in(folder, link);
-    named.map(NamedTempFile::into_temp_path).map_err(without_name)
+    with_temporary_name(folder, link).map(|((), name)| name)
+}
+
+/// An error of `make` stays as it is, and does not name the temporary file, which means nothing to the user.
+fn with_temporary_name<T>(folder: &Path, make: impl FnMut(&Path) -> io::Result<T>) -> io::Result<(T, TempPath)> {
+    tempfile::Builder::new().prefix(TEMPORARY_PREFIX).make_in(folder, make).map(NamedTempFile::into_parts)
 }
 
 fn descriptor_path(file: &File) -> PathBuf {
     Path::new("/proc/self/fd").join(file.as_raw_fd().to_string())
-}
-
-/// The error would name the temporary file, which means nothing to the user.
-fn without_name(error: io::Error) -> io::Error {
-    error.kind().into()
 }
 
 /// The file that `path` leads to, which need not exist, or `None` if it leads to an open descriptor.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::{CustomError, GpuError, InputError, MemoryError, RankError, TensorError};
+use crate::{CustomError, DType, GpuError, InputError, MemoryError, RankError, TensorError};
 
 /// Why a session could not start, or a call failed. A failed call leaves the session's state as it was.
 #[derive(Debug, thiserror::Error)]
@@ -29,6 +29,8 @@ pub enum RunError {
     Ranks(#[from] RankError),
     #[error("a program with state or several ranks cannot be called from inside one of its own calls")]
     Reentered,
+    #[error("the program has no state called '{name}' that is {dtype} {shape:?}")]
+    UnfitState { name: String, dtype: DType, shape: Vec<usize> },
     #[error("internal error: {0}; this is a bug in dynopt")]
     Panic(String),
     /// The generated code broke the rules of [`abi`](crate::abi).

@@ -1,7 +1,7 @@
 //! The numbers by which a host tells errors apart. Neither a number nor its name ever changes.
 
 use std::ffi::CStr;
-use std::fmt;
+use std::{fmt, io};
 
 use crate::{ArtifactError, CustomError, GpuError, InputError, LoadError, LoadFailure, RunError, TensorError};
 
@@ -34,7 +34,7 @@ error_codes! {
     Internal = 1, c"internal";
     /// The caller broke a rule of the interface.
     Misuse = 2, c"misuse";
-    /// A file cannot be read or written.
+    /// A file cannot be read or written, or the process has too many open.
     Io = 3, c"io";
     /// There is not enough memory, or a size overflows.
     OutOfMemory = 4, c"out_of_memory";
@@ -101,6 +101,8 @@ impl fmt::Display for ErrorCode {
 impl LoadError {
     pub fn code(&self) -> ErrorCode {
         match &self.cause {
+            LoadFailure::Io(error) if error.kind() == io::ErrorKind::OutOfMemory => ErrorCode::OutOfMemory,
+            LoadFailure::Memory(_) => ErrorCode::OutOfMemory,
             LoadFailure::Io(_) | LoadFailure::NotAFile => ErrorCode::Io,
             LoadFailure::Artifact(ArtifactError::Version { .. }) => ErrorCode::ArtifactVersion,
             LoadFailure::Artifact(ArtifactError::RankCount { .. }) | LoadFailure::Ranks(_) => ErrorCode::Ranks,
@@ -124,7 +126,7 @@ impl RunError {
             Self::Custom { cause: CustomError::Results(_), .. } => ErrorCode::CustomOpResult,
             Self::Custom { .. } => ErrorCode::CustomOpFailed,
             Self::Ranks(_) => ErrorCode::Ranks,
-            Self::Reentered => ErrorCode::Misuse,
+            Self::Reentered | Self::UnfitState { .. } => ErrorCode::Misuse,
             Self::Protocol(_) | Self::Panic(_) => ErrorCode::Internal,
         }
     }

@@ -28,6 +28,7 @@ mod error;
 mod error_code;
 #[doc(hidden)]
 pub mod fork;
+mod loader;
 pub mod manifest;
 mod memory;
 mod panics;
@@ -43,7 +44,7 @@ mod tensor;
 #[doc(hidden)]
 pub mod timeline;
 
-pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ranks};
+pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ranks, write_ranks_with};
 pub use atomic_file::AtomicFile;
 #[doc(hidden)]
 pub use borrowed::BorrowedTensor;
@@ -58,7 +59,7 @@ pub use dtype::DType;
 pub use elements::Element;
 pub use error::RunError;
 pub use error_code::ErrorCode;
-pub use manifest::Manifest;
+pub use manifest::{Manifest, Metadata};
 pub use memory::MemoryError;
 #[doc(hidden)]
 pub use panics::contain_panic;

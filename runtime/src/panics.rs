@@ -5,6 +5,8 @@ use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;
 
+use crate::fork::ForkGuard;
+
 thread_local!(static IS_CONTAINED: Cell<bool> = const { Cell::new(false) });
 
 /// Runs `work`, and turns its panic into the message. Whatever `work` was changing may then be half done.
@@ -23,6 +25,7 @@ fn silence_contained_panics() {
     if WRAPPED.is_completed() || std::thread::panicking() || cfg!(panic = "abort") {
         return;
     }
+    let _guard = ForkGuard::new();
     WRAPPED.call_once(|| {
         let hook = panic::take_hook();
         let wants_backtraces = std::env::var_os("DYNOPT_BACKTRACE").is_some();

@@ -1,20 +1,16 @@
 //! A loaded artifact.
 
-use std::fs::{self, File};
 use std::io;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use memmap2::{Advice, Mmap, MmapMut};
-
-use crate::artifact::{ArtifactError, OwnPart, read_artifact, read_part};
+use crate::artifact::{ArtifactError, Sections, Source, read_artifact, read_part};
 use crate::code::Code;
 use crate::cpu::{self, TargetError};
 use crate::cuda::{GpuError, Resident};
 use crate::ranks::{Member, RankError, Ranks};
 use crate::stack::with_enough_stack;
-use crate::{CustomError, CustomOp, Manifest, RunError, abi};
+use crate::{CustomError, CustomOp, Manifest, MemoryError, Metadata, RunError, abi, loader};
 
 /// Why an artifact could not be loaded.
 #[derive(Debug, thiserror::Error)]
@@ -29,6 +25,8 @@ pub struct LoadError {
 pub enum LoadFailure {
     #[error(transparent)]
     Io(#[from] io::Error),
+    #[error(transparent)]
+    Memory(MemoryError),
     #[error("it is not a regular file")]
     NotAFile,
     #[error(transparent)]
@@ -48,26 +46,20 @@ pub enum LoadFailure {
 pub struct Program(Arc<Loaded>, Arc<[CustomOp]>);
 
 struct Loaded {
-    manifest: Manifest,
+    sections: Sections,
     code: Code,
-    file: Mmap,
-    weights: Range<usize>,
     gpu: Option<Arc<Resident>>,
     member: Option<Member>,
 }
 
 impl Program {
-    /// Maps an artifact, and checks that it is intact and suits this machine. One for a GPU has its kernels
-    /// compiled by the driver and its weights uploaded.
+    /// Reads an artifact, and checks that it is intact and suits this machine. One for a GPU has its kernels
+    /// compiled by the driver and its weights uploaded. The file is not needed afterwards.
     ///
-    /// An artifact is native code: trust it as you would a shared library. As with one, the file may be
-    /// replaced or removed while it is in use, but not rewritten in place.
+    /// An artifact is native code: trust it as you would a shared library.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, LoadError> {
         let path = path.as_ref();
-        match with_enough_stack(|| Loaded::from_path(path)) {
-            Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
-            Err(cause) => Err(LoadError { path: path.to_owned(), cause }),
-        }
+        Self::loading(path, || Loaded::whole(&Source::open(path)?))
     }
 
     /// As [`load`](Self::load), of this rank's part of an artifact. Every rank must call it, and it fails on all
@@ -77,18 +69,17 @@ impl Program {
         if ranks.count() == 1 {
             return Self::load(path);
         }
-        match with_enough_stack(|| ranks.load(|number| Loaded::from_part(path, ranks, number))) {
-            Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
-            Err(cause) => Err(LoadError { path: path.to_owned(), cause }),
-        }
+        Self::loading(path, || ranks.load(|number| Loaded::part(&Source::open(path)?, ranks, number)))
     }
 
     /// As [`load`](Self::load), from a copy of the contents of an artifact.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, LoadError> {
-        match with_enough_stack(|| Loaded::from_bytes(bytes)) {
-            Ok(loaded) => Ok(Self(Arc::new(loaded), Arc::default())),
-            Err(cause) => Err(LoadError { path: "<memory>".into(), cause }),
-        }
+        Self::loading(Path::new("<memory>"), || Loaded::whole(&Source::Memory(bytes)))
+    }
+
+    fn loading(path: &Path, load: impl FnOnce() -> Result<Loaded, LoadFailure>) -> Result<Self, LoadError> {
+        let loaded = with_enough_stack(load).map_err(|cause| LoadError { path: path.to_owned(), cause })?;
+        Ok(Self(Arc::new(loaded), Arc::default()))
     }
 
     /// The same program, with these functions for its custom ops. They take the place of any of the same name.
@@ -108,7 +99,18 @@ impl Program {
     }
 
     pub fn manifest(&self) -> &Manifest {
-        &self.0.manifest
+        &self.0.sections.manifest
+    }
+
+    #[doc(hidden)]
+    pub fn metadata(&self) -> &Metadata {
+        &self.0.sections.metadata
+    }
+
+    /// The artifact as it was loaded. `None` on several ranks, where each holds only its own part.
+    #[doc(hidden)]
+    pub fn bytes(&self) -> Option<&[u8]> {
+        self.member().is_none().then_some(&self.0.sections.contents)
     }
 
     pub(crate) fn entry(&self) -> abi::Entry {
@@ -116,7 +118,7 @@ impl Program {
     }
 
     pub(crate) fn weights(&self) -> &[u8] {
-        &self.0.file[self.0.weights.clone()]
+        &self.0.sections.contents[self.0.sections.weights.clone()]
     }
 
     pub(crate) fn member(&self) -> Option<&Member> {
@@ -129,64 +131,40 @@ impl Program {
 }
 
 impl Loaded {
-    fn from_path(path: &Path) -> Result<Self, LoadFailure> {
-        // SAFETY: `Program::load` documents that the file must not change while it is mapped.
-        let file = unsafe { Mmap::map(&open_regular(path)?) }?;
-        // Only advice: where the file system can, it spares TLB misses while weights stream by.
-        let _ = file.advise(Advice::HugePage);
-        Self::from_mapping(file)
+    fn whole(source: &Source) -> Result<Self, LoadFailure> {
+        let (sections, code) = read_artifact(source)?;
+        Self::new(sections, &code, 0)
     }
 
     /// Also returns the artifact's checksum.
-    fn from_part(path: &Path, ranks: &Ranks, number: i64) -> Result<(Self, u64), LoadFailure> {
-        // SAFETY: `Program::load` documents that the file must not change while it is mapped.
-        let OwnPart { manifest, code, weights, checksum } = unsafe { read_part(&open_regular(path)?, ranks.seat()) }?;
-        let (code, range) = (load_code(&manifest, &code)?, 0..weights.len() - abi::ALIGNMENT);
-        let mut loaded = Self::new(manifest, code, weights, range, ranks.local_rank())?;
+    fn part(source: &Source, ranks: &Ranks, number: i64) -> Result<(Self, u64), LoadFailure> {
+        let (sections, code) = read_part(source, ranks.seat())?;
+        let checksum = sections.checksum;
+        let mut loaded = Self::new(sections, &code, ranks.local_rank())?;
         loaded.member = Some(Member::new(ranks, number, loaded.gpu.as_deref())?);
         Ok((loaded, checksum))
     }
 
-    fn from_bytes(bytes: &[u8]) -> Result<Self, LoadFailure> {
-        let mut copy = MmapMut::map_anon(bytes.len())?;
-        let _ = copy.advise(Advice::HugePage);
-        copy.copy_from_slice(bytes);
-        Self::from_mapping(copy.make_read_only()?)
-    }
-
-    fn from_mapping(file: Mmap) -> Result<Self, LoadFailure> {
-        let sections = read_artifact(&file)?;
-        let code = load_code(&sections.manifest, sections.code)?;
-        let (manifest, weights) = (sections.manifest, sections.weights);
-        Self::new(manifest, code, file, weights, 0)
-    }
-
-    fn new(
-        manifest: Manifest,
-        code: Code,
-        file: Mmap,
-        weights: Range<usize>,
-        local_rank: usize,
-    ) -> Result<Self, LoadFailure> {
-        let upload = |gpu| Resident::load(gpu, &manifest.kernels, &file[weights.clone()], local_rank).map(Arc::new);
-        let gpu = manifest.target.gpu.as_ref().map(upload).transpose()?;
-        Ok(Self { manifest, code, file, weights, gpu, member: None })
+    /// `code` must have passed its checksum.
+    fn new(sections: Sections, code: &[u8], local_rank: usize) -> Result<Self, LoadFailure> {
+        let Sections { manifest, contents, weights, .. } = &sections;
+        cpu::check_host(&manifest.target)?;
+        // SAFETY: the artifact is trusted, intact, of an ABI version that we serve, and for this CPU.
+        let code = unsafe { Code::load(code) }.map_err(|error| match error.kind() {
+            io::ErrorKind::InvalidData => LoadFailure::Code(error),
+            _ => LoadFailure::Io(error),
+        })?;
+        let upload = |gpu| Resident::load(gpu, &manifest.kernels, &contents[weights.clone()], local_rank).map(Arc::new);
+        let gpu = manifest.target.gpu.as_ref().map(upload).transpose().map_err(|error| match error {
+            GpuError::NoDriver if let Some(shortage) = loader::shortage(0) => LoadFailure::Io(shortage),
+            error => error.into(),
+        })?;
+        Ok(Self { sections, code, gpu, member: None })
     }
 }
 
 impl Drop for Loaded {
     fn drop(&mut self) {
-        with_enough_stack(|| self.manifest = Manifest::default());
+        with_enough_stack(|| self.sections.manifest = Manifest::default());
     }
-}
-
-fn open_regular(path: &Path) -> Result<File, LoadFailure> {
-    if fs::metadata(path)?.is_file() { Ok(File::open(path)?) } else { Err(LoadFailure::NotAFile) }
-}
-
-/// `code` must have passed its checksum.
-fn load_code(manifest: &Manifest, code: &[u8]) -> Result<Code, LoadFailure> {
-    cpu::check_host(&manifest.target)?;
-    // SAFETY: the artifact is trusted, intact, of an ABI version that we serve, and for this CPU.
-    unsafe { Code::load(code) }.map_err(LoadFailure::Code)
 }

@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use crate::manifest::Input;
 use crate::pool::{Guests, Pool};
 use crate::services::{KernelTime, Resources};
 use crate::stack::with_enough_stack;
@@ -131,6 +132,17 @@ impl Session {
         let mut inputs = self.program.manifest().inputs.iter();
         let index = inputs.position(|input| input.name == name && input.state.is_some());
         index.map_or(Ok(None), |index| self.resources.backend.state(index))
+    }
+
+    /// Gives the state buffer called `name` a value of its own type and shape.
+    #[doc(hidden)]
+    pub fn set_state(&mut self, name: &str, value: &Tensor) -> Result<(), RunError> {
+        let (dtype, shape) = (value.dtype(), value.shape());
+        let fits = |input: &Input| input.dtype == dtype && input.initial_value().is_some_and(|(own, _)| own == shape);
+        let index = self.program.manifest().inputs.iter().position(|input| input.name == name && fits(input));
+        let index =
+            index.ok_or_else(|| RunError::UnfitState { name: name.to_owned(), dtype, shape: shape.to_vec() })?;
+        self.resources.backend.set_state(index, value)
     }
 
     /// Gives every state buffer the value that it had when the program was compiled.

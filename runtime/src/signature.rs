@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use dynopt_shapes::{Claim, Expr, SolveError, SolveFailure, solve_dims};
+use dynopt_shapes::{Claim, Comparison, Expr, SolveError, SolveFailure, solve_dims};
 
 use crate::manifest::{Check, Dim, Input, Output};
 use crate::{ConvertError, Manifest, RunError, Tensor};
@@ -184,10 +184,30 @@ impl Manifest {
     fn check_assumption(&self, claim: &Claim, dims: &[i64]) -> Result<(), InputError> {
         let trouble = match claim.eval(&|name| self.value_of(name, dims)) {
             Ok(true) => return Ok(()),
+            Ok(false) if self.is_size_one_guard(claim, dims) => {
+                ". If tracing left this guard, and the model itself does not branch on the size, compile with \
+                 Options::ignore_size_one_guards(true)"
+                    .to_owned()
+            }
             Ok(false) => String::new(),
             Err(error) => format!(": {error}"),
         };
         Err(InputError::Size(format!("the program needs {claim}{}{trouble}", self.where_clause(claim, dims))))
+    }
+
+    /// Whether a false claim only says that a size is not 0 or 1, as tracing does to settle a layout or a broadcast.
+    fn is_size_one_guard(&self, claim: &Claim, dims: &[i64]) -> bool {
+        let value_of = |name: &str| self.value_of(name, dims);
+        let Claim::Compare(comparison, left, right) = claim else { return false };
+        match (comparison, left.as_int(), right.as_int()) {
+            (Comparison::Ne, ..) => {
+                let mut values = claim.dims().into_iter().filter_map(|dim| value_of(&dim)).chain(left.eval(&value_of));
+                values.any(|value| matches!(value, 0 | 1))
+            }
+            (Comparison::Ge, _, Some(2)) | (Comparison::Gt, _, Some(1)) => true,
+            (Comparison::Le, Some(2), _) | (Comparison::Lt, Some(1), _) => true,
+            _ => false,
+        }
     }
 
     fn explain_mismatch(&self, error: SolveError, sizes: &[i64]) -> String {

@@ -156,7 +156,7 @@ dynopt_status dynopt_ops_add_plugin(dynopt_ops *ops, const char *path);
 typedef struct dynopt_program dynopt_program;
 typedef struct dynopt_results dynopt_results;
 
-/* An artifact is native code: trust it as you would a shared library, and do not rewrite its file while it is loaded.
+/* An artifact is native code: trust it as you would a shared library. Its file is not needed after the load.
  * ops may be null. Each run computes on `threads` threads; 0 is one for each core. */
 dynopt_status dynopt_program_load(const char *path, const dynopt_ops *ops, size_t threads, dynopt_program **program);
 dynopt_status dynopt_program_load_bytes(const void *bytes, size_t length, const dynopt_ops *ops, size_t threads,

@@ -1,5 +1,6 @@
 //! Calls a loaded program, without the GIL.
 
+use std::borrow::Borrow;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::process;
@@ -64,6 +65,15 @@ impl Runner {
         Self::new(&py.detach(|| Program::load(path)).map_err(raised)?, &custom_ops)
     }
 
+    /// The artifact as it was loaded.
+    fn bytes(&self) -> &[u8] {
+        self.runner.program().bytes().expect("Python loads programs for one rank only")
+    }
+
+    fn nesting(&self) -> Option<&str> {
+        self.runner.program().metadata().nesting.as_deref()
+    }
+
     /// Each input that a caller gives, with the bits of its default.
     fn inputs(&self) -> Vec<(Described, Option<u64>)> {
         let inputs = self.runner.program().manifest().user_inputs();
@@ -102,6 +112,16 @@ impl Runner {
 
     fn state(&self, py: Python<'_>, name: &str) -> PyResult<Option<Exported>> {
         Ok(self.with_session(py, |session| session.state(name).map(Ok))?.map(Exported::from))
+    }
+
+    fn state_names(&self) -> Vec<&str> {
+        let inputs = self.runner.program().manifest().inputs.iter();
+        inputs.filter(|input| input.state.is_some()).map(|input| input.name.as_str()).collect()
+    }
+
+    fn set_state(&self, py: Python<'_>, name: &str, value: Bound<'_, PyCapsule>) -> PyResult<()> {
+        let value = Lent::of(&value)?.tensor()?;
+        self.with_session(py, |session| session.set_state(name, value.borrow()).map(Ok))
     }
 
     fn reset_state(&self, py: Python<'_>) -> PyResult<()> {

@@ -1,18 +1,23 @@
 //! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/artifact.md`.
 
+mod contents;
 mod ranks;
 mod read_part;
 
 use std::io::{self, Write};
 use std::ops::Range;
 
-use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::Xxh3Default;
 
+use crate::LoadFailure;
 use crate::abi::{self, ALIGNMENT};
-use crate::manifest::{Manifest, ManifestError, Seat};
+use crate::manifest::{Manifest, ManifestError, Metadata, Seat};
 use crate::memory::HUGE_PAGE;
-pub use ranks::{Part, write_ranks};
-pub(crate) use read_part::{OwnPart, read_part};
+use contents::Contents;
+pub(crate) use contents::Source;
+pub use ranks::{Part, write_ranks, write_ranks_with};
+pub(crate) use read_part::read_part;
 
 const MAGIC: &[u8; 8] = b"\x89DYNX\r\n\x1a";
 const FORMAT_VERSION: u32 = 1;
@@ -66,8 +71,13 @@ pub fn weight_offsets(sizes: impl IntoIterator<Item = usize>) -> Vec<u64> {
 ///
 /// An inconsistent manifest is an error of kind [`io::ErrorKind::InvalidInput`].
 pub fn write_artifact(out: &mut impl Write, manifest: &Manifest, code: &[u8], weights: &[&[u8]]) -> io::Result<()> {
+    write_alone(out, &Part { manifest, code, weights }, &Metadata::default())
+}
+
+fn write_alone(out: &mut impl Write, part: &Part, metadata: &Metadata) -> io::Result<()> {
+    let Part { code, weights, .. } = *part;
     let offsets = weight_offsets(weights.iter().map(|weight| weight.len()));
-    let json = checked_json(manifest, weights, Seat::ALONE)?;
+    let json = checked_json(part, metadata, Seat::ALONE)?;
     let sizes = [json.len() as u64, code.len() as u64, weight_bytes(weights)];
     let layout = Layout::of(sizes).ok_or(io::ErrorKind::FileTooLarge)?;
 
@@ -91,43 +101,72 @@ fn weight_bytes(weights: &[&[u8]]) -> u64 {
     offsets.last().zip(weights.last()).map_or(0, |(at, last)| at + last.len() as u64)
 }
 
-fn checked_json(manifest: &Manifest, weights: &[&[u8]], seat: Seat) -> io::Result<Vec<u8>> {
+fn checked_json(&Part { manifest, weights, .. }: &Part, metadata: &Metadata, seat: Seat) -> io::Result<Vec<u8>> {
+    #[derive(Serialize)]
+    struct Stored<'a> {
+        #[serde(flatten)]
+        manifest: &'a Manifest,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        metadata: Option<&'a Metadata>,
+    }
+
     let checked = manifest.validate(weight_bytes(weights), seat);
     checked.map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
-    let json = serde_json::to_vec(manifest)?;
+    let json =
+        serde_json::to_vec(&Stored { manifest, metadata: (*metadata != Metadata::default()).then_some(metadata) })?;
     // An expression past the parser's limits is better refused now than when the artifact is loaded.
     serde_json::from_slice::<Manifest>(&json)?;
     Ok(json)
 }
 
-/// The verified contents of an artifact.
-pub(crate) struct Sections<'a> {
-    pub manifest: Manifest,
-    pub code: &'a [u8],
-    /// Where the weight section is in the file.
-    pub weights: Range<usize>,
+fn read_json(json: &[u8], weight_bytes: u64, seat: Seat) -> Result<(Manifest, Metadata), ArtifactError> {
+    #[derive(Deserialize)]
+    struct Rest {
+        #[serde(default)]
+        metadata: Metadata,
+    }
+
+    let manifest: Manifest = serde_json::from_slice(json)?;
+    manifest.validate(weight_bytes, seat)?;
+    Ok((manifest, serde_json::from_slice::<Rest>(json)?.metadata))
 }
 
-pub(crate) fn read_artifact(file: &[u8]) -> Result<Sections<'_>, ArtifactError> {
-    let found = file.len() as u64;
-    if check_versions(file, found)? == ranks::FORMAT_VERSION {
-        return Err(ArtifactError::RankCount { compiled: read_part::rank_count(file)?, running: 1 });
+/// What one process needs of an artifact, verified.
+pub(crate) struct Sections {
+    pub manifest: Manifest,
+    pub metadata: Metadata,
+    /// The whole of an artifact for one rank. Otherwise this rank's weights, with the padding that follows them.
+    pub contents: Contents,
+    /// Where the weight section is in `contents`.
+    pub weights: Range<usize>,
+    /// Identifies the artifact.
+    pub checksum: u64,
+}
+
+/// Also returns the code.
+pub(crate) fn read_artifact(source: &Source) -> Result<(Sections, Vec<u8>), LoadFailure> {
+    let found = source.length()?;
+    let header = source.read(0..found.min(HEADER_BYTES))?;
+    if check_versions(&header, found)? == ranks::FORMAT_VERSION {
+        let (_, compiled) = read_part::read_index(source, &header, found)?;
+        return Err(ArtifactError::RankCount { compiled, running: 1 }.into());
     }
-    let sizes = [16, 24, 32].map(|at| u64::from_le_bytes(array_at(file, at)));
+    let sizes = [16, 24, 32].map(|at| u64::from_le_bytes(array_at(&header, at)));
     let layout = Layout::of(sizes).filter(|layout| found <= layout.end).ok_or(ArtifactError::Sizes)?;
     if found < layout.end {
-        return Err(ArtifactError::Truncated { found, expected: layout.end });
+        return Err(ArtifactError::Truncated { found, expected: layout.end }.into());
     }
-    let (contents, checksum) = file.split_at(layout.checksum as usize);
-    if xxh3_64(contents).to_le_bytes() != checksum {
-        return Err(ArtifactError::Checksum);
+    let (contents, checksum) = source.load(0..layout.end, layout.checksum as usize)?;
+    // The file may have been rewritten since its header was read.
+    if !contents.ends_with(&checksum.to_le_bytes()) || !contents.starts_with(&header) {
+        return Err(ArtifactError::Checksum.into());
     }
     let [json_bytes, code_bytes, weight_bytes] = sizes;
-    let (json, rest) = file[HEADER_BYTES as usize..].split_at(json_bytes as usize);
-    let manifest: Manifest = serde_json::from_slice(json)?;
-    manifest.validate(weight_bytes, Seat::ALONE)?;
+    let (json, rest) = contents[HEADER_BYTES as usize..].split_at(json_bytes as usize);
+    let (manifest, metadata) = read_json(json, weight_bytes, Seat::ALONE)?;
+    let code = rest[..code_bytes as usize].to_vec();
     let weights = layout.weights as usize..(layout.weights + weight_bytes) as usize;
-    Ok(Sections { manifest, code: &rest[..code_bytes as usize], weights })
+    Ok((Sections { manifest, metadata, contents, weights, checksum }, code))
 }
 
 /// Returns the format of a file of `length` bytes, which starts with `header`.
@@ -168,7 +207,7 @@ impl Layout {
 }
 
 /// Hashes what it writes, and writes a huge page at a time. Linux then caches the file in huge pages where
-/// the file system allows it, and mapped weights stream faster.
+/// the file system allows it, and they are faster to copy or map.
 struct PageWriter<'a> {
     out: &'a mut dyn Write,
     page: Vec<u8>,

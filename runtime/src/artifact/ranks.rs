@@ -5,12 +5,9 @@ use std::io::{self, Write};
 
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
-use super::{
-    CHECKSUM_BYTES, MAGIC, PAGE_BYTES, PageWriter, checked_json, weight_bytes, weight_offsets, write_artifact,
-};
-use crate::Manifest;
+use super::{CHECKSUM_BYTES, MAGIC, PAGE_BYTES, PageWriter, checked_json, weight_bytes, weight_offsets, write_alone};
 use crate::abi::{self, ALIGNMENT};
-use crate::manifest::Seat;
+use crate::manifest::{Manifest, Metadata, Seat};
 
 pub(super) const FORMAT_VERSION: u32 = 2;
 /// The magic, two versions, the number of ranks and the length of the file.
@@ -27,17 +24,22 @@ pub struct Part<'a> {
     pub weights: &'a [&'a [u8]],
 }
 
-/// Writes an artifact with a part for each rank. With one part, it is what [`write_artifact`] writes.
+/// Writes an artifact with a part for each rank. With one part, it is what [`write_artifact`](super::write_artifact) writes.
 ///
 /// An inconsistent manifest is an error of kind [`io::ErrorKind::InvalidInput`].
 pub fn write_ranks(out: &mut impl Write, parts: &[Part]) -> io::Result<()> {
+    write_ranks_with(out, parts, &Metadata::default())
+}
+
+/// As [`write_ranks`], and stores `metadata` too.
+pub fn write_ranks_with(out: &mut impl Write, parts: &[Part], metadata: &Metadata) -> io::Result<()> {
     match parts {
         [] => return Err(io::Error::new(io::ErrorKind::InvalidInput, "an artifact needs at least one rank")),
-        [only] => return write_artifact(out, only.manifest, only.code, only.weights),
+        [only] => return write_alone(out, only, metadata),
         _ => {}
     }
     let ranks = parts.len();
-    let json = |(rank, part): (usize, &Part)| checked_json(part.manifest, part.weights, Seat { rank, ranks });
+    let json = |(rank, part): (usize, &Part)| checked_json(part, metadata, Seat { rank, ranks });
     let manifests = parts.iter().enumerate().map(json).collect::<io::Result<Vec<_>>>()?;
 
     let mut body = Body { sections: Vec::new(), end: HEADER_BYTES + ranks as u64 * ENTRY_BYTES + CHECKSUM_BYTES };
@@ -73,16 +75,16 @@ pub(super) struct Section {
 #[derive(PartialEq)]
 struct Contents<'a> {
     pieces: Cow<'a, [&'a [u8]]>,
-    is_mapped: bool,
+    is_weights: bool,
 }
 
 impl<'a> Contents<'a> {
     fn plain(bytes: &'a [u8]) -> Self {
-        Self { pieces: Cow::Owned(vec![bytes]), is_mapped: false }
+        Self { pieces: Cow::Owned(vec![bytes]), is_weights: false }
     }
 
     fn weights(weights: &'a [&'a [u8]]) -> Self {
-        Self { pieces: Cow::Borrowed(weights), is_mapped: true }
+        Self { pieces: Cow::Borrowed(weights), is_weights: true }
     }
 
     /// The pieces and the zeros around them. Those at the end let a vector load run past the last weight.
@@ -94,7 +96,7 @@ impl<'a> Contents<'a> {
             *end = offset + piece.len() as u64;
             Some([gap, piece])
         });
-        padded.flatten().chain(self.is_mapped.then_some(ZEROS))
+        padded.flatten().chain(self.is_weights.then_some(ZEROS))
     }
 }
 
@@ -114,7 +116,7 @@ impl<'a> Body<'a> {
         if let Some((section, _)) = placed.find(|(section, other)| section.checksum == checksum && *other == contents) {
             return *section;
         }
-        let (alignment, padding) = if contents.is_mapped { (PAGE_BYTES, ALIGNMENT as u64) } else { (1, 0) };
+        let (alignment, padding) = if contents.is_weights { (PAGE_BYTES, ALIGNMENT as u64) } else { (1, 0) };
         let bytes = weight_bytes(&contents.pieces) + padding;
         let section = Section { offset: self.end.next_multiple_of(alignment), bytes, checksum };
         self.end = section.offset + bytes;

@@ -1,44 +1,21 @@
 //! Reads one rank's part of an artifact in [format 2](super::ranks).
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-
-use memmap2::{Advice, Mmap, MmapOptions};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::ranks::{ENTRY_BYTES, FORMAT_VERSION, HEADER_BYTES, Section};
-use super::{ArtifactError, CHECKSUM_BYTES, PAGE_BYTES, array_at, check_versions};
+use super::{ArtifactError, CHECKSUM_BYTES, PAGE_BYTES, Sections, Source, array_at, check_versions, read_json};
+use crate::LoadFailure;
 use crate::abi::ALIGNMENT;
 use crate::manifest::Seat;
-use crate::{LoadFailure, Manifest};
 
-/// The verified sections of one rank.
-pub(crate) struct OwnPart {
-    pub manifest: Manifest,
-    pub code: Vec<u8>,
-    /// With the padding that follows them.
-    pub weights: Mmap,
-    /// That of the index, which covers every rank's sections.
-    pub checksum: u64,
-}
-
-/// Reads the index and one rank's sections, and nothing else of the file.
-///
-/// # Safety
-///
-/// The file must not change while the weights are mapped.
-pub(crate) unsafe fn read_part(file: &File, seat: Seat) -> Result<OwnPart, LoadFailure> {
-    let length = file.metadata()?.len();
-    let read = |offset: u64, bytes: u64| {
-        let mut contents = vec![0; bytes as usize];
-        file.read_exact_at(&mut contents, offset).map(|()| contents)
-    };
-    let header = read(0, length.min(HEADER_BYTES))?;
+/// Reads the index and one rank's sections, and nothing else of the file. Also returns the code.
+pub(crate) fn read_part(source: &Source, seat: Seat) -> Result<(Sections, Vec<u8>), LoadFailure> {
+    let length = source.length()?;
+    let header = source.read(0..length.min(HEADER_BYTES))?;
     if check_versions(&header, length)? != FORMAT_VERSION {
         return Err(ArtifactError::RankCount { compiled: 1, running: seat.ranks }.into());
     }
-    let index = read(0, index_bytes(&header, length)?)?;
-    let ranks = check_index(&index)?;
+    let (index, ranks) = read_index(source, &header, length)?;
     if ranks != seat.ranks {
         return Err(ArtifactError::RankCount { compiled: ranks, running: seat.ranks }.into());
     }
@@ -49,23 +26,26 @@ pub(crate) unsafe fn read_part(file: &File, seat: Seat) -> Result<OwnPart, LoadF
     if !sections.iter().all(is_inside) || weights.bytes < ALIGNMENT as u64 || weights.offset % PAGE_BYTES != 0 {
         return Err(ArtifactError::Sizes.into());
     }
-    let (json_bytes, code_bytes) = (read(json.offset, json.bytes)?, read(code.offset, code.bytes)?);
-    // SAFETY: the caller vouches for the file.
-    let mapping = unsafe { MmapOptions::new().offset(weights.offset).len(weights.bytes as usize).map(file) }?;
-    // Only advice, as for a whole artifact.
-    let _ = mapping.advise(Advice::HugePage);
-    if [&json_bytes[..], &code_bytes, &mapping].map(xxh3_64) != sections.map(|section| section.checksum) {
+    let range = |section: Section| section.offset..section.offset + section.bytes;
+    let (json, code) = (source.read(range(json))?, source.read(range(code))?);
+    let (contents, weights_checksum) = source.load(range(weights), weights.bytes as usize)?;
+    if [xxh3_64(&json), xxh3_64(&code), weights_checksum] != sections.map(|section| section.checksum) {
         return Err(ArtifactError::Checksum.into());
     }
-    let manifest: Manifest = serde_json::from_slice(&json_bytes).map_err(ArtifactError::from)?;
-    manifest.validate(weights.bytes - ALIGNMENT as u64, seat).map_err(ArtifactError::from)?;
+    let weights = 0..contents.len() - ALIGNMENT;
+    let (manifest, metadata) = read_json(&json, weights.end as u64, seat)?;
     let checksum = word_at(&index, index.len() - CHECKSUM_BYTES as usize);
-    Ok(OwnPart { manifest, code: code_bytes, weights: mapping, checksum })
+    Ok((Sections { manifest, metadata, contents, weights, checksum }, code))
 }
 
-/// How many ranks a whole file in this format is for.
-pub(super) fn rank_count(file: &[u8]) -> Result<usize, ArtifactError> {
-    check_index(&file[..index_bytes(file, file.len() as u64)? as usize])
+/// The verified index of a file of `length` bytes, and the number of ranks.
+pub(super) fn read_index(source: &Source, header: &[u8], length: u64) -> Result<(Vec<u8>, usize), LoadFailure> {
+    let index = source.read(0..index_bytes(header, length)?)?;
+    let (contents, checksum) = index.split_at(index.len() - CHECKSUM_BYTES as usize);
+    if xxh3_64(contents).to_le_bytes() != checksum || !index.starts_with(header) {
+        return Err(ArtifactError::Checksum.into());
+    }
+    Ok((index, word_at(header, 16) as usize))
 }
 
 /// The length of the header, the index and their checksum, in a file of `length` bytes.
@@ -76,13 +56,6 @@ fn index_bytes(header: &[u8], length: u64) -> Result<u64, ArtifactError> {
     }
     let bytes = word_at(header, 16).saturating_mul(ENTRY_BYTES).saturating_add(HEADER_BYTES + CHECKSUM_BYTES);
     if bytes <= length && length == expected { Ok(bytes) } else { Err(ArtifactError::Sizes) }
-}
-
-/// Returns the number of ranks.
-fn check_index(index: &[u8]) -> Result<usize, ArtifactError> {
-    let (contents, checksum) = index.split_at(index.len() - CHECKSUM_BYTES as usize);
-    let is_intact = xxh3_64(contents).to_le_bytes() == checksum;
-    if is_intact { Ok(word_at(index, 16) as usize) } else { Err(ArtifactError::Checksum) }
 }
 
 fn section_at(index: &[u8], at: usize) -> Section {

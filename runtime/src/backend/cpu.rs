@@ -135,6 +135,11 @@ impl Backend for Cpu {
         Ok(())
     }
 
+    fn set_state(&mut self, input: usize, value: &Tensor) -> Result<(), RunError> {
+        self.state[input].as_mut().expect("the state was reset").bytes_mut().copy_from_slice(value.bytes());
+        Ok(())
+    }
+
     fn state(&self, input: usize) -> Result<Option<Tensor>, RunError> {
         let copy = |state: &Tensor| Tensor::from_bytes(state.dtype(), state.shape().to_vec(), state.bytes());
         let name = &self.program.manifest().inputs[input].name;

@@ -168,6 +168,13 @@ impl Backend for Gpu {
         Ok(self.stream.synchronize()?)
     }
 
+    fn set_state(&mut self, input: usize, value: &Tensor) -> Result<(), RunError> {
+        self.stream.device().enter()?;
+        let address = self.inputs[input].as_ref().expect("the state was reset").address();
+        // SAFETY: state keeps its size, which is that of `value`.
+        unsafe { self.write(pointer(address), value.bytes()) }
+    }
+
     fn state(&self, index: usize) -> Result<Option<Tensor>, RunError> {
         let input = &self.program.manifest().inputs[index];
         let Some(((shape, _), buffer)) = input.initial_value().zip(self.inputs[index].as_ref()) else {

@@ -114,6 +114,9 @@ pub(crate) trait Backend: Send + Sync {
 
     fn reset_state(&mut self) -> Result<(), RunError>;
 
+    /// `value` has the type and shape of the input, which is state.
+    fn set_state(&mut self, input: usize, value: &Tensor) -> Result<(), RunError>;
+
     /// A copy of an input's current value, if it is state.
     fn state(&self, input: usize) -> Result<Option<Tensor>, RunError>;
 }

@@ -1,6 +1,7 @@
 //! What an artifact says about its program.
 
 mod custom;
+mod metadata;
 mod text;
 mod transfer;
 mod validate;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::DType;
 pub use custom::{CustomSite, SiteKeyword, SiteType};
+pub use metadata::Metadata;
 pub use transfer::{Pieces, Primitive, ShapeSync, Transfer};
 pub use validate::ManifestError;
 pub(crate) use validate_transfers::Seat;

@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::Path;
 
-use dynopt_runtime::{LoadError, Program, Session, weight_offsets, write_artifact};
+use dynopt_runtime::{LoadError, Metadata, Part, Program, Session, weight_offsets, write_artifact, write_ranks_with};
 use serde_json::{Value, json};
 
 use crate::support::{accumulator, build, dim, manifest, tensor, with};
@@ -35,6 +35,41 @@ fn weights_are_where_weight_offsets_says() {
     let folder = tempfile::tempdir().unwrap();
     let program = Program::load(build(folder.path(), &manifest, source, &weights)).unwrap();
     assert_eq!(values(&start(&program, 1).run(&[int(0)]).unwrap()[0]), [1, 0, 2, 2, 3, 4, 0]);
+}
+
+#[test]
+fn a_loaded_program_outlives_changes_to_its_file() {
+    let source = "MAIN {
+        OUTPUT(int64_t, y, 0);
+        *y = call->weights[0] + call->weights[SCALAR(0) - 1];
+        return 0;
+    }";
+    let manifest = manifest(json!({"inputs": [tensor("n", "i64", &[])], "outputs": [tensor("y", "i64", &[])]}));
+    let folder = tempfile::tempdir().unwrap();
+    // The larger is read by several threads.
+    for bytes in [2, 21 << 20] {
+        let write = |weight| build(folder.path(), &manifest, source, &[&vec![weight; bytes]]);
+        let sum = |program: &Program| start(program, 1).run(&[int(bytes as i64)]).unwrap();
+        let path = write(1);
+        let (program, original) = (Program::load(&path).unwrap(), fs::read(&path).unwrap());
+        assert_eq!(sum(&Program::load(write(50)).unwrap()), [int(100)]);
+        assert_eq!(sum(&program), [int(2)]);
+        fs::write(&path, "").unwrap();
+        assert_eq!(sum(&program), [int(2)]);
+        assert!(program.bytes() == Some(&original));
+    }
+}
+
+#[test]
+fn metadata_is_stored_beside_the_manifest() {
+    let folder = tempfile::tempdir().unwrap();
+    let (manifest, code) = (manifest(json!({})), crate::support::compile(folder.path(), "MAIN { return 0; }"));
+    let (mut metadata, mut bytes) = (Metadata::default(), Vec::new());
+    metadata.nesting = Some(r#"{"keys": ["\u0000"]}"#.to_owned());
+    write_ranks_with(&mut bytes, &[Part { manifest: &manifest, code: &code, weights: &[] }], &metadata).unwrap();
+    let program = Program::from_bytes(&bytes).unwrap();
+    assert_eq!((program.manifest(), program.metadata()), (&manifest, &metadata));
+    assert_eq!(Program::load(accumulator(folder.path())).unwrap().metadata().nesting, None);
 }
 
 #[test]

@@ -126,6 +126,8 @@ fn state_belongs_to_a_session_and_changes_only_on_success() {
         assert_eq!(run(&mut session, &[1, 2, 3, 0]).unwrap(), [20, 30, 40, 10]);
         assert_eq!(run(&mut other, &[0; 4]).unwrap(), TABLE);
         assert_eq!(session.state("order").unwrap(), Some(ints(&[4], &[30, 40, 10, 20])));
+        session.set_state("order", &ints(&[4], &[1, 2, 3, 4])).unwrap();
+        assert_eq!(run(&mut session, &[0; 4]).unwrap(), [1, 2, 3, 4]);
         session.reset_state().unwrap();
         assert_eq!(run(&mut session, &[0; 4]).unwrap(), TABLE);
     });

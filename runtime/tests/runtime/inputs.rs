@@ -2,7 +2,7 @@ use dynopt_runtime::{InputError, Manifest};
 use serde_json::json;
 
 use crate::assert_fails;
-use crate::support::{dim, manifest, tensor};
+use crate::support::{dim, manifest, tensor, with};
 
 fn text_model() -> Manifest {
     manifest(json!({
@@ -45,6 +45,17 @@ fn a_broken_condition_names_the_axis() {
     for (shapes, expected) in cases {
         assert_fails(solve(shapes), expected);
     }
+}
+
+#[test]
+fn a_guard_against_size_one_names_the_option_that_lifts_it() {
+    let is_advised = |assumption: &str, size: usize| {
+        let fields = json!({"dims": [dim("n", "dynamic")], "inputs": [tensor("x", "f32", &["n"])]});
+        let refusal = manifest(with(fields, "assumptions", json!([assumption]))).solve_dims(&[[size]]).unwrap_err();
+        refusal.to_string().contains("ignore_size_one_guards")
+    };
+    assert!(is_advised("n // 32 != 1", 32) && is_advised("n >= 2", 1) && is_advised("1 < n", 0));
+    assert!(!is_advised("n != 7", 7) && !is_advised("n >= 3", 1) && !is_advised("n < 1", 1));
 }
 
 #[test]

@@ -7,8 +7,10 @@ mod gpu;
 mod inputs;
 mod memory;
 mod parallel;
+mod plugins;
 mod ranks;
 mod session;
+mod shortage;
 #[path = "../support/mod.rs"]
 mod support;
 

@@ -144,8 +144,23 @@ fn ranks_go_on_after_a_failed_call_with_their_state_as_it_was() {
 }
 
 #[test]
+fn a_rank_keeps_its_weights_when_the_file_is_truncated() {
+    on_two_ranks(|artifact| {
+        let (ranks, mut session) = start(artifact, LIMIT);
+        if ranks.rank() == 0 {
+            fs::write(artifact, "").unwrap();
+            check_call(&mut session, 1);
+        }
+        session.serve(LIMIT).unwrap();
+        ranks.finish().unwrap();
+    });
+}
+
+#[test]
 fn a_rank_maps_only_its_own_weights() {
     on_two_ranks(|artifact| {
+        // SAFETY: this process runs only this test, which has started no thread yet.
+        unsafe { env::set_var("DYNOPT_MAP_ARTIFACTS", "1") };
         let (ranks, _session) = start(artifact, LIMIT);
         let maps = fs::read_to_string("/proc/self/maps").unwrap();
         let length = |line: &str| {

@@ -1,4 +1,4 @@
-use dynopt_runtime::{DType, Program, Session};
+use dynopt_runtime::{DType, Program, Session, Tensor};
 use serde_json::json;
 
 use crate::support::{accumulator, dim, tensor, with};
@@ -16,6 +16,16 @@ fn state_carries_over_and_a_mutated_input_comes_last() {
     session.reset_state().unwrap();
     assert_eq!(session.state("total").unwrap(), Some(int(100)));
     assert_eq!(session.state("step").unwrap(), None);
+}
+
+#[test]
+fn state_can_be_set_to_a_value_of_its_own_type_and_shape() {
+    let mut session = accumulating();
+    session.set_state("total", &int(5)).unwrap();
+    assert_fails(session.set_state("total", &ints(&[1], &[9])), "no state called 'total' that is int64 [1]");
+    assert_fails(session.set_state("total", &Tensor::zeros(DType::F64, vec![]).unwrap()), "that is float64 []");
+    assert_fails(session.set_state("step", &int(9)), "no state called 'step'");
+    assert_eq!(session.run(&[int(1)]).unwrap()[0], int(6));
 }
 
 #[test]

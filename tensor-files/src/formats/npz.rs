@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, BufReader, Seek, SeekFrom, Write};
 
 use dynopt_runtime::Tensor;
+use zip::read::{ArchiveOffset, Config};
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipArchive, ZipWriter};
 
@@ -24,7 +25,10 @@ pub struct Archive {
 impl Archive {
     pub fn open(file: File) -> Result<Self> {
         let file_bytes = file.metadata()?.len();
-        let zip = ZipArchive::new(BufReader::new(file)).map_err(FormatError::damaged("it is truncated or damaged"))?;
+        // The file starts with a zip header. Left to guess the offset, the reader goes wrong for some names.
+        let config = Config { archive_offset: ArchiveOffset::Known(0) };
+        let zip = ZipArchive::with_config(config, BufReader::new(file))
+            .map_err(FormatError::damaged("it is truncated or damaged"))?;
         let array_at = |index| Some((zip.name_for_index(index)?.ok()?.strip_suffix(".npy")?.to_owned(), index));
         let arrays: Vec<_> = (0..zip.len()).filter_map(array_at).collect();
         if arrays.is_empty() && !zip.is_empty() {

@@ -47,6 +47,27 @@ fn a_late_failure_changes_no_file() {
 }
 
 #[test]
+fn a_failed_write_is_one_line_in_every_format_and_changes_no_file() {
+    let workspace = Workspace::copying("i8");
+    // The limit is crossed by the data of the larger, and only by what follows the data of the smaller.
+    for rows in [512, 128] {
+        workspace.write("x.npy", npy("|i1", &format!("1, {rows}, 512"), &vec![1; rows * 512]));
+        for (option, file) in [("-o", "y.npz"), ("-o", "y.npy"), ("-o", "y.safetensors"), ("--bench 900 --trace", "y")]
+        {
+            workspace.write(file, "old");
+            let script = format!("trap '' XFSZ; ulimit -f 64; exec \"$0\" model.dynx -i x.npy {option} {file}");
+            let mut bash = Command::new("bash");
+            let done =
+                bash.current_dir(workspace.0.path()).args(["-c", &script, env!("CARGO_BIN_EXE_dynrun")]).output();
+            let (status, message) = done.map(|done| (done.status.code(), String::from_utf8(done.stderr))).unwrap();
+            assert_eq!(message.unwrap(), format!("error: cannot write {file}: File too large (os error 27)\n"));
+            assert_eq!((status, workspace.read(file)), (Some(1), b"old".to_vec()));
+        }
+    }
+    workspace.refuses("-i x.npy -o /dev/full", "error: cannot write /dev/full: No space left on device");
+}
+
+#[test]
 fn an_extra_input_is_noted_and_a_repeated_one_refused() {
     let workspace = with_steps();
     let [_, stderr] = workspace.exits(0, "--input 1.npz --input total=20.npz");
