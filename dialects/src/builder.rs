@@ -6,9 +6,7 @@ use melior::ir::{Attribute, Location};
 
 use crate::ir::{Block, Op, Value};
 use crate::tensor_type::MAX_RANK;
-use crate::{
-    Array, Combiner, Custom, Diagnostic, DimDeclaration, Element, Function, Kind, MapFn, Result, Scope, TensorType,
-};
+use crate::{Array, Combiner, Custom, Diagnostic, Element, Function, Kind, MapFn, Result, Scope, TensorType};
 
 pub struct Builder<'c> {
     function: Function<'c>,
@@ -103,14 +101,7 @@ impl<'c> Builder<'c> {
 
     /// Declares a data-dependent dim, and returns its name: `prefix` and the first number that is free.
     pub fn declare_dim(&mut self, prefix: &str, constraint: Constraint) -> Result<String> {
-        let mut dims = self.function.dims()?;
-        let mut names = (0..).map(|number: u64| format!("{prefix}{number}"));
-        let name =
-            names.find(|name| !dims.contains_key(name) && !self.scope.is_bound(name)).expect("names never run out");
-        dims.insert(name.clone(), DimDeclaration { constraint, example: None });
-        self.function.set_dims(&dims);
-        self.scope.declare(&name, constraint);
-        Ok(name)
+        Ok(self.scope.declare_new(self.function, prefix, constraint))
     }
 
     /// Reads an i64 scalar as a new dim.

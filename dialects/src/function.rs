@@ -1,19 +1,26 @@
 //! A `func.func` over `dyn` tensors, and what its attributes say of its dims, inputs and results.
 
+mod staged;
+
 use std::collections::BTreeMap;
 use std::fmt;
 
 use dynopt_shapes::{Claim, Constraint, is_dim_name};
 use melior::Context;
-use melior::ir::attribute::TypeAttribute;
+use melior::ir::attribute::{ArrayAttribute, TypeAttribute};
 use melior::ir::r#type::FunctionType;
 use melior::ir::{Attribute, Location};
 
+use self::staged::Entries;
 use crate::ir::{Attr, Block, Op, TextAttribute, Value, text_attribute, text_attribute_body};
 use crate::{Array, Diagnostic, Result, TensorType};
 
 const DIMS: &str = "dyn.dims";
 const ASSUME: &str = "dyn.assume";
+const INPUTS: &str = "arg_attrs";
+const RESULTS: &str = "res_attrs";
+/// An attribute with fewer entries than this is edited at once. The edits of a longer one are [`staged`].
+const SHORT: usize = 64;
 
 /// The body of `#dyn.dim<...>`. `static = 4` is short for `static, example = 4`.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -167,13 +174,14 @@ impl<'c> Function<'c> {
 
     pub fn add_input(self, name: &str, ty: &TensorType, location: Location<'c>) -> Value<'c> {
         let input = self.body().add_argument(ty.to_mlir(self.0.context()), location);
-        self.set_input_attribute(self.inputs().len() - 1, Self::NAME, &name.to_owned());
+        self.set_input_attribute(self.body().argument_count() - 1, Self::NAME, &name.to_owned());
         input
     }
 
     /// Takes what another function says of its dims, inputs and results.
     pub fn copy_attributes(self, other: Self) {
-        for name in [DIMS, ASSUME, "arg_attrs", "res_attrs"] {
+        for name in [DIMS, ASSUME, INPUTS, RESULTS] {
+            other.apply_staged(name);
             other.0.get::<Attribute>(name).iter().for_each(|attribute| self.0.set(name, attribute));
         }
     }
@@ -183,8 +191,10 @@ impl<'c> Function<'c> {
         self.update_signature();
     }
 
-    /// Makes the function's type agree with its inputs and returned values, after their types have changed.
+    /// Makes the function's type agree with its inputs and returned values, after they or their attributes have
+    /// changed.
     pub fn update_signature(self) {
+        [DIMS, INPUTS, RESULTS].into_iter().for_each(|name| self.apply_staged(name));
         let types = |values: Vec<Value<'c>>| values.into_iter().map(Value::mlir_type).collect::<Vec<_>>();
         let signature = FunctionType::new(self.0.context(), &types(self.inputs()), &types(self.results()));
         self.0.set("function_type", &Attribute::from(TypeAttribute::new(signature.into())));
@@ -200,35 +210,64 @@ impl<'c> Function<'c> {
     }
 
     pub fn input_attribute<T: Attr<'c>>(self, index: usize, key: &str) -> Option<T> {
-        T::read(*self.attribute_lists("arg_attrs").get(index)?.get(key)?)
+        self.listed_attribute(INPUTS, index, key)
     }
 
     pub fn result_attribute<T: Attr<'c>>(self, index: usize, key: &str) -> Option<T> {
-        T::read(*self.attribute_lists("res_attrs").get(index)?.get(key)?)
+        self.listed_attribute(RESULTS, index, key)
     }
 
+    /// Call [`Self::update_signature`] after the last one.
     pub fn set_input_attribute(self, index: usize, key: &str, value: &impl Attr<'c>) {
-        self.set_listed_attribute("arg_attrs", self.inputs().len(), index, key, value);
+        self.set_listed_attribute(INPUTS, index, key, value);
     }
 
-    /// Call it after [`Self::finish`].
+    /// Call it after [`Self::finish`], and [`Self::update_signature`] after the last one.
     pub fn set_result_attribute(self, index: usize, key: &str, value: &impl Attr<'c>) {
-        self.set_listed_attribute("res_attrs", self.results().len(), index, key, value);
+        self.set_listed_attribute(RESULTS, index, key, value);
     }
 
-    fn attribute_lists(self, list: &str) -> Vec<BTreeMap<String, Attribute<'c>>> {
-        self.0.get(list).unwrap_or_default()
+    fn list(self, list: &str) -> Option<ArrayAttribute<'c>> {
+        self.0.get::<Attribute>(list)?.try_into().ok()
     }
 
-    fn set_listed_attribute(self, list: &str, length: usize, index: usize, key: &str, value: &impl Attr<'c>) {
-        let mut lists = self.attribute_lists(list);
-        lists.resize(length, BTreeMap::new());
-        lists[index].insert(key.to_owned(), value.write(self.0.context()));
-        self.0.set(list, &lists);
+    fn listed_attribute<T: Attr<'c>>(self, list: &str, index: usize, key: &str) -> Option<T> {
+        let applied = || staged::entry(self.list(list)?.element(index).ok()?, key);
+        T::read(staged::get(self.0, &format!("{list} {index} {key}")).or_else(applied)?)
+    }
+
+    fn set_listed_attribute(self, list: &str, index: usize, key: &str, value: &impl Attr<'c>) {
+        staged::set(self.0, format!("{list} {index} {key}"), value.write(self.0.context()));
+        if self.list(list).is_none_or(|list| list.len() < SHORT) {
+            self.apply_staged(list);
+        }
+    }
+
+    /// Applies the staged edits of one attribute.
+    fn apply_staged(self, name: &str) {
+        let edits = staged::take(self.0, &format!("{name} "));
+        if edits.is_empty() {
+            return;
+        }
+        if name == DIMS {
+            let declared = self.0.get::<Entries>(DIMS).unwrap_or_default();
+            return self.0.set(DIMS, &declared.into_iter().chain(edits).collect::<Entries>());
+        }
+        let mut list: Vec<Entries> = self.0.get(name).unwrap_or_default();
+        list.resize(if name == INPUTS { self.inputs() } else { self.results() }.len(), Entries::new());
+        for (edit, value) in edits {
+            if let Some((index, key)) = edit.split_once(' ')
+                && let Some(entries) = index.parse().ok().and_then(|index: usize| list.get_mut(index))
+            {
+                entries.insert(key.to_owned(), value);
+            }
+        }
+        self.0.set(name, &list);
     }
 
     /// The declared dims. A dim that is not declared is dynamic.
     pub fn dims(self) -> Result<BTreeMap<String, DimDeclaration>> {
+        self.apply_staged(DIMS);
         let dims: BTreeMap<String, _> = self.optional(DIMS, "must map names to #dyn.dim<...>")?;
         match dims.keys().find(|name| !is_dim_name(name)) {
             Some(name) => Err(Diagnostic::error(format!("`{name}` cannot name a dim")).at(self.0.location())),
@@ -237,7 +276,22 @@ impl<'c> Function<'c> {
     }
 
     pub fn set_dims(self, dims: &BTreeMap<String, DimDeclaration>) {
+        self.apply_staged(DIMS);
         self.0.set(DIMS, dims);
+    }
+
+    /// One entry of [`Self::dims`].
+    pub fn dim(self, name: &str) -> Option<DimDeclaration> {
+        let applied = || staged::entry(self.0.get(DIMS)?, name);
+        DimDeclaration::read(staged::get(self.0, &format!("{DIMS} {name}")).or_else(applied)?)
+    }
+
+    /// Call [`Self::update_signature`] after the last one.
+    pub fn set_dim(self, name: &str, dim: &DimDeclaration) {
+        staged::set(self.0, format!("{DIMS} {name}"), dim.write(self.0.context()));
+        if self.0.get(DIMS).is_none_or(|dims| staged::length(dims) < SHORT) {
+            self.apply_staged(DIMS);
+        }
     }
 
     /// Claims about input dims that every call must meet. They are checked before a run.

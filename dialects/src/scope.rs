@@ -1,13 +1,13 @@
 //! What is known of the dims at one point of a function.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
+use std::collections::BTreeSet;
 
 use dynopt_shapes::{Claim, Constraint, Expr, Facts, ReasoningLog};
+use rpds::{HashTrieMap, HashTrieSet};
 
 use crate::ir::{Block, Op};
-use crate::{Diagnostic, Function, Kind, Result, TensorType};
+use crate::{Diagnostic, DimDeclaration, Function, Kind, Result, TensorType};
 
 thread_local!(static LOG: RefCell<Option<ReasoningLog>> = const { RefCell::new(None) });
 
@@ -16,11 +16,12 @@ pub fn record_reasoning(log: &ReasoningLog) {
     LOG.set(Some(log.clone()));
 }
 
+/// A clone is cheap, and what is added to it stays in it.
 #[derive(Clone)]
 pub struct Scope {
     pub facts: Facts,
-    bound: Rc<BTreeSet<String>>,
-    declared: Rc<BTreeMap<String, Constraint>>,
+    bound: HashTrieSet<String>,
+    declared: HashTrieMap<String, Constraint>,
 }
 
 impl Scope {
@@ -31,8 +32,8 @@ impl Scope {
 
     fn of_inputs(function: Function<'_>) -> Result<Self> {
         let declared = function.dims()?.into_iter().map(|(name, dim)| Ok((name.clone(), dim.resolved(&name)?)));
-        let declared = Rc::new(declared.collect::<Result<_>>()?);
-        let mut scope = Self { facts: Facts::default(), bound: Rc::default(), declared };
+        let declared = declared.collect::<Result<_>>()?;
+        let mut scope = Self { facts: Facts::default(), bound: HashTrieSet::new(), declared };
         LOG.with_borrow(|log| log.iter().for_each(|log| scope.facts.record_into(log)));
         let mut sizes = Vec::new();
         for input in function.inputs() {
@@ -55,8 +56,8 @@ impl Scope {
         self.bound.contains(dim)
     }
 
-    pub fn bound_dims(&self) -> &BTreeSet<String> {
-        &self.bound
+    pub fn bound_dims(&self) -> BTreeSet<String> {
+        self.bound.iter().cloned().collect()
     }
 
     pub(crate) fn check_bound(&self, dims: impl IntoIterator<Item = String>) -> Result<()> {
@@ -71,14 +72,28 @@ impl Scope {
         self.declared.get(dim).cloned().unwrap_or_default()
     }
 
-    pub(crate) fn declare(&mut self, dim: &str, constraint: Constraint) {
-        Rc::make_mut(&mut self.declared).insert(dim.to_owned(), constraint);
+    /// Declares a dim, and returns its name: `prefix` and a free number that is 0 or follows one that is taken.
+    pub(crate) fn declare_new(&mut self, function: Function<'_>, prefix: &str, constraint: Constraint) -> String {
+        let name = |number: u64| format!("{prefix}{number}");
+        let is_taken = |number| function.dim(&name(number)).is_some() || self.is_bound(&name(number));
+        let (mut low, mut free) = (0, 0);
+        while is_taken(free) {
+            (low, free) = (free + 1, free + (free + 1).min(1 << 20));
+        }
+        while low < free {
+            let middle = low.midpoint(free);
+            if is_taken(middle) { low = middle + 1 } else { free = middle }
+        }
+        function.set_dim(&name(free), &DimDeclaration { constraint, example: None });
+        self.declared.insert_mut(name(free), constraint);
+        name(free)
     }
 
     fn bind(&mut self, dim: &str) -> Result<()> {
-        if !Rc::make_mut(&mut self.bound).insert(dim.to_owned()) {
+        if self.is_bound(dim) {
             return Err(Diagnostic::error(format!("dim {dim} already has a value")));
         }
+        self.bound.insert_mut(dim.to_owned());
         self.facts.declare(dim, &self.declared(dim)).map_err(Diagnostic::error)
     }
 

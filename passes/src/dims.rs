@@ -38,11 +38,12 @@ pub(crate) fn written_sizes(value: Value<'_>) -> Vec<Option<Expr>> {
 
 /// Every value of the function, inputs first.
 pub(crate) fn all_values(function: Function<'_>) -> Vec<Value<'_>> {
-    let mut values = function.inputs();
-    for op in function.op().descendants() {
-        values.extend(op.blocks().into_iter().flat_map(Block::arguments).chain(op.results()));
-    }
-    values
+    function.inputs().into_iter().chain(function.op().descendants().into_iter().flat_map(own_values)).collect()
+}
+
+/// The arguments of an op's regions, and its results.
+pub(crate) fn own_values(op: Op<'_>) -> Vec<Value<'_>> {
+    op.blocks().into_iter().flat_map(Block::arguments).chain(op.results()).collect()
 }
 
 /// The dims that the function's types and `dyn.item` ops mention.
@@ -54,9 +55,8 @@ pub fn used_dims(function: Function<'_>) -> BTreeSet<String> {
 
 /// The dims in an op's own types, sizes and claims.
 pub fn mentioned_dims(op: Op<'_>) -> BTreeSet<String> {
-    let values = op.blocks().into_iter().flat_map(Block::arguments).chain(op.results());
     let kind = op.kind();
-    let sizes = values.flat_map(written_sizes).flatten().chain(kind.iter().flat_map(Kind::sizes));
+    let sizes = own_values(op).into_iter().flat_map(written_sizes).flatten().chain(kind.iter().flat_map(Kind::sizes));
     let mut dims: BTreeSet<_> = sizes.flat_map(|size| size.dims()).collect();
     if let Some(Kind::Assert { claim, .. } | Kind::If { claim: Some(claim) }) = &kind {
         dims.extend(claim.dims());
@@ -112,30 +112,44 @@ pub(crate) fn substitute_dims(function: Function<'_>, sizes: &BTreeMap<String, E
         return Ok(());
     }
     let replacement = |dim: &str| sizes.get(dim).cloned();
-    for value in all_values(function) {
-        if let Ok(ty) = TensorType::from_mlir(value.mlir_type()) {
-            let shape = ty.shape.iter().map(|size| size.substitute(&replacement)).collect();
-            set_type(value, &TensorType::new(ty.element, shape))?;
-        }
-    }
-    for op in function.op().descendants() {
-        if let Some(transfer) = op.transfer() {
-            transfer.map_sizes(&mut |size| size.substitute(&replacement)).store(op);
-        }
-        let Some(mut kind) = op.kind() else { continue };
-        if let Kind::Assert { claim, .. } | Kind::If { claim: Some(claim) } = &mut kind {
-            *claim = claim.substitute(&replacement);
-        }
-        set_kind(op, &kind.map_sizes(&mut |size| size.substitute(&replacement)))?;
-    }
+    substitute_in_types(function.inputs(), &replacement)?;
+    function.op().descendants().into_iter().try_for_each(|op| substitute_in_op(op, &replacement))?;
     let assumptions = function.assumptions()?;
     if !assumptions.is_empty() {
         let replaced = assumptions.iter().map(|claim| claim.substitute(&replacement));
         function.set_assumptions(&replaced.filter(|claim| claim.eval(&|_| None) != Ok(true)).collect::<Vec<_>>());
     }
-    let mut dims = function.dims()?;
-    dims.retain(|name, _| !sizes.contains_key(name));
-    function.set_dims(&dims);
+    forget_dims(function, sizes)?;
     function.update_signature();
+    Ok(())
+}
+
+pub(crate) fn forget_dims(function: Function<'_>, replaced: &BTreeMap<String, Expr>) -> Result<()> {
+    let mut dims = function.dims()?;
+    dims.retain(|name, _| !replaced.contains_key(name));
+    function.set_dims(&dims);
+    Ok(())
+}
+
+/// Replaces dims in an op's own types, sizes and claims.
+pub(crate) fn substitute_in_op(op: Op<'_>, replacement: &dyn Fn(&str) -> Option<Expr>) -> Result<()> {
+    substitute_in_types(own_values(op), replacement)?;
+    if let Some(transfer) = op.transfer() {
+        transfer.map_sizes(&mut |size| size.substitute(replacement)).store(op);
+    }
+    let Some(mut kind) = op.kind() else { return Ok(()) };
+    if let Kind::Assert { claim, .. } | Kind::If { claim: Some(claim) } = &mut kind {
+        *claim = claim.substitute(replacement);
+    }
+    set_kind(op, &kind.map_sizes(&mut |size| size.substitute(replacement)))
+}
+
+fn substitute_in_types(values: Vec<Value<'_>>, replacement: &dyn Fn(&str) -> Option<Expr>) -> Result<()> {
+    for value in values {
+        if let Ok(ty) = TensorType::from_mlir(value.mlir_type()) {
+            let shape = ty.shape.iter().map(|size| size.substitute(replacement)).collect();
+            set_type(value, &TensorType::new(ty.element, shape))?;
+        }
+    }
     Ok(())
 }

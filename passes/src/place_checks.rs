@@ -13,6 +13,8 @@ use crate::{PassContext, infer_shapes};
 
 /// What a moved check teaches may decide a branch, whose checks can then move too. Stopping early is safe.
 const MAX_ROUNDS: usize = 4;
+/// A check moves past at most this many checks on one of its dims that are inside regions.
+const MAX_PASSED_CHECKS: usize = 16;
 const SUGGEST: PassOption = PassOption::new("suggest", "true", "Warn of checks that a declaration would remove");
 pub static CHECK_OPTIONS: [PassOption; 1] = [SUGGEST];
 
@@ -37,6 +39,8 @@ struct Check<'c> {
 }
 
 type ChecksByPlace<'c> = HashMap<usize, Vec<Check<'c>>>;
+/// For each dim, the checks on it that are inside regions, each with the place just after its region.
+type Guarded = HashMap<String, Vec<(Claim, usize)>>;
 
 fn claim_of(op: Op<'_>) -> Option<Claim> {
     match (op.name() == "dyn.assert").then(|| op.kind())? {
@@ -73,7 +77,7 @@ fn earliest_places(block: Block<'_>, mut scope: Scope) -> Result<(Vec<Op<'_>>, C
     let mut ops = Vec::new();
     let mut checks_before = ChecksByPlace::new();
     let mut known_from = HashMap::new();
-    let mut guarded = Vec::new();
+    let mut guarded = Guarded::new();
     for op in block.ops() {
         if let Some(claim) = claim_of(op) {
             let dims_known = claim.dims().iter().filter_map(|dim| known_from.get(dim).copied()).max();
@@ -83,36 +87,41 @@ fn earliest_places(block: Block<'_>, mut scope: Scope) -> Result<(Vec<Op<'_>>, C
         }
         ops.push(op);
         known_from.extend(scope.dims_defined_by(op).into_iter().map(|dim| (dim, ops.len())));
-        guarded.extend(op.descendants().into_iter().filter_map(claim_of).map(|claim| (claim, ops.len())));
+        for claim in op.descendants().into_iter().filter_map(claim_of) {
+            claim.dims().into_iter().for_each(|dim| guarded.entry(dim).or_default().push((claim.clone(), ops.len())));
+        }
         scope.advance(op)?;
     }
     Ok((ops, checks_before))
 }
 
 /// A check stays after a region with a check that it refutes: the program is valid while that region does not run.
-fn after_last_refuted(claim: &Claim, guarded: &[(Claim, usize)]) -> Option<usize> {
+fn after_last_refuted(claim: &Claim, guarded: &Guarded) -> Option<usize> {
     let mut facts = Facts::default();
     facts.assume(claim).ok()?;
-    guarded
-        .iter()
-        .rev()
-        .find(|(inner, _)| facts.clone().assume(inner).is_err() || facts.holds(&inner.negated()))
-        .map(|entry| entry.1)
+    let refutes = |inner: &Claim| facts.clone().assume(inner).is_err() || facts.holds(&inner.negated());
+    let last_refuted = |on_dim: &Vec<(Claim, usize)>| {
+        let mut newest = on_dim.iter().rev().enumerate();
+        newest.find(|(passed, (inner, _))| *passed == MAX_PASSED_CHECKS || refutes(inner)).map(|(_, entry)| entry.1)
+    };
+    claim.dims().iter().filter_map(|dim| guarded.get(dim)).filter_map(last_refuted).max()
 }
 
 /// Erases each check that follows from the scope and the checks listed before it.
 fn without_implied<'c>(checks: Vec<Check<'c>>, scope: &Scope) -> Result<Vec<Check<'c>>> {
     let mut scope = scope.clone();
     let mut kept: Vec<Check> = Vec::new();
+    let mut kept_by_claim = HashMap::new();
     let mut repeats: HashMap<Op<'c>, Vec<_>> = HashMap::new();
     for check in checks {
-        if let Some(same) = kept.iter().find(|earlier| earlier.claim == check.claim) {
-            repeats.entry(same.op).or_default().push(check.op.location());
+        if let Some(&same) = kept_by_claim.get(&check.claim) {
+            repeats.entry(same).or_default().push(check.op.location());
             check.op.erase();
         } else if scope.facts.holds(&check.claim) {
             check.op.erase();
         } else {
             scope.advance(check.op)?;
+            kept_by_claim.insert(check.claim.clone(), check.op);
             kept.push(check);
         }
     }

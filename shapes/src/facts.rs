@@ -3,6 +3,8 @@
 use std::fmt::{self, Debug, Display, Formatter};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use rpds::VectorSync;
+
 use crate::log::Recorder;
 use crate::reason::{Knowledge, Reasoner};
 use crate::{Claim, Constraint, Expr, ReasoningLog, ShapeError};
@@ -39,7 +41,7 @@ pub struct Facts {
     /// Made on the first query, and shared with clones until one of them learns more.
     reasoner: Arc<Mutex<Option<Reasoner>>>,
     /// All that was declared and assumed, as it was given. A log states its steps under these.
-    premises: Arc<Vec<Claim>>,
+    premises: VectorSync<Claim>,
     recorder: Option<Recorder>,
 }
 
@@ -65,7 +67,7 @@ impl Facts {
         let checked = outcome.and_then(|knowledge| {
             let knowledge = Arc::new(knowledge);
             let reasoner = Reasoner::new(knowledge.clone());
-            if self.ask(|earlier| reasoner.is_contradictory_since(earlier)) {
+            if reasoner.is_contradictory_since(&self.knowledge) {
                 return Err(ShapeError::Contradiction(premise.clone()));
             }
             Ok((knowledge, Arc::new(Mutex::new(Some(reasoner)))))
@@ -77,7 +79,7 @@ impl Facts {
         if let Some(recorder) = &mut self.recorder {
             recorder.assume(&premise);
         }
-        Arc::make_mut(&mut self.premises).push(premise);
+        self.premises.push_back_mut(premise);
         Ok(())
     }
 

@@ -99,7 +99,12 @@ impl<'c> Op<'c> {
     }
 
     pub fn operand(self, index: usize) -> Value<'c> {
-        self.operands()[index]
+        assert!(index < self.operand_count(), "{} has no operand {index}", self.name());
+        Value { raw: call!(mlirOperationGetOperand(self.raw, index as isize)), context: self.context }
+    }
+
+    pub fn operand_count(self) -> usize {
+        call!(mlirOperationGetNumOperands(self.raw)) as usize
     }
 
     pub fn set_operands(self, operands: &[Value<'c>]) {
@@ -221,8 +226,11 @@ impl<'c> Value<'c> {
 
 impl<'c> Block<'c> {
     pub fn ops(self) -> Vec<Op<'c>> {
-        let first = Op::wrap(call!(mlirBlockGetFirstOperation(self.raw)), self.context);
-        std::iter::successors(first, |op| op.next()).collect()
+        std::iter::successors(self.first_op(), |op| op.next()).collect()
+    }
+
+    pub fn first_op(self) -> Option<Op<'c>> {
+        Op::wrap(call!(mlirBlockGetFirstOperation(self.raw)), self.context)
     }
 
     pub fn terminator(self) -> Option<Op<'c>> {
@@ -241,6 +249,10 @@ impl<'c> Block<'c> {
     pub fn arguments(self) -> Vec<Value<'c>> {
         let argument = |index| Value { raw: call!(mlirBlockGetArgument(self.raw, index)), context: self.context };
         (0..call!(mlirBlockGetNumArguments(self.raw))).map(argument).collect()
+    }
+
+    pub fn argument_count(self) -> usize {
+        call!(mlirBlockGetNumArguments(self.raw)) as usize
     }
 
     pub fn add_argument(self, ty: Type<'c>, location: Location<'c>) -> Value<'c> {

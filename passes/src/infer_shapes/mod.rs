@@ -8,6 +8,9 @@ mod inputs;
 mod regions;
 mod transfers;
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{
     Builder, Custom, Diagnostic, Function, Kind, Result, Scope, TensorType, check_examples, verify_function, verify_op,
@@ -15,7 +18,7 @@ use dynopt_dialects::{
 use dynopt_shapes::{Constraint, Expr, Facts};
 
 use crate::PassContext;
-use crate::dims::{all_values, name_input_dims, set_kind, set_type, written_sizes};
+use crate::dims::{all_values, forget_dims, name_input_dims, set_kind, set_type, substitute_in_op, written_sizes};
 use crate::manager::{Action, Pass};
 use conditions::{canonical_claim, require, require_divisors};
 
@@ -35,7 +38,9 @@ pub fn infer_shapes(function: Function<'_>, _: &mut PassContext) -> Result<()> {
     name_input_dims(function)?;
     inputs::declare_used_dims(function)?;
     inputs::fold_fixed_dims(function)?;
-    Inference { function, had_bare_sizes }.block(function.body(), Scope::at_entry(function)?)?;
+    let inference = Inference { function, had_bare_sizes, replaced_dims: RefCell::default() };
+    inference.block(function.body(), Scope::at_entry(function)?)?;
+    forget_dims(function, &inference.replaced_dims.take())?;
     function.update_signature();
     if had_bare_sizes { verify_function(function) } else { check_examples(function) }
 }
@@ -44,6 +49,8 @@ struct Inference<'c> {
     function: Function<'c>,
     /// If so, the verifier has had to skip some ops.
     had_bare_sizes: bool,
+    /// The dims of each `dyn.if` that gave way to one of its branches, with the sizes that the branch gives them.
+    replaced_dims: RefCell<BTreeMap<String, Expr>>,
 }
 
 impl<'c> Inference<'c> {
@@ -61,6 +68,9 @@ impl<'c> Inference<'c> {
 
     /// Moves the builder's scope past the op, and returns the op to go on with.
     fn op(&self, op: Op<'c>, builder: &mut Builder<'c>) -> Result<Option<Op<'c>>> {
+        if !self.replaced_dims.borrow().is_empty() {
+            substitute_in_op(op, &|dim| self.replacement(dim))?;
+        }
         let Some(kind) = op.kind() else {
             if op.is_ours() {
                 self.communication(op, builder)?;
@@ -79,6 +89,10 @@ impl<'c> Inference<'c> {
         }
         builder.scope.advance(op)?;
         Ok(op.next())
+    }
+
+    fn replacement(&self, dim: &str) -> Option<Expr> {
+        Some(self.replaced_dims.borrow().get(dim)?.substitute(&|dim| self.replacement(dim)))
     }
 
     /// Call it once the op's operands have their sizes, and before its written result types are replaced.
@@ -122,10 +136,9 @@ impl<'c> Inference<'c> {
         for (written, size) in written_sizes(result).iter().zip(annotated) {
             let new_dim = written.as_ref().and_then(Expr::as_dim).filter(|dim| !scope.is_bound(dim));
             let Some((name, size)) = new_dim.zip(size.as_ref().and_then(Expr::as_int)) else { continue };
-            let mut dims = self.function.dims()?;
-            let dim = dims.entry(name.to_owned()).or_default();
+            let mut dim = self.function.dim(name).unwrap_or_default();
             dim.constraint = dim.constraint.and(&Constraint::exactly(size)).map_err(Diagnostic::error)?;
-            self.function.set_dims(&dims);
+            self.function.set_dim(name, &dim);
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use num_integer::Integer;
 
 use super::conditions::require;
 use super::{Inference, canonical_kind, new_dim, settle};
-use crate::dims::{set_kind, substitute_dims, written_sizes};
+use crate::dims::{set_kind, written_sizes};
 
 /// A branch that can be taken, with what is known at its end.
 struct Branch<'c> {
@@ -97,7 +97,7 @@ impl<'c> Inference<'c> {
         }
         let next = moved.first().copied().or(op.next());
         op.erase();
-        substitute_dims(self.function, &sizes)?;
+        self.replaced_dims.borrow_mut().extend(sizes);
         Ok(next)
     }
 }

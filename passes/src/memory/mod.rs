@@ -4,6 +4,7 @@
 //! when it is first written, and made of slots that buffers take in turn. A program with no data-dependent size
 //! has one stage, so one arena.
 
+mod arenas;
 mod custom;
 mod in_place;
 mod plan;
@@ -34,7 +35,7 @@ impl Placement {
         let size = |name| group.get::<String>(name).and_then(|text| text.parse().ok());
         let number =
             |name, limit: usize| group.get::<i64>(name).and_then(|n| usize::try_from(n).ok()).filter(|&n| n < limit);
-        let results = group.block().map_or(0, |block| block.yielded().len());
+        let results = group.block().and_then(Block::terminator).map_or(0, Op::operand_count);
         let in_arena =
             || Some(Self::Arena { arena: group.get("arena")?, offset: size("offset")?, reserve: size("reserve") });
         let placement = in_arena()

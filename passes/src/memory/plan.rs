@@ -5,39 +5,16 @@ use std::collections::HashMap;
 use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Result, Scope};
-use dynopt_shapes::{Expr, Facts};
+use dynopt_shapes::Expr;
 
+use super::arenas::Arenas;
 use super::custom::CustomArenas;
 use super::in_place::may_overwrite;
 use super::{FIRST_ARENA, Placement, buffer_of, byte_size, hands_on_buffers, is_writer};
 use crate::PassContext;
 
-const ALIGNMENT: i64 = 64;
-
 pub fn plan_memory(function: Function<'_>, _: &mut PassContext) -> Result<()> {
     plan_block(function.body(), Scope::at_entry(function)?, &mut 0)
-}
-
-struct Slot<'c> {
-    stage: usize,
-    bytes: Expr,
-    /// The position of the last op that needs its present contents.
-    busy_until: usize,
-    writers: Vec<Op<'c>>,
-}
-
-struct Stage {
-    arena: i64,
-    facts: Facts,
-    /// Its arena has gone to a later stage.
-    is_retired: bool,
-}
-
-#[derive(Default)]
-struct Arenas<'c> {
-    slots: Vec<Slot<'c>>,
-    stages: Vec<Stage>,
-    stage_is_open: bool,
 }
 
 fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Result<()> {
@@ -63,7 +40,7 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
     let mut custom_arenas = CustomArenas::default();
     for (position, &op) in ops.iter().enumerate() {
         if op.name() == "dyn.assert" || !scope.dims_defined_by(op).is_empty() {
-            arenas.stage_is_open = false;
+            arenas.end_stage();
         }
         // A transfer learns its sizes before it needs its buffer.
         let before = scope.clone();
@@ -74,7 +51,7 @@ fn plan_block(block: Block<'_>, mut scope: Scope, next_arena: &mut i64) -> Resul
                 (_, Some(&number)) => Placement::Result(number).store(op),
                 _ => {
                     let busy_until = last_use.get(&op.result()).copied().unwrap_or(position);
-                    arenas.place(op, position, busy_until, &scope.facts, next_arena);
+                    arenas.place(op, &byte_size(op.result()), (position, busy_until), &scope.facts, next_arena);
                 }
             },
             "dyn.if" | "dyn.while" => {
@@ -125,7 +102,7 @@ fn choose_overwrites<'c>(
         if op.name() == "dyn.group" {
             let buffers: Vec<_> = op.operands().into_iter().map(buffer_of).collect();
             let sized_as = match results.get(&op.result()) {
-                Some(&number) => op.block().map_or(op.result(), |block| block.yielded()[number]),
+                Some(&number) => ops[ops.len() - 1].operand(number),
                 None => op.result(),
             };
             let suits = |&operand: &usize| {
@@ -147,68 +124,4 @@ fn choose_overwrites<'c>(
         scope.advance(op)?;
     }
     Ok(overwritten)
-}
-
-impl<'c> Arenas<'c> {
-    fn place(&mut self, group: Op<'c>, position: usize, busy_until: usize, facts: &Facts, next_arena: &mut i64) {
-        let bytes = facts.simplify(&(byte_size(group.result()).ceil_div(ALIGNMENT) * ALIGNMENT));
-        let is_free = |slot: &Slot<'_>| slot.busy_until < position && !self.stages[slot.stage].is_retired;
-        let mut free: Vec<_> = (0..self.slots.len()).filter(|&slot| is_free(&self.slots[slot])).collect();
-        // The slot that was used last is the likeliest to be in cache.
-        free.sort_by_key(|&slot| std::cmp::Reverse(self.slots[slot].busy_until));
-        let find = |suits: &dyn Fn(&Slot<'_>) -> bool| free.iter().copied().find(|&slot| suits(&self.slots[slot]));
-        let can_grow = |slot: &Slot<'_>| self.stage_is_open && slot.stage + 1 == self.stages.len();
-        let fitting = find(&|slot| slot.bytes == bytes)
-            .or_else(|| find(&|slot| facts.holds_quickly(&bytes.at_most(&slot.bytes))));
-        let smaller = || {
-            find(&|slot| can_grow(slot) && facts.holds_quickly(&slot.bytes.at_most(&bytes))).or_else(|| find(&can_grow))
-        };
-        let slot = match fitting.or_else(smaller) {
-            Some(slot) => slot,
-            None => self.add_slot(position, facts, next_arena),
-        };
-        let slot = &mut self.slots[slot];
-        if fitting.is_none() {
-            slot.bytes = facts.simplify(&slot.bytes.maximum(&bytes));
-        }
-        slot.busy_until = busy_until;
-        slot.writers.push(group);
-    }
-
-    fn add_slot(&mut self, position: usize, facts: &Facts, next_arena: &mut i64) -> usize {
-        if !self.stage_is_open {
-            let is_idle = |stage| self.slots.iter().all(|slot| slot.stage != stage || slot.busy_until < position);
-            let idle = (0..self.stages.len()).find(|&stage| !self.stages[stage].is_retired && is_idle(stage));
-            let arena = match idle {
-                Some(stage) => {
-                    self.stages[stage].is_retired = true;
-                    self.stages[stage].arena
-                }
-                None => std::mem::replace(next_arena, *next_arena + 1),
-            };
-            self.stages.push(Stage { arena, facts: facts.clone(), is_retired: false });
-            self.stage_is_open = true;
-        }
-        self.slots.push(Slot {
-            stage: self.stages.len() - 1,
-            bytes: Expr::int(0),
-            busy_until: position,
-            writers: Vec::new(),
-        });
-        self.slots.len() - 1
-    }
-
-    fn store(&self) {
-        for (number, Stage { arena, facts, .. }) in self.stages.iter().enumerate() {
-            let slots: Vec<_> = self.slots.iter().filter(|slot| slot.stage == number).collect();
-            let mut reserve = Some(facts.simplify(&Expr::sum(slots.iter().map(|slot| &slot.bytes))));
-            let mut offset = Expr::int(0);
-            for slot in slots {
-                for &writer in &slot.writers {
-                    Placement::Arena { arena: *arena, offset: offset.clone(), reserve: reserve.take() }.store(writer);
-                }
-                offset = facts.simplify(&(offset + &slot.bytes));
-            }
-        }
-    }
 }

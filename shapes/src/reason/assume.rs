@@ -12,6 +12,8 @@ use crate::{BinaryOp, Claim, Constraint, Expr, ShapeError};
 
 /// How often one assumption may send earlier relations back to be sorted again.
 const MAX_REVISITS: usize = 64;
+/// The most relations that a new constraint sends back. The others still hold, under the dim's earlier constraint.
+const MAX_REVISITED: usize = 16;
 
 /// Definitions in terms of each other can double in size at each step, so a larger one stays a relation.
 const MAX_DEFINITION_SIZE: usize = 512;
@@ -27,7 +29,7 @@ enum Reading {
         multiple: Expr,
         factor: i64,
     },
-    Relation,
+    Relation(Condition),
 }
 
 impl Knowledge {
@@ -38,7 +40,13 @@ impl Knowledge {
             self.constraint(name).and(constraint)?;
             extended = self.assuming(&constraint.claim_on(&Expr::dim(name)))?;
         }
+        let before = extended.constraint(name);
         extended.constrain(name, constraint)?;
+        if extended.constraint(name) != before {
+            let relations = extended.take_relations(name, MAX_REVISITED);
+            let impossible = || ShapeError::Contradiction(constraint.claim_on(&Expr::dim(name)));
+            extended.absorb(relations.into()).ok_or_else(impossible)?;
+        }
         Ok(extended)
     }
 
@@ -47,6 +55,7 @@ impl Knowledge {
         for name in claim.operands().into_iter().flat_map(Expr::parts).filter_map(Expr::as_dim) {
             extended.mention(name);
         }
+        extended.state(claim.clone());
         let absorbed = extended.absorb(claim.with_nonzero_divisors().into());
         absorbed.map(|()| extended).ok_or_else(|| ShapeError::Contradiction(claim.clone()))
     }
@@ -55,28 +64,24 @@ impl Knowledge {
     fn absorb(&mut self, mut pending: VecDeque<Claim>) -> Option<()> {
         let mut revisits = 0;
         while let Some(claim) = pending.pop_front() {
-            let changed = match self.read(&claim) {
-                Reading::Redundant => continue,
+            match self.read(&claim) {
+                Reading::Redundant => {}
                 Reading::Impossible => return None,
-                Reading::Relation => {
-                    self.relate(claim);
-                    continue;
-                }
+                Reading::Relation(condition) => self.relate(claim, condition),
                 Reading::Constraint(name, constraint) => {
                     self.constrain(&name, &constraint).ok()?;
-                    name
+                    if revisits < MAX_REVISITS {
+                        revisits += 1;
+                        pending.extend(self.take_relations(&name, MAX_REVISITED));
+                    }
                 }
                 Reading::Definition { name, multiple, factor } => {
                     let definition = multiple.floor_div(factor);
                     pending.push_back(multiple.modulo(factor).equals(0));
                     pending.extend(self.constraint(&name).claim_on(&definition).conjuncts());
                     self.define(&name, definition);
-                    name
+                    pending.extend(self.take_relations(&name, usize::MAX));
                 }
-            };
-            if revisits < MAX_REVISITS {
-                revisits += 1;
-                pending.extend(self.take_relations(|relation| relation.dims().contains(&changed)));
             }
         }
         Some(())
@@ -84,7 +89,8 @@ impl Knowledge {
 
     fn read(&self, claim: &Claim) -> Reading {
         let mut plain = Reasoner::without_relations(Arc::new(self.clone()));
-        let Some(condition) = plain.condition(claim) else { return Reading::Relation };
+        // A claim whose numbers overflow is of no use in a proof.
+        let Some(condition) = plain.condition(claim) else { return Reading::Redundant };
         match condition.decide(&mut Normal::bounds) {
             Some(true) => Reading::Redundant,
             Some(false) => Reading::Impossible,
@@ -96,7 +102,7 @@ impl Knowledge {
                 }
                 Condition::All(_) | Condition::Any(_) => None,
             }
-            .unwrap_or(Reading::Relation),
+            .unwrap_or(Reading::Relation(condition)),
         }
     }
 

@@ -27,30 +27,15 @@ pub(crate) use knowledge::Knowledge;
 use prove::Effort;
 #[cfg(test)]
 pub(crate) use rewrite::Rule;
-use sample::TRIALS;
 
 /// A claim in normal form.
 type Condition = Formula<Atom>;
-
-struct Assumption {
-    condition: Condition,
-    dims: DimSet,
-    /// Whether each trial satisfies it.
-    legal: [bool; TRIALS],
-}
-
-impl Assumption {
-    fn new(condition: Condition) -> Self {
-        let legal = std::array::from_fn(|trial| condition.sample(trial) == Some(true));
-        Self { dims: dims_of(&condition), legal, condition }
-    }
-}
 
 /// Answers queries and remembers the answers. No answer depends on what was asked before.
 #[derive(Default)]
 pub(crate) struct Reasoner {
     knowledge: Arc<Knowledge>,
-    assumptions: Vec<Assumption>,
+    uses_relations: bool,
     /// Uses of rewrite rules that are yet to be logged; `None` if there is no log.
     pub rewrites: Option<Vec<(&'static str, Claim)>>,
 
@@ -67,14 +52,17 @@ pub(crate) struct Reasoner {
 
 impl Reasoner {
     pub fn new(knowledge: Arc<Knowledge>) -> Self {
-        // An assumption is normalised without the assumptions, or it would simplify itself away.
-        let mut plain = Self::without_relations(knowledge.clone());
-        let conditions = knowledge.relations().iter().filter_map(|claim| plain.condition(claim));
-        Self { assumptions: conditions.map(Assumption::new).collect(), ..Self::without_relations(knowledge) }
+        Self { uses_relations: knowledge.has_relations(), ..Self::without_relations(knowledge) }
     }
 
     fn without_relations(knowledge: Arc<Knowledge>) -> Self {
         Self { knowledge, ..Self::default() }
+    }
+
+    /// Whether the value is a polynomial in dims of which only their constraints are known.
+    fn is_unrelated(&self, value: &Normal) -> bool {
+        let is_free = |name| !self.uses_relations || !self.knowledge.is_in_relation(name);
+        value.variables().all(|atom| atom.dim_name().is_some_and(is_free))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Proves conditions, by the cheapest means that settles them: intervals, trial sizes, the solver, enumeration.
 
 use super::sample::{TRIALS, holds_everywhere};
-use super::{Assumption, Condition, DimSet, Normal, Reasoner, dims_of, encode};
+use super::{Condition, DimSet, Knowledge, Normal, Reasoner, dims_of, encode};
 use crate::algebra::Interval;
 use crate::solver::Budget;
 
@@ -25,7 +25,7 @@ impl Effort {
     }
 }
 
-/// The assumptions that are linked to some dims, directly or through each other.
+/// The relations that bear on some dims.
 struct Context<'a> {
     conditions: Vec<&'a Condition>,
     dims: DimSet,
@@ -33,19 +33,7 @@ struct Context<'a> {
     legal: [bool; TRIALS],
 }
 
-impl<'a> Context<'a> {
-    fn new(assumptions: &'a [Assumption], dims: DimSet) -> Self {
-        let mut context = Self { conditions: Vec::new(), dims, legal: [true; TRIALS] };
-        let mut others: Vec<&Assumption> = assumptions.iter().collect();
-        while let Some(index) = others.iter().position(|other| !other.dims.is_disjoint(&context.dims)) {
-            let linked = others.remove(index);
-            context.conditions.push(&linked.condition);
-            context.dims.extend(linked.dims.iter().cloned());
-            context.legal = std::array::from_fn(|trial| context.legal[trial] && linked.legal[trial]);
-        }
-        context
-    }
-
+impl Context<'_> {
     fn trials(&self) -> impl Iterator<Item = usize> {
         (0..TRIALS).filter(|&trial| self.legal[trial])
     }
@@ -69,7 +57,14 @@ impl<'a> Context<'a> {
 
 impl Reasoner {
     fn context(&self, dims: DimSet) -> Context<'_> {
-        Context::new(&self.assumptions, dims)
+        let relations = if self.uses_relations { self.knowledge.relations_near(&dims) } else { Vec::new() };
+        let mut context = Context { conditions: Vec::new(), dims, legal: [true; TRIALS] };
+        for relation in relations {
+            context.conditions.push(&relation.condition);
+            context.dims.extend(relation.dims.iter().cloned());
+            context.legal = std::array::from_fn(|trial| context.legal[trial] && relation.legal[trial]);
+        }
+        context
     }
 
     pub(super) fn entails(&mut self, goal: &Condition, effort: Effort) -> bool {
@@ -88,23 +83,14 @@ impl Reasoner {
         proved
     }
 
-    /// Whether the assumptions are proved to have no solution. Those that `earlier` has were checked then.
-    pub fn is_contradictory_since(&self, earlier: &Reasoner) -> bool {
-        let is_old = |assumption: &Assumption| {
-            let same_dims = |old: &Assumption| {
-                old.dims.iter().map(|dim| dim.interval()).eq(assumption.dims.iter().map(|dim| dim.interval()))
-            };
-            earlier.assumptions.iter().any(|old| old.condition == assumption.condition && same_dims(old))
-        };
+    /// Whether the relations are proved to have no solution. Those that `earlier` has were checked then.
+    pub fn is_contradictory_since(&self, earlier: &Knowledge) -> bool {
         let mut checked = DimSet::new();
-        self.assumptions.iter().filter(|assumption| !is_old(assumption)).any(|assumption| {
-            if assumption.condition.decide(&mut Normal::bounds) == Some(false) {
-                return true;
-            }
-            if assumption.dims.is_subset(&checked) {
+        self.knowledge.relations_since(earlier).any(|relation| {
+            if relation.dims.is_subset(&checked) {
                 return false;
             }
-            let context = self.context(assumption.dims.clone());
+            let context = self.context(relation.dims.clone());
             checked.extend(context.dims.iter().cloned());
             context.proves(&Condition::constant(false), Effort::Quick)
         })
@@ -120,7 +106,7 @@ impl Reasoner {
 
     /// The values at the trial sizes that the assumptions allow.
     fn trial_values<'a>(&self, value: &'a Normal) -> impl Iterator<Item = i128> + use<'a> {
-        let legal = if self.assumptions.is_empty() { [true; TRIALS] } else { self.context(value.dims()).legal };
+        let legal = if self.uses_relations { self.context(value.dims()).legal } else { [true; TRIALS] };
         (0..TRIALS).filter(move |&trial| legal[trial]).filter_map(|trial| value.sample(trial))
     }
 
@@ -143,7 +129,7 @@ impl Reasoner {
 
     /// Guesses for when no trial is legal: zero, and what is left on dividing by an assumed equality.
     fn values_stated_for(&self, value: &Normal) -> Vec<i128> {
-        let stated = self.assumptions.iter().filter_map(|assumption| match &assumption.condition {
+        let stated = self.context(value.dims()).conditions.into_iter().filter_map(|condition| match condition {
             Condition::Zero(zero) => value.div_rem(zero)?.1.as_constant(),
             _ => None,
         });

@@ -26,7 +26,7 @@ impl Reasoner {
             let normal = self.normalize(last);
             let normal = self.shrink(&normal);
             let Some(next) = render(&normal) else { return last.clone() };
-            if (normal.is_plain() && self.assumptions.is_empty()) || seen.len() == MAX_PASSES {
+            if self.is_unrelated(&normal) || seen.len() == MAX_PASSES {
                 return next;
             }
             if let Some(start) = seen.iter().position(|earlier| *earlier == next) {
@@ -40,13 +40,15 @@ impl Reasoner {
         if let Some(&known) = self.claims.get(claim) {
             return known;
         }
-        let holds = self.condition(claim).is_some_and(|condition| self.entails(&condition, Effort::Full));
+        let holds = self.knowledge.is_stated(claim)
+            || self.condition(claim).is_some_and(|condition| self.entails(&condition, Effort::Full));
         self.claims.insert(claim.clone(), holds);
         holds
     }
 
     pub fn holds_quickly(&mut self, claim: &Claim) -> bool {
-        self.condition(claim).is_some_and(|condition| self.entails(&condition, Effort::Quick))
+        self.knowledge.is_stated(claim)
+            || self.condition(claim).is_some_and(|condition| self.entails(&condition, Effort::Quick))
     }
 
     pub fn exact_div(&mut self, dividend: &Expr, divisor: &Expr) -> Option<Expr> {

@@ -9,8 +9,11 @@ use super::{Atom, Condition, DimSet, Normal};
 use crate::algebra::Interval;
 
 /// For each trial, how far above its least value a dim may be, as a number of bits.
-const SPREADS: [u32; TRIALS] = [0, 3, 6, 1, 2, 10, 2, 4, 20, 1, 3, 5, 2, 8, 3, 4, 1, 2, 3, 14, 5, 7, 40, 62];
-pub(super) const TRIALS: usize = 24;
+const SPREADS: [u32; TRIALS] =
+    [0, 3, 6, 1, 2, 10, 2, 4, 20, 1, 3, 5, 2, 8, 3, 4, 1, 2, 3, 14, 5, 7, 40, 62, 0, 1, 1, 2];
+pub(super) const TRIALS: usize = 28;
+/// From this trial on, each dim is small but above its least value, so a product of many is neither 0 nor too large.
+const FIRST_RAISED: usize = 24;
 
 /// `None` where there is a division by zero or an overflow.
 pub(super) type Samples = [Option<i128>; TRIALS];
@@ -22,6 +25,7 @@ pub(super) fn samples_of(atom: &Atom) -> Samples {
             let Interval { low, high } = atom.interval();
             let noise = FxBuildHasher.hash_one((FxBuildHasher.hash_one((trial, name)), trial));
             let offset = i128::from(noise.wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32) % (1 << SPREADS[trial]));
+            let offset = offset + i128::from(trial >= FIRST_RAISED);
             match high {
                 Some(high) if trial % 4 == 3 => Some(high - offset % (high - low? + 1)),
                 Some(high) => Some(low? + offset % (high - low? + 1)),

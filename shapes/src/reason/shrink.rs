@@ -12,7 +12,7 @@ const MAX_GUESSES: usize = 24;
 
 impl Reasoner {
     pub(super) fn shrink(&mut self, normal: &Normal) -> Normal {
-        if normal.is_plain() && self.assumptions.is_empty() {
+        if self.is_unrelated(normal) {
             return normal.clone();
         }
         if let Some(known) = self.shrunk.get(normal) {

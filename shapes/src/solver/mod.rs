@@ -20,6 +20,8 @@ pub(crate) type Poly = algebra::Poly<Variable>;
 pub(crate) type Formula = algebra::Formula<Variable>;
 
 const MAX_SPLIT_DEPTH: usize = 64;
+/// A problem with a product of more variables than this gets linear reasoning alone.
+const MAX_NONLINEAR_DEGREE: usize = 10;
 
 /// Work that is left, counted roughly in arithmetic operations, so that results never depend on load.
 pub(crate) struct Budget(pub usize);
@@ -56,7 +58,9 @@ fn search(mut problem: Problem, budget: &mut Budget, depth: usize) -> Option<boo
     }
     let cases = match problem.take_choice() {
         Some(cases) => cases,
-        None if known.iter().all(|poly| poly.degree() < 2) => return Some(false),
+        None if !(2..=MAX_NONLINEAR_DEGREE).contains(&known.iter().map(Poly::degree).max().unwrap_or(0)) => {
+            return Some(false);
+        }
         None if nonlinear::refutes(&known, budget) => return Some(true),
         None => nonlinear::cases(&problem, &bounds)?,
     };

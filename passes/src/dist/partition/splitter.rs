@@ -160,7 +160,7 @@ impl<'s, 'c, S: Sites<'c>> Splitter<'s, 'c, S> {
     /// The dims that a site must know to run the op. Regions rest on all that was known.
     fn dims_of(&self, op: Op<'c>, kind: &Kind) -> BTreeSet<String> {
         if !op.blocks().is_empty() {
-            return self.scope.bound_dims().clone();
+            return self.scope.bound_dims();
         }
         let sizes = kind.sizes().into_iter().chain(op.results().into_iter().flat_map(Value::shape));
         sizes.flat_map(|size| size.dims()).filter(|dim| self.scope.is_bound(dim)).collect()

@@ -1,0 +1,141 @@
+//! Packs the buffers of one block into slots, and the slots of each stage into an arena.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use dynopt_dialects::ir::Op;
+use dynopt_shapes::{Expr, Facts};
+
+use super::Placement;
+
+const ALIGNMENT: i64 = 64;
+/// An offset adds up the slots before it, so a stage ends once its slots have had this many different dynamic sizes.
+const MAX_STAGE_SIZES: usize = 64;
+/// How many free slots of other sizes a buffer is compared with.
+const MAX_COMPARED_SLOTS: usize = 32;
+
+struct Slot<'c> {
+    stage: usize,
+    bytes: Expr,
+    /// The position of the last op that needs its present contents.
+    busy_until: usize,
+    writers: Vec<Op<'c>>,
+}
+
+struct Stage {
+    arena: i64,
+    facts: Facts,
+    slots: Vec<usize>,
+    busy_slots: usize,
+    dynamic_sizes: HashSet<Expr>,
+}
+
+/// Slots by number, from the one that was used last, which is the likeliest to be in cache.
+type FreeSlots = BTreeSet<(Reverse<usize>, usize)>;
+
+#[derive(Default)]
+pub(super) struct Arenas<'c> {
+    slots: Vec<Slot<'c>>,
+    stages: Vec<Stage>,
+    /// Whether the last stage may still get new or larger slots.
+    stage_is_open: bool,
+    /// Each busy slot's `busy_until` and number.
+    busy: BTreeSet<(usize, usize)>,
+    free: FreeSlots,
+    free_by_size: HashMap<Expr, FreeSlots>,
+    /// Stages with no busy slot, whose arena can go to a new stage.
+    idle_stages: BTreeSet<usize>,
+}
+
+impl<'c> Arenas<'c> {
+    pub fn end_stage(&mut self) {
+        self.stage_is_open = false;
+    }
+
+    /// Finds room for what the op at `position` writes. Positions must ascend.
+    pub fn place(
+        &mut self,
+        writer: Op<'c>,
+        bytes: &Expr,
+        (position, busy_until): (usize, usize),
+        facts: &Facts,
+        next_arena: &mut i64,
+    ) {
+        self.release_before(position);
+        let bytes = facts.simplify(&(bytes.ceil_div(ALIGNMENT) * ALIGNMENT));
+        let find = |suits: &dyn Fn(&Slot<'_>) -> bool| {
+            self.free.iter().take(MAX_COMPARED_SLOTS).map(|free| free.1).find(|&slot| suits(&self.slots[slot]))
+        };
+        let can_grow = |slot: &Slot<'_>| self.stage_is_open && slot.stage + 1 == self.stages.len();
+        let equal = self.free_by_size.get(&bytes).and_then(FreeSlots::first).map(|free| free.1);
+        let fitting = equal.or_else(|| find(&|slot| facts.holds_quickly(&bytes.at_most(&slot.bytes))));
+        let smaller = || {
+            find(&|slot| can_grow(slot) && facts.holds_quickly(&slot.bytes.at_most(&bytes))).or_else(|| find(&can_grow))
+        };
+        let number = fitting.or_else(smaller).unwrap_or_else(|| self.add_slot(facts, next_arena));
+        self.remove_from_free(number);
+        let slot = &mut self.slots[number];
+        let stage = &mut self.stages[slot.stage];
+        if fitting.is_none() {
+            slot.bytes = facts.simplify(&slot.bytes.maximum(&bytes));
+            stage.dynamic_sizes.extend(bytes.as_int().is_none().then_some(bytes));
+            self.stage_is_open = stage.dynamic_sizes.len() < MAX_STAGE_SIZES;
+        }
+        slot.busy_until = busy_until;
+        slot.writers.push(writer);
+        stage.busy_slots += 1;
+        self.idle_stages.remove(&slot.stage);
+        self.busy.insert((busy_until, number));
+    }
+
+    fn release_before(&mut self, position: usize) {
+        while let Some(&(busy_until, number)) = self.busy.first().filter(|busy| busy.0 < position) {
+            self.busy.pop_first();
+            let Slot { stage, ref bytes, .. } = self.slots[number];
+            self.free.insert((Reverse(busy_until), number));
+            self.free_by_size.entry(bytes.clone()).or_default().insert((Reverse(busy_until), number));
+            self.stages[stage].busy_slots -= 1;
+            self.idle_stages.extend((self.stages[stage].busy_slots == 0).then_some(stage));
+        }
+    }
+
+    fn remove_from_free(&mut self, number: usize) {
+        let Slot { busy_until, ref bytes, .. } = self.slots[number];
+        self.free.remove(&(Reverse(busy_until), number));
+        self.free_by_size.get_mut(bytes).map(|free| free.remove(&(Reverse(busy_until), number)));
+    }
+
+    fn add_slot(&mut self, facts: &Facts, next_arena: &mut i64) -> usize {
+        if !self.stage_is_open {
+            let arena = match self.idle_stages.pop_first() {
+                Some(idle) => {
+                    self.stages[idle].slots.clone().into_iter().for_each(|slot| self.remove_from_free(slot));
+                    self.stages[idle].arena
+                }
+                None => std::mem::replace(next_arena, *next_arena + 1),
+            };
+            let (slots, busy_slots, dynamic_sizes) = Default::default();
+            self.stages.push(Stage { arena, facts: facts.clone(), slots, busy_slots, dynamic_sizes });
+        }
+        let (stage, number) = (self.stages.len() - 1, self.slots.len());
+        self.stages[stage].slots.push(number);
+        self.slots.push(Slot { stage, bytes: Expr::int(0), busy_until: 0, writers: Vec::new() });
+        number
+    }
+
+    /// Writes each buffer's place on the op that fills it.
+    pub fn store(&self) {
+        for Stage { arena, facts, slots, .. } in &self.stages {
+            let mut offsets = vec![Expr::int(0)];
+            for (before, &slot) in slots.iter().enumerate() {
+                offsets.push(facts.simplify(&(&offsets[before] + &self.slots[slot].bytes)));
+            }
+            let mut reserve = offsets.pop();
+            for (&slot, offset) in slots.iter().zip(offsets) {
+                for &writer in &self.slots[slot].writers {
+                    Placement::Arena { arena: *arena, offset: offset.clone(), reserve: reserve.take() }.store(writer);
+                }
+            }
+        }
+    }
+}
