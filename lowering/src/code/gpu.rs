@@ -51,8 +51,7 @@ impl<'c> Code<'c> {
 
     /// A new array that the threads of a block share, aligned for any vector.
     pub fn shared_array(&'c self, num: Num, count: i64) -> Reg<'c> {
-        let (context, body) = (self.context(), self.module.blocks()[0]);
-        let name = format!("shared_{}", body.ops().len());
+        let (context, name) = (self.context(), self.new_symbol("shared"));
         let array = llvm::r#type::array(Num::I8.to_mlir(context, 1), (count * num.bytes()) as u32);
         let attributes = [
             ("sym_name", self.attribute(name.clone())),

@@ -10,6 +10,7 @@ mod lanes;
 mod memory;
 mod outline;
 mod sizes;
+mod split;
 
 use std::cell::{Cell, RefCell};
 
@@ -104,6 +105,8 @@ pub struct Code<'c> {
     position: Cell<(Block<'c>, Option<Op<'c>>)>,
     /// The first op after the function's preamble.
     anchor: Cell<Option<Op<'c>>>,
+    /// How many names [`Self::new_symbol`] has given.
+    symbols: Cell<usize>,
     pub location: Cell<Location<'c>>,
 }
 
@@ -118,10 +121,14 @@ impl<'c> Code<'c> {
         location: Location<'c>,
     ) -> Self {
         let context = module.context();
-        let body = Region::new();
-        let arguments: Vec<_> = parameters.iter().map(|num| (num.to_mlir(context, 1), location)).collect();
-        body.append_block(melior::ir::Block::new(&arguments));
-        let function = add_function(module, name, parameters, result, body, location);
+        let attributes = [
+            ("sym_name", StringAttribute::new(context, name).into()),
+            ("function_type", signature(context, parameters, result).into()),
+        ];
+        let function = module.blocks()[0].create(None, "llvm.func", location, &[], &[], &attributes, 1);
+        for num in parameters {
+            function.blocks()[0].add_argument(num.to_mlir(context, 1), location);
+        }
         let position = Cell::new((function.blocks()[0], None));
         Self {
             module,
@@ -129,12 +136,19 @@ impl<'c> Code<'c> {
             parameters: RefCell::new(parameters.to_vec()),
             position,
             anchor: Cell::new(None),
+            symbols: Cell::new(0),
             location: Cell::new(location),
         }
     }
 
     pub fn module(&self) -> Op<'c> {
         self.module
+    }
+
+    /// A name for a function or variable that belongs to this function.
+    fn new_symbol(&self, kind: &str) -> String {
+        let owner: String = self.function.get("sym_name").unwrap_or_default();
+        format!("{owner}_{kind}{}", self.symbols.replace(self.symbols.get() + 1))
     }
 
     fn context(&self) -> &'c Context {
@@ -262,7 +276,6 @@ impl<'c> Code<'c> {
         self.compute("llvm.mlir.addressof", &[], Num::Ptr, 1, &[("global_name", name)])
     }
 
-    /// Whether the module has a function of this name.
     /// Calls one of LLVM's intrinsics, whose result is like its first operand.
     fn intrinsic(&'c self, name: &str, operands: &[Reg<'c>]) -> Reg<'c> {
         let attributes =
@@ -270,15 +283,26 @@ impl<'c> Code<'c> {
         self.compute("llvm.call_intrinsic", operands, operands[0].num, operands[0].lanes, &attributes)
     }
 
+    /// Whether the module has a function of this name. One that was slow to find moves to the front of the module, as
+    /// many kernels ask for the same few.
     pub fn knows(&self, function: &str) -> bool {
-        self.module.blocks()[0].ops().iter().any(|op| op.get::<String>("sym_name").is_some_and(|name| name == function))
+        const SLOW_SEARCH: usize = 64;
+        let first = self.module.blocks()[0].first_op();
+        let mut ops = std::iter::successors(first, |op| op.next()).enumerate();
+        let found = ops.find(|(_, op)| op.get::<String>("sym_name").is_some_and(|name| name == function));
+        if let (Some((SLOW_SEARCH.., op)), Some(first)) = (found, first) {
+            op.move_before(first);
+        }
+        found.is_some()
     }
 
     /// Calls a function of the module, or else of the C library.
     pub fn call(&'c self, function: &str, arguments: &[Reg<'c>], result: Option<Num>) -> Option<Reg<'c>> {
         if !self.knows(function) {
             let parameters: Vec<_> = arguments.iter().map(|argument| argument.num).collect();
-            add_function(self.module, function, &parameters, result, Region::new(), Location::unknown(self.context()));
+            let (context, location) = (self.context(), Location::unknown(self.context()));
+            let (name, signature) = (StringAttribute::new(context, function), signature(context, &parameters, result));
+            append(self.module, llvm::func(context, name, signature, Region::new(), &[], location));
         }
         self.call_with(arguments, result, &[("callee", FlatSymbolRefAttribute::new(self.context(), function).into())])
     }
@@ -311,29 +335,14 @@ impl<'c> Code<'c> {
     }
 }
 
-fn add_function<'c>(
-    module: Op<'c>,
-    name: &str,
-    parameters: &[Num],
-    result: Option<Num>,
-    body: Region<'c>,
-    location: Location<'c>,
-) -> Op<'c> {
-    let context = module.context();
-    let signature = signature(context, parameters, result);
-    let function = llvm::func(context, StringAttribute::new(context, name), signature, body, &[], location);
-    append(module, function)
-}
-
 fn signature<'c>(context: &'c Context, parameters: &[Num], result: Option<Num>) -> TypeAttribute<'c> {
     let parameters: Vec<_> = parameters.iter().map(|num| num.to_mlir(context, 1)).collect();
     let result = result.map_or(llvm::r#type::void(context), |num| num.to_mlir(context, 1));
     TypeAttribute::new(llvm::r#type::function(result, &parameters, false))
 }
 
-fn append<'c>(module: Op<'c>, op: Operation<'c>) -> Op<'c> {
+fn append<'c>(module: Op<'c>, op: Operation<'c>) {
     let module_op = module.to_melior();
     let block = module_op.first_region().and_then(|region| region.first_block()).expect("a module has a body");
     block.append_operation(op);
-    module.blocks()[0].ops().pop().expect("the op was just added")
 }

@@ -1,21 +1,21 @@
 //! Size expressions and claims as code. Nothing here traps, whatever the dims.
 
-use std::collections::HashMap;
 use std::rc::Rc;
 
 use dynopt_shapes::{BinaryOp, Claim, Comparison, Expr, Node};
+use rpds::HashTrieMap;
 
 use super::{Num, Reg};
 
-/// Computes each expression once. A clone serves an inner region.
+/// Computes each expression once. A clone is cheap, and serves an inner region.
 #[derive(Clone)]
 pub struct Sizes<'c> {
-    /// The call's array of dims, and the name of each entry.
+    /// The call's array of dims, and the name of each entry, in sorted order.
     dims: Reg<'c>,
     names: Rc<[String]>,
     /// Whether to track overflow. Kernels need not: the host has checked their sizes.
     is_checked: bool,
-    computed: HashMap<Expr, Size<'c>>,
+    computed: HashTrieMap<Expr, Size<'c>>,
 }
 
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ impl<'c> Sizes<'c> {
     const THREADS: &'static str = "$threads";
 
     pub fn new(dims: Reg<'c>, names: Rc<[String]>, threads: Reg<'c>, is_checked: bool) -> Self {
-        let computed = HashMap::from([(Self::threads(), Size { value: threads, fault: None })]);
+        let computed = HashTrieMap::new().insert(Self::threads(), Size { value: threads, fault: None });
         Self { dims, names, is_checked, computed }
     }
 
@@ -45,11 +45,11 @@ impl<'c> Sizes<'c> {
     /// Gives a data-dependent dim its value, for this code, the kernels and the runtime.
     pub fn define(&mut self, dim: &str, value: Reg<'c>) {
         self.dims.set(self.position(dim), value);
-        self.computed.insert(Expr::dim(dim), Size { value, fault: None });
+        self.computed.insert_mut(Expr::dim(dim), Size { value, fault: None });
     }
 
     fn position(&self, dim: &str) -> i64 {
-        self.names.iter().position(|name| name == dim).expect("the manifest lists every dim") as i64
+        self.names.binary_search_by(|name| name.as_str().cmp(dim)).expect("the manifest lists every dim") as i64
     }
 
     pub fn value(&mut self, expr: &Expr) -> Reg<'c> {
@@ -69,7 +69,7 @@ impl<'c> Sizes<'c> {
                 Size { value, fault: either(fault.filter(|_| self.is_checked), either(a.fault, b.fault)) }
             }
         };
-        self.computed.insert(expr.clone(), size);
+        self.computed.insert_mut(expr.clone(), size);
         size
     }
 

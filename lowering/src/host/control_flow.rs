@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Result};
 use dynopt_passes::memory::{FIRST_ARENA, byte_size};
-use dynopt_shapes::Claim;
+use dynopt_shapes::{Claim, Expr};
 
 use super::{Flow, Results};
 use crate::code::{Num, Reg};
@@ -39,7 +39,8 @@ impl<'c> Flow<'_, 'c> {
             .scope
             .enter(op, region)
             .ok_or_else(|| Diagnostic::error("a branch is never taken: run --infer-shapes first"))?;
-        Ok(Self { scope, results, result_buffers: HashMap::new(), ..self.clone() })
+        let (sizes, sound_sizes) = (self.sizes.clone(), self.sound_sizes.clone());
+        Ok(Self { scope, sizes, sound_sizes, results, result_buffers: HashMap::new(), ..*self })
     }
 
     pub(super) fn branch(&mut self, op: Op<'c>, claim: Option<Claim>) -> Result<()> {
@@ -57,16 +58,13 @@ impl<'c> Flow<'_, 'c> {
         let errors = FirstError::default();
         let take = |region: usize| -> Result<Vec<Reg<'c>>> {
             let block = op.blocks()[region];
-            let mut inner = self.enter(op, region, Results::Arenas(arena, block))?;
+            let end = block.terminator().expect("a verified branch ends in a yield");
+            let mut inner = self.enter(op, region, Results::Arenas(arena, end))?;
             inner.run(block)?;
             let written = op.results().into_iter().flat_map(|result| result.shape());
-            let actual: Vec<_> = written.zip(block.yielded().into_iter().flat_map(|value| value.shape())).collect();
-            let mut size_of = |dim: &String| {
-                let (_, size) =
-                    actual.iter().find(|(name, _)| name.as_dim() == Some(dim)).expect("a result has the dim");
-                inner.sizes.value(size)
-            };
-            let sizes: Vec<_> = dims.iter().map(&mut size_of).collect();
+            let actual: HashMap<_, _> =
+                written.zip(block.yielded().into_iter().flat_map(|value| value.shape())).collect();
+            let sizes: Vec<_> = dims.iter().map(|dim| inner.sizes.value(&actual[&Expr::dim(dim)])).collect();
             Ok([inner.ok]
                 .into_iter()
                 .chain(block.yielded().into_iter().map(|value| inner.buffer(value)))
@@ -77,7 +75,7 @@ impl<'c> Flow<'_, 'c> {
             code.branch(condition, &like, || errors.or(take(0), like.clone()), || errors.or(take(1), like.clone()));
         let (buffers, sizes) = state[1..].split_at(op.results().len());
         self.ok = state[0];
-        self.buffers.extend(op.results().into_iter().zip(buffers.iter().copied()));
+        self.set_buffers(op.results().into_iter().zip(buffers.iter().copied()));
         dims.iter().zip(sizes).for_each(|(dim, &size)| self.define(op, dim, size));
         errors.into_result()
     }
@@ -99,7 +97,7 @@ impl<'c> Flow<'_, 'c> {
             let block = op.blocks()[region];
             let mut inner = self.enter(op, region, Results::Given)?;
             inner.ok = state[0];
-            inner.buffers.extend(block.arguments().into_iter().zip(state[1..].iter().copied()));
+            inner.set_buffers(block.arguments().into_iter().zip(state[1..].iter().copied()));
             inner.result_buffers = state[1 + count..].iter().copied().enumerate().collect();
             inner.run(block)?;
             Ok(inner)
@@ -115,7 +113,7 @@ impl<'c> Flow<'_, 'c> {
         };
         let state = code.repeat_while(&[vec![self.ok], current, spare].concat(), test, body);
         self.ok = state[0];
-        self.buffers.extend(op.results().into_iter().zip(state[1..].iter().copied()));
+        self.set_buffers(op.results().into_iter().zip(state[1..].iter().copied()));
         errors.into_result()
     }
 }

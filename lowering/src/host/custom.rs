@@ -24,7 +24,7 @@ impl<'c> Flow<'_, 'c> {
         (0..).zip(operands).for_each(|(number, operand): (i64, _)| host.arguments.set(number, self.buffer(operand)));
         self.attempt(|| host.services.custom(sites.len(), host.arguments));
         sites.push(site);
-        self.buffers.extend(
+        self.set_buffers(
             (0..).zip(results).map(|(number, result): (i64, _)| (result, host.arguments.get(Num::Ptr, number))),
         );
         Ok(())

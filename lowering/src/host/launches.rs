@@ -18,7 +18,7 @@ impl<'c> Flow<'_, 'c> {
         let (host, placement) = (self.host, Placement::of(group)?);
         let launches = self.kernels_for(group)?;
         let result = self.place(group, &placement)?;
-        self.buffers.insert(group.result(), result);
+        self.set_buffers([(group.result(), result)]);
 
         let first_check = host.manifest.borrow().checks.len() as i64;
         for (op, indices) in kernels::index_checks(group) {
@@ -127,16 +127,17 @@ impl<'c> Flow<'_, 'c> {
             Placement::Arena { arena, ref offset, ref reserve } => {
                 if let Some(bytes) = reserve {
                     let start = self.reserve(group, arena, bytes);
-                    self.arenas.insert(arena, start);
+                    self.host.arenas.borrow_mut().insert(arena, start);
                 }
-                Ok(self.arenas.get(&arena).ok_or_else(stray)?.offset(Num::I8, self.sizes.value(offset)))
+                let start = *self.host.arenas.borrow().get(&arena).ok_or_else(stray)?;
+                Ok(start.offset(Num::I8, self.sizes.value(offset)))
             }
             Placement::Result(number) => {
                 let services = self.host.services;
                 let buffer = match self.results {
                     Results::Outputs => self.allocate(|| services.output(number)),
-                    Results::Arenas(first, block) => {
-                        self.reserve(group, first + number as i64, &byte_size(block.yielded()[number]))
+                    Results::Arenas(first, end) => {
+                        self.reserve(group, first + number as i64, &byte_size(end.operand(number)))
                     }
                     Results::Given => *self.result_buffers.get(&number).ok_or_else(stray)?,
                 };
@@ -145,14 +146,13 @@ impl<'c> Flow<'_, 'c> {
         }
     }
 
-    /// The name of the function's input that a value of a group merely shows.
+    /// The name of the function's input of which a value of a group is a view or a cast.
     fn input_behind(&self, group: Op<'c>, value: Value<'c>) -> Option<String> {
         let mut shown = view_chain(value).pop()?;
         while let Some((Kind::Cast(_), operands)) = shown.definition() {
             shown = view_chain(operands[0]).pop()?;
         }
         let operand = group.operand(group.blocks()[0].arguments().iter().position(|&argument| argument == shown)?);
-        let (function, source) = (self.host.function, view_chain(operand).pop()?);
-        Some(function.input_name(function.inputs().iter().position(|&input| input == source)?))
+        Some(self.host.function.input_name(*self.host.inputs.get(&view_chain(operand).pop()?)?))
     }
 }

@@ -1,7 +1,7 @@
 //! The entry function: it computes sizes, makes checks, reserves memory and launches kernels.
 //!
 //! It has no early exit. A flag, `ok`, is cleared by the first failure, and everything that touches memory or calls
-//! the runtime is done only while it is set.
+//! the runtime is done only while it is set. It is emitted as one function, which is then split if it is long.
 
 mod control_flow;
 pub mod custom;
@@ -10,13 +10,14 @@ mod launches;
 mod transfers;
 
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Kind, Result, Scope};
 use dynopt_runtime::{Manifest, abi, manifest};
 use dynopt_shapes::{Claim, Expr};
+use rpds::HashTrieSet;
 
 use self::interface::{WeightLayout, source_of};
 use crate::code::{Code, Num, Reg, Sizes};
@@ -34,13 +35,19 @@ struct Host<'c> {
     services: Services<'c>,
     /// Room for the arguments of any kernel.
     arguments: Reg<'c>,
+    /// The number of each of the function's inputs.
+    inputs: HashMap<Value<'c>, usize>,
     weights: HashMap<Value<'c>, u64>,
+    /// The buffers of all other values. Like the arenas, each belongs to one block, and is not asked for outside it.
+    buffers: RefCell<HashMap<Value<'c>, Reg<'c>>>,
+    arenas: RefCell<HashMap<i64, Reg<'c>>>,
+    /// The number of each async transfer, by the value that it returns.
+    started: RefCell<HashMap<Value<'c>, usize>>,
     manifest: RefCell<Manifest>,
     kernels: RefCell<HashMap<Vec<usize>, Vec<Launch>>>,
 }
 
-/// What holds at one point of a block. An inner block starts from a clone.
-#[derive(Clone)]
+/// What holds at one point of a block. An inner block starts from a copy, so each part must be cheap to clone.
 struct Flow<'h, 'c> {
     host: &'h Host<'c>,
     scope: Scope,
@@ -48,12 +55,8 @@ struct Flow<'h, 'c> {
     facts_since: Option<Op<'c>>,
     sizes: Sizes<'c>,
     /// Sizes that are known not to overflow while `ok` is set.
-    sound_sizes: HashSet<Expr>,
+    sound_sizes: HashTrieSet<Expr>,
     ok: Reg<'c>,
-    buffers: HashMap<Value<'c>, Reg<'c>>,
-    arenas: HashMap<i64, Reg<'c>>,
-    /// The number of each async transfer, by the value that it returns.
-    started: HashMap<Value<'c>, usize>,
     results: Results<'c>,
     /// The buffers of the block's results, by number, once they are known.
     result_buffers: HashMap<usize, Reg<'c>>,
@@ -63,8 +66,8 @@ struct Flow<'h, 'c> {
 #[derive(Clone, Copy)]
 enum Results<'c> {
     Outputs,
-    /// Each in an arena of its own, counting from this one. The block gives their shapes.
-    Arenas(i64, Block<'c>),
+    /// Each in an arena of its own, counting from this one. The block's terminator gives their shapes.
+    Arenas(i64, Op<'c>),
     /// They are in `result_buffers` from the start, or there are none.
     Given,
 }
@@ -87,30 +90,28 @@ pub fn emit<'c>(
         surroundings,
         services,
         arguments: code.stack_words(MOST_WORDS),
+        inputs: function.inputs().into_iter().zip(0..).collect(),
         weights: layout.offsets.iter().map(|(&value, &offset)| (value, offset)).collect(),
+        buffers: RefCell::default(),
+        arenas: RefCell::default(),
+        started: RefCell::default(),
         manifest: RefCell::new(manifest),
         kernels: RefCell::default(),
     };
+    code.end_preamble();
     let mut flow = Flow {
         host: &host,
         scope: Scope::at_entry(function)?,
         facts_since: None,
         sizes,
-        sound_sizes: HashSet::new(),
+        sound_sizes: HashTrieSet::new(),
         ok: code.flag(true),
-        buffers: function
-            .inputs()
-            .into_iter()
-            .enumerate()
-            .map(|(number, input)| (input, services.input(number)))
-            .collect(),
-        arenas: HashMap::new(),
-        started: HashMap::new(),
         results: Results::Outputs,
         result_buffers: HashMap::new(),
     };
     flow.run(function.body())?;
     code.finish(Some((!flow.ok).resize(Num::I32, true)));
+    code.split_into_parts();
     Ok(host.manifest.take())
 }
 
@@ -145,10 +146,7 @@ impl<'c> Flow<'_, 'c> {
             None if op.name() == WAIT => self.wait(op),
             None if let Some(transfer) = op.transfer() => self.start_transfer(op, &transfer)?,
             None | Some(Kind::Yield | Kind::Weight { .. } | Kind::Constant { .. }) => {}
-            Some(Kind::Reshape(_)) => {
-                let buffer = self.buffer(op.operand(0));
-                self.buffers.insert(op.result(), buffer);
-            }
+            Some(Kind::Reshape(_)) => self.set_buffers([(op.result(), self.buffer(op.operand(0)))]),
             Some(Kind::Group) => self.launch_group(op)?,
             Some(Kind::Assert { claim, message }) => self.check_claim(op, claim, &message),
             Some(Kind::Require { message }) => {
@@ -173,8 +171,14 @@ impl<'c> Flow<'_, 'c> {
     }
 
     fn buffer(&self, value: Value<'c>) -> Reg<'c> {
-        let weight = || self.host.services.weights().offset(Num::I8, self.host.weights[&value] as i64);
-        self.buffers.get(&value).copied().unwrap_or_else(weight)
+        let Host { services, inputs, weights, buffers, .. } = self.host;
+        let input = || inputs.get(&value).map(|&number| services.input(number));
+        let weight = || services.weights().offset(Num::I8, weights[&value] as i64);
+        buffers.borrow().get(&value).copied().or_else(input).unwrap_or_else(weight)
+    }
+
+    fn set_buffers(&self, buffers: impl IntoIterator<Item = (Value<'c>, Reg<'c>)>) {
+        self.host.buffers.borrow_mut().extend(buffers);
     }
 
     /// Calls a service, which tells whether it went well, unless something has failed already.
@@ -219,7 +223,8 @@ impl<'c> Flow<'_, 'c> {
     /// The value of a size. The run fails if it cannot be computed.
     fn sound_size(&mut self, op: Op<'c>, size: &Expr) -> Reg<'c> {
         let computed = self.sizes.size(size);
-        if let Some(fault) = computed.fault.filter(|_| self.sound_sizes.insert(size.clone())) {
+        if let Some(fault) = computed.fault.filter(|_| !self.sound_sizes.contains(size)) {
+            self.sound_sizes.insert_mut(size.clone());
             let message = "a size overflows 64 bits or divides by zero".to_owned();
             let dims = size.dims().into_iter().filter(|dim| self.scope.is_bound(dim));
             let involved = Claim::And(dims.map(|dim| Expr::dim(&dim).at_least(0)).collect());

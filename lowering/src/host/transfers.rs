@@ -21,10 +21,10 @@ impl<'c> Flow<'_, 'c> {
         }
         let operand = op.operands().pop().map_or(null, |operand| self.buffer(operand));
         let result = if op.received().is_some() { self.place(op, &Placement::of(op)?)? } else { null };
-        self.buffers.extend(op.received().map(|value| (value, result)));
+        self.set_buffers(op.received().map(|value| (value, result)));
         self.attempt(|| services.start_transfer(number, operand, result));
         if transfer.is_async {
-            self.started.insert(op.result(), number);
+            host.started.borrow_mut().insert(op.result(), number);
         } else {
             self.attempt(|| services.wait_transfer(number));
         }
@@ -33,10 +33,10 @@ impl<'c> Flow<'_, 'c> {
 
     pub(super) fn wait(&mut self, op: Op<'c>) {
         let (services, pending) = (self.host.services, op.operand(0));
-        let number = self.started[&pending];
+        let number = self.host.started.borrow()[&pending];
         self.attempt(|| services.wait_transfer(number));
         for result in op.results() {
-            self.buffers.insert(result, self.buffers[&pending]);
+            self.set_buffers([(result, self.buffer(pending))]);
         }
     }
 
