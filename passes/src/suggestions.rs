@@ -1,38 +1,96 @@
-//! Warns of each check that is left on input dims, with the flag that would settle it at compile time.
+//! Warns of checks that are left on input dims, with the options that would settle them at compile time.
 
-use dynopt_dialects::{Diagnostic, Function, Kind, Result, Scope, walk};
-use dynopt_shapes::{Claim, Expr, Facts, is_dim_name};
+use std::collections::{BTreeMap, HashMap};
 
-use crate::dims::{InputAxis, input_axes};
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Diagnostic, DimDeclaration, Function, Kind, Result, Scope, walk};
+use dynopt_shapes::{Claim, Comparison, Constraint, Expr, Facts, is_dim_name};
+
+use crate::dims::input_axes;
 
 pub(crate) fn suggest_fixes(function: Function<'_>) -> Result<Vec<Diagnostic>> {
-    let entry = Scope::at_entry(function)?;
-    let mut at_end = entry.clone();
-    function.body().ops().into_iter().try_for_each(|op| at_end.advance(op))?;
-    let adviser = Adviser { axes: input_axes(function), entry, at_end: at_end.facts };
-    let mut warnings = Vec::new();
+    let adviser = Adviser::of(function)?;
+    let (mut warnings, mut by_wording) = (Vec::new(), HashMap::new());
     walk(function, &mut |op, scope| {
         if op.name() == "dyn.assert"
             && let Kind::Assert { claim, message } = Kind::of(op)?
-            && claim.dims().iter().all(|dim| adviser.entry.is_bound(dim))
+            && adviser.deserves_warning(&claim, scope)
         {
-            let flags = adviser.dim_flags(&claim, scope).unwrap_or_else(|| adviser.assume_flag(&claim));
-            let warning = Diagnostic::warning(format!("{claim} is checked at run time: {message}"));
-            warnings.push(warning.at(op.location()).with_note(format!("to settle it now, add {flags}")));
+            let number = *by_wording.entry(adviser.without_sizes(&message)).or_insert_with(|| {
+                warnings.push(Warning {
+                    op,
+                    text: format!("{claim} is checked at run time: {message}"),
+                    fixes: Vec::new(),
+                });
+                warnings.len() - 1
+            });
+            warnings[number]
+                .fixes
+                .push(adviser.dim_flags(&claim, scope).unwrap_or_else(|| adviser.assume_flag(&claim)));
         }
         Ok(())
     })?;
-    Ok(warnings)
+    Ok(warnings.into_iter().map(Warning::into_diagnostic).collect())
+}
+
+/// One for all checks that are made for the same reason, as in each layer of a model. It points at the first.
+struct Warning<'c> {
+    op: Op<'c>,
+    text: String,
+    /// One for each check.
+    fixes: Vec<String>,
+}
+
+impl Warning<'_> {
+    fn into_diagnostic(self) -> Diagnostic {
+        let warning = Diagnostic::warning(self.text).at(self.op.location());
+        let warning = match self.fixes.len() {
+            1 => warning,
+            count => warning.with_note(format!("this is the first of {count} such checks")),
+        };
+        warning.with_note(format!("to settle it now, add {}", self.fixes.join(" ")))
+    }
 }
 
 struct Adviser {
-    axes: Vec<InputAxis>,
+    declared: BTreeMap<String, DimDeclaration>,
+    /// For a dim, an input axis of just that size, if one has a name that is safe in a shell.
+    axes: HashMap<String, String>,
     entry: Scope,
     /// What holds in every run that succeeds. Advice must not contradict it.
     at_end: Facts,
 }
 
 impl Adviser {
+    fn of(function: Function<'_>) -> Result<Self> {
+        let entry = Scope::at_entry(function)?;
+        let mut at_end = entry.clone();
+        function.body().ops().into_iter().try_for_each(|op| at_end.advance(op))?;
+        let safe = input_axes(function).into_iter().rev().filter(|axis| is_dim_name(&axis.input));
+        let axes = safe.filter_map(|axis| Some((axis.size.as_dim()?.to_owned(), axis.to_string()))).collect();
+        Ok(Self { declared: function.dims()?, axes, entry, at_end: at_end.facts })
+    }
+
+    /// No option settles a check on data. Nobody is surprised that an input must not be empty, or that a traced model
+    /// needs what it needed before it was traced.
+    fn deserves_warning(&self, claim: &Claim, scope: &Scope) -> bool {
+        let dims = claim.dims();
+        let is_traced = || dims.iter().all(|dim| self.declared.get(dim).is_some_and(|dim| dim.example.is_some()));
+        let only_refuses_empty_inputs = || {
+            let (mut facts, not_empty) = (scope.facts.clone(), Constraint { min: 1, ..Constraint::default() });
+            dims.iter().all(|dim| facts.declare(dim, &not_empty).is_ok()) && facts.holds_quickly(claim)
+        };
+        dims.iter().all(|dim| self.entry.is_bound(dim))
+            && !(is_traced() && is_bound_or_agreement(claim))
+            && !only_refuses_empty_inputs()
+    }
+
+    /// The words of a message, other than dims and numbers.
+    fn without_sizes(&self, message: &str) -> Vec<String> {
+        let words = message.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+        words.filter(|word| is_dim_name(word) && !self.entry.is_bound(word)).map(str::to_owned).collect()
+    }
+
     fn dim_flags(&self, claim: &Claim, scope: &Scope) -> Option<String> {
         let mut at_end = self.at_end.clone();
         let mut flags = Vec::new();
@@ -48,12 +106,25 @@ impl Adviser {
     }
 
     fn assume_flag(&self, claim: &Claim) -> String {
-        format!("--assume '{}'", claim.substitute(&|dim| Some(Expr::dim(&self.spelling(dim)))))
+        format!("--assume '{}'", claim.substitute(&|dim| Some(Expr::dim(self.spelling(dim)))))
     }
 
-    /// An input axis of just this size, if one has a name that is safe in a shell; else the dim's own name.
-    fn spelling(&self, dim: &str) -> String {
-        let axis = self.axes.iter().find(|axis| axis.size.as_dim() == Some(dim) && is_dim_name(&axis.input));
-        axis.map_or_else(|| dim.to_owned(), InputAxis::to_string)
+    fn spelling<'a>(&'a self, dim: &'a str) -> &'a str {
+        self.axes.get(dim).map_or(dim, String::as_str)
+    }
+}
+
+/// Whether a claim only keeps a size from being too small or too large, or makes the sizes of different axes agree.
+/// The other claims, such as `n%4 == 0`, fail at most sizes near the example's.
+fn is_bound_or_agreement(claim: &Claim) -> bool {
+    match claim {
+        Claim::Compare(Comparison::Eq, left, right) => {
+            let (left, right) = (left.dims(), right.dims());
+            !left.is_empty() && !right.is_empty() && left != right
+        }
+        Claim::Bool(_) | Claim::Compare(..) => true,
+        Claim::And(parts) => parts.iter().all(is_bound_or_agreement),
+        Claim::Or(parts) => parts.iter().any(is_bound_or_agreement),
+        Claim::Not(inner) => is_bound_or_agreement(&inner.negated()),
     }
 }
