@@ -4,13 +4,14 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 use std::{fs, io};
 
-const SOURCES: [&str; 9] = [
+const SOURCES: [&str; 10] = [
     "src",
     "../dialects/glue",
     "../dialects/src",
     "../dialects/tablegen",
     "../import/src",
     "../lowering/src",
+    "../options/src",
     "../passes/src",
     "../runtime/src",
     "../shapes/src",

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Writes docs/dialect-reference.md from the TableGen files, and docs/passes.md from the pass table."""
+"""Writes the dialect reference, the lists of passes and options, and the types of Python's keywords."""
 
 import argparse
 import difflib
@@ -35,6 +35,40 @@ PASSES_HEAD = """# Passes
 pass runs alone as `dynopt IN --NAME`, or with options as `--NAME='OPTION=VALUE'`. Those that a compile runs
 come first, in its order, and end with `lower-to-llvm`.
 """
+
+OPTIONS_HEAD = """# Options
+
+    dynopt model.pt2 --products=bf16 -o model.dynx        # the command
+    dynopt.compile(model, examples, products="bf16")      # Python
+    Options::default().products("bf16")                   // Rust
+    dynopt_compiler_set(compiler, "products", "bf16")     /* C */
+
+Every way to compile takes the same options. C takes the name of the flag and its value as text, with `true`
+or `false` for a switch. `dim` and `assume` add up; any other option keeps its last value. Errors and warnings
+name an option in the caller's own spelling.
+
+`scripts/generate_docs.py` writes this page from `options/src/table.rs`.
+"""
+
+KEYWORDS_HEAD = '''"""The compiler's options, for type checkers. scripts/generate_docs.py writes this file."""
+
+from collections.abc import Collection, Mapping
+from typing import TypedDict
+
+from dynopt._dims import Constraint
+
+
+class CompilerKeywords(TypedDict, total=False):
+'''
+
+PYTHON_TYPES = {
+    "switch": "bool",
+    "text": "str",
+    "count": "int | None",
+    "bytes": "int | str | None",
+    "texts": "Collection[str]",
+    "pairs": "Mapping[str, str | Constraint]",
+}
 
 
 def output_of(*command: object) -> str:
@@ -128,14 +162,47 @@ def pass_list() -> str:
     return "\n".join([PASSES_HEAD, table(["pass", "what it does"], passes), "## Options\n", option_table])
 
 
+def option_row(option: Record) -> str:
+    sentences = [option["help"]]
+    match option["allowed"]:
+        case {"one_of": names}:
+            sentences.append(f"It is one of {', '.join(f'`{name}`' for name in names)}.")
+        case {"range": [least, most]}:
+            sentences.append(f"It is from {least} to {most}.")
+    if option["default"]:
+        sentences.append(f"The default is `{option['default']}`.")
+    if option["requires"]:
+        sentences.append(f"It needs `{option['requires']}`.")
+    if option["for_torch_compile"]:
+        sentences.append("`torch.compile` takes it too.")
+    command, python, rust = option["examples"]
+    return row(f"`{command}`", f"`{python}`", f"`.{rust.removeprefix('Options::')}`", " ".join(sentences))
+
+
+def option_list(options: list[Record]) -> str:
+    rows = [option_row(option) for option in options]
+    return "\n".join([OPTIONS_HEAD, table(["command", "Python", "Rust", "meaning"], rows)])
+
+
+def keyword_types(options: list[Record]) -> str:
+    return KEYWORDS_HEAD + "".join(
+        f"    {each['keyword']}: {PYTHON_TYPES[each['kind']]}\n" for each in options
+    )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--check", action="store_true", help="change nothing, and fail if a page is stale")
     parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="the folder of the pages")
     arguments = parser.parse_args()
     is_stale = False
-    for name, text in [("dialect-reference.md", dialect_reference()), ("passes.md", pass_list())]:
-        page = arguments.docs / name
+    options = json.loads(binaries.run("dynopt", "--list-options"))
+    for page, text in [
+        (arguments.docs / "dialect-reference.md", dialect_reference()),
+        (arguments.docs / "passes.md", pass_list()),
+        (arguments.docs / "options.md", option_list(options)),
+        (ROOT / "api/python/dynopt/_option_types.py", keyword_types(options)),
+    ]:
         if not arguments.check:
             page.write_text(text)
         elif (old := page.read_text()) != text:

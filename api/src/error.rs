@@ -3,7 +3,7 @@
 use dynopt_dialects::{Diagnostic, Fault};
 use dynopt_runtime::{ErrorCode, InputError, LoadError, PluginError, RunError, TensorError};
 
-use crate::driver::Console;
+use crate::messages::Renderer;
 
 /// Why a program was not built, compiled, loaded or run. It prints as the command line would print it, with source
 /// lines.
@@ -20,9 +20,7 @@ impl Error {
     }
 
     pub(crate) fn of_diagnostic(diagnostic: Diagnostic) -> Self {
-        let mut drawn = Vec::new();
-        Console::new(&mut std::io::sink(), &mut drawn, false).report(&diagnostic);
-        Self::of_fault(diagnostic.fault, String::from_utf8_lossy(&drawn).trim_end())
+        Self::of_fault(diagnostic.fault, Renderer::new(false).render(&diagnostic).trim_end())
     }
 
     pub(crate) fn of_fault(fault: Option<Fault>, message: impl ToString) -> Self {
@@ -35,6 +33,7 @@ impl Error {
             Some(Fault::Linker) => ErrorCode::Linker,
             Some(Fault::Threads) => ErrorCode::Threads,
             Some(Fault::Compiler) => ErrorCode::Internal,
+            Some(Fault::Cancelled) => ErrorCode::Cancelled,
         };
         Self::new(code, message)
     }

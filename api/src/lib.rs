@@ -9,25 +9,35 @@
 
 #![forbid(unsafe_code)]
 
-pub mod builder;
-mod cache;
+// Data flows one way, so each group of modules uses only the groups above it in this list.
+
+// A plain compile.
+mod compile;
 mod custom;
-#[doc(hidden)]
-pub mod driver;
-mod embed;
-mod error;
-mod extension;
-pub mod graph;
-mod nesting;
 mod options;
-mod overrides;
 pub mod partition;
 mod pipeline;
-mod program;
+mod read;
 mod source;
 mod weights;
 
-use std::path::Path;
+// What surrounds one: its thread, output, messages, reports, reproducer and cache.
+mod cache;
+mod error;
+mod messages;
+mod output;
+mod report;
+mod reproducer;
+mod worker;
+
+// What hosts call.
+pub mod builder;
+mod embed;
+pub mod graph;
+
+// The command, and the debugging tools.
+#[doc(hidden)]
+pub mod driver;
 
 pub use cache::Cache;
 pub use dynopt_passes::manager::UserPass;
@@ -35,7 +45,7 @@ pub use dynopt_runtime::{
     CustomCall, CustomError, CustomOp, DType, Element, ErrorCode, InputError, Keyword, LoadError, Manifest,
     PluginError, Program, ResultType, RunError, Runner, Scalar, Session, Tensor, TensorError,
 };
-pub use embed::{Artifact, Compiler, Source};
+pub use embed::{Artifact, Compiled, Compiler, Source, compile};
 pub use error::Error;
 pub use options::Options;
 
@@ -48,30 +58,4 @@ pub mod ir {
     };
     pub use dynopt_passes::{PassContext, remove_dead_code};
     pub use dynopt_shapes::Expr;
-}
-
-/// The outcome of a compile that succeeded.
-#[derive(Debug)]
-pub struct Compiled {
-    warnings: String,
-}
-
-impl Compiled {
-    /// What the command line would print; empty if there is nothing to say.
-    pub fn warnings(&self) -> &str {
-        &self.warnings
-    }
-}
-
-/// Compiles a `.pt2`, `.mlir` or `.mlirbc` file. After an error, an existing `artifact` is as it was.
-pub fn compile(program: impl AsRef<Path>, artifact: impl AsRef<Path>, options: &Options) -> Result<Compiled, Error> {
-    let request = driver::Request {
-        input: Some(program.as_ref().to_owned()),
-        output: Some(artifact.as_ref().to_owned()),
-        emit: Some(driver::Emit::Artifact),
-        options: options.clone(),
-        ..driver::Request::default()
-    };
-    let made = driver::run_embedded(&request, || source::Source::read(request.input.as_deref()), &mut |_, _, _| true)?;
-    Ok(Compiled { warnings: made.messages })
 }

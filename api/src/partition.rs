@@ -23,35 +23,4 @@
 //! let options = dynopt::Options::default().ranks(2).custom_policy(EvenBatches);
 //! ```
 
-use std::sync::Arc;
-
-use dynopt_dialects::{Diagnostic, Fault, Result};
-use dynopt_passes::dist::{BuiltIn, Machine, Partitioning};
 pub use dynopt_passes::dist::{Dim, Graph, Node, Plan, Policy};
-
-/// The options that concern ranks.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct RankOptions {
-    pub ranks: Option<usize>,
-    pub policy: Option<String>,
-    pub custom_policy: Option<Arc<dyn Policy>>,
-    pub micro_batches: Option<usize>,
-    pub memory_limit: Option<u64>,
-}
-
-impl RankOptions {
-    pub fn partitioning(&self, is_gpu: bool) -> Result<Option<Partitioning>> {
-        let name = self.policy.as_deref().unwrap_or("auto");
-        let built_in = BuiltIn {
-            strategy: name.parse().map_err(|problem| Diagnostic::error(problem).due_to(Fault::Option))?,
-            machine: if is_gpu { Machine::GPU } else { Machine::CPU },
-            micro_batches: self.micro_batches,
-            memory_limit: self.memory_limit,
-        };
-        let (name, policy) = match self.custom_policy.clone() {
-            Some(policy) => ("custom", policy),
-            None => (name, Arc::new(built_in) as Arc<dyn Policy>),
-        };
-        Ok(self.ranks.map(|ranks| Partitioning { ranks, name: name.to_owned(), policy }))
-    }
-}

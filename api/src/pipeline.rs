@@ -1,12 +1,13 @@
-//! The compiler from top to bottom, and the table of passes.
+//! The passes of a compile in their order, and the table of all passes.
 
 use dynopt_dialects::ir::{Op, UpstreamPass};
 use dynopt_dialects::{Function, Result};
-use dynopt_lowering::{self as lowering, Target};
-use dynopt_passes::manager::{Action, FunctionPass, Pass, PassManager, Step, UserPass, schedule};
+use dynopt_lowering as lowering;
+use dynopt_passes::manager::{
+    Action, FunctionPass, Pass, PassManager, Settings, Step, UserPass, check_names, check_order, schedule,
+};
 use dynopt_passes::{self as passes, INFER_SHAPES, PassContext, dist};
 
-use crate::driver::{Emit, Output};
 use crate::weights::is_lowered;
 
 /// From a verified module to kernels and their memory plan.
@@ -38,7 +39,7 @@ static OPTIMISE: &[&Pass] = &[
 ];
 
 /// From there to the `llvm` dialect.
-static LOWER: &[&Pass] = &[&LOWER_TO_LOOPS, &LOWER_TO_LLVM];
+pub(crate) static LOWER: &[&Pass] = &[&LOWER_TO_LOOPS, &LOWER_TO_LLVM];
 
 /// Passes that run only on request.
 static ON_REQUEST: &[&Pass] = &[
@@ -93,7 +94,7 @@ pub(crate) static LOWER_TO_LOOPS: Pass = Pass {
     action: Action::Module(lower_to_loops),
 };
 
-pub(crate) static LOWER_TO_LLVM: Pass = Pass {
+static LOWER_TO_LLVM: Pass = Pass {
     name: "lower-to-llvm",
     summary: "Convert the loops to the llvm dialect",
     needs: Some(&LOWER_TO_LOOPS),
@@ -105,8 +106,15 @@ pub(crate) static LOWER_TO_LLVM: Pass = Pass {
 
 /// [`OPTIMISE`], with those of the users' passes that have not been `listed` to run before it.
 pub(crate) fn optimisation(users: &[UserPass], listed: &[Step]) -> Result<Vec<Step>> {
+    check_names(users, &pass_table())?;
     let unfused = OPTIMISE.iter().position(|pass| pass.name == UNFUSE.name).map_or(0, |position| position + 1);
     schedule(OPTIMISE, unfused, users, listed)
+}
+
+/// The steps, if they meet the users' constraints on their order when lowering follows them.
+pub(crate) fn checked_before_lowering(steps: Vec<Step>) -> Result<Vec<Step>> {
+    let lowering = Step::Ours(&LOWER_TO_LLVM, Settings::new());
+    check_order(&[&steps[..], &[lowering]].concat(), &LOWER_TO_LOOPS).map(|()| steps)
 }
 
 /// Runs as much of a compile as it takes to show each rank's program, unless the listed passes have made them.
@@ -119,23 +127,6 @@ pub(crate) fn partition_if_asked(manager: &mut PassManager<'_, '_>, optimisation
     }
     optimisation.iter().take_while(|step| step.name() != SYNC_SHAPES.name).try_for_each(|step| manager.run(step))?;
     manager.run_ours(&SYNC_SHAPES)
-}
-
-/// From an optimised module to LLVM IR, assembly, PTX or an artifact.
-pub(crate) fn generate(
-    manager: &mut PassManager<'_, '_>,
-    emit: Emit,
-    target: &Target,
-    output: &mut Output,
-) -> Result<()> {
-    LOWER.iter().try_for_each(|pass| manager.run_ours(pass))?;
-    manager.timed("emit", |module, context| match emit {
-        Emit::Llvm => output.write(lowering::emit_llvm(module, target)?.as_bytes()),
-        Emit::Asm => output.write(lowering::emit_asm(module, target)?.as_bytes()),
-        Emit::Ptx => output.write(lowering::emit_ptx(module, target)?.as_bytes()),
-        Emit::Artifact => lowering::emit_artifact(module, &context.weights, target, &mut output.sink()?),
-        Emit::Mlir | Emit::Bytecode | Emit::Dot => unreachable!("these need no lowering"),
-    })
 }
 
 /// Every pass of ours, once, in the order in which a compile runs them.

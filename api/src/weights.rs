@@ -8,7 +8,7 @@ use dynopt_dialects::{Array, Diagnostic, Fault, Function, Result, TensorType, We
 use dynopt_lowering::{WEIGHT_ORDER, dtype, element};
 use dynopt_passes::PassContext;
 use dynopt_runtime::Tensor;
-use dynrun::outputs::StagedFile;
+use dynopt_tensor_files::StagedFile;
 
 use crate::source::is_descriptor;
 
@@ -45,10 +45,9 @@ pub(crate) fn used_keys(module: Op<'_>) -> BTreeSet<String> {
     uses(module).into_iter().map(|(key, _)| key).collect()
 }
 
-/// The path is absolute, so that the IR may be saved anywhere. One that is not UTF-8 cannot be written down.
+/// The path is absolute, so that the IR may be saved anywhere.
 pub(crate) fn refer_to(module: Op<'_>, file: &Path) {
-    let path = std::path::absolute(file).ok().and_then(|path| path.into_os_string().into_string().ok());
-    match path.filter(|_| !uses(module).is_empty()) {
+    match std::path::absolute(file).ok().filter(|_| !uses(module).is_empty()) {
         Some(path) => module.set(ATTRIBUTE, &path),
         None => module.unset(ATTRIBUTE),
     }
@@ -61,7 +60,7 @@ impl StoredWeights {
             return Ok(Self::default());
         }
         let not_a_path = || Diagnostic::error(format!("{ATTRIBUTE} must be a path in quotes")).at(module.location());
-        let mut file = folder.join(module.get::<String>(ATTRIBUTE).ok_or_else(not_a_path)?);
+        let mut file = folder.join(module.get::<PathBuf>(ATTRIBUTE).ok_or_else(not_a_path)?);
         let beside = folder.join(file.file_name().unwrap_or_default());
         if !file.exists() && beside.is_file() {
             let message = format!("{} is gone, so the weights are taken from {}", file.display(), beside.display());
@@ -134,18 +133,18 @@ impl StoredWeights {
             }
             return Ok(None);
         }
-        let Some(name) = output.and_then(Path::file_name).and_then(|name| name.to_str()) else {
+        let Some(name) = output.and_then(Path::file_name) else {
             module.unset(ATTRIBUTE);
             let warning = Diagnostic::warning("this IR has weights that are in no file");
             shared.diagnostics.push(warning.with_note("write it to a file with -o, and they are saved beside it"));
             return Ok(None);
         };
-        let name = format!("{name}.safetensors");
+        let name = Path::new(name).with_added_extension("safetensors");
         module.set(ATTRIBUTE, &name);
         let keys: Vec<_> = used.keys().map(|&key| key.to_owned()).collect();
         let tensors: Vec<_> = used.into_values().map(to_tensor).collect::<Result<_>>()?;
         let path = output.unwrap_or(Path::new("")).with_file_name(name);
-        StagedFile::write(&path, &keys, &tensors).map(Some).map_err(|error| Diagnostic::error(format!("{error:#}")))
+        StagedFile::write(&path, &keys, &tensors).map(Some).map_err(Diagnostic::error)
     }
 
     fn holds(&self, key: &str, array: &Array) -> bool {

@@ -61,6 +61,7 @@ pub enum Fault {
     Linker,
     Threads,
     Compiler,
+    Cancelled,
 }
 
 impl Diagnostic {

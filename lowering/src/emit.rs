@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Diagnostic, Result, Weights};
+use dynopt_dialects::{Diagnostic, Fault, Result, Weights};
 use dynopt_runtime::{Manifest, Part, write_ranks};
 
 use crate::llvm::{self, Form};
@@ -23,7 +23,7 @@ pub fn emit_asm(module: Op<'_>, target: &Target) -> Result<String> {
 
 pub fn emit_ptx(module: Op<'_>, target: &Target) -> Result<String> {
     text_of_ranks(module, "//", |module| {
-        let needs_gpu = || Diagnostic::error("PTX needs a GPU target, such as --target=sm_80");
+        let needs_gpu = || Diagnostic::error("PTX needs a GPU target, such as Options::target(\"sm_80\")");
         llvm::for_gpu(device_module(module).ok_or_else(needs_gpu)?, target, Form::Assembly)
     })
 }
@@ -51,7 +51,7 @@ pub fn emit_artifact(module: Op<'_>, weights: &Weights, target: &Target, out: &m
         .zip(&code)
         .map(|(Described { manifest, weights }, code)| Part { manifest, code, weights })
         .collect();
-    write_ranks(out, &parts).map_err(|error| Diagnostic::error(format!("cannot write the artifact: {error}")))
+    write_ranks(out, &parts).map_err(|error| Diagnostic::error(error).due_to(Fault::File))
 }
 
 /// One rank's program, but for its code.
@@ -68,7 +68,7 @@ impl<'w> Described<'w> {
             serde_json::from_str(&module.get::<String>(MANIFEST).ok_or_else(unlowered)?).map_err(|_| unlowered())?;
         manifest.target = target.description().clone();
         if manifest.target.gpu.is_some() != device_module(module).is_some() {
-            return Err(Diagnostic::error("the module was lowered for another --target"));
+            return Err(Diagnostic::error("the module was lowered for another Options::target"));
         }
         if let Some(gpu) = &mut manifest.target.gpu {
             gpu.ptx = emit_ptx(module, target)?;

@@ -3,6 +3,7 @@
 use std::str::FromStr;
 
 use dynopt_dialects::{Diagnostic, Fault, Weights};
+use dynopt_options::Choices;
 
 use crate::dist::Partitioning;
 use crate::manager::Settings;
@@ -12,6 +13,8 @@ pub struct PassContext {
     pub weights: Weights,
     /// Warnings and remarks, in the order of their making.
     pub diagnostics: Vec<Diagnostic>,
+    /// The options of the compile.
+    pub options: Choices,
     pub vector_unit: VectorUnit,
     pub products: Products,
     /// `None` leaves a program for the ranks that it was written for.

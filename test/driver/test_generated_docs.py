@@ -19,8 +19,9 @@ def test_the_pages_are_current():
 
 
 def test_a_stale_page_is_noticed(tmp_path):
-    for name, entry in [("dialect-reference.md", "dist.move"), ("passes.md", "`fuse`")]:
+    entries = {"dialect-reference.md": "dist.move", "passes.md": "`fuse`", "options.md": "--ranks"}
+    for name, entry in entries.items():
         shutil.copy(ROOT / "docs" / name, tmp_path)
         (tmp_path / name).write_text((tmp_path / name).read_text().replace(entry, "gone"))
     done = check("--docs", tmp_path)
-    assert (done.returncode, done.stdout.count("is stale")) == (1, 2)
+    assert (done.returncode, done.stdout.count("is stale")) == (1, 3)

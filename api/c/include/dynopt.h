@@ -187,11 +187,8 @@ dynopt_status dynopt_source_bytes(const void *bytes, size_t length, dynopt_sourc
 dynopt_status dynopt_source_set_weight(dynopt_source *source, const char *key, const dynopt_tensor *value);
 
 dynopt_status dynopt_compiler_new(dynopt_compiler **compiler);
-/* Sets an option, named and written as for the dynopt command:
- *   "target", "cpu", "products", "ranks", "policy", "micro-batches", "memory-limit" (in bytes)
- *   "dim" ("x[0]=max(64)") and "assume", which add up
- *   "weights-as-inputs" and "ignore-size-one-guards", with "true" or "false"
- *   "cache-dir" and "cache-max-bytes", where "0" turns the cache off */
+/* Sets an option that docs/options.md lists, by the name of its flag, as in ("dim", "x[0]=max(64)"). A switch takes
+ * "true" or "false". There are also "cache-dir" and "cache-max-bytes", where "0" turns the cache off. */
 dynopt_status dynopt_compiler_set(dynopt_compiler *compiler, const char *option, const char *value);
 /* Declares the ops that are in the set now. */
 dynopt_status dynopt_compiler_add_ops(dynopt_compiler *compiler, const dynopt_ops *ops);

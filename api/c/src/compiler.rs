@@ -1,25 +1,26 @@
 //! `dynopt_compiler`, and what it makes.
 
 use std::ffi::{CString, c_char, c_int};
-use std::str::FromStr;
-use std::sync::Mutex;
+use std::path::PathBuf;
 
 use dynopt::{Cache, ErrorCode, Options};
+use dynopt_options::{Caller, Declaration};
 use dynopt_rt::arguments::{Out, Text, offer, required};
-use dynopt_rt::handles::{Handle, Object, create, lock};
+use dynopt_rt::handles::{Handle, Object, create};
 use dynopt_rt::ops::Ops;
 use dynopt_rt::status::{Failure, Result, c_string, status_of};
+use dynopt_runtime::fork::ForkSafeMutex;
 
 use crate::failure;
 use crate::source::Source;
 
 #[derive(Default)]
-pub struct Compiler(Mutex<Settings>);
+pub struct Compiler(ForkSafeMutex<Settings>);
 
 #[derive(Clone, Default)]
 struct Settings {
     options: Options,
-    cache_dir: Option<String>,
+    cache_dir: Option<PathBuf>,
     cache_max_bytes: Option<u64>,
 }
 
@@ -44,7 +45,7 @@ impl Object for Report {
 
 impl Compiler {
     fn current(&self) -> Result<dynopt::Compiler> {
-        let Settings { options, cache_dir, cache_max_bytes } = lock(&self.0).clone();
+        let Settings { options, cache_dir, cache_max_bytes } = self.0.lock().clone();
         let cache = match (cache_dir, cache_max_bytes) {
             (_, Some(0)) => None,
             (Some(folder), _) => Some(Cache::at(folder)),
@@ -56,34 +57,22 @@ impl Compiler {
 }
 
 impl Settings {
-    /// `Err` says what is wrong with the option.
-    fn with(mut self, option: &str, value: &str) -> std::result::Result<Self, String> {
-        fn parsed<T: FromStr>(value: &str, wanted: &str) -> std::result::Result<T, String> {
-            value.parse().map_err(|_| format!("must be {wanted}, not {value:?}"))
+    fn set(&mut self, option: &str, value: Text) -> Result<()> {
+        let refuse = |why: String| Failure::new(ErrorCode::InvalidOption, format!("option {option:?} {why}"));
+        if option == "cache-dir" {
+            let folder = Some(value.path()?).filter(|folder| !folder.as_os_str().is_empty());
+            self.cache_dir = Some(folder.ok_or_else(|| refuse("must name a folder".to_owned()))?.into());
+            return Ok(());
         }
-        const WHOLE: &str = "a whole number";
-        let flag = || parsed(value, "true or false");
-        match option {
-            "target" => self.options = self.options.target(value),
-            "cpu" => self.options = self.options.cpu(value),
-            "products" => self.options = self.options.products(value),
-            "dim" => {
-                let (name, constraint) = value.split_once('=').ok_or("must be NAME=CONSTRAINT, as in x[0]=max(64)")?;
-                self.options = self.options.dim(name, constraint);
+        let value = value.text("the value")?;
+        let outcome = match Declaration::find(option) {
+            Some(option) => self.options.choices_mut().set(option, value),
+            None if option == "cache-max-bytes" => {
+                value.parse().map(|bytes| self.cache_max_bytes = Some(bytes)).map_err(|_| "a whole number".to_owned())
             }
-            "assume" => self.options = self.options.assume(value),
-            "ranks" => self.options = self.options.ranks(parsed(value, WHOLE)?),
-            "policy" => self.options = self.options.policy(value),
-            "micro-batches" => self.options = self.options.micro_batches(parsed(value, WHOLE)?),
-            "memory-limit" => self.options = self.options.memory_limit(parsed(value, WHOLE)?),
-            "weights-as-inputs" => self.options = self.options.weights_as_inputs(flag()?),
-            "ignore-size-one-guards" => self.options = self.options.ignore_size_one_guards(flag()?),
-            "cache-dir" if value.is_empty() => return Err("must name a folder".to_owned()),
-            "cache-dir" => self.cache_dir = Some(value.to_owned()),
-            "cache-max-bytes" => self.cache_max_bytes = Some(parsed(value, WHOLE)?),
-            _ => return Err("does not exist".to_owned()),
-        }
-        Ok(self)
+            None => return Err(refuse("does not exist".to_owned())),
+        };
+        outcome.map_err(|wanted| refuse(format!("must be {wanted}, not {value:?}")))
     }
 }
 
@@ -94,20 +83,14 @@ pub extern "C" fn dynopt_compiler_new(out: Out<'_, Handle<Compiler>>) -> c_int {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn dynopt_compiler_set(compiler: Handle<Compiler>, option: Text, value: Text) -> c_int {
-    status_of(|| {
-        let (compiler, option, value) = (compiler.get()?, option.text("the option")?, value.text("the value")?);
-        let mut settings = lock(&compiler.0);
-        let refuse = |why| Failure::new(ErrorCode::InvalidOption, format!("option {option:?} {why}"));
-        *settings = settings.clone().with(option, value).map_err(refuse)?;
-        Ok(())
-    })
+    status_of(|| compiler.get()?.0.lock().set(option.text("the option")?, value))
 }
 
 #[unsafe(no_mangle)]
 pub extern "C" fn dynopt_compiler_add_ops(compiler: Handle<Compiler>, ops: Handle<Ops>) -> c_int {
     status_of(|| {
         let (compiler, ops) = (compiler.get()?, ops.get()?.to_vec());
-        let mut settings = lock(&compiler.0);
+        let mut settings = compiler.0.lock();
         settings.options = ops.iter().fold(settings.options.clone(), Options::custom_op);
         Ok(())
     })
@@ -121,7 +104,7 @@ pub extern "C" fn dynopt_compile(
 ) -> c_int {
     create(out, || {
         let artifact = compiler.get()?.current()?.compile(&source.get()?.current()).map_err(failure)?;
-        Ok(Artifact { warnings: c_string(artifact.warnings()), artifact })
+        Ok(Artifact { warnings: c_string(&Caller::C.reword(artifact.warnings())), artifact })
     })
 }
 
@@ -167,7 +150,8 @@ pub extern "C" fn dynopt_explain(
 ) -> c_int {
     create(out, || {
         let text = required(text, "the place for the text")?.write(c"".as_ptr());
-        let report = Report(c_string(&compiler.get()?.current()?.explain(&source.get()?.current()).map_err(failure)?));
+        let explained = compiler.get()?.current()?.explain(&source.get()?.current()).map_err(failure)?;
+        let report = Report(c_string(&Caller::C.reword(&explained)));
         *text = report.0.as_ptr();
         Ok(report)
     })

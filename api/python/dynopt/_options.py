@@ -1,73 +1,91 @@
-"""What a user may choose, in one table."""
+"""What a user may choose: the compiler's options, from its own table, and those of this package."""
 
 import difflib
+import json
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, TypedDict
+from dataclasses import dataclass, field, fields, make_dataclass
+from typing import Any, NamedTuple
 
+from dynopt import _native
 from dynopt._dims import Constraint
 from dynopt._errors import Error
+from dynopt._option_types import CompilerKeywords
 
 AHEAD, BACKEND, LOAD = "dynopt.compile", "torch.compile", "dynopt.load"
 WEIGHT_POLICIES = ("auto", "inputs", "frozen")
 
-# What a value must be, in words and as a test.
-Kind = tuple[str, Callable[[Any], bool]]
+
+class Kind(NamedTuple):
+    """What a value must be, in words and as a test, and the texts in which the compiler takes it."""
+
+    expected: str
+    is_valid: Callable[[Any], bool]
+    texts: Callable[[Any], list[str]] = lambda value: [] if value is None else [str(value)]
 
 
 def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple | set | frozenset)
 
 
-def _is_dims(value: object) -> bool:
+def _is_pairs(value: object) -> bool:
     return isinstance(value, Mapping) and all(
-        isinstance(name, str) and isinstance(constraint, str | Constraint)
-        for name, constraint in value.items()
+        isinstance(name, str) and isinstance(each, str | Constraint) for name, each in value.items()
     )
 
 
-FLAG: Kind = ("True or False", lambda value: isinstance(value, bool))
-TEXT: Kind = ("a string", lambda value: isinstance(value, str))
-TEXTS: Kind = ("a list of strings", lambda value: _is_list(value) and all(isinstance(x, str) for x in value))
-OPS: Kind = (
+FLAG = Kind("True or False", lambda value: isinstance(value, bool), lambda value: [str(value).lower()])
+TEXT = Kind("a string", lambda value: isinstance(value, str))
+TEXTS = Kind(
+    "a list of strings", lambda value: _is_list(value) and all(isinstance(x, str) for x in value), sorted
+)
+PAIRS = Kind(
+    "a dict from names to constraints", _is_pairs, lambda pairs: [f"{name}={pairs[name]}" for name in pairs]
+)
+COUNT = Kind("None or a whole number", lambda value: value is None or type(value) is int)
+BYTES = Kind("None, a number of bytes or a string", lambda value: value is None or type(value) in (int, str))
+THREADS = Kind(
+    "None or from 1 to 1024", lambda value: value is None or (type(value) is int and 0 < value <= 1024)
+)
+OPS = Kind(
     "a list of ops or their names",
     lambda value: _is_list(value) and all(isinstance(op, str) or callable(op) for op in value),
 )
-DIMS: Kind = ("a dict from names to constraints", _is_dims)
-COUNT: Kind = (
-    "None or from 1 to 1024",
-    lambda value: value is None or (type(value) is int and 0 < value <= 1024),
+POLICY = Kind(" or ".join(map(repr, WEIGHT_POLICIES)), lambda value: value in WEIGHT_POLICIES)
+
+
+def _option(default: object, kind: Kind, users: tuple[str, ...], meaning: str, **more: str) -> Any:
+    metadata = {"kind": kind, "users": users, "meaning": meaning, **more}
+    return field(default_factory=lambda: default, metadata=metadata)
+
+
+def _declared(row: Mapping[str, Any]) -> tuple[str, Any, Any]:
+    """The field for a row of the compiler's table."""
+    kinds: dict[str, tuple[Kind, object]] = {
+        "switch": (FLAG, False),
+        "text": (TEXT, row["default"]),
+        "count": (COUNT, None),
+        "bytes": (BYTES, None),
+        "texts": (TEXTS, ()),
+        "pairs": (PAIRS, {}),
+    }
+    kind, default = kinds[row["kind"]]
+    users = (AHEAD, BACKEND) if row["for_torch_compile"] else (AHEAD,)
+    return row["keyword"], Any, _option(default, kind, users, row["help"], compiler_name=row["name"])
+
+
+_CompilerOptions: Any = make_dataclass(
+    "_CompilerOptions", map(_declared, json.loads(_native.Compiler.declarations())), frozen=True
 )
-POLICY: Kind = (" or ".join(map(repr, WEIGHT_POLICIES)), lambda value: value in WEIGHT_POLICIES)
-
-
-def _option(default: object, kind: Kind, users: tuple[str, ...], meaning: str) -> Any:
-    return field(default_factory=lambda: default, metadata={"kind": kind, "users": users, "meaning": meaning})
 
 
 @dataclass(frozen=True)
-class Options:
-    dims: Mapping[str, str | Constraint] = _option(
-        {}, DIMS, (AHEAD,), "Constraints by dim or input axis, such as {'x[1]': 'mul(8)'}."
-    )
-    assume: Collection[str] = _option((), TEXTS, (AHEAD,), "Claims that every call meets: ['x[0] == y[0]'].")
-    target: str = _option("cpu", TEXT, (AHEAD,), "Where kernels run: 'cpu', or a GPU such as 'sm_80'.")
-    ranks: int | None = _option(None, COUNT, (AHEAD,), "Splits the program over ranks, for `dynrun` to run.")
-    policy: str = _option("auto", TEXT, (AHEAD,), "How to split it: 'auto', 'data', 'tensor' or 'pipeline'.")
-    cpu: str = _option("native", TEXT, (AHEAD, BACKEND), "The CPU to compile for, by its LLVM name.")
-    products: str = _option(
-        "f32", TEXT, (AHEAD, BACKEND), "'f32', 'direct' for no Winograd, or 'bf16' for rounded operands."
-    )
+class Options(_CompilerOptions):
     cache: bool = _option(True, FLAG, (AHEAD, BACKEND), "Whether to use the on-disk cache.")
     threads: int | None = _option(
         None,
-        COUNT,
+        THREADS,
         (AHEAD, BACKEND, LOAD),
         "Threads for a call. None follows PyTorch, or else uses every core.",
-    )
-    weights_as_inputs: bool = _option(False, FLAG, (AHEAD,), "Makes the weights inputs of the program.")
-    ignore_size_one_guards: bool = _option(
-        False, FLAG, (AHEAD,), "Drops an export's guards that only keep a size from being 0 or 1."
     )
     strict: bool = _option(False, FLAG, (BACKEND,), "Makes it an error for an op to run in PyTorch.")
     exclude: Collection[object] = _option(
@@ -89,34 +107,26 @@ class Options:
                 close = difflib.get_close_matches(str(name), known, n=1)
                 advice = f"did you mean {close[0]!r}?" if close else f"it has {', '.join(known)}"
                 raise Error(f"{user} has no option {name!r}; {advice}", "invalid_option")
-            expected, is_valid = known[name]["kind"]
-            if not is_valid(value):
-                raise Error(f"option {name!r} must be {expected}, not {value!r}", "invalid_option")
+            kind = known[name]["kind"]
+            if not kind.is_valid(value):
+                raise Error(f"option {name!r} must be {kind.expected}, not {value!r}", "invalid_option")
         return cls(**given)
 
     @property
-    def constraints(self) -> list[tuple[str, str]]:
-        return [(name, str(constraint)) for name, constraint in self.dims.items()]
+    def settings(self) -> list[tuple[str, str]]:
+        """The compiler's options, each as its name there and the text of a value."""
+        return [
+            (option.metadata["compiler_name"], text)
+            for option in fields(_CompilerOptions)
+            for text in option.metadata["kind"].texts(getattr(self, option.name))
+        ]
 
-    @property
-    def assumptions(self) -> list[str]:
-        return sorted(self.assume)
 
-
-class CompileOptions(TypedDict, total=False):
+class CompileOptions(CompilerKeywords, total=False):
     """The keyword arguments of `compile`, for type checkers."""
 
-    dims: Mapping[str, str | Constraint]
-    assume: Collection[str]
-    target: str
-    ranks: int | None
-    policy: str
-    cpu: str
-    products: str
     cache: bool
     threads: int | None
-    weights_as_inputs: bool
-    ignore_size_one_guards: bool
 
 
 def list_options() -> dict[str, str]:

@@ -3,13 +3,14 @@
 use std::borrow::Borrow;
 use std::path::PathBuf;
 
-use dynopt::Options;
+use dynopt::{ErrorCode, Options};
+use dynopt_options::{Caller, Declaration};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
 use crate::custom::{self, CustomOp};
 use crate::dlpack::Lent;
-use crate::error::raised;
+use crate::error::{raised, with_code};
 use crate::runner::Runner;
 
 #[pyfunction]
@@ -47,18 +48,10 @@ impl Source {
     }
 }
 
-/// The fields of the package's `Options` that are the compiler's.
+/// What the compiler needs of the package's `Options`.
 #[derive(FromPyObject)]
 struct Choices {
-    constraints: Vec<(String, String)>,
-    assumptions: Vec<String>,
-    target: String,
-    ranks: Option<usize>,
-    policy: String,
-    cpu: String,
-    products: String,
-    weights_as_inputs: bool,
-    ignore_size_one_guards: bool,
+    settings: Vec<(String, String)>,
     cache: bool,
 }
 
@@ -68,22 +61,22 @@ pub struct Compiler(dynopt::Compiler);
 #[pymethods]
 impl Compiler {
     #[new]
-    fn new(choices: Choices, custom_ops: Vec<PyRef<'_, CustomOp>>) -> Self {
-        let options = Options::default()
-            .target(choices.target)
-            .cpu(choices.cpu)
-            .products(choices.products)
-            .weights_as_inputs(choices.weights_as_inputs)
-            .ignore_size_one_guards(choices.ignore_size_one_guards);
-        let options = choices.constraints.into_iter().fold(options, |options, (dim, text)| options.dim(dim, text));
-        let options = match choices.ranks {
-            Some(count) => options.ranks(count).policy(choices.policy),
-            None => options,
-        };
-        let options = choices.assumptions.into_iter().fold(options, Options::assume);
-        let options = custom::definitions(&custom_ops).iter().fold(options, Options::custom_op);
+    fn new(choices: Choices, custom_ops: Vec<PyRef<'_, CustomOp>>) -> PyResult<Self> {
+        let mut options = custom::definitions(&custom_ops).iter().fold(Options::default(), Options::custom_op);
+        let refuse = |message| with_code(ErrorCode::InvalidOption, message);
+        for (name, value) in &choices.settings {
+            let option = Declaration::find(name).ok_or_else(|| refuse(format!("there is no option {name}")))?;
+            let is_not = |wanted| refuse(format!("option '{}' must be {wanted}, not {value}", option.keyword()));
+            options.choices_mut().set(option, value).map_err(is_not)?;
+        }
         let compiler = dynopt::Compiler::new(options);
-        Self(if choices.cache { compiler } else { compiler.cache(None) })
+        Ok(Self(if choices.cache { compiler } else { compiler.cache(None) }))
+    }
+
+    /// The table of options, as JSON.
+    #[staticmethod]
+    fn declarations() -> String {
+        dynopt_options::table_as_json()
     }
 
     fn check(&self, py: Python<'_>, source: &Source) -> PyResult<()> {
@@ -95,7 +88,7 @@ impl Compiler {
     }
 
     fn explain(&self, py: Python<'_>, source: &Source) -> PyResult<String> {
-        py.detach(|| self.0.explain(&source.0)).map_err(raised)
+        py.detach(|| self.0.explain(&source.0)).map(|report| Caller::Python.reword(&report)).map_err(raised)
     }
 }
 
@@ -105,8 +98,8 @@ pub struct Artifact(dynopt::Artifact);
 #[pymethods]
 impl Artifact {
     #[getter]
-    fn warnings(&self) -> &str {
-        self.0.warnings()
+    fn warnings(&self) -> String {
+        Caller::Python.reword(self.0.warnings())
     }
 
     #[getter]

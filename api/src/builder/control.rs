@@ -6,7 +6,7 @@ use dynopt_runtime::DType;
 use dynopt_shapes::{Constraint, Expr};
 
 use super::{Builder, Claim, Value};
-use crate::Error;
+use crate::error::Error;
 
 type Values<'g> = Result<Vec<Value<'g>>, Error>;
 

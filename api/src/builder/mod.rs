@@ -14,9 +14,10 @@ use melior::ir::{Location, Module};
 pub use ops::Fold;
 pub use size::{Claim, Limits, Size};
 
-use crate::driver::on_large_stack;
+use crate::embed::Source;
+use crate::error::Error;
 use crate::weights::to_array;
-use crate::{Error, Source};
+use crate::worker::{on_large_stack, quietly};
 
 /// A program that is being built. Each method adds to it, and checks types and sizes at once. Nothing broadcasts or
 /// changes its element type by itself.
@@ -65,7 +66,7 @@ impl std::fmt::Debug for Value<'_> {
 impl<'g> Builder<'g> {
     /// The program that `describe` builds. That runs on another thread, whose stack suits the compiler.
     pub fn build(describe: impl FnOnce(&mut Builder<'_>) -> Result<(), Error> + Send) -> Result<Source, Error> {
-        on_large_stack(|| {
+        let work = || {
             let context = new_context();
             let owner = Module::new(Location::unknown(&context));
             let module = Op::of_module(&context, &owner);
@@ -73,8 +74,8 @@ impl<'g> Builder<'g> {
             let panicked = |panic| Error::new(ErrorCode::Misuse, format!("building the program panicked: {panic}"));
             contain_panic(|| describe(&mut builder)).map_err(panicked)??;
             builder.finish(module)
-        })
-        .map_err(Error::of_diagnostic)?
+        };
+        on_large_stack(|| quietly(|| Ok(work()))).map_err(Error::of_diagnostic)?
     }
 
     fn new(module: Op<'g>) -> Result<Self, Diagnostic> {

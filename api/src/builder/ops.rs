@@ -6,7 +6,7 @@ use dynopt_runtime::{CustomOp, DType, Keyword, Tensor};
 use dynopt_shapes::Expr;
 
 use super::{Builder, Claim, Limits, Size, Value, exprs};
-use crate::Error;
+use crate::error::Error;
 use crate::weights::to_array;
 
 /// How the elements along an axis are combined.

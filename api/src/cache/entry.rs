@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::Key;
+use super::key::Key;
 
 const TRAILER_BYTES: usize = size_of::<u64>() + size_of::<u128>();
 

@@ -11,7 +11,7 @@ use dynopt_shapes::Constraint;
 use melior::ir::Attribute;
 use xxhash_rust::xxh3::Xxh3Default;
 
-use crate::Options;
+use crate::options::Options;
 use crate::weights::{ATTRIBUTE, used_keys};
 
 #[derive(Clone, Copy)]
@@ -22,9 +22,9 @@ impl Key {
     pub fn of(module: Op<'_>, shared: &PassContext, target: &Target, options: &Options) -> Self {
         let mut sum = Xxh3Default::new();
         (env!("CARGO_PKG_VERSION"), env!("DYNOPT_SOURCE_SUM"), llvm_version()).hash(&mut sum);
-        // The derived `Debug` shows every field, so a new option is in the key from the start.
-        format!("{target:?} {options:?}").hash(&mut sum);
-        symbolic_form(module, options.ranks.ranks.is_some_and(|ranks| ranks > 1)).hash(&mut sum);
+        format!("{target:?} {:?}", options.custom_ops).hash(&mut sum);
+        options.choices.settings().iter().for_each(|(option, value)| (option.name, value).hash(&mut sum));
+        symbolic_form(module, options.choices.ranks.is_some_and(|ranks| ranks > 1)).hash(&mut sum);
         // An entry holds its compile's warnings too, and some are about what the module no longer shows.
         shared.diagnostics.iter().for_each(|warning| warning.to_string().hash(&mut sum));
         for key in used_keys(module) {

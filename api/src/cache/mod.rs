@@ -18,7 +18,7 @@ use dynopt_runtime::ErrorCode;
 pub(crate) use entry::Entry;
 pub(crate) use key::Key;
 
-use crate::Error;
+use crate::error::Error;
 
 const DEFAULT_MAX_BYTES: u64 = 4 << 30;
 const ENTRY_SUFFIX: &str = ".dynopt-entry";

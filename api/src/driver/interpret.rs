@@ -6,7 +6,7 @@ use dynopt_dialects::{Array, CallCustom, Diagnostic, Function, Result, Scope, We
 use dynopt_lowering::dtype;
 use dynopt_runtime::manifest::{Dim, Input, Output};
 use dynopt_runtime::{CustomOp, Manifest};
-use dynrun::outputs::{StagedFile, names};
+use dynopt_tensor_files::{StagedFile, read_inputs, result_names, summary};
 
 use crate::custom;
 use crate::weights::to_tensor;
@@ -28,14 +28,16 @@ pub(super) fn interpret(
     let values = interpret_calling(function, weights, &arguments, &calling(custom_ops))?;
     let results: Vec<_> = manifest.results().map(|(index, _)| to_tensor(&values[index])).collect::<Result<_>>()?;
     match output {
-        Some(path) => StagedFile::write(path, &names(&manifest, false), &results).map(Results::Saved).map_err(in_full),
-        None => Ok(Results::Summary(dynrun::report::summary(&manifest, &results))),
+        Some(path) => StagedFile::write(path, &result_names(&manifest, false), &results)
+            .map(Results::Saved)
+            .map_err(Diagnostic::error),
+        None => Ok(Results::Summary(summary(&manifest, &results))),
     }
 }
 
 /// A value for each input of the function: from the files, or else its initial state.
 pub(super) fn arguments(function: Function<'_>, weights: &Weights, inputs: &[PathBuf]) -> Result<Vec<Array>> {
-    let mut given = dynrun::inputs::read(inputs, &interface(function)?).map_err(in_full)?.tensors.into_iter();
+    let mut given = read_inputs(inputs, &interface(function)?).map_err(Diagnostic::error)?.tensors.into_iter();
     let mut arguments = Vec::new();
     for (index, input) in function.inputs().into_iter().enumerate() {
         let argument = match function.input_attribute::<String>(index, Function::STATE) {
@@ -52,10 +54,6 @@ pub(super) fn arguments(function: Function<'_>, weights: &Weights, inputs: &[Pat
 /// Has the interpreter call the functions of these ops.
 pub(super) fn calling(ops: &[CustomOp]) -> Box<CallCustom<'_>> {
     Box::new(|op, custom, inputs, dims| custom::call(ops, op, custom, inputs, dims))
-}
-
-fn in_full(error: impl std::fmt::Display) -> Diagnostic {
-    Diagnostic::error(format!("{error:#}"))
 }
 
 /// As much of a manifest as it takes to read inputs and name results.

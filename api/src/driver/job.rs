@@ -1,33 +1,34 @@
 //! Takes one program from its source to its output.
 
-use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
-use dynopt_dialects::ir::{Op, new_context, print_module, write_bytecode};
-use dynopt_dialects::{Diagnostic, Function, Result, Severity, rewrite_limit};
-use dynopt_lowering::Target;
-use dynopt_passes::manager::PassManager;
+use dynopt_dialects::ir::{new_context, print_module, write_bytecode};
+use dynopt_dialects::{Fault, Function, Result, Severity, rewrite_limit};
+use dynopt_options::Caller;
 use dynopt_passes::{INFER_SHAPES, PassContext};
 
-use super::debug::Subject;
+use super::console::Console;
+use super::debug::{self, Subject};
+use super::expected;
 use super::interpret::{Results, interpret};
 use super::passes::Passes;
-use super::watch::{READ, Record, Watch};
-use super::{Console, Emit, Output, Request, debug, dot, expected, explain, internal_error};
+use super::request::{Emit, Request};
+use super::watch::{Record, Watch};
+use crate::compile::{self, Code, READ};
+use crate::messages::{drop_repeated_warnings, reworded};
+use crate::output::{Output, refuse_to_overwrite};
+use crate::read::read;
 use crate::source::{Contents, Source};
-use crate::weights::{StoredWeights, is_lowered};
-use crate::{pipeline, program};
-
-/// Sees the program once it has been read, and tells whether to go on.
-pub(crate) type Gate<'a> = dyn FnMut(Op<'_>, &PassContext, &Target) -> bool + Send + 'a;
+use crate::weights::StoredWeights;
+use crate::worker::panic_error;
+use crate::{pipeline, report};
 
 pub(super) struct Job<'a, 'io> {
     pub request: &'a Request,
     pub source: &'a Source,
     pub output: &'a mut Output,
     pub console: &'a mut Console<'io>,
-    pub gate: &'a mut Gate<'a>,
 }
 
 impl Job<'_, '_> {
@@ -40,18 +41,22 @@ impl Job<'_, '_> {
         rewrite_limit::set(self.request.max_rewrites);
         let outcome = catch_unwind(AssertUnwindSafe(|| self.compile(&mut shared, &mut record)));
         let stage = status.stage().unwrap_or_default();
-        let outcome = outcome
-            .unwrap_or_else(|panic| Err(internal_error(panic.as_ref()).with_note(format!("in the stage {stage}"))));
+        let outcome =
+            outcome.unwrap_or_else(|panic| Err(panic_error(panic.as_ref()).with_note(format!("in the stage {stage}"))));
         record.note_rewrites(&stage);
         let mut diagnostics = shared.diagnostics;
         diagnostics.extend(record.last_rewrite());
-        diagnostics.extend(outcome.err().map(|error| debug::with_reproducer(error, self.request, self.source)));
+        if let Err(mut error) = outcome {
+            if error.fault == Some(Fault::Compiler) && !self.request.verify_diagnostics {
+                error.notes.extend(self.request.reproducer.write(&self.request.failure(self.source)));
+            }
+            diagnostics.push(error);
+        }
         status.set_stage(None);
-        // A pass that runs twice warns twice.
-        let mut warned = HashSet::new();
-        diagnostics.retain(|each| each.severity != Severity::Warning || warned.insert(each.to_string()));
+        drop_repeated_warnings(&mut diagnostics);
         if self.request.verify_diagnostics {
-            diagnostics = expected::mismatches(self.source, diagnostics);
+            let as_printed = diagnostics.into_iter().map(|diagnostic| reworded(diagnostic, Caller::Command));
+            diagnostics = expected::mismatches(self.source, as_printed.collect());
         }
         diagnostics.iter().for_each(|diagnostic| self.console.report(diagnostic));
         if self.request.timing {
@@ -64,37 +69,25 @@ impl Job<'_, '_> {
         let Self { request, source, .. } = *self;
         let (generates, passes) = (request.generates(), Passes::of(request)?);
         let start = Instant::now();
-        let target = Target::new(request.options.cpu.as_deref().unwrap_or("native"))?;
-        let target = match request.options.target.as_deref() {
-            None | Some("cpu") => target,
-            Some(gpu) => target.with_gpu(gpu)?,
-        };
-        shared.vector_unit = target.vector_unit();
-        shared.products = request.options.products.as_deref().unwrap_or("f32").parse()?;
-        shared.partitioning = request.options.ranks.partitioning(shared.vector_unit.is_gpu)?;
+        let target = compile::configure(&request.options, shared)?;
         let context = new_context();
-        let owner = program::load(&context, source, &request.options, shared)?;
-        let module = Op::of_module(&context, &owner);
-        let mut stored = StoredWeights::locate(module, source.folder(), shared)?;
+        let mut program = read(&context, source, &request.options, shared)?;
+        let (mut stored, module) = (std::mem::take(&mut program.stored), program.module());
         self.protect_inputs(&stored)?;
         let runs = generates || request.interpret.is_some();
         let shows = request.explain || request.emit == Some(Emit::Dot);
         if runs || shows || !passes.listed.is_empty() || shared.partitioning.is_some() {
             stored.load(module, &source.weights, shared, runs)?;
         }
-        if (runs || shows) && !is_lowered(module) {
-            Function::main(module)?;
+        if runs || shows {
+            compile::check_entry(module)?;
         }
         record.times.push((READ.to_owned(), start.elapsed()));
-        if !(self.gate)(module, shared, &target) {
-            return Ok(());
-        }
 
         request.status.set_stage(Some("start"));
         let mut watch = Watch { request, console: self.console, record };
-        let mut manager = PassManager::new(module, shared, &mut watch);
-        (manager.checks, manager.settings) = (&request.options.extensions.checks, passes.settings);
-        manager.check("before any pass")?;
+        let mut manager = compile::start(module, &request.options, shared, &mut watch)?;
+        manager.settings = passes.settings;
         manager.verify_each = true;
         passes.listed.iter().try_for_each(|step| manager.run(step))?;
         manager.verify_each = request.verify_each;
@@ -106,7 +99,7 @@ impl Job<'_, '_> {
         if matches!(request.emit, Some(Emit::Mlir | Emit::Bytecode)) {
             let sibling = stored.save(module, source.folder(), request.output.as_deref(), manager.context)?;
             self.output.accompany(sibling);
-            self.output.write(&match request.emit {
+            self.output.put(&match request.emit {
                 Some(Emit::Bytecode) => write_bytecode(module),
                 _ => print_module(module, request.printing)?.into_bytes(),
             })?;
@@ -131,21 +124,21 @@ impl Job<'_, '_> {
         }
         if request.emit == Some(Emit::Dot) {
             manager.ensure(&INFER_SHAPES)?;
-            self.output.write(dot::draw(module, !request.unfolded)?.as_bytes())?;
+            self.output.put(report::draw(module, !request.unfolded)?.as_bytes())?;
         }
         if request.explain {
-            report = explain::explain(module, request.json)?;
+            report = report::explain(module, Caller::Command, request.json)?;
         }
-        if let Some(emit) = request.emit.filter(|_| generates) {
-            pipeline::generate(&mut manager, emit, &target, self.output)?;
+        if let Some(code) = request.code() {
+            compile::generate(&mut manager, code, &target, self.output)?;
         }
         if let Some(comparison) = &request.compare {
-            let mut artifact = Output::new(None);
+            let mut artifact = Vec::new();
             let subject = if Function::of_ranks(module).len() > 1 {
                 Subject::Ranks(Function::main(module)?, &manager.context.weights)
             } else {
-                pipeline::generate(&mut manager, Emit::Artifact, &target, &mut artifact)?;
-                Subject::Artifact(artifact.take_held())
+                compile::generate(&mut manager, Code::Artifact, &target, &mut artifact)?;
+                Subject::Artifact(artifact)
             };
             request.status.set_stage(Some("compare"));
             report += &debug::compare(subject, source, &request.options, comparison)?;
@@ -158,24 +151,13 @@ impl Job<'_, '_> {
         self.console.print(report.as_bytes())
     }
 
-    /// Text may be rewritten in place, but a model or its weights cannot be made again from what replaces them.
+    /// Only IR may be rewritten in place.
     fn protect_inputs(&self, stored: &StoredWeights) -> Result<()> {
         let is_ir = matches!(self.source.contents, Contents::Text(_) | Contents::Bytecode(_));
         let rewrites_ir =
             is_ir && matches!(self.request.emit, Some(Emit::Mlir | Emit::Bytecode)) && !self.request.split_input;
         let inputs = [self.source.file.as_ref().filter(|_| !rewrites_ir), stored.file.as_ref()];
-        let inputs: Vec<_> = inputs
-            .into_iter()
-            .flatten()
-            .chain(self.request.queries.files())
-            .filter_map(|path| path.canonicalize().ok())
-            .collect();
-        let mut outputs = self.request.output.iter().chain(&self.request.shape_log);
-        match outputs.find(|output| output.canonicalize().is_ok_and(|output| inputs.contains(&output))) {
-            Some(output) => {
-                Err(Diagnostic::error(format!("will not overwrite {}, which is an input", output.display())))
-            }
-            None => Ok(()),
-        }
+        let inputs = inputs.into_iter().flatten().chain(self.request.queries.files());
+        refuse_to_overwrite(inputs, self.request.output.iter().chain(&self.request.shape_log))
     }
 }

@@ -4,23 +4,11 @@ use std::collections::BTreeMap;
 
 use dynopt_dialects::ir::UpstreamPass;
 use dynopt_dialects::{Diagnostic, Fault, Result};
-use dynopt_passes::manager::{Settings, Step, check_names, check_order, parse_pipeline, parse_settings};
+use dynopt_passes::manager::{Settings, Step, check_order, parse_pipeline, parse_settings};
 
-use super::Request;
-use crate::{Options, pipeline};
-
-/// Some passes, by name.
-#[derive(Clone, Default)]
-pub struct Selection {
-    pub all: bool,
-    pub names: Vec<String>,
-}
-
-impl Selection {
-    pub(super) fn has(&self, pass: &str) -> bool {
-        self.all || self.names.iter().any(|name| name == pass)
-    }
-}
+use super::request::Request;
+use crate::options::Options;
+use crate::pipeline;
 
 pub(super) struct Passes {
     pub listed: Vec<Step>,
@@ -32,7 +20,7 @@ pub(super) struct Passes {
 /// Our passes, then the user's.
 pub fn known_passes(options: &Options) -> Vec<Step> {
     let ours = pipeline::pass_table().into_iter().map(|pass| Step::Ours(pass, Settings::new()));
-    ours.chain(options.extensions.passes.iter().map(|pass| Step::User(pass.clone(), Settings::new()))).collect()
+    ours.chain(options.passes.iter().map(|pass| Step::User(pass.clone(), Settings::new()))).collect()
 }
 
 impl Request {
@@ -48,16 +36,12 @@ impl Passes {
     }
 
     fn plan(request: &Request) -> Result<Self> {
-        let (users, known) = (&request.options.extensions.passes, known_passes(&request.options));
-        check_names(users, &pipeline::pass_table())?;
+        let (users, known) = (&request.options.passes, known_passes(&request.options));
         let listed = request.pipelines.iter().map(|text| parse_pipeline(text, &known));
         let listed = listed.collect::<Result<Vec<_>>>()?.concat();
         let optimise = pipeline::optimisation(users, &listed)?;
         check_order(&listed, &pipeline::LOWER_TO_LOOPS)?;
-        if request.optimises() {
-            let lowering = Step::Ours(&pipeline::LOWER_TO_LLVM, Settings::new());
-            check_order(&[&optimise[..], &[lowering]].concat(), &pipeline::LOWER_TO_LOOPS)?;
-        }
+        let optimise = if request.optimises() { pipeline::checked_before_lowering(optimise)? } else { optimise };
 
         let find = |name: &str| known.iter().find(|step| step.name() == name);
         let missing =

@@ -9,10 +9,10 @@ use dynopt_passes::SourceQuery;
 use dynopt_passes::manager::PassManager;
 use serde::Serialize;
 
-use super::console::printable;
-use super::provenance::{ranges, short_op_name, to_json};
 use crate::graph::{Group, Match, Node, Patterns, find_groups};
+use crate::messages::printable;
 use crate::pipeline::UNFUSE;
+use crate::report::provenance::{ranges, short_op_name, to_json};
 use crate::source::Source;
 
 /// What to look for once the listed passes have run.

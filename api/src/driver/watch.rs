@@ -1,48 +1,15 @@
 //! What the driver does around each pass: it times it, prints the IR, and says where it is.
 
 use std::fmt::Write;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use dynopt_dialects::ir::{Op, print_module};
-use dynopt_dialects::{Diagnostic, Severity, rewrite_limit};
+use dynopt_dialects::{Diagnostic, Result, Severity, rewrite_limit};
 use dynopt_passes::manager::Observer;
 
-use super::{Console, Request};
-use crate::source::Source;
-
-pub(super) const READ: &str = "read";
-const EMIT: &str = "emit";
-
-/// How far a run has come, for another thread to see.
-#[derive(Default)]
-pub struct Status {
-    stage: Mutex<Option<String>>,
-    source: Mutex<Option<Arc<Source>>>,
-}
-
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-impl Status {
-    /// `None` while the run only waits for its input or its reader.
-    pub fn stage(&self) -> Option<String> {
-        locked(&self.stage).clone()
-    }
-
-    pub(super) fn set_stage(&self, stage: Option<&str>) {
-        *locked(&self.stage) = stage.map(str::to_owned);
-    }
-
-    pub(super) fn source(&self) -> Option<Arc<Source>> {
-        locked(&self.source).clone()
-    }
-
-    pub(super) fn set_source(&self, source: Option<Arc<Source>>) {
-        *locked(&self.source) = source;
-    }
-}
+use super::console::Console;
+use super::request::Request;
+use crate::compile::EMIT;
 
 /// What outlasts a run, even one that fails.
 #[derive(Default)]
@@ -59,11 +26,12 @@ pub(super) struct Watch<'a, 'io> {
 }
 
 impl Observer for Watch<'_, '_> {
-    fn before(&mut self, pass: &str, module: Op<'_>) {
+    fn before(&mut self, pass: &str, module: Op<'_>) -> Result<()> {
         self.request.status.set_stage(Some(pass));
         if self.request.print_before.has(pass) {
             self.print("Before", pass, module);
         }
+        Ok(())
     }
 
     fn after(&mut self, pass: &str, time: Duration, module: Op<'_>) {

@@ -6,8 +6,8 @@ use std::path::Path;
 
 use dynopt_runtime::{AtomicFile, CustomOp, ErrorCode, Program};
 
-use crate::Error;
 use crate::cache::Entry;
+use crate::error::Error;
 
 /// The contents of a `.dynx` file. It may be for another machine.
 pub struct Artifact {

@@ -19,15 +19,22 @@ mod patterns;
 
 use dynopt_dialects::ir::{Op, Printing, print_module, write_bytecode};
 use dynopt_dialects::{Diagnostic, Function, verify};
+use dynopt_passes::manager::UserPass;
 use dynopt_passes::{PassContext, SourceQuery, infer_shapes, simplify, unfuse};
+use dynopt_runtime::CustomOp;
 
 pub use groups::Group;
 pub(crate) use groups::find_groups;
 pub use nodes::Node;
 pub use patterns::{Match, Patterns};
 
-use crate::driver::{Console, Request, on_large_stack, run_embedded};
-use crate::{CustomOp, Error, Options, Source, UserPass, pipeline, weights};
+use crate::compile::configure;
+use crate::embed::Source;
+use crate::embed::host::{self, Task};
+use crate::error::Error;
+use crate::options::Options;
+use crate::read::read;
+use crate::weights;
 
 /// A program as it was imported or written, with its shapes inferred and its weights at hand.
 #[derive(Clone, Debug)]
@@ -35,33 +42,36 @@ pub struct Graph(Source);
 
 impl Graph {
     pub fn new(source: &Source, options: &Options) -> Result<Self, Error> {
+        let custom_ops = [&source.custom_ops[..], &options.custom_ops].concat();
         with_module(source, options, |module, context| {
             for function in Function::all(module) {
                 infer_shapes(function, context)?;
                 unfuse(function, context)?;
             }
-            Ok(Self::of(module, context, [&source.custom_ops[..], &options.custom_ops].concat()))
+            Ok(Self::of(module, context, custom_ops))
         })
     }
 
     /// One group for each call of a module of this class, such as `Linear` or `torch.nn.Linear`.
     pub fn module_groups(&self, class: &str) -> Result<Vec<Group>, Error> {
-        self.with(|module, _| Ok(find_groups(module, &[SourceQuery::Module(class.to_owned())])))
+        self.groups(SourceQuery::Module(class.to_owned()))
     }
 
     /// One group for each call of a source op, such as `linear` or `aten.linear.default`.
     pub fn op_groups(&self, name: &str) -> Result<Vec<Group>, Error> {
-        self.with(|module, _| Ok(find_groups(module, &[SourceQuery::Op(name.to_owned())])))
+        self.groups(SourceQuery::Op(name.to_owned()))
     }
 
     /// Every match, in the order of the program.
     pub fn find(&self, patterns: &Patterns) -> Result<Vec<Match>, Error> {
-        self.with(|module, _| patterns.find(module))
+        let patterns = patterns.clone();
+        self.with(move |module, _| patterns.find(module))
     }
 
     /// Replaces each match that has a replacement and no [obstacle](Match::obstacle), and returns their number.
     pub fn replace(&mut self, patterns: &Patterns) -> Result<usize, Error> {
-        self.edit(|function, context| patterns.replace(function, context))
+        let patterns = patterns.clone();
+        self.edit(move |function, context| patterns.replace(function, context))
     }
 
     /// Merges equal ops and drops needless views, so that one pattern fits more ways of writing a model.
@@ -87,21 +97,29 @@ impl Graph {
         Self(source)
     }
 
-    fn with<T: Send>(&self, work: impl FnOnce(Op<'_>, &mut PassContext) -> Outcome<T> + Send) -> Result<T, Error> {
+    fn groups(&self, query: SourceQuery) -> Result<Vec<Group>, Error> {
+        self.with(|module, _| Ok(find_groups(module, &[query])))
+    }
+
+    fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Op<'_>, &mut PassContext) -> Outcome<T> + Send + 'static,
+    ) -> Result<T, Error> {
         with_module(&self.0, &Options::default(), work)
     }
 
     /// Adds up what `change` returns. After an error, the graph is as it was.
     fn edit(
         &mut self,
-        change: impl Fn(Function<'_>, &mut PassContext) -> Outcome<usize> + Send + Sync,
+        change: impl Fn(Function<'_>, &mut PassContext) -> Outcome<usize> + Send + 'static,
     ) -> Result<usize, Error> {
+        let custom_ops = self.0.custom_ops.clone();
         let count;
-        (*self, count) = self.with(|module, context| {
+        (*self, count) = self.with(move |module, context| {
             let count =
                 Function::all(module).into_iter().map(|function| change(function, context)).sum::<Outcome<_>>()?;
             verify(module)?;
-            Ok((Self::of(module, context, self.0.custom_ops.clone()), count))
+            Ok((Self::of(module, context, custom_ops), count))
         })?;
         Ok(count)
     }
@@ -110,8 +128,7 @@ impl Graph {
 impl Patterns {
     /// Refuses a replacement that does not fit wherever its pattern does.
     pub fn new(source: &Source) -> Result<Self, Error> {
-        let read = on_large_stack(|| source.read()).flatten().map_err(|error| to_error(&error, None))?;
-        on_large_stack(|| Self::read(&read)).flatten().map_err(|error| to_error(&error, Some(&read)))
+        host::run(source, &Options::default(), None, |task| Self::read(task.source)).map(|(patterns, _)| patterns)
     }
 
     /// A pass with this name that makes the replacements, for [`Options::pass`].
@@ -126,29 +143,15 @@ impl Patterns {
 type Outcome<T> = Result<T, Diagnostic>;
 
 /// Reads the program afresh, so that no handle into MLIR outlives a call.
-fn with_module<T: Send>(
+fn with_module<T: Send + 'static>(
     source: &Source,
     options: &Options,
-    work: impl FnOnce(Op<'_>, &mut PassContext) -> Outcome<T> + Send,
+    work: impl FnOnce(Op<'_>, &mut PassContext) -> Outcome<T> + Send + 'static,
 ) -> Result<T, Error> {
-    // Weights are read only for a request that would run a pass.
-    let pipelines = vec![pipeline::UNFUSE.name.to_owned()];
-    let request = Request { options: options.clone(), pipelines, ..Request::default() };
-    let (mut work, mut outcome) = (Some(work), None);
-    run_embedded(&request, || source.read(), &mut |module, shared, _| {
-        let mut context = PassContext { weights: shared.weights.clone(), ..PassContext::default() };
-        outcome = work.take().map(|work| work(module, &mut context));
-        false
-    })?;
-    outcome.expect("a program that has been read reaches the gate").map_err(|error| to_error(&error, None))
-}
-
-fn to_error(error: &Diagnostic, source: Option<&crate::source::Source>) -> Error {
-    let (mut printed, mut message) = (std::io::sink(), Vec::new());
-    let mut console = Console::new(&mut printed, &mut message, false);
-    if let Some((source, text)) = source.and_then(|source| Some((source, source.text()?))) {
-        console.add_source(&source.name, text);
-    }
-    console.report(error);
-    Error::of_fault(error.fault, String::from_utf8_lossy(&message).trim_end())
+    let with_program = |Task { context, source, options, shared, .. }: Task<'_>| {
+        configure(options, shared)?;
+        let program = read(context, source, options, shared)?.with_weights(source, shared)?;
+        work(program.module(), &mut PassContext { weights: shared.weights.clone(), ..PassContext::default() })
+    };
+    host::run(source, options, None, with_program).map(|(made, _)| made)
 }

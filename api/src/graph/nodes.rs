@@ -7,7 +7,7 @@ use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Frame, Function, Origin, SourcePoint};
 use serde::Serialize;
 
-use crate::driver::short_path;
+use crate::report::provenance::short_path;
 
 /// A value of the graph, with the op that computes it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

@@ -10,7 +10,7 @@ use dynopt_passes::matching::{Obstacle, Pattern, find_matches, obstacles, replac
 use serde::Serialize;
 
 use super::nodes::{Node, Nodes};
-use crate::nesting::check_nesting;
+use crate::read::check_nesting;
 use crate::source::Source;
 
 /// `dyn` functions to look for, each with the one that may replace it. `docs/patterns.md` describes the text.

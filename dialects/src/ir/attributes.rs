@@ -1,6 +1,9 @@
 //! Attributes as plain Rust values.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use melior::Context;
 use melior::ir::attribute::{
@@ -68,6 +71,23 @@ impl<'c> Attr<'c> for f64 {
 
     fn read(attribute: Attribute<'c>) -> Option<Self> {
         FloatAttribute::try_from(attribute).ok().map(|float| float.value())
+    }
+}
+
+/// A string attribute, whose bytes need not be UTF-8.
+impl<'c> Attr<'c> for PathBuf {
+    fn write(&self, context: &'c Context) -> Attribute<'c> {
+        let bytes = self.as_os_str().as_bytes();
+        let text = sys::MlirStringRef { data: bytes.as_ptr().cast(), length: bytes.len() };
+        // SAFETY: the context is live, and it copies the bytes.
+        unsafe { Attribute::from_raw(sys::mlirStringAttrGet(context.to_raw(), text)) }
+    }
+
+    fn read(attribute: Attribute<'c>) -> Option<Self> {
+        // SAFETY: the attribute is a string, whose bytes the context owns.
+        let bytes =
+            attribute.is_string().then(|| unsafe { raw_bytes(sys::mlirStringAttrGetValue(attribute.to_raw())) });
+        bytes.map(|bytes| OsStr::from_bytes(bytes).into())
     }
 }
 

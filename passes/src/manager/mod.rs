@@ -21,7 +21,8 @@ pub use user::{UserCheck, UserPass};
 
 /// Told of each pass, with the module as the pass finds it and as it leaves it.
 pub trait Observer {
-    fn before(&mut self, pass: &str, module: Op<'_>);
+    /// An error ends the compile.
+    fn before(&mut self, pass: &str, module: Op<'_>) -> Result<()>;
     fn after(&mut self, pass: &str, time: Duration, module: Op<'_>);
 }
 
@@ -70,7 +71,7 @@ impl<'a, 'c> PassManager<'a, 'c> {
 
     /// Runs `work` as a stage that the observer hears of.
     pub fn timed<T>(&mut self, name: &str, work: impl FnOnce(Op<'c>, &mut PassContext) -> Result<T>) -> Result<T> {
-        self.observer.before(name, self.module);
+        self.observer.before(name, self.module)?;
         let start = Instant::now();
         let outcome = work(self.module, self.context)?;
         self.observer.after(name, start.elapsed(), self.module);

@@ -30,6 +30,7 @@ pub fn main(options: Options) -> ExitCode {
             console.report(&error);
             false
         }
+        Ok(Command::ListOptions) => console.print(dynopt_options::table_as_json().as_bytes()).is_ok(),
         Ok(Command::ListPasses) => list_passes(&options, &mut console),
         Ok(Command::Run(request)) => std::thread::scope(|scope| {
             let (running, ended) = mpsc::channel::<()>();

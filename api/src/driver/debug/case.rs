@@ -9,15 +9,18 @@ use dynopt_dialects::{Array, Diagnostic, DimValues, Function, Kind, Result, Tens
 use dynopt_passes::{PassContext, infer_shapes};
 use dynopt_runtime::contain_panic;
 use dynopt_shapes::solve_dims;
-use dynrun::outputs::StagedFile;
+use dynopt_tensor_files::StagedFile;
 use melior::ir::{Location, Module};
 
 use super::compare::NO_REFERENCE;
 use super::excerpt::{Input, Original};
 use super::oracle::{Oracle, Symptom, Trial};
-use super::{Opened, Replay, Search, sample};
+use super::sample;
 use crate::driver::interpret::calling;
-use crate::driver::{Console, Output, Request};
+use crate::driver::request::{Request, Search};
+use crate::output::{Output, refuse_to_overwrite};
+use crate::read::read_afresh;
+use crate::reproducer::Replay;
 use crate::source::Source;
 use crate::weights::{ATTRIBUTE, StoredWeights, to_tensor};
 
@@ -30,7 +33,7 @@ pub(super) struct Case<'a, 'c> {
     pub original: Original<'c>,
     weights: &'a Weights,
     /// Where trials find the weights.
-    weights_file: Option<String>,
+    weights_file: Option<PathBuf>,
     /// The files of a trial.
     pub program: PathBuf,
     pub inputs: PathBuf,
@@ -55,8 +58,8 @@ pub(super) fn with_case(
     let mut said = String::new();
     // Ops can be parted only where their sizes are known, but inference may be what fails, or hide the fault.
     for infers in [true, false] {
-        let Opened { owner, mut shared, stored } = Opened::new(&context, source, &request.options)?;
-        let module = Op::of_module(&context, &owner);
+        let (opened, mut shared) = read_afresh(&context, source, &request.options)?;
+        let (module, stored) = (opened.module(), &opened.stored);
         let function = Function::main(module)?;
         if function.rank().is_some() {
             return Err(Diagnostic::error(
@@ -64,7 +67,11 @@ pub(super) fn with_case(
             ));
         }
         let protected = [source.file.as_ref(), stored.file.as_ref()].into_iter().flatten();
-        refuse_to_overwrite(request.output.as_deref(), protected.chain(&search.comparison.inputs))?;
+        let outputs = request
+            .output
+            .iter()
+            .flat_map(|path| ["", "safetensors", INPUTS].map(|end| path.with_added_extension(end)));
+        refuse_to_overwrite(protected.chain(&search.comparison.inputs), outputs)?;
         if infers && !matches!(contain_panic(|| infer_shapes(function, &mut shared)), Ok(Ok(()))) {
             continue;
         }
@@ -93,16 +100,6 @@ pub(super) fn with_case(
         None => "there is no fault to look for: the program compiles, and agrees with the interpreter",
     };
     Err(search.test.iter().flat_map(|_| said.lines().take(10)).fold(Diagnostic::error(what), Diagnostic::with_note))
-}
-
-fn refuse_to_overwrite<'p>(output: Option<&Path>, inputs: impl Iterator<Item = &'p PathBuf>) -> Result<()> {
-    let outputs =
-        output.into_iter().flat_map(|path| ["", "safetensors", INPUTS].map(|end| path.with_added_extension(end)));
-    let outputs: Vec<_> = outputs.filter_map(|path| path.canonicalize().ok()).collect();
-    match inputs.into_iter().find(|input| input.canonicalize().is_ok_and(|input| outputs.contains(&input))) {
-        Some(input) => Err(Diagnostic::error(format!("will not overwrite {}, which is an input", input.display()))),
-        None => Ok(()),
-    }
 }
 
 impl<'c> Case<'_, 'c> {
@@ -187,16 +184,16 @@ impl<'c> Case<'_, 'c> {
     }
 
     /// Writes the excerpt as a reproducer, with its weights and inputs beside it.
-    pub fn save(&self, ops: &[Op<'c>], path: &Path, console: &mut Console<'_>) -> Result<()> {
+    pub fn save(&self, ops: &[Op<'c>], path: &Path) -> Result<()> {
         self.with_excerpt(ops, |module, inputs| {
             let mut output = Output::new(Some(path.to_owned()));
             let mut shared = PassContext { weights: self.weights.clone(), ..PassContext::default() };
             output.accompany(StoredWeights::default().save(module, Path::new(""), Some(path), &mut shared)?);
             let inputs_file = path.with_added_extension(INPUTS);
             output.accompany(stage(&inputs_file, inputs)?);
-            let replay = Replay { flags: self.oracle.flags(&self.trial, &inputs_file), input: None };
-            output.write((replay.header()? + &print_module(module, WITH_LOCATIONS)?).as_bytes())?;
-            output.commit(console)
+            let replay = Replay { flags: self.oracle.flags(&self.trial, &inputs_file).0, input: None };
+            output.put((replay.header()? + &print_module(module, WITH_LOCATIONS)?).as_bytes())?;
+            output.commit().map(drop)
         })
     }
 }
@@ -207,5 +204,5 @@ fn stage(path: &Path, arrays: Option<Named>) -> Result<Option<StagedFile>> {
     let Some(arrays) = arrays else { return Ok(None) };
     let tensors: Vec<_> = arrays.iter().map(|(_, array)| to_tensor(array)).collect::<Result<_>>()?;
     let names: Vec<_> = arrays.into_iter().map(|(name, _)| name).collect();
-    StagedFile::write(path, &names, &tensors).map(Some).map_err(|error| Diagnostic::error(format!("{error:#}")))
+    StagedFile::write(path, &names, &tensors).map(Some).map_err(Diagnostic::error)
 }

@@ -7,9 +7,11 @@ use dynopt_dialects::{Array, Diagnostic, Function, Result, Weights, interpret_ca
 use dynopt_passes::infer_shapes;
 use dynopt_runtime::{Program, Session, Tensor};
 
-use super::{Comparison, Opened, sample};
-use crate::Options;
+use super::sample;
 use crate::driver::interpret::calling;
+use crate::driver::request::Comparison;
+use crate::options::Options;
+use crate::read::read_afresh;
 use crate::source::Source;
 use crate::weights::to_tensor;
 
@@ -34,8 +36,8 @@ pub(in crate::driver) fn compare(
     how: &Comparison,
 ) -> Result<String> {
     let context = new_context();
-    let Opened { owner, mut shared, .. } = Opened::new(&context, source, options)?;
-    let function = Function::main(Op::of_module(&context, &owner))?;
+    let (program, mut shared) = read_afresh(&context, source, options)?;
+    let function = Function::main(program.module())?;
     infer_shapes(function, &mut shared)?;
     let inputs = sample::inputs(function, &shared.weights, &how.inputs)?;
     let expected = interpret_calling(function, &shared.weights, &inputs, &calling(&options.custom_ops))

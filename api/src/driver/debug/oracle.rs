@@ -7,9 +7,10 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use dynopt_dialects::{Diagnostic, Result};
+use dynopt_options::Stage;
 
-use super::{Comparison, Search, flags};
-use crate::driver::Request;
+use crate::driver::request::{Comparison, Request, Search};
+use crate::reproducer::Flags;
 
 const POLL: Duration = Duration::from_millis(5);
 /// Once one run has ended, another may take this many times as long, and [`GRACE`]: cutting may make a loop endless.
@@ -52,16 +53,13 @@ impl<'a> Oracle<'a> {
         }
     }
 
-    pub fn flags(&self, trial: &Trial, inputs: &Path) -> Vec<String> {
-        let [_, compiling] = flags::of_options(self.request);
+    pub fn flags(&self, trial: &Trial, inputs: &Path) -> Flags {
         let action = match trial {
-            Trial::Command(_) | Trial::Passes => Vec::new(),
-            Trial::Compile => vec!["--emit=artifact".to_owned()],
-            Trial::Compare => {
-                flags::of_comparison(&Comparison { inputs: vec![inputs.to_owned()], ..self.search.comparison })
-            }
+            Trial::Command(_) | Trial::Passes => Flags::default(),
+            Trial::Compile => Flags::default().with("emit", ["artifact"]),
+            Trial::Compare => Comparison { inputs: vec![inputs.to_owned()], ..self.search.comparison }.flags(),
         };
-        [compiling, action].concat()
+        Flags::of_options(&self.request.options, Stage::Compile).and(self.request.pass_flags()).and(action)
     }
 
     /// `None` if the program shows no fault.
@@ -75,7 +73,7 @@ impl<'a> Oracle<'a> {
             command.arg("sh").arg(program).env("DYNOPT_INPUTS", inputs);
         } else {
             command = Command::new(std::env::current_exe().map_err(cannot)?);
-            command.arg(program).args(self.flags(trial, inputs)).args(more).args(flags::of_plugins(self.request));
+            command.arg(program).args(self.flags(trial, inputs).0).args(more).args(self.request.launcher().plugins.0);
             command.args(["--no-reproducer", "--no-progress", "--color=never"]);
         }
         // The reproducers of a command that crashes go when the search ends.

@@ -2,12 +2,11 @@
 
 use dynopt_dialects::{Diagnostic, Result};
 
-use super::Search;
 use super::case::with_case;
 use super::oracle::Trial;
-use super::reproducer::replay_command;
-use crate::driver::console::printable;
-use crate::driver::{Console, Request};
+use crate::driver::console::Console;
+use crate::driver::request::{Request, Search};
+use crate::messages::printable;
 use crate::source::Source;
 
 /// More rewrites than any program has.
@@ -27,12 +26,12 @@ pub(in crate::driver) fn reduce(
             Ok(case.try_ops(ops)? == case.symptom)
         })?;
         status.set_stage(None);
-        case.save(&kept, path, console)?;
+        case.save(&kept, path)?;
         let (after, runs) = (kept.len(), case.oracle.runs);
         let symptom = case.symptom.as_ref().map_or("", |symptom| &symptom.0);
         let mut report = format!("reduced {before} ops to {after} in {runs} trials\nthe fault: {symptom}\n");
         if !matches!(case.trial, Trial::Command(_)) {
-            report += &format!("replay it: {}\n", replay_command(request, path));
+            report += &format!("replay it: {}\n", request.launcher().command_for(path));
         }
         console.print(printable(&report).as_bytes())
     })

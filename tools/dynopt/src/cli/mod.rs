@@ -1,16 +1,18 @@
 //! The flags, and the request that they make.
 
 mod debug_flags;
+mod option_flags;
 mod parse;
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 
-use clap::{ColorChoice, CommandFactory, Parser, ValueEnum, value_parser};
+use clap::{ColorChoice, CommandFactory, Parser, ValueEnum};
 use dynopt::driver::{Emit, Printing, Queries, Request, Selection, SourceQuery, Status, known_passes};
 use dynopt::{CustomOp, Options};
 
 use debug_flags::DebugFlags;
+use option_flags::OptionFlags;
 pub use parse::{Command, Display, parse};
 
 /// Compiles a tensor program once, for every shape that its constraints allow.
@@ -18,7 +20,7 @@ pub use parse::{Command, Display, parse};
 #[command(name = "dynopt", version, after_help = include_str!("examples.txt"), after_long_help = concat!(include_str!("examples.txt"), include_str!("guide.txt")), args_override_self = true)]
 struct Arguments {
     /// A .pt2, .mlir or .mlirbc file, or - for standard input
-    #[arg(value_name = "IN", required_unless_present = "list_passes")]
+    #[arg(value_name = "IN", required_unless_present_any = ["list_passes", "list_options"])]
     program: Option<PathBuf>,
 
     /// Where to write [default: standard output]
@@ -29,25 +31,8 @@ struct Arguments {
     #[arg(long, value_name = "FORM")]
     emit: Option<Form>,
 
-    /// Where the kernels run: cpu, or an NVIDIA GPU such as sm_80 [default: cpu]
-    #[arg(long)]
-    target: Option<String>,
-
-    /// The CPU to compile for, such as x86-64-v3 [default: native]
-    #[arg(long, value_name = "NAME")]
-    cpu: Option<String>,
-
-    /// How to multiply: f32; direct, with no Winograd convolutions; or bf16, which is faster but rounds [default: f32]
-    #[arg(long, value_name = "HOW", value_parser = ["f32", "direct", "bf16"])]
-    products: Option<String>,
-
-    /// Add a constraint to a dim or an input's axis, as in 'input_ids[1]=and(mul(8),max(512))'
-    #[arg(long, value_name = "NAME=CONSTRAINT", value_parser = name_and_constraint)]
-    dim: Vec<(String, String)>,
-
-    /// Add a claim that every call must meet, as in 'x[0] == y[0]'
-    #[arg(long, value_name = "CLAIM", allow_hyphen_values = true)]
-    assume: Vec<String>,
+    #[command(flatten)]
+    options: OptionFlags,
 
     /// Let a .pt2 file call an op of another library, as in 'mylib::blur=n c -> n c'
     #[arg(long, value_name = "NAME[=ANNOTATION]", help_heading = "Custom ops", value_parser = custom_op)]
@@ -61,14 +46,6 @@ struct Arguments {
     #[arg(long, value_name = "LIB.so", help_heading = "Custom ops")]
     plugin: Vec<PathBuf>,
 
-    /// Make the weights inputs, instead of storing them in the artifact
-    #[arg(long)]
-    weights_as_inputs: bool,
-
-    /// Drop an export's guards against sizes 0 and 1; wrong if the model's own code tests for them
-    #[arg(long)]
-    ignore_size_one_guards: bool,
-
     /// Report the dims, the checks left for run time, the kernels and the memory
     #[arg(long)]
     explain: bool,
@@ -80,6 +57,11 @@ struct Arguments {
     /// Do not report the progress of a run that takes over two seconds [env: DYNOPT_PROGRESS=0]
     #[arg(long)]
     no_progress: bool,
+
+    /// Print the table of options as JSON, for the generated docs
+    #[arg(long, hide = true)]
+    list_options: bool,
+
     /// Write the report of --explain, --find-module, --find-op or --match as JSON
     #[arg(long)]
     json: bool,
@@ -174,22 +156,6 @@ struct Arguments {
 
     #[command(flatten)]
     debug: DebugFlags,
-
-    /// Partition the program across this many processes, to be run with mpirun -n N dynrun
-    #[arg(long, value_name = "N", help_heading = "Several ranks", value_parser = value_parser!(u16).range(1..=1024))]
-    ranks: Option<u16>,
-
-    /// What to split: the batch, the weights, the layers, or whatever a cost model finds fastest [default: auto]
-    #[arg(long, help_heading = "Several ranks", requires = "ranks", value_parser = ["auto", "data", "tensor", "pipeline"])]
-    policy: Option<String>,
-
-    /// In how many parts the batch goes through a pipeline [default: 4 to 8]
-    #[arg(long, value_name = "N", help_heading = "Several ranks", requires = "ranks", value_parser = value_parser!(u8).range(1..=64))]
-    micro_batches: Option<u8>,
-
-    /// Refuse a plan that needs more on one rank at the largest sizes, as in 16GiB
-    #[arg(long, value_name = "BYTES", help_heading = "Several ranks", requires = "ranks", value_parser = |text: &str| parse_size::parse_size(text))]
-    memory_limit: Option<u64>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -201,11 +167,6 @@ enum Form {
     Artifact,
     Ptx,
     Dot,
-}
-
-fn name_and_constraint(text: &str) -> Result<(String, String), &'static str> {
-    let (name, constraint) = text.split_once('=').ok_or("expected NAME=CONSTRAINT, as in 'x[0]=max(64)'")?;
-    Ok((name.to_owned(), constraint.to_owned()))
 }
 
 fn custom_op(text: &str) -> Result<CustomOp, &'static str> {
@@ -309,22 +270,8 @@ impl Arguments {
 
     /// The flags add to what the driver's author has chosen.
     fn options(&self, mut options: Options) -> Options {
-        if self.weights_as_inputs {
-            options = options.weights_as_inputs(true);
-        }
-        if self.ignore_size_one_guards {
-            options = options.ignore_size_one_guards(true);
-        }
-        let options = self.target.iter().fold(options, Options::target);
-        let options = self.dim.iter().fold(options, |options, (name, constraint)| options.dim(name, constraint));
-        let options = self.assume.iter().fold(options, Options::assume);
+        self.options.apply(options.choices_mut());
         let effectful: Vec<_> = self.effectful_op.iter().map(|op| op.clone().effects(true)).collect();
-        let options = self.custom_op.iter().chain(&effectful).fold(options, Options::custom_op);
-        let options = self.ranks.map(usize::from).into_iter().fold(options, Options::ranks);
-        let options = self.policy.iter().fold(options, Options::policy);
-        let options = self.micro_batches.map(usize::from).into_iter().fold(options, Options::micro_batches);
-        let options = self.products.iter().fold(options, Options::products);
-        let options = self.memory_limit.into_iter().fold(options, Options::memory_limit);
-        self.cpu.iter().fold(options, Options::cpu)
+        self.custom_op.iter().chain(&effectful).fold(options, Options::custom_op)
     }
 }

@@ -12,6 +12,7 @@ use super::{Arguments, Form};
 use crate::terminal;
 
 pub enum Command {
+    ListOptions,
     ListPasses,
     Run(Box<Request>),
 }
@@ -31,6 +32,9 @@ pub fn parse(base: &Options) -> (Result<Command, Diagnostic>, Display) {
         colour: has_colour(arguments.color, &std::io::stderr()),
         progress: !arguments.no_progress && std::env::var_os("DYNOPT_PROGRESS").is_none_or(|value| value != "0"),
     };
+    if arguments.list_options {
+        return (Ok(Command::ListOptions), display);
+    }
     if arguments.list_passes {
         return (Ok(Command::ListPasses), display);
     }
@@ -39,7 +43,6 @@ pub fn parse(base: &Options) -> (Result<Command, Diagnostic>, Display) {
             Ok(replay) => replay,
             Err(error) => return (Err(error), display),
         };
-        let flags: Vec<_> = flags.into_iter().map(OsString::from).collect();
         arguments = read(&[&given[..1], &flags, &given[1..]].concat(), base);
         arguments.program = input.or(Some(file));
         if matches!(arguments.emit, Some(Form::Artifact | Form::Bytecode)) && !arguments.debug.searches() {

@@ -1,47 +1,49 @@
-//! Adds `--dim` and `--assume` to what a program says of its dims. The program has not been verified yet.
+//! Adds the options `dim` and `assume` to what a program says of its dims. The program has not been verified yet.
 //!
-//! An example size is only an example: one that a flag rules out is dropped, unless the dim is to be `static`.
+//! An example size is only an example: one that an option rules out is dropped, unless the dim is to be `static`.
 
 use std::collections::BTreeMap;
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, DimDeclaration, Fault, Function, Result, Scope, TensorType, parse_text};
+use dynopt_options::Choices;
 use dynopt_passes::{name_input_dims, used_dims};
 use dynopt_shapes::{Claim, Constraint, Expr};
 use regex_lite::Regex;
 
-use crate::Options;
-
-pub(crate) fn apply(module: Op<'_>, options: &Options, warnings: &mut Vec<Diagnostic>) -> Result<()> {
-    if options.dims.is_empty() && options.assumptions.is_empty() {
+pub(crate) fn apply(module: Op<'_>, options: &Choices, warnings: &mut Vec<Diagnostic>) -> Result<()> {
+    if options.dim.is_empty() && options.assume.is_empty() {
         return Ok(());
     }
     let mut functions: Vec<_> = Function::all(module).into_iter().map(Declarations::of).collect::<Result<_>>()?;
-    for (name, constraint) in &options.dims {
-        let in_flag = in_flag(format!("--dim '{name}={constraint}'"));
-        let constraint: Constraint = parse_text(constraint).map_err(&in_flag)?;
-        for (function, size) in resolve(&mut functions, |function| function.size(name.trim())).map_err(&in_flag)? {
-            function.constrain(name.trim(), &size, constraint).map_err(&in_flag)?;
+    for (name, constraint) in &options.dim {
+        let blame = in_option(format!("Options::dim({:?}, {:?})", shortened(name), shortened(constraint)));
+        let constraint: Constraint = parse_text(constraint).map_err(&blame)?;
+        for (function, size) in resolve(&mut functions, |function| function.size(name.trim())).map_err(&blame)? {
+            function.constrain(name.trim(), &size, constraint).map_err(&blame)?;
             if let (Some(fixed), true) = (size.as_int(), constraint == Constraint::default()) {
-                warnings.push(in_flag(Diagnostic::warning(format!("the program fixes {name} at {fixed}"))));
+                warnings.push(blame(Diagnostic::warning(format!("the program fixes {name} at {fixed}"))));
             }
         }
     }
-    for text in &options.assumptions {
-        let in_flag = in_flag(format!("--assume '{text}'"));
-        for (function, claim) in resolve(&mut functions, |function| function.claim(text)).map_err(&in_flag)? {
-            function.assume(claim).map_err(&in_flag)?;
+    for text in &options.assume {
+        let blame = in_option(format!("Options::assume({:?})", shortened(text)));
+        for (function, claim) in resolve(&mut functions, |function| function.claim(text)).map_err(&blame)? {
+            function.assume(claim).map_err(&blame)?;
         }
     }
     Ok(())
 }
 
-fn in_flag(flag: String) -> impl Fn(Diagnostic) -> Diagnostic {
-    let flag = if flag.chars().count() > 80 { format!("{flag:.77}...") } else { flag };
-    move |error| Diagnostic { message: format!("{flag}: {}", error.message), ..error }.due_to(Fault::Option)
+fn in_option(option: String) -> impl Fn(Diagnostic) -> Diagnostic {
+    move |error| Diagnostic { message: format!("{option}: {}", error.message), ..error }.due_to(Fault::Option)
 }
 
-/// A flag applies to each function in which its names mean something, and there must be one.
+fn shortened(text: &str) -> String {
+    if text.chars().count() > 70 { format!("{text:.67}...") } else { text.to_owned() }
+}
+
+/// An option applies to each function in which its names mean something, and there must be one.
 fn resolve<'a, 'c, T>(
     functions: &'a mut [Declarations<'c>],
     meaning: impl Fn(&Declarations<'c>) -> Result<T>,

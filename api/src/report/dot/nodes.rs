@@ -7,7 +7,7 @@ use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Function, Kind, Origin, Result, Scope};
 use dynopt_shapes::Expr;
 
-use crate::driver::provenance::{distinct, op_names, ranges, short_op_name, working_origins};
+use crate::report::provenance::{distinct, op_names, ranges, short_op_name, working_origins};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Role {

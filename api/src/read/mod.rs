@@ -1,5 +1,8 @@
 //! Turns a source into a verified module, with the user's constraints added.
 
+mod nesting;
+mod overrides;
+
 use std::path::Path;
 
 use dynopt_dialects::ir::{Op, parse_module};
@@ -9,17 +12,60 @@ use dynopt_passes::PassContext;
 use melior::Context;
 use melior::ir::{Location, Module};
 
-use crate::nesting::check_nesting;
+pub(crate) use nesting::check_nesting;
+
+use crate::custom;
+use crate::options::Options;
 use crate::source::{Contents, Source};
-use crate::{Options, custom, overrides, weights};
+use crate::weights::{self, StoredWeights};
+
+/// A verified module, and where its weights are.
+pub(crate) struct Program<'c> {
+    context: &'c Context,
+    owner: Module<'c>,
+    pub stored: StoredWeights,
+}
+
+impl Program<'_> {
+    pub fn module(&self) -> Op<'_> {
+        Op::of_module(self.context, &self.owner)
+    }
+
+    /// `are_needed` makes it an error for a weight to have no file and no value.
+    pub fn load_weights(&mut self, source: &Source, shared: &mut PassContext, are_needed: bool) -> Result<()> {
+        self.stored.load(Op::of_module(self.context, &self.owner), &source.weights, shared, are_needed)
+    }
+
+    /// Loads whatever weights the program has a file or a value for. It need not have them all.
+    pub fn with_weights(mut self, source: &Source, shared: &mut PassContext) -> Result<Self> {
+        self.load_weights(source, shared, false)?;
+        Ok(self)
+    }
+}
 
 /// The weights of an export go into `shared`. Those that IR refers to are not read yet.
-pub(crate) fn load<'c>(
+pub(crate) fn read<'c>(
     context: &'c Context,
     source: &Source,
     options: &Options,
     shared: &mut PassContext,
-) -> Result<Module<'c>> {
+) -> Result<Program<'c>> {
+    let owner = load(context, source, options, shared)?;
+    let stored = StoredWeights::locate(Op::of_module(context, &owner), source.folder(), shared)?;
+    Ok(Program { context, owner, stored })
+}
+
+/// Another copy of the program and its weights, which no pass has touched.
+pub(crate) fn read_afresh<'c>(
+    context: &'c Context,
+    source: &Source,
+    options: &Options,
+) -> Result<(Program<'c>, PassContext)> {
+    let mut shared = PassContext::default();
+    Ok((read(context, source, options, &mut shared)?.with_weights(source, &mut shared)?, shared))
+}
+
+fn load<'c>(context: &'c Context, source: &Source, options: &Options, shared: &mut PassContext) -> Result<Module<'c>> {
     custom::check_annotations(&options.custom_ops)?;
     let module = match &source.contents {
         Contents::Text(text) => {
@@ -44,9 +90,9 @@ pub(crate) fn load<'c>(
         weights::refer_to(op, path);
     }
     custom::mark_effects(op, &options.custom_ops);
-    overrides::apply(op, options, &mut shared.diagnostics)?;
+    overrides::apply(op, &options.choices, &mut shared.diagnostics)?;
     verify(op)?;
-    if options.weights_as_inputs {
+    if options.choices.weights_as_inputs {
         Function::all(op).into_iter().for_each(weights::make_inputs);
         verify(op)?;
     }
@@ -70,8 +116,8 @@ fn import<'c>(
 ) -> Result<Module<'c>> {
     let module = Module::new(Location::unknown(context));
     let options = dynopt_import::Options {
-        weights_as_inputs: options.weights_as_inputs,
-        ignore_size_one_guards: options.ignore_size_one_guards,
+        weights_as_inputs: options.choices.weights_as_inputs,
+        ignore_size_one_guards: options.choices.ignore_size_one_guards,
         custom_ops: custom::for_importer(&options.custom_ops),
     };
     match build(Op::of_module(context, &module), &options) {

@@ -1,8 +1,8 @@
 //! Nodes and text in Graphviz's language.
 
 use super::nodes::{Node, Role};
-use crate::driver::console::printable;
-use crate::driver::provenance::{distinct, merged_paths};
+use crate::messages::printable;
+use crate::report::provenance::{distinct, merged_paths};
 
 /// In characters. Longer text wraps at a space, and a longer word is cut.
 const WIDTH: usize = 72;

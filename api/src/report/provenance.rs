@@ -10,7 +10,7 @@ use dynopt_shapes::Facts;
 use serde::Serialize;
 
 /// The ops of a group that compute something; the op itself if it is no group, or only copies.
-pub(super) fn working_ops(op: Op<'_>) -> Vec<Op<'_>> {
+pub(crate) fn working_ops(op: Op<'_>) -> Vec<Op<'_>> {
     let is_work =
         |op: &Op<'_>| op.kind().is_some_and(|kind| !kind.is_view() && !op.operands().is_empty() && kind != Kind::Yield);
     let inside = if op.name() == "dyn.group" { op.descendants() } else { Vec::new() };
@@ -19,7 +19,7 @@ pub(super) fn working_ops(op: Op<'_>) -> Vec<Op<'_>> {
 }
 
 /// A norm that is all in one group goes by its name, in the place of its ops.
-pub(super) fn op_names(op: Op<'_>) -> Vec<String> {
+pub(crate) fn op_names(op: Op<'_>) -> Vec<String> {
     let (mut names, facts) = (Vec::new(), Facts::default());
     for inner in working_ops(op) {
         let norm = (inner != op).then(|| norm_ending_in(inner.result(), &facts)).flatten();
@@ -37,18 +37,18 @@ pub(super) fn op_names(op: Op<'_>) -> Vec<String> {
 }
 
 /// The main one first.
-pub(super) fn working_origins(op: Op<'_>) -> Vec<Origin> {
+pub(crate) fn working_origins(op: Op<'_>) -> Vec<Origin> {
     distinct(Origin::of(op.location()).into_iter().chain(working_ops(op).into_iter().flat_map(Op::origins)))
 }
 
 /// Without repeats, in the order of first appearance.
-pub(super) fn distinct<T: Clone + Eq + Hash>(items: impl IntoIterator<Item = T>) -> Vec<T> {
+pub(crate) fn distinct<T: Clone + Eq + Hash>(items: impl IntoIterator<Item = T>) -> Vec<T> {
     let mut seen = HashSet::new();
     items.into_iter().filter(|item| seen.insert(item.clone())).collect()
 }
 
 /// `aten.linear.default` as `linear`.
-pub(super) fn short_op_name(name: &str) -> &str {
+pub(crate) fn short_op_name(name: &str) -> &str {
     name.strip_prefix("aten.").and_then(|rest| rest.split('.').next()).unwrap_or(name)
 }
 
@@ -58,12 +58,12 @@ pub(crate) fn short_path(file: &str) -> &str {
 }
 
 /// Equal for modules that differ only in the numbers of their layers.
-pub(super) fn without_numbers(path: &str) -> Vec<&str> {
+pub(crate) fn without_numbers(path: &str) -> Vec<&str> {
     path.split('.').map(|part| if part.parse::<usize>().is_ok() { "" } else { part }).collect()
 }
 
 /// Several paths as one: `layer.{0-5}.dense`. A part that differs and is no number becomes `*`.
-pub(super) fn merged_paths(paths: &[&str]) -> String {
+pub(crate) fn merged_paths(paths: &[&str]) -> String {
     let parts: Vec<Vec<_>> = paths.iter().map(|path| path.split('.').collect()).collect();
     let merged = parts.first().into_iter().flatten().enumerate().map(|(place, &first)| {
         let names = distinct(parts.iter().map(|path| path.get(place).copied().unwrap_or_default()));
@@ -77,7 +77,7 @@ pub(super) fn merged_paths(paths: &[&str]) -> String {
 }
 
 /// Ascending numbers, as `0-3, 7`.
-pub(super) fn ranges(numbers: impl IntoIterator<Item = usize>) -> String {
+pub(crate) fn ranges(numbers: impl IntoIterator<Item = usize>) -> String {
     let numbers = Vec::from_iter(numbers);
     let range = |run: &[usize]| match run {
         [first, .., last] => format!("{first}-{last}"),
@@ -86,12 +86,12 @@ pub(super) fn ranges(numbers: impl IntoIterator<Item = usize>) -> String {
     numbers.chunk_by(|a, b| a + 1 == *b).map(range).collect::<Vec<_>>().join(", ")
 }
 
-pub(super) fn to_json(report: &impl Serialize) -> Result<String> {
+pub(crate) fn to_json(report: &impl Serialize) -> Result<String> {
     serde_json::to_string_pretty(report).map(|text| text + "\n").map_err(Diagnostic::error)
 }
 
 /// The function of each rank, rank 0's first. A program that is not partitioned has only that one.
-pub(super) fn rank_functions(module: Op<'_>) -> Result<Vec<(usize, Function<'_>)>> {
+pub(crate) fn rank_functions(module: Op<'_>) -> Result<Vec<(usize, Function<'_>)>> {
     let functions = Function::of_ranks(module);
     Ok(if functions.is_empty() { vec![(0, Function::main(module)?)] } else { (0..).zip(functions).collect() })
 }

@@ -21,7 +21,7 @@ const PREAMBLE: &str = "digraph program {
 ";
 
 /// Takes a module whose shapes have been inferred.
-pub(super) fn draw(module: Op<'_>, folds: bool) -> Result<String> {
+pub(crate) fn draw(module: Op<'_>, folds: bool) -> Result<String> {
     let mut next_id = 0;
     let mut programs: Vec<(Vec<usize>, Vec<Node>)> = Vec::new();
     for (rank, function) in rank_functions(module)? {

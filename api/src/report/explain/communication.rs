@@ -12,7 +12,7 @@ use dynopt_shapes::{Expr, Facts};
 use super::Reporter;
 use super::report::{Amount, Communication, Transfer, Type};
 
-impl Reporter<'_> {
+impl Reporter {
     /// `None` for a program that is not partitioned.
     pub(super) fn communication(&mut self, module: Op<'_>) -> Result<Option<Communication>> {
         let ranks = Function::of_ranks(module);

@@ -6,8 +6,8 @@ use std::hash::Hash;
 use super::report::{
     Amount, Check, Communication, Dim, Input, Kernel, Origins, Output, Rank, Reason, Report, SourceLine, Transfer,
 };
-use crate::driver::console::printable;
-use crate::driver::provenance::{distinct, merged_paths, ranges, short_op_name, short_path, without_numbers};
+use crate::messages::printable;
+use crate::report::provenance::{distinct, merged_paths, ranges, short_op_name, short_path, without_numbers};
 
 /// Starts a further line of an entry.
 const BELOW: &str = "\n      ";

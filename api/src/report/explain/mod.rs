@@ -6,27 +6,27 @@ mod report;
 mod text;
 
 use std::collections::BTreeSet;
-use std::io::sink;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Function, Kind, Origin, Result, Scope, SourcePoint, walk};
+use dynopt_options::Caller;
 use dynopt_passes::input_axes;
 
-use super::Console;
 use super::provenance::{distinct, op_names, rank_functions, to_json, working_origins};
+use crate::messages::Renderer;
 use report::{Check, Dim, Input, Kernel, Memory, Origins, Output, Rank, Reason, Report, SourceLine, Type};
 
-pub(super) fn explain(module: Op<'_>, as_json: bool) -> Result<String> {
-    let report = Reporter { console: Console::new(&mut sink(), &mut sink(), false) }.report(module)?;
+pub(crate) fn explain(module: Op<'_>, caller: Caller, as_json: bool) -> Result<String> {
+    let report = Reporter { sources: Renderer::new(false), caller }.report(module)?;
     if as_json { to_json(&report) } else { Ok(text::write(&report)) }
 }
 
-struct Reporter<'io> {
-    /// Only to read source files.
-    console: Console<'io>,
+struct Reporter {
+    sources: Renderer,
+    caller: Caller,
 }
 
-impl Reporter<'_> {
+impl Reporter {
     fn report(&mut self, module: Op<'_>) -> Result<Report> {
         let main = Function::main(module)?;
         let ranks = rank_functions(module)?.into_iter().map(|(rank, function)| {
@@ -81,7 +81,7 @@ impl Reporter<'_> {
                 }
                 _ => continue,
             };
-            checks.push(Check { condition, why, origin: self.origins(op) });
+            checks.push(Check { condition: self.caller.reword(&condition), why, origin: self.origins(op) });
         }
         Ok(checks)
     }
@@ -98,7 +98,7 @@ impl Reporter<'_> {
         let line = |origin: &Origin| {
             let point @ SourcePoint { file, line, .. } = origin.model_point()?;
             // A line of IR would only repeat the list of ops.
-            let text = origin.op_name().and_then(|_| self.console.source_line(point));
+            let text = origin.op_name().and_then(|_| self.sources.source_line(point));
             Some(SourceLine { file: file.clone(), line: *line, text })
         };
         Origins {

@@ -1,0 +1,64 @@
+//! Every option of a compile.
+//!
+//! An entry is its help, its name and its type (see `value.rs`). The fields in braces are those of [`Declaration`],
+//! and any of them may be left out.
+
+use crate::declaration::{Allowed, Declaration, Stage};
+use crate::macros::declare_options;
+
+declare_options! {
+    /// Where the kernels run: `cpu`, or an NVIDIA GPU such as `sm_80`.
+    target: Text { default: "cpu", example: "sm_80" }
+
+    /// The CPU to compile for, by its LLVM name, such as `x86-64-v3`.
+    cpu: Text { default: "native", example: "x86-64-v3", placeholder: "NAME", for_torch_compile: true }
+
+    /// How f32 matrix products and convolutions are computed. `direct` rules out Winograd convolutions. `bf16` rounds
+    /// the operands, and is faster on a CPU with `avx512_bf16`.
+    products: Text {
+        default: "f32",
+        allowed: Allowed::OneOf(&["f32", "direct", "bf16"]),
+        example: "bf16",
+        placeholder: "HOW",
+        for_torch_compile: true,
+    }
+
+    /// Adds a constraint, such as `and(mul(8),max(512))`, to a dim or to an input's axis, such as `input_ids[1]`.
+    dim: Pairs { example: "x[0]=max(64)", placeholder: "NAME=CONSTRAINT", python_name: "dims", stage: Stage::Read }
+
+    /// Adds a claim that every call must meet, such as `x[0] == y[0]`.
+    assume: Texts { example: "x[0] == y[0]", placeholder: "CLAIM", stage: Stage::Read }
+
+    /// Makes the weights inputs of the artifact, instead of storing them in it.
+    weights_as_inputs: Switch { stage: Stage::Read }
+
+    /// Drops an export's guards that only keep a size from being 0 or 1. If the model's own code takes another path at
+    /// such a size, its result there is wrong.
+    ignore_size_one_guards: Switch { stage: Stage::Read }
+
+    /// Partitions the program across this many processes, to be run with `mpirun -n N dynrun`.
+    ranks: Count { allowed: Allowed::Range(1, 1024), example: "2", placeholder: "N", heading: "Several ranks" }
+
+    /// What to split across the ranks: the batch (`data`), the weights (`tensor`), the layers (`pipeline`), or whatever
+    /// a cost model finds fastest (`auto`).
+    policy: Text {
+        default: "auto",
+        allowed: Allowed::OneOf(&["auto", "data", "tensor", "pipeline"]),
+        example: "tensor",
+        requires: "ranks",
+        heading: "Several ranks",
+    }
+
+    /// In how many parts the batch goes through the stages of a pipeline. Without it, there are 4 to 8.
+    micro_batches: Count {
+        allowed: Allowed::Range(1, 64),
+        example: "4",
+        placeholder: "N",
+        requires: "ranks",
+        heading: "Several ranks",
+    }
+
+    /// Refuses a plan that is estimated to need more bytes than this on one rank, at the largest sizes. The command, C
+    /// and Python also take text such as `16GiB`.
+    memory_limit: Bytes { example: "1000000000", placeholder: "BYTES", requires: "ranks", heading: "Several ranks" }
+}
