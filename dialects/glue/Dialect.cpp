@@ -19,26 +19,45 @@
 using namespace mlir;
 using namespace dynopt;
 
+// As in src/ir/registration.rs.
+enum class TextKind : int { Shape, Dim, Format };
+
+static Attribute textAttribute(MLIRContext *context, TextKind kind, StringRef text) {
+  switch (kind) {
+  case TextKind::Shape:
+    return ShapeAttr::get(context, text);
+  case TextKind::Dim:
+    return DimAttr::get(context, text);
+  case TextKind::Format:
+    return FormatAttr::get(context, text);
+  }
+  return {};
+}
+
 // Passes `reply` the body in its standard spelling and returns -1, or an error and returns its offset.
-extern "C" intptr_t dynoptRespellAttribute(bool isShape, MlirStringRef body, MlirStringCallback reply, void *text);
+extern "C" intptr_t dynoptRespellAttribute(TextKind kind, MlirStringRef body, MlirStringCallback reply, void *text);
 
 Attribute DynDialect::parseAttribute(DialectAsmParser &parser, Type) const {
   StringRef body = parser.getFullSymbolSpec();
-  bool isShape = body.consume_front("shape<");
-  if (!(isShape || body.consume_front("dim<")) || !body.consume_back(">")) {
-    parser.emitError(parser.getNameLoc(), "expected #dyn.shape<[...]> or #dyn.dim<...>");
+  std::optional<TextKind> kind;
+  if (body.consume_front("shape<"))
+    kind = TextKind::Shape;
+  else if (body.consume_front("dim<"))
+    kind = TextKind::Dim;
+  else if (body.consume_front("format<"))
+    kind = TextKind::Format;
+  if (!kind || !body.consume_back(">")) {
+    parser.emitError(parser.getNameLoc(), "expected #dyn.shape<[...]> or #dyn.dim<...>, or #dyn.format<...>");
     return {};
   }
   std::string text;
   auto keep = [](MlirStringRef reply, void *text) { *static_cast<std::string *>(text) = unwrap(reply).str(); };
-  intptr_t errorOffset = dynoptRespellAttribute(isShape, wrap(body), keep, &text);
+  intptr_t errorOffset = dynoptRespellAttribute(*kind, wrap(body), keep, &text);
   if (errorOffset >= 0) {
     parser.emitError(SMLoc::getFromPointer(body.data() + errorOffset), text);
     return {};
   }
-  if (isShape)
-    return ShapeAttr::get(getContext(), text);
-  return DimAttr::get(getContext(), text);
+  return textAttribute(getContext(), *kind, text);
 }
 
 // MLIR's passes may remove an op that only allocates its results, but never merge two. They cannot see the uses of a
@@ -53,6 +72,8 @@ void CustomOp::getEffects(SmallVectorImpl<MemoryEffects::EffectInstance> &effect
 void DynDialect::printAttribute(Attribute attribute, DialectAsmPrinter &printer) const {
   if (auto shape = dyn_cast<ShapeAttr>(attribute))
     printer << "shape<" << shape.getText() << ">";
+  else if (auto format = dyn_cast<FormatAttr>(attribute))
+    printer << "format<" << format.getText() << ">";
   else
     printer << "dim<" << cast<DimAttr>(attribute).getText() << ">";
 }
@@ -107,7 +128,7 @@ static void printLiteral(OpAsmPrinter &printer, Operation *, ElementsAttr value,
 #include "dyn/Ops.cpp.inc"
 
 void DynDialect::initialize() {
-  addAttributes<ShapeAttr, DimAttr>();
+  addAttributes<ShapeAttr, DimAttr, FormatAttr>();
   addOperations<
 #define GET_OP_LIST
 #include "dyn/Ops.cpp.inc"
@@ -117,18 +138,42 @@ void DynDialect::initialize() {
 extern "C" {
 MLIR_DEFINE_CAPI_DIALECT_REGISTRATION(Dyn, dyn, DynDialect)
 
-MlirAttribute dynoptTextAttributeGet(MlirContext context, bool isShape, MlirStringRef text) {
-  if (isShape)
-    return wrap(ShapeAttr::get(unwrap(context), unwrap(text)));
-  return wrap(DimAttr::get(unwrap(context), unwrap(text)));
+MlirAttribute dynoptTextAttributeGet(MlirContext context, TextKind kind, MlirStringRef text) {
+  return wrap(textAttribute(unwrap(context), kind, unwrap(text)));
 }
 
 // A null string if the attribute is of another kind.
-MlirStringRef dynoptTextAttributeBody(MlirAttribute attribute, bool isShape) {
-  if (auto shape = dyn_cast<ShapeAttr>(unwrap(attribute)); shape && isShape)
+MlirStringRef dynoptTextAttributeBody(MlirAttribute attribute, TextKind kind) {
+  if (auto shape = dyn_cast<ShapeAttr>(unwrap(attribute)); shape && kind == TextKind::Shape)
     return wrap(shape.getText());
-  if (auto dim = dyn_cast<DimAttr>(unwrap(attribute)); dim && !isShape)
+  if (auto dim = dyn_cast<DimAttr>(unwrap(attribute)); dim && kind == TextKind::Dim)
     return wrap(dim.getText());
+  if (auto format = dyn_cast<FormatAttr>(unwrap(attribute)); format && kind == TextKind::Format)
+    return wrap(format.getText());
   return {nullptr, 0};
+}
+
+// Takes an op out of the program, with its uses of other values, but frees nothing.
+void dynoptPark(MlirOperation handle) {
+  Operation *op = unwrap(handle);
+  Block &erased = op->getContext()->getLoadedDialect<DynDialect>()->erased;
+  op->dropAllReferences();
+  op->moveBefore(&erased, erased.end());
+}
+
+// Frees the parked ops, unless a value of theirs is still used. Returns an op that uses one, or null.
+MlirOperation dynoptFreeParked(MlirContext context) {
+  Block &erased = unwrap(context)->getLoadedDialect<DynDialect>()->erased;
+  erased.dropAllReferences();
+  Operation *user = nullptr;
+  auto inspect = [&](ValueRange values) {
+    for (Value value : values)
+      user = value.use_empty() ? user : *value.user_begin();
+  };
+  erased.walk([&](Operation *op) { inspect(op->getResults()); });
+  erased.walk([&](Block *block) { inspect(block->getArguments()); });
+  if (!user)
+    erased.clear();
+  return wrap(user);
 }
 }

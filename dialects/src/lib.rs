@@ -7,6 +7,7 @@ pub mod dist;
 mod element;
 mod function;
 pub mod ir;
+#[macro_use]
 mod ops;
 mod origin;
 mod reference;
@@ -20,7 +21,10 @@ pub use builder::Builder;
 pub use diagnostic::{Diagnostic, Fault, Result, Severity, SourcePoint};
 pub use element::Element;
 pub use function::{DimDeclaration, Function};
-pub use ops::{Argument, Attention, Combiner, Conv, Custom, Inferred, Kind, MapFn, common_factor, parse_text};
+pub use ops::{
+    Argument, Attention, AttentionOperands, Combiner, Conv, ConvOperands, Cost, Custom, Format, GatherOperands,
+    Inferred, Kind, MapFn, Opcode, PadOperands, ProductOperands, Role, ScatterOperands, common_factor, parse_text,
+};
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};
 pub use reference::{CallCustom, DimValues, Interpreted, evaluate, interpret, interpret_as, interpret_calling, trace};
 pub use rewrite::{Replacements, limit as rewrite_limit, rewrite};

@@ -12,6 +12,8 @@ def Dyn_Dialect : Dialect {
   let extraClassDeclaration = [{
     ::mlir::Attribute parseAttribute(::mlir::DialectAsmParser &parser, ::mlir::Type type) const override;
     void printAttribute(::mlir::Attribute attribute, ::mlir::DialectAsmPrinter &printer) const override;
+    // Erased ops wait here, so that a handle to one stays valid until its pass has ended.
+    ::mlir::Block erased;
   }];
 }
 
@@ -27,6 +29,14 @@ def Dyn_ShapeAttr : Dyn_TextAttr<"Shape"> {
 
 def Dyn_DimAttr : Dyn_TextAttr<"Dim"> {
   let summary = "What is known of a dim: `#dyn.dim<mul = 8, max = 1000>`";
+}
+
+def Dyn_FormatAttr : Dyn_TextAttr<"Format"> {
+  let summary = "How a matrix is packed in panels: `#dyn.format<bf16, width = 64, group = 2>`";
+  let description = [{
+    A panel is `width` columns, and each of its lines holds `group` rows (1 by default), column by column. A `[k, n]`
+    matrix becomes `[ceil(n/width), k/group, width*group]`.
+  }];
 }
 
 def Dyn_Tensor : RankedTensorOf<[I1, UI8, I8, I16, I32, I64, F16, BF16, F32, F64]>;

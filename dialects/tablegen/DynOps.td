@@ -97,6 +97,12 @@ def Dyn_WindowOp : Dyn_OneInputOp<"window",
   let arguments = (ins Dyn_Tensor:$input, I64Attr:$axis, StrAttr:$size, I64Attr:$stride, I64Attr:$dilation);
 }
 
+def Dyn_UnpackOp : Dyn_OneInputOp<"unpack", "The matrices that panels in this format hold",
+    "$input `format` `(` $format `)`"> {
+  let description = [{ `--pack-weights` and `--fuse` make it. A matrix kernel reads the panels as they are. }];
+  let arguments = (ins Dyn_Tensor:$input, AnyAttr:$format);
+}
+
 def Dyn_PadOp : Dyn_ManyInputOp<"pad", "Extends one axis at both ends with a scalar",
     "$input `,` $fill `axis` $axis `before` $before `after` $after"> {
   let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$fill, I64Attr:$axis, StrAttr:$before, StrAttr:$after);
@@ -148,6 +154,14 @@ def Dyn_ConvOp : Dyn_ManyInputOp<"conv",
     "$input `,` $filter `strides` $strides `dilations` $dilations `groups` $groups"> {
   let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$filter, DenseI64ArrayAttr:$strides,
                        DenseI64ArrayAttr:$dilations, I64Attr:$groups);
+}
+
+def Dyn_DepthwiseConvOp : Dyn_ManyInputOp<"depthwise_conv",
+    "Unpadded cross-correlation of each channel of [batch, spatial..., in] with [kernel..., in*multiplier]",
+    "$input `,` $filter `strides` $strides `dilations` $dilations `multiplier` $multiplier"> {
+  let description = [{ `--expand-conv` makes it. }];
+  let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$filter, DenseI64ArrayAttr:$strides,
+                       DenseI64ArrayAttr:$dilations, I64Attr:$multiplier);
 }
 
 def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T + mask) value",
@@ -232,9 +246,9 @@ def Dyn_WhileOp : Dyn_Op<"while"> {
 }
 
 def Dyn_GroupOp : Dyn_Op<"group", [IsolatedFromAbove, NoMemoryEffect]> {
-  let summary = "Ops that run as one kernel, which writes one buffer";
+  let summary = "Ops that run as one kernel, which writes a buffer for each result";
   let arguments = (ins Variadic<Dyn_Tensor>:$inputs);
-  let results = (outs Dyn_Tensor:$result);
+  let results = (outs Variadic<Dyn_Tensor>:$outputs);
   let regions = (region SizedRegion<1>:$body);
   let assemblyFormat = "$inputs attr-dict `:` functional-type(operands, results) $body";
 }

@@ -8,15 +8,15 @@ use melior::{Context, StringRef, utility};
 use mlir_sys::{MlirAttribute, MlirContext, MlirDialectHandle, MlirStringRef};
 
 use super::attributes::{Attr, raw_bytes};
-use crate::{function, tensor_type};
+use crate::{DimDeclaration, Format, tensor_type};
 
 unsafe extern "C" {
     safe fn mlirGetDialectHandle__dyn__() -> MlirDialectHandle;
     safe fn mlirGetDialectHandle__dist__() -> MlirDialectHandle;
     fn dynoptLayoutGet(context: MlirContext, replicas: i64, sums: i64, pieces: MlirAttribute) -> MlirAttribute;
     fn dynoptLayoutParts(attribute: MlirAttribute, replicas: &mut i64, sums: &mut i64) -> MlirAttribute;
-    fn dynoptTextAttributeGet(context: MlirContext, is_shape: bool, text: MlirStringRef) -> MlirAttribute;
-    fn dynoptTextAttributeBody(attribute: MlirAttribute, is_shape: bool) -> MlirStringRef;
+    fn dynoptTextAttributeGet(context: MlirContext, kind: TextAttribute, text: MlirStringRef) -> MlirAttribute;
+    fn dynoptTextAttributeBody(attribute: MlirAttribute, kind: TextAttribute) -> MlirStringRef;
 }
 
 /// A single-threaded context that knows `dyn`, `dist` and every upstream dialect.
@@ -34,21 +34,23 @@ pub fn new_context() -> Context {
     context
 }
 
+/// `TextKind` in the glue.
 #[derive(Clone, Copy, PartialEq)]
+#[repr(C)]
 pub(crate) enum TextAttribute {
     Shape,
     Dim,
+    Format,
 }
 
 pub(crate) fn text_attribute<'c>(context: &'c Context, kind: TextAttribute, body: &str) -> Attribute<'c> {
-    let is_shape = kind == TextAttribute::Shape;
     // SAFETY: the context is live, and it copies the text.
-    unsafe { Attribute::from_raw(dynoptTextAttributeGet(context.to_raw(), is_shape, StringRef::new(body).to_raw())) }
+    unsafe { Attribute::from_raw(dynoptTextAttributeGet(context.to_raw(), kind, StringRef::new(body).to_raw())) }
 }
 
 pub(crate) fn text_attribute_body<'c>(attribute: Attribute<'c>, kind: TextAttribute) -> Option<&'c str> {
     // SAFETY: the glue tests the attribute's kind, and the text lives as long as the context.
-    let bytes = unsafe { raw_bytes(dynoptTextAttributeBody(attribute.to_raw(), kind == TextAttribute::Shape)) };
+    let bytes = unsafe { raw_bytes(dynoptTextAttributeBody(attribute.to_raw(), kind)) };
     str::from_utf8(bytes).ok().filter(|body| !body.is_empty())
 }
 
@@ -67,7 +69,7 @@ pub(crate) fn layout_parts(attribute: Attribute<'_>) -> Option<(i64, i64, Vec<i6
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn dynoptRespellAttribute(
-    is_shape: bool,
+    kind: TextAttribute,
     body: MlirStringRef,
     reply: unsafe extern "C" fn(MlirStringRef, *mut c_void),
     text: *mut c_void,
@@ -75,10 +77,10 @@ unsafe extern "C" fn dynoptRespellAttribute(
     // SAFETY: the parser's buffer outlives this call.
     let bytes = unsafe { raw_bytes(body) };
     let body = String::from_utf8_lossy(bytes);
-    let respelled = if is_shape {
-        tensor_type::parse_shape(&body).map(|shape| tensor_type::print_shape(&shape))
-    } else {
-        function::DimDeclaration::parse(&body).map(|dim| dim.to_string()).map_err(|message| (0, message))
+    let respelled = match kind {
+        TextAttribute::Shape => tensor_type::parse_shape(&body).map(|shape| tensor_type::print_shape(&shape)),
+        TextAttribute::Dim => DimDeclaration::parse(&body).map(|dim| dim.to_string()).map_err(|message| (0, message)),
+        TextAttribute::Format => Format::parse(&body).map(|format| format.to_string()).map_err(|message| (0, message)),
     };
     let (status, answer) = match respelled {
         Ok(body) => (-1, body),

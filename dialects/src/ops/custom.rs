@@ -2,11 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use dynopt_shapes::{Annotation, Expr, Facts};
+use dynopt_shapes::{Annotation, Inference};
 use melior::Context;
 use melior::ir::attribute::BoolAttribute;
 use melior::ir::{Attribute, AttributeLike};
 
+use super::CustomOp;
+use super::definition::prelude::*;
+use super::parse_text;
+use super::rule::infer_annotation;
 use crate::ir::Attr;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -37,17 +41,15 @@ impl Custom {
         format!("custom op `{}` needs sizes that fit `{}`", self.callee, self.annotation)
     }
 
-    pub(super) fn sizes_mut(&mut self) -> Vec<&mut Expr> {
-        let lists = self.arguments.values_mut().flat_map(|argument| match argument {
-            Argument::Ints(sizes) => sizes.as_mut_slice(),
-            _ => &mut [],
-        });
-        self.kwargs.values_mut().chain(lists).collect()
+    /// Applies the first of the op's annotations that fits.
+    pub fn infer(&self, operands: &[TensorType], facts: &Facts) -> Result<Inference> {
+        infer_annotation(&self.annotation, operands, &self.named_values(facts), facts)
+            .map_err(|error| Diagnostic { message: format!("custom op `{}`: {}", self.callee, error.message), ..error })
     }
 
     /// A value for each argument that the annotation may name. That of one that is no integer serves only to say
     /// whether it is dynamic, so it is given only if the annotation depends on it.
-    pub(super) fn named_values(&self, facts: &Facts) -> BTreeMap<String, Expr> {
+    fn named_values(&self, facts: &Facts) -> BTreeMap<String, Expr> {
         let stand_in = |argument: &Argument| match argument {
             Argument::Ints(sizes) => sizes.iter().find(|size| facts.is_dynamic(size)).cloned(),
             _ => None,
@@ -59,6 +61,65 @@ impl Custom {
         let depended_on = self.arguments.iter().filter(|(name, _)| is_depended_on(name));
         let others = depended_on.map(|(name, argument)| (name.clone(), stand_in(argument).unwrap_or(Expr::int(0))));
         others.chain(self.kwargs.clone()).collect()
+    }
+}
+
+impl Stored for CustomOp {
+    fn read(op: Reader<'_>) -> Result<Self> {
+        let (callee, annotation) = (op.get("callee")?, op.get("annotation")?);
+        let (kwargs, arguments) = (read_kwargs(op)?, read_arguments(op)?);
+        Ok(Self { custom: Custom { callee, annotation, kwargs, arguments, effects: op.has("effects") } })
+    }
+
+    fn write(&self, attributes: &mut Writer<'_>) {
+        let Custom { callee, annotation, kwargs, arguments, effects } = &self.custom;
+        attributes.text("callee", callee).text("annotation", annotation);
+        if !kwargs.is_empty() {
+            attributes.set(
+                "kwargs",
+                &kwargs.iter().map(|(name, size)| (name.clone(), size.to_string())).collect::<BTreeMap<_, _>>(),
+            );
+        }
+        if !arguments.is_empty() {
+            attributes.set("arguments", arguments);
+        }
+        attributes.flag("effects", *effects);
+    }
+
+    fn sizes(&mut self) -> Vec<&mut Expr> {
+        let lists = self.custom.arguments.values_mut().flat_map(|argument| match argument {
+            Argument::Ints(sizes) => sizes.as_mut_slice(),
+            _ => &mut [],
+        });
+        self.custom.kwargs.values_mut().chain(lists).collect()
+    }
+}
+
+impl ImpureOp for CustomOp {
+    const REGIONS: usize = 0;
+}
+
+fn read_kwargs<'c>(op: Reader<'c>) -> Result<BTreeMap<String, Expr>> {
+    let kwarg = |(name, value): (String, Attribute<'c>)| {
+        let size = match (i64::read(value), String::read(value)) {
+            (Some(number), _) => Expr::int(number),
+            (_, Some(text)) => parse_text(&text)?,
+            _ => return Err(Diagnostic::error(format!("`{name}` must be an integer, or a size in quotes"))),
+        };
+        Ok((name, size))
+    };
+    op.0.get::<BTreeMap<_, _>>("kwargs").unwrap_or_default().into_iter().map(kwarg).collect()
+}
+
+fn read_arguments(op: Reader<'_>) -> Result<BTreeMap<String, Argument>> {
+    if !op.has("arguments") {
+        return Ok(BTreeMap::new());
+    }
+    let rule = "it may hold floats, true, false, strings, unit, and lists of floats or sizes; integers follow `with`";
+    let arguments: BTreeMap<_, _> = op.get("arguments").map_err(|error| error.with_note(rule))?;
+    match read_kwargs(op)?.into_keys().find(|name| arguments.contains_key(name)) {
+        Some(name) => Err(Diagnostic::error(format!("argument `{name}` is given twice"))),
+        None => Ok(arguments),
     }
 }
 

@@ -1,29 +1,39 @@
-//! How an op may be split across ranks, which its annotation alone decides.
+//! How an op may be split across ranks, which an annotation decides.
 
 use std::collections::BTreeMap;
 
 use dynopt_shapes::{Expr, Facts, Splittable};
 
 use super::Kind;
-use super::rules::parsed_annotations;
+use super::rule::{Axes, Rule, parsed_annotations};
 use crate::{Result, TensorType};
+
+pub(super) struct Splitting {
+    annotation: String,
+    kwargs: BTreeMap<String, Expr>,
+    /// That of a last operand which the annotation has, and the op has not.
+    further_shape: Option<Vec<Expr>>,
+}
+
+impl From<Rule> for Splitting {
+    fn from(rule: Rule) -> Self {
+        Self { annotation: rule.annotation, kwargs: rule.kwargs, further_shape: None }
+    }
+}
 
 impl Kind {
     /// The names of the op's annotation that may be split.
     pub fn splittable(&self, operands: &[TensorType], facts: &Facts) -> Result<Vec<Splittable>> {
-        let mut shapes: Vec<_> = operands.iter().map(|ty| Some(ty.shape.clone())).collect();
-        let (text, kwargs) = match self {
-            Self::Broadcast(shape) => {
-                shapes.push(Some(shape.clone()));
-                (broadcast_like(&operands[0].shape, shape), BTreeMap::new())
+        let Splitting { annotation, kwargs, further_shape } = match (self.as_pure(), self) {
+            (Some(op), _) => op.splitting(operands, facts)?,
+            (None, Self::Custom(custom)) => {
+                Splitting { annotation: custom.annotation.clone(), kwargs: custom.kwargs.clone(), further_shape: None }
             }
-            Self::Custom(custom) => (custom.annotation.clone(), custom.kwargs.clone()),
-            Self::Reshape(shape) => factored_reshape(&operands[0].shape, shape, facts),
-            _ if self.is_pure() => self.annotation_and_keywords(operands, facts)?,
-            _ => return Ok(Vec::new()),
+            (None, _) => return Ok(Vec::new()),
         };
+        let shapes: Vec<_> = operands.iter().map(|ty| ty.shape.clone()).chain(further_shape).map(Some).collect();
         let is_sure_to_fit = |inference: dynopt_shapes::Inference| inference.conditions.is_empty();
-        let annotations = parsed_annotations(&text)?;
+        let annotations = parsed_annotations(&annotation)?;
         let fitting = annotations.iter().find(|each| each.infer(&shapes, &kwargs, facts).is_ok_and(is_sure_to_fit));
         let mut names = fitting.and_then(|each| each.splittable(&shapes, &kwargs, facts).ok()).unwrap_or_default();
         names.iter_mut().for_each(|name| name.inputs.truncate(operands.len()));
@@ -43,7 +53,7 @@ pub fn common_factor(a: &Expr, b: &Expr, facts: &Facts) -> Expr {
 
 /// A broadcast's annotation, as if a second operand gave the result's shape: `a0^ s1, s0 s1 -> s0 s1`. An axis that
 /// may or may not be stretched is never split.
-fn broadcast_like(from: &[Expr], to: &[Expr]) -> String {
+pub(super) fn broadcast_like(from: &[Expr], to: &[Expr]) -> Splitting {
     let mut result: Vec<_> = (0..to.len()).map(|axis| format!("s{axis}")).collect();
     let mut input = Vec::new();
     for (size, axis) in from.iter().zip(to.len() - from.len()..) {
@@ -52,17 +62,13 @@ fn broadcast_like(from: &[Expr], to: &[Expr]) -> String {
             result[axis] += "^";
         }
     }
-    format!("{}, {result} -> {result}", operand_text(&input), result = operand_text(&result))
-}
-
-/// A scalar is written `1`.
-pub(super) fn operand_text(atoms: &[String]) -> String {
-    if atoms.is_empty() { "1".to_owned() } else { atoms.join(" ") }
+    let annotation = format!("{}, {result} -> {result}", Axes(input).text(), result = Axes(result).text());
+    Splitting { annotation, kwargs: BTreeMap::new(), further_shape: Some(to.to_vec()) }
 }
 
 /// A reshape's annotation in the fine form that inference has no need of. Where the axes before an input axis and
 /// before a result axis hold as many elements, the two start with a common factor: `(f0 _0^) -> (f0 {_1}) {_2}`.
-fn factored_reshape(from: &[Expr], to: &[Expr], facts: &Facts) -> (String, BTreeMap<String, Expr>) {
+pub(super) fn factored_reshape(from: &[Expr], to: &[Expr], facts: &Facts) -> Splitting {
     let starts = |shape: &[Expr]| -> Vec<(usize, Expr)> {
         let axes = (0..shape.len()).filter(|&axis| shape[axis].as_int() != Some(1));
         axes.map(|axis| (axis, facts.simplify(&Expr::product(&shape[..axis])))).collect()
@@ -84,5 +90,6 @@ fn factored_reshape(from: &[Expr], to: &[Expr], facts: &Facts) -> (String, BTree
         }
         kwargs.insert(format!("f{axis}"), factor);
     }
-    (format!("{} -> {}", operand_text(&atoms[..from.len()]), operand_text(&atoms[from.len()..])), kwargs)
+    let result = Axes(atoms.split_off(from.len()));
+    Splitting { annotation: format!("{} -> {}", Axes(atoms).text(), result.text()), kwargs, further_shape: None }
 }

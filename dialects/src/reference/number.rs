@@ -7,7 +7,7 @@ use half::{bf16, f16};
 use crate::{Array, Element};
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-pub(super) enum Number {
+pub(crate) enum Number {
     /// Also a bool, as 0 or 1.
     Integer(i64),
     Float(f64),
@@ -20,10 +20,6 @@ impl Number {
         } else {
             Self::Integer(array.i64_at(position))
         }
-    }
-
-    pub fn zero(element: Element) -> Self {
-        if element.is_float() { Self::Float(0.0) } else { Self::Integer(0) }
     }
 
     /// The low bits of the result are the number as an element of this type.
@@ -62,4 +58,19 @@ impl Number {
             Self::Float(value) => value as f32,
         }
     }
+}
+
+/// The sum of the products of `a` and `b` at pairs of positions. Integers wrap.
+pub(crate) fn dot(a: &Array, b: &Array, pairs: impl Iterator<Item = (usize, usize)>) -> Number {
+    if a.element().is_float() {
+        return Number::Float(pairs.fold(0.0, |sum, (in_a, in_b)| sum + a.f64_at(in_a) * b.f64_at(in_b)));
+    }
+    Number::Integer(pairs.fold(0, |sum, (in_a, in_b)| a.i64_at(in_a).wrapping_mul(b.i64_at(in_b)).wrapping_add(sum)))
+}
+
+/// The runs of the last axis of an array that is not empty.
+pub(crate) fn rows(input: &Array) -> impl Iterator<Item = Vec<Number>> {
+    let length = input.shape().last().copied().unwrap_or(1);
+    let row = move |start| (start..start + length).map(|position| Number::at(input, position)).collect();
+    (0..input.count()).step_by(length).map(row)
 }

@@ -171,10 +171,6 @@ impl<'c, 'w, T: Interpreted> Machine<'c, 'w, T> {
         let scalar = |values: &[T]| values[0].array().i64_at(0);
         let (operands, blocks) = (self.read(&op.operands()), op.blocks());
         match Kind::of(op)? {
-            Kind::Weight { key, .. } => {
-                let missing = || Diagnostic::error(format!("there is no weight named {key}"));
-                Ok(vec![self.weights.get(&key).ok_or_else(missing)?.clone().into()])
-            }
             Kind::Item { dim, max } => {
                 self.bind(&dim, scalar(&operands))?;
                 if let Some(max) = max {
@@ -201,7 +197,14 @@ impl<'c, 'w, T: Interpreted> Machine<'c, 'w, T> {
                 Ok(carried)
             }
             Kind::Group => self.run_block(blocks[0], operands),
-            kind => Ok(vec![T::evaluate(&kind, &operands, &self.dims)?]),
+            Kind::Yield => unreachable!("a block reads what it yields"),
+            kind @ pure_kind!() => Ok(vec![self.compute(&kind, &operands)?]),
         }
+    }
+
+    fn compute(&self, kind: &Kind, operands: &[T]) -> Result<T> {
+        let Kind::Weight { key, .. } = kind else { return T::evaluate(kind, operands, &self.dims) };
+        let missing = || Diagnostic::error(format!("there is no weight named {key}"));
+        Ok(self.weights.get(key).ok_or_else(missing)?.clone().into())
     }
 }

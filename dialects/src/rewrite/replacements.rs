@@ -91,7 +91,7 @@ impl<'c> Replacements<'c> {
         let mut dead = Heirs::new();
         for &op in ops.iter().rev() {
             let users: Vec<_> = op.results().into_iter().flat_map(Value::users).collect();
-            if users.iter().all(|user| dead.contains_key(user)) && op.kind().is_some_and(|kind| kind.is_pure()) {
+            if users.iter().all(|user| dead.contains_key(user)) && op.is_pure() {
                 dead.insert(op, self.heirs.get(&op).cloned().unwrap_or(users));
             }
         }

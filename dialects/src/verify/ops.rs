@@ -25,7 +25,7 @@ pub fn verify_op(op: Op<'_>, scope: &Scope) -> Result<()> {
         Kind::If { .. } => check_scalar_operand(op, Element::Bool).and_then(|()| regions::check_branches(op, scope)),
         Kind::While => regions::check_loop(op, scope),
         Kind::Group => regions::check_group(op, scope),
-        _ => match known_types(&op.operands()) {
+        Kind::Custom(_) | pure_kind!() => match known_types(&op.operands()) {
             Some(operands) => check_rule(op, &kind, &operands, scope),
             None => check_rule_for_any_sizes(op, &kind, scope),
         },

@@ -18,6 +18,9 @@ fn scope_after(op: Op<'_>, region: usize, scope: &Scope) -> Result<Option<Scope>
 
 pub(super) fn check_group(op: Op<'_>, scope: &Scope) -> Result<()> {
     let body = op.blocks()[0];
+    if op.results().is_empty() {
+        return fail("dyn.group needs a result");
+    }
     check_same_types(&op.operands(), &body.arguments(), scope, "a group's operands and arguments")?;
     check_same_types(&op.results(), &body.yielded(), scope, "a group's result and what it yields")
 }

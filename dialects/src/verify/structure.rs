@@ -4,7 +4,7 @@ use melior::ir::{Attribute, AttributeLike};
 
 use super::{dist, fail};
 use crate::ir::{Op, Value};
-use crate::{Diagnostic, Function, Kind, Result, TensorType};
+use crate::{Diagnostic, Function, Kind, Opcode, Result, TensorType};
 
 pub const MAX_REGION_DEPTH: usize = 32;
 
@@ -55,7 +55,7 @@ fn check_kind(op: Op<'_>, parent: Op<'_>) -> Result<()> {
         return dist::check_structure(op, parent);
     }
     let kind = Kind::of(op)?;
-    if parent.name() == "dyn.group" && !kind.is_pure() && kind != Kind::Yield {
+    if parent.is(Opcode::Group) && !kind.is_pure() && kind != Kind::Yield {
         return fail(format!("{} cannot be in a dyn.group", op.name()));
     }
     if let (Kind::Constant { .. }, Some(value)) = (&kind, op.get::<Attribute>("value"))

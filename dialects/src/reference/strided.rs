@@ -1,7 +1,7 @@
-//! Ops that only move bytes. Their results are not empty.
+//! Copies of an array's elements in another order.
 
-use super::{Output, known};
-use crate::{Array, Kind};
+use super::Output;
+use crate::Array;
 
 /// A transpose copies squares with this many elements on a side, so that both sides stay in cache.
 const TILE: usize = 32;
@@ -13,29 +13,17 @@ struct Axis {
     stride: isize,
 }
 
-pub(super) fn view(kind: &Kind, input: &Array, output: &mut Output) {
-    let shape = input.shape();
-    let mut strides: Vec<isize> =
-        (0..shape.len()).map(|axis| shape[axis + 1..].iter().product::<usize>() as isize).collect();
-    let mut first = 0;
-    // A stride can overflow only on an axis of size 1, where it is never used.
-    match kind {
-        Kind::Broadcast(_) => {
-            let kept = strides.iter().zip(shape).map(|(&stride, &size)| if size == 1 { 0 } else { stride });
-            strides = std::iter::repeat_n(0, output.shape.len() - shape.len()).chain(kept).collect();
-        }
-        Kind::Transpose(order) => strides = order.iter().map(|&axis| strides[axis]).collect(),
-        Kind::Slice { axis, start, step, .. } => {
-            first = known(start) as isize * strides[*axis];
-            strides[*axis] = strides[*axis].wrapping_mul(*step as isize);
-        }
-        Kind::Window { axis, stride, dilation, .. } => {
-            strides.push(strides[*axis].wrapping_mul(*dilation as isize));
-            strides[*axis] = strides[*axis].wrapping_mul(*stride as isize);
-        }
-        _ => unreachable!("dyn.{} is not a strided view", kind.mnemonic()),
-    }
-    let axes = merged_axes(&output.shape, &strides);
+/// How many elements lie between neighbours along each axis.
+pub(crate) fn strides_of(array: &Array) -> Vec<isize> {
+    let shape = array.shape();
+    let stride =
+        |axis: usize| shape[axis + 1..].iter().fold(1, |stride: isize, &size| stride.wrapping_mul(size as isize));
+    (0..shape.len()).map(stride).collect()
+}
+
+/// Fills an output that is not empty. Its first element is number `first` of the input.
+pub(crate) fn copy_strided(input: &Array, first: isize, strides: &[isize], output: &mut Output) {
+    let axes = merged_axes(&output.shape, strides);
     let width = output.element.bytes();
     output.bytes.resize(output.count * width, 0);
     let (from, to) = (input.bytes(), &mut output.bytes);
@@ -83,24 +71,8 @@ fn copy<const WIDTH: usize>(from: &[[u8; WIDTH]], first: isize, axes: &[Axis], t
     }
 }
 
-pub(super) fn pad(operands: &[Array], axis: usize, before: usize, after: usize, output: &mut Output) {
-    let (input, fill) = (&operands[0], operands[1].bytes());
-    let inner: usize = output.shape[axis + 1..].iter().product();
-    for outer in 0..output.shape[..axis].iter().product() {
-        output.repeat(fill, before * inner);
-        output.bytes.extend_from_slice(block(input, axis, outer));
-        output.repeat(fill, after * inner);
-    }
-}
-
-pub(super) fn concat(parts: &[Array], axis: usize, output: &mut Output) {
-    for outer in 0..output.shape[..axis].iter().product() {
-        parts.iter().for_each(|part| output.bytes.extend_from_slice(block(part, axis, outer)));
-    }
-}
-
 /// The bytes at one row-major position of the first `axes` axes.
-pub(super) fn block(array: &Array, axes: usize, position: usize) -> &[u8] {
+pub(crate) fn block(array: &Array, axes: usize, position: usize) -> &[u8] {
     let length = array.shape()[axes..].iter().product::<usize>() * array.element().bytes();
     &array.bytes()[position * length..][..length]
 }
