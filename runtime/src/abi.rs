@@ -27,6 +27,9 @@ pub const GPU_ALIGNMENT: usize = 256;
 pub type Entry = unsafe extern "C" fn(call: *const Call) -> i32;
 
 /// Does one task of a parallel loop.
+///
+/// When a call is cancelled, a task may be abandoned at any instruction. So it must not take a lock or allocate, and
+/// calls only [`Call::fail`], and functions of libc and libm that do neither.
 pub type Kernel = unsafe extern "C" fn(args: *const u8, task: i64, scratch: *mut u8);
 
 /// What generated code is given for one call.

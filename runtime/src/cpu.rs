@@ -117,7 +117,7 @@ pub enum TargetError {
     #[error("it needs CPU features that this runtime does not know: {}", .0.join(", "))]
     UnknownFeatures(Vec<String>),
     #[error(
-        "it was compiled for {cpu}, and this CPU lacks {}; compile it again here or with an older --cpu",
+        "it was compiled for {cpu}, and this CPU lacks {}; compile it again here or with an older Options::cpu",
         missing.join(", ")
     )]
     MissingFeatures { cpu: String, missing: Vec<String> },

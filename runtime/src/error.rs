@@ -29,6 +29,10 @@ pub enum RunError {
     Ranks(#[from] RankError),
     #[error("a program with state or several ranks cannot be called from inside one of its own calls")]
     Reentered,
+    #[error("the process forked during a call, so the program's state is lost")]
+    Forked,
+    #[error("the call was cancelled")]
+    Cancelled,
     #[error("the program has no state called '{name}' that is {dtype} {shape:?}")]
     UnfitState { name: String, dtype: DType, shape: Vec<usize> },
     #[error("internal error: {0}; this is a bug in dynopt")]

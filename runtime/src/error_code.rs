@@ -126,7 +126,8 @@ impl RunError {
             Self::Custom { cause: CustomError::Results(_), .. } => ErrorCode::CustomOpResult,
             Self::Custom { .. } => ErrorCode::CustomOpFailed,
             Self::Ranks(_) => ErrorCode::Ranks,
-            Self::Reentered | Self::UnfitState { .. } => ErrorCode::Misuse,
+            Self::Cancelled => ErrorCode::Cancelled,
+            Self::Reentered | Self::Forked | Self::UnfitState { .. } => ErrorCode::Misuse,
             Self::Protocol(_) | Self::Panic(_) => ErrorCode::Internal,
         }
     }

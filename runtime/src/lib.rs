@@ -31,6 +31,7 @@ pub mod fork;
 mod loader;
 pub mod manifest;
 mod memory;
+mod monitor;
 mod panics;
 mod pool;
 mod program;
@@ -48,7 +49,7 @@ pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ra
 pub use atomic_file::AtomicFile;
 #[doc(hidden)]
 pub use borrowed::BorrowedTensor;
-pub use cancel::CancelToken;
+pub use cancel::{CancelToken, Canceller};
 pub use convert::{ConvertError, Scalar};
 pub use cpu::{TargetError, checkable_features};
 pub use cuda::GpuError;

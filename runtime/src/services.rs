@@ -1,12 +1,14 @@
 //! The runtime's side of [`abi`]: enters generated code and serves its requests.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::ffi::c_void;
-use std::sync::OnceLock;
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use std::{ptr, slice};
 
 use crate::backend::{Backend, Failure};
+use crate::cancel::{Canceller, Progress, Stop};
 use crate::ranks::{Traffic, Turn};
 use crate::timeline::{Activity, Timeline};
 use crate::{Manifest, MemoryError, Program, RunError, Tensor, abi};
@@ -25,8 +27,13 @@ pub struct KernelTime {
 }
 
 /// What a session lends to generated code.
-pub(crate) struct Resources {
-    pub backend: Box<dyn Backend>,
+pub(crate) struct Resources<'a> {
+    pub backend: &'a mut dyn Backend,
+    pub records: &'a mut Records,
+}
+
+/// What a session notes of its calls.
+pub(crate) struct Records {
     /// One entry for each kernel of the manifest, or none when profiling is off.
     pub profile: Vec<KernelTime>,
     pub timeline: Option<Timeline>,
@@ -43,17 +50,41 @@ struct Context<'a, 't> {
     manifest: &'a Manifest,
     /// Raw, because generated code writes to it between services.
     dims: *mut [i64],
-    resources: RefCell<&'a mut Resources>,
+    resources: RefCell<Resources<'a>>,
     /// On several ranks, the use of them.
     turn: Option<&'a RefCell<Turn<'t>>>,
+    stop: Stop<'a>,
+    /// That of a service.
+    failure: OnceCell<Failure>,
     /// The only field that kernels, and so other threads, reach.
-    failure: OnceLock<Failure>,
+    failed_check: FailedCheck,
 }
 
-impl Resources {
-    pub fn new(backend: Box<dyn Backend>, outputs: usize) -> Self {
+/// The first check that failed. It has no lock, because a task may be abandoned while it records one.
+#[derive(Default)]
+struct FailedCheck {
+    /// 0, or else one more than the check's number.
+    mark: AtomicI64,
+    value: AtomicI64,
+    limit: AtomicI64,
+}
+
+impl Context<'_, '_> {
+    fn has_failed(&self) -> bool {
+        self.failure.get().is_some() || self.failed_check.mark.load(Relaxed) != 0
+    }
+
+    /// A cancelled call may have recorded only a part of a failed check, so a service's failure comes first.
+    fn into_failure(self) -> Option<Failure> {
+        let FailedCheck { mark, value, limit } = self.failed_check;
+        let [mark, value, limit] = [mark, value, limit].map(AtomicI64::into_inner);
+        self.failure.into_inner().or((mark != 0).then(|| Failure::Check { check: mark.wrapping_sub(1), value, limit }))
+    }
+}
+
+impl Records {
+    pub fn new(outputs: usize) -> Self {
         Self {
-            backend,
             profile: Vec::new(),
             timeline: None,
             traffic: Vec::new(),
@@ -61,7 +92,9 @@ impl Resources {
             is_output_made: vec![false; outputs],
         }
     }
+}
 
+impl Resources<'_> {
     /// Runs the program, and returns its results.
     ///
     /// # Safety
@@ -73,15 +106,17 @@ impl Resources {
         program: &Program,
         dims: &mut [i64],
         inputs: &mut dyn Iterator<Item = &Tensor>,
+        canceller: Canceller,
+        progress: &Progress,
     ) -> Result<Vec<Tensor>, RunError> {
-        let turn = program.member().map(|member| RefCell::new(member.take_turn()));
+        let turn = program.member().map(|member| RefCell::new(member.take_turn(canceller.token())));
         // SAFETY: the caller vouches for the dims and inputs, and the waits follow whatever happens.
-        let outcome = unsafe { self.enter(program, dims, inputs, turn.as_ref()) };
+        let outcome = unsafe { self.enter(program, dims, inputs, turn.as_ref(), canceller, progress) };
         // Queued kernels come before whatever stopped the host, and may well be its cause.
         let mut outcome =
             self.backend.wait().and(outcome).map_err(|failure| explain(failure, program.manifest(), dims));
         if let Some(turn) = turn {
-            outcome = turn.into_inner().end(outcome).map(|traffic| self.traffic = traffic);
+            outcome = turn.into_inner().end(outcome).map(|traffic| self.records.traffic = traffic);
         }
         if outcome.as_ref().is_err_and(RunError::is_out_of_memory) {
             self.backend.free_buffers();
@@ -98,18 +133,29 @@ impl Resources {
         dims: *mut [i64],
         inputs: &mut dyn Iterator<Item = &Tensor>,
         turn: Option<&RefCell<Turn>>,
+        canceller: Canceller,
+        progress: &Progress,
     ) -> Result<(), Failure> {
         let begun = turn.map_or(Ok(()), |turn| turn.borrow_mut().begin());
-        self.input_addresses.clear();
-        self.is_output_made.fill(false);
+        self.records.input_addresses.clear();
+        self.records.is_output_made.fill(false);
         // SAFETY: the tensors are borrowed until the caller has waited.
-        let environment = unsafe { self.backend.begin(inputs, &mut self.input_addresses) }?;
+        let environment =
+            unsafe { self.backend.begin(progress.latest_call(), inputs, &mut self.records.input_addresses) }?;
         // Only now, because the caller's wait needs the backend to have begun.
         begun?;
-        let inputs = self.input_addresses.as_ptr().cast();
-        let manifest = program.manifest();
-        let context =
-            Context { program, manifest, dims, resources: RefCell::new(self), turn, failure: OnceLock::new() };
+        let inputs = self.records.input_addresses.as_ptr().cast();
+        let peers = turn.map(|turn| || turn.borrow_mut().is_called_off());
+        let context = Context {
+            program,
+            manifest: program.manifest(),
+            dims,
+            resources: RefCell::new(Resources { backend: &mut *self.backend, records: self.records }),
+            turn,
+            stop: Stop::new(canceller, peers.as_ref().map(|peers| peers as _), progress),
+            failure: OnceCell::new(),
+            failed_check: FailedCheck::default(),
+        };
         let call = abi::Call {
             context: ptr::from_ref(&context).cast_mut().cast(),
             dims: dims.cast(),
@@ -131,13 +177,13 @@ impl Resources {
         };
         // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
         let status = unsafe { program.entry()(&call) };
-        if let Some(failure) = context.failure.into_inner() {
+        if let Some(failure) = context.into_failure() {
             return Err(failure);
         }
         if status != 0 {
             return Err(RunError::Protocol(format!("failed with {status} and gave no reason")).into());
         }
-        match self.is_output_made.iter().position(|is_made| !is_made) {
+        match self.records.is_output_made.iter().position(|is_made| !is_made) {
             Some(index) => Err(RunError::Protocol(format!("did not make output {index}")).into()),
             None => Ok(self.backend.fetch_results()?),
         }
@@ -150,7 +196,7 @@ impl Resources {
         tasks: u64,
         start: impl FnOnce(&mut dyn Backend) -> Result<(), RunError>,
     ) -> Result<(), Failure> {
-        let Some(time) = self.profile.get_mut(kernel_index as usize) else {
+        let Some(time) = self.records.profile.get_mut(kernel_index as usize) else {
             return Ok(start(&mut *self.backend)?);
         };
         self.backend.wait()?;
@@ -160,15 +206,22 @@ impl Resources {
         time.launches += 1;
         time.tasks = time.tasks.saturating_add(tasks);
         time.total += started.elapsed();
-        self.timeline.iter_mut().for_each(|timeline| timeline.record(Activity::Kernel(kernel_index as usize), started));
+        self.records
+            .timeline
+            .iter_mut()
+            .for_each(|timeline| timeline.record(Activity::Kernel(kernel_index as usize), started));
         Ok(())
     }
 
     /// Does `work`, and notes it in the timeline if there is one.
     pub fn timed<T>(&mut self, activity: Activity, work: impl FnOnce(&mut Self) -> T) -> T {
-        let started = self.timeline.as_ref().map(|_| Instant::now());
+        let started = self.records.timeline.as_ref().map(|_| Instant::now());
         let outcome = work(self);
-        self.timeline.iter_mut().zip(started).for_each(|(timeline, started)| timeline.record(activity, started));
+        self.records
+            .timeline
+            .iter_mut()
+            .zip(started)
+            .for_each(|(timeline, started)| timeline.record(activity, started));
         outcome
     }
 }
@@ -209,11 +262,17 @@ unsafe fn serve<T>(
     // SAFETY: the caller vouches for the context.
     let context = unsafe { &*context.cast::<Context>() };
     // After a failed check, later work could act on the very value that was refused.
-    if context.failure.get().is_some() {
+    if context.has_failed() {
         return None;
     }
-    match service(context, &mut context.resources.borrow_mut()) {
-        Ok(value) => context.failure.get().is_none().then_some(value),
+    // Every turn of a loop asks for a service, to read its condition.
+    let served = if context.stop.is_requested() {
+        Err(RunError::Cancelled.into())
+    } else {
+        service(context, &mut context.resources.borrow_mut())
+    };
+    match served {
+        Ok(value) => (!context.has_failed()).then_some(value),
         Err(failure) => {
             context.failure.get_or_init(|| failure);
             None
@@ -234,14 +293,13 @@ unsafe extern "C" fn parallel(
     kernel_index: i64,
 ) -> i32 {
     let tasks = tasks.max(0) as u64;
-    let start = |backend: &mut dyn Backend| match tasks {
-        0 => Ok(()),
-        // SAFETY: generated code vouches for its own kernel.
-        _ => unsafe { backend.parallel(kernel, args, tasks, byte_count(scratch_bytes)?) },
-    };
     let service = |context: &Context, resources: &mut Resources| {
         context.turn.map_or(Ok(()), |turn| turn.borrow_mut().advance())?;
-        resources.run_kernel(kernel_index, tasks, start)
+        resources.run_kernel(kernel_index, tasks, |backend| match tasks {
+            0 => Ok(()),
+            // SAFETY: generated code vouches for its own kernel.
+            _ => unsafe { backend.parallel(kernel, args, tasks, byte_count(scratch_bytes)?, &context.stop) },
+        })
     };
     // SAFETY: generated code passes back the context of the current call.
     status(unsafe { serve(context, service) })
@@ -283,7 +341,7 @@ unsafe extern "C" fn output(context: *mut c_void, index: i64) -> *mut u8 {
         let index = index_of("output", index, manifest.outputs.len())?;
         // SAFETY: only host code writes the dims, and it is waiting for this service.
         let shape = manifest.output_shape(&manifest.outputs[index], unsafe { &**dims })?;
-        resources.is_output_made[index] = true;
+        resources.records.is_output_made[index] = true;
         Ok(resources.backend.output(index, shape)?)
     };
     // SAFETY: generated code passes back the context of the current call.
@@ -361,6 +419,9 @@ unsafe extern "C" fn custom(context: *mut c_void, site: i64, buffers: *mut *mut 
 
 unsafe extern "C" fn fail(context: *mut c_void, check: i64, value: i64, limit: i64) {
     // SAFETY: generated code passes back the context of the current call, and this field is `Sync`.
-    let failure = unsafe { &(*context.cast::<Context>()).failure };
-    failure.get_or_init(|| Failure::Check { check, value, limit });
+    let failed = unsafe { &(*context.cast::<Context>()).failed_check };
+    if failed.mark.compare_exchange(0, check.wrapping_add(1), Relaxed, Relaxed).is_ok() {
+        failed.value.store(value, Relaxed);
+        failed.limit.store(limit, Relaxed);
+    }
 }

@@ -5,11 +5,13 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use crate::manifest::Input;
+use crate::memory::Unused;
+use crate::monitor::Monitored;
 use crate::pool::{Guests, Pool};
-use crate::services::{KernelTime, Resources};
+use crate::services::{KernelTime, Records, Resources};
 use crate::stack::with_enough_stack;
 use crate::timeline::{Activity, Timeline};
-use crate::{Program, RunError, Tensor, Traffic, backend};
+use crate::{CancelToken, Canceller, Program, RunError, Tensor, Traffic, backend};
 
 /// The most threads that a session can have.
 pub const MAX_THREADS: usize = 1024;
@@ -17,7 +19,8 @@ pub const MAX_THREADS: usize = 1024;
 /// The threads, working memory and state with which a [`Program`] runs, one call at a time.
 pub struct Session {
     program: Program,
-    resources: Resources,
+    monitored: Monitored,
+    records: Records,
     /// The last input shapes that were accepted, and the dims that they gave.
     accepted: Option<(Vec<Vec<usize>>, Vec<i64>)>,
     /// Filled afresh for each call, and kept only to spare allocations.
@@ -28,8 +31,9 @@ impl Session {
     /// Starts a session that computes on the calling thread and `threads - 1` others, or else on the GPU.
     pub fn new(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
         program.check_custom_ops()?;
-        let resources = Resources::new(backend::start(program, threads)?, program.manifest().outputs.len());
-        let mut session = Self { program: program.clone(), resources, accepted: None, dims: Vec::new() };
+        let monitored = Monitored::new(backend::start(program, threads)?);
+        let records = Records::new(program.manifest().outputs.len());
+        let mut session = Self { program: program.clone(), monitored, records, accepted: None, dims: Vec::new() };
         session.reset_state()?;
         Ok(session)
     }
@@ -46,10 +50,28 @@ impl Session {
     /// On several ranks, every rank must make the call or [`serve`](Self::serve) it. Only rank 0 has inputs and
     /// results.
     pub fn run(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
-        with_enough_stack(|| self.call(inputs))
+        self.run_with(inputs, Canceller::Never)
     }
 
-    fn call(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
+    /// As [`run`](Self::run), but fails with [`RunError::Cancelled`] within a few tenths of a second once `token` is
+    /// cancelled. The state is then as it was, and the session can be used again.
+    ///
+    /// A custom op that is running, and kernels that a GPU has been given, are waited for. On several ranks, the
+    /// token of any one stops them all.
+    pub fn run_cancellable(
+        &mut self,
+        inputs: &[impl Borrow<Tensor>],
+        token: &CancelToken,
+    ) -> Result<Vec<Tensor>, RunError> {
+        self.run_with(inputs, Canceller::Token(token))
+    }
+
+    #[doc(hidden)]
+    pub fn run_with(&mut self, inputs: &[impl Borrow<Tensor>], canceller: Canceller) -> Result<Vec<Tensor>, RunError> {
+        with_enough_stack(|| self.call(inputs, canceller))
+    }
+
+    fn call(&mut self, inputs: &[impl Borrow<Tensor>], canceller: Canceller) -> Result<Vec<Tensor>, RunError> {
         let converted = match (self.admit(inputs), self.program.member()) {
             (Err(error), Some(member)) => return Err(member.call_off(error)),
             (admitted, _) => admitted?,
@@ -61,9 +83,25 @@ impl Session {
                 if tensor.dtype() == input.dtype { Some(tensor) } else { converted.next() }
             },
         );
+        let mut locked = self.monitored.lock_for_call();
+        let (backend, progress) = (&mut *locked.backend, self.monitored.progress());
+        progress.begin_call();
+        let earlier_calls = progress.latest_call() - 1;
+        if earlier_calls > 0 && earlier_calls.is_multiple_of(Unused::PERIOD) {
+            backend.release(Unused::large_after(earlier_calls - Unused::PERIOD));
+        }
         // SAFETY: `admit` has checked the number of inputs and their shapes, and their types are now right.
-        self.resources
-            .timed(Activity::Call, |resources| unsafe { resources.call(&self.program, &mut self.dims, &mut typed) })
+        Resources { backend, records: &mut self.records }.timed(Activity::Call, |resources| unsafe {
+            resources.call(&self.program, &mut self.dims, &mut typed, canceller, progress)
+        })
+    }
+
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.monitored.is_in_use()
+    }
+
+    pub(crate) fn release_large_buffers(&mut self) {
+        self.monitored.lock().backend.release(Unused::large_after(self.monitored.progress().latest_call()));
     }
 
     /// On a rank other than 0, takes part in each call that rank 0 makes of this program. Returns when a call
@@ -81,7 +119,7 @@ impl Session {
 
     /// On several ranks, what each exchanged in the last call that succeeded. Otherwise empty.
     pub fn traffic(&self) -> &[Traffic] {
-        &self.resources.traffic
+        &self.records.traffic
     }
 
     /// Checks the inputs and binds the dims. Returns the inputs that had to be converted.
@@ -107,11 +145,11 @@ impl Session {
         Ok(())
     }
 
-    /// From now on, computes on the calling thread and `threads - 1` of its own. A forked child gets new ones.
+    /// From now on, computes on the calling thread and `threads - 1` of its own.
     #[doc(hidden)]
     pub fn use_threads(&mut self, threads: NonZeroUsize) -> Result<(), RunError> {
         let differs = |pool: &&mut Pool| (pool.threads(), pool.workers()) != (threads.get(), Some(threads.get() - 1));
-        if let Some(pool) = self.resources.backend.pool().filter(differs) {
+        if let Some(pool) = self.monitored.lock().backend.pool().filter(differs) {
             *pool = backend::start_pool(threads, Pool::new)?;
         }
         Ok(())
@@ -120,7 +158,8 @@ impl Session {
     /// From now on, computes on the calling thread and `threads - 1` guests. `None` on a GPU.
     #[doc(hidden)]
     pub fn invite_guests(&mut self, threads: NonZeroUsize) -> Result<Option<Guests>, RunError> {
-        let Some(pool) = self.resources.backend.pool() else { return Ok(None) };
+        let mut locked = self.monitored.lock();
+        let Some(pool) = locked.backend.pool() else { return Ok(None) };
         if (pool.threads(), pool.workers()) != (threads.get(), Some(0)) {
             *pool = backend::start_pool(threads, |threads| Ok(Pool::without_workers(threads)))?;
         }
@@ -131,7 +170,7 @@ impl Session {
     pub fn state(&self, name: &str) -> Result<Option<Tensor>, RunError> {
         let mut inputs = self.program.manifest().inputs.iter();
         let index = inputs.position(|input| input.name == name && input.state.is_some());
-        index.map_or(Ok(None), |index| self.resources.backend.state(index))
+        index.map_or(Ok(None), |index| self.monitored.lock().backend.state(index))
     }
 
     /// Gives the state buffer called `name` a value of its own type and shape.
@@ -142,33 +181,33 @@ impl Session {
         let index = self.program.manifest().inputs.iter().position(|input| input.name == name && fits(input));
         let index =
             index.ok_or_else(|| RunError::UnfitState { name: name.to_owned(), dtype, shape: shape.to_vec() })?;
-        self.resources.backend.set_state(index, value)
+        self.monitored.lock().backend.set_state(index, value)
     }
 
     /// Gives every state buffer the value that it had when the program was compiled.
     pub fn reset_state(&mut self) -> Result<(), RunError> {
-        self.resources.backend.reset_state()
+        self.monitored.lock().backend.reset_state()
     }
 
     /// Starts timing each kernel, from zero. On a GPU, every launch then waits for its kernel.
     pub fn start_profile(&mut self) {
-        self.resources.profile = vec![KernelTime::default(); self.program.manifest().kernels.len()];
+        self.records.profile = vec![KernelTime::default(); self.program.manifest().kernels.len()];
     }
 
     /// One entry for each kernel of the manifest, or none before [`start_profile`](Self::start_profile).
     pub fn profile(&self) -> &[KernelTime] {
-        &self.resources.profile
+        &self.records.profile
     }
 
     /// Starts a profile that also notes when each step takes place.
     #[doc(hidden)]
     pub fn start_timeline(&mut self) {
         self.start_profile();
-        self.resources.timeline = Some(Timeline::new());
+        self.records.timeline = Some(Timeline::new());
     }
 
     #[doc(hidden)]
     pub fn timeline(&self) -> Option<&Timeline> {
-        self.resources.timeline.as_ref()
+        self.records.timeline.as_ref()
     }
 }

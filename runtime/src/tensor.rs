@@ -53,8 +53,13 @@ impl Tensor {
     }
 
     /// A tensor with any contents, whose memory returns to `recycler`.
-    pub(crate) fn recycled(dtype: DType, shape: Vec<usize>, recycler: &Arc<Recycler>) -> Result<Self, TensorError> {
-        let mut tensor = Self::allocate(dtype, shape, |bytes| recycler.take(bytes))?;
+    pub(crate) fn recycled(
+        dtype: DType,
+        shape: Vec<usize>,
+        recycler: &Arc<Recycler>,
+        call: u64,
+    ) -> Result<Self, TensorError> {
+        let mut tensor = Self::allocate(dtype, shape, |bytes| recycler.take(bytes, call))?;
         tensor.recycler = Arc::downgrade(recycler);
         Ok(tensor)
     }

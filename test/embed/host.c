@@ -30,9 +30,10 @@ static const char TEXT[] =
     "  return %y, %calls, %next : !t, tensor<f32>, tensor<f32>\n"
     "}\n";
 
-enum fault { NONE, MESSAGE, STATUS, NO_RESULT, WRONG_SHAPE, NEGATIVE, HUGE_SHAPE, WRONG_INDEX, TWICE, REENTERS };
+enum fault { NONE, MESSAGE, STATUS, NO_RESULT, WRONG_SHAPE, NEGATIVE, HUGE_SHAPE, WRONG_INDEX, TWICE, REENTERS, CANCELS };
 
 static dynopt_program *program;
+static dynopt_cancel_token *token;
 
 static int reverse(const dynopt_call *call, void *user_data) {
     int64_t n = call->inputs[0].shape[0], longer = n + 1, negative = -1, huge = INT64_MAX;
@@ -46,6 +47,7 @@ static int reverse(const dynopt_call *call, void *user_data) {
     case WRONG_INDEX: return !call->allocate(call, 1, NULL);
     case TWICE: return !call->allocate(call, 0, NULL) || !call->allocate(call, 0, NULL);
     case REENTERS: return dynopt_program_reset_state(program) ? call->fail(call, dynopt_last_error()) : 0;
+    case CANCELS: OK(dynopt_cancel(token)); break;
     case NONE: break;
     }
     float *y = call->allocate(call, 0, NULL);
@@ -172,6 +174,20 @@ static void refuse_bad_calls(enum fault *fault) {
     *fault = NONE;
 }
 
+static void cancel_a_call(enum fault *fault) {
+    int64_t n = 0;
+    dynopt_tensor input = {DYNOPT_FLOAT32, 1, &n, NULL, 0};
+    dynopt_results *results;
+    OK(dynopt_cancel_token_new(&token));
+    OK(dynopt_program_run_cancellable(program, &input, 1, token, &results) || dynopt_free(results));
+    *fault = CANCELS;
+    FAILS(dynopt_program_run_cancellable(program, &input, 1, token, &results), CANCELLED, "cancelled");
+    *fault = NONE;
+    OK(dynopt_free(token));
+    FAILS(dynopt_program_run_cancellable(program, &input, 1, token, &results), MISUSE, "freed");
+    FAILS(dynopt_cancel(NULL), MISUSE, "null");
+}
+
 int main(int argc, char **argv) {
     EXPECT(argc == 2 && dynopt_api_version() == DYNOPT_API_VERSION && strchr(dynopt_version(), '.'));
     EXPECT(!strcmp(dynopt_status_name(DYNOPT_ERROR_IO), "io") && !strcmp(dynopt_status_name(-5), "unknown"));
@@ -190,6 +206,8 @@ int main(int argc, char **argv) {
     EXPECT(run_and_check(3) == 200);
     OK(dynopt_program_reset_state(program));
     EXPECT(run_and_check(3) == 0);
+    cancel_a_call(&fault);
+    EXPECT(run_and_check(3) == 2);
     OK(dynopt_free(program));
     FAILS(dynopt_program_counts(program, NULL, NULL), MISUSE, "freed");
     return 0;

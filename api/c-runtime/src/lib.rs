@@ -5,6 +5,7 @@
 #![allow(clippy::missing_safety_doc, reason = "the header says what each function needs")]
 
 pub mod arguments;
+mod cancel;
 pub mod handles;
 pub mod ops;
 mod program;

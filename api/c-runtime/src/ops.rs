@@ -1,16 +1,16 @@
 //! `dynopt_ops`
 
 use std::ffi::c_int;
-use std::sync::Mutex;
 
+use dynopt_runtime::fork::ForkSafeMutex;
 use dynopt_runtime::{CustomOp, foreign};
 
 use crate::arguments::{Out, Text, required};
-use crate::handles::{Handle, Object, create, lock};
+use crate::handles::{Handle, Object, create};
 use crate::status::{Failure, status_of};
 
 #[derive(Default)]
-pub struct Ops(Mutex<Vec<CustomOp>>);
+pub struct Ops(ForkSafeMutex<Vec<CustomOp>>);
 
 impl Object for Ops {
     const NAME: &str = "dynopt_ops";
@@ -18,7 +18,7 @@ impl Object for Ops {
 
 impl Ops {
     pub fn to_vec(&self) -> Vec<CustomOp> {
-        lock(&self.0).clone()
+        self.0.lock().clone()
     }
 }
 
@@ -32,7 +32,7 @@ pub unsafe extern "C" fn dynopt_ops_add(ops: Handle<Ops>, op: Option<&foreign::O
     status_of(|| {
         // SAFETY: the header asks of an op what this needs.
         let op = unsafe { required(op, "the op")?.to_custom_op() }.map_err(Failure::misuse)?;
-        lock(&ops.get()?.0).push(op);
+        ops.get()?.0.lock().push(op);
         Ok(())
     })
 }
@@ -41,7 +41,7 @@ pub unsafe extern "C" fn dynopt_ops_add(ops: Handle<Ops>, op: Option<&foreign::O
 pub extern "C" fn dynopt_ops_add_plugin(ops: Handle<Ops>, path: Text) -> c_int {
     status_of(|| {
         let (ops, added) = (ops.get()?, CustomOp::from_plugin(path.path()?)?);
-        lock(&ops.0).extend(added);
+        ops.0.lock().extend(added);
         Ok(())
     })
 }

@@ -4,7 +4,7 @@ use std::ffi::{CString, c_char, c_int};
 use std::num::NonZeroUsize;
 
 use dynopt_runtime::foreign::View;
-use dynopt_runtime::{DType, InputError, Program, RunError, Runner, Session, Tensor};
+use dynopt_runtime::{CancelToken, DType, InputError, Program, RunError, Runner, Session, Tensor};
 
 use crate::arguments::{Out, Text, array, offer, required, tensor};
 use crate::handles::{Handle, Object, create};
@@ -128,8 +128,21 @@ pub unsafe extern "C" fn dynopt_program_run(
     count: usize,
     out: Out<'_, Handle<Results>>,
 ) -> c_int {
+    // SAFETY: the header asks the same of both.
+    unsafe { dynopt_program_run_cancellable(program, inputs, count, Handle::NULL, out) }
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dynopt_program_run_cancellable(
+    program: Handle<Loaded>,
+    inputs: *const View,
+    count: usize,
+    token: Handle<CancelToken>,
+    out: Out<'_, Handle<Results>>,
+) -> c_int {
     create(out, || {
         let program = program.get()?;
+        let token = (!token.is_null()).then(|| token.get()).transpose()?;
         // A wrong count says nothing of how many views can be read.
         if count != program.inputs.len() {
             return Err(RunError::from(InputError::Count { expected: program.inputs.len(), given: count }).into());
@@ -138,7 +151,11 @@ pub unsafe extern "C" fn dynopt_program_run(
         let views = unsafe { array(inputs, count, "the array of inputs") }?.iter().enumerate();
         // SAFETY: the header asks of a view what this needs.
         let tensors = views.map(|(number, view)| unsafe { tensor(view, &format!("input {number}")) });
-        Ok(Results(program.runner.run(&tensors.collect::<Result<Vec<_>>>()?)?))
+        let tensors = tensors.collect::<Result<Vec<_>>>()?;
+        Ok(Results(match token {
+            Some(token) => program.runner.run_cancellable(&tensors, &token),
+            None => program.runner.run(&tensors),
+        }?))
     })
 }
 

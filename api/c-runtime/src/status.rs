@@ -4,9 +4,10 @@ use std::cell::RefCell;
 use std::ffi::{CString, c_char, c_int};
 use std::fmt::Display;
 
+use dynopt_options::Caller;
 use dynopt_runtime::{ErrorCode, LoadError, PluginError, RunError, TensorError, contain_panic};
 
-const API_VERSION: c_int = 1;
+const API_VERSION: c_int = 2;
 
 thread_local!(static LAST_ERROR: RefCell<CString> = RefCell::default());
 
@@ -19,7 +20,7 @@ pub struct Failure {
 
 impl Failure {
     pub fn new(code: ErrorCode, message: impl Display) -> Self {
-        Self { code, message: message.to_string() }
+        Self { code, message: Caller::C.reword(&message.to_string()) }
     }
 
     pub fn misuse(message: impl Display) -> Self {

@@ -8,7 +8,8 @@
  * Handles. Each is released by dynopt_free, in any order. One that is null, freed or of another kind is refused with
  * DYNOPT_ERROR_MISUSE. A string or array that a handle gives out lives as long as the handle.
  *
- * Threads. Any thread may call any function at any time, on any handle.
+ * Threads. Any thread may call any function at any time, on any handle. A forked child may go on using the
+ * handles of programs for the CPU, but for one with state that another thread was running.
  *
  * Strings end with a NUL. All but paths are UTF-8. Nothing that is passed in is needed after the call returns, but for
  * a custom op's function and user_data.
@@ -24,7 +25,7 @@ extern "C" {
 #endif
 
 /* Later versions only add to this header, so a library will do if dynopt_api_version() >= DYNOPT_API_VERSION. */
-#define DYNOPT_API_VERSION 1
+#define DYNOPT_API_VERSION 2
 
 typedef int dynopt_status;
 enum {
@@ -64,6 +65,15 @@ const char *dynopt_status_name(dynopt_status status);
 const char *dynopt_last_error(void);
 /* Releases any handle. Null is ignored. A call that is using the handle on another thread finishes safely. */
 dynopt_status dynopt_free(const void *handle);
+
+/* ---- Cancelling (since version 2) ---- */
+
+/* A request to stop. A token stays cancelled, so later work needs a new one. */
+typedef struct dynopt_cancel_token dynopt_cancel_token;
+
+dynopt_status dynopt_cancel_token_new(dynopt_cancel_token **token);
+/* Returns at once. Work that has the token then fails with DYNOPT_ERROR_CANCELLED. Not for a signal handler. */
+dynopt_status dynopt_cancel(const dynopt_cancel_token *token);
 
 /* ---- Tensors ---- */
 
@@ -171,6 +181,11 @@ dynopt_status dynopt_program_result(const dynopt_program *program, size_t index,
 /* Runs on one tensor for each input, in order. Runs of a program that has state take turns. */
 dynopt_status dynopt_program_run(const dynopt_program *program, const dynopt_tensor *inputs, size_t input_count,
                                  dynopt_results **results);
+/* The same, but it stops within a few tenths of a second once the token is cancelled, and leaves the state as it was.
+ * The token may be null. */
+dynopt_status dynopt_program_run_cancellable(const dynopt_program *program, const dynopt_tensor *inputs,
+                                             size_t input_count, const dynopt_cancel_token *token,
+                                             dynopt_results **results);
 dynopt_status dynopt_program_reset_state(const dynopt_program *program);
 dynopt_status dynopt_results_get(const dynopt_results *results, size_t index, dynopt_tensor *tensor);
 

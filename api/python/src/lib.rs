@@ -12,6 +12,9 @@ mod watch;
 
 #[pyo3::pymodule(name = "_native", gil_used = true)]
 mod native {
+    use pyo3::prelude::*;
+    use pyo3::types::IntoPyDict;
+
     #[pymodule_export]
     use super::compiler::{Artifact, Compiler, Source, is_supported};
     #[pymodule_export]
@@ -25,4 +28,11 @@ mod native {
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    #[pymodule_init]
+    fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
+        let py = module.py();
+        let hooks = [("before", wrap_pyfunction!(super::openmp::end_team, module)?)].into_py_dict(py)?;
+        py.import("os")?.call_method("register_at_fork", (), Some(&hooks)).map(drop)
+    }
 }

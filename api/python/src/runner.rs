@@ -3,18 +3,16 @@
 use std::borrow::Borrow;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::process;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-use dynopt::{ErrorCode, Program, RunError, Session, Tensor};
-use dynopt_runtime::{BorrowedTensor, contain_panic};
+use dynopt::{Program, RunError, Session, Tensor};
+use dynopt_runtime::{BorrowedTensor, Canceller, contain_panic};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
 use crate::custom::{self, CustomOp};
 use crate::dlpack::{Exported, Lent};
-use crate::error::{raised, with_code};
+use crate::error::raised;
+use crate::interrupt::polling_signals;
 use crate::openmp::OpenMp;
 
 /// A name, a dtype and a shape.
@@ -24,9 +22,6 @@ type Described = (String, String, Vec<String>);
 pub struct Runner {
     runner: dynopt::Runner,
     cores: NonZeroUsize,
-    /// The calls that are under way, and the process that began them. Both change only under the GIL.
-    calls: AtomicUsize,
-    process: AtomicU32,
 }
 
 impl Runner {
@@ -34,26 +29,17 @@ impl Runner {
         let program = program.with_custom_ops(&custom::definitions(custom_ops));
         let runner = dynopt::Runner::new(&program, NonZeroUsize::MIN).map_err(raised)?;
         let cores = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
-        Ok(Self { runner, cores, calls: AtomicUsize::new(0), process: AtomicU32::new(process::id()) })
+        Ok(Self { runner, cores })
     }
 
     fn with_session<T: Send>(
         &self,
         py: Python<'_>,
-        work: impl FnOnce(&mut Session) -> Result<PyResult<T>, RunError> + Send,
+        work: impl FnOnce(&mut Session, Canceller) -> Result<PyResult<T>, RunError> + Send,
     ) -> PyResult<T> {
-        let has_state = || self.runner.program().manifest().inputs.iter().any(|input| input.state.is_some());
-        let here = process::id();
-        if self.process.load(Relaxed) != here && self.calls.load(Relaxed) > 0 && has_state() {
-            return Err(with_code(
-                ErrorCode::Misuse,
-                "the process forked during a call, so the program's state is lost",
-            ));
-        }
-        self.process.store(here, Relaxed);
-        self.calls.fetch_add(1, Relaxed);
-        let outcome = py.detach(|| contain_panic(|| self.runner.with_session(work)));
-        self.calls.fetch_sub(1, Relaxed);
+        let outcome = polling_signals(py, |canceller| {
+            contain_panic(|| self.runner.with_session_unless(canceller, |session| work(session, canceller)))
+        })?;
         outcome.map_err(RunError::Panic).flatten().map_err(|error| custom::reraised(py, error))?
     }
 }
@@ -103,15 +89,15 @@ impl Runner {
         // Within a parallel region, a custom op's own use of PyTorch would get one thread.
         let shares = beside_pytorch && threads.get() > 1 && self.runner.program().manifest().custom_calls.is_empty();
         let openmp = shares.then(OpenMp::of_pytorch).flatten();
-        let results = self.with_session(py, |session| match inputs.iter().map(Lent::tensor).collect() {
-            Ok::<Vec<_>, _>(tensors) => call(session, &tensors, threads, openmp).map(Ok),
+        let results = self.with_session(py, |session, canceller| match inputs.iter().map(Lent::tensor).collect() {
+            Ok::<Vec<_>, _>(tensors) => call(session, &tensors, threads, openmp, canceller).map(Ok),
             Err(error) => Ok(Err(error)),
         })?;
         Ok(results.into_iter().map(Exported::from).collect())
     }
 
     fn state(&self, py: Python<'_>, name: &str) -> PyResult<Option<Exported>> {
-        Ok(self.with_session(py, |session| session.state(name).map(Ok))?.map(Exported::from))
+        Ok(self.with_session(py, |session, _| session.state(name).map(Ok))?.map(Exported::from))
     }
 
     fn state_names(&self) -> Vec<&str> {
@@ -121,11 +107,11 @@ impl Runner {
 
     fn set_state(&self, py: Python<'_>, name: &str, value: Bound<'_, PyCapsule>) -> PyResult<()> {
         let value = Lent::of(&value)?.tensor()?;
-        self.with_session(py, |session| session.set_state(name, value.borrow()).map(Ok))
+        self.with_session(py, |session, _| session.set_state(name, value.borrow()).map(Ok))
     }
 
     fn reset_state(&self, py: Python<'_>) -> PyResult<()> {
-        self.with_session(py, |session| session.reset_state().map(Ok))
+        self.with_session(py, |session, _| session.reset_state().map(Ok))
     }
 }
 
@@ -138,13 +124,14 @@ fn call(
     inputs: &[BorrowedTensor<'_>],
     threads: NonZeroUsize,
     openmp: Option<&OpenMp>,
+    canceller: Canceller,
 ) -> Result<Vec<Tensor>, RunError> {
     if let Some(openmp) = openmp
         && let Some(guests) = session.invite_guests(threads)?
     {
         // SAFETY: the session has just been given this many threads, and it is ours alone.
-        return unsafe { openmp.run(&guests, threads, || session.run(inputs)) };
+        return unsafe { openmp.run(&guests, threads, || session.run_with(inputs, canceller)) };
     }
     session.use_threads(threads)?;
-    session.run(inputs)
+    session.run_with(inputs, canceller)
 }

@@ -50,7 +50,9 @@ pub enum ArtifactError {
 fn wrong_rank_count(compiled: usize, running: usize) -> String {
     let start = format!("start it with Open MPI's `mpirun -n {compiled}`");
     match (compiled, running) {
-        (1, _) => format!("it was compiled for 1 rank, but {running} are running; compile it with --ranks {running}"),
+        (1, _) => {
+            format!("it was compiled for 1 rank, but {running} are running; compile it with Options::ranks({running})")
+        }
         (_, 1) => format!("it was compiled for {compiled} ranks, but 1 is running; {start}"),
         _ => format!("it was compiled for {compiled} ranks, but {running} are running; {start}"),
     }

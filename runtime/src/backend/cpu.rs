@@ -7,14 +7,16 @@ use std::sync::Arc;
 
 use super::{Backend, Environment, Failure, arena_slot, of_tensor, vacant};
 use crate::abi::{self, ALIGNMENT};
+use crate::cancel::Stop;
 use crate::manifest::Input;
-use crate::memory::{Block, Recycler};
+use crate::memory::{Block, Recycler, Unused};
 use crate::pool::{Job, Pool};
 use crate::{MAX_THREADS, MemoryError, Program, RunError, Tensor};
 
 pub(super) struct Cpu {
     program: Program,
     pool: Pool,
+    call: u64,
     scratch: Option<Block>,
     arenas: Vec<Option<Block>>,
     recycler: Arc<Recycler>,
@@ -29,6 +31,7 @@ impl Cpu {
         Ok(Self {
             program: program.clone(),
             pool: start_pool(threads, Pool::new)?,
+            call: 0,
             scratch: None,
             arenas: Vec::new(),
             recycler: Recycler::for_outputs(manifest.outputs.len()),
@@ -41,9 +44,12 @@ impl Cpu {
 impl Backend for Cpu {
     unsafe fn begin(
         &mut self,
+        call: u64,
         given: &mut dyn Iterator<Item = &Tensor>,
         addresses: &mut Vec<usize>,
     ) -> Result<Environment, RunError> {
+        self.call = call;
+        self.pool.restart_after_fork();
         self.outputs.fill_with(|| None);
         for state in &self.state {
             let tensor = state.as_ref().or_else(|| given.next()).expect("the inputs were counted");
@@ -54,13 +60,14 @@ impl Backend for Cpu {
     }
 
     fn reserve(&mut self, arena: usize, bytes: usize) -> Result<*mut u8, RunError> {
-        grow(arena_slot(&mut self.arenas, arena), bytes, &self.recycler).map(Block::as_mut_ptr)
+        grow(arena_slot(&mut self.arenas, arena), bytes, &self.recycler, self.call).map(Block::as_mut_ptr)
     }
 
     fn output(&mut self, index: usize, shape: Vec<usize>) -> Result<*mut u8, RunError> {
         let output = &self.program.manifest().outputs[index];
         self.outputs[index] = None;
-        let tensor = Tensor::recycled(output.dtype, shape, &self.recycler).map_err(of_tensor(&output.name))?;
+        let tensor =
+            Tensor::recycled(output.dtype, shape, &self.recycler, self.call).map_err(of_tensor(&output.name))?;
         Ok(self.outputs[index].insert(tensor).as_mut_ptr())
     }
 
@@ -70,23 +77,25 @@ impl Backend for Cpu {
         args: *const u8,
         tasks: u64,
         scratch_bytes: usize,
+        stop: &Stop,
     ) -> Result<(), RunError> {
         let threads = if tasks == 1 { 1 } else { self.pool.threads() };
         let scratch_bytes = scratch_bytes.next_multiple_of(ALIGNMENT).checked_mul(threads);
         let scratch_bytes = scratch_bytes.ok_or(RunError::WorkingMemory(MemoryError::Overflow))?;
-        let block = grow(&mut self.scratch, scratch_bytes, &self.recycler)?;
+        let block = grow(&mut self.scratch, scratch_bytes, &self.recycler, self.call)?;
         // Taken from the capacity, so that each thread finds its scratch in its cache from kernel to kernel.
         let scratch_stride = block.capacity() / threads / ALIGNMENT * ALIGNMENT;
         let scratch = block.as_mut_ptr();
         // SAFETY: the caller vouches for the kernel, and each thread's scratch is its own and large enough.
-        unsafe {
+        stop.computing(|runner| unsafe {
             if threads == 1 {
-                (0..tasks).for_each(|task| kernel(args, task as i64, scratch));
+                let wanted = (0..tasks).take_while(|_| !stop.is_requested());
+                wanted.for_each(|task| runner.run(kernel, args, task as i64, scratch));
             } else {
-                self.pool.run(Job { kernel, args, scratch, scratch_stride, first_task: 0 }, tasks);
+                self.pool.run(Job { kernel, args, scratch, scratch_stride, first_task: 0 }, tasks, runner, stop);
             }
-        }
-        Ok(())
+        });
+        if stop.is_requested() { Err(RunError::Cancelled) } else { Ok(()) }
     }
 
     unsafe fn read(&mut self, host: *mut u8, from: *const u8, bytes: usize) -> Result<(), Failure> {
@@ -124,6 +133,16 @@ impl Backend for Cpu {
         self.outputs.fill_with(|| None);
     }
 
+    fn release(&mut self, unused: Unused) {
+        // A call that failed has left its outputs.
+        self.outputs.fill_with(|| None);
+        self.recycler.release(unused);
+        let slots = self.arenas.iter_mut().chain([&mut self.scratch]);
+        let released = slots.filter_map(|slot| slot.take_if(|block| block.is(unused))).map(Block::release).count();
+        // Transfers are about as large as the values that they carry.
+        self.program.member().filter(|_| released > 0).inspect(|member| member.free_staging());
+    }
+
     fn reset_state(&mut self) -> Result<(), RunError> {
         let initial = |input: &Input| {
             let (shape, range) = input.initial_value()?;
@@ -159,10 +178,17 @@ pub(crate) fn start_pool(
 }
 
 /// Makes `slot` hold at least `bytes`. A block that is too small is freed before its successor is made.
-fn grow<'a>(slot: &'a mut Option<Block>, bytes: usize, recycler: &Recycler) -> Result<&'a mut Block, RunError> {
+fn grow<'a>(
+    slot: &'a mut Option<Block>,
+    bytes: usize,
+    recycler: &Recycler,
+    call: u64,
+) -> Result<&'a mut Block, RunError> {
     slot.take_if(|block| block.capacity() < bytes);
-    match slot {
-        Some(block) => Ok(block),
-        None => Ok(slot.insert(recycler.allocate(bytes).map_err(RunError::WorkingMemory)?)),
-    }
+    let block = match slot {
+        Some(block) => block,
+        None => slot.insert(recycler.allocate(bytes).map_err(RunError::WorkingMemory)?),
+    };
+    block.note_use(call, bytes);
+    Ok(block)
 }

@@ -5,7 +5,7 @@ use std::{mem, ptr, slice};
 
 use super::{Backend, Environment, Failure, arena_slot, of_tensor, vacant};
 use crate::cuda::{Buffer, GpuError, Resident, Stream};
-use crate::memory::Recycler;
+use crate::memory::{Recycler, Unused};
 use crate::{MemoryError, Program, RunError, Tensor, TensorError};
 
 /// The words of [`Call::fault`](crate::abi::Call::fault).
@@ -15,6 +15,7 @@ pub(super) struct Gpu {
     program: Program,
     resident: Arc<Resident>,
     stream: Stream,
+    call: u64,
     fault: Buffer,
     arenas: Vec<Option<Buffer>>,
     /// A state buffer trades places with the output that updates it, once a call has succeeded.
@@ -32,6 +33,7 @@ impl Gpu {
             program: program.clone(),
             resident: Arc::clone(resident),
             stream: Stream::new(resident.device())?,
+            call: 0,
             fault: Buffer::new(resident.device(), size_of::<Fault>(), "reporting failed checks")?,
             arenas: Vec::new(),
             inputs: vacant(manifest.inputs.len()),
@@ -47,14 +49,16 @@ impl Gpu {
 impl Backend for Gpu {
     unsafe fn begin(
         &mut self,
+        call: u64,
         given: &mut dyn Iterator<Item = &Tensor>,
         addresses: &mut Vec<usize>,
     ) -> Result<Environment, RunError> {
+        self.call = call;
         self.stream.device().enter()?;
         for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {
             if input.state.is_none() {
                 let bytes = given.next().expect("the inputs were counted").bytes();
-                let address = grow(slot, bytes.len(), &self.stream, format_args!("input '{}'", input.name))?;
+                let address = grow(slot, bytes.len(), &self.stream, self.call, format_args!("input '{}'", input.name))?;
                 // SAFETY: the buffer has room, and the caller keeps the tensor until the stream is idle.
                 unsafe { self.stream.upload(address, bytes) }?;
             }
@@ -65,7 +69,7 @@ impl Backend for Gpu {
     }
 
     fn reserve(&mut self, arena: usize, bytes: usize) -> Result<*mut u8, RunError> {
-        Ok(pointer(grow(arena_slot(&mut self.arenas, arena), bytes, &self.stream, "intermediate values")?))
+        Ok(pointer(grow(arena_slot(&mut self.arenas, arena), bytes, &self.stream, self.call, "intermediate values")?))
     }
 
     fn output(&mut self, index: usize, shape: Vec<usize>) -> Result<*mut u8, RunError> {
@@ -76,10 +80,10 @@ impl Backend for Gpu {
             return Err(of_tensor(&output.name)(cause));
         };
         let purpose = format_args!("output '{}'", output.name);
-        let address = grow(&mut self.outputs[index], bytes, &self.stream, purpose)?;
+        let address = grow(&mut self.outputs[index], bytes, &self.stream, self.call, purpose)?;
         if output.updates.is_none_or(|input| manifest.inputs[input].state.is_none()) {
             self.results[index] = None;
-            let tensor = Tensor::recycled(output.dtype, shape, &self.recycler);
+            let tensor = Tensor::recycled(output.dtype, shape, &self.recycler, self.call);
             self.results[index] = Some(tensor.map_err(of_tensor(&output.name))?);
         }
         Ok(pointer(address))
@@ -157,11 +161,25 @@ impl Backend for Gpu {
         }
     }
 
+    fn release(&mut self, unused: Unused) {
+        self.results.fill_with(|| None);
+        self.recycler.release(unused);
+        // Freeing waits for the whole GPU, where another program's NCCL kernel may be waiting for this very process.
+        if self.program.member().is_some() {
+            return;
+        }
+        let inputs = self.program.manifest().inputs.iter().zip(&mut self.inputs);
+        let given = inputs.filter_map(|(input, slot)| input.state.is_none().then_some(slot));
+        for slot in given.chain(&mut self.arenas).chain(&mut self.outputs) {
+            slot.take_if(|buffer| unused.includes(buffer.usage, buffer.capacity()));
+        }
+    }
+
     fn reset_state(&mut self) -> Result<(), RunError> {
         self.stream.device().enter()?;
         for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {
             let Some((_, initial)) = input.initial_value() else { continue };
-            let address = grow(slot, initial.len(), &self.stream, format_args!("state '{}'", input.name))?;
+            let address = grow(slot, initial.len(), &self.stream, self.call, format_args!("state '{}'", input.name))?;
             // SAFETY: the buffer has room, and a valid manifest keeps initial values within the weights.
             unsafe { self.stream.copy(address, self.resident.weights() + initial.start as u64, initial.len()) }?;
         }
@@ -194,21 +212,23 @@ fn grow(
     slot: &mut Option<Buffer>,
     bytes: usize,
     stream: &Stream,
+    call: u64,
     purpose: impl std::fmt::Display,
 ) -> Result<u64, GpuError> {
     let allocate = |bytes| Buffer::new(stream.device(), bytes, &purpose);
     let buffer = match slot {
-        Some(buffer) if buffer.capacity() >= bytes => return Ok(buffer.address()),
+        Some(buffer) if buffer.capacity() >= bytes => buffer,
         Some(_) => {
             // Queued kernels may still use the old buffer. Freeing it first keeps the peak down.
             stream.synchronize()?;
             *slot = None;
             // A size that has risen once, as a cache's does, is likely to go on.
-            allocate(bytes.saturating_add(bytes / 4)).or_else(|_| allocate(bytes))?
+            slot.insert(allocate(bytes.saturating_add(bytes / 4)).or_else(|_| allocate(bytes))?)
         }
-        None => allocate(bytes)?,
+        None => slot.insert(allocate(bytes)?),
     };
-    Ok(slot.insert(buffer).address())
+    buffer.usage.note(call, bytes, buffer.capacity());
+    Ok(buffer.address())
 }
 
 /// A device address, which the host never follows.

@@ -7,6 +7,8 @@ use std::num::NonZeroUsize;
 
 pub(crate) use cpu::start_pool;
 
+use crate::cancel::Stop;
+use crate::memory::Unused;
 use crate::pool::Pool;
 use crate::{Program, RunError, Tensor, TensorError, abi};
 
@@ -34,13 +36,15 @@ pub(crate) struct Environment {
 /// A call is `begin`, the services of [`abi::Call`], `fetch_results`, `wait` and `commit`. One that fails goes
 /// straight to `wait`, and ends there.
 pub(crate) trait Backend: Send + Sync {
-    /// Appends the exposed address of every input to `addresses`. `given` has those that are not state.
+    /// Starts call number `call`. Appends the exposed address of every input to `addresses`.
+    /// `given` has those that are not state.
     ///
     /// # Safety
     ///
     /// The tensors must stay as they are until the call's last `wait`.
     unsafe fn begin(
         &mut self,
+        call: u64,
         given: &mut dyn Iterator<Item = &Tensor>,
         addresses: &mut Vec<usize>,
     ) -> Result<Environment, RunError>;
@@ -58,6 +62,7 @@ pub(crate) trait Backend: Send + Sync {
         _args: *const u8,
         _tasks: u64,
         _scratch_bytes: usize,
+        _stop: &Stop,
     ) -> Result<(), RunError> {
         Err(RunError::Protocol("ran a CPU kernel on a GPU".into()))
     }
@@ -111,6 +116,9 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Frees what a call that ran out of memory has left behind, so that it cannot fail a smaller one.
     fn free_buffers(&mut self);
+
+    /// Between calls, frees working memory.
+    fn release(&mut self, unused: Unused);
 
     fn reset_state(&mut self) -> Result<(), RunError>;
 

@@ -7,6 +7,7 @@ use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 use cudarc::driver::{DriverError, result};
 
 use super::{GpuError, cannot};
+use crate::memory::Usage;
 
 /// Every function of the driver that the runtime calls, all there since CUDA 11.0. cudarc panics at a
 /// missing one.
@@ -114,6 +115,7 @@ pub(crate) struct Buffer {
     device: Arc<Device>,
     address: u64,
     capacity: usize,
+    pub usage: Usage,
 }
 
 impl Buffer {
@@ -121,7 +123,7 @@ impl Buffer {
         device.enter()?;
         // SAFETY: no one is promised initialised memory. The driver refuses a size of 0.
         match unsafe { result::malloc_sync(capacity.max(1)) } {
-            Ok(address) => Ok(Self { device: Arc::clone(device), address, capacity }),
+            Ok(address) => Ok(Self { device: Arc::clone(device), address, capacity, usage: Usage::default() }),
             Err(DriverError(CUresult::CUDA_ERROR_OUT_OF_MEMORY)) => {
                 let (free, _) = result::mem_get_info().map_err(cannot("measure its free memory"))?;
                 Err(GpuError::Memory { purpose: purpose.to_string(), needed: capacity, free })

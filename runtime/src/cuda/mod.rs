@@ -23,7 +23,7 @@ use crate::memory::in_units;
 pub enum GpuError {
     #[error(
         "it was compiled for an NVIDIA GPU, but no driver (libcuda.so.1) was found; \
-         install one, or compile it again with --target=cpu"
+         install one, or compile it again with Options::target(\"cpu\")"
     )]
     NoDriver,
     #[error("the NVIDIA driver is too old: it lacks {0}; update it")]
@@ -34,7 +34,7 @@ pub enum GpuError {
     NoDevice,
     #[error(
         "it was compiled for sm_{needed}, but the GPU ({name}) is sm_{found}; \
-         compile it again with an older --target"
+         compile it again with an older Options::target"
     )]
     OldDevice { name: String, needed: u32, found: u32 },
     #[error("the NVIDIA driver refuses its PTX: {0}")]

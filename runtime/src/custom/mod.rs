@@ -135,7 +135,7 @@ impl fmt::Display for ResultType {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum CustomError {
-    #[error("has no function: register one, or name a library that has it with --plugin")]
+    #[error("has no function: register one, or load a plugin that has it")]
     Missing,
     /// With the error that the function returned.
     #[error("failed: {0}")]

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use memmap2::{Advice, MmapMut};
 
 use super::budget::Charge;
-use super::{HUGE_PAGE, MemoryError};
+use super::{HUGE_PAGE, MemoryError, Unused, Usage};
 use crate::abi::ALIGNMENT;
 
 /// From this size on, a block is mapped on huge pages, which take fewer faults and fewer TLB entries.
@@ -17,6 +17,7 @@ pub(crate) struct Block {
     start: NonNull<u8>,
     capacity: usize,
     owner: Owner,
+    usage: Usage,
     _charge: Charge,
 }
 
@@ -41,7 +42,7 @@ impl Block {
         let charge = Charge::new(size)?;
         let allocation = if bytes < LARGE { on_heap(size) } else { on_huge_pages(size) };
         let (start, owner) = allocation.ok_or(MemoryError::Refused { needed: bytes })?;
-        Ok(Self { start, capacity: size - ALIGNMENT, owner, _charge: charge })
+        Ok(Self { start, capacity: size - ALIGNMENT, owner, usage: Usage::default(), _charge: charge })
     }
 
     /// Allocates with room to grow where there is any, so that slowly rising sizes seldom allocate again.
@@ -51,6 +52,26 @@ impl Block {
 
     pub fn capacity(&self) -> usize {
         self.capacity
+    }
+
+    pub fn note_use(&mut self, call: u64, bytes: usize) {
+        self.usage.note(call, bytes, self.capacity);
+    }
+
+    pub fn is(&self, unused: Unused) -> bool {
+        unused.includes(self.usage, self.capacity)
+    }
+
+    /// Frees it, and returns its pages to the system, where the allocator might keep them.
+    pub fn release(self) {
+        // SAFETY: the call has no preconditions.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let skipped = self.start.align_offset(page);
+        let length = self.capacity.saturating_sub(skipped) / page * page;
+        if matches!(self.owner, Owner::Heap(_)) && length > 0 {
+            // SAFETY: these whole pages lie within the block, which is not read again.
+            unsafe { libc::madvise(self.start.as_ptr().add(skipped).cast(), length, libc::MADV_DONTNEED) };
+        }
     }
 
     pub fn as_mut_ptr(&mut self) -> *mut u8 {

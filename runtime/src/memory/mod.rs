@@ -3,9 +3,11 @@
 mod block;
 mod budget;
 mod recycler;
+mod usage;
 
 pub(crate) use block::Block;
 pub(crate) use recycler::Recycler;
+pub(crate) use usage::{Unused, Usage};
 
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 

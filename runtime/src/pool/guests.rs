@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::Release;
 use std::time::Duration;
 
 use super::{Pool, Shared};
@@ -27,14 +27,7 @@ impl Guests {
     /// `thread` picks the scratch memory: it must be from 1 to below the session's count of threads, and no other
     /// thread may be helping the session under the same number.
     pub unsafe fn help(&self, thread: usize) {
-        let shared = &*self.shared;
-        while !self.dismissed.load(Acquire) {
-            shared.spin_until(Duration::MAX, || !shared.queues[thread].is_empty() || self.dismissed.load(Acquire));
-            let done = shared.work(thread);
-            if done > 0 {
-                shared.finished.fetch_add(done, Release);
-            }
-        }
+        self.shared.help(thread, &self.dismissed, Duration::MAX);
     }
 
     pub fn dismiss(&self) {

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::abi::Kernel;
+use crate::cancel::Tasks;
 
 /// What the tasks of a loop have in common.
 #[derive(Clone, Copy)]
@@ -62,8 +63,13 @@ impl Queue {
         unpack(self.tasks.load(Relaxed)).is_empty()
     }
 
+    /// Drops the tasks that have not been claimed, and returns their number.
+    pub fn discard(&self) -> u64 {
+        unpack(self.tasks.swap(0, Relaxed)).len() as u64
+    }
+
     /// Runs the task at one end, as thread number `thread`. Returns false if there is none.
-    pub fn run_one(&self, end: End, thread: usize) -> bool {
+    pub fn run_one(&self, end: End, thread: usize, runner: &Tasks) -> bool {
         let mut task = 0;
         let claim = |packed| {
             let mut tasks = unpack(packed);
@@ -81,7 +87,7 @@ impl Queue {
         unsafe {
             let job = self.job.get().read().assume_init();
             let scratch = job.scratch.add(thread * job.scratch_stride);
-            (job.kernel)(job.args, job.first_task + i64::from(task), scratch);
+            runner.run(job.kernel, job.args, job.first_task + i64::from(task), scratch);
         }
         true
     }

@@ -8,7 +8,7 @@ use super::link::{Link, Step, Tag, to_bytes};
 use super::transfer::Transfers;
 use super::{Ranks, Traffic};
 use crate::cuda::Resident;
-use crate::{LoadFailure, Manifest, RankError, RunError};
+use crate::{CancelToken, LoadFailure, Manifest, RankError, RunError};
 
 /// All sessions of the program share it, so a worker's one session can serve any of rank 0's.
 pub(crate) struct Member {
@@ -29,7 +29,7 @@ impl Member {
 
     /// Makes a call that cannot start here fail on the other ranks too.
     pub fn call_off(&self, error: RunError) -> RunError {
-        let mut turn = self.take_turn();
+        let mut turn = self.take_turn(None);
         // Whatever goes wrong here shows again at the end.
         let _ = turn.begin();
         turn.end(Err(error)).expect_err("a call that failed here has failed")
@@ -45,9 +45,17 @@ impl Member {
         link.is_next(0, Tag::Begin, patience).or_else(|error| link.agree(Step::Call, Err(error)).map(|_| false))
     }
 
+    /// Frees the buffers in which pieces are packed, unless a call is using them.
+    pub fn free_staging(&self) {
+        if let Ok(mut transfers) = self.transfers.try_lock() {
+            transfers.free_staging();
+        }
+    }
+
     /// Waits for any other call on these ranks to end.
-    pub fn take_turn(&self) -> Turn<'_> {
-        let link = self.ranks.link();
+    pub fn take_turn(&self, token: Option<&CancelToken>) -> Turn<'_> {
+        let mut link = self.ranks.link();
+        link.token = token.cloned();
         Turn { link, transfers: self.transfers.lock().unwrap_or_else(PoisonError::into_inner), program: self.number }
     }
 }
@@ -96,6 +104,11 @@ impl Turn<'_> {
         self.link.advance()
     }
 
+    /// Whether another rank has been cancelled. The call must then stop.
+    pub fn is_called_off(&mut self) -> bool {
+        self.link.is_called_off()
+    }
+
     pub fn wait(&mut self, transfer: usize) -> Result<(), RunError> {
         self.transfers.wait(&mut self.link, transfer)
     }
@@ -103,6 +116,13 @@ impl Turn<'_> {
     /// Succeeds only if the call has on every rank, and gives the traffic of each. Either way, no transfer touches
     /// the call's buffers afterwards.
     pub fn end(&mut self, outcome: Result<(), RunError>) -> Result<Vec<Traffic>, RunError> {
+        let outcome = match self.link.token.take() {
+            Some(token) if token.is_cancelled() => {
+                self.link.call_off();
+                Err(RunError::Cancelled)
+            }
+            _ => outcome,
+        };
         let outcome = outcome.and_then(|()| self.transfers.check_idle()).map(|()| self.link.traffic.encode());
         let agreed = self.link.agree(Step::Call, outcome).inspect_err(|_| self.transfers.reset(&mut self.link))?;
         Ok(agreed.iter().map(|traffic| Traffic::decode(traffic)).collect())

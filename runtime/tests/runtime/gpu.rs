@@ -1,12 +1,14 @@
 //! Programs for a GPU, with hand-written PTX.
 
 use std::process::Command;
+use std::time::Duration;
 use std::{env, fs, thread};
 
 use dynopt_runtime::{LoadError, Program, RunError, Session};
 use dynopt_simulator::{Direction, Driver, Event, Settings, in_child};
 use serde_json::{Value, json};
 
+use crate::cancel::assert_cancels;
 use crate::support::{self, accumulator, dim, tensor, with};
 use crate::{assert_fails, int, ints, start, values};
 
@@ -21,9 +23,12 @@ fn simulated(settings: Settings, test: impl FnOnce()) {
     in_child(Driver::stand_in(settings).environment(), test);
 }
 
+fn log() -> String {
+    fs::read_to_string(env::var_os("DYNOPT_SIM_LOG").unwrap()).unwrap()
+}
+
 /// What the simulated driver is asked to do during `action`.
 fn events(action: impl FnOnce()) -> Vec<Event> {
-    let log = || fs::read_to_string(env::var_os("DYNOPT_SIM_LOG").unwrap()).unwrap();
     let earlier = log().len();
     action();
     log()[earlier..].lines().map(|line| serde_json::from_str(line).unwrap()).collect()
@@ -208,6 +213,43 @@ fn kernels_are_profiled_and_all_memory_is_given_back() {
 }
 
 #[test]
+fn an_idle_session_keeps_only_its_state() {
+    simulated(Settings::default(), || {
+        let order = || tensor("order", "i64", &["4"]);
+        let fields = json!({
+            "dims": [dim("n", "dynamic")],
+            "inputs": [with(order(), "state", 0), tensor("x", "i64", &["n"])],
+            "outputs": [with(order(), "updates", 0), tensor("y", "i64", &["n"])],
+        });
+        let source = "
+            RESERVE(void, arena, 0, 8 * call->dims[0]); OUTPUT(void, order, 0); OUTPUT(void, y, 1);
+            COPY(order, call->inputs[1], 32); COPY(y, call->inputs[0], 32);";
+        let mut session = start(&load(PTX, fields, source).unwrap(), 1);
+        run(&mut session, &[7; 10_000]).unwrap();
+        let freed = serde_json::to_string(&Event::Free { bytes: 80_000 }).unwrap();
+        let are_all_freed = |_| {
+            thread::sleep(Duration::from_millis(100));
+            log().matches(&freed).count() == 3
+        };
+        assert!((0..600).any(are_all_freed));
+        assert_eq!(run(&mut session, &[0; 4]).unwrap(), [7; 4]);
+    });
+}
+
+#[test]
+fn an_endless_loop_of_kernels_is_cancelled() {
+    on_any_gpu(|| {
+        let source = "
+            OUTPUT(void, y, 0);
+            int64_t first;
+            do { GATHER(y, call->weights, 4, call->inputs[0], call->dims[0]); READ(&first, y, 8); } while (first == 10);";
+        let mut session = start(&load(PTX, vector_to_vector(), source).unwrap(), 1);
+        assert_cancels(|token| session.run_cancellable(&[ints(&[1], &[0])], token));
+        assert_eq!(run(&mut session, &[1, 0]).unwrap(), [20, 10]);
+    });
+}
+
+#[test]
 fn too_little_memory_fails_the_call_but_not_the_session() {
     simulated(Settings { memory: 1 << 20, ..Settings::default() }, || {
         let mut session = start(&lookup(PTX).unwrap(), 1);
@@ -244,7 +286,7 @@ fn no_gpu_is_an_error() {
 #[test]
 fn an_old_gpu_is_an_error() {
     let settings = Settings { capability: 70, ..Settings::default() };
-    simulated(settings, || assert_fails(lookup(PTX), "is sm_70; compile it again with an older --target"));
+    simulated(settings, || assert_fails(lookup(PTX), "is sm_70; compile it again with an older Options::target"));
 }
 
 #[test]

@@ -2,7 +2,9 @@
 
 mod artifact;
 mod atomic_file;
+mod cancel;
 mod convert;
+mod fork;
 mod gpu;
 mod inputs;
 mod memory;

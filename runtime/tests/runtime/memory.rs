@@ -1,7 +1,11 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
+use std::sync::Barrier;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
-use dynopt_runtime::{DType, Session, Tensor};
+use dynopt_runtime::{DType, Program, Runner, Session, Tensor};
+use dynopt_simulator::in_child;
 use serde_json::json;
 
 use crate::support::{dim, tensor, with};
@@ -32,7 +36,7 @@ static ALLOCATOR: Counting = Counting;
 
 /// Asks for the given bytes of arena, scratch and output. Returns the arena's address and the output, in
 /// whose first byte it counts the calls that have used that memory.
-fn requester() -> Session {
+fn requesting() -> Program {
     let source = "
         static void nothing(const void *args, int64_t task, uint8_t *scratch) {}
         MAIN {
@@ -42,7 +46,7 @@ fn requester() -> Session {
             call->dims[0] = SCALAR(2);
             OUTPUT(int64_t, address, 0); OUTPUT(uint8_t, out, 1);
             *address = (intptr_t)arena;
-            if (SCALAR(2)) out[0]++;
+            for (int64_t at = 0; at < SCALAR(2); at += 4096) out[at]++;
             return 0;
         }";
     let fields = json!({
@@ -50,7 +54,15 @@ fn requester() -> Session {
         "inputs": (["arena", "scratch", "output"].map(|name| tensor(name, "i64", &[]))),
         "outputs": [tensor("address", "i64", &[]), tensor("big", "u8", &["k"])],
     });
-    start(&load(fields, source), 2)
+    load(fields, source)
+}
+
+fn requester() -> Session {
+    start(&requesting(), 2)
+}
+
+fn resident_mebibytes() -> usize {
+    fs::read_to_string("/proc/self/statm").unwrap().split(' ').nth(1).unwrap().parse::<usize>().unwrap() >> 8
 }
 
 #[test]
@@ -103,4 +115,50 @@ fn the_steady_state_allocates_only_the_list_of_results_and_their_shapes() {
     let before = ALLOCATIONS.get();
     session.run(&inputs).unwrap();
     assert_eq!(ALLOCATIONS.get() - before, 2);
+}
+
+#[test]
+fn memory_that_a_trace_of_varying_sizes_returns_to_is_kept() {
+    let mut session = requester();
+    for round in 1..=8 {
+        assert_eq!(session.run(&[0, 0, 16 << 20].map(int)).unwrap()[1].bytes()[0], round);
+        (0..200).for_each(|size| drop(session.run(&[size, size, 9].map(int)).unwrap()));
+    }
+}
+
+#[test]
+fn a_burst_is_given_back_after_some_small_calls() {
+    in_child(Vec::new(), || {
+        let (runner, all_borrowed) = (Runner::new(&requesting(), 1.try_into().unwrap()).unwrap(), Barrier::new(3));
+        let before = resident_mebibytes();
+        let large = |session: &mut Session| {
+            all_borrowed.wait();
+            session.run(&[16 << 20, 0, 16 << 20].map(int))
+        };
+        thread::scope(|scope| (0..3).for_each(|_| drop(scope.spawn(|| drop(runner.with_session(large).unwrap())))));
+        assert!(resident_mebibytes() >= before + 90);
+        (0..800).for_each(|_| drop(runner.run(&[9, 9, 9].map(int)).unwrap()));
+        assert!(resident_mebibytes() < before + 12);
+    });
+}
+
+#[test]
+fn an_idle_session_gives_back_its_memory_and_the_monitor_ends() {
+    in_child(Vec::new(), || {
+        let count_threads = || fs::read_dir("/proc/self/task").unwrap().count();
+        let mut session = requester();
+        let (before, threads_before) = (resident_mebibytes(), count_threads());
+        let mut call = || session.run(&[20 << 20, 0, 20 << 20].map(int)).unwrap();
+        let held = call();
+        drop(call());
+        assert!(resident_mebibytes() >= before + 58);
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while count_threads() > threads_before && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(50));
+        }
+        assert_eq!((count_threads(), held[1].bytes()[0]), (threads_before, 1));
+        drop(held);
+        assert!(resident_mebibytes() < before + 12);
+        assert_eq!(call()[1].bytes()[0], 1);
+    });
 }

@@ -12,6 +12,7 @@ use dynopt_runtime::{Manifest, Part, Program, RankError, Ranks, Session, Tensor,
 use libloading::os::unix::{Library, RTLD_GLOBAL, RTLD_NOW};
 use serde_json::{Value, json};
 
+use crate::cancel::assert_cancels;
 use crate::support::{self, dim, tensor, with};
 use crate::{assert_fails, int, ints, values};
 
@@ -30,7 +31,8 @@ fn shift(from: usize, to: usize, rank: usize) -> Value {
 }
 
 /// Rank 0 sends `x` out twice and counts its calls. Rank 1 adds its first weight to the first copy and sends that
-/// back. If `x[0]` is 13, rank 1 fails without taking the second copy. If it is 14, it just leaves that out.
+/// back. If `x[0]` is 13, rank 1 fails without taking the second copy. If it is 14, it just leaves that out. If it is 15, it never
+/// ends a kernel.
 fn manifests() -> [Manifest; 2] {
     let synced = |rank| with(shift(0, 1, rank), "sync", json!({"dims": [], "informed": []}));
     let first = json!({
@@ -55,12 +57,14 @@ const SOURCES: [&str; 2] = [
         WAIT(2); WAIT(1); WAIT(0);
         return 0;
     }",
-    "MAIN {
+    "static void endless(const void *args, int64_t task, uint8_t *scratch) { for (;;); }
+    MAIN {
         SYNC(0);
         int64_t n = call->dims[0];
         RESERVE(int64_t, x, 0, 16 * n);
         START(0, 0, x); WAIT(0);
         int64_t first = x[0];
+        if (first == 15) PARALLEL(endless, 0, 1, 0, 0);
         for (int64_t i = 0; i < n; i++) x[i] += *(const int64_t *)call->weights;
         START(1, x, 0); WAIT(1);
         if (first == 13) { call->fail(call->context, 0, first, 0); return 1; }
@@ -140,6 +144,22 @@ fn ranks_go_on_after_a_failed_call_with_their_state_as_it_was() {
         let inputs = Vec::from_iter((ranks.rank() == 0).then(|| long_input(1)));
         ranks.finish().unwrap();
         assert_fails(session.run(&inputs), "have finished");
+    });
+}
+
+#[test]
+fn cancelling_a_rank_that_waits_stops_one_that_computes() {
+    on_two_ranks(|artifact| {
+        let (ranks, mut session) = start(artifact, LIMIT);
+        if ranks.rank() == 0 {
+            assert_cancels(|token| session.run_cancellable(&[long_input(15)], token));
+            check_call(&mut session, 1);
+            assert_eq!(values(&session.state("calls").unwrap().unwrap()), [1]);
+        } else {
+            assert_fails(session.serve(LIMIT), "stopped because rank 0 failed: the call was cancelled");
+            session.serve(LIMIT).unwrap();
+        }
+        ranks.finish().unwrap();
     });
 }
 

@@ -13,7 +13,8 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
-use dynopt_runtime::{CustomOp, Program, RankError, Ranks, RunError, Session, Tensor};
+use dynopt_options::Caller;
+use dynopt_runtime::{CustomError, CustomOp, Program, RankError, Ranks, RunError, Session, Tensor};
 use dynopt_tensor_files::{Inputs, StagedFile, ignore_closed_pipe, read_inputs, result_names, summary};
 
 use cli::{Call, Options};
@@ -26,21 +27,25 @@ fn main() -> ExitCode {
     let staged = if Ranks::is_launched() {
         run_as_rank(&options, &calls)
     } else {
-        run(&options, &calls, None).map_err(complain)
+        run(&options, &calls, None).map_err(complain_with_advice)
     };
     let committed = staged.and_then(|staged| staged.into_iter().try_for_each(StagedFile::commit).map_err(complain));
     committed.err().unwrap_or(ExitCode::SUCCESS)
 }
 
 fn complain(error: impl Display) -> ExitCode {
-    to_stderr(&format!("error: {error:#}\n"));
+    to_stderr(&Caller::Command.reword(&format!("error: {error:#}\n")));
     ExitCode::FAILURE
 }
 
-fn complain_of_ranks(error: anyhow::Error) -> ExitCode {
+fn complain_with_advice(error: anyhow::Error) -> ExitCode {
     let status = complain(&error);
-    if let Some(RunError::Ranks(RankError::Stalled { .. })) = error.downcast_ref() {
-        to_stderr("note: if that rank is only slow, raise the limit with --timeout SECONDS\n");
+    match error.downcast_ref() {
+        Some(RunError::Ranks(RankError::Stalled { .. })) => {
+            to_stderr("note: if that rank is only slow, raise the limit with --timeout SECONDS\n");
+        }
+        Some(RunError::Custom { cause: CustomError::Missing, .. }) => to_stderr("note: name it with --plugin LIB.so\n"),
+        _ => {}
     }
     status
 }
@@ -50,7 +55,7 @@ fn run_as_rank(options: &Options, calls: &[Call]) -> Result<Vec<StagedFile>, Exi
     let ranks = Ranks::join(options.timeout()).map_err(complain)?;
     let name = format!("rank {}", ranks.rank());
     // Said before finishing, because `mpirun` kills the other ranks as soon as one exits with a failure.
-    let staged = ranks.agree(run(options, calls, Some(&ranks))).context(name.clone()).map_err(complain_of_ranks);
+    let staged = ranks.agree(run(options, calls, Some(&ranks))).context(name.clone()).map_err(complain_with_advice);
     let finished = ranks.finish().context(name);
     staged.and_then(|staged| finished.map(|()| staged).map_err(complain))
 }

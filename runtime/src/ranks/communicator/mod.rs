@@ -80,6 +80,9 @@ pub(super) trait Communicator: Send {
     /// Waits for all the work of a transfer, and takes back its memory.
     fn release(&mut self, link: &mut Link, transfer: usize) -> Result<(), RunError>;
 
+    /// Between calls, may free the memory that `stage` keeps.
+    fn free_staging(&mut self) {}
+
     /// After a failed call, forgets every transfer and frees their memory.
     fn reset(&mut self, link: &mut Link);
 }

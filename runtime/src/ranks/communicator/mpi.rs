@@ -176,6 +176,10 @@ impl Communicator for Mpi {
         Ok(())
     }
 
+    fn free_staging(&mut self) {
+        self.staging = Staging::new();
+    }
+
     fn reset(&mut self, _: &mut Link) {
         *self = Self::new();
     }

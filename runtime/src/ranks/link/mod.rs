@@ -15,8 +15,8 @@ use std::time::Duration;
 
 use super::Traffic;
 use super::communicator::{Message, Span};
-use crate::RankError;
 use crate::manifest::Seat;
+use crate::{CancelToken, RankError};
 use patience::Patience;
 pub(super) use verdict::Step;
 use world::{Envelope, Request, World};
@@ -35,11 +35,13 @@ pub(super) enum Tag {
     Verdict,
     /// A verdict after which the ranks cannot go on. It ends any wait, for any rank.
     Alarm,
+    /// The verdict of a rank whose call was cancelled. It ends the others' computing too.
+    CallOff,
 }
 
 impl Tag {
     fn is_verdict(tag: c_int) -> bool {
-        tag == Self::Verdict as c_int || tag == Self::Alarm as c_int
+        [Self::Verdict, Self::Alarm, Self::CallOff].iter().any(|&verdict| verdict as c_int == tag)
     }
 }
 
@@ -48,6 +50,8 @@ enum State {
     Open,
     /// Another rank's verdict has cut this step short.
     Interrupted,
+    /// This rank's call has been cancelled.
+    CalledOff,
     /// A wait ran out of time, or a library failed.
     Alarmed,
     /// Some rank has finished, and no message is under way.
@@ -66,6 +70,8 @@ pub(super) struct Link {
     balance: i64,
     pub traffic: Traffic,
     pub has_own_core: bool,
+    /// That of the current call.
+    pub token: Option<CancelToken>,
 }
 
 /// A message that is under way.
@@ -90,6 +96,7 @@ impl Link {
             balance: 0,
             traffic,
             has_own_core: false,
+            token: None,
         })
     }
 
@@ -126,6 +133,24 @@ impl Link {
         }
     }
 
+    /// Makes this rank's next verdict one that stops the others at once.
+    pub fn call_off(&mut self) {
+        if matches!(self.state, State::Open | State::Interrupted) {
+            self.state = State::CalledOff;
+        }
+    }
+
+    /// Whether another rank has called the step off. A failure of MPI will show at the next message.
+    pub fn is_called_off(&mut self) -> bool {
+        let found = self.check_open().and_then(|()| self.world.peek(None, Some(Tag::CallOff as c_int)));
+        found.ok().flatten().map(|envelope| self.interrupted_by(envelope.peer)).is_some()
+    }
+
+    /// Ends a wait of a cancelled call. The end of the call replaces this error.
+    fn check_token(&self) -> Result<(), RankError> {
+        if self.token.as_ref().is_some_and(CancelToken::is_cancelled) { Err(RankError::Closed) } else { Ok(()) }
+    }
+
     fn has_ended(&self) -> bool {
         matches!(self.state, State::Finished | State::Closed)
     }
@@ -142,19 +167,24 @@ impl Link {
 
     /// Waits for a short message, which must be the next from `peer` after the tensors that are expected.
     pub fn hear(&mut self, peer: usize, tag: Tag) -> Result<Vec<u8>, RankError> {
-        let envelope = self.next_from(peer, self.limit)?;
+        let envelope = self.next_from(peer, tag, self.limit)?;
         self.accept(envelope, tag)?;
         self.world.take(envelope)
     }
 
     /// Waits for `peer`'s next message, and leaves it where it is.
     pub fn is_next(&mut self, peer: usize, tag: Tag, limit: Duration) -> Result<bool, RankError> {
-        Ok(self.next_from(peer, limit)?.tag == tag as c_int)
+        Ok(self.next_from(peer, tag, limit)?.tag == tag as c_int)
     }
 
-    fn next_from(&mut self, peer: usize, limit: Duration) -> Result<Envelope, RankError> {
-        let look =
-            |link: &Self| if link.expected[peer].is_empty() { link.world.peek(Some(peer), None) } else { Ok(None) };
+    fn next_from(&mut self, peer: usize, wanted: Tag, limit: Duration) -> Result<Envelope, RankError> {
+        let look = |link: &Self| {
+            // The others may already count on this rank to take part in the NCCL operation.
+            if wanted != Tag::Setup {
+                link.check_token()?;
+            }
+            if link.expected[peer].is_empty() { link.world.peek(Some(peer), None) } else { Ok(None) }
+        };
         self.wait_for(limit, look, |_| vec![peer])
     }
 
@@ -183,7 +213,7 @@ impl Link {
 
     /// Waits until every tensor of a transfer has left or arrived.
     pub fn wait(&mut self, transfer: usize) -> Result<(), RankError> {
-        let is_over = |link: &Self| Ok(link.awaited(transfer).next().is_none().then_some(()));
+        let is_over = |link: &Self| link.check_token().map(|()| link.awaited(transfer).next().is_none().then_some(()));
         self.wait_for(self.limit, is_over, |link| link.awaited(transfer).collect())
     }
 

@@ -122,7 +122,12 @@ impl Link {
         let mut is_alarmed = own.fate == Fate::Alarmed;
         let (rank, encoded) = (self.seat().rank, own.encode());
         verdicts[rank] = Some(own);
-        self.tell_silent(verdicts, if is_alarmed { Tag::Alarm } else { Tag::Verdict }, &encoded)?;
+        let tag = match self.state {
+            _ if is_alarmed => Tag::Alarm,
+            State::CalledOff => Tag::CallOff,
+            _ => Tag::Verdict,
+        };
+        self.tell_silent(verdicts, tag, &encoded)?;
         if !is_alarmed {
             let is_alarm = |verdict: &Verdict| verdict.fate == Fate::Alarmed;
             self.listen(verdicts, self.limit, |verdicts| verdicts.iter().flatten().any(is_alarm))?;

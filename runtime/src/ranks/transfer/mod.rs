@@ -111,6 +111,10 @@ impl Transfers {
         unfinished.map_or(Ok(()), |index| Err(RunError::Protocol(format!("never waited for transfer {index}"))))
     }
 
+    pub fn free_staging(&mut self) {
+        self.communicator.free_staging();
+    }
+
     /// Forgets a failed call, once the ranks have agreed that it is over.
     pub fn reset(&mut self, link: &mut Link) {
         self.told.clear();
