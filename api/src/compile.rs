@@ -9,6 +9,7 @@ use dynopt_lowering::{self as lowering, Target};
 use dynopt_passes::PassContext;
 use dynopt_passes::dist::{BuiltIn, Machine, Partitioning, Policy};
 use dynopt_passes::manager::{Observer, PassManager};
+use dynopt_runtime::{CancelToken, Metadata};
 use melior::Context;
 
 use crate::options::Options;
@@ -30,10 +31,17 @@ pub(crate) enum Code {
     Artifact,
 }
 
+/// What the code is for, and what else goes into writing it.
+pub(crate) struct Backend {
+    pub target: Target,
+    pub metadata: Metadata,
+    cancel: CancelToken,
+}
+
 /// Compiles a program that [`open`] has read, and writes its artifact. Warnings are left in `shared`.
 pub(crate) fn compile(
     mut program: Program<'_>,
-    target: &Target,
+    backend: &Backend,
     options: &Options,
     shared: &mut PassContext,
     observer: &mut dyn Observer,
@@ -42,7 +50,7 @@ pub(crate) fn compile(
     // A weight is then freed as soon as a pass replaces it.
     drop(std::mem::take(&mut program.stored));
     let mut manager = optimise(program.module(), options, shared, observer)?;
-    generate(&mut manager, Code::Artifact, target, out)
+    generate(&mut manager, Code::Artifact, backend, out)
 }
 
 /// Checks the options, and reads a program that is to run, with its weights.
@@ -51,16 +59,16 @@ pub(crate) fn open<'c>(
     source: &Source,
     options: &Options,
     shared: &mut PassContext,
-) -> Result<(Program<'c>, Target)> {
-    let target = configure(options, shared)?;
+) -> Result<(Program<'c>, Backend)> {
+    let backend = configure(source, options, shared)?;
     let mut program = read(context, source, options, shared)?;
     program.load_weights(source, shared, true)?;
     check_entry(program.module())?;
-    Ok((program, target))
+    Ok((program, backend))
 }
 
-/// Checks the options, gives them to the passes, and returns the target that they name.
-pub(crate) fn configure(options: &Options, shared: &mut PassContext) -> Result<Target> {
+/// Checks the options, gives them to the passes, and returns the back end that they name.
+pub(crate) fn configure(source: &Source, options: &Options, shared: &mut PassContext) -> Result<Backend> {
     let bad_option = |problem| Diagnostic::error(problem).due_to(Fault::Option);
     let choices = &options.choices;
     choices.check().map_err(bad_option)?;
@@ -81,7 +89,7 @@ pub(crate) fn configure(options: &Options, shared: &mut PassContext) -> Result<T
     shared.vector_unit = unit;
     shared.products = choices.products.parse()?;
     shared.partitioning = choices.ranks.map(|ranks| Partitioning { ranks, name: name.to_owned(), policy });
-    Ok(target)
+    Ok(Backend { target, metadata: source.metadata.clone(), cancel: options.cancel.clone() })
 }
 
 /// Refuses a module that has no function to run.
@@ -120,16 +128,19 @@ pub(crate) fn optimise<'a, 'c>(
 pub(crate) fn generate(
     manager: &mut PassManager<'_, '_>,
     code: Code,
-    target: &Target,
+    backend: &Backend,
     mut out: &mut dyn Write,
 ) -> Result<()> {
+    let Backend { target, metadata, cancel } = backend;
     pipeline::LOWER.iter().try_for_each(|pass| manager.run_ours(pass))?;
     manager.timed(EMIT, |module, context| {
         let text = match code {
-            Code::Llvm => lowering::emit_llvm(module, target)?,
-            Code::Asm => lowering::emit_asm(module, target)?,
-            Code::Ptx => lowering::emit_ptx(module, target)?,
-            Code::Artifact => return lowering::emit_artifact(module, &context.weights, target, &mut out),
+            Code::Llvm => lowering::emit_llvm(module, target, cancel)?,
+            Code::Asm => lowering::emit_asm(module, target, cancel)?,
+            Code::Ptx => lowering::emit_ptx(module, target, cancel)?,
+            Code::Artifact => {
+                return lowering::emit_artifact(module, &context.weights, metadata, target, cancel, &mut out);
+            }
         };
         out.write_all(text.as_bytes()).map_err(|error| Diagnostic::error(error).due_to(Fault::File))
     })

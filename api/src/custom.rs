@@ -1,7 +1,7 @@
 //! What the options say of custom ops, applied to a program.
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Array, Custom, Diagnostic, DimValues, Fault, Result};
+use dynopt_dialects::{Array, Custom, Diagnostic, DimValues, Fault, Opcode, Result};
 use dynopt_lowering::custom_site;
 use dynopt_runtime::CustomOp;
 use dynopt_runtime::manifest::CustomSite;
@@ -37,7 +37,7 @@ pub(crate) fn for_importer(ops: &[CustomOp]) -> Vec<dynopt_import::CustomOp> {
 pub(crate) fn mark_effects(module: Op<'_>, ops: &[CustomOp]) {
     for op in ops.iter().filter(|op| op.declaration().1) {
         let is_call =
-            |call: &Op<'_>| call.name() == "dyn.custom" && call.get::<String>("callee").as_deref() == Some(op.name());
+            |call: &Op<'_>| call.is(Opcode::Custom) && call.get::<String>("callee").as_deref() == Some(op.name());
         module.descendants().into_iter().filter(is_call).for_each(|call| call.set("effects", &()));
     }
 }

@@ -7,7 +7,7 @@
 //! # Ok::<(), dynopt::Error>(())
 //! ```
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 // Data flows one way, so each group of modules uses only the groups above it in this list.
 
@@ -17,6 +17,7 @@ mod custom;
 mod options;
 pub mod partition;
 mod pipeline;
+mod process;
 mod read;
 mod source;
 mod weights;
@@ -42,8 +43,8 @@ pub mod driver;
 pub use cache::Cache;
 pub use dynopt_passes::manager::UserPass;
 pub use dynopt_runtime::{
-    CustomCall, CustomError, CustomOp, DType, Element, ErrorCode, InputError, Keyword, LoadError, Manifest,
-    PluginError, Program, ResultType, RunError, Runner, Scalar, Session, Tensor, TensorError,
+    CancelToken, CustomCall, CustomError, CustomOp, DType, Element, ErrorCode, InputError, Keyword, LoadError,
+    Manifest, PluginError, Program, ResultType, RunError, Runner, Scalar, Session, Tensor, TensorError,
 };
 pub use embed::{Artifact, Compiled, Compiler, Source, compile};
 pub use error::Error;
@@ -54,7 +55,8 @@ pub use options::Options;
 pub mod ir {
     pub use dynopt_dialects::ir::{Block, Op, Value};
     pub use dynopt_dialects::{
-        Array, Builder, Combiner, Diagnostic, Element, Function, Kind, MapFn, Origin, Result, TensorType, rewrite,
+        Array, Builder, Combiner, Diagnostic, Element, Function, Kind, MapFn, Opcode, Origin, Result, TensorType,
+        rewrite,
     };
     pub use dynopt_passes::{PassContext, remove_dead_code};
     pub use dynopt_shapes::Expr;

@@ -6,17 +6,18 @@ use dynopt_dialects::{Function, Result};
 use dynopt_options::Choices;
 use dynopt_passes::dist::Policy;
 use dynopt_passes::manager::{UserCheck, UserPass};
-use dynopt_runtime::CustomOp;
+use dynopt_runtime::{CancelToken, CustomOp};
 
 /// Choices for [`compile`](crate::compile). Each is checked then.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
-    /// The options that are plain values. The other fields hold code.
+    /// The options that are plain values.
     pub(crate) choices: Choices,
     pub(crate) custom_ops: Vec<CustomOp>,
     pub(crate) custom_policy: Option<Arc<dyn Policy>>,
     pub(crate) passes: Vec<UserPass>,
     pub(crate) checks: Vec<UserCheck>,
+    pub(crate) cancel: CancelToken,
 }
 
 impl Options {
@@ -53,6 +54,14 @@ impl Options {
         inspect: impl for<'c> Fn(Function<'c>) -> Result<()> + Send + Sync + 'static,
     ) -> Self {
         self.checks.push(UserCheck { name: name.into(), inspect: Arc::new(inspect) });
+        self
+    }
+
+    /// Once the token is cancelled, a compile with these options fails at once with
+    /// [`ErrorCode::Cancelled`](crate::ErrorCode::Cancelled), and writes nothing.
+    #[must_use]
+    pub fn cancel_token(mut self, token: &CancelToken) -> Self {
+        self.cancel = token.clone();
         self
     }
 

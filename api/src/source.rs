@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use dynopt_dialects::{Diagnostic, Fault, Result, Weights};
+use dynopt_runtime::Metadata;
 use tempfile::TempPath;
 
 /// Weights are kept outside the IR, so no real program comes near this.
@@ -20,12 +21,16 @@ pub(crate) struct Source {
     pub contents: Contents,
     /// Those that a host has given in memory.
     pub weights: Weights,
+    /// For the artifact.
+    pub metadata: Metadata,
 }
 
 pub(crate) enum Contents {
     /// With no byte-order mark, and `\n` for each line end.
     Text(String),
     Bytecode(Vec<u8>),
+    /// Bytecode that this process wrote, and so can trust.
+    OwnBytecode(Vec<u8>),
     /// A `.pt2` file.
     Export(PathBuf),
     /// A copy of a `.pt2` file that came from a stream.
@@ -55,7 +60,7 @@ impl Source {
             let fault = (error.kind() != io::ErrorKind::Other).then_some(Fault::File);
             Diagnostic { fault, ..Diagnostic::error(format!("cannot read {name}: {error}")) }
         })?;
-        Ok(Self { name, file, contents, weights: Weights::new() })
+        Ok(Self { name, file, contents, weights: Weights::new(), metadata: Metadata::default() })
     }
 
     /// Where the paths that the IR gives start from.
@@ -86,6 +91,7 @@ impl Source {
             file: self.file.clone(),
             contents: Contents::Text("\n".repeat(skipped) + &piece),
             weights: self.weights.clone(),
+            metadata: self.metadata.clone(),
         }))
     }
 }

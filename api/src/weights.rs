@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Array, Diagnostic, Fault, Function, Result, TensorType, Weights};
+use dynopt_dialects::{Array, Diagnostic, Fault, Function, Opcode, Result, TensorType, Weights};
 use dynopt_lowering::{WEIGHT_ORDER, dtype, element};
 use dynopt_passes::PassContext;
 use dynopt_runtime::Tensor;
@@ -35,7 +35,7 @@ fn uses(module: Op<'_>) -> Vec<(String, Option<Value<'_>>)> {
         uses.extend(
             inputs.filter_map(|(index, input)| Some((function.input_attribute(index, Function::STATE)?, Some(input)))),
         );
-        let ops = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight");
+        let ops = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Weight));
         uses.extend(ops.filter_map(|op| Some((op.get("key")?, Some(op.result())))));
     }
     uses
@@ -157,8 +157,8 @@ impl StoredWeights {
 /// Replaces each `dyn.weight` by an input that is named after its key.
 pub(crate) fn make_inputs(function: Function<'_>) {
     let mut inputs = HashMap::new();
-    let is_outside_group = |op: &Op<'_>| op.block().is_some_and(|block| block.parent().name() != "dyn.group");
-    for op in function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight").filter(is_outside_group) {
+    let is_outside_group = |op: &Op<'_>| op.block().is_some_and(|block| !block.parent().is(Opcode::Group));
+    for op in function.op().descendants().into_iter().filter(|op| op.is(Opcode::Weight)).filter(is_outside_group) {
         let (key, ty) = (op.get::<String>("key").unwrap_or_default(), op.result().ty());
         let input = inputs.entry((key, ty)).or_insert_with_key(|(key, ty)| function.add_input(key, ty, op.location()));
         op.result().replace_uses_with(*input);

@@ -4,27 +4,27 @@ use std::io::Write;
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Fault, Result, Weights};
-use dynopt_runtime::{Manifest, Part, write_ranks};
+use dynopt_runtime::{CancelToken, Manifest, Metadata, Part, write_ranks_with};
 
 use crate::llvm::{self, Form};
 use crate::{MANIFEST, Target, WEIGHT_ORDER, link, objects, rank_modules};
 
 /// For a GPU, this gives the kernels' IR.
-pub fn emit_llvm(module: Op<'_>, target: &Target) -> Result<String> {
+pub fn emit_llvm(module: Op<'_>, target: &Target, cancel: &CancelToken) -> Result<String> {
     text_of_ranks(module, ";", |module| match device_module(module) {
-        Some(kernels) => llvm::for_gpu(kernels, target, Form::Ir),
-        None => llvm::for_host(module, target, Form::Ir),
+        Some(kernels) => llvm::for_gpu(kernels, target, Form::Ir, cancel),
+        None => llvm::for_host(module, target, Form::Ir, cancel),
     })
 }
 
-pub fn emit_asm(module: Op<'_>, target: &Target) -> Result<String> {
-    text_of_ranks(module, "#", |module| llvm::for_host(module, target, Form::Assembly))
+pub fn emit_asm(module: Op<'_>, target: &Target, cancel: &CancelToken) -> Result<String> {
+    text_of_ranks(module, "#", |module| llvm::for_host(module, target, Form::Assembly, cancel))
 }
 
-pub fn emit_ptx(module: Op<'_>, target: &Target) -> Result<String> {
+pub fn emit_ptx(module: Op<'_>, target: &Target, cancel: &CancelToken) -> Result<String> {
     text_of_ranks(module, "//", |module| {
         let needs_gpu = || Diagnostic::error("PTX needs a GPU target, such as Options::target(\"sm_80\")");
-        llvm::for_gpu(device_module(module).ok_or_else(needs_gpu)?, target, Form::Assembly)
+        llvm::for_gpu(device_module(module).ok_or_else(needs_gpu)?, target, Form::Assembly, cancel)
     })
 }
 
@@ -41,17 +41,25 @@ fn text_of_ranks(module: Op<'_>, comment: &str, emit: impl Fn(Op<'_>) -> Result<
     Ok(text)
 }
 
-pub fn emit_artifact(module: Op<'_>, weights: &Weights, target: &Target, out: &mut impl Write) -> Result<()> {
+pub fn emit_artifact(
+    module: Op<'_>,
+    weights: &Weights,
+    metadata: &Metadata,
+    target: &Target,
+    cancel: &CancelToken,
+    out: &mut impl Write,
+) -> Result<()> {
     let modules = rank_modules(module);
-    let described = modules.iter().map(|&module| Described::of(module, weights, target)).collect::<Result<Vec<_>>>()?;
-    let objects = objects::objects(&modules, target)?;
-    let code = objects.iter().map(|parts| link::shared_object(parts, target)).collect::<Result<Vec<_>>>()?;
+    let described =
+        modules.iter().map(|&module| Described::of(module, weights, target, cancel)).collect::<Result<Vec<_>>>()?;
+    let objects = objects::objects(&modules, target, cancel)?;
+    let code = objects.iter().map(|parts| link::shared_object(parts, target, cancel)).collect::<Result<Vec<_>>>()?;
     let parts: Vec<_> = described
         .iter()
         .zip(&code)
         .map(|(Described { manifest, weights }, code)| Part { manifest, code, weights })
         .collect();
-    write_ranks(out, &parts).map_err(|error| Diagnostic::error(error).due_to(Fault::File))
+    write_ranks_with(out, &parts, metadata).map_err(|error| Diagnostic::error(error).due_to(Fault::File))
 }
 
 /// One rank's program, but for its code.
@@ -61,7 +69,7 @@ struct Described<'w> {
 }
 
 impl<'w> Described<'w> {
-    fn of(module: Op<'_>, weights: &'w Weights, target: &Target) -> Result<Self> {
+    fn of(module: Op<'_>, weights: &'w Weights, target: &Target, cancel: &CancelToken) -> Result<Self> {
         check_lowered(module)?;
         let unlowered = || Diagnostic::error("only a module that --lower-to-loops has made can become an artifact");
         let mut manifest: Manifest =
@@ -71,7 +79,7 @@ impl<'w> Described<'w> {
             return Err(Diagnostic::error("the module was lowered for another Options::target"));
         }
         if let Some(gpu) = &mut manifest.target.gpu {
-            gpu.ptx = emit_ptx(module, target)?;
+            gpu.ptx = emit_ptx(module, target, cancel)?;
         }
         let bytes = |key: &String| {
             let missing = || Diagnostic::error(format!("there is no weight `{key}`"));

@@ -1,5 +1,6 @@
 //! From fused, planned `dyn` to loops, to LLVM, to an artifact.
 
+mod checkpoint;
 mod code;
 mod emit;
 mod host;
@@ -18,6 +19,7 @@ use dynopt_dialects::{Diagnostic, Function, Result};
 use dynopt_passes::PassContext;
 use dynopt_passes::dist::verify_communication;
 
+pub use checkpoint::{cancelled, checkpoint};
 pub use emit::{emit_artifact, emit_asm, emit_llvm, emit_ptx};
 pub use host::custom::custom_site;
 pub use host::interface::{dtype, element};

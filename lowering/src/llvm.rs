@@ -2,7 +2,7 @@
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Fault, Result};
-use dynopt_runtime::abi;
+use dynopt_runtime::{CancelToken, abi};
 use inkwell::GlobalVisibility;
 use inkwell::attributes::{Attribute, AttributeLoc};
 use inkwell::context::Context;
@@ -12,6 +12,7 @@ use inkwell::passes::PassBuilderOptions;
 use inkwell::targets::{FileType, TargetMachine};
 
 use crate::Target;
+use crate::checkpoint::between_llvm_passes;
 
 /// The emitters have already vectorised, unrolled and inlined. What is left is to tidy up and hoist.
 const PIPELINE: &str = "elim-avail-extern,function(early-cse,simplifycfg,instcombine<no-verify-fixpoint>,\
@@ -40,12 +41,18 @@ pub enum Form {
     Object,
 }
 
-pub fn for_host(source: Op<'_>, target: &Target, form: Form) -> Result<Vec<u8>> {
+pub fn for_host(source: Op<'_>, target: &Target, form: Form, cancel: &CancelToken) -> Result<Vec<u8>> {
     let context = Context::create();
-    compile_for_host(&translate(source, &context)?, &context, target, form)
+    compile_for_host(&translate(source, &context)?, &context, target, form, cancel)
 }
 
-pub fn compile_for_host(module: &Module<'_>, context: &Context, target: &Target, form: Form) -> Result<Vec<u8>> {
+pub fn compile_for_host(
+    module: &Module<'_>,
+    context: &Context,
+    target: &Target,
+    form: Form,
+    cancel: &CancelToken,
+) -> Result<Vec<u8>> {
     for function in module.get_functions().filter(|function| function.count_basic_blocks() > 0) {
         let mut flags = vec!["nounwind"];
         if function.get_name().to_bytes() == abi::ENTRY_SYMBOL.as_bytes() {
@@ -62,11 +69,11 @@ pub fn compile_for_host(module: &Module<'_>, context: &Context, target: &Target,
         }
         function.add_attribute(AttributeLoc::Function, context.create_string_attribute("tune-cpu", target.tuning()));
     }
-    compile(module, &target.machine()?, form)
+    compile(module, &target.machine()?, form, cancel)
 }
 
 /// `source` is a `gpu.module`, whose assembly is PTX.
-pub fn for_gpu(source: Op<'_>, target: &Target, form: Form) -> Result<Vec<u8>> {
+pub fn for_gpu(source: Op<'_>, target: &Target, form: Form, cancel: &CancelToken) -> Result<Vec<u8>> {
     let context = Context::create();
     let module = translate(source, &context)?;
     // There is no library to link with, and LLVM ends the process on an intrinsic that would need one.
@@ -76,20 +83,23 @@ pub fn for_gpu(source: Op<'_>, target: &Target, form: Form) -> Result<Vec<u8>> {
             return Err(Diagnostic::error(format!("a GPU kernel cannot call `{name}`")));
         }
     }
-    compile(&module, &target.gpu_machine()?, form)
+    compile(&module, &target.gpu_machine()?, form, cancel)
 }
 
-fn compile(module: &Module<'_>, machine: &TargetMachine, form: Form) -> Result<Vec<u8>> {
+fn compile(module: &Module<'_>, machine: &TargetMachine, form: Form, cancel: &CancelToken) -> Result<Vec<u8>> {
     module.set_triple(&machine.get_triple());
     module.set_data_layout(&machine.get_target_data().get_data_layout());
     module.strip_debug_info();
-    module.run_passes(PIPELINE, machine, PassBuilderOptions::create()).map_err(Diagnostic::error)?;
+    between_llvm_passes(module, cancel, || {
+        module.run_passes(PIPELINE, machine, PassBuilderOptions::create()).map_err(Diagnostic::error)
+    })?;
     let kind = match form {
         Form::Ir => return Ok(module.print_to_string().to_bytes().to_vec()),
         Form::Assembly => FileType::Assembly,
         Form::Object => FileType::Object,
     };
-    Ok(machine.write_to_memory_buffer(module, kind).map_err(Diagnostic::error)?.as_slice().to_vec())
+    let generate = || machine.write_to_memory_buffer(module, kind).map_err(Diagnostic::error);
+    Ok(between_llvm_passes(module, cancel, generate)?.as_slice().to_vec())
 }
 
 pub fn translate<'l>(source: Op<'_>, context: &'l Context) -> Result<Module<'l>> {

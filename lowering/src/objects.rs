@@ -7,12 +7,15 @@ use std::{io, thread};
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Result};
+use dynopt_runtime::CancelToken;
+use dynopt_runtime::fork::{ForkGuard, unguarded};
 use inkwell::context::Context;
 use inkwell::memory_buffer::MemoryBuffer;
 use inkwell::module::{Linkage, Module};
 use inkwell::values::FunctionValue;
 
 use crate::Target;
+use crate::checkpoint::checkpoint;
 use crate::llvm::{Form, compile_for_host, translate};
 
 /// LLVM recurses over long functions. Only the pages that are touched cost anything.
@@ -21,22 +24,26 @@ const STACK_BYTES: usize = 256 << 20;
 const PARTS: usize = 2;
 
 /// For each module, the object files that make it up.
-pub fn objects(sources: &[Op<'_>], target: &Target) -> Result<Vec<Vec<Vec<u8>>>> {
+pub fn objects(sources: &[Op<'_>], target: &Target, cancel: &CancelToken) -> Result<Vec<Vec<Vec<u8>>>> {
     // Neither MLIR's nor LLVM's objects can cross to another thread, but bitcode can.
-    let bitcode =
-        |&source: &Op<'_>| Ok(translate(source, &Context::create())?.write_bitcode_to_memory().as_slice().to_vec());
+    let bitcode = |&source: &Op<'_>| {
+        checkpoint(cancel)?;
+        Ok(translate(source, &Context::create())?.write_bitcode_to_memory().as_slice().to_vec())
+    };
     let modules = sources.iter().map(bitcode).collect::<Result<Vec<_>>>()?;
     // A variable would be defined again in each part.
     let has_variables =
         sources.iter().any(|source| source.blocks()[0].ops().iter().any(|op| op.name() == "llvm.mlir.global"));
     let parts = if modules.len() == 1 && !has_variables { PARTS } else { 1 };
-    let objects =
-        on_all_cores(modules.len() * parts, |job| compile_part(&modules[job / parts], job % parts, parts, target))?;
+    let compile = |job: usize| compile_part(&modules[job / parts], job % parts, parts, target, cancel);
+    let objects = unguarded(|| on_all_cores(modules.len() * parts, compile))?;
     Ok(objects.chunks(parts).map(<[_]>::to_vec).collect())
 }
 
 /// Each function goes, from the longest down, to the part that has least so far.
-fn compile_part(bitcode: &[u8], part: usize, parts: usize, target: &Target) -> Result<Vec<u8>> {
+fn compile_part(bitcode: &[u8], part: usize, parts: usize, target: &Target, cancel: &CancelToken) -> Result<Vec<u8>> {
+    let _guard = ForkGuard::new();
+    checkpoint(cancel)?;
     let (context, buffer) = (Context::create(), MemoryBuffer::create_from_memory_range(bitcode, "kernels"));
     let module = Module::parse_bitcode_from_buffer(&buffer, &context).map_err(Diagnostic::error)?;
     let mut functions: Vec<_> = module.get_functions().map(|function| (effort(function), function)).collect();
@@ -50,13 +57,13 @@ fn compile_part(bitcode: &[u8], part: usize, parts: usize, target: &Target) -> R
             function.set_linkage(Linkage::AvailableExternally);
         }
     }
-    compile_for_host(&module, &context, target, Form::Object)
+    compile_for_host(&module, &context, target, Form::Object, cancel)
 }
 
-/// The entry function is not optimised, so its instructions count for less.
+/// The entry function and its parts are not optimised, so their instructions count for less.
 fn effort(function: FunctionValue<'_>) -> usize {
     let instructions: usize = function.get_basic_block_iter().map(|block| block.get_instructions().count()).sum();
-    let is_entry = function.get_name().to_bytes() == dynopt_runtime::abi::ENTRY_SYMBOL.as_bytes();
+    let is_entry = function.get_name().to_bytes().starts_with(dynopt_runtime::abi::ENTRY_SYMBOL.as_bytes());
     if is_entry { instructions / 4 } else { instructions }
 }
 

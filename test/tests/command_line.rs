@@ -1,11 +1,13 @@
 //! The exit statuses of `dynopt`, and what it leaves on disk.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::io::{BufRead, BufReader};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 
-use dynopt_test::built_tools;
+use dynopt_test::{built_tools, workspace};
 use tempfile::TempDir;
 
 const GOOD: &str = "func.func @main(%x: tensor<?xf32>) -> tensor<?xf32> {
@@ -114,19 +116,72 @@ fn a_closed_pipe_is_no_failure() {
 }
 
 #[test]
-fn damaged_bytecode_never_ends_in_a_signal() {
+fn damaged_bytecode_is_an_ordinary_error() {
     let folder = folder();
-    let bytecode = dynopt(folder.path(), "good.mlir --emit=bytecode").output().unwrap().stdout;
+    let bytecode = fs::read(workspace().join("test/lit/stored/Inputs/format-1.mlirbc")).unwrap();
     let mut refused = 0;
-    for position in (4..bytecode.len()).step_by(5) {
+    for position in (4..bytecode.len()).step_by(11) {
         let mut damaged = bytecode.clone();
         damaged[position] ^= 0x54;
         fs::write(folder.path().join("damaged.mlirbc"), damaged).unwrap();
         let output = dynopt(folder.path(), "damaged.mlirbc").output().unwrap();
-        assert!(matches!(output.status.code(), Some(0 | 1)), "byte {position}: {}", output.status);
-        refused += usize::from(stderr(&output).contains("error"));
+        let said = stderr(&output);
+        assert!(matches!(output.status.code(), Some(0 | 1)) && !said.contains("internal"), "byte {position}: {said}");
+        refused += usize::from(said.contains("error"));
     }
     assert!(refused > 0);
+}
+
+#[test]
+fn a_path_need_not_be_utf8() {
+    let scratch = folder();
+    let folder = scratch.path().join(OsStr::from_bytes(b"caf\xe9"));
+    let odd = |end: &str| folder.join(OsStr::from_bytes(&[b"\xff", end.as_bytes()].concat()));
+    let run = |input: &Path, flags: &str, output: &Path| {
+        let mut command = dynopt(scratch.path(), flags);
+        let done = command.arg(input).arg("-o").arg(output).env("TMPDIR", &folder).output().unwrap();
+        assert_eq!((done.status.code(), stderr(&done)), (Some(0), String::new()), "{flags}");
+    };
+    fs::create_dir(&folder).unwrap();
+    let source = workspace().join("test/lit/stored/Inputs/format-1.mlir");
+    run(&source, "", &odd(".dynx"));
+    run(&source, "--lower-to-loops", &odd(".mlir"));
+    assert!(odd(".mlir.safetensors").exists());
+    // From another folder, the IR needs the whole path of its weights.
+    for saved in ["saved.mlir", "saved.mlirbc"].map(|name| scratch.path().join(name)) {
+        run(&odd(".mlir"), "", &saved);
+        run(&saved, "", &odd(".dynx"));
+    }
+
+    fs::write(odd(".patterns"), "func.func @p(%x: tensor<?xf32>) -> tensor<?xf32> { %y = dyn.exp %x : tensor<?xf32> return %y : tensor<?xf32> }").unwrap();
+    let mut faulty = Command::new(built_tools().join("faulty-dynopt"));
+    faulty.current_dir(&scratch).args(["good.mlir", "--fail=op=dyn.exp", "--match"]).arg(odd(".patterns"));
+    let said = stderr(&faulty.env("TMPDIR", &folder).output().unwrap());
+    let replay = said.lines().find_map(|line| line.split_once("your passes: ")).expect(&said).1;
+    let replayed = Command::new("bash").args(["-c", replay]).output().unwrap();
+    assert!(stderr(&replayed).contains("internal error: dyn.exp among"), "{}", stderr(&replayed));
+}
+
+#[test]
+fn a_reproducer_replays_with_every_option() {
+    let folder = folder();
+    let options: serde_json::Value =
+        serde_json::from_slice(&dynopt(folder.path(), "--list-options").output().unwrap().stdout).unwrap();
+    let flags: Vec<_> = options.as_array().unwrap().iter().map(|it| it["examples"][0].as_str().unwrap()).collect();
+    fs::write(folder.path().join("two.mlir"), GOOD.replace("%y", "%z").replace("(%x:", "(%y: tensor<?xf32>, %x:"))
+        .unwrap();
+    let run = |arguments: String| {
+        let command = format!("'{}' {arguments}", built_tools().join("faulty-dynopt").display());
+        stderr(&Command::new("sh").args(["-c", &command]).current_dir(&folder).output().unwrap())
+    };
+    for arguments in [
+        format!("two.mlir --fail=op=dyn.exp --reproducer=r.mlir {}", flags.join(" ")),
+        "--run-reproducer r.mlir".into(),
+    ] {
+        let said = run(arguments);
+        assert!(said.contains("internal error: dyn.exp among"), "{said}");
+    }
+    assert!(fs::read_to_string(folder.path().join("r.mlir")).unwrap().contains("--products=bf16"));
 }
 
 #[test]

@@ -209,6 +209,9 @@ dynopt_status dynopt_compiler_set(dynopt_compiler *compiler, const char *option,
 dynopt_status dynopt_compiler_add_ops(dynopt_compiler *compiler, const dynopt_ops *ops);
 
 dynopt_status dynopt_compile(const dynopt_compiler *compiler, const dynopt_source *source, dynopt_artifact **artifact);
+/* The same, but it fails within a few tenths of a second once the token is cancelled. The token may be null. */
+dynopt_status dynopt_compile_cancellable(const dynopt_compiler *compiler, const dynopt_source *source,
+                                         const dynopt_cancel_token *token, dynopt_artifact **artifact);
 /* The bytes are those of a .dynx file, for dynopt_program_load_bytes. */
 dynopt_status dynopt_artifact_bytes(const dynopt_artifact *artifact, const void **bytes, size_t *length);
 dynopt_status dynopt_artifact_save(const dynopt_artifact *artifact, const char *path);

@@ -3,7 +3,7 @@
 use std::ffi::{CString, c_char, c_int};
 use std::path::PathBuf;
 
-use dynopt::{Cache, ErrorCode, Options};
+use dynopt::{Cache, CancelToken, ErrorCode, Options};
 use dynopt_options::{Caller, Declaration};
 use dynopt_rt::arguments::{Out, Text, offer, required};
 use dynopt_rt::handles::{Handle, Object, create};
@@ -44,7 +44,7 @@ impl Object for Report {
 }
 
 impl Compiler {
-    fn current(&self) -> Result<dynopt::Compiler> {
+    fn current(&self, token: &CancelToken) -> Result<dynopt::Compiler> {
         let Settings { options, cache_dir, cache_max_bytes } = self.0.lock().clone();
         let cache = match (cache_dir, cache_max_bytes) {
             (_, Some(0)) => None,
@@ -52,7 +52,7 @@ impl Compiler {
             (None, _) => Cache::from_env().map_err(failure)?,
         };
         let cache = cache.map(|cache| cache_max_bytes.into_iter().fold(cache, Cache::max_bytes));
-        Ok(dynopt::Compiler::new(options).cache(cache))
+        Ok(dynopt::Compiler::new(options.cancel_token(token)).cache(cache))
     }
 }
 
@@ -102,8 +102,19 @@ pub extern "C" fn dynopt_compile(
     source: Handle<Source>,
     out: Out<'_, Handle<Artifact>>,
 ) -> c_int {
+    dynopt_compile_cancellable(compiler, source, Handle::NULL, out)
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_compile_cancellable(
+    compiler: Handle<Compiler>,
+    source: Handle<Source>,
+    token: Handle<CancelToken>,
+    out: Out<'_, Handle<Artifact>>,
+) -> c_int {
     create(out, || {
-        let artifact = compiler.get()?.current()?.compile(&source.get()?.current()).map_err(failure)?;
+        let token = if token.is_null() { Default::default() } else { token.get()? };
+        let artifact = compiler.get()?.current(&token)?.compile(&source.get()?.current()).map_err(failure)?;
         Ok(Artifact { warnings: c_string(&Caller::C.reword(artifact.warnings())), artifact })
     })
 }
@@ -150,7 +161,8 @@ pub extern "C" fn dynopt_explain(
 ) -> c_int {
     create(out, || {
         let text = required(text, "the place for the text")?.write(c"".as_ptr());
-        let explained = compiler.get()?.current()?.explain(&source.get()?.current()).map_err(failure)?;
+        let explained =
+            compiler.get()?.current(&CancelToken::new())?.explain(&source.get()?.current()).map_err(failure)?;
         let report = Report(c_string(&Caller::C.reword(&explained)));
         *text = report.0.as_ptr();
         Ok(report)

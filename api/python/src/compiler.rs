@@ -11,6 +11,7 @@ use pyo3::types::PyCapsule;
 use crate::custom::{self, CustomOp};
 use crate::dlpack::Lent;
 use crate::error::{raised, with_code};
+use crate::interrupt::interruptibly;
 use crate::runner::Runner;
 
 #[pyfunction]
@@ -38,6 +39,10 @@ impl Source {
         Self(dynopt::Source::traced(json))
     }
 
+    fn with_nesting(&self, nesting: String) -> Self {
+        Self(self.0.clone().with_nesting(nesting))
+    }
+
     /// The same program, with copies of these weights.
     fn with_weights(&self, py: Python<'_>, weights: Vec<(String, Bound<'_, PyCapsule>)>) -> PyResult<Self> {
         let lent = weights.iter().map(|(key, capsule)| Ok((key, Lent::of(capsule)?))).collect::<PyResult<Vec<_>>>()?;
@@ -48,29 +53,42 @@ impl Source {
     }
 }
 
-/// What the compiler needs of the package's `Options`.
-#[derive(FromPyObject)]
-struct Choices {
-    settings: Vec<(String, String)>,
-    cache: bool,
+#[pyclass(frozen, module = "dynopt._native")]
+pub struct Compiler {
+    options: Options,
+    uses_cache: bool,
 }
 
-#[pyclass(frozen, module = "dynopt._native")]
-pub struct Compiler(dynopt::Compiler);
+impl Compiler {
+    /// Ctrl-C cancels the work.
+    fn run<T: Send>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(dynopt::Compiler) -> Result<T, dynopt::Error> + Send,
+    ) -> PyResult<T> {
+        let outcome = interruptibly(py, |token| {
+            let compiler = dynopt::Compiler::new(self.options.clone().cancel_token(token));
+            work(if self.uses_cache { compiler } else { compiler.cache(None) })
+        });
+        outcome?.map_err(raised)
+    }
+}
 
 #[pymethods]
 impl Compiler {
+    /// `choices` is the package's `Options`.
     #[new]
-    fn new(choices: Choices, custom_ops: Vec<PyRef<'_, CustomOp>>) -> PyResult<Self> {
+    fn new(choices: &Bound<'_, PyAny>, custom_ops: Vec<PyRef<'_, CustomOp>>) -> PyResult<Self> {
+        // A derived `FromPyObject` would intern the names under a lock, which a forked child could find taken.
+        let settings: Vec<(String, String)> = choices.getattr("settings")?.extract()?;
         let mut options = custom::definitions(&custom_ops).iter().fold(Options::default(), Options::custom_op);
         let refuse = |message| with_code(ErrorCode::InvalidOption, message);
-        for (name, value) in &choices.settings {
+        for (name, value) in &settings {
             let option = Declaration::find(name).ok_or_else(|| refuse(format!("there is no option {name}")))?;
             let is_not = |wanted| refuse(format!("option '{}' must be {wanted}, not {value}", option.keyword()));
             options.choices_mut().set(option, value).map_err(is_not)?;
         }
-        let compiler = dynopt::Compiler::new(options);
-        Ok(Self(if choices.cache { compiler } else { compiler.cache(None) }))
+        Ok(Self { options, uses_cache: choices.getattr("cache")?.extract()? })
     }
 
     /// The table of options, as JSON.
@@ -80,15 +98,15 @@ impl Compiler {
     }
 
     fn check(&self, py: Python<'_>, source: &Source) -> PyResult<()> {
-        py.detach(|| self.0.check(&source.0)).map_err(raised)
+        self.run(py, |compiler| compiler.check(&source.0))
     }
 
     fn compile(&self, py: Python<'_>, source: &Source) -> PyResult<Artifact> {
-        py.detach(|| self.0.compile(&source.0)).map(Artifact).map_err(raised)
+        self.run(py, |compiler| compiler.compile(&source.0)).map(Artifact)
     }
 
     fn explain(&self, py: Python<'_>, source: &Source) -> PyResult<String> {
-        py.detach(|| self.0.explain(&source.0)).map(|report| Caller::Python.reword(&report)).map_err(raised)
+        self.run(py, |compiler| compiler.explain(&source.0)).map(|report| Caller::Python.reword(&report))
     }
 }
 
@@ -97,6 +115,15 @@ pub struct Artifact(dynopt::Artifact);
 
 #[pymethods]
 impl Artifact {
+    #[staticmethod]
+    fn from_bytes(contents: &[u8]) -> Self {
+        Self(dynopt::Artifact::from_bytes(contents.to_vec()))
+    }
+
+    fn bytes(&self) -> &[u8] {
+        self.0.bytes()
+    }
+
     #[getter]
     fn warnings(&self) -> String {
         Caller::Python.reword(self.0.warnings())

@@ -4,7 +4,6 @@ mod compiler;
 mod custom;
 mod dlpack;
 mod error;
-#[allow(dead_code)]
 mod interrupt;
 mod openmp;
 mod runner;

@@ -86,7 +86,7 @@ impl<'g> Builder<'g> {
         let types = types.collect::<Result<Vec<_>, _>>()?;
         let op = self.inner.create(kind, operands, &types);
         for (from, to) in draft.blocks().into_iter().zip(op.blocks()) {
-            let placeholder = to.create(None, "dyn.yield", op.location(), &[], &[], &[], 0);
+            let placeholder = to.end_with(&[], op.location());
             from.ops().into_iter().for_each(|inner| inner.move_before(placeholder));
             placeholder.erase();
         }

@@ -4,9 +4,10 @@ mod control;
 mod ops;
 mod size;
 
-use dynopt_dialects::ir::{self, Op, new_context, write_bytecode};
+use dynopt_dialects::ir::{self, Op, new_context};
 use dynopt_dialects::{Builder as IrBuilder, Diagnostic, DimDeclaration, Function, Kind, TensorType, Weights, verify};
 use dynopt_lowering::{dtype, element};
+use dynopt_runtime::fork::{ForkGuard, unguarded};
 use dynopt_runtime::{CustomOp, DType, ErrorCode, Tensor, contain_panic};
 use dynopt_shapes::{Expr, is_dim_name};
 use melior::ir::{Location, Module};
@@ -26,6 +27,8 @@ use crate::worker::{on_large_stack, quietly};
 pub struct Builder<'g> {
     function: Function<'g>,
     inner: IrBuilder<'g>,
+    /// `inner` does not know yet of the latest dims and inputs.
+    is_stale: bool,
     /// The numbers of the regions around the builder, outermost first. The function's body is number 0.
     open_regions: Vec<usize>,
     regions_made: usize,
@@ -67,12 +70,13 @@ impl<'g> Builder<'g> {
     /// The program that `describe` builds. That runs on another thread, whose stack suits the compiler.
     pub fn build(describe: impl FnOnce(&mut Builder<'_>) -> Result<(), Error> + Send) -> Result<Source, Error> {
         let work = || {
+            let _guard = ForkGuard::new();
             let context = new_context();
             let owner = Module::new(Location::unknown(&context));
             let module = Op::of_module(&context, &owner);
             let mut builder = Builder::new(module).map_err(Error::of_diagnostic)?;
             let panicked = |panic| Error::new(ErrorCode::Misuse, format!("building the program panicked: {panic}"));
-            contain_panic(|| describe(&mut builder)).map_err(panicked)??;
+            unguarded(|| contain_panic(|| describe(&mut builder))).map_err(panicked)??;
             builder.finish(module)
         };
         on_large_stack(|| quietly(|| Ok(work()))).map_err(Error::of_diagnostic)?
@@ -83,7 +87,17 @@ impl<'g> Builder<'g> {
         function.set_dims(&Default::default());
         let (results, weights, custom_ops, failure) = Default::default();
         let inner = IrBuilder::new(function)?;
-        Ok(Self { function, inner, open_regions: vec![0], regions_made: 1, results, weights, custom_ops, failure })
+        Ok(Self {
+            function,
+            inner,
+            is_stale: false,
+            open_regions: vec![0],
+            regions_made: 1,
+            results,
+            weights,
+            custom_ops,
+            failure,
+        })
     }
 
     fn finish(self, module: Op<'g>) -> Result<Source, Error> {
@@ -97,8 +111,9 @@ impl<'g> Builder<'g> {
                 }
             }
         }
+        self.function.update_signature();
         ir::verify_structure(module).and_then(|()| verify(module)).map_err(Error::of_diagnostic)?;
-        let mut source = Source::bytes(write_bytecode(module)).named("<builder>");
+        let mut source = Source::of_module(module).named("<builder>");
         (source.weights, source.custom_ops) = (self.weights, self.custom_ops);
         Ok(source)
     }
@@ -107,17 +122,14 @@ impl<'g> Builder<'g> {
     #[track_caller]
     pub fn dim(&mut self, name: &str, limits: Limits) -> Result<Size, Error> {
         self.declare(|builder| {
-            let mut dims = builder.function.dims()?;
             if !is_dim_name(name) {
                 return Err(Diagnostic::error(format!("{name:?} cannot name a dim")));
             }
-            if dims
-                .insert(name.to_owned(), DimDeclaration { constraint: limits.constraint()?, example: None })
-                .is_some()
-            {
+            let declaration = DimDeclaration { constraint: limits.constraint()?, example: None };
+            if builder.function.dim(name).is_some() {
                 return Err(Diagnostic::error(format!("there is already a dim called {name}")));
             }
-            builder.function.set_dims(&dims);
+            builder.function.set_dim(name, &declaration);
             Ok(Size::of(Expr::dim(name)))
         })
     }
@@ -133,7 +145,7 @@ impl<'g> Builder<'g> {
     pub fn assume(&mut self, claim: Claim) -> Result<(), Error> {
         self.declare(|builder| {
             builder.function.set_assumptions(&[builder.function.assumptions()?, vec![claim.claim()?]].concat());
-            Ok(())
+            builder.refresh()
         })
     }
 
@@ -153,7 +165,7 @@ impl<'g> Builder<'g> {
             let ty = builder.add_weight(name, initial)?;
             let input = builder.add_input(name, &ty)?;
             builder.function.set_input_attribute(
-                builder.function.inputs().len() - 1,
+                builder.function.body().argument_count() - 1,
                 Function::STATE,
                 &name.to_owned(),
             );
@@ -181,7 +193,12 @@ impl<'g> Builder<'g> {
 
     fn add_input(&mut self, name: &str, ty: &TensorType) -> Result<Value<'g>, Diagnostic> {
         TensorType::from_mlir(ty.to_mlir(self.function.op().context()))?;
-        Ok(self.wrap(self.function.add_input(name, ty, self.inner.location)))
+        let input = self.function.add_input(name, ty, self.inner.location);
+        // Any other size could be negative, which is an error now.
+        if !ty.shape.iter().all(|size| size.as_dim().is_some() || size.as_int().is_some_and(|size| size >= 0)) {
+            self.refresh()?;
+        }
+        Ok(self.wrap(input))
     }
 
     fn add_weight(&mut self, key: &str, value: &Tensor) -> Result<TensorType, Diagnostic> {
@@ -209,13 +226,22 @@ impl<'g> Builder<'g> {
     /// Changes what is known at the function's entry, and so at every op since.
     #[track_caller]
     fn declare<T>(&mut self, change: impl FnOnce(&mut Self) -> Result<T, Diagnostic>) -> Result<T, Error> {
-        self.attempt(|builder| {
+        self.at_caller(|builder| {
             builder.check_outermost()?;
-            let made = change(builder)?;
-            builder.inner = IrBuilder::new(builder.function)?;
-            builder.function.body().ops().into_iter().try_for_each(|op| builder.inner.scope.advance(op))?;
-            Ok(made)
+            builder.is_stale = true;
+            change(builder)
         })
+    }
+
+    /// This takes time in proportion to the program, so it waits until a run of declarations has ended.
+    fn refresh(&mut self) -> Result<(), Diagnostic> {
+        if std::mem::take(&mut self.is_stale) {
+            let location = self.inner.location;
+            self.inner = IrBuilder::new(self.function)?;
+            self.inner.location = location;
+            self.function.body().ops().into_iter().try_for_each(|op| self.inner.scope.advance(op))?;
+        }
+        Ok(())
     }
 
     #[track_caller]
@@ -233,7 +259,13 @@ impl<'g> Builder<'g> {
 
     #[track_caller]
     fn attempt<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, Diagnostic>) -> Result<T, Error> {
+        self.at_caller(|builder| builder.refresh().and_then(|()| work(builder)))
+    }
+
+    #[track_caller]
+    fn at_caller<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T, Diagnostic>) -> Result<T, Error> {
         self.failure.clone().map_or(Ok(()), Err)?;
+        let _guard = ForkGuard::new();
         let (context, caller) = (self.function.op().context(), std::panic::Location::caller());
         let location = Location::new(context, caller.file(), caller.line() as usize, caller.column() as usize);
         self.inner.location = location;

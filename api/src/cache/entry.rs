@@ -3,10 +3,13 @@
 use std::hash::Hash;
 use std::io::{self, Write};
 
+use dynopt_runtime::CancelToken;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::key::Key;
 
+/// How much is written between looks at the cancel token.
+const CHUNK_BYTES: usize = 16 << 20;
 const TRAILER_BYTES: usize = size_of::<u64>() + size_of::<u128>();
 
 pub(crate) struct Entry {
@@ -19,9 +22,12 @@ impl Entry {
         (self.artifact.len() + self.warnings.len() + TRAILER_BYTES) as u64
     }
 
-    pub(super) fn write(&self, key: Key, file: &mut impl Write) -> io::Result<()> {
+    pub(super) fn write(&self, key: Key, file: &mut impl Write, cancel: &CancelToken) -> io::Result<()> {
         let (length, sum) = ((self.artifact.len() as u64).to_le_bytes(), self.sum(key).to_le_bytes());
-        [&self.artifact, self.warnings.as_bytes(), &length, &sum].iter().try_for_each(|part| file.write_all(part))
+        let mut chunks = self.artifact.chunks(CHUNK_BYTES).chain([self.warnings.as_bytes(), &length, &sum]);
+        chunks.try_for_each(|chunk| {
+            if cancel.is_cancelled() { Err(io::Error::other("cancelled")) } else { file.write_all(chunk) }
+        })
     }
 
     /// `None` unless `file` is exactly what was written for this key.

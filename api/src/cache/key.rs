@@ -5,12 +5,13 @@ use std::hash::Hash;
 
 use dynopt_dialects::Function;
 use dynopt_dialects::ir::{Op, write_bytecode};
-use dynopt_lowering::{Target, llvm_version};
+use dynopt_lowering::llvm_version;
 use dynopt_passes::PassContext;
 use dynopt_shapes::Constraint;
 use melior::ir::Attribute;
 use xxhash_rust::xxh3::Xxh3Default;
 
+use crate::compile::Backend;
 use crate::options::Options;
 use crate::weights::{ATTRIBUTE, used_keys};
 
@@ -19,10 +20,10 @@ pub(crate) struct Key(pub(super) u128);
 
 impl Key {
     /// `module` is verified, and has had the options' constraints added.
-    pub fn of(module: Op<'_>, shared: &PassContext, target: &Target, options: &Options) -> Self {
+    pub fn of(module: Op<'_>, shared: &PassContext, backend: &Backend, options: &Options) -> Self {
         let mut sum = Xxh3Default::new();
         (env!("CARGO_PKG_VERSION"), env!("DYNOPT_SOURCE_SUM"), llvm_version()).hash(&mut sum);
-        format!("{target:?} {:?}", options.custom_ops).hash(&mut sum);
+        format!("{:?}", (&backend.target, &backend.metadata, &options.custom_ops)).hash(&mut sum);
         options.choices.settings().iter().for_each(|(option, value)| (option.name, value).hash(&mut sum));
         symbolic_form(module, options.choices.ranks.is_some_and(|ranks| ranks > 1)).hash(&mut sum);
         // An entry holds its compile's warnings too, and some are about what the module no longer shows.

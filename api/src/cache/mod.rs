@@ -13,7 +13,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use dynopt_runtime::ErrorCode;
+use dynopt_runtime::{CancelToken, ErrorCode};
 
 pub(crate) use entry::Entry;
 pub(crate) use key::Key;
@@ -91,18 +91,18 @@ impl Cache {
         Some(entry)
     }
 
-    pub(crate) fn store(&self, key: Key, entry: &Entry) {
+    pub(crate) fn store(&self, key: Key, entry: &Entry, cancel: &CancelToken) {
         if entry.file_bytes() <= self.max_bytes {
-            let _ = self.write(key, entry);
+            let _ = self.write(key, entry, cancel);
         }
         let _ = self.evict();
     }
 
     /// Nothing waits for the disk, because an entry that a crash has torn fails its sum.
-    fn write(&self, key: Key, entry: &Entry) -> io::Result<()> {
+    fn write(&self, key: Key, entry: &Entry, cancel: &CancelToken) -> io::Result<()> {
         DirBuilder::new().recursive(true).mode(0o700).create(&self.folder)?;
         let mut file = tempfile::Builder::new().suffix(PARTIAL_SUFFIX).tempfile_in(&self.folder)?;
-        entry.write(key, &mut file)?;
+        entry.write(key, &mut file, cancel)?;
         // The kernel's own stamp is too coarse to order uses.
         file.as_file().set_modified(SystemTime::now())?;
         file.persist(self.path_of(key))?;

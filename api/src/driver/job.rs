@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
-use dynopt_dialects::ir::{new_context, print_module, write_bytecode};
+use dynopt_dialects::ir::{new_context, print_module};
 use dynopt_dialects::{Fault, Function, Result, Severity, rewrite_limit};
 use dynopt_options::Caller;
 use dynopt_passes::{INFER_SHAPES, PassContext};
@@ -18,7 +18,7 @@ use super::watch::{Record, Watch};
 use crate::compile::{self, Code, READ};
 use crate::messages::{drop_repeated_warnings, reworded};
 use crate::output::{Output, refuse_to_overwrite};
-use crate::read::read;
+use crate::read::{read, write_checked_bytecode};
 use crate::source::{Contents, Source};
 use crate::weights::StoredWeights;
 use crate::worker::panic_error;
@@ -69,7 +69,7 @@ impl Job<'_, '_> {
         let Self { request, source, .. } = *self;
         let (generates, passes) = (request.generates(), Passes::of(request)?);
         let start = Instant::now();
-        let target = compile::configure(&request.options, shared)?;
+        let backend = compile::configure(source, &request.options, shared)?;
         let context = new_context();
         let mut program = read(&context, source, &request.options, shared)?;
         let (mut stored, module) = (std::mem::take(&mut program.stored), program.module());
@@ -100,7 +100,7 @@ impl Job<'_, '_> {
             let sibling = stored.save(module, source.folder(), request.output.as_deref(), manager.context)?;
             self.output.accompany(sibling);
             self.output.put(&match request.emit {
-                Some(Emit::Bytecode) => write_bytecode(module),
+                Some(Emit::Bytecode) => write_checked_bytecode(module),
                 _ => print_module(module, request.printing)?.into_bytes(),
             })?;
         }
@@ -130,14 +130,14 @@ impl Job<'_, '_> {
             report = report::explain(module, Caller::Command, request.json)?;
         }
         if let Some(code) = request.code() {
-            compile::generate(&mut manager, code, &target, self.output)?;
+            compile::generate(&mut manager, code, &backend, self.output)?;
         }
         if let Some(comparison) = &request.compare {
             let mut artifact = Vec::new();
             let subject = if Function::of_ranks(module).len() > 1 {
                 Subject::Ranks(Function::main(module)?, &manager.context.weights)
             } else {
-                compile::generate(&mut manager, Code::Artifact, &target, &mut artifact)?;
+                compile::generate(&mut manager, Code::Artifact, &backend, &mut artifact)?;
                 Subject::Artifact(artifact)
             };
             request.status.set_stage(Some("compare"));

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use dynopt_dialects::ir::{Op, print_module};
 use dynopt_dialects::{Diagnostic, Result, Severity, rewrite_limit};
+use dynopt_lowering::checkpoint;
 use dynopt_passes::manager::Observer;
 
 use super::console::Console;
@@ -31,7 +32,7 @@ impl Observer for Watch<'_, '_> {
         if self.request.print_before.has(pass) {
             self.print("Before", pass, module);
         }
-        Ok(())
+        checkpoint(&self.request.options.cancel)
     }
 
     fn after(&mut self, pass: &str, time: Duration, module: Op<'_>) {

@@ -34,10 +34,10 @@ impl Compiled {
 pub fn compile(program: impl AsRef<Path>, artifact: impl AsRef<Path>, options: &Options) -> Result<Compiled, Error> {
     let path = artifact.as_ref().to_owned();
     let work = move |Task { context, source, options, shared, progress }: Task<'_>| {
-        let (program, target) = open(context, source, options, shared)?;
+        let (program, backend) = open(context, source, options, shared)?;
         refuse_to_overwrite(source.file.iter().chain(&program.stored.file), [&path])?;
         let mut output = Output::new(Some(path));
-        stages::compile(program, &target, options, shared, progress, &mut output)?;
+        stages::compile(program, &backend, options, shared, progress, &mut output)?;
         Ok(output)
     };
     let (output, warnings) = host::run(&Source::file(program.as_ref()), options, EMIT_ARTIFACT, work)?;
@@ -75,20 +75,20 @@ impl Compiler {
         let cache = self.cache.clone().map_or_else(Cache::from_env, Ok)?.filter(|_| !self.options.has_user_code());
         let searched = cache.clone();
         let work = move |Task { context, source, options, shared, progress }: Task<'_>| {
-            let (program, target) = open(context, source, options, shared)?;
-            let key = searched.is_some().then(|| Key::of(program.module(), shared, &target, options));
+            let (program, backend) = open(context, source, options, shared)?;
+            let key = searched.is_some().then(|| Key::of(program.module(), shared, &backend, options));
             if let Some(entry) = searched.zip(key).and_then(|(cache, key)| cache.find(key)) {
                 return Ok(Outcome::Found(entry));
             }
             let mut artifact = Vec::new();
-            stages::compile(program, &target, options, shared, progress, &mut artifact)?;
+            stages::compile(program, &backend, options, shared, progress, &mut artifact)?;
             Ok(Outcome::Made(artifact, key))
         };
         let (entry, was_cached) = match host::run(source, &self.options, EMIT_ARTIFACT, work)? {
             (Outcome::Found(entry), _) => (entry, true),
             (Outcome::Made(artifact, key), warnings) => {
                 let entry = Entry { artifact, warnings };
-                cache.zip(key).iter().for_each(|(cache, key)| cache.store(*key, &entry));
+                cache.zip(key).iter().for_each(|(cache, key)| cache.store(*key, &entry, &self.options.cancel));
                 (entry, false)
             }
         };
@@ -99,7 +99,7 @@ impl Compiler {
     #[doc(hidden)]
     pub fn check(&self, source: &Source) -> Result<(), Error> {
         let work = |Task { context, source, options, shared, .. }: Task<'_>| {
-            stages::configure(options, shared)?;
+            stages::configure(source, options, shared)?;
             read(context, source, options, shared).map(drop)
         };
         host::run(source, &self.options, None, work).map(drop)
@@ -108,7 +108,7 @@ impl Compiler {
     /// What `dynopt --explain` prints: the dims, the checks that remain, the kernels and the memory.
     pub fn explain(&self, source: &Source) -> Result<String, Error> {
         let work = |Task { context, source, options, shared, progress }: Task<'_>| {
-            stages::configure(options, shared)?;
+            stages::configure(source, options, shared)?;
             let program = read(context, source, options, shared)?.with_weights(source, shared)?;
             stages::check_entry(program.module())?;
             stages::optimise(program.module(), options, shared, progress)?;

@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use dynopt_dialects::ir::{Op, new_context};
 use dynopt_dialects::{Fault, Result, Severity};
+use dynopt_lowering::checkpoint;
 use dynopt_passes::PassContext;
 use dynopt_passes::manager::Observer;
+use dynopt_runtime::CancelToken;
+use dynopt_runtime::fork::ForkGuard;
 use melior::Context;
 
 use super::source::Source;
@@ -15,7 +18,7 @@ use crate::messages::{Renderer, drop_repeated_warnings};
 use crate::options::Options;
 use crate::reproducer::{Failure, Flags, Reproducer};
 use crate::source;
-use crate::worker::{on_large_stack, quietly};
+use crate::worker::{quietly, until_cancelled};
 
 /// What a piece of work for a host is given.
 pub(crate) struct Task<'a> {
@@ -26,13 +29,16 @@ pub(crate) struct Task<'a> {
     pub progress: &'a mut Progress,
 }
 
-/// The stage that the work is in.
-pub(crate) struct Progress(String);
+/// Notes the stage that the work is in, and makes each a checkpoint.
+pub(crate) struct Progress {
+    stage: String,
+    cancel: CancelToken,
+}
 
 impl Observer for Progress {
     fn before(&mut self, pass: &str, _: Op<'_>) -> Result<()> {
-        pass.clone_into(&mut self.0);
-        Ok(())
+        pass.clone_into(&mut self.stage);
+        checkpoint(&self.cancel)
     }
 
     fn after(&mut self, _: &str, _: Duration, _: Op<'_>) {}
@@ -45,9 +51,15 @@ pub(crate) fn run<T: Send + 'static>(
     action: Option<&'static str>,
     work: impl FnOnce(Task<'_>) -> Result<T> + Send + 'static,
 ) -> std::result::Result<(T, String), Error> {
-    let (source, options) = (source.clone(), options.clone());
-    on_large_stack(move || quietly(|| Ok(perform(&source.read()?, &options, action, work))))
-        .map_err(Error::of_diagnostic)?
+    let (source, own_options) = (source.clone(), options.clone());
+    let work = move || {
+        // Reading may wait on a pipe for any time, which a fork should not.
+        let source = source.read()?;
+        let _guard = ForkGuard::new();
+        checkpoint(&own_options.cancel)?;
+        Ok(perform(&source, &own_options, action, work))
+    };
+    until_cancelled(&options.cancel, || quietly(work)).map_err(Error::of_diagnostic)?
 }
 
 fn perform<T>(
@@ -56,15 +68,16 @@ fn perform<T>(
     action: Option<&str>,
     work: impl FnOnce(Task<'_>) -> Result<T>,
 ) -> std::result::Result<(T, String), Error> {
-    let (mut shared, mut progress) = (PassContext::default(), Progress(READ.to_owned()));
+    let (mut shared, mut progress) =
+        (PassContext::default(), Progress { stage: READ.to_owned(), cancel: options.cancel.clone() });
     let outcome = quietly(|| {
         work(Task { context: &new_context(), source, options, shared: &mut shared, progress: &mut progress })
     });
     let mut diagnostics = shared.diagnostics;
     let made = outcome.map_err(|mut error| {
         if error.fault == Some(Fault::Compiler) {
-            let (flags, was_read) = (Flags(action.iter().map(Into::into).collect()), progress.0 != READ);
-            error.notes.push(format!("in the stage {}", progress.0));
+            let (flags, was_read) = (Flags(action.iter().map(Into::into).collect()), progress.stage != READ);
+            error.notes.push(format!("in the stage {}", progress.stage));
             error.notes.extend(Reproducer::Temporary.write(&Failure {
                 flags,
                 was_read,

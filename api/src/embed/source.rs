@@ -4,8 +4,9 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use dynopt_dialects::ir::{Op, write_bytecode};
 use dynopt_dialects::{Result, Weights};
-use dynopt_runtime::{CustomOp, Tensor};
+use dynopt_runtime::{CustomOp, Metadata, Tensor};
 
 use crate::source::{Contents, Source as Read};
 use crate::weights::to_array;
@@ -15,6 +16,7 @@ use crate::weights::to_array;
 pub struct Source {
     place: Place,
     name: Option<String>,
+    metadata: Metadata,
     pub(crate) weights: Weights,
     /// Those that it is known to call.
     pub(crate) custom_ops: Vec<CustomOp>,
@@ -25,6 +27,8 @@ enum Place {
     File(PathBuf),
     Memory(Arc<Vec<u8>>),
     Traced(String),
+    /// The bytecode of a module that this process has made.
+    Module(Arc<Vec<u8>>),
 }
 
 impl Source {
@@ -64,8 +68,20 @@ impl Source {
         self
     }
 
+    /// Has the artifact keep the Python package's description of the model's arguments and results.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_nesting(mut self, nesting: String) -> Self {
+        self.metadata.nesting = Some(nesting);
+        self
+    }
+
+    pub(crate) fn of_module(module: Op<'_>) -> Self {
+        Self::at(Place::Module(Arc::new(write_bytecode(module))))
+    }
+
     fn at(place: Place) -> Self {
-        Self { place, name: None, weights: Weights::new(), custom_ops: Vec::new() }
+        Self { place, name: None, metadata: Metadata::default(), weights: Weights::new(), custom_ops: Vec::new() }
     }
 
     pub(crate) fn read(&self) -> Result<Read> {
@@ -73,9 +89,11 @@ impl Source {
             Place::File(path) => Read::read(Some(path))?,
             Place::Memory(bytes) => Read::of_bytes(bytes, self.name.as_deref().unwrap_or("<memory>"))?,
             Place::Traced(json) => Read::new("<graph>".to_owned(), None, Ok(Contents::Traced(json.clone())))?,
+            Place::Module(bytes) => Read::new("<memory>".to_owned(), None, Ok(Contents::OwnBytecode(bytes.to_vec())))?,
         };
         read.name = self.name.clone().unwrap_or(read.name);
         read.weights = self.weights.clone();
+        read.metadata = self.metadata.clone();
         Ok(read)
     }
 }
@@ -85,7 +103,7 @@ impl fmt::Debug for Source {
         let mut shown = f.debug_struct("Source");
         match &self.place {
             Place::File(path) => shown.field("file", path),
-            Place::Memory(bytes) => shown.field("bytes", &bytes.len()),
+            Place::Memory(bytes) | Place::Module(bytes) => shown.field("bytes", &bytes.len()),
             Place::Traced(json) => shown.field("graph_bytes", &json.len()),
         };
         shown.field("weights", &self.weights.keys()).finish_non_exhaustive()

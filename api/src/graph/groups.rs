@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Function, Origin};
+use dynopt_dialects::{Function, Opcode, Origin};
 use dynopt_passes::{SourceGroup, SourceQuery, source_groups};
 use serde::Serialize;
 
@@ -115,7 +115,7 @@ fn defined_by(op: Op<'_>) -> Vec<Value<'_>> {
 }
 
 fn computed_from<'c>(value: Value<'c>) -> Vec<Value<'c>> {
-    let through = |user: Op<'c>| match user.block().filter(|_| user.name() == "dyn.yield") {
+    let through = |user: Op<'c>| match user.block().filter(|_| user.is(Opcode::Yield)) {
         Some(block) => defined_by(block.parent()),
         // A condition decides whether the ops of a branch run at all.
         None => [vec![user], user.descendants()].concat().into_iter().flat_map(defined_by).collect(),
@@ -124,5 +124,5 @@ fn computed_from<'c>(value: Value<'c>) -> Vec<Value<'c>> {
 }
 
 fn viewed_by<'c>(value: &Value<'c>) -> Option<Value<'c>> {
-    value.definition().filter(|(kind, _)| kind.is_view()).map(|(_, operands)| operands[0])
+    value.producer().filter(|op| op.is_view()).map(Op::input)
 }

@@ -17,7 +17,7 @@ mod groups;
 mod nodes;
 mod patterns;
 
-use dynopt_dialects::ir::{Op, Printing, print_module, write_bytecode};
+use dynopt_dialects::ir::{Op, Printing, print_module};
 use dynopt_dialects::{Diagnostic, Function, verify};
 use dynopt_passes::manager::UserPass;
 use dynopt_passes::{PassContext, SourceQuery, infer_shapes, simplify, unfuse};
@@ -91,7 +91,7 @@ impl Graph {
 
     fn of(module: Op<'_>, context: &PassContext, custom_ops: Vec<CustomOp>) -> Self {
         module.unset(weights::ATTRIBUTE);
-        let mut source = Source::bytes(write_bytecode(module));
+        let mut source = Source::of_module(module);
         source.weights = context.weights.clone();
         source.custom_ops = custom_ops;
         Self(source)
@@ -149,7 +149,7 @@ fn with_module<T: Send + 'static>(
     work: impl FnOnce(Op<'_>, &mut PassContext) -> Outcome<T> + Send + 'static,
 ) -> Result<T, Error> {
     let with_program = |Task { context, source, options, shared, .. }: Task<'_>| {
-        configure(options, shared)?;
+        configure(source, options, shared)?;
         let program = read(context, source, options, shared)?.with_weights(source, shared)?;
         work(program.module(), &mut PassContext { weights: shared.weights.clone(), ..PassContext::default() })
     };

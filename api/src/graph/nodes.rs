@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt;
 
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Frame, Function, Origin, SourcePoint};
+use dynopt_dialects::{Frame, Function, Opcode, Origin, SourcePoint};
 use serde::Serialize;
 
 use crate::report::provenance::short_path;
@@ -64,7 +64,7 @@ impl<'c> Nodes<'c> {
     pub fn node(&self, value: Value<'c>) -> Node {
         let input = || self.function.inputs().iter().position(|&input| input == value);
         let name = match value.producer() {
-            Some(op) => op.get("key").filter(|_| op.name() == "dyn.weight"),
+            Some(op) => op.get("key").filter(|_| op.is(Opcode::Weight)),
             None => input().map(|index| self.function.input_name(index)),
         };
         Node {

@@ -1,5 +1,6 @@
 //! Turns a source into a verified module, with the user's constraints added.
 
+mod bytecode;
 mod nesting;
 mod overrides;
 
@@ -12,6 +13,7 @@ use dynopt_passes::PassContext;
 use melior::Context;
 use melior::ir::{Location, Module};
 
+pub(crate) use bytecode::write_checked_bytecode;
 pub(crate) use nesting::check_nesting;
 
 use crate::custom;
@@ -74,8 +76,8 @@ fn load<'c>(context: &'c Context, source: &Source, options: &Options, shared: &m
             name_inputs(Op::of_module(context, &module), text, &source.name);
             module
         }
-        Contents::Bytecode(bytes) => parse_module(context, bytes, &source.name, &mut shared.diagnostics)
-            .map_err(|error| Diagnostic::error(format!("cannot read {}: {}", source.name, error.message)))?,
+        Contents::Bytecode(bytes) => bytecode::parse(context, bytes, &source.name)?,
+        Contents::OwnBytecode(bytes) => parse_module(context, bytes, &source.name, &mut shared.diagnostics)?,
         Contents::Traced(json) => import(context, options, shared, |module, options| {
             dynopt_import::import_traced(json, &source.weights, module, options)
         })?,
@@ -150,5 +152,6 @@ fn name_inputs(module: Op<'_>, text: &str, file: &str) {
                 function.set_input_attribute(index, Function::NAME, &name);
             }
         }
+        function.update_signature();
     }
 }

@@ -2,9 +2,9 @@
 //!
 //! An example size is only an example: one that an option rules out is dropped, unless the dim is to be `static`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use dynopt_dialects::ir::Op;
+use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Diagnostic, DimDeclaration, Fault, Function, Result, Scope, TensorType, parse_text};
 use dynopt_options::Choices;
 use dynopt_passes::{name_input_dims, used_dims};
@@ -32,6 +32,7 @@ pub(crate) fn apply(module: Op<'_>, options: &Choices, warnings: &mut Vec<Diagno
             function.assume(claim).map_err(&blame)?;
         }
     }
+    functions.iter().for_each(|each| each.function.update_signature());
     Ok(())
 }
 
@@ -64,12 +65,22 @@ struct Declarations<'c> {
     function: Function<'c>,
     /// As the program gave them.
     original: BTreeMap<String, DimDeclaration>,
+    used_dims: BTreeSet<String>,
+    /// The first input of each name.
+    inputs: HashMap<String, Value<'c>>,
 }
 
 impl<'c> Declarations<'c> {
     fn of(function: Function<'c>) -> Result<Self> {
         name_input_dims(function)?;
-        Ok(Self { function, original: function.dims()? })
+        let inputs =
+            function.inputs().into_iter().enumerate().map(|(index, input)| (function.input_name(index), input));
+        Ok(Self {
+            function,
+            original: function.dims()?,
+            used_dims: used_dims(function),
+            inputs: inputs.rev().collect(),
+        })
     }
 
     /// The size that a dim's name or `INPUT[AXIS]` stands for.
@@ -77,23 +88,21 @@ impl<'c> Declarations<'c> {
         if let Some((input, axis)) = name.strip_suffix(']').and_then(|rest| rest.rsplit_once('[')) {
             return self.axis_size(input.trim(), axis.trim());
         }
-        let dims = used_dims(self.function);
-        if dims.contains(name) {
+        if self.used_dims.contains(name) {
             return Ok(Expr::dim(name));
         }
         let error = Diagnostic::error(format!("there is no dim called {name}"));
-        Err(error.with_note(listing("dims", dims)).with_note("an input's axis is written as in x[0]"))
+        Err(error.with_note(listing("dims", self.used_dims.clone())).with_note("an input's axis is written as in x[0]"))
     }
 
     fn axis_size(&self, name: &str, axis: &str) -> Result<Expr> {
-        let inputs = self.function.inputs();
-        let names = || (0..inputs.len()).map(|index| self.function.input_name(index));
-        let Some(index) = names().position(|input| input == name) else {
+        let Some(input) = self.inputs.get(name) else {
+            let names = (0..self.function.inputs().len()).map(|index| self.function.input_name(index));
             return Err(
-                Diagnostic::error(format!("there is no input called {name}")).with_note(listing("inputs", names()))
+                Diagnostic::error(format!("there is no input called {name}")).with_note(listing("inputs", names))
             );
         };
-        let shape = TensorType::from_mlir(inputs[index].mlir_type())?.shape;
+        let shape = TensorType::from_mlir(input.mlir_type())?.shape;
         let from_start = |axis: i64| usize::try_from(if axis < 0 { axis + shape.len() as i64 } else { axis }).ok();
         let size = axis.parse().ok().and_then(from_start).and_then(|axis| shape.get(axis));
         size.cloned().ok_or_else(|| Diagnostic::error(format!("{name} has rank {}, and no axis {axis}", shape.len())))
@@ -134,14 +143,13 @@ impl<'c> Declarations<'c> {
 
     fn constrain_dim(&self, name: &str, constraint: Constraint) -> Result<()> {
         let original = self.original.get(name).cloned().unwrap_or_default();
-        let mut dims = self.function.dims()?;
-        let dim = dims.entry(name.to_owned()).or_default();
+        let mut dim = self.function.dim(name).unwrap_or_default();
         dim.constraint = dim.constraint.and(&constraint).map_err(Diagnostic::error)?;
         let is_needed = dim.constraint.is_static && dim.constraint.single_value().is_none();
         // An example that breaks the program's own constraint stays, for the verifier to report.
         let is_allowed = |&size: &i64| dim.constraint.check(size).is_ok() || original.constraint.check(size).is_err();
         dim.example = if is_needed { original.example } else { dim.example.filter(is_allowed) };
-        self.function.set_dims(&dims);
+        self.function.set_dim(name, &dim);
         Ok(())
     }
 

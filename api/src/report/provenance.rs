@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::hash::Hash;
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Diagnostic, Function, Kind, Origin, Result};
+use dynopt_dialects::{Diagnostic, Function, Opcode, Origin, Result};
 use dynopt_passes::norm_ending_in;
 use dynopt_shapes::Facts;
 use serde::Serialize;
@@ -12,8 +12,8 @@ use serde::Serialize;
 /// The ops of a group that compute something; the op itself if it is no group, or only copies.
 pub(crate) fn working_ops(op: Op<'_>) -> Vec<Op<'_>> {
     let is_work =
-        |op: &Op<'_>| op.kind().is_some_and(|kind| !kind.is_view() && !op.operands().is_empty() && kind != Kind::Yield);
-    let inside = if op.name() == "dyn.group" { op.descendants() } else { Vec::new() };
+        |op: &Op<'_>| op.opcode().is_some() && !op.is_view() && !op.operands().is_empty() && !op.is(Opcode::Yield);
+    let inside = if op.is(Opcode::Group) { op.descendants() } else { Vec::new() };
     let work: Vec<_> = inside.into_iter().filter(is_work).collect();
     if work.is_empty() { vec![op] } else { work }
 }
@@ -28,8 +28,8 @@ pub(crate) fn op_names(op: Op<'_>) -> Vec<String> {
                 names.retain(|(earlier, _)| !parts.contains(earlier));
                 name
             }
-            None if inner.name() == "dyn.group" => "copy",
-            None => inner.name().trim_start_matches("dyn."),
+            None if inner.is(Opcode::Group) => "copy",
+            None => inner.mnemonic(),
         };
         names.push((inner, name));
     }

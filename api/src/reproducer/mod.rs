@@ -142,7 +142,7 @@ fn binary_input(source: &Source, reproducer: &Path) -> io::Result<Option<PathBuf
         Contents::Text(_) => return Ok(None),
         Contents::Traced(_) => return Err(io::Error::other("a traced graph cannot be saved before it is imported")),
         Contents::Export(path) => return std::path::absolute(path).map(Some),
-        Contents::Bytecode(bytes) => fs::write(&copy, bytes)?,
+        Contents::Bytecode(bytes) | Contents::OwnBytecode(bytes) => fs::write(&copy, bytes)?,
         Contents::SpooledExport(path) => drop(fs::copy(path, &copy)?),
     }
     Ok(Some(copy))

@@ -1,7 +1,9 @@
 //! The crate as a host uses it.
 
 mod building;
+mod bytecode;
 mod cache;
+mod cancelling;
 mod compiling;
 mod custom_ops;
 mod finding;

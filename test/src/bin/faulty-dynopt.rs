@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use dynopt::ir::{
-    Diagnostic, Element, Function, Kind, MapFn, Op, Origin, PassContext, Result, remove_dead_code, rewrite,
+    Diagnostic, Element, Function, Kind, MapFn, Op, Opcode, Origin, PassContext, Result, remove_dead_code, rewrite,
 };
 use dynopt::{Options, UserPass};
 
@@ -85,7 +85,7 @@ fn cos_to_sin(function: Function<'_>, context: &mut PassContext) -> Result<()> {
         if op.kind() != Some(Kind::Map(MapFn::Cos)) {
             return Ok(None);
         }
-        let angle = op.operand(0);
+        let angle = op.input();
         let quarter = builder.full(angle.element(), &angle.shape(), std::f64::consts::FRAC_PI_2)?;
         let shifted = builder.map(MapFn::Add, &[angle, quarter])?;
         builder.map(MapFn::Sin, &[shifted]).map(Some)
@@ -94,7 +94,7 @@ fn cos_to_sin(function: Function<'_>, context: &mut PassContext) -> Result<()> {
 }
 
 fn no_sin(function: Function<'_>) -> Result<()> {
-    let found = function.op().descendants().into_iter().find(|op| op.name() == "dyn.sin");
+    let found = function.op().descendants().into_iter().find(|op| op.kind() == Some(Kind::Map(MapFn::Sin)));
     found.map_or(Ok(()), |op| Err(Diagnostic::error("there is a sine").at(op.location())))
 }
 
@@ -108,7 +108,7 @@ fn origin_check() -> impl Fn(Function<'_>) -> Result<()> {
             return Ok(());
         }
         let ops: Vec<_> = functions.iter().flat_map(|function| function.op().descendants()).collect();
-        let is_plain_data = |op: &Op<'_>| ["dyn.weight", "dyn.constant"].contains(&op.name());
+        let is_plain_data = |op: &Op<'_>| op.is(Opcode::Weight) || op.is(Opcode::Constant);
         let (live, mut needed) = (live_ops(&functions), needed.lock().expect("no check panics"));
         let present: HashSet<_> = ops.iter().flat_map(|op| op.origins()).collect();
         if let Some(lost) = needed.difference(&present).next() {

@@ -1,6 +1,6 @@
 //! Ends with a message, a reproducer and status 1 when the compiler itself fails.
 //!
-//! MLIR's bytecode reader and upstream passes are not hardened against all input, and LLVM aborts on what it cannot do.
+//! MLIR's own passes are not hardened against all input, and LLVM aborts on what it cannot do.
 //! A signal handler may do next to nothing, so it leaves the work to a thread that watches for it.
 
 use std::ffi::{CStr, c_char, c_int};
@@ -95,7 +95,7 @@ unsafe extern "C" fn on_llvm_error(reason: *const c_char) {
 
 extern "C" fn on_fatal_signal(signal: c_int) {
     const MESSAGE: &str = "error: internal error: the compiler crashed\n \
-        = this is a bug in dynopt, unless memory ran out, or an input file is damaged or changed while it was read\n";
+        = this is a bug in dynopt, unless memory ran out\n";
     let can_wait = || ![0, this_thread()].contains(&WATCHER.load(SeqCst));
     // A crash during the report is the report's own.
     let is_second = IS_REPORTING.load(SeqCst);

@@ -4,7 +4,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Diagnostic, Element, Function, Result, TensorType, walk};
+use dynopt_dialects::{Diagnostic, Element, Function, Opcode, Result, TensorType, walk};
 use dynopt_passes::mentioned_dims;
 use dynopt_shapes::{Expr, unsolvable_dims};
 
@@ -24,7 +24,7 @@ pub(super) struct Input<'c> {
 }
 
 fn is_literal(op: Op<'_>) -> bool {
-    matches!(op.name(), "dyn.weight" | "dyn.constant")
+    op.is(Opcode::Weight) || op.is(Opcode::Constant)
 }
 
 fn is_terminator(op: Op<'_>) -> bool {
@@ -67,7 +67,7 @@ impl<'c> Original<'c> {
         copy.blocks()[0].ops().into_iter().filter(|&op| op != scrap).for_each(|op| op.move_before(end));
         for &(original, op) in &pairs {
             // A group cannot read the function's inputs, so it is whole or it is undone.
-            let is_broken = original.name() == "dyn.group" && !original.descendants().into_iter().all(is_kept);
+            let is_broken = original.is(Opcode::Group) && !original.descendants().into_iter().all(is_kept);
             if is_broken || !is_kept(original) {
                 spill_regions(op);
                 op.move_before(scrap);
@@ -171,9 +171,9 @@ impl<'c> Original<'c> {
 /// Moves the ops in an op's regions to before it. Those of a group stay connected.
 fn spill_regions(op: Op<'_>) {
     for block in op.blocks() {
-        if op.name() == "dyn.group" {
+        if op.is(Opcode::Group) {
             block.arguments().into_iter().zip(op.operands()).for_each(|(inner, outer)| inner.replace_uses_with(outer));
-            op.result().replace_uses_with(block.yielded()[0]);
+            op.results().into_iter().zip(block.yielded()).for_each(|(outer, inner)| outer.replace_uses_with(inner));
         }
         block.ops().into_iter().filter(|&inner| !is_terminator(inner)).for_each(|inner| inner.move_before(op));
     }

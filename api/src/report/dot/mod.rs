@@ -6,8 +6,8 @@ mod repeats;
 
 use std::collections::{BTreeSet, HashMap};
 
-use dynopt_dialects::Result;
 use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Opcode, Result};
 
 use super::provenance::{distinct, ranges, rank_functions};
 use labels::{attributes, escaped, module_of};
@@ -43,7 +43,7 @@ pub(crate) fn draw(module: Op<'_>, folds: bool) -> Result<String> {
         }
     }
     programs.iter().for_each(|(_, nodes)| picture.edges(nodes));
-    let is_fused = module.descendants().iter().any(|op| op.name() == "dyn.group");
+    let is_fused = module.descendants().iter().any(|op| op.is(Opcode::Group));
     let legend = [
         (is_fused, "Each box is one kernel, with the ops that are fused into it."),
         (!picture.twins.is_empty(), "A dashed edge leads from one copy to a later one."),

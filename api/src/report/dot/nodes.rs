@@ -4,10 +4,10 @@ use std::collections::{BTreeSet, HashMap};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Function, Kind, Origin, Result, Scope};
+use dynopt_dialects::{Function, Kind, Opcode, Origin, Result, Role as OpRole, Scope};
 use dynopt_shapes::Expr;
 
-use crate::report::provenance::{distinct, op_names, ranges, short_op_name, working_origins};
+use crate::report::provenance::{distinct, op_names, ranges, short_op_name, working_ops, working_origins};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Role {
@@ -59,7 +59,7 @@ pub(super) struct Collector<'c> {
 impl<'c> Collector<'c> {
     /// The ids start at `next_id`, which is moved past them.
     pub fn collect(function: Function<'c>, next_id: &mut usize) -> Result<Vec<Node>> {
-        let is_fused = function.op().descendants().iter().any(|op| op.name() == "dyn.group");
+        let is_fused = function.op().descendants().iter().any(|op| op.is(Opcode::Group));
         let mut collector =
             Self { entry: Scope::at_entry(function)?, is_fused, sources: HashMap::new(), next_id: *next_id };
         let mut nodes = collector.block(function.body(), &|index| function.input_name(index));
@@ -93,7 +93,7 @@ impl<'c> Collector<'c> {
         match op.kind()? {
             Kind::Weight { key, .. } => Some(Source::Weight(key)),
             Kind::Constant { .. } => Some(Source::Constant),
-            kind if kind.is_view() => match &self.sources[&op.operand(0)] {
+            kind if kind.is_view() => match &self.sources[&op.input()] {
                 // Between kernels, a reshape only renames a buffer.
                 Source::Node(_) if !self.is_fused => None,
                 source => Some(source.clone()),
@@ -123,9 +123,9 @@ impl<'c> Collector<'c> {
 
     fn op(&mut self, op: Op<'c>) -> Node {
         let names = op_names(op);
-        let region_names = match op.name() {
-            "dyn.if" => &["then", "else"][..],
-            "dyn.while" => &["test", "body"],
+        let region_names = match op.opcode() {
+            Some(Opcode::If) => &["then", "else"][..],
+            Some(Opcode::While) => &["test", "body"],
             _ => &[],
         };
         let (mut regions, mut operands) = (Vec::new(), op.operands());
@@ -136,7 +136,7 @@ impl<'c> Collector<'c> {
         let origins = working_origins(op);
         let module = origins.first().and_then(|origin| origin.modules.last()).filter(|module| !module.path.is_empty());
         let mut node = Node {
-            role: role(op, &names),
+            role: role(op),
             ops: detail(op).map_or(names.join(" "), |detail| format!("{} {detail}", names.join(" "))),
             module: module.map(|module| module.path.clone()).unwrap_or_default(),
             class: module.and_then(|module| module.class.rsplit('.').next()).unwrap_or_default().to_owned(),
@@ -166,14 +166,18 @@ impl<'c> Collector<'c> {
     }
 }
 
-fn role(op: Op<'_>, names: &[String]) -> Role {
-    let has = |wanted: &[&str]| names.iter().any(|name| wanted.contains(&name.as_str()));
-    match op.name() {
-        "dyn.assert" | "dyn.require" | "dyn.item" => Role::Check,
-        "dyn.if" | "dyn.while" => Role::Control,
-        name if name.starts_with("dist.") => Role::Transfer,
-        _ if has(&["matmul", "conv", "attention"]) => Role::Contraction,
-        _ if has(&["reduce", "scan", "argsort", "layer_norm", "rms_norm"]) => Role::Reduction,
+fn role(op: Op<'_>) -> Role {
+    let has = |is_wanted: fn(Op<'_>) -> bool| working_ops(op).into_iter().any(is_wanted);
+    match op.opcode() {
+        Some(Opcode::Assert | Opcode::Require | Opcode::Item) => Role::Check,
+        Some(Opcode::If | Opcode::While) => Role::Control,
+        None if op.name().starts_with("dist.") => Role::Transfer,
+        _ if has(|op| op.role() == Some(OpRole::Product) || op.is(Opcode::Attention) || op.is(Opcode::Conv)) => {
+            Role::Contraction
+        }
+        _ if has(|op| op.role() == Some(OpRole::Reduction) || op.is(Opcode::Scan) || op.is(Opcode::Argsort)) => {
+            Role::Reduction
+        }
         _ => Role::Plain,
     }
 }

@@ -68,7 +68,7 @@ fn bytes_sent(exchange: &Exchange<'_>, facts: &Facts) -> Expr {
         }
         Primitive::Rdgather => {
             let kept = exchange.sources().find(|from| from.rank == first_destination.rank);
-            kept.map_or(whole.clone(), |kept| whole - byte_size(kept.op.operand(0)))
+            kept.map_or(whole.clone(), |kept| whole - byte_size(kept.op.input()))
         }
         Primitive::AllToAll => {
             let (cut, ways) = (transfer.cut.as_ref().expect("it cuts"), transfer.sources.len());

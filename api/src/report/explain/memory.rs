@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use dynopt_dialects::{Diagnostic, Function, Result, Scope, walk};
+use dynopt_dialects::{Diagnostic, Function, Opcode, Result, Scope, walk};
 use dynopt_passes::memory::byte_size;
 use dynopt_passes::{MemoryPlan, used_dims};
 use dynopt_shapes::{Constraint, Expr, Facts};
@@ -42,7 +42,7 @@ pub(super) fn bounds_on_ranks(functions: &[Function<'_>]) -> Result<Facts> {
 impl Memory {
     pub fn of(function: Function<'_>) -> Result<Self> {
         let facts = bounds(function)?;
-        let weights = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight");
+        let weights = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Weight));
         let weights: BTreeMap<Option<String>, Expr> =
             weights.map(|op| (op.get("key"), byte_size(op.result()))).collect();
         let results: Vec<_> = function.results().into_iter().map(byte_size).collect();

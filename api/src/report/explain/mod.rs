@@ -8,7 +8,7 @@ mod text;
 use std::collections::BTreeSet;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Function, Kind, Origin, Result, Scope, SourcePoint, walk};
+use dynopt_dialects::{Function, Kind, Opcode, Origin, Result, Scope, SourcePoint, walk};
 use dynopt_options::Caller;
 use dynopt_passes::input_axes;
 
@@ -87,10 +87,13 @@ impl Reporter {
     }
 
     fn kernels(&mut self, function: Function<'_>) -> Vec<Kernel> {
-        let groups = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.group");
-        groups
-            .map(|group| Kernel { ops: op_names(group), result: Type::of(group.result()), origin: self.origins(group) })
-            .collect()
+        let groups = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Group));
+        let kernel = |group: Op<'_>| {
+            let mut results = group.results().into_iter().map(Type::of);
+            let result = results.next().expect("a group has a result");
+            Kernel { ops: op_names(group), result, other_results: results.collect(), origin: self.origins(group) }
+        };
+        groups.map(kernel).collect()
     }
 
     fn origins(&mut self, op: Op<'_>) -> Origins {

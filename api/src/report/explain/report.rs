@@ -78,6 +78,8 @@ pub(super) enum Reason {
 pub(super) struct Kernel {
     pub ops: Vec<String>,
     pub result: Type,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub other_results: Vec<Type>,
     pub origin: Origins,
 }
 

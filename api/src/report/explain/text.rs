@@ -112,11 +112,12 @@ fn kernels(ranks: &[&Rank]) -> Vec<String> {
     });
     let alike = gathered(typed, |&(_, _, kernel, ty)| (&kernel.ops, ty, code_of(&kernel.origin)));
     let describe = |alike: Vec<(usize, usize, &Kernel, _)>| {
-        let (first_rank, _, Kernel { ops, result, .. }, _) = alike[0];
+        let (first_rank, _, Kernel { ops, result, other_results, .. }, _) = alike[0];
         let numbers = ranges(alike.iter().filter(|each| each.0 == first_rank).map(|each| each.1));
         let on_ranks = on_ranks(alike.iter().map(|each| each.0), ranks);
         let origins = origins(&alike.iter().map(|each| &each.2.origin).collect::<Vec<_>>());
-        format!("{numbers}: {} -> {result}{on_ranks}{origins}", ops.join(" "))
+        let others: String = other_results.iter().map(|other| format!(", {other}")).collect();
+        format!("{numbers}: {} -> {result}{others}{on_ranks}{origins}", ops.join(" "))
     };
     alike.into_iter().map(describe).collect()
 }
