@@ -12,7 +12,7 @@ import pytest
 
 import binaries
 
-SETTINGS = {"capability", "driver_version", "memory", "devices", "no_device", "max_branches"}
+SETTINGS = {"capability", "driver_version", "memory", "devices", "no_device", "max_branches", "nccl_version"}
 
 
 @dataclass
@@ -56,7 +56,8 @@ def stand_in(tmp_path, monkeypatch):
         assert settings.keys() <= SETTINGS
         folder = tmp_path / f"cuda{next(numbers)}"
         folder.mkdir()
-        for name in ["libcuda.so", "libcuda.so.1", "libnccl.so"]:
+        # As on a machine with no development packages.
+        for name in ["libcuda.so.1", "libnccl.so.2"]:
             (folder / name).symlink_to(stand_in_library())
         log = folder / "log.jsonl"
         log.touch()

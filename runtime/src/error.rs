@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::{CustomError, DType, GpuError, InputError, MemoryError, RankError, TensorError};
+use crate::{CustomError, GpuError, InputError, MemoryError, RankError, TensorError};
 
 /// Why a session could not start, or a call failed. A failed call leaves the session's state as it was.
 #[derive(Debug, thiserror::Error)]
@@ -33,8 +33,8 @@ pub enum RunError {
     Forked,
     #[error("the call was cancelled")]
     Cancelled,
-    #[error("the program has no state called '{name}' that is {dtype} {shape:?}")]
-    UnfitState { name: String, dtype: DType, shape: Vec<usize> },
+    #[error("the program has no state called '{name}' of shape {shape:?}")]
+    UnfitState { name: String, shape: Vec<usize> },
     #[error("internal error: {0}; this is a bug in dynopt")]
     Panic(String),
     /// The generated code broke the rules of [`abi`](crate::abi).

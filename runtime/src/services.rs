@@ -9,6 +9,7 @@ use std::{ptr, slice};
 
 use crate::backend::{Backend, Failure};
 use crate::cancel::{Canceller, Progress, Stop};
+use crate::cuda::Entered;
 use crate::ranks::{Traffic, Turn};
 use crate::timeline::{Activity, Timeline};
 use crate::{Manifest, MemoryError, Program, RunError, Tensor, abi};
@@ -44,6 +45,13 @@ pub(crate) struct Records {
     is_output_made: Vec<bool>,
 }
 
+/// What a call holds from before generated code starts until the ranks have agreed on its outcome.
+struct Holdings<'a, 't> {
+    turn: Option<&'a RefCell<Turn<'t>>>,
+    /// On a GPU, its selection, which is given up while a custom op runs.
+    entered: &'a RefCell<Option<Entered>>,
+}
+
 /// What [`abi::Call::context`] points to.
 struct Context<'a, 't> {
     program: &'a Program,
@@ -53,6 +61,7 @@ struct Context<'a, 't> {
     resources: RefCell<Resources<'a>>,
     /// On several ranks, the use of them.
     turn: Option<&'a RefCell<Turn<'t>>>,
+    entered: &'a RefCell<Option<Entered>>,
     stop: Stop<'a>,
     /// That of a service.
     failure: OnceCell<Failure>,
@@ -109,9 +118,12 @@ impl Resources<'_> {
         canceller: Canceller,
         progress: &Progress,
     ) -> Result<Vec<Tensor>, RunError> {
+        let entered = &RefCell::new(self.backend.enter()?);
         let turn = program.member().map(|member| RefCell::new(member.take_turn(canceller.token())));
         // SAFETY: the caller vouches for the dims and inputs, and the waits follow whatever happens.
-        let outcome = unsafe { self.enter(program, dims, inputs, turn.as_ref(), canceller, progress) };
+        let outcome = unsafe {
+            self.enter(program, dims, inputs, Holdings { turn: turn.as_ref(), entered }, canceller, progress)
+        };
         // Queued kernels come before whatever stopped the host, and may well be its cause.
         let mut outcome =
             self.backend.wait().and(outcome).map_err(|failure| explain(failure, program.manifest(), dims));
@@ -132,7 +144,7 @@ impl Resources<'_> {
         program: &Program,
         dims: *mut [i64],
         inputs: &mut dyn Iterator<Item = &Tensor>,
-        turn: Option<&RefCell<Turn>>,
+        Holdings { turn, entered }: Holdings,
         canceller: Canceller,
         progress: &Progress,
     ) -> Result<(), Failure> {
@@ -152,6 +164,7 @@ impl Resources<'_> {
             dims,
             resources: RefCell::new(Resources { backend: &mut *self.backend, records: self.records }),
             turn,
+            entered,
             stop: Stop::new(canceller, peers.as_ref().map(|peers| peers as _), progress),
             failure: OnceCell::new(),
             failed_check: FailedCheck::default(),
@@ -405,12 +418,19 @@ unsafe extern "C" fn wait_transfer(context: *mut c_void, transfer: i64) -> i32 {
 }
 
 unsafe extern "C" fn custom(context: *mut c_void, site: i64, buffers: *mut *mut u8) -> i32 {
-    let service = |Context { program, manifest, dims, .. }: &Context, resources: &mut Resources| {
+    let service = |Context { program, manifest, dims, entered, .. }: &Context, resources: &mut Resources| {
         let index = index_of("custom call", site, manifest.custom_calls.len())?;
         let site = &manifest.custom_calls[index];
         // SAFETY: generated code vouches for the buffers, and leaves the dims alone while it waits for this service.
         resources.timed(Activity::Custom(index), |resources| unsafe {
-            crate::custom::perform(program, site, &mut *resources.backend, &mut **dims, buffers)
+            crate::custom::perform(
+                program,
+                site,
+                &mut *resources.backend,
+                &mut entered.borrow_mut(),
+                &mut **dims,
+                buffers,
+            )
         })
     };
     // SAFETY: generated code passes back the context of the current call.

@@ -173,15 +173,16 @@ impl Session {
         index.map_or(Ok(None), |index| self.monitored.lock().backend.state(index))
     }
 
-    /// Gives the state buffer called `name` a value of its own type and shape.
+    /// Gives the state buffer called `name` a value of its own shape. Its type converts as an input's does.
     #[doc(hidden)]
     pub fn set_state(&mut self, name: &str, value: &Tensor) -> Result<(), RunError> {
-        let (dtype, shape) = (value.dtype(), value.shape());
-        let fits = |input: &Input| input.dtype == dtype && input.initial_value().is_some_and(|(own, _)| own == shape);
-        let index = self.program.manifest().inputs.iter().position(|input| input.name == name && fits(input));
-        let index =
-            index.ok_or_else(|| RunError::UnfitState { name: name.to_owned(), dtype, shape: shape.to_vec() })?;
-        self.monitored.lock().backend.set_state(index, value)
+        let fits =
+            |input: &Input| input.name == name && input.initial_value().is_some_and(|(own, _)| own == value.shape());
+        let inputs = &self.program.manifest().inputs;
+        let unfit = || RunError::UnfitState { name: name.to_owned(), shape: value.shape().to_vec() };
+        let index = inputs.iter().position(fits).ok_or_else(unfit)?;
+        let converted = (value.dtype() != inputs[index].dtype).then(|| inputs[index].convert(value)).transpose()?;
+        self.monitored.lock().backend.set_state(index, converted.as_ref().unwrap_or(value))
     }
 
     /// Gives every state buffer the value that it had when the program was compiled.

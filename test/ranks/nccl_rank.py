@@ -11,10 +11,10 @@ import time
 from ctypes import byref, c_int, c_size_t, c_uint, c_uint64, c_void_p
 from pathlib import Path
 
-IN_PROGRESS, SUM, WORDS = 7, 0, 4
+INVALID_USAGE, IN_PROGRESS, SUM, WORDS = 5, 7, 0, 4
 TYPES = {"int32": 2, "float32": 7}
 Words = c_int * WORDS
-cuda, nccl = ctypes.CDLL("libcuda.so"), ctypes.CDLL("libnccl.so")
+cuda, nccl = ctypes.CDLL("libcuda.so.1"), ctypes.CDLL("libnccl.so.2")
 
 
 class UniqueId(ctypes.Structure):
@@ -94,6 +94,18 @@ class Rank:
         status = cuda.cuStreamSynchronize(self.stream)
         self.poll()
         check(status)
+
+    def free(self, name):
+        check(cuda.cuMemFree_v2(self.buffers[name]) and INVALID_USAGE)
+
+    def abort(self):
+        check(nccl.ncclCommAbort(self.comm))
+
+    def mark(self, name):
+        self.id_file.with_name(name).touch()
+
+    def show_mark(self, name):
+        print(self.id_file.with_name(name).exists())
 
     def pause(self):
         time.sleep(0.1)

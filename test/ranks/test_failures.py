@@ -157,12 +157,20 @@ def test_mpi_is_needed_only_on_several_ranks(library, problem, compile_text, fil
 
 
 def test_an_unusable_nccl(compile_text, stand_in, files):
-    library = stand_in(devices=3).log.parent / "libnccl.so"
+    library = stand_in(devices=3).log.parent / "libnccl.so.2"
     library.unlink()
     maps = Path("/proc/self/maps").read_text().splitlines()
     # Any other library will do for one that is too old, and unlike a missing one it hides the machine's own.
     shutil.copy(next(line.split()[-1] for line in maps if "/libm.so" in line), library)
     assert_all_report(mpi.attempt(3, compile_text(lookup(), "sm_80"), *files()), 3, "needs NCCL, but the one")
+
+
+def test_an_old_nccl_and_one_that_is_named(compile_text, stand_in, files):
+    library = stand_in(devices=3, nccl_version=22501).log.parent / "libnccl.so.2"
+    artifact, moved = compile_text(lookup(), "sm_80"), library.rename(library.with_name("mine.so"))
+    for path, problem in [(moved, "but the one installed is 2.25.1"), (library, "which was not found")]:
+        done = mpi.attempt(3, artifact, *files(), environment={"DYNOPT_NCCL_LIBRARY": str(path)})
+        assert_all_report(done, 3, f"needs NCCL, {problem}")
 
 
 def test_more_ranks_than_gpus(compile_text, stand_in, files):

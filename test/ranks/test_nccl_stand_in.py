@@ -54,6 +54,11 @@ def test_a_result_is_there_only_once_its_stream_has_been_waited_for(run):
     assert receiver.stdout.splitlines() == ["[0, 0, 0, 0]", "[0, 1, 2, 3]"]
 
 
+def test_an_abort_waits_for_the_peers_to_abort(run):
+    first, _ = run(["abort", ["show_mark", "late"]], ["pause", ["mark", "late"], "abort"])
+    assert (first.returncode, first.stdout) == (0, "True\n")
+
+
 MISMATCHES = {
     "count": ([["send", 1, 3]], [["receive", 0, 4]], "3 of int32 from rank 0 to rank 1 is matched with"),
     "type": ([["send", 1]], [["receive", 0, 4, "float32"]], "is matched with a message of 4 of float32"),
@@ -94,6 +99,7 @@ MISUSES = {
     "overrun": ([["sum", None, 5]], INVALID_ARGUMENT, "are not in one allocation"),
     "overlap": ([["sum", None, 3, "a + 1"]], INVALID_USAGE, "the buffers overlap"),
     "ungrouped send to itself": ([["send", 0], ["receive", 0], "wait"], INVALID_USAGE, "deadlock"),
+    "early free": (["sum", ["free", "a + 1"]], INVALID_USAGE, "freeing waits for queued NCCL work"),
     "early reuse": (["sum", ["store", "a", [9, 9, 9, 9]], "wait"], INVALID_USAGE, "a send buffer changed"),
 }
 

@@ -215,7 +215,7 @@ fn hand_over<M: Managed>(
     let strides: Vec<i64> = axes.iter().map(stride).collect();
     let (_, type_code) = TYPE_CODES.into_iter().find(|&(known, _)| known == dtype).expect("each type has a code");
     let managed = M::new(Description {
-        data: tensor.as_mut_ptr(),
+        data: if tensor.element_count() == 0 { std::ptr::null_mut() } else { tensor.as_mut_ptr() },
         device_type: CPU,
         device_id: 0,
         rank: shape.len() as i32,

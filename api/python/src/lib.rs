@@ -31,6 +31,9 @@ mod native {
     #[pymodule_init]
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
         let py = module.py();
+        // PyO3 makes these on first use, under a lock that a child would inherit if another thread forked just then.
+        py.get_type::<super::error::Error>();
+        py.get_type::<pyo3::panic::PanicException>();
         let hooks = [("before", wrap_pyfunction!(super::openmp::end_team, module)?)].into_py_dict(py)?;
         py.import("os")?.call_method("register_at_fork", (), Some(&hooks)).map(drop)
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::{mem, ptr, slice};
 
 use super::{Backend, Environment, Failure, arena_slot, of_tensor, vacant};
-use crate::cuda::{Buffer, GpuError, Resident, Stream};
+use crate::cuda::{Buffer, Entered, GpuError, Resident, Stream};
 use crate::memory::{Recycler, Unused};
 use crate::{MemoryError, Program, RunError, Tensor, TensorError};
 
@@ -15,7 +15,7 @@ pub(super) struct Gpu {
     program: Program,
     resident: Arc<Resident>,
     stream: Stream,
-    call: u64,
+    growth: Growth,
     fault: Buffer,
     arenas: Vec<Option<Buffer>>,
     /// A state buffer trades places with the output that updates it, once a call has succeeded.
@@ -26,14 +26,22 @@ pub(super) struct Gpu {
     recycler: Arc<Recycler>,
 }
 
+struct Growth {
+    call: u64,
+    /// On several ranks, buffers that were replaced, and are freed after the call. Freeing waits for the whole GPU, and
+    /// so, with no time limit, for a transfer whose peer has stalled.
+    outgrown: Option<Vec<Buffer>>,
+}
+
 impl Gpu {
     pub fn new(program: &Program, resident: &Arc<Resident>) -> Result<Self, GpuError> {
+        let _entered = resident.device().enter()?;
         let manifest = program.manifest();
         let gpu = Self {
             program: program.clone(),
             resident: Arc::clone(resident),
             stream: Stream::new(resident.device())?,
-            call: 0,
+            growth: Growth { call: 0, outgrown: program.member().map(|_| Vec::new()) },
             fault: Buffer::new(resident.device(), size_of::<Fault>(), "reporting failed checks")?,
             arenas: Vec::new(),
             inputs: vacant(manifest.inputs.len()),
@@ -53,12 +61,12 @@ impl Backend for Gpu {
         given: &mut dyn Iterator<Item = &Tensor>,
         addresses: &mut Vec<usize>,
     ) -> Result<Environment, RunError> {
-        self.call = call;
-        self.stream.device().enter()?;
+        self.growth.call = call;
         for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {
             if input.state.is_none() {
                 let bytes = given.next().expect("the inputs were counted").bytes();
-                let address = grow(slot, bytes.len(), &self.stream, self.call, format_args!("input '{}'", input.name))?;
+                let address =
+                    grow(slot, bytes.len(), &self.stream, &mut self.growth, format_args!("input '{}'", input.name))?;
                 // SAFETY: the buffer has room, and the caller keeps the tensor until the stream is idle.
                 unsafe { self.stream.upload(address, bytes) }?;
             }
@@ -69,7 +77,13 @@ impl Backend for Gpu {
     }
 
     fn reserve(&mut self, arena: usize, bytes: usize) -> Result<*mut u8, RunError> {
-        Ok(pointer(grow(arena_slot(&mut self.arenas, arena), bytes, &self.stream, self.call, "intermediate values")?))
+        Ok(pointer(grow(
+            arena_slot(&mut self.arenas, arena),
+            bytes,
+            &self.stream,
+            &mut self.growth,
+            "intermediate values",
+        )?))
     }
 
     fn output(&mut self, index: usize, shape: Vec<usize>) -> Result<*mut u8, RunError> {
@@ -80,10 +94,10 @@ impl Backend for Gpu {
             return Err(of_tensor(&output.name)(cause));
         };
         let purpose = format_args!("output '{}'", output.name);
-        let address = grow(&mut self.outputs[index], bytes, &self.stream, self.call, purpose)?;
+        let address = grow(&mut self.outputs[index], bytes, &self.stream, &mut self.growth, purpose)?;
         if output.updates.is_none_or(|input| manifest.inputs[input].state.is_none()) {
             self.results[index] = None;
-            let tensor = Tensor::recycled(output.dtype, shape, &self.recycler, self.call);
+            let tensor = Tensor::recycled(output.dtype, shape, &self.recycler, self.growth.call);
             self.results[index] = Some(tensor.map_err(of_tensor(&output.name))?);
         }
         Ok(pointer(address))
@@ -116,8 +130,8 @@ impl Backend for Gpu {
         Ok(unsafe { self.stream.copy(to.addr() as u64, from.addr() as u64, bytes) }?)
     }
 
-    fn resume(&mut self) -> Result<(), RunError> {
-        Ok(self.stream.device().enter()?)
+    fn enter(&self) -> Result<Option<Entered>, RunError> {
+        Ok(Some(self.stream.device().enter()?))
     }
 
     fn fetch_results(&mut self) -> Result<(), RunError> {
@@ -145,6 +159,7 @@ impl Backend for Gpu {
     }
 
     fn commit(&mut self) -> Vec<Tensor> {
+        self.growth.outgrown.iter_mut().for_each(Vec::clear);
         let manifest = self.program.manifest();
         for (output, input) in manifest.state_updates() {
             mem::swap(&mut self.inputs[input], &mut self.outputs[output]);
@@ -153,6 +168,7 @@ impl Backend for Gpu {
     }
 
     fn free_buffers(&mut self) {
+        self.growth.outgrown.iter_mut().for_each(Vec::clear);
         self.arenas.clear();
         self.outputs.fill_with(|| None);
         self.results.fill_with(|| None);
@@ -176,10 +192,11 @@ impl Backend for Gpu {
     }
 
     fn reset_state(&mut self) -> Result<(), RunError> {
-        self.stream.device().enter()?;
+        let _entered = self.stream.device().enter()?;
         for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {
             let Some((_, initial)) = input.initial_value() else { continue };
-            let address = grow(slot, initial.len(), &self.stream, self.call, format_args!("state '{}'", input.name))?;
+            let address =
+                grow(slot, initial.len(), &self.stream, &mut self.growth, format_args!("state '{}'", input.name))?;
             // SAFETY: the buffer has room, and a valid manifest keeps initial values within the weights.
             unsafe { self.stream.copy(address, self.resident.weights() + initial.start as u64, initial.len()) }?;
         }
@@ -187,7 +204,7 @@ impl Backend for Gpu {
     }
 
     fn set_state(&mut self, input: usize, value: &Tensor) -> Result<(), RunError> {
-        self.stream.device().enter()?;
+        let _entered = self.stream.device().enter()?;
         let address = self.inputs[input].as_ref().expect("the state was reset").address();
         // SAFETY: state keeps its size, which is that of `value`.
         unsafe { self.write(pointer(address), value.bytes()) }
@@ -199,7 +216,7 @@ impl Backend for Gpu {
             return Ok(None);
         };
         let mut tensor = Tensor::zeros(input.dtype, shape).map_err(of_tensor(&input.name))?;
-        self.stream.device().enter()?;
+        let _entered = self.stream.device().enter()?;
         // SAFETY: state keeps its size, and the tensor outlives the wait.
         unsafe { self.stream.download(tensor.bytes_mut(), buffer.address()) }?;
         self.stream.synchronize()?;
@@ -212,7 +229,7 @@ fn grow(
     slot: &mut Option<Buffer>,
     bytes: usize,
     stream: &Stream,
-    call: u64,
+    growth: &mut Growth,
     purpose: impl std::fmt::Display,
 ) -> Result<u64, GpuError> {
     let allocate = |bytes| Buffer::new(stream.device(), bytes, &purpose);
@@ -221,13 +238,17 @@ fn grow(
         Some(_) => {
             // Queued kernels may still use the old buffer. Freeing it first keeps the peak down.
             stream.synchronize()?;
-            *slot = None;
+            let old = slot.take();
+            match &mut growth.outgrown {
+                Some(outgrown) => outgrown.extend(old),
+                None => drop(old),
+            }
             // A size that has risen once, as a cache's does, is likely to go on.
             slot.insert(allocate(bytes.saturating_add(bytes / 4)).or_else(|_| allocate(bytes))?)
         }
         None => slot.insert(allocate(bytes)?),
     };
-    buffer.usage.note(call, bytes, buffer.capacity());
+    buffer.usage.note(growth.call, bytes, buffer.capacity());
     Ok(buffer.address())
 }
 

@@ -8,6 +8,7 @@ use std::num::NonZeroUsize;
 pub(crate) use cpu::start_pool;
 
 use crate::cancel::Stop;
+use crate::cuda::Entered;
 use crate::memory::Unused;
 use crate::pool::Pool;
 use crate::{Program, RunError, Tensor, TensorError, abi};
@@ -91,9 +92,9 @@ pub(crate) trait Backend: Send + Sync {
     /// Both ranges must be within buffers of this call, and must not overlap.
     unsafe fn copy(&mut self, to: *mut u8, from: *const u8, bytes: usize) -> Result<(), RunError>;
 
-    /// Follows code of the host, which may have used another device.
-    fn resume(&mut self) -> Result<(), RunError> {
-        Ok(())
+    /// Selects the backend's GPU for this thread, which all the steps of a call need.
+    fn enter(&self) -> Result<Option<Entered>, RunError> {
+        Ok(None)
     }
 
     /// The threads that `parallel` uses.

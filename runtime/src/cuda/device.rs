@@ -1,18 +1,24 @@
 //! The driver, the GPU and its memory.
 
 use std::fmt::Display;
+use std::marker::PhantomData;
+use std::ptr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 use cudarc::driver::{DriverError, result};
 
-use super::{GpuError, cannot};
+use super::{GpuError, alias, cannot};
+use crate::fork;
 use crate::memory::Usage;
 
 /// Every function of the driver that the runtime calls, all there since CUDA 11.0. cudarc panics at a
 /// missing one.
-const FUNCTIONS: [&str; 26] = [
-    "cuCtxSetCurrent",
+const FUNCTIONS: [&str; 27] = [
+    "cuCtxPopCurrent_v2",
+    "cuCtxPushCurrent_v2",
     "cuDeviceGet",
     "cuDeviceGetAttribute",
     "cuDeviceGetCount",
@@ -40,6 +46,9 @@ const FUNCTIONS: [&str; 26] = [
     "cuStreamSynchronize",
 ];
 
+/// The fork generation in which the driver was started. It does not work in a child.
+static STARTED_IN: AtomicU32 = AtomicU32::new(u32::MAX);
+
 /// One of the GPUs that the driver shows, and its primary context.
 pub(crate) struct Device {
     handle: sys::CUdevice,
@@ -53,13 +62,17 @@ unsafe impl Send for Device {}
 unsafe impl Sync for Device {}
 
 impl Device {
-    /// Fails unless the GPU has at least the compute capability `sm`. The ranks of a machine take its GPUs in turn.
+    /// Fails unless the GPU has at least the compute capability `sm`. Rank `n` of a machine gets its GPU `n`.
     pub(super) fn open(sm: u32, local_rank: usize) -> Result<Arc<Self>, GpuError> {
+        check_not_forked()?;
         load_driver()?;
         let count = match result::init().and_then(|()| result::device::get_count()) {
             Ok(0) | Err(DriverError(CUresult::CUDA_ERROR_NO_DEVICE)) => return Err(GpuError::NoDevice),
+            // This is how `cuInit` fails in the child of a process in which another library has started the driver.
+            Err(DriverError(CUresult::CUDA_ERROR_NOT_INITIALIZED)) if fork::generation() > 0 => return Err(forked()),
             count => count.map_err(cannot("start"))?,
         };
+        STARTED_IN.fetch_min(fork::generation(), Relaxed);
         let handle = result::device::get(local_rank as i32 % count).map_err(cannot("open the GPU"))?;
         let query = |attribute| {
             // SAFETY: the handle came from the driver.
@@ -78,30 +91,54 @@ impl Device {
         Ok(Arc::new(Self { handle, context, max_blocks }))
     }
 
-    /// Directs this thread's later calls of the driver to this GPU.
-    pub fn enter(&self) -> Result<(), GpuError> {
+    /// Directs this thread's calls of the driver to this GPU, until the result is dropped.
+    pub fn enter(&self) -> Result<Entered, GpuError> {
+        check_not_forked()?;
         // SAFETY: the context is retained for as long as `self` lives.
-        unsafe { result::ctx::set_current(self.context) }.map_err(cannot("select the GPU"))
+        unsafe { sys::cuCtxPushCurrent_v2(self.context) }.result().map_err(cannot("select the GPU"))?;
+        Ok(Entered(PhantomData))
     }
 
     /// Gives back something that the GPU's context owns. A drop has no one to tell of a failure.
     pub(super) fn release(&self, release: impl FnOnce() -> Result<(), DriverError>) {
-        if self.enter().is_ok() {
+        if let Ok(_entered) = self.enter() {
             let _ = release();
         }
+    }
+}
+
+/// Gives the thread back the context that the host had chosen for it.
+#[must_use]
+pub(crate) struct Entered(PhantomData<*const ()>);
+
+impl Drop for Entered {
+    fn drop(&mut self) {
+        // SAFETY: `enter` pushed a context on this thread.
+        let _ = check_not_forked().map(|()| unsafe { sys::cuCtxPopCurrent_v2(&mut ptr::null_mut()) });
     }
 }
 
 impl Drop for Device {
     fn drop(&mut self) {
         // SAFETY: `open` retained the context, and all that was made in it has been dropped.
-        let _ = unsafe { result::primary_ctx::release(self.handle) };
+        let _ = check_not_forked().map(|()| unsafe { result::primary_ctx::release(self.handle) });
     }
+}
+
+fn check_not_forked() -> Result<(), GpuError> {
+    if STARTED_IN.load(Relaxed) < fork::generation() { Err(forked()) } else { Ok(()) }
+}
+
+fn forked() -> GpuError {
+    let cause = "start the process afresh, as with the 'spawn' method of Python's multiprocessing".to_owned();
+    GpuError::Driver { action: "be used in a forked child once its parent has used it".to_owned(), cause }
 }
 
 fn load_driver() -> Result<(), GpuError> {
     // SAFETY: the driver is safe to initialise, and its symbols are only looked for.
     unsafe {
+        // Where this fails, cudarc's own search may yet find a driver.
+        let _ = alias::install("libcuda.so", "libcuda.so.1".as_ref());
         if !sys::is_culib_present() {
             return Err(GpuError::NoDriver);
         }
@@ -120,7 +157,7 @@ pub(crate) struct Buffer {
 
 impl Buffer {
     pub fn new(device: &Arc<Device>, capacity: usize, purpose: impl Display) -> Result<Self, GpuError> {
-        device.enter()?;
+        let _entered = device.enter()?;
         // SAFETY: no one is promised initialised memory. The driver refuses a size of 0.
         match unsafe { result::malloc_sync(capacity.max(1)) } {
             Ok(address) => Ok(Self { device: Arc::clone(device), address, capacity, usage: Usage::default() }),

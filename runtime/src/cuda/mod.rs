@@ -2,6 +2,7 @@
 //!
 //! These sit on cudarc's `result` layer, because generated code deals in raw device addresses.
 
+mod alias;
 mod device;
 pub(crate) mod nccl;
 mod resident;
@@ -12,7 +13,7 @@ use std::fmt::Display;
 
 use cudarc::driver::DriverError;
 
-pub(crate) use device::{Buffer, Device};
+pub(crate) use device::{Buffer, Device, Entered};
 pub(crate) use resident::Resident;
 pub(crate) use stream::Stream;
 

@@ -1,16 +1,29 @@
-//! An owning handle over an NCCL communicator. The library is loaded when a program first needs it.
+//! NCCL's communicators. The library is loaded when a program first needs it.
 
+use std::collections::BTreeMap;
 use std::ffi::{CStr, c_char, c_int};
-use std::ptr;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use std::{env, mem, ptr, thread};
 
 use cudarc::nccl::result::{self, NcclError, NcclStatus};
 use cudarc::nccl::sys::{self, ncclDataType_t as DataType, ncclRedOp_t::ncclSum};
 
-use super::Stream;
+use self::Operation::{Receive, Send, Sum};
+use super::{Device, Stream, alias};
 use crate::{DType, RankError};
 
-/// Every function that the runtime calls, all there in NCCL 2.18. cudarc panics at a missing one.
-const FUNCTIONS: [&str; 12] = [
+/// Names the library to use in place of `libnccl.so.2`.
+const LIBRARY_VARIABLE: &str = "DYNOPT_NCCL_LIBRARY";
+
+/// Before 2.26.2, polling a nonblocking communicator leaves the thread's group in a state that crashes the next one.
+const LEAST_VERSION: c_int = 22602;
+
+/// An abort may wait for the peers to abort too, which one that has stalled never does.
+const ABORT_LIMIT: Duration = Duration::from_secs(5);
+
+/// Every function that the runtime calls. cudarc panics at a missing one.
+const FUNCTIONS: [&str; 13] = [
     "ncclAllReduce",
     "ncclCommAbort",
     "ncclCommGetAsyncError",
@@ -18,6 +31,7 @@ const FUNCTIONS: [&str; 12] = [
     "ncclGetErrorString",
     "ncclGetLastError",
     "ncclGetUniqueId",
+    "ncclGetVersion",
     "ncclGroupEnd",
     "ncclGroupStart",
     "ncclRecv",
@@ -26,17 +40,34 @@ const FUNCTIONS: [&str; 12] = [
 ];
 
 pub fn load() -> Result<(), RankError> {
-    let unavailable = |problem| RankError::Unavailable(format!("running on several GPUs needs NCCL, {problem}"));
-    // SAFETY: NCCL is safe to initialise, and its symbols are only looked for.
+    let unavailable = |problem: String| {
+        let remedy = format!("install NCCL 2.26.2 or later, or set {LIBRARY_VARIABLE} to its libnccl.so.2");
+        Err(RankError::Unavailable(format!("running on several GPUs needs NCCL, {problem}; {remedy}")))
+    };
+    let named = env::var_os(LIBRARY_VARIABLE);
+    // SAFETY: NCCL is safe to initialise, and a function is called only once it has been found.
     unsafe {
-        if !sys::is_culib_present() {
-            return Err(unavailable(
-                "but libnccl.so was not found; install it, or link that name to libnccl.so.2".into(),
+        if let Err(cause) = alias::install("libnccl.so", named.as_deref().unwrap_or("libnccl.so.2".as_ref()))
+            && (named.is_some() || !sys::is_culib_present())
+        {
+            return unavailable(format!("which was not found ({cause})"));
+        }
+        let is_missing = |name: &&str| sys::culib().get::<unsafe extern "C" fn()>(*name).is_err();
+        if let Some(name) = FUNCTIONS.into_iter().find(is_missing) {
+            return unavailable(format!("but the one installed lacks {name}"));
+        }
+        let mut version = 0;
+        sys::ncclGetVersion(&mut version).result().map_err(cannot("tell its version"))?;
+        if version < LEAST_VERSION {
+            return unavailable(format!(
+                "but the one installed is {}.{}.{}",
+                version / 10000,
+                version / 100 % 100,
+                version % 100
             ));
         }
-        let missing = FUNCTIONS.into_iter().find(|name| sys::culib().get::<unsafe extern "C" fn()>(*name).is_err());
-        missing.map_or(Ok(()), |name| Err(unavailable(format!("but the one installed lacks {name}; update it"))))
     }
+    Ok(())
 }
 
 /// What the members of a new clique find each other by.
@@ -71,11 +102,11 @@ pub enum Operation {
 pub struct Clique(sys::ncclComm_t);
 
 // SAFETY: a communicator may be used from any thread, one at a time.
-unsafe impl Send for Clique {}
+unsafe impl std::marker::Send for Clique {}
 
 impl Clique {
     /// Joins with the GPU that this thread has entered.
-    pub fn join(id: &[u8], number: usize, members: usize) -> Result<Self, RankError> {
+    fn join(id: &[u8], number: usize, members: usize) -> Result<Self, RankError> {
         const UNSET: c_int = c_int::MIN;
         let id = sys::ncclUniqueId { internal: std::array::from_fn(|at| id.get(at).map_or(0, |&byte| byte as c_char)) };
         // What `NCCL_CONFIG_INITIALIZER` gives in NCCL 2.18, but for `blocking`.
@@ -111,9 +142,16 @@ impl Clique {
     ///
     /// The buffers must be left alone until the stream is idle, and the peers must queue matching operations.
     pub unsafe fn queue(&self, operations: &[Operation], stream: &Stream) -> Result<(), RankError> {
+        let is_empty = |operation: &&Operation| {
+            matches!(operation, Send { bytes: 0, .. } | Receive { bytes: 0, .. } | Sum { bytes: 0, .. })
+        };
+        let operations: Vec<_> = operations.iter().filter(|operation| !is_empty(operation)).collect();
+        if operations.is_empty() {
+            return Ok(());
+        }
         result::group_start().map_err(cannot("start a transfer"))?;
         // SAFETY: the caller vouches for the operations.
-        let added = operations.iter().try_for_each(|&operation| unsafe { self.add(operation, stream) }.map(drop));
+        let added = operations.into_iter().try_for_each(|&operation| unsafe { self.add(operation, stream) }.map(drop));
         added.and(result::group_end()).map(drop).map_err(cannot("start a transfer"))
     }
 
@@ -121,12 +159,10 @@ impl Clique {
     ///
     /// As for [`Self::queue`].
     unsafe fn add(&self, operation: Operation, stream: &Stream) -> Result<NcclStatus, NcclError> {
-        use Operation::{Receive, Send, Sum};
         let (stream, at) = (stream.handle().cast(), ptr::without_provenance_mut);
         // SAFETY: the caller vouches for the operation.
         unsafe {
             match operation {
-                Send { bytes: 0, .. } | Receive { bytes: 0, .. } | Sum { bytes: 0, .. } => Ok(NcclStatus::Success),
                 Send { from, bytes, peer } => {
                     result::send(at(from), bytes, DataType::ncclUint8, peer as c_int, self.0, stream)
                 }
@@ -145,10 +181,58 @@ impl Clique {
     }
 }
 
-impl Drop for Clique {
+/// A clique for each set of ranks that has had a transfer. They last until the ranks finish, because ending one may
+/// wait for its other members, who do not drop their programs at the same time.
+#[derive(Default)]
+pub struct Cliques {
+    by_members: BTreeMap<Vec<usize>, Clique>,
+    device: Option<Arc<Device>>,
+}
+
+impl Cliques {
+    /// `members` are in ascending order.
+    pub fn get(&self, members: &[usize]) -> Option<&Clique> {
+        self.by_members.get(members)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Clique> {
+        self.by_members.values()
+    }
+
+    /// Joins as member number `number`. The thread must have entered `device`.
+    pub fn join(&mut self, id: &[u8], members: &[usize], number: usize, device: &Arc<Device>) -> Result<(), RankError> {
+        self.by_members.insert(members.to_vec(), Clique::join(id, number, members.len())?);
+        self.device = Some(Arc::clone(device));
+        Ok(())
+    }
+
+    /// Ends all cliques and their queued work, on a thread that is left behind if that takes too long.
+    ///
+    /// They are aborted in one group: an abort frees memory, which would wait for another clique's stuck kernel.
+    pub fn abort(&mut self) {
+        let (cliques, Some(device)) = (mem::take(&mut self.by_members), self.device.take()) else { return };
+        let (running, ended) = mpsc::channel::<()>();
+        let abort = move || {
+            let _running = running;
+            device.release(|| {
+                let _ = result::group_start();
+                for clique in cliques.into_values() {
+                    // SAFETY: a communicator is freed only here.
+                    let _ = unsafe { result::comm_abort(clique.0) };
+                }
+                let _ = result::group_end();
+                Ok(())
+            });
+        };
+        if thread::Builder::new().name("dynopt-nccl".into()).spawn(abort).is_ok() {
+            let _ = ended.recv_timeout(ABORT_LIMIT);
+        }
+    }
+}
+
+impl Drop for Cliques {
     fn drop(&mut self) {
-        // SAFETY: the communicator is freed only here. Unlike destroying it, this never waits for a peer.
-        let _ = unsafe { result::comm_abort(self.0) };
+        self.abort();
     }
 }
 

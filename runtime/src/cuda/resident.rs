@@ -41,6 +41,7 @@ impl Resident {
         local_rank: usize,
     ) -> Result<Self, GpuError> {
         let device = Device::open(gpu.sm, local_rank)?;
+        let _entered = device.enter()?;
         let module = Module::compile(&device, &gpu.ptx)?;
         let kernels = kernels.iter().map(|kernel| module.kernel(&kernel.name)).collect::<Result<_, _>>()?;
         let buffer = Buffer::new(&device, weights.len(), "the weights")?;
@@ -71,7 +72,6 @@ impl Module {
         let mut options = [CUjit_option::CU_JIT_ERROR_LOG_BUFFER, CUjit_option::CU_JIT_ERROR_LOG_BUFFER_SIZE_BYTES];
         let mut values: [*mut c_void; 2] = [log.as_mut_ptr().cast(), ptr::without_provenance_mut(LOG_BYTES)];
         let mut handle = ptr::null_mut();
-        device.enter()?;
         // SAFETY: the text ends in a zero, both options have a value, and the log is as long as they say.
         let status = unsafe {
             let image = text.as_ptr().cast();

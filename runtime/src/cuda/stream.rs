@@ -27,7 +27,7 @@ unsafe impl Sync for Stream {}
 
 impl Stream {
     pub fn new(device: &Arc<Device>) -> Result<Self, GpuError> {
-        device.enter()?;
+        let _entered = device.enter()?;
         let handle = result::stream::create(StreamKind::NonBlocking).map_err(cannot("create a stream"))?;
         Ok(Self { device: Arc::clone(device), handle, argument_pointers: Vec::new() })
     }

@@ -4,6 +4,7 @@ use dynopt_shapes::Expr;
 
 use super::{CustomCall, CustomError, CustomOp, Keyword, ResultType};
 use crate::backend::{Backend, Failure};
+use crate::cuda::Entered;
 use crate::manifest::{CustomSite, SiteKeyword, SiteType};
 use crate::{Program, RunError, Tensor, contain_panic};
 
@@ -19,6 +20,7 @@ pub(crate) unsafe fn perform(
     program: &Program,
     site: &CustomSite,
     backend: &mut dyn Backend,
+    entered: &mut Option<Entered>,
     dims: &mut [i64],
     buffers: *mut *mut u8,
 ) -> Result<(), Failure> {
@@ -36,8 +38,10 @@ pub(crate) unsafe fn perform(
         unsafe { backend.read(bytes.as_mut_ptr(), *buffers.add(number), bytes.len()) }?;
         inputs.push(input);
     }
+    // The op sees the GPU that the host has chosen, and may choose another.
+    *entered = None;
     let results = site.call(program.custom_ops(), inputs, &value_of);
-    backend.resume()?;
+    *entered = backend.enter()?;
     let results = results?;
 
     for (number, (result, ty)) in results.iter().zip(&site.results).enumerate() {

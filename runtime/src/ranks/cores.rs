@@ -1,12 +1,12 @@
 //! Shares a machine's cores and GPUs among the ranks that run on it.
 
-use std::env;
 use std::num::NonZeroUsize;
+use std::{env, fs};
 
 use rustix::process::getppid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-/// `mpirun` sets one of these when it is told where to put ranks.
+/// The `mpirun` of Open MPI 4 sets one of these when it is told where to put ranks.
 const PLACEMENT_SETTINGS: [&str; 10] = [
     "hwloc_base_binding_policy",
     "hwloc_base_bind_to_core",
@@ -18,6 +18,22 @@ const PLACEMENT_SETTINGS: [&str; 10] = [
     "rmaps_base_cpus_per_proc",
     "rmaps_base_mapping_policy",
     "rmaps_rank_file_path",
+];
+
+/// That of Open MPI 5 tells its ranks nothing, but has one of these on its command line, or in a `PRTE_MCA_` variable.
+const PLACEMENT_OPTIONS: [&str; 12] = [
+    "bind-to",
+    "cpu-list",
+    "cpu-set",
+    "cpus-per-",
+    "hwloc_base_binding_policy",
+    "hwloc_default_binding_policy",
+    "hwloc_default_cpu_list",
+    "map-by",
+    "rankfile",
+    "rmaps_base_mapping_policy",
+    "rmaps_default_mapping_policy",
+    "slot-list",
 ];
 
 const MASK_BYTES: usize = CpuSet::MAX_CPU / 8;
@@ -67,9 +83,21 @@ impl Neighbourhood {
     }
 }
 
-/// Unasked, `mpirun` binds each rank to one core or one socket. The cores that the user meant are then its own.
+/// By default, `mpirun` binds each rank to one core or one socket. The user then meant the cores that `mpirun` has.
 fn allowed_cores() -> CpuSet {
-    let is_set = |setting: &str| env::var_os(format!("OMPI_MCA_{setting}")).is_some();
-    let is_bound_by_default = is_set("orte_bound_at_launch") && !PLACEMENT_SETTINGS.into_iter().any(is_set);
-    sched_getaffinity(getppid().filter(|_| is_bound_by_default)).unwrap_or_default()
+    sched_getaffinity(getppid().filter(|_| is_bound_by_default())).unwrap_or_default()
+}
+
+fn is_bound_by_default() -> bool {
+    let is_set = |prefix: &str, setting: &str| env::var_os(format!("{prefix}_MCA_{setting}")).is_some();
+    if PLACEMENT_SETTINGS.into_iter().any(|setting| is_set("OMPI", setting)) {
+        return false;
+    }
+    if env::var_os("PRTE_LAUNCHED").is_none() {
+        return is_set("OMPI", "orte_bound_at_launch");
+    }
+    let command = getppid().and_then(|parent| fs::read(format!("/proc/{}/cmdline", parent.as_raw_nonzero())).ok());
+    let command = String::from_utf8_lossy(command.as_deref().unwrap_or_default());
+    let is_given = |option| command.split('\0').any(|word| word.trim_start_matches('-').starts_with(option));
+    !PLACEMENT_OPTIONS.into_iter().any(|option| is_given(option) || is_set("PRTE", option))
 }

@@ -60,15 +60,20 @@ struct Shared {
 impl Ranks {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 
-    /// Whether Open MPI's `mpirun` started this process as one of several. Does not load MPI.
+    /// Whether this process was started as one of several, by Open MPI's `mpirun` or by a launcher that speaks PMIx, such
+    /// as Slurm's `srun`. Does not load MPI.
     pub fn is_launched() -> bool {
-        env::var("OMPI_COMM_WORLD_SIZE").is_ok_and(|ranks| ranks != "1")
+        match env::var("OMPI_COMM_WORLD_SIZE") {
+            Ok(ranks) => ranks != "1",
+            Err(_) => env::var_os("PMIX_RANK").is_some() && env::var("SLURM_STEP_NUM_TASKS").as_deref() != Ok("1"),
+        }
     }
 
     /// Loads Open MPI, initialises it unless the host has, and meets the other ranks of `MPI_COMM_WORLD`. No wait
     /// for another rank, now or later, lasts longer than `timeout`.
     ///
-    /// A host that calls MPI from another thread meanwhile must have asked for `MPI_THREAD_MULTIPLE`.
+    /// A host that initialises MPI itself should ask for `MPI_THREAD_MULTIPLE`, unless only that one thread will use MPI
+    /// and these ranks.
     pub fn join(timeout: Duration) -> Result<Self, RankError> {
         let mut link = Link::open(timeout)?;
         let seat = link.seat();

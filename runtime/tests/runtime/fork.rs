@@ -17,7 +17,7 @@ use crate::cancel::{assert_cancels, counter};
 use crate::support::tensor;
 use crate::{int, load};
 
-fn succeeds_in_a_fork(work: impl FnOnce()) -> bool {
+pub fn succeeds_in_a_fork(work: impl FnOnce()) -> bool {
     // SAFETY: the child only runs `work`, which is what is being tested, and ends by an alarm if that hangs.
     unsafe {
         let (child, mut status) = (libc::fork(), -1);
@@ -67,11 +67,11 @@ fn a_child_has_workers_and_can_cancel_and_is_told_of_lost_state() {
     in_child(Vec::new(), || {
         let runner = Runner::new(&counter(), 3.try_into().unwrap()).unwrap();
         runner.run(&[int(0)]).unwrap();
-        // A thread that is just starting holds a lock of Rust's own.
         let count_workers = || {
             let names = fs::read_dir("/proc/self/task").unwrap().flatten().map(|task| task.path().join("comm"));
             names.flat_map(fs::read_to_string).filter(|name| name.starts_with("dynopt-")).count()
         };
+        // A thread that is just starting holds a lock of Rust's own.
         thread::sleep(Duration::from_millis(200));
         assert!(succeeds_in_a_fork(|| {
             assert_cancels(|token| runner.run_cancellable(&[int(4)], token));

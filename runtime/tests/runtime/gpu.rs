@@ -4,11 +4,12 @@ use std::process::Command;
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use dynopt_runtime::{LoadError, Program, RunError, Session};
+use dynopt_runtime::{CustomOp, LoadError, Program, RunError, Session};
 use dynopt_simulator::{Direction, Driver, Event, Settings, in_child};
 use serde_json::{Value, json};
 
 use crate::cancel::assert_cancels;
+use crate::fork::succeeds_in_a_fork;
 use crate::support::{self, accumulator, dim, tensor, with};
 use crate::{assert_fails, int, ints, start, values};
 
@@ -297,14 +298,72 @@ fn a_driver_that_is_older_than_the_ptx_is_an_error() {
     });
 }
 
-#[test]
-fn a_driver_that_lacks_a_function_is_an_error() {
+/// A folder with a library that has no functions.
+fn empty_library(name: &str) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     let mut cc = Command::new("cc");
-    cc.args(["-shared", "-x", "c", "/dev/null", "-o"]).arg(folder.path().join("libcuda.so"));
+    cc.args(["-shared", "-x", "c", "/dev/null", "-o"]).arg(folder.path().join(name));
     assert!(cc.status().unwrap().success());
+    folder
+}
+
+#[test]
+fn a_driver_that_lacks_a_function_is_an_error() {
+    let folder = empty_library("libcuda.so.1");
     let environment = vec![("LD_LIBRARY_PATH", folder.path().into())];
     in_child(environment, || assert_fails(lookup(PTX), "too old: it lacks cu"));
+}
+
+#[test]
+fn the_toolkits_stub_does_not_hide_the_driver() {
+    let (stubs, driver) = (empty_library("libcuda.so"), Driver::stand_in(Settings::default()));
+    let mut environment = driver.environment();
+    let (_, path) = environment.iter_mut().find(|(name, _)| *name == "LD_LIBRARY_PATH").unwrap();
+    *path = format!("{}:{}", stubs.path().display(), path.display()).into();
+    in_child(environment, || assert_eq!(run(&mut start(&lookup(PTX).unwrap(), 1), &[1]).unwrap(), [20]));
+}
+
+#[test]
+fn the_host_and_its_custom_ops_keep_their_own_context() {
+    fn assert_no_context() {
+        assert_eq!(cudarc::driver::result::ctx::get_current(), Ok(None));
+    }
+    on_any_gpu(|| {
+        let site = json!({
+            "name": "look", "annotation": "-> ", "keywords": [], "inputs": [], "results": [], "arenas": [], "defines": [],
+        });
+        let source = "
+            if (call->custom(call->context, 0, 0)) return 1;
+            OUTPUT(void, y, 0); GATHER(y, call->weights, 4, call->inputs[0], call->dims[0]);";
+        let look = CustomOp::new("look").function(|_| {
+            assert_no_context();
+            Ok(Vec::new())
+        });
+        let program = load(PTX, with(vector_to_vector(), "custom_calls", json!([site])), source).unwrap();
+        let mut session = start(&program.with_custom_ops(&[look]), 1);
+        assert_eq!(run(&mut session, &[1]).unwrap(), [20]);
+        assert_fails(run(&mut session, &[9]), "index 9");
+        drop((shuffler(), session));
+        assert_no_context();
+    });
+}
+
+#[test]
+fn a_forked_child_is_told_to_spawn_and_leaves_the_driver_alone() {
+    let printed = in_child(Driver::stand_in(Settings::default()).environment(), || {
+        cudarc::driver::result::init().unwrap();
+        let program = Program::load(accumulator(tempfile::tempdir().unwrap().path())).unwrap();
+        assert!(succeeds_in_a_fork(|| assert_fails(lookup(PTX), "'spawn'")));
+        eprint!("the runtime has started the driver;");
+        let mut session = Some(start(&lookup(PTX).unwrap(), 1));
+        assert!(succeeds_in_a_fork(|| {
+            assert_fails(run(&mut session.take().unwrap(), &[1]), "'spawn'");
+            assert_fails(lookup(PTX), "'spawn'");
+            start(&program, 1).run(&[int(1)]).unwrap();
+        }));
+        assert_eq!(run(session.as_mut().unwrap(), &[1]).unwrap(), [20]);
+    });
+    assert!(printed.is_none_or(|printed| printed.ends_with("the runtime has started the driver;")));
 }
 
 #[test]

@@ -207,6 +207,7 @@ fn a_host_that_started_mpi_keeps_it() {
         assert_eq!(unsafe { init(ptr::null_mut(), ptr::null_mut()) }, 0);
         for first in [1, 2] {
             let (ranks, mut session) = start(artifact, LIMIT);
+            assert_fails(thread::spawn(|| Ranks::join(LIMIT)).join().unwrap(), "initialised for one thread only");
             if ranks.rank() == 0 {
                 check_call(&mut session, first)
             } else {
@@ -217,6 +218,22 @@ fn a_host_that_started_mpi_keeps_it() {
         // SAFETY: MPI is running. If the runtime had finalised it, this would end the process.
         assert_eq!(unsafe { finalize() }, 0);
         assert_eq!(Ranks::join(LIMIT).err(), Some(RankError::Closed));
+    });
+}
+
+#[test]
+fn any_thread_may_call_when_the_runtime_started_mpi() {
+    on_two_ranks(|artifact| {
+        let (ranks, mut session) = start(artifact, LIMIT);
+        let mut level = 0;
+        // SAFETY: MPI is running, and this is the type of its function.
+        unsafe {
+            Library::this().get::<unsafe extern "C" fn(&mut c_int) -> c_int>(b"MPI_Query_thread").unwrap()(&mut level)
+        };
+        assert_eq!(level, 3, "MPI_THREAD_MULTIPLE");
+        let take_part = || if ranks.rank() == 0 { check_call(&mut session, 1) } else { session.serve(LIMIT).unwrap() };
+        thread::scope(|scope| scope.spawn(take_part).join().unwrap());
+        ranks.finish().unwrap();
     });
 }
 

@@ -19,11 +19,15 @@ fn state_carries_over_and_a_mutated_input_comes_last() {
 }
 
 #[test]
-fn state_can_be_set_to_a_value_of_its_own_type_and_shape() {
+fn state_can_be_set_to_a_value_that_would_do_as_an_input() {
     let mut session = accumulating();
-    session.set_state("total", &int(5)).unwrap();
-    assert_fails(session.set_state("total", &ints(&[1], &[9])), "no state called 'total' that is int64 [1]");
-    assert_fails(session.set_state("total", &Tensor::zeros(DType::F64, vec![]).unwrap()), "that is float64 []");
+    session.set_state("total", &int(4)).unwrap();
+    session.set_state("total", &Tensor::from_slice(&[], &[5i8]).unwrap()).unwrap();
+    assert_fails(session.set_state("total", &ints(&[1], &[9])), "no state called 'total' of shape [1]");
+    assert_fails(
+        session.set_state("total", &Tensor::zeros(DType::F64, vec![]).unwrap()),
+        "has dtype float64, but must be int64",
+    );
     assert_fails(session.set_state("step", &int(9)), "no state called 'step'");
     assert_eq!(session.run(&[int(1)]).unwrap()[0], int(6));
 }

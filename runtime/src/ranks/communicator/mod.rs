@@ -90,6 +90,8 @@ pub(super) trait Communicator: Send {
 /// Buffers that are lent to transfers, and kept for the next ones.
 struct Staging<B> {
     slots: Vec<Slot<B>>,
+    /// Replaced, but not freed until a transfer has ended. On a GPU, freeing would wait for those in flight.
+    outgrown: Vec<Slot<B>>,
 }
 
 struct Slot<B> {
@@ -100,7 +102,7 @@ struct Slot<B> {
 
 impl<B> Staging<B> {
     fn new() -> Self {
-        Self { slots: Vec::new() }
+        Self { slots: Vec::new(), outgrown: Vec::new() }
     }
 
     /// Lends the smallest free buffer that will do, or else replaces one that will not.
@@ -116,7 +118,7 @@ impl<B> Staging<B> {
             return Ok(slot.span.part(0..bytes));
         }
         if let Some(free) = self.slots.iter().position(|slot| slot.borrower.is_none()) {
-            self.slots.swap_remove(free);
+            self.outgrown.push(self.slots.swap_remove(free));
         }
         let (span, buffer) = allocate()?;
         self.slots.push(Slot { span, borrower: Some(transfer), _buffer: buffer });
@@ -124,6 +126,7 @@ impl<B> Staging<B> {
     }
 
     fn take_back(&mut self, transfer: usize) {
+        self.outgrown.clear();
         for slot in &mut self.slots {
             slot.borrower.take_if(|borrower| *borrower == transfer);
         }

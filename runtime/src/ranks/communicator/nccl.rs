@@ -5,7 +5,6 @@
 //! their part, or none does. The work has a stream of its own, which the host polls, so that the kernels' stream
 //! never waits for another rank.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64;
@@ -18,9 +17,6 @@ use crate::ranks::link::{Link, Tag, check_length, to_bytes, to_words};
 use crate::{GpuError, LoadFailure, RankError, RunError};
 
 pub struct Nccl {
-    /// One for each set of ranks that has had a transfer, in ascending order. First, so that dropping them ends any
-    /// work that the stream would wait for.
-    cliques: BTreeMap<Vec<usize>, Clique>,
     stream: Stream,
     staging: Staging<Buffer>,
     /// The other ranks of what has been queued since the stream was last idle.
@@ -30,7 +26,7 @@ pub struct Nccl {
 impl Nccl {
     pub fn new(device: &Arc<Device>) -> Result<Self, LoadFailure> {
         nccl::load()?;
-        Ok(Self { cliques: BTreeMap::new(), stream: Stream::new(device)?, staging: Staging::new(), peers: Vec::new() })
+        Ok(Self { stream: Stream::new(device)?, staging: Staging::new(), peers: Vec::new() })
     }
 
     /// Queues what `operations` gives as one group, once all the transfer's ranks are ready. It is passed each
@@ -54,20 +50,18 @@ impl Nccl {
         }
         shake_hands(link, route, &peers)?;
         self.peers.extend(&peers);
-        if !self.cliques.contains_key(&members) {
-            let clique = connect(link, &members, &peers).inspect_err(|error| alarm_if_broken(link, error))?;
-            self.cliques.insert(members.clone(), clique);
+        if link.cliques.get(&members).is_none() {
+            connect(link, &members, &peers, self.stream.device()).inspect_err(|error| alarm_if_broken(link, error))?;
         }
-        let clique = &self.cliques[&members];
         let operations = operations(&|rank| members.partition_point(|&member| member < rank));
         // SAFETY: the caller vouches for the buffers, and every member queues its side of these operations.
-        let queued = unsafe { clique.queue(&operations, &self.stream) };
-        Ok(queued.and_then(|()| settle(link, clique, &peers)).inspect_err(|error| alarm_if_broken(link, error))?)
+        let queued = unsafe { clique_of(link, &members).queue(&operations, &self.stream) };
+        Ok(queued.and_then(|()| settle(link, &members, &peers)).inspect_err(|error| alarm_if_broken(link, error))?)
     }
 
     fn drain(&mut self, link: &mut Link) -> Result<(), RankError> {
-        let is_idle = |_: &Link| {
-            self.cliques.values().try_for_each(|clique| clique.is_ready().map(drop))?;
+        let is_idle = |link: &Link| {
+            link.cliques.iter().try_for_each(|clique| clique.is_ready().map(drop))?;
             let failed = |cause: GpuError| RankError::Library {
                 library: "NCCL",
                 action: "finish a transfer",
@@ -152,9 +146,10 @@ impl Communicator for Nccl {
     }
 
     fn reset(&mut self, link: &mut Link) {
-        if self.stream.device().enter().is_err() || self.drain(link).is_err() {
+        let Ok(_entered) = self.stream.device().enter() else { return link.raise_alarm() };
+        if self.drain(link).is_err() {
             link.raise_alarm();
-            self.cliques.clear();
+            link.cliques.abort();
             // With the cliques aborted, only copies are left. There is no one to tell if they fail.
             let _ = self.stream.synchronize();
         }
@@ -202,17 +197,21 @@ fn shake_hands(link: &mut Link, route: &Route, peers: &[usize]) -> Result<(), Ra
     if digest == 0 { Ok(()) } else { Err(link.interrupted_by(peers[0])) }
 }
 
-fn connect(link: &mut Link, members: &[usize], peers: &[usize]) -> Result<Clique, RankError> {
+fn connect(link: &mut Link, members: &[usize], peers: &[usize], device: &Arc<Device>) -> Result<(), RankError> {
     let number = members.partition_point(|&member| member < link.seat().rank);
     let id = if number == 0 { nccl::unique_id()? } else { link.hear(members[0], Tag::Setup)? };
     if number == 0 {
         peers.iter().try_for_each(|&peer| link.tell(peer, Tag::Setup, id.clone()))?;
     }
-    let clique = Clique::join(&id, number, members.len())?;
-    settle(link, &clique, peers).map(|()| clique)
+    link.cliques.join(&id, members, number, device)?;
+    settle(link, members, peers)
+}
+
+fn clique_of<'a>(link: &'a Link, members: &[usize]) -> &'a Clique {
+    link.cliques.get(members).expect("the ranks have connected")
 }
 
 /// Waits until the clique has done what it was last asked to, and can be asked again.
-fn settle(link: &mut Link, clique: &Clique, peers: &[usize]) -> Result<(), RankError> {
-    link.wait_for(link.limit(), |_| Ok(clique.is_ready()?.then_some(())), |_| peers.to_vec())
+fn settle(link: &mut Link, members: &[usize], peers: &[usize]) -> Result<(), RankError> {
+    link.wait_for(link.limit(), |link| Ok(clique_of(link, members).is_ready()?.then_some(())), |_| peers.to_vec())
 }

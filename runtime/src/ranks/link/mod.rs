@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use super::Traffic;
 use super::communicator::{Message, Span};
+use crate::cuda::nccl::Cliques;
 use crate::manifest::Seat;
 use crate::{CancelToken, RankError};
 use patience::Patience;
@@ -70,6 +71,8 @@ pub(super) struct Link {
     balance: i64,
     pub traffic: Traffic,
     pub has_own_core: bool,
+    /// Shared by all programs for GPUs.
+    pub cliques: Cliques,
     /// That of the current call.
     pub token: Option<CancelToken>,
 }
@@ -96,6 +99,7 @@ impl Link {
             balance: 0,
             traffic,
             has_own_core: false,
+            cliques: Cliques::default(),
             token: None,
         })
     }
@@ -110,6 +114,7 @@ impl Link {
             return agreed;
         }
         self.state = State::Closed;
+        self.cliques.abort();
         // SAFETY: a finished link has nothing under way, and a closed one is not used.
         agreed.and(unsafe { self.world.close(self.limit) })
     }

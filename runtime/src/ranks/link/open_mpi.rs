@@ -18,6 +18,8 @@ use crate::RankError;
 const LIBRARY_VARIABLE: &str = "DYNOPT_MPI_LIBRARY";
 const LIBRARY_NAMES: [&str; 2] = ["libmpi.so.40", "libmpi.so"];
 const THREAD_SERIALIZED: c_int = 2;
+/// We never make two calls at once, but at any lower level UCX ties its worker to the first thread that uses it.
+const THREAD_MULTIPLE: c_int = 3;
 const MAX_ERROR_STRING: usize = 256;
 
 pub type Handle = usize;
@@ -50,6 +52,8 @@ functions! {
     initialized = "MPI_Initialized"(&mut c_int);
     finalized = "MPI_Finalized"(&mut c_int);
     init_thread = "MPI_Init_thread"(*mut c_int, *mut *mut *mut c_char, c_int, &mut c_int);
+    query_thread = "MPI_Query_thread"(&mut c_int);
+    is_thread_main = "MPI_Is_thread_main"(&mut c_int);
     finalize = "MPI_Finalize"();
     error_string = "MPI_Error_string"(c_int, *mut u8, &mut c_int);
     comm_rank = "MPI_Comm_rank"(Handle, &mut c_int);
@@ -72,6 +76,8 @@ pub struct OpenMpi {
     pub errors_return: Handle,
     /// Requests were left unfinished, and their buffers may be gone. Any call could touch them.
     pub is_abandoned: bool,
+    /// The thread level is so low that only the thread that initialised MPI may call it.
+    is_for_main_thread: bool,
 }
 
 static LIBRARY: OnceLock<Result<Mutex<OpenMpi>, RankError>> = OnceLock::new();
@@ -84,7 +90,22 @@ impl OpenMpi {
         let mut is_finalized = 0;
         // SAFETY: this may be asked at any time.
         unsafe { (library.call.finalized)(&mut is_finalized) };
-        if library.is_abandoned || is_finalized != 0 { Err(RankError::Closed) } else { Ok(library) }
+        if library.is_abandoned || is_finalized != 0 {
+            return Err(RankError::Closed);
+        }
+        library.check_thread().map(|()| library)
+    }
+
+    fn check_thread(&self) -> Result<(), RankError> {
+        let mut is_allowed = 1;
+        if self.is_for_main_thread {
+            // SAFETY: MPI is running, and any thread may ask this.
+            unsafe { (self.call.is_thread_main)(&mut is_allowed) };
+        }
+        let cause = "it was initialised for one thread only; ask MPI_Init_thread for MPI_THREAD_MULTIPLE";
+        let refusal =
+            || RankError::Library { library: "MPI", action: "be called from this thread", cause: cause.into() };
+        if is_allowed != 0 { Ok(()) } else { Err(refusal()) }
     }
 
     fn load() -> Result<Self, RankError> {
@@ -110,6 +131,7 @@ impl OpenMpi {
             errors_return: object("ompi_mpi_errors_return")?,
             call: Functions::find(scope)?,
             is_abandoned: false,
+            is_for_main_thread: false,
         })
     }
 
@@ -127,6 +149,14 @@ impl OpenMpi {
 
     /// Initialises MPI, unless that has been done.
     pub fn start(&mut self, limit: Duration) -> Result<Option<Keeper>, RankError> {
+        let (keeper, mut level) = (self.initialize(limit)?, 0);
+        // SAFETY: MPI is running.
+        self.check("start", unsafe { (self.call.query_thread)(&mut level) })?;
+        self.is_for_main_thread = level < THREAD_SERIALIZED;
+        Ok(keeper)
+    }
+
+    fn initialize(&mut self, limit: Duration) -> Result<Option<Keeper>, RankError> {
         let mut is_initialized = 0;
         // SAFETY: this may be asked at any time.
         unsafe { (self.call.initialized)(&mut is_initialized) };
@@ -170,7 +200,7 @@ impl Keeper {
         let ((finalize, orders), (answers, codes)) = (mpsc::channel(), mpsc::channel());
         let keep = move || {
             // SAFETY: MPI is not yet initialised, and takes null for the command line.
-            let code = unsafe { (call.init_thread)(ptr::null_mut(), ptr::null_mut(), THREAD_SERIALIZED, &mut 0) };
+            let code = unsafe { (call.init_thread)(ptr::null_mut(), ptr::null_mut(), THREAD_MULTIPLE, &mut 0) };
             if answers.send(code).is_ok() && orders.recv().is_ok() {
                 // SAFETY: this thread initialised MPI, and whoever gave the order holds the lock.
                 let _ = answers.send(unsafe { (call.finalize)() });

@@ -2,7 +2,9 @@
 
 use std::ffi::{CStr, c_char, c_int, c_uint};
 
-use super::state::{CURRENT_CONTEXT, Context, PRIMARY_CONTEXT, State, initialize, report, with_driver};
+use super::state::{
+    CURRENT_CONTEXT, Context, EARLIER_CONTEXTS, PRIMARY_CONTEXT, State, initialize, report, with_driver,
+};
 use super::{Handle, Out, give, write_text};
 use crate::device::Device;
 use crate::error::{Error, Result, Status, describe};
@@ -133,6 +135,25 @@ extern "C" fn cuCtxSetCurrent(context: Handle) -> Status {
         }
         CURRENT_CONTEXT.set(context);
         Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuCtxPushCurrent_v2(context: Handle) -> Status {
+    with_driver(|_| {
+        if context != PRIMARY_CONTEXT {
+            return Err(Error::new(Status::InvalidContext, "no such context"));
+        }
+        EARLIER_CONTEXTS.with_borrow_mut(|earlier| earlier.push(CURRENT_CONTEXT.replace(context)));
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuCtxPopCurrent_v2(popped: Out<'_, Handle>) -> Status {
+    with_driver(|_| match CURRENT_CONTEXT.replace(EARLIER_CONTEXTS.with_borrow_mut(Vec::pop).unwrap_or(0)) {
+        0 => Err(Error::new(Status::InvalidContext, "this thread has no current context")),
+        context => popped.map_or(Ok(()), |popped| give(Some(popped), context)),
     })
 }
 

@@ -24,6 +24,10 @@ extern "C" fn cuMemAlloc_v2(address: Out<'_, u64>, bytes: usize) -> Status {
 extern "C" fn cuMemFree_v2(address: u64) -> Status {
     with_context(|state| match address {
         0 => Ok(()),
+        _ if state.nccl.has_queued_work() => {
+            state.context.sticky_error = Some(Status::LaunchFailed);
+            Err(Error::new(Status::LaunchFailed, "freeing waits for queued NCCL work, for ever if a peer has stalled"))
+        }
         _ => state.device.free(address).and_then(|bytes| state.record(Event::Free { bytes })),
     })
 }

@@ -1,12 +1,12 @@
 //! What the driver keeps between calls, and the checks that every call goes through.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, HashSet};
 use std::env;
 use std::fs::File;
 use std::io::{self, Write};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::thread;
+use std::{process, thread};
 
 use super::Handle;
 use super::nccl::{self, Nccl};
@@ -23,6 +23,8 @@ static STATE: Mutex<Option<State>> = Mutex::new(None);
 
 thread_local! {
     pub static CURRENT_CONTEXT: Cell<Handle> = const { Cell::new(0) };
+    /// What was current before each push.
+    pub static EARLIER_CONTEXTS: RefCell<Vec<Handle>> = const { RefCell::new(Vec::new()) };
 }
 
 pub struct State {
@@ -32,6 +34,7 @@ pub struct State {
     pub ordinal: i32,
     pub context: Context,
     pub nccl: Nccl,
+    process: u32,
     last_handle: Handle,
     log: Option<File>,
 }
@@ -60,9 +63,15 @@ impl State {
             ordinal: 0,
             context: Context::default(),
             nccl: Nccl::default(),
+            process: process::id(),
             last_handle: PRIMARY_CONTEXT,
             log: env::var_os(settings::LOG).map(open).transpose()?,
         })
+    }
+
+    fn check_not_forked(&self) -> Result<()> {
+        let forked = || Error::new(Status::NotInitialized, "the driver was started before this process was forked");
+        if self.process == process::id() { Ok(()) } else { Err(forked()) }
     }
 
     pub fn new_handle(&mut self) -> Handle {
@@ -109,12 +118,12 @@ pub fn initialize() -> Result<()> {
     if state.is_none() {
         *state = Some(State::from_environment()?);
     }
-    Ok(())
+    state.iter().try_for_each(State::check_not_forked)
 }
 
 pub fn with_driver(call: impl FnOnce(&mut State) -> Result<()>) -> Status {
     report(match lock().as_mut() {
-        Some(state) => call(state),
+        Some(state) => state.check_not_forked().and_then(|()| call(state)),
         None => Err(Error::new(Status::NotInitialized, "cuInit has not succeeded")),
     })
 }

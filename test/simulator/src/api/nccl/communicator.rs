@@ -97,6 +97,13 @@ impl Communicator {
         Ok(true)
     }
 
+    /// Returns the posts by which the other ranks will say that they have aborted too.
+    pub fn abort(self) -> Outcome<Vec<Need>> {
+        let name = |rank| format!("{}.aborted.{rank}", self.id);
+        board::post(&name(self.rank), "", &[])?;
+        Ok(self.processes.iter().flatten().enumerate().map(|(rank, &process)| (process, name(rank))).collect())
+    }
+
     /// Gives a call its place in the order of those that it must match.
     pub fn admit(&mut self, handle: Handle, call: Call) -> Outcome<Operation> {
         if let Some(code) = self.failure {

@@ -10,13 +10,15 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_int, c_uint};
 use std::io::{self, Write};
+use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 use std::time::SystemTime;
-use std::{process, thread};
+use std::{env, process, thread};
 
 use super::state::{CURRENT_CONTEXT, PRIMARY_CONTEXT, State, lock};
 use super::{Handle, Out};
 use crate::log::Event;
+use board::Need;
 use communicator::{Call, Communicator, Kind};
 use queue::{ADDABLE, Group, Operation, Queue};
 pub(super) use queue::{POLL, is_idle};
@@ -68,6 +70,12 @@ pub struct Nccl {
     queue: Queue,
 }
 
+impl Nccl {
+    pub fn has_queued_work(&self) -> bool {
+        !self.queue.is_empty()
+    }
+}
+
 #[repr(C)]
 struct UniqueId([u8; 128]);
 
@@ -85,6 +93,7 @@ struct Config {
 struct OpenGroup {
     depth: usize,
     operations: Vec<(Handle, Operation)>,
+    aborted: Vec<Communicator>,
     failure: Option<Code>,
 }
 
@@ -112,6 +121,12 @@ extern "C" fn ncclGetErrorString(code: c_uint) -> *const c_char {
 #[unsafe(no_mangle)]
 extern "C" fn ncclGetLastError(_: Handle) -> *const c_char {
     LAST_ERROR.lock().unwrap_or_else(PoisonError::into_inner).as_ptr()
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ncclGetVersion(version: Out<'_, c_int>) -> Code {
+    let chosen = env::var("DYNOPT_SIM_NCCL_VERSION").ok().and_then(|text| text.parse().ok());
+    give(version, chosen.unwrap_or(22703)).unwrap_or_else(Fault::report)
 }
 
 #[unsafe(no_mangle)]
@@ -180,12 +195,33 @@ extern "C" fn ncclCommGetAsyncError(handle: Handle, code: Out<'_, Code>) -> Code
 
 #[unsafe(no_mangle)]
 extern "C" fn ncclCommAbort(handle: Handle) -> Code {
-    with_state(|state| {
+    ncclGroupStart();
+    let code = with_state(|state| {
         find(state, handle)?;
-        state.nccl.communicators.remove(&handle);
         state.nccl.queue.abort(handle);
+        GROUP.with_borrow_mut(|group| group.aborted.extend(state.nccl.communicators.remove(&handle)));
         Ok(Code::Success)
-    })
+    });
+    let ended = ncclGroupEnd();
+    if code == Code::Success { ended } else { code }
+}
+
+/// Waits until each peer has aborted too, or has exited.
+fn finish_aborts(aborted: Vec<Communicator>) -> Code {
+    let mut needs: Vec<Need> = Vec::new();
+    let code = with_state(|state| {
+        if state.nccl.has_queued_work() {
+            return Err(Fault::usage("an abort waits for the work of other communicators; abort all in one group"));
+        }
+        for communicator in aborted {
+            needs.extend(communicator.abort()?);
+        }
+        Ok(Code::Success)
+    });
+    while needs.iter().any(|(process, name)| !board::has(name) && Path::new(&format!("/proc/{process}/exe")).exists()) {
+        thread::sleep(POLL);
+    }
+    code
 }
 
 #[unsafe(no_mangle)]
@@ -200,6 +236,7 @@ extern "C" fn ncclGroupEnd() -> Code {
         0 => Fault::usage("ncclGroupEnd has no ncclGroupStart").report(),
         1 => match std::mem::take(group) {
             OpenGroup { failure: Some(code), .. } => code,
+            OpenGroup { aborted, .. } if !aborted.is_empty() => finish_aborts(aborted),
             OpenGroup { operations, .. } => with_state(|state| submit(state, operations)),
         },
         _ => {

@@ -48,6 +48,10 @@ pub struct Queue {
 }
 
 impl Queue {
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty()
+    }
+
     /// Drops the work of a communicator.
     pub fn abort(&mut self, communicator: Handle) {
         let is_affected = |group: &Group| group.operations.iter().any(|each| each.communicator == communicator);
