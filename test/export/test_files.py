@@ -64,6 +64,14 @@ def test_a_recompressed_archive_works(net, good, tmp_path, compile_model):
     Compiled(net, compile_model(pack(files, tmp_path, zipfile.ZIP_DEFLATED))).check((randn(6, 2, 5),))
 
 
+def test_a_name_of_any_length_works(tmp_path):
+    """With 8 letters, the first entry of the directory is as long as the records that follow the last."""
+    program = torch.export.export(nn.Linear(2, 2), (randn(2),))
+    for length in (1, 7, 8, 9, 40):
+        torch.export.save(program, tmp_path / f"{'m' * length}.pt2")
+        assert attempt(tmp_path / f"{'m' * length}.pt2").returncode == 0
+
+
 @pytest.mark.parametrize(
     ("entry", "old", "new", "complaint"),
     [

@@ -118,12 +118,14 @@ fn import<'c>(
 ) -> Result<Module<'c>> {
     let module = Module::new(Location::unknown(context));
     let options = dynopt_import::Options {
-        weights_as_inputs: options.choices.weights_as_inputs,
-        ignore_size_one_guards: options.choices.ignore_size_one_guards,
+        choices: options.choices.clone(),
         custom_ops: custom::for_importer(&options.custom_ops),
     };
     match build(Op::of_module(context, &module), &options) {
-        Ok(imported) => shared.weights = imported.weights,
+        Ok(imported) => {
+            shared.weights = imported.weights;
+            shared.diagnostics.extend(imported.warnings);
+        }
         Err(mut errors) => {
             let last = errors.pop().expect("a failed import says why");
             shared.diagnostics.append(&mut errors);

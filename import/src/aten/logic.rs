@@ -45,7 +45,6 @@ pub const OPS: &[Entry] = &[
         Ok(call.emit.tensor(1, x.element()).zip(MapFn::Copysign, x).lt(0))
     }),
     op("isclose", is_close),
-    op("isin.Tensor_Tensor isin.Tensor_Scalar isin.Scalar_Tensor", is_in),
     op("where.self where.ScalarSelf where.ScalarOther where.Scalar", |call| {
         Ok(call.tensor("condition")?.select(call.operand("self")?, call.operand("other")?))
     }),
@@ -73,15 +72,6 @@ fn is_close<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let allowed = (b.to_float() * call.or("rtol", 1e-5)?).abs() + call.or("atol", 1e-8)?;
     let is_close = a.eq(b) | (error.is_finite() & error.le(allowed));
     Ok(if call.or("equal_nan", false)? { is_close | (a.is_nan() & b.is_nan()) } else { is_close })
-}
-
-fn is_in<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let either = |one, many| call.operand(if call.has(one) { one } else { many });
-    let operands = [either("element", "elements")?, either("test_element", "test_elements")?];
-    let element = result_type(&operands);
-    let [x, set] = operands.map(|operand| call.emit.tensor(operand, element));
-    let is_found = x.unsqueeze(x.rank())?.eq(set.flatten()?).any(&[x.rank()])?;
-    Ok(if call.or("invert", false)? { !is_found } else { is_found })
 }
 
 fn clamp<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

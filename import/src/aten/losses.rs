@@ -194,5 +194,7 @@ fn cross_entropy<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         return Ok(negative_log_likelihood(call, logs, smoothing)?[0]);
     }
     let uniform = call.emit.tensor(smoothing, target.element()) / x.size(axis);
-    reduced(call, -(with_class_weights(call, logs)? * (target * (1.0 - smoothing) + uniform)).sum(&[axis])?)
+    let losses = -(with_class_weights(call, logs)? * (target * (1.0 - smoothing) + uniform)).sum(&[axis])?;
+    // With no classes PyTorch counts no samples, so the mean is NaN.
+    reduced_over(call, losses, (losses.count() * x.size(axis).minimum(1)).into())
 }

@@ -1,6 +1,6 @@
 //! What each ATen op means in terms of `dyn`: one file for each family, with a table of its overloads.
 //!
-//! An entry lists overloads parted by spaces, and `relu` is short for `relu.default`. The in-place form `foo_` of an
+//! An entry lists overloads separated by spaces, and `relu` is short for `relu.default`. The in-place form `foo_` of an
 //! op needs no entry. A handler must return an error, not panic, whatever the ranks and values of its arguments.
 //! The translator compares each result's rank, element type and example shape with what PyTorch recorded.
 
@@ -48,8 +48,9 @@ use std::sync::LazyLock;
 
 use dynopt_dialects::Result;
 
+use crate::call::Call;
+use crate::call::target::{pure_form, split};
 use crate::tensor::{Operand, Tensor};
-use crate::translate::Call;
 
 const FAMILIES: &[&[Entry]] = &[
     activations::OPS,
@@ -97,8 +98,8 @@ mod prelude {
     pub use dynopt_shapes::{Claim, Expr};
 
     pub(super) use super::{Entry, effect, many, number, op};
+    pub use crate::call::Call;
     pub use crate::tensor::{Operand, Tensor, inverse_order, opmath, result_type, wrap_axis};
-    pub use crate::translate::Call;
 }
 
 #[derive(Clone, Copy)]
@@ -118,6 +119,8 @@ pub enum Aliasing {
     When(for<'e> fn(&Call<'e>) -> bool),
     /// Always, and they are made from `Call::storage`.
     Storage,
+    /// Always, and it is `Tensor::reinterpret` of the argument.
+    Reinterpreted,
     /// Each shares memory with its own tensor of a list, if it is made from that by views alone.
     Listed,
 }
@@ -180,36 +183,6 @@ fn overloads() -> impl Iterator<Item = (&'static str, Entry)> {
 /// The overloads that have an entry, such as `add.Tensor`, `relu` and `_operator.mul`.
 pub fn supported_ops() -> impl Iterator<Item = &'static str> {
     TABLE.keys().copied()
-}
-
-/// The name and the overload of an ATen op.
-fn split(target: &str) -> Option<(&str, &str)> {
-    target.strip_prefix("torch.ops.aten.")?.split_once('.')
-}
-
-const IN_PLACE_OPERATORS: [(&str, &str); 5] = [
-    ("__iand__", "__and__"),
-    ("__ior__", "__or__"),
-    ("__ixor__", "__xor__"),
-    ("__ilshift__", "__lshift__"),
-    ("__irshift__", "__rshift__"),
-];
-
-/// The name of the op of which this is the in-place form.
-fn pure_form(name: &str) -> Option<&str> {
-    let operator = IN_PLACE_OPERATORS.iter().find(|(in_place, _)| *in_place == name);
-    operator.map(|(_, pure)| *pure).or_else(|| name.strip_suffix('_').filter(|rest| !rest.ends_with('_')))
-}
-
-pub fn is_in_place(target: &str) -> bool {
-    split(target).is_some_and(|(name, _)| pure_form(name).is_some())
-}
-
-pub fn base_name(target: &str) -> &str {
-    match split(target) {
-        Some((name, _)) => pure_form(name).unwrap_or(name),
-        None => target.rsplit('.').next().unwrap_or(target),
-    }
 }
 
 /// Ops whose `out` overload has the arguments of the plain one, and only converts its result.

@@ -14,7 +14,12 @@ pub const OPS: &[Entry] = &[
     op("addmv", |call| add_product(call, product(call, "mat", "vec")?)),
     op("baddbmm", |call| add_product(call, product(call, "batch1", "batch2")?)),
     op("addbmm", |call| add_product(call, product(call, "batch1", "batch2")?.sum(&[0])?)),
-    op("addr", |call| add_product(call, call.tensor("vec1")?.widen().unsqueeze(1)? * call.tensor("vec2")?)),
+    op("addr", |call| {
+        // Unlike the others, this is elementwise in PyTorch, so an `alpha` of 0 does not hide a NaN.
+        let product = call.tensor("vec1")?.widen().unsqueeze(1)? * call.tensor("vec2")?;
+        let alpha = call.optional::<Operand>("alpha")?;
+        add_input(call, alpha.map_or(product, |alpha| product * call.emit.tensor(alpha, product.element())))
+    }),
 ];
 
 pub fn linear<'e>(x: Tensor<'e>, weight: Tensor<'e>, bias: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
@@ -27,16 +32,26 @@ fn product<'e>(call: &Call<'e>, left: &str, right: &str) -> Result<Tensor<'e>> {
     call.tensor(left)?.widen().matmul(call.tensor(right)?.widen())
 }
 
-/// `beta * self + alpha * product`. With a `beta` of 0, not even a NaN in `self` counts.
-fn add_product<'e>(call: &Call<'e>, product: Tensor<'e>) -> Result<Tensor<'e>> {
-    let scaled = |term: Tensor<'e>, factor: &str| {
-        let factor = call.optional::<Operand>(factor)?.filter(|factor| factor.constant() != Some(1.0));
-        Ok(factor.map_or(term, |factor| term * call.emit.tensor(factor, term.element())))
-    };
-    let (addend, mut sum) = (call.input()?, scaled(product, "alpha")?);
-    if call.optional::<Operand>("beta")?.is_none_or(|beta| beta.constant() != Some(0.0)) {
-        sum = sum + scaled(addend.widen(), "beta")?;
+/// A term times the argument `factor`. As in BLAS, a factor of 0 drops the term, even where that is NaN or infinite.
+fn scaled<'e>(call: &Call<'e>, term: Tensor<'e>, factor: &str) -> Result<Tensor<'e>> {
+    let factor = call.or(factor, Operand::from(1))?;
+    let (constant, factor) = (factor.constant(), call.emit.tensor(factor, term.element()));
+    match constant {
+        Some(0.0) => factor.expand(&term.shape()),
+        Some(1.0) => Ok(term),
+        Some(_) => Ok(term * factor),
+        None => Ok(factor.eq(0).select(factor, term * factor)),
     }
+}
+
+/// `beta * self + alpha * product`.
+fn add_product<'e>(call: &Call<'e>, product: Tensor<'e>) -> Result<Tensor<'e>> {
+    add_input(call, scaled(call, product, "alpha")?)
+}
+
+fn add_input<'e>(call: &Call<'e>, term: Tensor<'e>) -> Result<Tensor<'e>> {
+    let is_unread = call.optional::<Operand>("beta")?.is_some_and(|beta| beta.constant() == Some(0.0));
+    let sum = if is_unread { term } else { term + scaled(call, call.input()?.widen(), "beta")? };
     Ok(sum.cast(call.result_element(0)?))
 }
 

@@ -50,7 +50,7 @@ pub const OPS: &[Entry] = &[
 ];
 
 fn resize<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    ensure!(call.covers_storage(), "the input must be contiguous, and the whole of its storage");
+    call.require_whole_storage()?;
     let shape = call.optional::<Tensor>("the_template")?.map_or_else(|| call.get("size"), |like| Ok(like.shape()))?;
     let x = call.input()?.flatten()?;
     x.pad(0, 0, Expr::product(&shape) - x.count(), 0)?.reshape(&shape)

@@ -1,6 +1,7 @@
 //! Sums, means, extremes and their kin.
 
 use super::prelude::*;
+use crate::layers::normalization::accurate_mean;
 
 pub const OPS: &[Entry] = &[
     op("sum sum.dim_IntList", |call| fold_in_result_type(call, Tensor::sum)),
@@ -8,11 +9,11 @@ pub const OPS: &[Entry] = &[
         let element = call.result_element(0)?;
         fold(call, |x, axes| without_nan(x).cast(element).sum(axes))
     }),
-    op("mean mean.dim", |call| fold_in_result_type(call, Tensor::mean)),
+    op("mean mean.dim", |call| fold_in_result_type(call, mean)),
     op("nanmean", |call| {
         fold_in_result_type(call, |x, axes| {
             let count = x.eq(x).cast(Element::I64).sum(axes)?;
-            Ok((without_nan(x).widen().sum(axes)? / count).cast(x.element()))
+            Ok((without_nan(x).cast(Element::F64).sum(axes)? / count).cast(x.element()))
         })
     }),
     op("prod prod.dim_int", |call| fold_in_result_type(call, |x, axes| x.reduce(Combiner::Mul, axes))),
@@ -70,6 +71,13 @@ fn fold_in_result_type<'e>(
 ) -> Result<Tensor<'e>> {
     let element = call.result_element(0)?;
     fold(call, |x, axes| combine(x.cast(element), axes))
+}
+
+/// A model may subtract a mean to make a variance of its own. It does not do so with a mean of squares, as in an RMS
+/// norm, so that is spared the wider sum.
+fn mean<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
+    let is_square = matches!(x.value.definition(), Some((Kind::Map(MapFn::Mul), factors)) if factors[0] == factors[1]);
+    if is_square { x.mean(axes) } else { Ok(accurate_mean(x, axes)?.cast(x.element())) }
 }
 
 fn without_nan(x: Tensor<'_>) -> Tensor<'_> {

@@ -31,7 +31,7 @@ pub const OPS: &[Entry] = &[
         write_flat(call, diagonal(call.emit.iota(x.count())?.reshape(&x.shape())?, call)?)
     }),
     op("as_strided_scatter", |call| {
-        ensure!(call.covers_storage(), "the input must be contiguous, and the whole of its storage");
+        call.require_whole_storage()?;
         write_flat(call, strided_positions(call, call.or("storage_offset", Expr::int(0))?)?)
     }),
 ];

@@ -18,16 +18,16 @@ pub const OPS: &[Entry] = &[
     }),
     op("select.int", |call| {
         let (x, axis) = input_and_axis(call)?;
-        x.at(axis, position(x, axis, call.operand("index")?)?)
+        x.at(axis, position(call, x, axis, call.operand("index")?)?)
     })
     .view(),
     op("select_scatter", |call| {
         let (x, axis) = input_and_axis(call)?;
-        x.with_slice(axis, &position(x, axis, call.operand("index")?)?, 1, call.tensor("src")?.unsqueeze(axis)?)
+        x.with_slice(axis, &position(call, x, axis, call.operand("index")?)?, 1, call.tensor("src")?.unsqueeze(axis)?)
     }),
     op("narrow narrow.Tensor", |call| {
         let (x, axis) = input_and_axis(call)?;
-        x.narrow(axis, position(x, axis, call.operand("start")?)?, call.get::<Expr>("length")?)
+        x.narrow(axis, position(call, x, axis, call.operand("start")?)?, call.get::<Expr>("length")?)
     })
     .view(),
     many("split.Tensor unsafe_split.Tensor", |call| split_evenly(call, call.get("split_size")?)).view(),
@@ -60,15 +60,20 @@ pub fn input_and_axis<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, usize)> {
     Ok((x, x.axis(call.or("dim", 0)?)?))
 }
 
-/// An index as a distance from the start of the axis, if its sign is known now.
-fn unwrapped<'e>(x: Tensor<'e>, axis: usize, index: &Operand<'e>) -> Result<Option<Expr>> {
+/// An index as a distance from the start of the axis, unless that depends on the data.
+fn unwrapped<'e>(call: &Call<'e>, x: Tensor<'e>, axis: usize, index: &Operand<'e>) -> Result<Option<Expr>> {
     let Operand::Int(index) = index else { return Ok(None) };
     let is_negative = index.below(0);
-    if x.emit.example(index).is_none() && !x.emit.holds(&is_negative) && !x.emit.holds(&is_negative.negated()) {
+    let is_open = !x.emit.holds(&is_negative) && !x.emit.holds(&is_negative.negated());
+    if is_open && x.emit.example(index).is_none() {
         return Ok(None);
     }
-    let from_end = x.emit.decide(&is_negative, false, "an index must have the sign that it had in the example")?;
-    Ok(Some(if from_end { x.size(axis) + index } else { index.clone() }))
+    if is_open && call.sizes_may_differ_from_traced() {
+        return Ok(Some(index + x.size(axis) * (-index).maximum(0).minimum(1)));
+    }
+    let why = "an index must have the sign that it had in the example. If the model does not read the size of the \
+        result, compile with Options::ignore_size_one_guards(true)";
+    Ok(Some(if x.emit.decide(&is_negative, false, why)? { x.size(axis) + index } else { index.clone() }))
 }
 
 fn unwrapped_at_run_time<'e>(x: Tensor<'e>, axis: usize, index: Operand<'e>) -> Tensor<'e> {
@@ -77,8 +82,8 @@ fn unwrapped_at_run_time<'e>(x: Tensor<'e>, axis: usize, index: Operand<'e>) -> 
 }
 
 /// Where an index points; out of range is an error.
-fn position<'e>(x: Tensor<'e>, axis: usize, index: Operand<'e>) -> Result<Expr> {
-    if let Some(position) = unwrapped(x, axis, &index)? {
+fn position<'e>(call: &Call<'e>, x: Tensor<'e>, axis: usize, index: Operand<'e>) -> Result<Expr> {
+    if let Some(position) = unwrapped(call, x, axis, &index)? {
         return Ok(position);
     }
     let position = unwrapped_at_run_time(x, axis, index);
@@ -87,14 +92,14 @@ fn position<'e>(x: Tensor<'e>, axis: usize, index: Operand<'e>) -> Result<Expr> 
 }
 
 /// Where a bound of a Python slice points; out of range is the nearest end.
-fn bound<'e>(x: Tensor<'e>, axis: usize, index: Operand<'e>) -> Result<Expr> {
+fn bound<'e>(call: &Call<'e>, x: Tensor<'e>, axis: usize, index: Operand<'e>) -> Result<Expr> {
     let length = x.size(axis);
     // No tensor is this long, and "to the end" is written as the largest integer.
     const BEYOND_ANY_SIZE: f64 = (1_u64 << 62) as f64;
     if let Some(far) = index.constant().filter(|index| index.abs() >= BEYOND_ANY_SIZE) {
         return Ok(if far > 0.0 { length } else { Expr::int(0) });
     }
-    match unwrapped(x, axis, &index)? {
+    match unwrapped(call, x, axis, &index)? {
         Some(position) => Ok(x.emit.simplify(&position.maximum(0).minimum(length))),
         None => x.emit.new_dim(unwrapped_at_run_time(x, axis, index).maximum(0).minimum(&length), Some(length)),
     }
@@ -104,8 +109,8 @@ fn bound<'e>(x: Tensor<'e>, axis: usize, index: Operand<'e>) -> Result<Expr> {
 fn sliced<'e>(call: &Call<'e>, x: Tensor<'e>, axis: usize) -> Result<(Expr, Expr, i64)> {
     let step = call.or("step", 1)?;
     ensure!(step > 0, "the step must be positive");
-    let start = bound(x, axis, call.or("start", 0.into())?)?;
-    let end = bound(x, axis, call.or("end", i64::MAX.into())?)?;
+    let start = bound(call, x, axis, call.or("start", 0.into())?)?;
+    let end = bound(call, x, axis, call.or("end", i64::MAX.into())?)?;
     Ok((start.clone(), (end - start).maximum(0).ceil_div(step), step))
 }
 
@@ -135,7 +140,7 @@ fn tensor_split<'e>(call: &Call<'e>, axis: usize) -> Result<Vec<Tensor<'e>>> {
     let x = call.input()?;
     let length = x.size(axis);
     let cuts: Vec<Expr> = match call.optional::<Vec<Operand>>("indices")? {
-        Some(indices) => indices.into_iter().map(|index| bound(x, axis, index)).collect::<Result<_>>()?,
+        Some(indices) => indices.into_iter().map(|index| bound(call, x, axis, index)).collect::<Result<_>>()?,
         None => {
             let count = call.result_count().max(1) as i64;
             call.emit.assert(&call.get::<Expr>("sections")?.equals(count), SAME_COUNT)?;

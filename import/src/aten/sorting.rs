@@ -27,6 +27,7 @@ pub const OPS: &[Entry] = &[
     op("quantile quantile.scalar nanquantile nanquantile.scalar", quantile),
     op("searchsorted.Tensor searchsorted.Scalar", |call| search(call, call.tensor("sorted_sequence")?)),
     op("bucketize.Tensor bucketize.Scalar", |call| search(call, call.tensor("boundaries")?)),
+    op("isin.Tensor_Tensor isin.Tensor_Scalar isin.Scalar_Tensor", is_in),
 ];
 
 fn order(rows: Tensor<'_>, descending: bool) -> Result<Tensor<'_>> {
@@ -133,7 +134,6 @@ fn quantile<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     if fractions.rank() == 0 { result.squeeze(final_axis) } else { result.move_axis(final_axis, 0) }
 }
 
-/// Bisects for all values at once.
 fn search<'e>(call: &Call<'e>, sequence: Tensor<'e>) -> Result<Tensor<'e>> {
     let (emit, values, last) = (call.emit, call.operand("self")?, sequence.axis(-1)?);
     let element = result_type(&[sequence.into(), values.clone()]);
@@ -143,17 +143,42 @@ fn search<'e>(call: &Call<'e>, sequence: Tensor<'e>) -> Result<Tensor<'e>> {
     }
     let goes_right = call.or("right", false)? || call.optional("side")? == Some("right");
     let stops_at = if goes_right { MapFn::Gt } else { MapFn::Ge };
+    Ok(bisect(sequence, &values.shape(), |probes| probes.zip(stops_at, values))?.cast(call.result_element(0)?))
+}
+
+/// Runs one binary search for each position of `shape`, all at once. Each gives the first place in its sorted row at
+/// which `is_reached` holds, or else the row's length.
+fn bisect<'e>(rows: Tensor<'e>, shape: &[Expr], is_reached: impl Fn(Tensor<'e>) -> Tensor<'e>) -> Result<Tensor<'e>> {
+    let (emit, last) = (rows.emit, rows.axis(-1)?);
     // A search that has ended may look one past the end.
-    let padded = sequence.pad(last, 0, 1, 0)?;
-    let bound = |position: Expr| emit.full(&values.shape(), position, Element::I64);
+    let padded = rows.pad(last, 0, 1, 0)?;
+    let bound = |position: Expr| emit.full(shape, position, Element::I64);
     let halve = |range: Vec<Tensor<'e>>| {
         let (low, high) = (range[0], range[1]);
         let middle = (low + high).quotient(2);
         let probe = if last == 0 { padded.gather(&[middle], false)? } else { padded.take_along(last, middle)? };
-        let is_above = probe.zip(stops_at, values) | low.eq(high);
+        let is_above = is_reached(probe) | low.eq(high);
         Ok(vec![is_above.select(low, middle + 1), is_above.select(middle, high)])
     };
-    let is_open = |range: Vec<Tensor<'e>>| range[0].lt(range[1]).any(&values.all_axes());
-    let range = emit.repeat_while(&[bound(Expr::int(0))?, bound(sequence.size(last))?], is_open, halve)?;
-    Ok(range[0].cast(call.result_element(0)?))
+    let is_open = |range: Vec<Tensor<'e>>| range[0].lt(range[1]).any(&range[0].all_axes());
+    Ok(emit.repeat_while(&[bound(Expr::int(0))?, bound(rows.size(last))?], is_open, halve)?[0])
+}
+
+fn is_in<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    /// With no more elements than this on one side, comparing all pairs is quicker than sorting.
+    const FEW: i64 = 64;
+    let either = |one, many| call.operand(if call.has(one) { one } else { many });
+    let operands = [either("element", "elements")?, either("test_element", "test_elements")?];
+    let element = result_type(&operands);
+    let [x, set] = operands.map(|operand| call.emit.tensor(operand, element));
+    let set = set.flatten()?;
+    let is_found = if [x, set].iter().any(|side| call.emit.holds(&side.count().at_most(FEW))) {
+        x.unsqueeze(x.rank())?.eq(set).any(&[x.rank()])?
+    } else {
+        // NaN sorts last, and equals nothing.
+        let set = sorted(set)?;
+        let places = bisect(set, &x.shape(), |probes| !probes.lt(x))?;
+        places.lt(set.count()) & set.pad(0, 0, 1, 0)?.gather(&[places], false)?.eq(x)
+    };
+    Ok(if call.or("invert", false)? { !is_found } else { is_found })
 }

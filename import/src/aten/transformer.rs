@@ -3,9 +3,10 @@
 use dynopt_dialects::Attention;
 
 use super::activations::exact_gelu;
-use super::norms::standardize;
+use super::norms::epsilon;
 use super::prelude::*;
 use super::products::linear;
+use crate::layers::normalization::Standardized;
 
 pub const OPS: &[Entry] = &[
     many("_native_multi_head_attention", |call| {
@@ -67,7 +68,7 @@ impl<'e> Heads<'e> {
 fn encoder_layer<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let parameter = |name: &str, number: usize| call.tensor(&format!("{name}_{number}"));
     let norm = |x: Tensor<'e>, number| {
-        let standard = standardize(call, x, &[x.axis(-1)?])?.values;
+        let standard = Standardized::new(x, &[x.axis(-1)?], &epsilon(call)?)?.values;
         Ok((standard * parameter("norm_weight", number)? + parameter("norm_bias", number)?).cast(x.element()))
     };
     let dense = |x, number| linear(x, parameter("ffn_weight", number)?, Some(parameter("ffn_bias", number)?));

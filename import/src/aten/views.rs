@@ -1,7 +1,7 @@
 //! Ops that keep every element, and change at most its place or its type.
 
+use super::Aliasing;
 use super::prelude::*;
-use super::{Aliasing, Handler};
 
 pub const OPS: &[Entry] = &[
     op("alias detach lift_fresh resolve_conj resolve_neg conj real positive requires_grad_", |call| call.input())
@@ -14,7 +14,10 @@ pub const OPS: &[Entry] = &[
     op("copy", copy),
     op("view _unsafe_view", |call| reshape(call.input()?, call.get("size")?)).view(),
     op("view_as", |call| call.input()?.reshape(&call.tensor("other")?.shape())).view(),
-    op("view.dtype", reinterpret).view(),
+    Entry {
+        aliasing: Aliasing::Reinterpreted,
+        ..op("view.dtype", |call| call.input()?.reinterpret(call.get("dtype")?))
+    },
     op("reshape", |call| reshape(call.input()?, call.get("shape")?)).view_when(|call| call.reshapes_in_place()),
     op("reshape_as", |call| call.input()?.reshape(&call.tensor("other")?.shape()))
         .view_when(|call| call.reshapes_in_place()),
@@ -48,7 +51,7 @@ pub const OPS: &[Entry] = &[
     op("movedim.int movedim.intlist moveaxis.int moveaxis.intlist", move_axes).view(),
     op("unfold", unfold).view(),
     op("diagonal linalg_diagonal", |call| diagonal(call.input()?, call)).view(),
-    Entry { aliasing: Aliasing::Storage, ..Entry::new("as_strided", Handler::One(as_strided)) },
+    Entry { aliasing: Aliasing::Storage, ..op("as_strided", as_strided) },
     op("dropout feature_dropout alpha_dropout feature_alpha_dropout", dropout).view(),
     many("native_dropout", |call| {
         let x = dropout(call)?;
@@ -97,11 +100,6 @@ fn unflatten<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let x = call.input()?;
     let axis = x.axis(call.get("dim")?)?;
     x.reshape_axes(axis..axis + 1, &complete(x, call.get("sizes")?, &x.size(axis))?)
-}
-
-fn reinterpret<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (x, element) = (call.input()?, call.get("dtype")?);
-    if x.element() == element { Ok(x) } else { call.emit.build(Kind::Bitcast(element), &[x]) }
 }
 
 fn squeeze<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

@@ -2,16 +2,19 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::fs::File;
+use std::fmt::Display;
+use std::fs::{File, Metadata};
 use std::io::{Cursor, Read};
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use dynopt_dialects::{Array, Diagnostic, Element, Result};
-use memmap2::Mmap;
+use dynopt_dialects::{Array, Diagnostic, Element, Fault, Result};
+use memmap2::{Advice, MmapMut};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use zip::read::{ArchiveOffset, Config};
 use zip::{CompressionMethod, ZipArchive};
 
 use super::schema::{Program, Version};
@@ -26,7 +29,7 @@ const MAX_JSON_BYTES: u64 = 1 << 30;
 const MAX_INFLATION: u64 = 100;
 const ALWAYS_INFLATED_BYTES: u64 = 256 << 20;
 
-/// Part of a mapped file or of a buffer.
+/// Part of a file's contents, or of an unpacked entry.
 #[derive(Clone)]
 pub struct Bytes {
     storage: Arc<dyn AsRef<[u8]> + Send + Sync>,
@@ -40,13 +43,22 @@ impl AsRef<[u8]> for Bytes {
 }
 
 impl Bytes {
-    pub fn map(path: &Path) -> Result<Self> {
-        let unreadable = |error| Diagnostic::error(format!("cannot read the file: {error}"));
-        let file = File::open(path).map_err(unreadable)?;
-        ensure!(file.metadata().map_err(unreadable)?.is_file(), "this is not a regular file");
-        // SAFETY: the map is only read. Like every tool that maps its input, we need the file to stay as it is.
-        let map = unsafe { Mmap::map(&file) }.map_err(unreadable)?;
-        Ok(Self { range: 0..map.len(), storage: Arc::new(map) })
+    /// Copies the file to memory. A map of it would change, or kill the process, if the file were written meanwhile.
+    pub fn read(path: &Path) -> Result<Self> {
+        let unreadable = |why: &dyn Display| Diagnostic::error(format!("cannot read the file: {why}"));
+        let mut file = File::open(path).map_err(|error| unreadable(&error))?;
+        let before = file.metadata().map_err(|error| unreadable(&error))?;
+        ensure!(before.is_file(), "this is not a regular file");
+        let mut copy = MmapMut::map_anon(before.len() as usize).map_err(|error| unreadable(&error))?;
+        // Only a hint, which makes filling it quicker.
+        drop(copy.advise(Advice::HugePage));
+        let outcome = file.read_exact(&mut copy);
+        let version = |file: Metadata| (file.len(), file.mtime(), file.mtime_nsec());
+        if file.metadata().is_ok_and(|after| version(after) != version(before)) {
+            return Err(unreadable(&"it changed while it was read").due_to(Fault::File));
+        }
+        outcome.map_err(|error| unreadable(&error))?;
+        Ok(Self { range: 0..copy.len(), storage: Arc::new(copy) })
     }
 
     fn part(&self, start: u64, length: u64) -> Option<Self> {
@@ -72,11 +84,13 @@ pub struct Archive {
 
 impl Archive {
     pub fn open(path: &Path) -> Result<Self> {
-        Self::new(Bytes::map(path)?)
+        Self::new(Bytes::read(path)?)
     }
 
     pub fn new(file: Bytes) -> Result<Self> {
-        let zip = ZipArchive::new(Cursor::new(file.clone())).map_err(|error| {
+        // The reader's guess at where an archive starts is wrong for some of PyTorch's, so it is only a last resort.
+        let open = |archive_offset| ZipArchive::with_config(Config { archive_offset }, Cursor::new(file.clone()));
+        let zip = open(ArchiveOffset::Known(0)).or_else(|_| open(ArchiveOffset::Detect)).map_err(|error| {
             let cause = if file.as_ref().starts_with(b"PK") { "is cut short or damaged" } else { "is not a zip" };
             Diagnostic::error(format!("not a .pt2 archive: the file {cause} ({error})"))
         })?;

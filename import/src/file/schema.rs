@@ -1,6 +1,6 @@
 //! The parts of PyTorch's export schema that the importer reads.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use dynopt_dialects::{Element, Result};
 use serde::de::{Error, IgnoredAny};
@@ -13,9 +13,33 @@ pub struct Program {
     pub schema_version: Version,
     #[serde(default)]
     pub guards_code: Vec<String>,
-    /// From `torch.compile`, not from a file.
     #[serde(skip)]
-    pub is_traced: bool,
+    pub tracer: Tracer,
+    /// Only a program that the Python package hands over has this.
+    pub in_memory: Option<InMemory>,
+}
+
+/// What traced a graph, which says what its guards, bounds and strides are worth.
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Tracer {
+    /// `torch.export`, called by the user.
+    #[default]
+    Export,
+    /// `torch.compile`. Its guards have already chosen the graph for its inputs, so bounds hold as they are written.
+    Compile,
+    /// `torch.export`, called by `dynopt.compile`, which keeps only the guards of the model's own code.
+    Dynopt,
+}
+
+/// What an archive would say of an export in its other entries, or in PyTorch's own notation.
+#[derive(Deserialize)]
+pub struct InMemory {
+    pub tracer: Tracer,
+    /// The keys and positions that lead to each input, and to each output.
+    pub paths: (Vec<Vec<String>>, Vec<Vec<String>>),
+    /// Where each weight lies, so that tied and overlapping ones can be found.
+    pub payloads: BTreeMap<String, Payload>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -76,6 +100,9 @@ pub struct Graph {
     pub tensor_values: HashMap<String, TensorMeta>,
     pub sym_int_values: HashMap<String, SymInt>,
     pub sym_bool_values: HashMap<String, IgnoredAny>,
+    /// With [`Tracer::Dynopt`], the tensors whose sizes the model's code has read.
+    #[serde(default)]
+    pub sizes_read: HashSet<String>,
 }
 
 #[derive(Deserialize)]
@@ -242,6 +269,12 @@ pub enum SymInt {
 }
 
 impl SymInt {
+    /// Its name, if it is one symbol.
+    pub fn symbol(&self) -> Option<&str> {
+        let Self::Expr { expr_str, .. } = self else { return None };
+        Some(expr_str.strip_prefix("Symbol('")?.split_once('\'')?.0)
+    }
+
     /// Its value for the example inputs, unless that depends on their data.
     pub fn example(&self) -> Option<i64> {
         match self {

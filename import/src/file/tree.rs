@@ -4,7 +4,7 @@ use dynopt_dialects::{Diagnostic, Result};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::schema::GraphModule;
+use super::schema::{GraphModule, Program};
 
 /// The keys and positions that lead to one leaf.
 pub type KeyPath = Vec<String>;
@@ -19,7 +19,11 @@ struct Tree {
 }
 
 /// The path of each user input, which starts with an argument of `forward`, and of each output.
-pub fn leaf_paths(module: &GraphModule) -> Result<(Vec<KeyPath>, Vec<KeyPath>)> {
+pub fn leaf_paths(program: &Program) -> Result<(Vec<KeyPath>, Vec<KeyPath>)> {
+    if let Some(in_memory) = &program.in_memory {
+        return Ok(in_memory.paths.clone());
+    }
+    let module = &program.graph_module;
     let Some(signature) = module.module_call_graph.first().and_then(|call| call.signature.as_ref()) else {
         return Ok(Default::default());
     };

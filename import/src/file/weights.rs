@@ -15,7 +15,7 @@ const MAX_EXPANDED_BYTES: usize = 1 << 30;
 /// Every tensor of a `.pt2` or `.safetensors` file, by name.
 pub fn load_weights(path: &Path) -> Result<Weights> {
     let load = || {
-        let file = Bytes::map(path)?;
+        let file = Bytes::read(path)?;
         if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("safetensors")) {
             return load_safetensors(&file);
         }
@@ -94,18 +94,25 @@ impl<'a> StoredTensors<'a> {
                 payloads.insert(name, payload);
             }
         }
+        Ok(Self::new(Store::Archive(archive), payloads))
+    }
+
+    /// Tensors in memory. Of those that `payloads` shows to be tied, only the one whose name sorts first is needed.
+    pub fn given(weights: &'a Weights, payloads: BTreeMap<String, Payload>) -> Self {
+        let mut stored = Self::new(Store::Memory(weights), payloads);
+        for name in weights.keys() {
+            stored.keys.entry(name.clone()).or_insert_with(|| name.clone());
+        }
+        stored
+    }
+
+    fn new(store: Store<'a>, payloads: BTreeMap<String, Payload>) -> Self {
         let mut first_names = HashMap::new();
         let mut keys = HashMap::new();
         for (name, payload) in &payloads {
             keys.insert(name.clone(), first_names.entry(payload).or_insert(name).to_string());
         }
-        Ok(Self { store: Store::Archive(archive), payloads, keys })
-    }
-
-    /// Tensors in memory, none of them tied to another.
-    pub fn given(weights: &'a Weights) -> Self {
-        let keys = weights.keys().map(|name| (name.clone(), name.clone())).collect();
-        Self { store: Store::Memory(weights), payloads: BTreeMap::new(), keys }
+        Self { store, payloads, keys }
     }
 
     /// The one name that all tensors tied to this one go by.
@@ -130,7 +137,10 @@ impl<'a> StoredTensors<'a> {
     pub fn load(&self, name: &str) -> Result<Array> {
         let archive = match self.store {
             Store::Archive(archive) => archive,
-            Store::Memory(weights) => return Ok(with_plain_bools(weights[self.key(name)?].clone())),
+            Store::Memory(weights) => {
+                let Some(array) = weights.get(self.key(name)?) else { bail!("no value is given for {name}") };
+                return Ok(with_plain_bools(array.clone()));
+            }
         };
         let payload = &self.payloads[self.key(name)?];
         let load = || {

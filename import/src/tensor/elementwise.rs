@@ -42,8 +42,8 @@ impl<'e> Emitter<'e> {
         tensors.iter().map(|tensor| tensor.expand(&shape)).collect()
     }
 
-    /// The shape to which two shapes broadcast. An axis is repeated only if it can never be longer than 1; any other
-    /// two sizes must be equal, which [`Tensor::expand`] then checks.
+    /// The shape to which two shapes broadcast. An axis is repeated only if it can never be longer than 1, or is
+    /// repeated for the example inputs. Any other two sizes must be equal. [`Tensor::expand`] checks both.
     pub fn common_shape(&self, a: &[Expr], b: &[Expr]) -> Result<Vec<Expr>> {
         let (long, short) = if a.len() >= b.len() { (a, b) } else { (b, a) };
         let mut shape = long.to_vec();
@@ -51,13 +51,18 @@ impl<'e> Emitter<'e> {
             if size == other || other.as_int() == Some(1) {
                 continue;
             }
-            if size.as_int() == Some(1) || (self.is_repeatable(size) && !self.is_repeatable(other)) {
+            let is_repeated = self.is_repeatable(size) && !self.is_repeatable(other);
+            if size.as_int() == Some(1) || is_repeated || self.repeats_in_example(size, other) {
                 *size = other.clone();
             } else if size.as_int().is_some() && other.as_int().is_some() {
                 bail!("the shapes {a:?} and {b:?} do not broadcast");
             }
         }
         Ok(shape)
+    }
+
+    pub(super) fn repeats_in_example(&self, size: &Expr, target: &Expr) -> bool {
+        self.example(size) == Some(1) && self.example(target).is_some_and(|target| target != 1)
     }
 
     /// Sizes such as `min(n, 1)`, the length of `x[:1]`, count too.

@@ -20,11 +20,12 @@ struct Region<'e> {
     examples: BTreeMap<String, i64>,
     /// The run-time integers that have been read as sizes.
     sizes: HashMap<Value<'e>, Expr>,
+    is_in_loop: bool,
 }
 
 impl<'e> Emitter<'e> {
     pub fn new(builder: Builder<'e>, examples: BTreeMap<String, i64>) -> Self {
-        let region = Region { builder, examples, sizes: HashMap::new() };
+        let region = Region { builder, examples, sizes: HashMap::new(), is_in_loop: false };
         Self { region: RefCell::new(region), failure: RefCell::default() }
     }
 
@@ -47,10 +48,15 @@ impl<'e> Emitter<'e> {
         if !example_gets_here {
             examples.clear();
         }
-        let outer = self.region.replace(Region { builder, examples, sizes });
+        let is_in_loop = self.is_in_loop() || op.kind() == Some(Kind::While);
+        let outer = self.region.replace(Region { builder, examples, sizes, is_in_loop });
         let outcome = emit();
         self.region.replace(outer);
         self.settle(outcome).map(Some)
+    }
+
+    pub(super) fn is_in_loop(&self) -> bool {
+        self.region.borrow().is_in_loop
     }
 
     pub fn wrap(&'e self, value: Value<'e>) -> Tensor<'e> {

@@ -1,6 +1,6 @@
 //! Views, padding and indexing. Axes are already non-negative; one that the tensor lacks is an error.
 
-use dynopt_dialects::{Combiner, Element, Kind, Result};
+use dynopt_dialects::{Combiner, Element, Kind, MapFn, Result};
 use dynopt_shapes::Expr;
 
 use super::{Operand, Tensor};
@@ -70,10 +70,44 @@ impl<'e> Tensor<'e> {
         ensure!(own.len() <= shape.len(), "cannot broadcast {own:?} to {shape:?}");
         for (size, target) in own.iter().rev().zip(shape.iter().rev()) {
             if size != target && !emit.is_repeatable(size) {
-                emit.assert(&size.equals(target), &format!("{own:?} must broadcast to {shape:?}"))?;
+                let needed = if emit.repeats_in_example(size, target) { &Expr::int(1) } else { target };
+                emit.assert(&size.equals(needed), &format!("{own:?} must broadcast to {shape:?}"))?;
             }
         }
         if emit.same_shape(&self.shape(), shape) { Ok(self) } else { self.view(Kind::Broadcast(shape.to_vec())) }
+    }
+
+    /// The same bytes as elements of another type. If that has another width, the last axis changes to fit.
+    pub fn reinterpret(self, element: Element) -> Result<Self> {
+        let (from, to) = (self.element().bytes() as i64, element.bytes() as i64);
+        if from == to {
+            return self.same_bits(element);
+        }
+        let (last, ratio) = (self.axis(-1)?, from.max(to) / from.min(to));
+        let integer = |bytes| match bytes {
+            1 => Element::U8,
+            2 => Element::I16,
+            4 => Element::I32,
+            _ => Element::I64,
+        };
+        // The first part of a wide element has its lowest bits.
+        let (wide, part_bits) = (integer(from.max(to)), 8 * from.min(to));
+        let (bits, shifts) = (self.same_bits(integer(from))?, (self.emit.iota(ratio)? * part_bits).cast(wide));
+        let regrouped = if from > to {
+            bits.unsqueeze(last + 1)?.zip(MapFn::Shr, shifts).cast(integer(to)).merge_axes(last..last + 2)?
+        } else {
+            let parts = bits.reshape_axes(last..last + 1, &[self.size(last).floor_div(ratio), ratio.into()])?;
+            (parts.cast(wide) & ((1 << part_bits) - 1)).zip(MapFn::Shl, shifts).sum(&[last + 1])?
+        };
+        regrouped.same_bits(element)
+    }
+
+    /// A bool is the byte 0 or 1, and any byte but 0 is true.
+    fn same_bits(self, element: Element) -> Result<Self> {
+        if self.element() == element || [self.element(), element].contains(&Element::Bool) {
+            return Ok(self.cast(element));
+        }
+        self.view(Kind::Bitcast(element))
     }
 
     /// Result axis i is axis `order[i]`.
@@ -152,7 +186,8 @@ impl<'e> Tensor<'e> {
     /// A copy in which `part` replaces the elements of an axis at `start`, `start + step`, ...
     pub fn with_slice(self, axis: usize, start: &Expr, step: i64, part: Self) -> Result<Self> {
         let part = part.cast(self.element());
-        if step != 1 {
+        // A loop that fills a tensor piece by piece can scatter in place, where joining would copy it on each turn.
+        if step != 1 || (self.emit.is_in_loop() && self.emit.example(start).is_none()) {
             let positions = self.emit.iota(part.size(axis))? * step + start;
             let written = self.move_axis(axis, 0)?.scatter(&[positions], part.move_axis(axis, 0)?, None, false)?;
             return written.move_axis(0, axis);

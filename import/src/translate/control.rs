@@ -6,8 +6,8 @@ use std::collections::hash_map::Entry;
 use dynopt_dialects::{Element, Kind, Result, TensorType};
 use dynopt_shapes::{Constraint, Expr, Range, Truth};
 
-use super::alias::Place;
-use super::{Arg, Frame, FromArg};
+use super::Frame;
+use crate::call::{Arg, FromArg, Place};
 use crate::file::schema::Graph;
 use crate::tensor::{Emitter, Operand, Tensor};
 
@@ -124,7 +124,7 @@ fn cond<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
     let types = joined_types(emit, &first, &second)?;
     let op = emit.builder().create(&kind, condition.as_slice(), &types);
     for (from, to) in draft.blocks().into_iter().zip(op.blocks()) {
-        let anchor = to.create(None, "dyn.yield", op.location(), &from.yielded(), &[], &[], 0);
+        let anchor = to.end_with(&from.yielded(), op.location());
         from.ops().split_last().into_iter().flat_map(|(_, body)| body).for_each(|inner| inner.move_before(anchor));
     }
     draft.erase();

@@ -4,10 +4,10 @@ use dynopt_dialects::{Argument, Custom, Diagnostic, Result};
 use dynopt_shapes::annotation::Operand as Annotated;
 use dynopt_shapes::{Annotation, Expr};
 
-use super::alias::Place;
-use super::{Arg, Frame, FromArg};
-use crate::CustomOp;
+use super::Frame;
+use crate::call::{Arg, FromArg, Place};
 use crate::file::schema::{Node, SymInt, TensorMeta};
+use crate::options::CustomOp;
 use crate::tensor::{Emitter, Operand, Tensor};
 
 /// The last declaration that names the node's op: as `lib::op` or `lib.op`, with or without its overload.
@@ -20,14 +20,20 @@ pub fn find<'a>(declared: &'a [CustomOp], node: &Node) -> Option<&'a CustomOp> {
     declared.iter().rfind(is_called)
 }
 
-/// How to compile a call of another library's op.
+/// How to compile a call of an op that is not one of ATen's.
 pub fn advice(node: &Node) -> Option<String> {
+    if node.target.contains("._functorch.") {
+        return Some("to turn vmap and its kin into plain ops, call run_decompositions({}) on the export".to_owned());
+    }
     let (library, rest) = node.target.strip_prefix("torch.ops.")?.split_once('.')?;
     let name = rest.split('.').next().filter(|_| !["aten", "higher_order", "prims"].contains(&library))?;
-    Some(format!("to implement it yourself, declare it with --custom-op '{library}::{name}=ANNOTATION'"))
+    let op = format!("{library}::{name}");
+    Some(format!(
+        "to implement it yourself, declare it with Options::custom_op(&CustomOp::new({op:?}).annotation(\"ANNOTATION\"))"
+    ))
 }
 
-/// A call's arguments, parted into tensors and the rest.
+/// A call's arguments, split into tensors and the rest.
 #[derive(Default)]
 struct Arguments<'e> {
     tensors: Vec<Tensor<'e>>,

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use dynopt_dialects::{Diagnostic, Element, Result};
 use dynopt_shapes::{Claim, Comparison, Expr};
 
-use super::{Arg, FromArg};
-use crate::Options;
+use crate::call::{Arg, FromArg};
 use crate::file::python::Python;
+use crate::options::Options;
 use crate::tensor::{Emitter, Operand, number};
 
 pub struct Guards<'e> {
@@ -23,14 +23,14 @@ impl<'e> Guards<'e> {
         for text in guards {
             let in_guard = |error: Diagnostic| error.with_note(format!("in the export's guard `{text}`"));
             let guard = Python::parse(text)?;
-            if reads_layout(&guard) || (options.ignore_size_one_guards && only_excludes_one(&guard)) {
+            if reads_layout(&guard) || (options.choices.ignore_size_one_guards && only_excludes_one(&guard)) {
                 continue;
             }
             match self.emit.settle(self.evaluate(&guard)).map_err(in_guard)? {
                 Operand::Bool(claim) if self.emit.holds(&claim) => {}
                 Operand::Bool(claim) => {
                     let mut claim = self.simplified(claim);
-                    if options.ignore_size_one_guards {
+                    if options.choices.ignore_size_one_guards {
                         claim = waived_at_size_one(claim);
                     }
                     self.emit.builder().scope.assume(&claim).map_err(in_guard)?;

@@ -6,7 +6,7 @@ use dynopt_dialects::{Array, Element, Result, TensorType};
 use dynopt_shapes::Expr;
 
 use super::Frame;
-use super::dims::{Symbols, unique};
+use crate::call::{Symbols, unique};
 use crate::file::schema::{Argument, Graph, InputSpec, Program, TensorMeta};
 use crate::file::tree::KeyPath;
 use crate::tensor::Tensor;

@@ -6,16 +6,23 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Builder, Diagnostic, Function, Kind, Origin, Result, TensorType, Weights};
 use melior::ir::Location;
 
-use super::alias::Place;
-use super::dims::{Symbols, unique};
 use super::guards::Guards;
 use super::inputs::{InputKind, UserInput, user_inputs};
-use super::{Arg, Frame, FromArg, support};
-use crate::Options;
+use super::read_sizes::OtherSymbols;
+use super::{Frame, support};
+use crate::call::{Arg, FromArg, Place, Symbols, unique};
 use crate::file::StoredTensors;
 use crate::file::schema::{InputSpec, OutputSpec, Program, TensorMeta};
 use crate::file::tree::{KeyPath, leaf_paths};
+use crate::options::Options;
 use crate::tensor::{Emitter, Operand, Tensor};
+
+#[derive(Debug)]
+pub struct Imported {
+    /// The tensors that the program uses, tied ones once. Those left as inputs are here too, under the inputs' names.
+    pub weights: Weights,
+    pub warnings: Vec<Diagnostic>,
+}
 
 /// A tensor that outlives the call.
 struct Lasting<'e> {
@@ -45,10 +52,10 @@ struct Interface<'e> {
     held: BTreeMap<&'e str, Lasting<'e>>,
 }
 
-/// Builds `@main`, and gives the weights that it uses.
-pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, options: &Options) -> Result<Weights> {
+/// Builds `@main`.
+pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, options: &Options) -> Result<Imported> {
     let (context, graph) = (module.context(), &program.graph_module.graph);
-    let (input_paths, output_paths) = leaf_paths(&program.graph_module)?;
+    let (input_paths, output_paths) = leaf_paths(program)?;
     let mut input_names = HashSet::new();
     let user_inputs = user_inputs(program, &input_paths, &mut input_names)?;
     let tensors = user_inputs.iter().filter_map(|input| match input.kind {
@@ -64,16 +71,17 @@ pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, op
         let ty = input.ty(&symbols).map_err(|error| Diagnostic::error(format!("input {}: {error}", input.name)))?;
         arguments.push(ty.map(|ty| add_input(function, &input.name, &ty)));
         if let InputKind::Fixed(value) = &input.kind {
-            function.set_input_attribute(function.inputs().len() - 1, Function::DEFAULT, value);
+            function.set_input_attribute(function.body().argument_count() - 1, Function::DEFAULT, value);
         }
     }
     let emit = Emitter::new(Builder::new(function)?, symbols.examples());
     let frame = Frame {
         emit: &emit,
         symbols: &symbols,
-        custom_ops: &options.custom_ops,
+        options,
         graph,
         values: HashMap::new(),
+        other_symbols: OtherSymbols::default(),
         autocast: None,
         origin: Origin::default(),
     };
@@ -87,7 +95,8 @@ pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, op
     }
     interface.bind_weights(&program.graph_module.signature.input_specs, options)?;
     interface.frame.run()?;
-    emit.settle(interface.finish(&program.graph_module.signature.output_specs, &output_paths))
+    let weights = emit.settle(interface.finish(&program.graph_module.signature.output_specs, &output_paths))?;
+    Ok(Imported { weights, warnings: support::training_mode_warning(program).into_iter().collect() })
 }
 
 fn add_input<'e>(function: Function<'e>, name: &str, ty: &TensorType) -> Value<'e> {
@@ -107,6 +116,9 @@ impl<'e> Interface<'e> {
                 value
             } else {
                 input.check_number(tensor, &self.frame)?;
+                if let Some(recorded) = self.frame.graph.sym_int_values.get(input.placeholder) {
+                    self.frame.other_symbols.learn(recorded, || Operand::Runtime(tensor));
+                }
                 Arg::Number(Operand::Runtime(tensor))
             };
             for alias in [input.placeholder.to_owned(), format!("flat_args_{position}")] {
@@ -116,10 +128,6 @@ impl<'e> Interface<'e> {
             self.frame.values.insert(input.placeholder, value);
         }
         Ok(guards)
-    }
-
-    fn number_of(&self, input: Value<'e>) -> usize {
-        self.function.inputs().iter().position(|&other| other == input).expect("the value is an input")
     }
 
     fn bind_weights(&mut self, specs: &'e [InputSpec], options: &Options) -> Result<()> {
@@ -133,7 +141,7 @@ impl<'e> Interface<'e> {
                 _ => continue,
             };
             if used.contains(placeholder.as_str()) {
-                let as_input = options.weights_as_inputs && is_in_state_dict;
+                let as_input = options.choices.weights_as_inputs && is_in_state_dict;
                 let place = self.hold(name, graph.tensor_values.get(placeholder), as_input)?;
                 self.frame.define(placeholder, Arg::Tensor(place)).map_err(|error| {
                     Diagnostic::error(format!("the stored tensor {name} does not fit the graph: {error}"))
@@ -219,9 +227,15 @@ impl<'e> Interface<'e> {
                 function.set_result_attribute(result, Function::NAME, &unique(name, &mut taken));
             }
         }
-        for (position, &(key, initial)) in updated.iter().enumerate() {
-            let input = key.map_or(Ok(initial), |key| self.make_state(key, initial))?;
-            function.set_result_attribute(names.len() + position, Function::UPDATES, &(self.number_of(input) as i64));
+        let input_of =
+            |&(key, initial): &(Option<&str>, _)| key.map_or(Ok(initial), |key| self.make_state(key, initial));
+        let inputs = updated.iter().map(input_of).collect::<Result<Vec<_>>>()?;
+        let numbers: HashMap<_, _> = function.inputs().into_iter().zip(0..).collect();
+        for (position, (input, (key, _))) in inputs.iter().zip(updated).enumerate() {
+            function.set_result_attribute(names.len() + position, Function::UPDATES, &(numbers[input] as i64));
+            if let Some(key) = key {
+                function.set_input_attribute(numbers[input], Function::STATE, &(*key).to_owned());
+            }
         }
         function.update_signature();
         Ok(())
@@ -238,7 +252,6 @@ impl<'e> Interface<'e> {
             initial.replace_uses_with(input);
             weight.erase();
         }
-        self.function.set_input_attribute(self.number_of(input), Function::STATE, &key.to_owned());
         Ok(input)
     }
 }

@@ -1,42 +1,38 @@
 //! Walks an exported graph, and builds the function that computes it.
 
-mod alias;
-mod argument;
-mod call;
 mod control;
 mod custom;
-mod dims;
 mod guards;
 mod inputs;
 mod interface;
 mod location;
-mod strides;
+mod read_sizes;
 mod support;
 
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use dynopt_dialects::{Diagnostic, Element, Origin, Result};
 use dynopt_shapes::Expr;
 
-pub use argument::{Arg, FromArg};
-pub use call::Call;
-pub use interface::program;
-pub use support::{is_supported, unsupported_ops};
+pub use interface::{Imported, program};
+pub use support::{check_support, is_supported};
 
-use crate::CustomOp;
-use crate::aten::{self, Aliasing, Handler};
-use crate::file::schema::{Argument, Graph, Node, SymInt};
+use crate::aten::{self, Aliasing, Entry, Handler};
+use crate::call::{Arg, Call, Surroundings, Symbols};
+use crate::file::schema::{Argument, Graph, Node, SymInt, Tracer};
+use crate::options::Options;
 use crate::tensor::{Emitter, Operand, Tensor};
-use alias::Place;
-use dims::Symbols;
+use read_sizes::OtherSymbols;
 
 /// The values of one graph, as far as it has been translated.
 struct Frame<'e> {
     emit: &'e Emitter<'e>,
     symbols: &'e Symbols<'e>,
-    custom_ops: &'e [CustomOp],
+    options: &'e Options,
     graph: &'e Graph,
     values: HashMap<&'e str, Arg<'e>>,
+    other_symbols: OtherSymbols<'e>,
     /// Within `torch.autocast`, the type in which products are computed.
     autocast: Option<Element>,
     /// The origin of the node that is being translated; before the first, that of the node that holds the graph.
@@ -45,18 +41,19 @@ struct Frame<'e> {
 
 impl<'e> Frame<'e> {
     fn run(&mut self) -> Result<()> {
-        let context = self.symbols.context;
-        let outer = self.origin.clone();
-        let live = support::live_nodes(self.graph);
+        let Self { emit, symbols, graph, .. } = *self;
+        let (outer, live) = (self.origin.clone(), support::live_nodes(graph));
+        let frees_sizes = symbols.tracer == Tracer::Dynopt || self.options.choices.ignore_size_one_guards;
+        let around = Surroundings { emit, symbols, graph, used: Rc::new(live.names), frees_sizes };
         for node in live.nodes {
             self.origin = location::origin(node, &outer);
-            self.emit.builder().location = self.origin.to_location(context);
-            let outcome = self.translate(node).and_then(|()| {
-                let is_missing = |name: &&str| live.names.contains(name) && !self.values.contains_key(name);
+            emit.builder().location = self.origin.to_location(symbols.context);
+            let outcome = self.translate(node, &around).and_then(|()| {
+                let is_missing = |name: &&str| around.used.contains(name) && !self.values.contains_key(name);
                 let missing = node.result_names().iter().position(is_missing);
                 missing.map_or(Ok(()), |result| bail!("result {result} is used, but is not supported"))
             });
-            self.emit.settle(outcome).map_err(|error| self.blame(error, node))?;
+            emit.settle(outcome).map_err(|error| self.blame(error, node))?;
         }
         Ok(())
     }
@@ -68,7 +65,7 @@ impl<'e> Frame<'e> {
             _ => location::in_node(error, node, &self.origin),
         };
         match &node.name {
-            Some(name) if self.symbols.is_traced => error.with_note(format!("in node {name}")),
+            Some(name) if self.symbols.tracer == Tracer::Compile => error.with_note(format!("in node {name}")),
             _ => error,
         }
     }
@@ -81,7 +78,8 @@ impl<'e> Frame<'e> {
             graph.inputs.len(),
             inputs.len()
         );
-        let mut inner = Frame { graph, values: HashMap::new(), autocast, origin: self.origin.clone(), ..*self };
+        let (origin, other_symbols) = (self.origin.clone(), self.other_symbols.clone());
+        let mut inner = Frame { graph, values: HashMap::new(), other_symbols, autocast, origin, ..*self };
         for (input, value) in graph.inputs.iter().zip(inputs) {
             inner.values.extend(input.names().first().map(|&name| (name, value)));
         }
@@ -120,12 +118,14 @@ impl<'e> Frame<'e> {
         })
     }
 
-    fn translate(&mut self, node: &'e Node) -> Result<()> {
+    fn translate(&mut self, node: &'e Node, around: &Surroundings<'e>) -> Result<()> {
         let arguments = node.inputs.iter().map(|input| self.resolve(&input.arg)).collect::<Result<Vec<_>>>()?;
         let results = match control::find(&node.target) {
             Some(higher_order) => higher_order(self, &arguments)?,
-            None if let Some(op) = custom::find(self.custom_ops, node) => custom::call(self, op, node, &arguments)?,
-            None => self.apply(Call::new(self, node, arguments))?,
+            None if let Some(op) = custom::find(&self.options.custom_ops, node) => {
+                custom::call(self, op, node, &arguments)?
+            }
+            None => self.apply(Call::new(around, node, arguments))?,
         };
         // An output that is None has no name. One that a handler leaves out is an error only if it is used.
         let names = node.outputs.iter().flat_map(|output| match output {
@@ -138,16 +138,31 @@ impl<'e> Frame<'e> {
 
     fn apply(&self, mut call: Call<'e>) -> Result<Vec<Arg<'e>>> {
         let Some(op) = aten::find(call.target()) else { bail!("the op is not supported") };
-        if let Some(element) = self.autocast.filter(|_| aten::follows_autocast(call.name())) {
+        let run = |call: &Call<'e>| match op.handler {
+            Handler::Number(handler) => Ok(Outcome::Number(handler(call)?)),
+            Handler::Effect(handler) => handler(call).map(|()| Outcome::Tensors(Vec::new())),
+            Handler::One(handler) => Ok(Outcome::Tensors(vec![handler(call)?])),
+            Handler::Many(handler) => handler(call).map(Outcome::Tensors),
+        };
+        // An export that was made inside `torch.autocast` shows that only in the types of its results.
+        let recorded = call.result_element(0).ok().filter(|element| element.is_float() && may_be_autocast(&op));
+        let lowered = self.autocast.or(recorded.filter(|element| element.is_half()));
+        if let Some(element) = lowered.filter(|_| aten::follows_autocast(call.name())) {
             call.cast_floats(element)?;
         }
-        let tensors = match op.handler {
-            Handler::Number(handler) => return Ok(vec![Arg::Number(handler(&call)?)]),
-            Handler::Effect(handler) => return handler(&call).map(|()| Vec::new()),
-            Handler::One(handler) => vec![handler(&call)?],
-            Handler::Many(handler) => handler(&call)?,
+        let mut outcome = run(&call)?;
+        if let (Outcome::Tensors(tensors), Some(recorded)) = (&outcome, recorded)
+            && let Some(ours) = tensors.first().map(|first| first.element())
+            && ours != recorded
+            && (ours.is_half() || recorded.is_half())
+        {
+            call.cast_floats(recorded)?;
+            outcome = run(&call)?;
+        }
+        let tensors = match self.emit.settle(Ok(outcome))? {
+            Outcome::Number(number) => return Ok(vec![Arg::Number(number)]),
+            Outcome::Tensors(tensors) => tensors,
         };
-        self.emit.settle(Ok(()))?;
         let listed = call.listed_places().filter(|places| places.len() == tensors.len());
         let place = |(number, &tensor): (usize, &Tensor<'e>)| match op.aliasing {
             Aliasing::Listed if let Some(Ok(view)) = listed.as_ref().map(|places| places[number].view(tensor)) => {
@@ -155,9 +170,10 @@ impl<'e> Frame<'e> {
             }
             Aliasing::Always => call.first_place()?.view(tensor),
             Aliasing::Storage => call.first_place()?.root().view(tensor),
+            Aliasing::Reinterpreted => Ok(call.first_place()?.reinterpreted(tensor)),
             Aliasing::When(is_view) if is_view(&call) => call.first_place()?.view(tensor),
             _ if op.in_place => call.written_place().and_then(|target| target.write(tensor).map(|()| target)),
-            _ => Ok(Place::new(tensor, call.result_meta(0).filter(|_| call.result_count() == 1))),
+            _ => Ok(call.new_place(tensor)),
         };
         tensors.iter().enumerate().map(|result| place(result).map(Arg::Tensor)).collect()
     }
@@ -177,13 +193,34 @@ impl<'e> Frame<'e> {
                     let sizes = meta.sizes.iter().map(size).collect::<Vec<_>>().join(", ");
                     bail!("the result is {ty}, but for the example inputs PyTorch recorded {element}[{sizes}]");
                 }
+                if self.symbols.tracer == Tracer::Dynopt {
+                    for (size, recorded) in ty.shape.iter().zip(&meta.sizes) {
+                        self.other_symbols.learn(recorded, || size.into());
+                    }
+                    if self.graph.sizes_read.contains(name) {
+                        self.other_symbols.check(place.read()?, meta, self.symbols)?;
+                    }
+                }
             }
-            (Arg::Number(Operand::Int(size)), _, Some(recorded)) => {
-                ensure!(agrees(size, recorded), "the result is {size}, which is not what PyTorch recorded");
+            (Arg::Number(number), _, Some(recorded)) => {
+                if let Operand::Int(size) = number {
+                    ensure!(agrees(size, recorded), "the result is {size}, which is not what PyTorch recorded");
+                }
+                self.other_symbols.learn(recorded, || number.clone());
             }
             _ => {}
         }
         self.values.insert(name, result);
         Ok(())
     }
+}
+
+enum Outcome<'e> {
+    Number(Operand<'e>),
+    Tensors(Vec<Tensor<'e>>),
+}
+
+/// Autocast leaves views and in-place ops alone.
+fn may_be_autocast(op: &Entry) -> bool {
+    !op.in_place && matches!(op.aliasing, Aliasing::Never)
 }

@@ -7,11 +7,11 @@ use dynopt_shapes::{Constraint, Expr, solve_dims};
 use melior::Context;
 
 use crate::file::python::Python;
-use crate::file::schema::{Bounds, Program, SymInt, TensorMeta};
+use crate::file::schema::{Bounds, Program, SymInt, TensorMeta, Tracer};
 
 pub struct Symbols<'a> {
     pub context: &'a Context,
-    pub is_traced: bool,
+    pub tracer: Tracer,
     bounds: &'a HashMap<String, Bounds>,
     /// The dim of each symbol in the sizes of the inputs.
     dims: HashMap<String, String>,
@@ -35,8 +35,8 @@ impl<'a> Symbols<'a> {
         let examples = solve_dims(&known)
             .map_err(|error| Diagnostic::error(format!("the example inputs do not fit their sizes: {error}")))?;
 
-        let (bounds, is_traced) = (&program.range_constraints, program.is_traced);
-        let mut symbols = Self { context, is_traced, bounds, dims: HashMap::new(), declarations: BTreeMap::new() };
+        let (bounds, tracer) = (&program.range_constraints, program.tracer);
+        let mut symbols = Self { context, tracer, bounds, dims: HashMap::new(), declarations: BTreeMap::new() };
         let mut taken = HashSet::new();
         for (expression, _, name) in &sizes {
             for symbol in expression.dims() {
@@ -45,7 +45,7 @@ impl<'a> Symbols<'a> {
                 }
                 let dim = unique(name, &mut taken);
                 let example = examples.get(&symbol).copied();
-                let constraint = constraint(bounds.get(&symbol), example, is_traced);
+                let constraint = constraint(bounds.get(&symbol), example, tracer);
                 let declaration = DimDeclaration { constraint, example };
                 symbols.declarations.insert(dim.clone(), declaration);
                 symbols.dims.insert(symbol, dim);
@@ -56,7 +56,11 @@ impl<'a> Symbols<'a> {
 
     /// A recorded size, if it depends on the sizes of the inputs alone.
     pub fn size(&self, size: &SymInt) -> Option<Expr> {
-        to_size(size, &|symbol| self.dims.get(symbol).map(|dim| Expr::dim(dim)))
+        to_size(size, &|symbol| self.dim(symbol))
+    }
+
+    pub fn dim(&self, symbol: &str) -> Option<Expr> {
+        self.dims.get(symbol).map(|dim| Expr::dim(dim))
     }
 
     pub fn example(&self, symbol: &str) -> Option<i64> {
@@ -82,8 +86,8 @@ fn to_size(size: &SymInt, symbol: &dyn Fn(&str) -> Option<Expr>) -> Option<Expr>
 
 /// PyTorch traces as if every dim were at least 2, and records that where the user gave no lower bound. Its own input
 /// check lets 0 and 1 through, and so does ours. Under `torch.compile`, those sizes get a graph of their own.
-fn constraint(bounds: Option<&Bounds>, example: Option<i64>, is_traced: bool) -> Constraint {
-    let is_real = |&min: &i64| min > 2 || (min == 2 && is_traced) || (min == 1 && example != Some(0));
+fn constraint(bounds: Option<&Bounds>, example: Option<i64>, tracer: Tracer) -> Constraint {
+    let is_real = |&min: &i64| min > 2 || (min == 2 && tracer == Tracer::Compile) || (min == 1 && example != Some(0));
     let min = bounds.and_then(Bounds::min).filter(is_real);
     Constraint { min: min.unwrap_or(0), max: bounds.and_then(Bounds::max), ..Constraint::default() }
 }

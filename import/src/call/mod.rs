@@ -1,36 +1,56 @@
-//! One use of an op, as its handler sees it.
+//! One use of an op, as its handler sees it: the arguments, and what PyTorch recorded of the results.
+
+mod alias;
+mod argument;
+mod dims;
+mod strides;
+pub mod target;
+
+use std::collections::HashSet;
+use std::rc::Rc;
 
 use dynopt_dialects::{Diagnostic, Element, Result};
 use dynopt_shapes::Expr;
 
-use super::alias::Place;
-use super::dims::Symbols;
-use super::{Arg, Frame, FromArg};
-use crate::aten;
+pub use alias::Place;
+pub use argument::{Arg, FromArg};
+pub use dims::{Symbols, unique};
+
 use crate::file::schema::{Graph, Node, SymInt, TensorMeta};
 use crate::tensor::{Emitter, Operand, Tensor};
+
+/// What the calls of one graph share.
+#[derive(Clone)]
+pub struct Surroundings<'e> {
+    pub emit: &'e Emitter<'e>,
+    pub symbols: &'e Symbols<'e>,
+    pub graph: &'e Graph,
+    /// The values that something reads.
+    pub used: Rc<HashSet<&'e str>>,
+    /// Whether sizes may be other than PyTorch traced them, except those of the graph's `sizes_read`.
+    pub frees_sizes: bool,
+}
 
 /// Arguments go by their names in the op's schema. The file leaves out those that have their default value.
 pub struct Call<'e> {
     pub emit: &'e Emitter<'e>,
-    pub(super) symbols: &'e Symbols<'e>,
-    pub(super) graph: &'e Graph,
-    pub(super) node: &'e Node,
+    around: Surroundings<'e>,
+    node: &'e Node,
     arguments: Vec<Arg<'e>>,
 }
 
 impl<'e> Call<'e> {
-    pub(super) fn new(frame: &Frame<'e>, node: &'e Node, arguments: Vec<Arg<'e>>) -> Self {
-        Self { emit: frame.emit, symbols: frame.symbols, graph: frame.graph, node, arguments }
+    pub fn new(around: &Surroundings<'e>, node: &'e Node, arguments: Vec<Arg<'e>>) -> Self {
+        Self { emit: around.emit, around: around.clone(), node, arguments }
     }
 
-    pub(super) fn target(&self) -> &'e str {
+    pub fn target(&self) -> &'e str {
         &self.node.target
     }
 
     /// The op without its namespace, its overload, or the `_` of an in-place form: `add` for `aten.add_.Tensor`.
     pub fn name(&self) -> &'e str {
-        aten::base_name(self.target())
+        target::base_name(self.target())
     }
 
     fn argument(&self, name: &str) -> Option<&Arg<'e>> {
@@ -103,8 +123,13 @@ impl<'e> Call<'e> {
 
     /// Whether anything reads a result. A handler may leave out unused results at the end.
     pub fn result_is_used(&self, result: usize) -> bool {
-        let used = super::support::live_nodes(self.graph).names;
-        self.node.result_names().get(result).is_some_and(|name| used.contains(name))
+        self.node.result_names().get(result).is_some_and(|name| self.around.used.contains(name))
+    }
+
+    /// Whether the results may have other sizes than PyTorch traced, because nothing later relies on those.
+    pub fn sizes_may_differ_from_traced(&self) -> bool {
+        let is_read = |name: &&str| self.around.graph.sizes_read.contains(*name);
+        self.around.frees_sizes && !self.node.result_names().iter().any(is_read)
     }
 
     /// The element type that PyTorch recorded for a result.
@@ -118,36 +143,36 @@ impl<'e> Call<'e> {
     }
 
     fn result_int(&self) -> Option<&'e SymInt> {
-        self.graph.sym_int_values.get(*self.node.result_names().first()?)
+        self.around.graph.sym_int_values.get(*self.node.result_names().first()?)
     }
 
     /// An integer result as PyTorch computed it, for what only PyTorch can know.
     pub fn recorded_result(&self) -> Result<Expr> {
-        let size = self.result_int().and_then(|recorded| self.symbols.size(recorded));
+        let size = self.result_int().and_then(|recorded| self.around.symbols.size(recorded));
         size.ok_or_else(|| Diagnostic::error("the result does not follow from the sizes of the model's inputs"))
     }
 
     /// The bounds that the export found for an integer result.
     pub fn result_bounds(&self) -> (Option<i64>, Option<i64>) {
-        let bounds = self.result_int().and_then(|recorded| self.symbols.bounds_of(recorded));
+        let bounds = self.result_int().and_then(|recorded| self.around.symbols.bounds_of(recorded));
         bounds.map_or((None, None), |bounds| (bounds.min(), bounds.max()))
     }
 
-    pub(super) fn result_meta(&self, result: usize) -> Option<&'e TensorMeta> {
-        self.graph.tensor_values.get(*self.node.result_names().get(result)?)
+    pub fn result_meta(&self, result: usize) -> Option<&'e TensorMeta> {
+        self.around.graph.tensor_values.get(*self.node.result_names().get(result)?)
     }
 
-    pub(super) fn written_place(&self) -> Result<Place<'e>> {
+    pub fn written_place(&self) -> Result<Place<'e>> {
         if let Some(Arg::Tensor(out)) = self.argument("out") { Ok(out.clone()) } else { self.first_place() }
     }
 
-    pub(super) fn first_place(&self) -> Result<Place<'e>> {
+    pub fn first_place(&self) -> Result<Place<'e>> {
         let Some(Arg::Tensor(place)) = self.arguments.first() else { bail!("the first argument must be a tensor") };
         Ok(place.clone())
     }
 
     /// The first argument that is a list, if it is one of tensors.
-    pub(super) fn listed_places(&self) -> Option<Vec<&Place<'e>>> {
+    pub fn listed_places(&self) -> Option<Vec<&Place<'e>>> {
         let list = self
             .arguments
             .iter()
@@ -155,8 +180,17 @@ impl<'e> Call<'e> {
         list.iter().map(|item| if let Arg::Tensor(place) = item { Some(place) } else { None }).collect()
     }
 
+    /// The tensors among the arguments.
+    pub fn places(&self) -> impl Iterator<Item = &Place<'e>> {
+        let leaves = self.arguments.iter().flat_map(|argument| match argument {
+            Arg::List(items) => &items[..],
+            lone => std::slice::from_ref(lone),
+        });
+        leaves.filter_map(|leaf| if let Arg::Tensor(place) = leaf { Some(place) } else { None })
+    }
+
     /// What autocast does to the arguments. It leaves f64 alone.
-    pub(super) fn cast_floats(&mut self, element: Element) -> Result<()> {
+    pub fn cast_floats(&mut self, element: Element) -> Result<()> {
         let arguments = self.arguments.iter_mut().flat_map(|argument| match argument {
             Arg::List(items) => &mut items[..],
             lone => std::slice::from_mut(lone),

@@ -4,7 +4,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use dynopt_dialects::{Kind, Result};
+use dynopt_dialects::{Element, Kind, Result};
 
 use crate::file::schema::TensorMeta;
 use crate::tensor::{Tensor, inverse_order};
@@ -13,13 +13,15 @@ struct Storage<'e> {
     contents: Cell<Tensor<'e>>,
     /// How PyTorch laid it out.
     meta: Option<&'e TensorMeta>,
+    /// The op because of which the strides in `meta` may not be those that eager PyTorch gives.
+    doubt: Option<&'e str>,
 }
 
 #[derive(Clone)]
-struct Step<'e> {
-    kind: Kind,
-    /// The operands after the viewed one.
-    indices: Vec<Tensor<'e>>,
+enum Step<'e> {
+    /// A view or a gather, with its operands after the viewed one.
+    Op(Kind, Vec<Tensor<'e>>),
+    Reinterpret(Element),
 }
 
 #[derive(Clone)]
@@ -32,29 +34,40 @@ pub struct Place<'e> {
 
 impl<'e> Step<'e> {
     fn apply(&self, input: Tensor<'e>) -> Result<Tensor<'e>> {
-        input.emit.build(self.kind.clone(), &[&[input], &self.indices[..]].concat())
+        match self {
+            Self::Op(kind, indices) => input.emit.build(kind.clone(), &[&[input], &indices[..]].concat()),
+            Self::Reinterpret(element) => input.reinterpret(*element),
+        }
     }
 
     /// `input`, changed so that this step gives `output`.
     fn undo(&self, input: Tensor<'e>, output: Tensor<'e>) -> Result<Tensor<'e>> {
-        match &self.kind {
-            Kind::Reshape(_) => output.reshape(&input.shape()),
-            Kind::Transpose(order) => output.permute(&inverse_order(order)),
-            Kind::Slice { axis, start, step, .. } => input.with_slice(*axis, start, *step, output),
-            Kind::Bitcast(_) => input.emit.build(Kind::Bitcast(input.element()), &[output]),
-            _ => bail!("cannot write through a view that repeats elements"),
+        match self {
+            Self::Op(Kind::Reshape(_), _) => output.reshape(&input.shape()),
+            Self::Op(Kind::Transpose(order), _) => output.permute(&inverse_order(order)),
+            Self::Op(Kind::Slice { axis, start, step, .. }, _) => input.with_slice(*axis, start, *step, output),
+            Self::Op(..) => bail!("cannot write through a view that repeats elements"),
+            Self::Reinterpret(_) => output.reinterpret(input.element())?.reshape(&input.shape()),
         }
     }
 
     fn may_repeat_elements(&self) -> bool {
-        matches!(self.kind, Kind::Broadcast(_) | Kind::Window { .. } | Kind::Gather { .. })
+        matches!(self, Self::Op(Kind::Broadcast(_) | Kind::Window { .. } | Kind::Gather { .. }, _))
     }
 }
 
 impl<'e> Place<'e> {
     /// A tensor with a storage of its own.
     pub fn new(tensor: Tensor<'e>, meta: Option<&'e TensorMeta>) -> Self {
-        Self::whole(Rc::new(Storage { contents: Cell::new(tensor), meta }))
+        Self::with_doubt(tensor, meta, None)
+    }
+
+    pub(super) fn with_doubt(tensor: Tensor<'e>, meta: Option<&'e TensorMeta>, doubt: Option<&'e str>) -> Self {
+        Self::whole(Rc::new(Storage { contents: Cell::new(tensor), meta, doubt }))
+    }
+
+    pub(super) fn doubt(&self) -> Option<&'e str> {
+        self.storage.doubt
     }
 
     fn whole(storage: Rc<Storage<'e>>) -> Self {
@@ -76,17 +89,26 @@ impl<'e> Place<'e> {
         let (source, mut value) = (self.read()?.value, view.value);
         let mut added = Vec::new();
         while value != source {
-            let producer = value.producer().and_then(|op| Some((op.kind()?, op.operands())));
-            let is_view = |kind: &Kind| kind.is_view() || matches!(kind, Kind::Gather { .. } | Kind::Bitcast(_));
-            let Some((kind, operands)) = producer.filter(|(kind, _)| is_view(kind)) else {
+            let is_view = |kind: &Kind| kind.is_view() || matches!(kind, Kind::Gather { .. });
+            let producer = value.definition().filter(|(kind, _)| is_view(kind));
+            let Some((kind, [viewed, indices @ ..])) = producer.as_ref().map(|(kind, operands)| (kind, &operands[..]))
+            else {
                 bail!("the result should be a view of the first argument, but is not")
             };
-            added.push(Step { kind, indices: operands[1..].iter().map(|&index| view.emit.wrap(index)).collect() });
-            value = operands[0];
+            added.push(Step::Op(kind.clone(), indices.iter().map(|&index| view.emit.wrap(index)).collect()));
+            value = *viewed;
         }
-        let steps = self.steps.iter().cloned().chain(added.into_iter().rev()).collect();
-        let seen = Rc::new(Cell::new((self.storage.contents.get(), view)));
-        Ok(Self { storage: self.storage.clone(), steps, seen })
+        Ok(self.extended(added.into_iter().rev(), view))
+    }
+
+    /// The alias that `view` is, which [`Tensor::reinterpret`] has just computed from [`Self::read`].
+    pub fn reinterpreted(&self, view: Tensor<'e>) -> Self {
+        self.extended([Step::Reinterpret(view.element())], view)
+    }
+
+    fn extended(&self, added: impl IntoIterator<Item = Step<'e>>, view: Tensor<'e>) -> Self {
+        let steps = self.steps.iter().cloned().chain(added).collect();
+        Self { storage: self.storage.clone(), steps, seen: Rc::new(Cell::new((self.storage.contents.get(), view))) }
     }
 
     pub fn read(&self) -> Result<Tensor<'e>> {
@@ -119,6 +141,8 @@ fn write_through<'e>(steps: &[Step<'e>], contents: Tensor<'e>, value: Tensor<'e>
     }
     let mut written = value;
     if !rest.is_empty() {
+        let keeps_type = rest.iter().all(|step| matches!(step, Step::Op(..)));
+        ensure!(keeps_type, "cannot write through a view as another type of a view that repeats elements");
         // The same views, of each element's position, say where the new elements go.
         let base = inputs[simple.len()];
         let positions = base.emit.iota(base.count())?.reshape(&base.shape())?;

@@ -1,0 +1,117 @@
+//! Convolutions of any rank, as padding and then `dyn.conv`.
+
+use dynopt_dialects::{Conv, Kind, Result};
+use dynopt_shapes::Expr;
+
+use crate::tensor::Tensor;
+
+/// The zeros before and after one spatial axis.
+pub type Padding = [Expr; 2];
+
+/// A filter, and how it slides over its input.
+pub struct Convolution<'e> {
+    /// Half floats are widened.
+    filter: Tensor<'e>,
+    conv: Conv,
+}
+
+impl<'e> Convolution<'e> {
+    pub fn new(filter: Tensor<'e>, conv: Conv) -> Result<Self> {
+        let rank = conv.strides.len();
+        let fits = rank > 0 && filter.rank() == rank + 2 && conv.dilations.len() == rank;
+        ensure!(fits, "the weight {} needs two channel axes, then one axis for each stride", filter.ty());
+        let is_positive = conv.strides.iter().chain(&conv.dilations).chain([&conv.groups]).all(|&number| number > 0);
+        ensure!(is_positive, "strides, dilations and groups must be positive");
+        Ok(Self { filter: filter.widen(), conv })
+    }
+
+    /// The number of spatial axes.
+    pub fn rank(&self) -> usize {
+        self.conv.strides.len()
+    }
+
+    /// The padding that keeps each size at stride 1. An odd zero goes at the end.
+    pub fn same_padding(&self) -> Vec<Padding> {
+        (0..self.rank()).map(|axis| self.reach(axis)).map(|total| [total.floor_div(2), total.ceil_div(2)]).collect()
+    }
+
+    pub fn apply(&self, x: Tensor<'e>, padding: &[Padding], bias: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
+        let y = x.emit.build(Kind::Conv(self.conv.clone()), &[padded(self.fitting(x)?, padding)?, self.filter])?;
+        Ok(with_bias(y, bias)?.cast(x.element()))
+    }
+
+    /// The transposed convolution. `padding` is cut off the result, and `extra` lengthens each axis at its end.
+    pub fn apply_transposed(
+        &self,
+        x: Tensor<'e>,
+        padding: &[Padding],
+        extra: &[Expr],
+        bias: Option<Tensor<'e>>,
+    ) -> Result<Tensor<'e>> {
+        let Self { filter, conv } = self;
+        // Spread the input out by the stride, and convolve that with the mirrored filter.
+        let groups = [Expr::int(conv.groups), filter.size(0).floor_div(conv.groups)];
+        let mut mirrored = filter.reshape_axes(0..1, &groups)?.swap_axes(1, 2)?.merge_axes(0..2)?;
+        let mut spread = self.fitting(x)?;
+        for (spatial, ((&stride, [before, after]), extra)) in conv.strides.iter().zip(padding).zip(extra).enumerate() {
+            let (axis, reach) = (spatial + 2, self.reach(spatial));
+            mirrored = mirrored.flip(axis)?;
+            if stride > 1 {
+                spread = spread.unsqueeze(axis + 1)?.pad(axis + 1, 0, stride - 1, 0)?.merge_axes(axis..axis + 2)?;
+            }
+            spread = spread.pad(axis, &reach - before, &reach - after + (extra - (stride - 1)), 0)?;
+        }
+        let dense = Conv { strides: vec![1; self.rank()], ..conv.clone() };
+        Ok(with_bias(x.emit.build(Kind::Conv(dense), &[spread, mirrored])?, bias)?.cast(x.element()))
+    }
+
+    /// The gradients of the input `x`, the filter and the bias, given that of the result.
+    pub fn gradients(
+        &self,
+        x: Tensor<'e>,
+        gradient: Tensor<'e>,
+        padding: &[Padding],
+        is_transposed: bool,
+    ) -> Result<[Tensor<'e>; 3]> {
+        let (Self { filter, conv }, rank, gradient) = (self, self.rank(), gradient.widen());
+        // A transposed convolution is the gradient of a direct one. So both have a wide side, which the direct one
+        // reads, and a narrow side, which it writes.
+        let (wide, narrow) = if is_transposed { (gradient, self.fitting(x)?) } else { (self.fitting(x)?, gradient) };
+        let wide = padded(wide, padding)?;
+        let of_input = if is_transposed {
+            self.apply(wide, &[], None)?
+        } else {
+            let last_read = |axis: usize| (narrow.size(axis + 2) - 1) * conv.strides[axis] + self.reach(axis);
+            let unread: Vec<_> = (0..rank).map(|axis| wide.size(axis + 2) - 1 - last_read(axis)).collect();
+            self.apply_transposed(narrow, padding, &unread, None)?
+        };
+        // The batch takes the place of the channels that are summed over.
+        let groups = [Expr::int(conv.groups), filter.size(1)];
+        let by_channel = wide.reshape_axes(1..2, &groups)?.swap_axes(0, 2)?.merge_axes(1..3)?;
+        let exchanged = Conv { strides: conv.dilations.clone(), dilations: conv.strides.clone(), groups: conv.groups };
+        let of_filter = x.emit.build(Kind::Conv(exchanged), &[by_channel, narrow.swap_axes(0, 1)?])?.swap_axes(0, 1)?;
+        let of_bias = gradient.sum(&(0..rank + 2).filter(|&axis| axis != 1).collect::<Vec<_>>())?;
+        let cut_like =
+            |y: Tensor<'e>, like: Tensor<'e>| (2..rank + 2).try_fold(y, |y, axis| y.narrow(axis, 0, like.size(axis)));
+        Ok([cut_like(of_input, x)?, cut_like(of_filter, *filter)?, of_bias].map(|each| each.cast(x.element())))
+    }
+
+    /// How far the filter's last tap is from its first, along a spatial axis.
+    fn reach(&self, axis: usize) -> Expr {
+        (self.filter.size(axis + 2) - 1) * self.conv.dilations[axis]
+    }
+
+    /// An input, widened like the filter.
+    fn fitting(&self, x: Tensor<'e>) -> Result<Tensor<'e>> {
+        ensure!(x.rank() == self.filter.rank(), "the weight {} does not fit {}", self.filter.ty(), x.ty());
+        Ok(x.widen())
+    }
+}
+
+fn padded<'e>(x: Tensor<'e>, padding: &[Padding]) -> Result<Tensor<'e>> {
+    (2..).zip(padding).try_fold(x, |x, (axis, [before, after])| x.pad(axis, before, after, 0))
+}
+
+fn with_bias<'e>(y: Tensor<'e>, bias: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
+    bias.map_or(Ok(y), |bias| Ok(y + bias.along(1, y.rank())?))
+}

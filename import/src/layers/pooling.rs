@@ -1,0 +1,209 @@
+//! Pooling over the last axes of a tensor, as windows and a reduction. Any number of axes may come before those.
+
+use dynopt_dialects::{Combiner, Element, Result};
+use dynopt_shapes::Expr;
+
+use crate::tensor::Tensor;
+
+/// How a window slides along one axis.
+pub struct Window {
+    pub size: Expr,
+    pub stride: i64,
+    pub dilation: i64,
+    /// Before and after the axis.
+    pub padding: [i64; 2],
+}
+
+/// What average pooling divides the sum of a window by.
+#[derive(Clone, Copy)]
+pub enum Divisor {
+    Fixed(i64),
+    ElementsAndPadding,
+    Elements,
+}
+
+/// Windows of one size, along each of the last axes.
+pub struct Sliding {
+    windows: Vec<Window>,
+    ceil_mode: bool,
+}
+
+impl Sliding {
+    /// With `ceil_mode`, a last window that reaches past the padding is kept if it starts before the padding.
+    pub fn new(windows: Vec<Window>, ceil_mode: bool) -> Result<Self> {
+        for window in &windows {
+            ensure!((1..=i32::MAX.into()).contains(&window.stride), "the stride must be positive, and fit in 32 bits");
+            ensure!(window.padding.iter().all(|&amount| amount >= 0), "the padding must not be negative");
+        }
+        Ok(Self { windows, ceil_mode })
+    }
+
+    /// See [`greatest`].
+    pub fn max<'e>(&self, x: Tensor<'e>, with_positions: bool) -> Result<Vec<Tensor<'e>>> {
+        greatest(x, self.windows.len(), with_positions, |x, fill| self.cut(x, fill))
+    }
+
+    pub fn average<'e>(&self, x: Tensor<'e>, divisor: Divisor) -> Result<Tensor<'e>> {
+        let windows = self.cut(x.widen(), x.emit.tensor(0, x.element()))?;
+        let sums = windows.sum(&(x.rank()..windows.rank()).collect::<Vec<_>>())?;
+        Ok(sums.quotient(self.divisors(divisor, x, sums)?.cast(sums.element())).cast(x.element()))
+    }
+
+    /// The gradient of the input `x` of [`Self::average`]: each window's share is added to all of its elements.
+    pub fn average_gradient<'e>(&self, x: Tensor<'e>, gradient: Tensor<'e>, divisor: Divisor) -> Result<Tensor<'e>> {
+        let (gradient, rank) = (gradient.widen(), self.windows.len());
+        let (first, positions) = (first_axis(x, rank)?, plane_positions(x, rank)?);
+        let shares = gradient.quotient(self.divisors(divisor, x, gradient)?.cast(gradient.element()));
+        // What falls on the padding goes to a spare element.
+        let area = positions.count();
+        let targets = self.cut(positions, x.emit.tensor(&area, Element::I64))?;
+        let shape = [&x.shape()[..first], &targets.shape()].concat();
+        let shares = shares.keep(&(x.rank()..shape.len()).collect::<Vec<_>>())?.expand(&shape)?;
+        let flat = |x: Tensor<'e>| x.merge_axes(first..shape.len());
+        let sums = unpool(flat(shares)?, flat(targets.expand(&shape)?)?, &[&area + 1], Some(Combiner::Add))?;
+        Ok(sums.narrow(first, 0, area)?.reshape(&x.shape())?.cast(x.element()))
+    }
+
+    /// How far a window may reach past the end of its axis.
+    fn overhang(&self, window: &Window) -> Expr {
+        let after = window.padding[1];
+        if !self.ceil_mode {
+            return after.into();
+        }
+        ((&window.size - 1) * window.dilation).minimum(after + window.stride - 1)
+    }
+
+    /// The pooled axes now count the windows, and as many new last axes run through each window.
+    fn cut<'e>(&self, mut x: Tensor<'e>, fill: Tensor<'e>) -> Result<Tensor<'e>> {
+        let axes: Vec<_> = (first_axis(x, self.windows.len())?..).zip(&self.windows).collect();
+        for &(axis, window) in &axes {
+            x = x.pad(axis, window.padding[0], self.overhang(window), fill)?;
+        }
+        axes.iter().try_fold(x, |x, (axis, window)| x.windows(*axis, &window.size, window.stride, window.dilation))
+    }
+
+    fn divisors<'e>(&self, divisor: Divisor, x: Tensor<'e>, pooled: Tensor<'e>) -> Result<Tensor<'e>> {
+        let emit = x.emit;
+        if let Divisor::Fixed(divisor) = divisor {
+            return Ok(emit.tensor(divisor, Element::I64));
+        }
+        ensure!(pooled.rank() == x.rank(), "{} is not a pooled {}", pooled.ty(), x.ty());
+        let (first, mut divisors) = (first_axis(x, self.windows.len())?, emit.tensor(1, Element::I64));
+        for (axis, window) in (first..).zip(&self.windows) {
+            let [before, after] = if matches!(divisor, Divisor::Elements) { [0, 0] } else { window.padding };
+            if before == window.padding[0] && emit.equal(&self.overhang(window), after) {
+                divisors = divisors * &window.size;
+                continue;
+            }
+            let starts = emit.positions(&pooled.shape()[first..], axis - first)? * window.stride - window.padding[0];
+            divisors = divisors * ((starts + &window.size).minimum(x.size(axis) + after) - starts.maximum(-before));
+        }
+        Ok(divisors)
+    }
+}
+
+/// The first of the last `rank` axes.
+pub fn first_axis(x: Tensor<'_>, rank: usize) -> Result<usize> {
+    x.axis(-(rank as i64))
+}
+
+/// The row-major position of each element among the last `rank` axes.
+fn plane_positions(x: Tensor<'_>, rank: usize) -> Result<Tensor<'_>> {
+    let plane = &x.shape()[first_axis(x, rank)?..];
+    x.emit.iota(Expr::product(plane))?.reshape(plane)
+}
+
+/// The greatest element of each window and, if asked for, its position among the last `rank` axes. `cut` takes a
+/// tensor and a value to pad it with, and gives the windows as new last axes.
+pub fn greatest<'e>(
+    x: Tensor<'e>,
+    rank: usize,
+    with_positions: bool,
+    cut: impl Fn(Tensor<'e>, Tensor<'e>) -> Result<Tensor<'e>>,
+) -> Result<Vec<Tensor<'e>>> {
+    let values = cut(x, x.emit.constant(Combiner::Max.identity(x.element())))?;
+    let inner: Vec<_> = (x.rank()..values.rank()).collect();
+    let best = values.reduce(Combiner::Max, &inner)?;
+    if !with_positions {
+        return Ok(vec![best]);
+    }
+    let positions = cut(plane_positions(x, rank)?, x.emit.tensor(i64::MAX, Element::I64))?;
+    // PyTorch keeps the first of equal numbers, but the last NaN.
+    let first_best = values.eq(best.keep(&inner)?).select(positions, i64::MAX).reduce(Combiner::Min, &inner)?;
+    let last_nan = values.is_nan().select(positions, -1).reduce(Combiner::Max, &inner)?;
+    Ok(vec![best, best.is_nan().select(last_nan, first_best)])
+}
+
+/// Planes of zeros, with each value at the position in its plane that `indices` gives.
+pub fn unpool<'e>(
+    values: Tensor<'e>,
+    indices: Tensor<'e>,
+    plane: &[Expr],
+    combiner: Option<Combiner>,
+) -> Result<Tensor<'e>> {
+    let first = first_axis(values, plane.len())?;
+    let flat = |x: Tensor<'e>| x.merge_axes(first..x.rank());
+    let zeros = values.emit.full(&[&values.shape()[..first], plane].concat(), 0, values.element())?;
+    let base = flat(zeros)?;
+    base.scatter(&base.indices_along(first, flat(indices)?)?, flat(values)?, combiner, false)?.reshape(&zeros.shape())
+}
+
+/// Max pooling to the given sizes of the last axes. See [`greatest`].
+pub fn adaptive_max<'e>(x: Tensor<'e>, sizes: &[Expr], with_positions: bool) -> Result<Vec<Tensor<'e>>> {
+    greatest(x, sizes.len(), with_positions, |x, fill| {
+        (first_axis(x, sizes.len())?..).zip(sizes).try_fold(x, |x, (axis, count)| adaptive_cut(x, axis, count, fill))
+    })
+}
+
+/// Average pooling to the given sizes of the last axes.
+pub fn adaptive_average<'e>(input: Tensor<'e>, sizes: &[Expr]) -> Result<Tensor<'e>> {
+    let (first, rank) = (first_axis(input, sizes.len())?, input.rank());
+    if sizes.iter().all(|count| count.as_int() == Some(1)) {
+        let axes: Vec<_> = (first..rank).collect();
+        return input.mean(&axes)?.keep(&axes);
+    }
+    let mut x = input.widen();
+    for (axis, count) in (first..).zip(sizes) {
+        let (_, lengths) = adaptive_spans(x, &x.size(axis), count)?;
+        x = adaptive_sums(x, axis, count)? / lengths.along(axis, rank)?;
+    }
+    Ok(x.cast(input.element()))
+}
+
+/// The gradient of the input `x` of [`adaptive_average`] over the last `rank` axes.
+pub fn adaptive_average_gradient<'e>(x: Tensor<'e>, gradient: Tensor<'e>, rank: usize) -> Result<Tensor<'e>> {
+    let mut gradient = gradient.widen();
+    for axis in first_axis(x, rank)?..x.rank() {
+        let (_, lengths) = adaptive_spans(x, &x.size(axis), &gradient.size(axis))?;
+        // The windows that hold element i are just those that window i covers when pooling the other way.
+        gradient = adaptive_sums(gradient / lengths.along(axis, x.rank())?, axis, &x.size(axis))?;
+    }
+    Ok(gradient.cast(x.element()))
+}
+
+fn adaptive_sums<'e>(x: Tensor<'e>, axis: usize, count: &Expr) -> Result<Tensor<'e>> {
+    adaptive_cut(x, axis, count, x.emit.tensor(0, x.element()))?.sum(&[x.rank()])
+}
+
+/// Where each of `count` windows that cover `size` elements starts, and how long it is.
+fn adaptive_spans<'e>(x: Tensor<'e>, size: &Expr, count: &Expr) -> Result<(Tensor<'e>, Tensor<'e>)> {
+    let scaled = x.emit.iota(count)? * size;
+    let starts = scaled.quotient(count);
+    Ok((starts, (scaled + (size + count - 1)).quotient(count) - starts))
+}
+
+/// `axis` now counts the windows, and a new last axis runs through each. The shorter ones are padded with `fill`.
+fn adaptive_cut<'e>(x: Tensor<'e>, axis: usize, count: &Expr, fill: Tensor<'e>) -> Result<Tensor<'e>> {
+    let (emit, size) = (x.emit, x.size(axis));
+    emit.assert(&size.above(0), "adaptive pooling needs an axis that is not empty")?;
+    let windows = if let Some(length) = emit.facts().exact_div(&size, count) {
+        x.reshape_axes(axis..axis + 1, &[count.clone(), length])?
+    } else {
+        let (starts, lengths) = adaptive_spans(x, &size, count)?;
+        let offsets = emit.iota(size.floor_div(count.maximum(1)) + 2)?;
+        let picked = x.index_select(axis, (starts.unsqueeze(1)? + offsets).minimum(size - 1))?;
+        let trailing: Vec<_> = (2..x.rank() - axis + 1).collect();
+        offsets.lt(lengths.unsqueeze(1)?).keep(&trailing)?.select(picked, fill.cast(x.element()))
+    };
+    windows.move_axis(axis + 1, x.rank())
+}
