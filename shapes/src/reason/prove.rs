@@ -1,6 +1,6 @@
 //! Proves conditions, by the cheapest means that settles them: intervals, trial sizes, the solver, enumeration.
 
-use super::sample::{TRIALS, holds_everywhere};
+use super::sample::{TRIALS, fails_among_plain_sizes, holds_everywhere};
 use super::{Condition, DimSet, Knowledge, Normal, Reasoner, dims_of, encode};
 use crate::algebra::Interval;
 use crate::solver::Budget;
@@ -23,6 +23,11 @@ impl Effort {
             Self::Full => 6_000_000,
         }
     }
+
+    /// The solver would spend its whole budget on reading a larger goal.
+    pub fn largest_goal(self) -> usize {
+        self.work() / 400
+    }
 }
 
 /// The relations that bear on some dims.
@@ -42,7 +47,12 @@ impl Context<'_> {
         if self.conditions.contains(&goal) {
             return true;
         }
-        if self.trials().any(|trial| goal.sample(trial) == Some(false)) {
+        if self.trials().any(|trial| goal.sample(trial) == Some(false))
+            || (!self.conditions.is_empty() && fails_among_plain_sizes(goal, &self.conditions))
+        {
+            return false;
+        }
+        if goal.polys().into_iter().any(|poly| poly.size() > effort.largest_goal()) {
             return false;
         }
         let Some(opposite) = goal.negated() else { return false };
@@ -134,6 +144,15 @@ impl Reasoner {
             _ => None,
         });
         stated.chain([0]).collect()
+    }
+
+    /// The polynomials that the equalities which bear on a value make zero, each with no common factor.
+    pub(super) fn known_zeros(&self, value: &Normal) -> Vec<Normal> {
+        let zeros = self.context(value.dims()).conditions.into_iter().filter_map(|condition| match condition {
+            Condition::Zero(zero) => zero.exact_div(&Normal::constant(zero.content())),
+            _ => None,
+        });
+        zeros.collect()
     }
 
     /// The tightest bounds that can be proved.

@@ -70,15 +70,28 @@ impl Reasoner {
         if dividend.is_zero() {
             return Some(Normal::zero());
         }
-        if let Some(quotient) = dividend.exact_div(divisor) {
+        if let Some(quotient) = self.cancel_factor(dividend, divisor) {
             return Some(quotient);
         }
         // A shared factor may be zero, so it is cancelled before anything is divided.
         let common = dividend.common_term(divisor);
         let (dividend, divisor) = (dividend.exact_div(&common)?, divisor.exact_div(&common)?);
         let remainder = self.remainder(&dividend, &divisor)?;
-        self.entails(&Condition::Zero(remainder), Effort::Full)
-            .then(|| self.apply(BinaryOp::FloorDiv, &dividend, &divisor))
+        // Long products are divided often, when a tensor has many axes, and the solver does not finish on them.
+        let effort = if remainder.size() > Effort::Quick.largest_goal() { Effort::Quick } else { Effort::Full };
+        self.entails(&Condition::Zero(remainder), effort).then(|| self.apply(BinaryOp::FloorDiv, &dividend, &divisor))
+    }
+
+    /// Divides polynomials, or one factor of a product that was too large to multiply out.
+    fn cancel_factor(&mut self, dividend: &Normal, divisor: &Normal) -> Option<Normal> {
+        dividend.exact_div(divisor).or_else(|| {
+            let (left, right) = dividend.as_atom()?.operands_of(BinaryOp::Mul)?;
+            let (left, right) = match self.cancel_factor(right, divisor) {
+                Some(right) => (left.clone(), right),
+                None => (self.cancel_factor(left, divisor)?, right.clone()),
+            };
+            Some(self.apply(BinaryOp::Mul, &left, &right))
+        })
     }
 
     pub fn range(&mut self, expr: &Expr) -> Interval {

@@ -5,13 +5,13 @@ use std::hash::BuildHasher;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::atom::Kind;
-use super::{Atom, Condition, DimSet, Normal};
+use super::{Atom, Condition, DimSet, Normal, dims_of};
 use crate::algebra::Interval;
 
 /// For each trial, how far above its least value a dim may be, as a number of bits.
 const SPREADS: [u32; TRIALS] =
-    [0, 3, 6, 1, 2, 10, 2, 4, 20, 1, 3, 5, 2, 8, 3, 4, 1, 2, 3, 14, 5, 7, 40, 62, 0, 1, 1, 2];
-pub(super) const TRIALS: usize = 28;
+    [0, 3, 6, 1, 2, 10, 2, 4, 20, 1, 3, 5, 2, 8, 3, 4, 1, 2, 3, 14, 5, 7, 40, 62, 0, 1, 2, 3, 3, 4, 4, 5];
+pub(super) const TRIALS: usize = 32;
 /// From this trial on, each dim is small but above its least value, so a product of many is neither 0 nor too large.
 const FIRST_RAISED: usize = 24;
 
@@ -45,6 +45,29 @@ impl Condition {
     pub fn sample(&self, trial: usize) -> Option<bool> {
         self.eval(&mut |normal| normal.sample(trial))
     }
+}
+
+/// Whether the goal fails at a trial once the dims that it does not mention are all least, or all large. That meets
+/// most long chains of relations, which a trial of its own seldom does.
+pub(super) fn fails_among_plain_sizes(goal: &Condition, assumptions: &[&Condition]) -> bool {
+    const LARGE: i128 = 1 << 21;
+    let own = dims_of(goal);
+    let is_legal = |trial: usize, other: i128| {
+        let size = |dim: &Atom| match dim.interval() {
+            _ if own.contains(dim) => dim.samples()[trial],
+            Interval { low, high } => Some(other.max(low?).min(high.unwrap_or(i128::MAX))),
+        };
+        assumptions.iter().all(|assumption| assumption.eval(&mut |normal| value_with(normal, &size)) == Some(true))
+    };
+    let mut failing = (0..TRIALS).filter(|&trial| goal.sample(trial) == Some(false));
+    failing.any(|trial| is_legal(trial, 0) || is_legal(trial, LARGE))
+}
+
+fn value_with(normal: &Normal, size: &dyn Fn(&Atom) -> Option<i128>) -> Option<i128> {
+    normal.eval(|atom| match atom.kind() {
+        Kind::Dim { .. } => size(atom),
+        Kind::Apply(op, left, right) => op.apply_wide(value_with(left, size)?, value_with(right, size)?),
+    })
 }
 
 /// Whether `goal` holds at every size of `dims` that the assumptions allow, if there are at most `limit` sizes.

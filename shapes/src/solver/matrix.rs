@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use num_integer::Integer;
 
-use super::Poly;
+use super::{Budget, Poly};
 use crate::algebra::negatable;
 
 /// `coefficients . variables + constant >= 0`.
@@ -54,10 +54,13 @@ pub(super) struct Matrix {
 }
 
 impl Matrix {
-    /// One column for each monomial.
-    pub fn new(inequalities: &[Poly]) -> Self {
+    /// One column for each monomial. `None` if the budget would not pay for one pass over it.
+    pub fn new(inequalities: &[Poly], budget: &Budget) -> Option<Self> {
         let monomials: BTreeSet<_> = inequalities.iter().flat_map(Poly::varying_terms).map(|term| &term.0).collect();
         let monomials: Vec<_> = monomials.into_iter().collect();
+        if inequalities.len().saturating_mul(monomials.len()) > budget.0 {
+            return None;
+        }
         let rows = inequalities.iter().map(|poly| {
             let mut coefficients = vec![0; monomials.len()];
             for (monomial, coefficient) in poly.varying_terms() {
@@ -65,7 +68,7 @@ impl Matrix {
             }
             Row { coefficients, constant: poly.constant_term() }
         });
-        Self { rows: rows.collect(), columns: monomials.len() }
+        Some(Self { rows: rows.collect(), columns: monomials.len() })
     }
 
     pub fn area(&self) -> usize {

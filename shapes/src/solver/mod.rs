@@ -20,7 +20,7 @@ pub(crate) type Poly = algebra::Poly<Variable>;
 pub(crate) type Formula = algebra::Formula<Variable>;
 
 const MAX_SPLIT_DEPTH: usize = 64;
-/// A problem with a product of more variables than this gets linear reasoning alone.
+/// Nothing is deduced from the factors of a longer product than this, as it has too many subsets of them.
 const MAX_NONLINEAR_DEGREE: usize = 10;
 
 /// Work that is left, counted roughly in arithmetic operations, so that results never depend on load.
@@ -76,7 +76,7 @@ fn search(mut problem: Problem, budget: &mut Budget, depth: usize) -> Option<boo
 }
 
 fn has_no_linear_solution(inequalities: &[Poly], budget: &mut Budget) -> bool {
-    let matrix = Matrix::new(inequalities);
+    let Some(matrix) = Matrix::new(inequalities, budget) else { return false };
     let exact = budget.with_share(|share| omega::is_infeasible(matrix.clone(), share));
     exact.or_else(|| budget.with_share(|share| simplex::is_infeasible(matrix, share))) == Some(true)
 }

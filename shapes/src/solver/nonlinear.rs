@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::bounds::Bounds;
 use super::matrix::Matrix;
 use super::problem::Problem;
-use super::{Budget, Formula, Poly, Variable, has_no_linear_solution, simplex};
+use super::{Budget, Formula, MAX_NONLINEAR_DEGREE, Poly, Variable, has_no_linear_solution, simplex};
 use crate::algebra::Monomial;
 
 /// The most inequalities that are multiplied with each other.
@@ -70,7 +70,7 @@ pub(super) fn refutes(known: &[Poly], budget: &mut Budget) -> bool {
         return true;
     }
     familiar.extend(others);
-    budget.with_share(|share| simplex::is_infeasible(Matrix::new(&familiar), share)) == Some(true)
+    budget.with_share(|share| simplex::is_infeasible(Matrix::new(&familiar, share)?, share)) == Some(true)
 }
 
 /// A product of factors that are not negative is at most the product of their upper bounds.
@@ -97,7 +97,7 @@ fn factorings(problem: &Problem, bounds: &Bounds) -> Vec<[Poly; 3]> {
     let mut factors: BTreeSet<Poly> = variables.chain(problem.factors.iter().cloned()).collect();
     factors.retain(|factor| factor.degree() > 0 && (bounds.of(factor).is_at_least(0) || problem.states(factor)));
     let mut found = Vec::new();
-    for poly in inequalities.iter().filter(|poly| poly.degree() > 1) {
+    for poly in inequalities.iter().filter(|poly| (2..=MAX_NONLINEAR_DEGREE).contains(&poly.degree())) {
         for factor in &factors {
             if let Some((cofactor, rest)) = poly.div_rem(factor).filter(|(cofactor, _)| cofactor.degree() > 0) {
                 found.push([factor.clone(), cofactor, rest]);

@@ -7,7 +7,7 @@ use super::{Budget, Formula, Poly, Variable, nonlinear};
 
 /// How often consequences are drawn before the search goes on; some chains of them never end.
 const DEDUCTION_ROUNDS: usize = 4;
-/// The cost of one pass over a term, in the budget's units.
+/// The cost of one pass over a term, in the budget's units. A long product costs more.
 const TERM_COST: usize = 30;
 
 #[derive(Clone, Default)]
@@ -62,7 +62,8 @@ impl Problem {
                 self.add(formula)?;
             }
             let choices = self.choices.iter().flatten().flat_map(Formula::polys);
-            let terms: usize = self.lower_bounds.keys().chain(choices).map(|poly| poly.terms().len()).sum();
+            let weight = |poly: &Poly| poly.terms().len() * (poly.degree().pow(2) / 16).max(1);
+            let terms: usize = self.lower_bounds.keys().chain(choices).map(weight).sum();
             budget.spend(TERM_COST * (terms + 1))?;
 
             let equalities: Vec<(Poly, i128)> = self.bands().filter(|(_, width)| *width <= 0).collect();
