@@ -34,6 +34,7 @@ static OPTIMISE: &[&Pass] = &[
         is_optional: true,
         ..on_module("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights)
     },
+    &on_shapes("canonicalize-sizes", "Write equal sizes in one form, the cheapest", passes::canonicalize_sizes),
     &FUSE,
     &PLAN_MEMORY,
 ];

@@ -7,7 +7,7 @@ use dynopt_shapes::{Claim, Constraint, Expr, Facts, ReasoningLog};
 use rpds::{HashTrieMap, HashTrieSet};
 
 use crate::ir::{Block, Op};
-use crate::{Diagnostic, DimDeclaration, Function, Kind, Result, TensorType};
+use crate::{Diagnostic, DimDeclaration, Function, Kind, Opcode, Result, TensorType};
 
 thread_local!(static LOG: RefCell<Option<ReasoningLog>> = const { RefCell::new(None) });
 
@@ -115,9 +115,9 @@ impl Scope {
 
     /// The data-dependent dims to which an op, placed here, gives a value.
     pub fn dims_defined_by(&self, op: Op<'_>) -> Vec<String> {
-        match op.name() {
-            "dyn.item" => op.get("dim").into_iter().collect(),
-            "dyn.if" | "dyn.custom" => {
+        match op.opcode() {
+            Some(Opcode::Item) => op.get("dim").into_iter().collect(),
+            Some(Opcode::If | Opcode::Custom) => {
                 let types =
                     op.results().into_iter().filter_map(|result| TensorType::as_written(result.mlir_type()).ok());
                 let sizes = types.flat_map(|(_, sizes)| sizes).flatten();
@@ -141,7 +141,7 @@ impl Scope {
             // The runtime compares each with the size that was sent.
             return received_sizes(op).iter().try_for_each(|size| self.assume(&size.at_least(0))).map_err(at_op);
         }
-        if !matches!(op.name(), "dyn.item" | "dyn.assert") {
+        if !matches!(op.opcode(), Some(Opcode::Item | Opcode::Assert)) {
             return Ok(());
         }
         match Kind::of(op)? {

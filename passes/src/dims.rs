@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Diagnostic, Function, Kind, Result, TensorType};
+use dynopt_dialects::{Diagnostic, Function, Kind, Opcode, Result, TensorType};
 use dynopt_shapes::{Expr, is_dim_name};
 
 /// One axis of one input, which prints as `x[0]`.
@@ -49,7 +49,7 @@ pub(crate) fn own_values(op: Op<'_>) -> Vec<Value<'_>> {
 /// The dims that the function's types and `dyn.item` ops mention.
 pub fn used_dims(function: Function<'_>) -> BTreeSet<String> {
     let sizes = all_values(function).into_iter().flat_map(written_sizes).flatten();
-    let items = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.item");
+    let items = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Item));
     sizes.flat_map(|size| size.dims()).chain(items.filter_map(|op| op.get("dim"))).collect()
 }
 

@@ -1,5 +1,6 @@
 //! Passes over `dyn` functions. Each is a function of a [`dynopt_dialects::Function`] and a [`PassContext`].
 
+mod canonicalize_sizes;
 mod context;
 mod dead_code;
 mod dims;
@@ -30,6 +31,7 @@ pub mod weight_keys;
 mod widen_halves;
 mod winograd;
 
+pub use canonicalize_sizes::canonicalize_sizes;
 pub use context::{PassContext, Products, VectorUnit};
 pub use dead_code::remove_dead_code;
 pub use dims::{InputAxis, input_axes, mentioned_dims, name_input_dims, used_dims};

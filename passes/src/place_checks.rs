@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Block, Op};
-use dynopt_dialects::{Function, Kind, Result, Scope};
+use dynopt_dialects::{Function, Kind, Opcode, Result, Scope};
 use dynopt_shapes::{Claim, Facts};
 
 use crate::manager::PassOption;
@@ -43,7 +43,7 @@ type ChecksByPlace<'c> = HashMap<usize, Vec<Check<'c>>>;
 type Guarded = HashMap<String, Vec<(Claim, usize)>>;
 
 fn claim_of(op: Op<'_>) -> Option<Claim> {
-    match (op.name() == "dyn.assert").then(|| op.kind())? {
+    match op.is(Opcode::Assert).then(|| op.kind())? {
         Some(Kind::Assert { claim, .. }) => Some(claim),
         _ => None,
     }

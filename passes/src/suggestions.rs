@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Diagnostic, DimDeclaration, Function, Kind, Result, Scope, walk};
+use dynopt_dialects::{Diagnostic, DimDeclaration, Function, Kind, Opcode, Result, Scope, walk};
 use dynopt_shapes::{Claim, Comparison, Constraint, Expr, Facts, is_dim_name};
 
 use crate::dims::input_axes;
@@ -12,7 +12,7 @@ pub(crate) fn suggest_fixes(function: Function<'_>) -> Result<Vec<Diagnostic>> {
     let adviser = Adviser::of(function)?;
     let (mut warnings, mut by_wording) = (Vec::new(), HashMap::new());
     walk(function, &mut |op, scope| {
-        if op.name() == "dyn.assert"
+        if op.is(Opcode::Assert)
             && let Kind::Assert { claim, message } = Kind::of(op)?
             && adviser.deserves_warning(&claim, scope)
         {
@@ -26,7 +26,7 @@ pub(crate) fn suggest_fixes(function: Function<'_>) -> Result<Vec<Diagnostic>> {
             });
             warnings[number]
                 .fixes
-                .push(adviser.dim_flags(&claim, scope).unwrap_or_else(|| adviser.assume_flag(&claim)));
+                .push(adviser.constraints_for(&claim, scope).unwrap_or_else(|| adviser.assumption_for(&claim)));
         }
         Ok(())
     })?;
@@ -37,7 +37,7 @@ pub(crate) fn suggest_fixes(function: Function<'_>) -> Result<Vec<Diagnostic>> {
 struct Warning<'c> {
     op: Op<'c>,
     text: String,
-    /// One for each check.
+    /// For each check, calls of methods of `Options`.
     fixes: Vec<String>,
 }
 
@@ -48,7 +48,7 @@ impl Warning<'_> {
             1 => warning,
             count => warning.with_note(format!("this is the first of {count} such checks")),
         };
-        warning.with_note(format!("to settle it now, add {}", self.fixes.join(" ")))
+        warning.with_note(format!("to settle it now, add Options::{}", self.fixes.join(".")))
     }
 }
 
@@ -91,22 +91,22 @@ impl Adviser {
         words.filter(|word| is_dim_name(word) && !self.entry.is_bound(word)).map(str::to_owned).collect()
     }
 
-    fn dim_flags(&self, claim: &Claim, scope: &Scope) -> Option<String> {
+    fn constraints_for(&self, claim: &Claim, scope: &Scope) -> Option<String> {
         let mut at_end = self.at_end.clone();
-        let mut flags = Vec::new();
+        let mut options = Vec::new();
         for (dim, constraint) in scope.facts.suggest(claim)? {
             let allowed = constraint.claim_on(&Expr::dim(&dim));
             if !self.entry.is_bound(&dim) || at_end.holds(&allowed.negated()) {
                 return None;
             }
             at_end.declare(&dim, &constraint).ok()?;
-            flags.push(format!("--dim '{}={constraint}'", self.spelling(&dim)));
+            options.push(format!("dim({:?}, \"{constraint}\")", self.spelling(&dim)));
         }
-        (!flags.is_empty()).then(|| flags.join(" "))
+        (!options.is_empty()).then(|| options.join("."))
     }
 
-    fn assume_flag(&self, claim: &Claim) -> String {
-        format!("--assume '{}'", claim.substitute(&|dim| Some(Expr::dim(self.spelling(dim)))))
+    fn assumption_for(&self, claim: &Claim) -> String {
+        format!("assume(\"{}\")", claim.substitute(&|dim| Some(Expr::dim(self.spelling(dim)))))
     }
 
     fn spelling<'a>(&'a self, dim: &'a str) -> &'a str {

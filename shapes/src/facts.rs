@@ -92,7 +92,7 @@ impl Facts {
 
     /// A clone that records nothing, for trying out facts that may never be used.
     pub(crate) fn unrecorded(&self) -> Facts {
-        Facts { knowledge: self.knowledge.clone(), ..Facts::default() }
+        Facts { knowledge: self.knowledge.clone(), premises: self.premises.clone(), ..Facts::default() }
     }
 
     #[cfg(test)]
@@ -102,13 +102,22 @@ impl Facts {
         facts
     }
 
-    fn record(&self, reason: &str, conclusion: impl FnOnce() -> Claim) {
+    /// Whether these facts are `earlier`, or a clone of them that has learnt more.
+    pub(crate) fn has_grown_from(&self, earlier: &Facts) -> bool {
+        // A clone shares the premises themselves, so the last one stands for all before it.
+        earlier
+            .premises
+            .last()
+            .is_none_or(|last| self.premises.get(earlier.premises.len() - 1).is_some_and(|own| std::ptr::eq(own, last)))
+    }
+
+    pub(crate) fn record(&self, reason: &str, conclusion: impl FnOnce() -> Claim) {
         if let Some(recorder) = &self.recorder {
             recorder.conclude(reason, conclusion());
         }
     }
 
-    fn ask<T>(&self, query: impl FnOnce(&mut Reasoner) -> T) -> T {
+    pub(crate) fn ask<T>(&self, query: impl FnOnce(&mut Reasoner) -> T) -> T {
         let mut reasoner = self.reasoner.lock().unwrap_or_else(PoisonError::into_inner);
         let reasoner = reasoner.get_or_insert_with(|| Reasoner::new(self.knowledge.clone()));
         reasoner.rewrites = self.recorder.as_ref().map(|_| Vec::new());

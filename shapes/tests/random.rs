@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use dynopt_shapes::{BinaryOp, Claim, Comparison, Constraint, Expr, Facts, ReasoningLog, Truth, validate};
+use dynopt_shapes::{BinaryOp, Claim, Comparison, Constraint, Expr, Facts, ReasoningLog, SizeGraph, Truth, validate};
 use fastrand::Rng;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -146,6 +146,37 @@ fn planted(seed: u64) {
     }
 }
 
+/// Assumes equalities that hold at one point, one by one, and builds sizes from their sides. Returns how many sizes the
+/// graph changed.
+fn planted_equalities(seed: u64, log: Option<&ReasoningLog>) -> usize {
+    let mut rng = Rng::with_seed(seed);
+    let point: Point = NAMES.map(|_| rng.i64(0..30));
+    let (mut facts, mut graph, mut changed) = (Facts::default(), SizeGraph::default(), 0);
+    log.inspect(|log| facts.record_into(log));
+    for _ in 0..2 {
+        let [left, right] = [expr(&mut rng, 2), expr(&mut rng, 2)];
+        let Ok(gap) = (&left - &right).eval(&at(&point)) else { continue };
+        let right = right + gap;
+        facts.assume(&left.equals(&right)).unwrap();
+        let around = expr(&mut rng, 2);
+        let within = |side: &Expr| around.substitute(&|name| (name == "a").then(|| side.clone()));
+        let sizes = [within(&left), within(&right), left, right, expr(&mut rng, 3)].map(|size| facts.simplify(&size));
+        for (size, form) in sizes.iter().zip(graph.canonical(&facts, &sizes)) {
+            if let (Ok(expected), Ok(actual)) = (size.eval(&at(&point)), form.eval(&at(&point))) {
+                assert_eq!(actual, expected, "{size} is not {form} at {point:?} under {facts:?}");
+            }
+            changed += usize::from(*size != form);
+        }
+    }
+    changed
+}
+
+#[test]
+fn the_size_graph_keeps_each_value() {
+    let changed: usize = (0..60).map(|seed| planted_equalities(seed, None)).sum();
+    assert!(changed >= 30, "only {changed} sizes changed");
+}
+
 #[test]
 fn a_planted_solution_is_never_ruled_out() {
     (0..30).for_each(planted);
@@ -160,6 +191,7 @@ fn conclusions_hold_at_every_size_tried() {
 fn z3_finds_no_wrong_step() {
     let log = ReasoningLog::new();
     sweep(250..262, Some(&log));
+    assert!((0..4).map(|seed| planted_equalities(seed, Some(&log))).sum::<usize>() > 0);
     let validation = validate(&log.to_string().parse().unwrap()).unwrap();
     assert!(validation.confirmed > 10 * validation.undecided.len(), "{validation}");
 }
@@ -174,4 +206,5 @@ fn long_sweep() {
 #[ignore = "takes minutes"]
 fn long_planted_sweep() {
     (1000..1400).for_each(planted);
+    (1000..3000).for_each(|seed| _ = planted_equalities(seed, None));
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Builder, Diagnostic, Kind, Result, Scope};
+use dynopt_dialects::{Builder, Diagnostic, Kind, Opcode, Result, Scope};
 use dynopt_shapes::{Constraint, Expr};
 use num_integer::Integer;
 
@@ -37,7 +37,7 @@ impl<'c> Inference<'c> {
         settle_like(&body.arguments(), &op.operands(), builder)?;
         builder.scope = self.block(body, builder.scope.clone())?;
         // A kernel checks nothing of its sizes.
-        for check in body.ops().into_iter().filter(|inner| inner.name() == "dyn.assert") {
+        for check in body.ops().into_iter().filter(|inner| inner.is(Opcode::Assert)) {
             check.move_before(op);
         }
         // Those checks now hold for the arguments too.

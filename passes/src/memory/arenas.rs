@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use dynopt_dialects::ir::Op;
-use dynopt_shapes::{Expr, Facts};
+use dynopt_shapes::{Expr, Facts, SizeGraph};
 
 use super::Placement;
 
@@ -28,6 +28,8 @@ struct Stage {
     slots: Vec<usize>,
     busy_slots: usize,
     dynamic_sizes: HashSet<Expr>,
+    /// Once the stage has ended: where each slot starts, and then where the last one ends.
+    offsets: Vec<Expr>,
 }
 
 /// Slots by number, from the one that was used last, which is the likeliest to be in cache.
@@ -35,6 +37,7 @@ type FreeSlots = BTreeSet<(Reverse<usize>, usize)>;
 
 #[derive(Default)]
 pub(super) struct Arenas<'c> {
+    sizes: SizeGraph,
     slots: Vec<Slot<'c>>,
     stages: Vec<Stage>,
     /// Whether the last stage may still get new or larger slots.
@@ -49,6 +52,12 @@ pub(super) struct Arenas<'c> {
 
 impl<'c> Arenas<'c> {
     pub fn end_stage(&mut self) {
+        let Some(stage) = self.stages.last_mut().filter(|_| self.stage_is_open) else { return };
+        let mut offsets = vec![Expr::int(0)];
+        for (before, &slot) in stage.slots.iter().enumerate() {
+            offsets.push(stage.facts.simplify(&(&offsets[before] + &self.slots[slot].bytes)));
+        }
+        stage.offsets = self.sizes.canonical(&stage.facts, &offsets);
         self.stage_is_open = false;
     }
 
@@ -63,6 +72,7 @@ impl<'c> Arenas<'c> {
     ) {
         self.release_before(position);
         let bytes = facts.simplify(&(bytes.ceil_div(ALIGNMENT) * ALIGNMENT));
+        let bytes = self.sizes.canonical(facts, &[bytes]).remove(0);
         let find = |suits: &dyn Fn(&Slot<'_>) -> bool| {
             self.free.iter().take(MAX_COMPARED_SLOTS).map(|free| free.1).find(|&slot| suits(&self.slots[slot]))
         };
@@ -79,13 +89,15 @@ impl<'c> Arenas<'c> {
         if fitting.is_none() {
             slot.bytes = facts.simplify(&slot.bytes.maximum(&bytes));
             stage.dynamic_sizes.extend(bytes.as_int().is_none().then_some(bytes));
-            self.stage_is_open = stage.dynamic_sizes.len() < MAX_STAGE_SIZES;
         }
         slot.busy_until = busy_until;
         slot.writers.push(writer);
         stage.busy_slots += 1;
         self.idle_stages.remove(&slot.stage);
         self.busy.insert((busy_until, number));
+        if fitting.is_none() && stage.dynamic_sizes.len() == MAX_STAGE_SIZES {
+            self.end_stage();
+        }
     }
 
     fn release_before(&mut self, position: usize) {
@@ -114,8 +126,9 @@ impl<'c> Arenas<'c> {
                 }
                 None => std::mem::replace(next_arena, *next_arena + 1),
             };
-            let (slots, busy_slots, dynamic_sizes) = Default::default();
-            self.stages.push(Stage { arena, facts: facts.clone(), slots, busy_slots, dynamic_sizes });
+            let (slots, busy_slots, dynamic_sizes, offsets) = Default::default();
+            self.stages.push(Stage { arena, facts: facts.clone(), slots, busy_slots, dynamic_sizes, offsets });
+            self.stage_is_open = true;
         }
         let (stage, number) = (self.stages.len() - 1, self.slots.len());
         self.stages[stage].slots.push(number);
@@ -124,16 +137,13 @@ impl<'c> Arenas<'c> {
     }
 
     /// Writes each buffer's place on the op that fills it.
-    pub fn store(&self) {
-        for Stage { arena, facts, slots, .. } in &self.stages {
-            let mut offsets = vec![Expr::int(0)];
-            for (before, &slot) in slots.iter().enumerate() {
-                offsets.push(facts.simplify(&(&offsets[before] + &self.slots[slot].bytes)));
-            }
+    pub fn store(mut self) {
+        self.end_stage();
+        for Stage { arena, slots, mut offsets, .. } in self.stages {
             let mut reserve = offsets.pop();
-            for (&slot, offset) in slots.iter().zip(offsets) {
+            for (slot, offset) in slots.into_iter().zip(offsets) {
                 for &writer in &self.slots[slot].writers {
-                    Placement::Arena { arena: *arena, offset: offset.clone(), reserve: reserve.take() }.store(writer);
+                    Placement::Arena { arena, offset: offset.clone(), reserve: reserve.take() }.store(writer);
                 }
             }
         }

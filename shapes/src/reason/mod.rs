@@ -27,12 +27,13 @@ pub(crate) use knowledge::Knowledge;
 use prove::Effort;
 #[cfg(test)]
 pub(crate) use rewrite::Rule;
+pub(crate) use rewrite::SharedGraph;
 
 /// A claim in normal form.
 type Condition = Formula<Atom>;
 
 /// Answers queries and remembers the answers. No answer depends on what was asked before.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Reasoner {
     knowledge: Arc<Knowledge>,
     uses_relations: bool,

@@ -46,25 +46,27 @@ impl Language for Term {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct ClassFacts {
-    /// The smallest normal form of a member.
+    /// The cheapest normal form of a member, which is what is extracted from the class.
     pub value: Normal,
     pub range: Interval,
     /// A number that divides the value; 0 if the value is 0.
     pub factor: i128,
 }
 
-pub(super) struct Sizes<'a> {
-    pub reasoner: &'a mut Reasoner,
+#[derive(Clone)]
+pub(super) struct Sizes {
+    /// The graph borrows it, by swapping, while it is in use.
+    pub reasoner: Reasoner,
     classes: FxHashMap<Normal, Id>,
 }
 
-pub(super) type Graph<'a> = EGraph<Term, Sizes<'a>>;
+pub(super) type Graph = EGraph<Term, Sizes>;
 
-pub(super) fn new_graph(reasoner: &mut Reasoner) -> Graph<'_> {
+pub(super) fn new_graph(reasoner: Reasoner) -> Graph {
     EGraph::new(Sizes { reasoner, classes: FxHashMap::default() })
 }
 
-/// The normal form of a node, from the smallest forms of its operands.
+/// The normal form of a node, from the cheapest forms of its operands.
 pub(super) fn value_of(graph: &mut Graph, term: &Term) -> Normal {
     match term {
         Term::Leaf(value) => value.clone(),
@@ -75,7 +77,12 @@ pub(super) fn value_of(graph: &mut Graph, term: &Term) -> Normal {
     }
 }
 
-impl Analysis<Term> for Sizes<'_> {
+/// The length of a form. Ties are broken by the forms themselves, and so not by the order in which they were found.
+fn cost(value: &Normal) -> (usize, &Normal) {
+    (value.size(), value)
+}
+
+impl Analysis<Term> for Sizes {
     type Data = ClassFacts;
 
     fn make(graph: &mut EGraph<Term, Self>, term: &Term, _: Id) -> ClassFacts {
@@ -84,7 +91,7 @@ impl Analysis<Term> for Sizes<'_> {
     }
 
     fn merge(&mut self, kept: &mut ClassFacts, other: ClassFacts) -> DidMerge {
-        let smaller = std::cmp::min_by_key(&kept.value, &other.value, |value| value.size());
+        let smaller = std::cmp::min_by_key(&kept.value, &other.value, |&value| cost(value));
         let factor = match kept.factor.gcd(&other.factor) {
             0 => 0,
             common => (kept.factor / common).checked_mul(other.factor).unwrap_or(kept.factor),

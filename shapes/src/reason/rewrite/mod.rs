@@ -1,7 +1,8 @@
-//! Finds other forms of one term of a polynomial, by equality saturation.
+//! Equality saturation: for one term of a polynomial here, and for all the sizes of a function in [`shared`].
 
 mod analysis;
 mod rules;
+mod shared;
 #[cfg(test)]
 mod tests;
 
@@ -17,10 +18,13 @@ use crate::{BinaryOp, Claim, Expr};
 use analysis::{Graph, Term, new_graph, value_of};
 use rules::{Guard, variable};
 pub(crate) use rules::{RULES, Rule};
+pub(crate) use shared::SharedGraph;
 
 /// Saturation is bounded by size alone, so its result does not depend on the machine's load.
 const ROUNDS: usize = 2;
 const MAX_NODES: usize = 120;
+/// The most matches of one rule in one class.
+const MAX_MATCHES: usize = 32;
 /// Atoms nested deeper than this stay leaves.
 const MAX_DEPTH: usize = 2;
 const MAX_SPLIT_TERMS: usize = 3;
@@ -32,15 +36,14 @@ impl Reasoner {
         if let Some(known) = self.forms.get(&key) {
             return known.clone();
         }
-        let rules = self.knowledge.rules();
-        let mut graph = new_graph(self);
+        let mut graph = new_graph(std::mem::take(self));
         let operands = [graph.add(Term::Leaf(cofactor.clone())), add_atom(&mut graph, atom, 0)];
         let product = graph.add(Term::Apply(BinaryOp::Mul, operands));
-        saturate(&mut graph, rules);
+        saturate(&mut graph, 0, MAX_NODES);
 
         let mut forms = forms_of(&mut graph, product);
         forms.extend(forms_of(&mut graph, operands[1]).iter().filter_map(|form| form.times(cofactor)));
-        drop(graph);
+        *self = graph.analysis.reasoner;
         let forms: Vec<Normal> = forms.into_iter().collect();
         self.forms.insert(key, forms.clone());
         forms
@@ -79,14 +82,21 @@ fn add_operand(graph: &mut Graph, operand: &Normal, depth: usize) -> Id {
     whole
 }
 
-fn saturate(graph: &mut Graph, rules: &'static [Rule]) {
+/// Applies the rules to the classes of the nodes from `first_node` on, until the graph has `limit` nodes.
+fn saturate(graph: &mut Graph, first_node: usize, limit: usize) {
+    let rules = graph.analysis.reasoner.knowledge.rules();
     graph.rebuild();
     for _ in 0..ROUNDS {
-        let found: Vec<_> = rules.iter().map(|rule| (rule, rule.searcher.search(graph))).collect();
-        for (rule, classes) in found {
-            for matches in classes {
-                for matched in &matches.substs {
-                    apply(graph, rule, matches.eclass, matched);
+        let classes: BTreeSet<Id> = (first_node..graph.nodes().len()).map(|node| graph.find(node.into())).collect();
+        let pairs = rules.iter().flat_map(|rule| classes.iter().map(move |&class| (rule, class)));
+        let search = |(rule, class): (&'static Rule, Id)| {
+            Some((rule, class, rule.searcher.search_eclass_with_limit(graph, class, MAX_MATCHES)?.substs))
+        };
+        let found: Vec<_> = pairs.filter_map(search).collect();
+        for (rule, class, matches) in found {
+            for matched in &matches {
+                if graph.total_size() < limit {
+                    apply(graph, rule, class, matched);
                 }
             }
         }
@@ -95,7 +105,7 @@ fn saturate(graph: &mut Graph, rules: &'static [Rule]) {
 }
 
 fn apply(graph: &mut Graph, rule: &Rule, class: Id, matched: &Subst) {
-    if graph.total_size() >= MAX_NODES || !rule.guards.iter().all(|guard| allows(graph, *guard, matched)) {
+    if !rule.guards.iter().all(|guard| allows(graph, *guard, matched)) {
         return;
     }
     let instance = graph.analysis.reasoner.rewrites.is_some().then(|| instance(graph, rule, matched));
@@ -120,7 +130,7 @@ fn allows(graph: &mut Graph, guard: Guard, matched: &Subst) -> bool {
         }
         Guard::Divides(divisor, multiple) => {
             let (divisor, multiple) = (facts(divisor), facts(multiple));
-            let reasoner = &mut *graph.analysis.reasoner;
+            let reasoner = &mut graph.analysis.reasoner;
             divisor.range.as_point().and_then(|divisor| multiple.factor.checked_rem(divisor)) == Some(0)
                 || (reasoner.remainder(&multiple.value, &divisor.value))
                     .is_some_and(|rest| reasoner.entails(&Condition::Zero(rest), Effort::Quick))

@@ -1,8 +1,8 @@
-//! Z3 checks every rule, and catches a wrong one that is slipped in.
+//! Z3 checks every rule, and catches a wrong one that is slipped in. Turning the rules off shows what needs them.
 
 use super::rules::{Guard, RULES, Rule, STATEMENTS};
 use crate::log::Recorder;
-use crate::{Claim, Expr, Facts, ReasoningLog, Validation, ValidationError, validate};
+use crate::{Claim, Expr, Facts, ReasoningLog, SizeGraph, Validation, ValidationError, validate};
 
 /// Z3 cannot find a quotient by a variable unaided. For such rules it is given a dividend, a divisor and their
 /// quotient, and must confirm that too. `times` is the quotient that a `Divides` guard promises.
@@ -94,4 +94,52 @@ fn validation_names_an_injected_wrong_rule() {
     assert_eq!(step.reason, "forget-rounding");
     assert!(step.number > right_steps);
     assert_ne!(counterexample[0].1.parse::<i64>().unwrap() % 4, 0);
+}
+
+/// The part of the compiler without which two equal sizes keep different forms.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Needs {
+    Polynomials,
+    /// The shared e-graph, with no rules: equalities, congruence and trial sizes.
+    Graph,
+    /// The rules, on one term at a time.
+    Rules,
+    GraphAndRules,
+}
+
+/// Assumptions, two sizes, their one form, and what it takes to find that.
+const EQUAL_SIZES: &[(&str, &str, &str, Needs)] = &[
+    ("", "(a + b)*(a - b), a*a - b*b", "a*a - b*b", Needs::Polynomials),
+    ("", "n//2//3, n//6", "n//6", Needs::Polynomials),
+    ("a*b == c", "4*a*b, 4*c", "4*a*b", Needs::Polynomials),
+    ("c == a*b", "4*a*b, 4*c", "4*c", Needs::Graph),
+    ("a*b == c*d", "a*b*e + 1, c*d*e + 1", "a*b*e + 1", Needs::Graph),
+    ("c == a*b", "64*((a*b + 15)//16), 64*((c + 15)//16)", "64*((c + 15)//16)", Needs::Graph),
+    ("e == c*d and c == a*b", "a*b*d, e", "e", Needs::Graph),
+    ("h == (n + 1)//2", "max(w*((n + 1)//2), 8), max(w*h, 8)", "max(h*w, 8)", Needs::Graph),
+    ("", "max(a, b) - b, max(a - b, 0)", "max(a - b, 0)", Needs::Rules),
+    ("", "min(a//4, b//4), min(a, b)//4", "min(a, b)//4", Needs::Rules),
+    ("r == n%8", "8*(n//8), n - r", "n - r", Needs::GraphAndRules),
+    ("m == max(a, b)", "a + b - min(a, b), m", "m", Needs::GraphAndRules),
+];
+
+#[test]
+fn each_pair_of_equal_sizes_needs_the_parts_that_are_listed_for_it() {
+    for &(assumed, pair, expected, needs) in EQUAL_SIZES {
+        let forms = |rules: &'static [Rule], has_graph: bool| {
+            let mut facts = Facts::with_rules(rules);
+            assumed.parse().iter().for_each(|claim| facts.assume(claim).unwrap());
+            let sizes: Vec<_> = Expr::parse_list(pair).unwrap().iter().map(|size| facts.simplify(size)).collect();
+            let forms = if has_graph { SizeGraph::default().canonical(&facts, &sizes) } else { sizes };
+            forms.iter().map(Expr::to_string).collect::<Vec<_>>()
+        };
+        assert_eq!(forms(&RULES, true), [expected; 2], "{pair}");
+        let found = match [forms(&[], false), forms(&[], true), forms(&RULES, false)].map(|pair| pair[0] == pair[1]) {
+            [true, ..] => Needs::Polynomials,
+            [_, true, false] => Needs::Graph,
+            [_, _, true] => Needs::Rules,
+            _ => Needs::GraphAndRules,
+        };
+        assert_eq!(found, needs, "{pair}");
+    }
 }
