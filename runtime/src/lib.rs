@@ -46,6 +46,8 @@ mod tensor;
 pub mod timeline;
 
 pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ranks, write_ranks_with};
+#[doc(hidden)]
+pub use artifact::{Description, RankDescription};
 pub use atomic_file::AtomicFile;
 #[doc(hidden)]
 pub use borrowed::BorrowedTensor;
@@ -62,6 +64,8 @@ pub use error::RunError;
 pub use error_code::ErrorCode;
 pub use manifest::{Manifest, Metadata};
 pub use memory::MemoryError;
+#[doc(hidden)]
+pub use memory::in_units;
 #[doc(hidden)]
 pub use panics::contain_panic;
 #[doc(hidden)]

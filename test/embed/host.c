@@ -105,6 +105,13 @@ static dynopt_artifact *compile(const char *folder) {
     FAILS(dynopt_compile(compiler, source, &artifact), INVALID_OPTION, "f64");
     OK(dynopt_compiler_set(compiler, "products", "direct"));
 
+    OK(dynopt_cancel_token_new(&token) || dynopt_cancel(token));
+    FAILS(dynopt_compile_cancellable(compiler, source, token, &artifact), CANCELLED, "cancelled");
+    dynopt_compiler *misled;
+    OK(dynopt_compiler_new(&misled) || dynopt_compiler_set(misled, "dim", "x[9]=max(1)"));
+    FAILS(dynopt_compile(misled, source, &artifact), INVALID_OPTION, "dynopt_compiler_set(compiler, \"dim\"");
+    OK(dynopt_free(misled) | dynopt_free(token));
+
     dynopt_report *report;
     const char *text;
     OK(dynopt_explain(compiler, source, &report, &text));

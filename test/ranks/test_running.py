@@ -6,10 +6,15 @@ import os
 import numpy as np
 import pytest
 
+import binaries
 import mpi
 from lookup_program import GOOD, TABLE, lookup
 
 CORES = os.sched_getaffinity(0)
+CONSTANT = """func.func @main() -> tensor<f32> {
+  %one = dyn.constant dense<1.0> : tensor<f32>
+  return %one : tensor<f32>
+}"""
 
 
 @pytest.fixture
@@ -21,6 +26,17 @@ def inputs(tmp_path):
 def test_only_rank_0_prints(compile_text, inputs):
     lines = mpi.dynrun(3, compile_text(lookup()), *inputs).splitlines()
     assert [line.split(":")[0] for line in lines] == ["out0 (found)", "out1 (copy)"]
+
+
+def test_a_launcher_that_only_speaks_pmix_starts_ranks_or_unrelated_copies(compile_text, inputs):
+    def printed(artifact, *options):
+        command = ["env", "-u", "OMPI_COMM_WORLD_SIZE", binaries.path_of("dynrun"), artifact, *options]
+        done = mpi.finish(mpi.start("-n", 2, *command))
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    assert printed(compile_text(lookup(2)), *inputs).count("out0") == 1
+    assert printed(compile_text(CONSTANT)).count("out0") == 2
 
 
 def test_a_benchmark_shares_the_cores_among_the_ranks(compile_text, inputs):

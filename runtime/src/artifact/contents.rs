@@ -52,6 +52,14 @@ impl Source<'_> {
         self.read_into(&mut bytes, range.start).map(|()| bytes)
     }
 
+    pub fn checksum(&self, range: Range<u64>) -> io::Result<u64> {
+        let mut hash = Xxh3Default::new();
+        for start in range.clone().step_by(HUGE_PAGE) {
+            hash.update(&self.read(start..range.end.min(start + HUGE_PAGE as u64))?);
+        }
+        Ok(hash.digest())
+    }
+
     /// The bytes of a range that starts on a page, and the checksum of the first `summed` of them.
     pub fn load(&self, range: Range<u64>, summed: usize) -> Result<(Contents, u64), LoadFailure> {
         let length = (range.end - range.start) as usize;

@@ -1,6 +1,7 @@
 //! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/artifact.md`.
 
 mod contents;
+mod description;
 mod ranks;
 mod read_part;
 
@@ -16,6 +17,8 @@ use crate::manifest::{Manifest, ManifestError, Metadata, Seat};
 use crate::memory::HUGE_PAGE;
 use contents::Contents;
 pub(crate) use contents::Source;
+pub(crate) use description::is_for_one_rank;
+pub use description::{Description, RankDescription};
 pub use ranks::{Part, write_ranks, write_ranks_with};
 pub(crate) use read_part::read_part;
 
@@ -153,17 +156,12 @@ pub(crate) fn read_artifact(source: &Source) -> Result<(Sections, Vec<u8>), Load
         let (_, compiled) = read_part::read_index(source, &header, found)?;
         return Err(ArtifactError::RankCount { compiled, running: 1 }.into());
     }
-    let sizes = [16, 24, 32].map(|at| u64::from_le_bytes(array_at(&header, at)));
-    let layout = Layout::of(sizes).filter(|layout| found <= layout.end).ok_or(ArtifactError::Sizes)?;
-    if found < layout.end {
-        return Err(ArtifactError::Truncated { found, expected: layout.end }.into());
-    }
+    let (layout, [json_bytes, code_bytes, weight_bytes]) = Layout::read(&header, found)?;
     let (contents, checksum) = source.load(0..layout.end, layout.checksum as usize)?;
     // The file may have been rewritten since its header was read.
     if !contents.ends_with(&checksum.to_le_bytes()) || !contents.starts_with(&header) {
         return Err(ArtifactError::Checksum.into());
     }
-    let [json_bytes, code_bytes, weight_bytes] = sizes;
     let (json, rest) = contents[HEADER_BYTES as usize..].split_at(json_bytes as usize);
     let (manifest, metadata) = read_json(json, weight_bytes, Seat::ALONE)?;
     let code = rest[..code_bytes as usize].to_vec();
@@ -200,6 +198,17 @@ struct Layout {
 }
 
 impl Layout {
+    /// Of a file of `found` bytes. Also returns the sizes of the manifest, the code and the weights.
+    fn read(header: &[u8], found: u64) -> Result<(Self, [u64; 3]), ArtifactError> {
+        let sizes = [16, 24, 32].map(|at| u64::from_le_bytes(array_at(header, at)));
+        let layout = Self::of(sizes).filter(|layout| found <= layout.end).ok_or(ArtifactError::Sizes)?;
+        if found < layout.end {
+            Err(ArtifactError::Truncated { found, expected: layout.end })
+        } else {
+            Ok((layout, sizes))
+        }
+    }
+
     fn of([json, code, weights]: [u64; 3]) -> Option<Self> {
         let start = HEADER_BYTES.checked_add(json)?.checked_add(code)?.checked_next_multiple_of(PAGE_BYTES)?;
         // The padding lets a vector load run past the last weight.

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::io::{self, Write};
+use std::ops::Range;
 
 use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
@@ -69,6 +70,12 @@ pub(super) struct Section {
     pub offset: u64,
     pub bytes: u64,
     pub checksum: u64,
+}
+
+impl Section {
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + self.bytes
+    }
 }
 
 /// The bytes of a section, which are never joined in memory.

@@ -19,16 +19,9 @@ pub(crate) fn read_part(source: &Source, seat: Seat) -> Result<(Sections, Vec<u8
     if ranks != seat.ranks {
         return Err(ArtifactError::RankCount { compiled: ranks, running: seat.ranks }.into());
     }
-    let entry = HEADER_BYTES as usize + seat.rank * ENTRY_BYTES as usize;
-    let sections = [0, 24, 48].map(|at| section_at(&index, entry + at));
-    let [json, code, weights] = sections;
-    let is_inside = |section: &Section| section.offset.checked_add(section.bytes).is_some_and(|end| end <= length);
-    if !sections.iter().all(is_inside) || weights.bytes < ALIGNMENT as u64 || weights.offset % PAGE_BYTES != 0 {
-        return Err(ArtifactError::Sizes.into());
-    }
-    let range = |section: Section| section.offset..section.offset + section.bytes;
-    let (json, code) = (source.read(range(json))?, source.read(range(code))?);
-    let (contents, weights_checksum) = source.load(range(weights), weights.bytes as usize)?;
+    let sections @ [json, code, weights] = sections_of(&index, seat.rank, length)?;
+    let (json, code) = (source.read(json.range())?, source.read(code.range())?);
+    let (contents, weights_checksum) = source.load(weights.range(), weights.bytes as usize)?;
     if [xxh3_64(&json), xxh3_64(&code), weights_checksum] != sections.map(|section| section.checksum) {
         return Err(ArtifactError::Checksum.into());
     }
@@ -36,6 +29,17 @@ pub(crate) fn read_part(source: &Source, seat: Seat) -> Result<(Sections, Vec<u8
     let (manifest, metadata) = read_json(&json, weights.end as u64, seat)?;
     let checksum = word_at(&index, index.len() - CHECKSUM_BYTES as usize);
     Ok((Sections { manifest, metadata, contents, weights, checksum }, code))
+}
+
+/// Where a rank's manifest, code and weights are, in a file of `length` bytes.
+pub(super) fn sections_of(index: &[u8], rank: usize, length: u64) -> Result<[Section; 3], ArtifactError> {
+    let entry = HEADER_BYTES as usize + rank * ENTRY_BYTES as usize;
+    let sections @ [.., weights] = [0, 24, 48].map(|at| section_at(index, entry + at));
+    let is_inside = |section: &Section| section.offset.checked_add(section.bytes).is_some_and(|end| end <= length);
+    if !sections.iter().all(is_inside) || weights.bytes < ALIGNMENT as u64 || weights.offset % PAGE_BYTES != 0 {
+        return Err(ArtifactError::Sizes);
+    }
+    Ok(sections)
 }
 
 /// The verified index of a file of `length` bytes, and the number of ranks.

@@ -22,7 +22,7 @@ pub enum MemoryError {
     Refused { needed: usize },
 }
 
-pub(crate) fn in_units(bytes: usize) -> String {
+pub fn in_units(bytes: usize) -> String {
     const UNITS: [&str; 6] = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
     match bytes.max(1).ilog(1024) {
         0 => format!("{bytes} bytes"),

@@ -11,11 +11,13 @@ mod transfer;
 use std::env;
 use std::fmt::Display;
 use std::num::NonZeroUsize;
+use std::path::Path;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use crate::LoadFailure;
+use crate::artifact::is_for_one_rank;
 use crate::manifest::Seat;
 pub(crate) use communicator::RowCopy;
 use cores::Neighbourhood;
@@ -67,6 +69,13 @@ impl Ranks {
             Ok(ranks) => ranks != "1",
             Err(_) => env::var_os("PMIX_RANK").is_some() && env::var("SLURM_STEP_NUM_TASKS").as_deref() != Ok("1"),
         }
+    }
+
+    /// Whether this process should join others to run `artifact`. Launchers other than `mpirun` are also used to start
+    /// unrelated copies of a program for one rank.
+    #[doc(hidden)]
+    pub fn is_launched_for(artifact: &Path) -> bool {
+        Self::is_launched() && (env::var_os("OMPI_COMM_WORLD_SIZE").is_some() || !is_for_one_rank(artifact))
     }
 
     /// Loads Open MPI, initialises it unless the host has, and meets the other ranks of `MPI_COMM_WORLD`. No wait

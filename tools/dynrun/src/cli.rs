@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::builder::{RangedU64ValueParser, TypedValueParser};
 use clap::error::ErrorKind;
-use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, value_parser};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, ValueEnum, value_parser};
 use dynopt_runtime::{MAX_THREADS, Ranks};
 
 /// Runs an artifact that dynopt compiled.
@@ -15,6 +15,11 @@ use dynopt_runtime::{MAX_THREADS, Ranks};
 pub struct Options {
     /// The .dynx file
     pub artifact: PathBuf,
+
+    /// Say what the artifact holds, and load none of its code
+    #[arg(long, value_name = "FORM", num_args = 0..=1, require_equals = true, default_missing_value = "text")]
+    #[arg(conflicts_with_all = ["input", "output", "then", "bench", "profile", "trace", "traffic"])]
+    pub inspect: Option<Form>,
 
     /// Inputs by name: FILE.npz, FILE.safetensors or NAME=FILE.npy; may be repeated
     #[arg(short, long, value_name = "[NAME=]FILE")]
@@ -59,6 +64,12 @@ pub struct Options {
     /// Save when each kernel ran, as a JSON trace that Perfetto opens
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Form {
+    Text,
+    Json,
 }
 
 impl Options {

@@ -3,34 +3,47 @@
 #![forbid(unsafe_code)]
 
 mod cli;
+mod inspect;
 mod profile;
 mod report;
 
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::num::NonZeroUsize;
+use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use dynopt_options::Caller;
-use dynopt_runtime::{CustomError, CustomOp, Program, RankError, Ranks, RunError, Session, Tensor};
+use dynopt_runtime::{CustomError, CustomOp, Description, Program, RankError, Ranks, RunError, Session, Tensor};
 use dynopt_tensor_files::{Inputs, StagedFile, ignore_closed_pipe, read_inputs, result_names, summary};
 
-use cli::{Call, Options};
+use cli::{Call, Form, Options};
 
 /// A benchmark warms up for at least this long and this many calls.
 const WARM_UP: (Duration, usize) = (Duration::from_millis(50), 2);
 
 fn main() -> ExitCode {
     let (options, calls) = cli::parse();
-    let staged = if Ranks::is_launched() {
+    if let Some(form) = options.inspect {
+        return inspect(&options.artifact, form).map_or_else(complain, |()| ExitCode::SUCCESS);
+    }
+    let staged = if Ranks::is_launched_for(&options.artifact) {
         run_as_rank(&options, &calls)
     } else {
         run(&options, &calls, None).map_err(complain_with_advice)
     };
     let committed = staged.and_then(|staged| staged.into_iter().try_for_each(StagedFile::commit).map_err(complain));
     committed.err().unwrap_or(ExitCode::SUCCESS)
+}
+
+fn inspect(artifact: &Path, form: Form) -> Result<()> {
+    let description = Description::read(artifact)?;
+    print(&match form {
+        Form::Text => inspect::text(&description),
+        Form::Json => serde_json::to_string(&description)? + "\n",
+    })
 }
 
 fn complain(error: impl Display) -> ExitCode {

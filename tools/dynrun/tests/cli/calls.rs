@@ -1,8 +1,12 @@
 use std::fs;
 use std::process::Command;
 
+use dynopt_runtime::{Metadata, Part, write_ranks_with};
+use serde_json::json;
+
 use crate::Workspace;
 use crate::files::{npy, npz, scalar, unpack};
+use crate::support::{dim, manifest, tensor, with};
 
 fn with_steps() -> Workspace {
     let workspace = Workspace::accumulating();
@@ -128,6 +132,66 @@ fn a_trace_has_each_kernel_within_its_call() {
     workspace.refuses("--input 13.npz --trace trace.json", "unlucky");
     assert_eq!(workspace.read("trace.json"), saved);
     workspace.exits(2, "--input 1.npz --trace ./1.npz");
+}
+
+#[test]
+fn an_artifact_for_another_machine_is_described_unless_it_is_damaged() {
+    let workspace = Workspace::accumulating();
+    let manifest = manifest(json!({
+        "target": {"arch": "riscv64", "cpu": "big", "features": ["v"], "gpu": {"sm": 80, "ptx": ""}},
+        "dims": [dim("n", "max(9)"), with(dim("k", "dynamic"), "data_dependent", true)],
+        "assumptions": ["n != 3"],
+        "inputs": [
+            tensor("x\u{1b}", "f32", &["n", "2"]),
+            with(tensor("steps", "i64", &[]), "default", 5),
+            with(tensor("total", "i64", &[]), "state", 0),
+        ],
+        "outputs": [tensor("kept", "f32", &["k"]), with(tensor("", "f32", &["n", "2"]), "updates", 0)],
+    }));
+    let (mut metadata, mut bytes) = (Metadata::default(), Vec::new());
+    metadata.version = Some("1.2.3".into());
+    metadata.options = [("ranks", "2"), ("later", "yes")].map(|(name, value)| (name.into(), value.into())).into();
+    metadata.weight_bytes.insert("i64".into(), 2048);
+    let part = Part { manifest: &manifest, code: b"not ELF", weights: &[&[1; 2048]] };
+    write_ranks_with(&mut bytes, &[part], &metadata).unwrap();
+    workspace.write("model.dynx", &bytes);
+    let expected = "\
+file        6.1 KiB, format 1, ABI 2
+made by     dynopt 1.2.3
+options     --ranks=2
+            later: yes
+target      an NVIDIA GPU, sm_80 or later
+            riscv64, compiled for big
+            v
+inputs      x?: float32 [n, 2]
+            steps: int64 [] = 5 by default
+results     kept: float32 [k]
+            x?: float32 [n, 2], the input's new value
+state       total: int64 []
+dims        n: max(9)
+            k: dynamic, found from the data
+assumes     n != 3
+contents    2.0 KiB of weights, 7 bytes of code, 0 kernels
+weights     i64: 2.0 KiB
+";
+    assert_eq!(workspace.run("--inspect"), expected);
+
+    let worker = crate::support::manifest(json!({}));
+    let mut for_ranks = Vec::new();
+    write_ranks_with(&mut for_ranks, &[part, Part { manifest: &worker, weights: &[&[2; 80]], ..part }], &metadata)
+        .unwrap();
+    workspace.write("model.dynx", &for_ranks);
+    let described: serde_json::Value = serde_json::from_str(&workspace.run("--inspect=json")).unwrap();
+    assert_eq!([0, 1].map(|rank| &described["ranks"][rank]["weight_bytes"]), [2048, 80]);
+    assert_eq!(described["ranks"][0]["manifest"], serde_json::to_value(&manifest).unwrap());
+
+    for mut damaged in [bytes, for_ranks] {
+        let in_the_weights = damaged.len() - 100;
+        damaged[in_the_weights] ^= 1;
+        workspace.write("model.dynx", damaged);
+        workspace.refuses("--inspect", "checksum");
+    }
+    workspace.exits(2, "--inspect --bench 1");
 }
 
 #[test]
