@@ -8,6 +8,9 @@ use dynopt_shapes::{Claim, Comparison, Constraint, Expr, Facts, is_dim_name};
 
 use crate::dims::input_axes;
 
+/// The search for constraints is slow, so a warning's later checks are each settled by assuming the claim itself.
+const MAX_SEARCHES: usize = 8;
+
 pub(crate) fn suggest_fixes(function: Function<'_>) -> Result<Vec<Diagnostic>> {
     let adviser = Adviser::of(function)?;
     let (mut warnings, mut by_wording) = (Vec::new(), HashMap::new());
@@ -24,9 +27,9 @@ pub(crate) fn suggest_fixes(function: Function<'_>) -> Result<Vec<Diagnostic>> {
                 });
                 warnings.len() - 1
             });
-            warnings[number]
-                .fixes
-                .push(adviser.constraints_for(&claim, scope).unwrap_or_else(|| adviser.assumption_for(&claim)));
+            let fixes = &mut warnings[number].fixes;
+            let constraints = (fixes.len() < MAX_SEARCHES).then(|| adviser.constraints_for(&claim, scope)).flatten();
+            fixes.push(constraints.unwrap_or_else(|| adviser.assumption_for(&claim)));
         }
         Ok(())
     })?;
@@ -54,7 +57,7 @@ impl Warning<'_> {
 
 struct Adviser {
     declared: BTreeMap<String, DimDeclaration>,
-    /// For a dim, an input axis of just that size, if one has a name that is safe in a shell.
+    /// For a dim, an input axis of just that size, if one has a name that can be written in a claim.
     axes: HashMap<String, String>,
     entry: Scope,
     /// What holds in every run that succeeds. Advice must not contradict it.

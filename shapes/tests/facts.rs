@@ -58,6 +58,23 @@ const SIMPLIFICATIONS: &[[&str; 4]] = &[
 ];
 
 #[test]
+fn a_query_finds_its_own_relations_among_many() {
+    let bounds: Vec<_> = (0..300).map(|number| format!("u{number} <= n")).collect();
+    let facts = facts("n=dynamic; m=dynamic", &format!("n <= m; {}", bounds.join("; ")));
+    for (claim, holds) in [("u0 <= m", true), ("u150 + u299 <= 2*m", true), ("u0 <= u1", false)] {
+        assert_eq!(facts.holds(&claim.parse().unwrap()), holds, "{claim}");
+    }
+}
+
+#[test]
+fn an_assumed_claim_holds_however_many_come_after_it() {
+    let claims: Vec<_> = (1..300).map(|number| format!("n != {}", 2 * number)).collect();
+    let facts = facts("", &claims.join("; "));
+    assert!(claims.iter().all(|claim| facts.holds_quickly(&claim.parse().unwrap())));
+    assert!(!facts.holds(&"n != 3".parse().unwrap()));
+}
+
+#[test]
 fn expressions_reach_their_canonical_form() {
     let results = SIMPLIFICATIONS.iter().map(|[text, dims, assumptions, expected]| {
         (text, facts(dims, assumptions).simplify(&expr(text)).to_string(), expected)

@@ -1,11 +1,19 @@
 //! Size expressions and claims as code. Nothing here traps, whatever the dims.
 
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use dynopt_shapes::{BinaryOp, Claim, Comparison, Expr, Node};
-use rpds::HashTrieMap;
+use rpds::{HashTrieMap, List};
 
 use super::{Num, Reg};
+
+/// A kernel computes a sum of at least this many terms from one of the last [`RECENT_SUMS`] such sums.
+const LONG_SUM: usize = 12;
+const RECENT_SUMS: usize = 8;
+
+/// How many times a sum adds each of its terms.
+type Terms = BTreeMap<Expr, i64>;
 
 /// Computes each expression once. A clone is cheap, and serves an inner region.
 #[derive(Clone)]
@@ -16,6 +24,8 @@ pub struct Sizes<'c> {
     /// Whether to track overflow. Kernels need not: the host has checked their sizes.
     is_checked: bool,
     computed: HashTrieMap<Expr, Size<'c>>,
+    /// The newest comes first.
+    long_sums: List<(Terms, Reg<'c>)>,
 }
 
 #[derive(Clone, Copy)]
@@ -35,7 +45,7 @@ impl<'c> Sizes<'c> {
 
     pub fn new(dims: Reg<'c>, names: Rc<[String]>, threads: Reg<'c>, is_checked: bool) -> Self {
         let computed = HashTrieMap::new().insert(Self::threads(), Size { value: threads, fault: None });
-        Self { dims, names, is_checked, computed }
+        Self { dims, names, is_checked, computed, long_sums: List::new() }
     }
 
     pub fn threads() -> Expr {
@@ -53,7 +63,25 @@ impl<'c> Sizes<'c> {
     }
 
     pub fn value(&mut self, expr: &Expr) -> Reg<'c> {
-        self.size(expr).value
+        match (!self.is_checked).then(|| terms_of(expr)).filter(|terms| terms.len() >= LONG_SUM) {
+            Some(terms) => self.long_sum(terms),
+            None => self.size(expr).value,
+        }
+    }
+
+    /// The offsets of the parts of a concat are long sums that differ in few terms, so each starts from the nearest
+    /// of the last few. This may wrap on the way, but not in the end.
+    fn long_sum(&mut self, terms: Terms) -> Reg<'c> {
+        let zero = (Terms::new(), self.dims.code.int(0));
+        let starts = self.long_sums.iter().take(RECENT_SUMS).chain([&zero]);
+        let nearest =
+            starts.map(|(known, value)| (difference(&terms, known), *value)).min_by_key(|start| start.0.len());
+        let (missing, start) = nearest.expect("zero is a start");
+        let sum = missing.iter().fold(start, |sum, (term, &times)| sum + self.size(term).value * times);
+        // The maximum changes no size. It hides the terms from LLVM's strength reduction, which tries many groupings.
+        let sum = sum.max(-i64::MAX);
+        self.long_sums.push_front_mut((terms, sum));
+        sum
     }
 
     pub fn size(&mut self, expr: &Expr) -> Size<'c> {
@@ -123,6 +151,25 @@ impl<'c> Sizes<'c> {
             }
         }
     }
+}
+
+fn terms_of(sum: &Expr) -> Terms {
+    let (mut terms, mut pending) = (Terms::new(), vec![(sum, 1)]);
+    while let Some((part, sign)) = pending.pop() {
+        match part.node() {
+            Node::Binary(BinaryOp::Add, left, right) => pending.extend([(left, sign), (right, sign)]),
+            Node::Binary(BinaryOp::Sub, left, right) => pending.extend([(left, sign), (right, -sign)]),
+            _ => *terms.entry(part.clone()).or_default() += sign,
+        }
+    }
+    terms
+}
+
+fn difference(terms: &Terms, subtracted: &Terms) -> Terms {
+    let mut left = terms.clone();
+    subtracted.iter().for_each(|(term, times)| *left.entry(term.clone()).or_default() -= times);
+    left.retain(|_, times| *times != 0);
+    left
 }
 
 fn overflowing<'c>(name: &str, a: Reg<'c>, b: Reg<'c>) -> Size<'c> {

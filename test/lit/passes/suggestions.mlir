@@ -78,3 +78,42 @@ func.func @on_data(%x: tensor<?xf32, #dyn.shape<[n]>>, %count: tensor<i64>) {
   %y = dyn.slice %x axis 0 from "0" step 1 : tensor<?xf32, #dyn.shape<[n]>> -> tensor<?xf32, #dyn.shape<[u]>>
   return
 }
+
+// -----
+
+// A check that only refuses an empty input stays, without a warning.
+func.func @not_empty(%x: tensor<2x?xf32>) {
+  %y = dyn.slice %x axis 1 from "0" step 1 : tensor<2x?xf32> -> tensor<2x1xf32>
+  return
+}
+
+// -----
+
+// So do the bounds of a traced model, and its need for sizes to agree.
+func.func @traced(%k: tensor<?xf32, #dyn.shape<[k]>>, %v: tensor<?xf32, #dyn.shape<[v]>>) attributes {
+    dyn.dims = {k = #dyn.dim<example = 9>, v = #dyn.dim<example = 9>}} {
+  dyn.assert "k == v", "as many keys as values"
+  dyn.assert "k >= 7", "a whole window"
+  dyn.assert "k <= 512", "a position for each"
+  return
+}
+
+// -----
+
+func.func @traced_multiple(%x: tensor<?xf32, #dyn.shape<[n]>>) attributes {dyn.dims = {n = #dyn.dim<example = 8>}} {
+  // expected-warning @below {{is checked at run time: whole patches}}
+  // expected-note @below {{to settle it now, add --dim 'x[0]=mul(4)'}}
+  dyn.assert "n % 4 == 0", "whole patches"
+  return
+}
+
+// -----
+
+func.func @one_warning_for_all_layers(%x: tensor<?xf32>, %y: tensor<?xf32>, %z: tensor<?xf32>, %w: tensor<?xf32>) {
+  // expected-warning @below {{add needs the sizes of [x_0], [y_0] to agree}}
+  // expected-note @below {{this is the first of 2 such checks}}
+  // expected-note-re @below {{to settle it now, add --assume '{{[xy]}}[0] == {{[xy]}}[0]' --assume '{{[zw]}}[0] == {{[zw]}}[0]'}}
+  %0 = dyn.add %x, %y : tensor<?xf32>
+  %1 = dyn.add %z, %w : tensor<?xf32>
+  return
+}
