@@ -74,10 +74,10 @@ pub(crate) fn configure(source: &Source, options: &Options, shared: &mut PassCon
     choices.check().map_err(bad_option)?;
     let host = Target::new(&choices.cpu)?;
     let target = if choices.target == "cpu" { host } else { host.with_gpu(&choices.target)? };
-    let unit = target.vector_unit();
+    let device = target.device();
     let built_in = BuiltIn {
         strategy: choices.policy.parse().map_err(bad_option)?,
-        machine: if unit.is_gpu { Machine::GPU } else { Machine::CPU },
+        machine: if device.is_gpu() { Machine::GPU } else { Machine::CPU },
         micro_batches: choices.micro_batches,
         memory_limit: choices.memory_limit,
     };
@@ -86,7 +86,7 @@ pub(crate) fn configure(source: &Source, options: &Options, shared: &mut PassCon
         None => (choices.policy.as_str(), Arc::new(built_in) as Arc<dyn Policy>),
     };
     shared.options = choices.clone();
-    shared.vector_unit = unit;
+    shared.device = device;
     shared.products = choices.products.parse()?;
     shared.partitioning = choices.ranks.map(|ranks| Partitioning { ranks, name: name.to_owned(), policy });
     Ok(Backend { target, metadata: source.metadata.clone(), cancel: options.cancel.clone() })

@@ -61,11 +61,7 @@ impl<'c> Builder<'c> {
     pub fn create(&self, kind: &Kind, operands: &[Value<'c>], results: &[TensorType]) -> Op<'c> {
         let context = self.block.context();
         let results: Vec<_> = results.iter().map(|ty| ty.to_mlir(context)).collect();
-        let regions = match kind {
-            Kind::If { .. } | Kind::While => 2,
-            Kind::Group => 1,
-            _ => 0,
-        };
+        let regions = kind.opcode().regions();
         let name = format!("dyn.{}", kind.mnemonic());
         self.block.create(self.before, &name, self.location, operands, &results, &kind.attributes(context), regions)
     }

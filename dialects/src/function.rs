@@ -13,7 +13,7 @@ use melior::ir::{Attribute, Location};
 
 use self::staged::Entries;
 use crate::ir::{Attr, Block, Op, TextAttribute, Value, text_attribute, text_attribute_body};
-use crate::{Array, Diagnostic, Result, TensorType};
+use crate::{Array, Diagnostic, Result, RewriteLimit, TensorType};
 
 const DIMS: &str = "dyn.dims";
 const ASSUME: &str = "dyn.assume";
@@ -76,7 +76,7 @@ impl DimDeclaration {
         }
         let size = self.constraint.single_value().or(self.example).ok_or_else(|| {
             Diagnostic::error(format!("{name} is static, but has no declared or example size"))
-                .with_note("for a size of 8, write `static = 8`, or use --dim with and(min(8),max(8))")
+                .with_note("for a size of 8, write `static = 8`, or use Options::dim with and(min(8),max(8))")
         })?;
         Ok(Constraint { min: size, max: Some(size), ..Constraint::default() })
     }
@@ -107,8 +107,16 @@ impl<'c> Attr<'c> for DimDeclaration {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Function<'c>(Op<'c>);
+#[derive(Clone, Copy, Debug)]
+pub struct Function<'c>(Op<'c>, Option<&'c RewriteLimit>);
+
+impl PartialEq for Function<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Eq for Function<'_> {}
 
 impl<'c> Function<'c> {
     /// On an input or a result: the name by which users know it.
@@ -122,7 +130,7 @@ impl<'c> Function<'c> {
 
     /// An empty function at the end of `module`. Add inputs, build its body, then call [`Self::finish`].
     pub fn create(module: Op<'c>, name: &str, location: Location<'c>) -> Self {
-        let function = Self(module.blocks()[0].create(None, "func.func", location, &[], &[], &[], 1));
+        let function = Self(module.blocks()[0].create(None, "func.func", location, &[], &[], &[], 1), None);
         function.0.set("sym_name", &name.to_owned());
         function.update_signature();
         function
@@ -131,7 +139,11 @@ impl<'c> Function<'c> {
     /// The functions of a module that have a body and work on tensors.
     pub fn all(module: Op<'c>) -> Vec<Self> {
         let functions = module.blocks().into_iter().flat_map(Block::ops).filter(|op| op.name() == "func.func");
-        functions.filter(|op| !op.blocks().is_empty()).map(Self).filter(|function| function.is_dyn()).collect()
+        functions
+            .filter(|op| !op.blocks().is_empty())
+            .map(|op| Self(op, None))
+            .filter(|function| function.is_dyn())
+            .collect()
     }
 
     /// The function that an artifact runs: that of rank 0, or `@main`, or else the only one.
@@ -150,6 +162,15 @@ impl<'c> Function<'c> {
         let ops = self.0.descendants();
         let on_tensors = self.inputs().iter().all(|input| TensorType::as_written(input.mlir_type()).is_ok());
         ops.iter().any(|op| op.is_ours()) || (on_tensors && ops.len() == 1)
+    }
+
+    /// The same function, for a pass whose calls of [`rewrite`](crate::rewrite()) may stop anywhere.
+    pub fn limited_by(self, limit: &'c RewriteLimit) -> Self {
+        Self(self.0, Some(limit))
+    }
+
+    pub(crate) fn rewrite_limit(self) -> Option<&'c RewriteLimit> {
+        self.1
     }
 
     pub fn op(self) -> Op<'c> {

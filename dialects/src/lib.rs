@@ -27,7 +27,7 @@ pub use ops::{
 };
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};
 pub use reference::{CallCustom, DimValues, Interpreted, evaluate, interpret, interpret_as, interpret_calling, trace};
-pub use rewrite::{Replacements, limit as rewrite_limit, rewrite};
+pub use rewrite::{Replacements, RewriteLimit, Tally, rewrite};
 pub use scope::{Scope, record_reasoning, walk};
 pub use tensor_type::TensorType;
 pub use verify::{MAX_REGION_DEPTH, check_examples, verify, verify_function, verify_op};

@@ -69,8 +69,8 @@ fn lower_function<'c>(function: Function<'c>, module: Op<'c>, context: &mut Pass
     let layout = WeightLayout::of(function, &mut context.weights)?;
     let interface = manifest(function, &layout)?;
     let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
-    let device_module = context.vector_unit.is_gpu.then(|| add_module(module, "gpu.module", "kernels"));
-    let surroundings = kernels::Surroundings { module, device_module, unit: context.vector_unit, dims };
+    let device_module = context.device.is_gpu().then(|| add_module(module, "gpu.module", "kernels"));
+    let surroundings = kernels::Surroundings { module, device_module, device: context.device, dims };
     let manifest = host::emit(function, surroundings, &layout, interface)?;
     module.set(MANIFEST, &serde_json::to_string(&manifest).map_err(Diagnostic::error)?);
     module.set(WEIGHT_ORDER, &layout.keys);

@@ -1,10 +1,12 @@
 //! The CPUs and GPUs that code can be generated for.
 
 use dynopt_dialects::{Diagnostic, Fault, Result};
-use dynopt_passes::VectorUnit;
+use dynopt_passes::{Device, VectorUnit};
 use dynopt_runtime::{checkable_features, manifest};
 use inkwell::OptimizationLevel;
 use inkwell::targets::{self, CodeModel, InitializationConfig, RelocMode, TargetMachine, TargetTriple};
+
+use crate::kernels::STRIPE_BYTES;
 
 /// The features that each level of x86-64 adds to the one before.
 const X86_LEVELS: [&[&str]; 4] = [
@@ -64,21 +66,20 @@ impl Target {
         Ok(self)
     }
 
-    pub fn vector_unit(&self) -> VectorUnit {
-        let has_level =
-            |level: usize| X86_LEVELS[level].iter().all(|feature| self.0.features.iter().any(|has| has == feature));
+    /// What runs the kernels.
+    pub fn device(&self) -> Device {
+        if self.0.gpu.is_some() {
+            return Device::Gpu { sector_bytes: 32, stripe_bytes: STRIPE_BYTES };
+        }
+        let has = |feature: &&str| self.0.features.iter().any(|present| present == feature);
+        let has_level = |level: usize| X86_LEVELS[level].iter().all(has);
         let (bytes, registers) = match self.0.arch.as_str() {
-            // This only sets the width of the panels of weights, to that of a stripe of a tile.
-            _ if self.0.gpu.is_some() => (64, 32),
             "aarch64" => (16, 32),
             _ if has_level(3) => (64, 32),
             _ if has_level(2) => (32, 16),
             _ => (16, 16),
         };
-        let is_gpu = self.0.gpu.is_some();
-        let has_bf16_products =
-            !is_gpu && has_level(3) && self.0.features.iter().any(|feature| feature == "avx512bf16");
-        VectorUnit { bytes, registers, is_gpu, has_bf16_products }
+        Device::Cpu(VectorUnit { bytes, registers, has_bf16_products: has_level(3) && has(&"avx512bf16") })
     }
 
     pub(crate) fn description(&self) -> &manifest::Target {
@@ -105,8 +106,11 @@ impl Target {
 
     /// LLVM writes the oldest version of PTX that has the GPU, so the oldest drivers can run it.
     pub(crate) fn gpu_machine(&self) -> Result<TargetMachine> {
-        let gpu =
-            self.0.gpu.as_ref().ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as --target=sm_80"))?;
+        let gpu = self
+            .0
+            .gpu
+            .as_ref()
+            .ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as Options::target(\"sm_80\")"))?;
         targets::Target::initialize_nvptx(&InitializationConfig::default());
         machine("nvptx64-nvidia-cuda", &format!("sm_{}", gpu.sm), "")
     }

@@ -2,9 +2,10 @@
 
 use std::str::FromStr;
 
-use dynopt_dialects::{Diagnostic, Fault, Weights};
+use dynopt_dialects::{Diagnostic, Fault, RewriteLimit, Weights};
 use dynopt_options::Choices;
 
+use crate::Device;
 use crate::dist::Partitioning;
 use crate::manager::Settings;
 
@@ -15,7 +16,9 @@ pub struct PassContext {
     pub diagnostics: Vec<Diagnostic>,
     /// The options of the compile.
     pub options: Choices,
-    pub vector_unit: VectorUnit,
+    pub device: Device,
+    /// Counts the rewrites that the program is correct without.
+    pub rewrite_limit: RewriteLimit,
     pub products: Products,
     /// `None` leaves a program for the ranks that it was written for.
     pub partitioning: Option<Partitioning>,
@@ -54,23 +57,5 @@ impl FromStr for Products {
                 Err(Diagnostic::error(format!("products are f32, direct or bf16, not `{name}`")).due_to(Fault::Option))
             }
         }
-    }
-}
-
-/// All that layout and fusion know of the target.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct VectorUnit {
-    /// The width of a register.
-    pub bytes: usize,
-    pub registers: usize,
-    /// GPU kernels copy their operands into shared memory, so they need not be laid out for them at run time.
-    pub is_gpu: bool,
-    /// It multiplies pairs of bf16 numbers, and adds both products to an f32.
-    pub has_bf16_products: bool,
-}
-
-impl Default for VectorUnit {
-    fn default() -> Self {
-        Self { bytes: 16, registers: 16, is_gpu: false, has_bf16_products: false }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Function, Kind, Result, walk};
+use dynopt_dialects::{Function, Opcode, Result, walk};
 use dynopt_shapes::Constraint;
 
 use crate::PassContext;
@@ -16,10 +16,10 @@ pub fn remove_dead_code(function: Function<'_>, context: &mut PassContext) -> Re
     for op in ops.into_iter().rev() {
         let is_removable = || match optional_calls.get(&op) {
             Some(defined) => defined.iter().all(|dim| !needed_dims.contains(dim)),
-            None => op.kind().is_some_and(|kind| kind.is_pure() || kind == Kind::Group),
+            None => op.is_pure() || op.is(Opcode::Group),
         };
         if op.results().iter().all(|result| !result.is_used()) && is_removable() {
-            has_lost_weight |= op.name() == "dyn.weight";
+            has_lost_weight |= op.is(Opcode::Weight);
             op.erase();
         } else if !optional_calls.is_empty() {
             needed_dims.extend(mentioned_dims(op));
@@ -35,7 +35,7 @@ pub fn remove_dead_code(function: Function<'_>, context: &mut PassContext) -> Re
 /// The custom ops that run only for their results, each with the dims that it defines. One without results can only
 /// be there for its effects, and one that defines a constrained dim is a check.
 fn optional_calls<'c>(function: Function<'c>, ops: &[Op<'c>]) -> Result<HashMap<Op<'c>, Vec<String>>> {
-    let is_candidate = |op: &Op<'c>| op.name() == "dyn.custom" && !op.has("effects") && !op.results().is_empty();
+    let is_candidate = |op: &Op<'c>| op.is(Opcode::Custom) && !op.has("effects") && !op.results().is_empty();
     let mut calls = HashMap::new();
     if ops.iter().any(is_candidate) {
         walk(function, &mut |op, scope| {
@@ -54,7 +54,7 @@ fn drop_unused_weights(function: Function<'_>, context: &mut PassContext) {
     let module = function.op().block().expect("a function is in a module").parent();
     let mut used = BTreeSet::<String>::new();
     for function in Function::all(module) {
-        let weights = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.weight");
+        let weights = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Weight));
         used.extend(weights.filter_map(|op| op.get("key")));
         used.extend((0..function.inputs().len()).filter_map(|input| function.input_attribute(input, Function::STATE)));
     }

@@ -1,18 +1,20 @@
-//! Writes each convolution as windows of a channels-last input, and a matrix product or a sum over them.
+//! Makes each convolution channels-last: a `dyn.depthwise_conv`, or else a matrix product whose left operand is a
+//! view of the windows (im2col, with no copy).
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Combiner, Conv, Function, Kind, MapFn, Result, rewrite};
+use dynopt_dialects::{Conv, ConvOperands, Function, Kind, Result, rewrite};
 use dynopt_shapes::Expr;
 
 use crate::PassContext;
-use crate::patterns::is_unit;
+use crate::patterns::{is_unit, moving};
 use crate::simplify::{Simplifier, simplify};
 
 pub fn expand_conv(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     let changed = rewrite(function, &mut |builder, op| {
         let Some(Kind::Conv(conv)) = op.kind() else { return Ok(None) };
-        let sizes = Sizes::of(op.operand(1), op.result(), &conv);
-        expand(&mut Simplifier(builder), op.operand(0), op.operand(1), &conv, &sizes).map(Some)
+        let ConvOperands { input, filter } = ConvOperands::of(op.operands());
+        let sizes = Sizes::of(filter, op.result(), &conv);
+        expand(&mut Simplifier(builder), input, filter, &conv, &sizes).map(Some)
     })?;
     if changed { simplify(function, context) } else { Ok(()) }
 }
@@ -50,13 +52,6 @@ impl Sizes {
     }
 }
 
-/// The order of a transpose that takes one axis to another place.
-fn moving(rank: usize, from: usize, to: usize) -> Vec<usize> {
-    let mut order: Vec<_> = (0..rank).filter(|&axis| axis != from).collect();
-    order.insert(to, from);
-    order
-}
-
 fn expand<'c>(
     emit: &mut Simplifier<'_, 'c>,
     input: Value<'c>,
@@ -65,18 +60,23 @@ fn expand<'c>(
     sizes: &Sizes,
 ) -> Result<Value<'c>> {
     let rank = input.rank();
-    let mut windows = emit.transpose(input, &moving(rank, 1, rank - 1))?;
-    for (axis, size) in sizes.kernel.iter().enumerate() {
-        let (stride, dilation) = (conv.strides[axis], conv.dilations[axis]);
-        windows = emit.build(Kind::Window { axis: axis + 1, size: size.clone(), stride, dilation }, &[windows])?;
-    }
-    let result = if conv.groups == 1 {
-        dense(emit, windows, filter, sizes)?
-    } else if is_unit(&sizes.group_inputs) && !input.element().is_half() {
-        // Not for half floats, whose products would each be rounded.
-        depthwise(emit, windows, filter, sizes)?
+    let image = emit.transpose(input, &moving(rank, 1, rank - 1))?;
+    let multiplier = sizes.group_outputs.as_int().filter(|&outputs| outputs > 0 && is_unit(&sizes.group_inputs));
+    let result = if let Some(multiplier) = multiplier.filter(|_| conv.groups > 1) {
+        // Each output channel reads one input channel, so there is nothing for a matrix product to reuse.
+        let filter = emit.reshape(filter, &sizes.and_kernel(std::slice::from_ref(&sizes.outputs)))?;
+        let filter = emit.transpose(filter, &moving(rank - 1, 0, rank - 2))?;
+        let (strides, dilations) = (conv.strides.clone(), conv.dilations.clone());
+        emit.build(Kind::DepthwiseConv { strides, dilations, multiplier }, &[image, filter])?
     } else {
-        grouped(emit, windows, filter, sizes)?
+        let window = |(axis, size): (usize, &Expr)| Kind::Window {
+            axis: axis + 1,
+            size: size.clone(),
+            stride: conv.strides[axis],
+            dilation: conv.dilations[axis],
+        };
+        let windows = emit.view(image, &sizes.kernel.iter().enumerate().map(window).collect::<Vec<_>>())?;
+        if conv.groups == 1 { dense(emit, windows, filter, sizes)? } else { grouped(emit, windows, filter, sizes)? }
     };
     let result = emit.reshape(result, &sizes.places_and(&[&sizes.outputs]))?;
     emit.transpose(result, &moving(rank, rank - 1, 1))
@@ -117,25 +117,4 @@ fn grouped<'c>(
     let operands = [emit.view(windows, &to_rows)?, emit.view(filter, &to_columns)?];
     let product = emit.build(Kind::Matmul, &operands)?;
     emit.transpose(product, &[1, 0, 2])
-}
-
-/// Each output channel reads one input channel, so there is nothing for a matrix product to reuse.
-fn depthwise<'c>(
-    emit: &mut Simplifier<'_, 'c>,
-    windows: Value<'c>,
-    filter: Value<'c>,
-    sizes: &Sizes,
-) -> Result<Value<'c>> {
-    let terms = sizes.and_kernel(&sizes.places_and(&[&sizes.outputs]));
-    let for_each_output = [
-        Kind::Reshape(sizes.and_kernel(&sizes.places_and(&[&sizes.groups, &Expr::int(1)]))),
-        Kind::Broadcast(sizes.and_kernel(&sizes.places_and(&[&sizes.groups, &sizes.group_outputs]))),
-        Kind::Reshape(terms.clone()),
-    ];
-    let kernel_rank = sizes.kernel.len();
-    let filter = emit.reshape(filter, &sizes.and_kernel(std::slice::from_ref(&sizes.outputs)))?;
-    let operands = [emit.view(windows, &for_each_output)?, emit.broadcast(filter, &terms)?];
-    let products = emit.map(MapFn::Mul, &operands)?;
-    let axes = (terms.len() - kernel_rank..terms.len()).collect();
-    emit.build(Kind::Reduce { combiner: Combiner::Add, axes }, &[products])
 }

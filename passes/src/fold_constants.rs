@@ -6,7 +6,8 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Array, DimValues, Function, Kind, Result, TensorType, Weights, evaluate, rewrite};
+use dynopt_dialects::{Array, DimValues, Function, Kind, Opcode, Result, TensorType, Weights, evaluate, rewrite};
+use dynopt_shapes::Expr;
 
 use crate::manager::PassOption;
 use crate::pack_weights::add_weight;
@@ -85,35 +86,26 @@ fn inspect<'c>(
             (stored.min(elements), sources.iter().find_map(|source| source.key.clone()))
         }
     };
-    let own_work = work(kind, &operands, elements)?.max(most_work / MOST_OPS);
+    let own_work = work(op, elements)?.max(most_work / MOST_OPS);
     let work = sources.iter().try_fold(own_work, |work, source| work.checked_add(source.work))?;
     (is_static && work <= most_work).then_some(Known { stored, work, key })
 }
 
-/// At least the number of steps that the interpreter takes.
-fn work(kind: &Kind, operands: &[Value<'_>], elements: usize) -> Option<usize> {
-    let size = |operand: usize, from_end: usize| operands[operand].ty().static_shape()?.into_iter().nth_back(from_end);
-    let steps = match kind {
-        Kind::Matmul | Kind::WideMatmul => elements.checked_mul(size(0, 0)?)?,
-        Kind::Winograd { .. } => elements.checked_mul(count(operands[1])?)?,
-        Kind::Conv(_) => elements.checked_mul(count(operands[1])? / size(1, operands[1].rank() - 1)?.max(1))?,
-        Kind::Attention(_) => elements.checked_add(count(operands[0])?)?.checked_mul(size(1, 1)?)?,
-        Kind::Argsort { .. } => elements.checked_mul(elements.max(1).ilog2() as usize)?,
-        Kind::Reduce { .. } | Kind::Scatter { .. } => count(operands[0])?,
-        _ => 0,
-    };
-    Some(steps.max(elements))
+/// About the number of steps that the interpreter takes.
+fn work(op: Op<'_>, elements: usize) -> Option<usize> {
+    let times = |steps: usize, factor: &Expr| steps.checked_mul(factor.as_int()?.try_into().ok()?);
+    Some(op.cost()?.factors().unwrap_or_default().iter().try_fold(1, times)?.max(elements))
 }
 
 fn is_worth_folding(op: Op<'_>, kind: &Kind, stored: usize) -> bool {
     let Some(elements) = count(op.result()) else { return false };
-    let input_is_constant = || op.operand(0).producer().is_some_and(|input| input.name() == "dyn.constant");
+    let input_is_constant = || op.input().made_by(Opcode::Constant).is_some();
     match kind {
         // Other passes can then see its value.
         Kind::Weight { .. } => elements == 1,
         Kind::Constant { .. } | Kind::Iota(_) | Kind::Broadcast(_) | Kind::Window { .. } => false,
         _ if kind.is_view() => input_is_constant() && elements <= stored.min(MOST_IN_A_CONSTANT),
-        Kind::Cast(element) if element.bytes() > op.operand(0).element().bytes() => elements <= MOST_IN_A_CONSTANT,
+        Kind::Cast(element) if element.bytes() > op.input().element().bytes() => elements <= MOST_IN_A_CONSTANT,
         _ => elements <= stored.max(MOST_IN_A_CONSTANT),
     }
 }

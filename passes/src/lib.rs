@@ -3,6 +3,7 @@
 mod canonicalize_sizes;
 mod context;
 mod dead_code;
+mod device;
 mod dims;
 pub mod dist;
 mod expand_conv;
@@ -32,12 +33,13 @@ mod widen_halves;
 mod winograd;
 
 pub use canonicalize_sizes::canonicalize_sizes;
-pub use context::{PassContext, Products, VectorUnit};
+pub use context::{PassContext, Products};
 pub use dead_code::remove_dead_code;
+pub use device::{Device, TILE_ROWS, VectorUnit};
 pub use dims::{InputAxis, input_axes, mentioned_dims, name_input_dims, used_dims};
 pub use expand_conv::expand_conv;
 pub use fold_constants::{FOLD_OPTIONS, fold_constants};
-pub use fusion::{ROW_AXES, fuse};
+pub use fusion::{ROW_AXES, fuse, row_axes};
 pub use infer_shapes::{INFER_SHAPES, infer_shapes};
 pub use match_attention::match_attention;
 pub use memory::{MemoryPlan, plan_memory};

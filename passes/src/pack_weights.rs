@@ -1,63 +1,54 @@
 //! Stores each constant right operand of a matrix product as panels, and each transposed weight as it is read.
 
+use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{
-    Array, Builder, Function, Kind, Replacements, Result, TensorType, Weights, evaluate, rewrite, rewrite_limit,
+    Array, Builder, Format, Function, Kind, Opcode, ProductOperands, Replacements, Result, TensorType, Weights,
+    evaluate, rewrite,
 };
 
-use crate::index::view_chain;
-use crate::panels::{panel_width, panels_of, unpack};
+use crate::panels::{MOST_PACKED_AXES, Packed};
 use crate::{PassContext, remove_dead_code, weight_keys};
 
-/// The key of each weight's panels, by the weight's key and the ops that rearrange it. Ranks often share them.
-type PanelKeys = HashMap<(String, String), String>;
+/// The key of each weight's panels, by the weight's key, the ops that rearrange it and the format. Ranks often share
+/// them.
+type PanelKeys = HashMap<(String, String, Format), String>;
 
 pub fn pack_weights(module: Op<'_>, context: &mut PassContext) -> Result<()> {
-    let mut keys = PanelKeys::new();
-    Function::all(module).into_iter().try_for_each(|function| pack_function(function, context, &mut keys))
+    let (mut keys, limit) = (PanelKeys::new(), context.rewrite_limit.clone());
+    Function::all(module).into_iter().try_for_each(|each| pack_function(each.limited_by(&limit), context, &mut keys))
 }
 
 fn pack_function(function: Function<'_>, context: &mut PassContext, keys: &mut PanelKeys) -> Result<()> {
-    let (mut packed, mut panel_views) = (HashMap::new(), HashSet::new());
-    let mut replacements = Replacements::default();
+    let (mut packed, mut replacements) = (HashMap::new(), Replacements::default());
     rewrite(function, &mut |builder, op| {
-        if op.name() == "dyn.wide_matmul" {
-            panel_views.extend(view_chain(op.operand(1)));
-        }
-        if !matches!(op.name(), "dyn.matmul" | "dyn.winograd") {
-            return Ok(None);
-        }
-        let matrix = op.operand(1);
-        let unpacked = match packed.entry(matrix) {
-            _ if panels_of(matrix, context.vector_unit, builder.facts()).is_some() => Some(matrix),
+        let is_candidate = op.is_product() && Packed::of(op, context.device).is_none();
+        let Some(format) = is_candidate.then(|| context.device.format_for(op)).flatten() else { return Ok(None) };
+        let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
+        let unpacked = match packed.entry((rhs, format)) {
             Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(new) => {
-                *new.insert(pack_matrix(function, builder, matrix, context, keys, &mut replacements)?)
-            }
+            Entry::Vacant(new) => *new.insert(pack_matrix(builder, rhs, format, context, keys, &mut replacements)?),
         };
-        if let Some(unpacked) = unpacked {
-            if unpacked != matrix && rewrite_limit::permit(op) {
-                replacements.record(matrix, unpacked);
-                op.set_operands(&[op.operand(0), unpacked]);
-            }
-            panel_views.extend(view_chain(unpacked));
+        if let Some(unpacked) = unpacked.filter(|_| context.rewrite_limit.permit(op)) {
+            replacements.record(rhs, unpacked);
+            op.set_operands(&[lhs, unpacked]);
         }
         Ok(None)
     })?;
     replacements.finish(function);
     remove_dead_code(function, context)?;
-    rewrite(function, &mut |builder, op| {
-        let is_candidate = op.name() == "dyn.transpose" && !panel_views.contains(&op.result());
-        match is_candidate.then(|| Rearranged::of(op.result(), &context.weights)).flatten() {
-            Some(weight) if weight.has_one_reader() => {
-                let array = weight.evaluate(&context.weights)?;
-                add_weight(builder, &format!("{}.transposed", weight.key), array, &mut context.weights).map(Some)
-            }
-            _ => Ok(None),
+    rewrite(function, &mut |builder, op| match op
+        .is(Opcode::Transpose)
+        .then(|| Rearranged::of(op.result(), &context.weights))
+        .flatten()
+    {
+        Some(weight) if weight.has_one_reader() => {
+            let array = weight.evaluate(&context.weights)?;
+            add_weight(builder, &format!("{}.transposed", weight.key), array, &mut context.weights).map(Some)
         }
+        _ => Ok(None),
     })?;
     remove_dead_code(function, context)
 }
@@ -75,18 +66,18 @@ impl<'c> Rearranged<'c> {
         let (mut weight, mut steps) = (value, Vec::new());
         loop {
             weight.ty().static_shape()?;
-            let (kind, operands) = weight.definition()?;
-            match kind {
+            let op = weight.producer()?;
+            match op.kind()? {
                 Kind::Weight { key, .. } => {
                     steps.reverse();
                     let is_sound = weights.get(&key).is_some_and(|array| TensorType::of_array(array) == weight.ty());
                     return is_sound.then_some(Self { key, weight, steps });
                 }
                 Kind::Slice { start, .. } if start.as_int().is_none() => return None,
-                Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Cast(_) => steps.push(weight),
+                Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Unpack { .. } | Kind::Cast(_) => {}
                 _ => return None,
             }
-            weight = operands[0];
+            steps.push(std::mem::replace(&mut weight, op.input()));
         }
     }
 
@@ -103,33 +94,30 @@ impl<'c> Rearranged<'c> {
 }
 
 fn pack_matrix<'c>(
-    function: Function<'c>,
     at_use: &Builder<'c>,
     matrix: Value<'c>,
+    format: Format,
     context: &mut PassContext,
     keys: &mut PanelKeys,
     replacements: &mut Replacements<'c>,
 ) -> Result<Option<Value<'c>>> {
-    let Some(source) = Rearranged::of(matrix, &context.weights) else { return Ok(None) };
-    let columns = matrix.shape().pop().expect("a matrix has columns");
-    let width = panel_width(context.vector_unit, matrix.element(), &columns);
+    let source = Rearranged::of(matrix, &context.weights).filter(|_| matrix.rank() <= MOST_PACKED_AXES);
+    let Some(source) = source else { return Ok(None) };
     let kinds: Vec<_> = source.steps.iter().filter_map(|step| Some(step.definition()?.0)).collect();
-    let recipe = (source.key.clone(), format!("{kinds:?}"));
+    let recipe = (source.key.clone(), format!("{kinds:?}"), format);
     if !keys.get(&recipe).is_some_and(|key| context.weights.contains_key(key)) {
-        let array = to_panels(&source.evaluate(&context.weights)?, width);
-        keys.insert(
-            recipe.clone(),
-            weight_keys::insert(&mut context.weights, &format!("{}.panels", source.key), array),
-        );
+        let panels = format.pack(&source.evaluate(&context.weights)?)?;
+        let key = weight_keys::insert(&mut context.weights, &format!("{}.panels", source.key), panels);
+        keys.insert(recipe.clone(), key);
     }
 
     let weight_op = source.weight.producer().expect("a weight is an op");
-    let mut builder = Builder::before(function, weight_op, at_use.scope.clone());
+    let mut builder = Builder::before(at_use.function(), weight_op, at_use.scope.clone());
     let panels = read_weight(&mut builder, keys[&recipe].clone(), &context.weights)?;
-    let unpacked = unpack(&mut builder, panels, &columns)?;
+    let unpacked = Packed { panels, format }.unpack(&mut builder, matrix)?;
 
     // Other readers of a tied weight, such as an embedding, read the panels too, so that it is stored once.
-    let is_gathered = source.weight.users().iter().any(|user| user.name() == "dyn.gather");
+    let is_gathered = source.weight.users().iter().any(|user| user.is(Opcode::Gather));
     match &kinds[..] {
         [] if is_gathered => replacements.replace(source.weight, unpacked),
         [Kind::Transpose(order)] if is_gathered && order == &[1, 0] => {
@@ -138,20 +126,6 @@ fn pack_matrix<'c>(
         _ => {}
     }
     Ok(Some(unpacked))
-}
-
-pub(crate) fn to_panels(matrices: &Array, width: usize) -> Array {
-    let (batch, &[depth, columns]) = matrices.shape().split_last_chunk().expect("a matrix has two axes");
-    let (element, panels) = (matrices.element(), columns.div_ceil(width));
-    let (row_bytes, line_bytes) = (columns * element.bytes(), width * element.bytes());
-    let mut bytes = vec![0; batch.iter().product::<usize>() * panels * depth * line_bytes];
-    for (number, row) in matrices.bytes().chunks(row_bytes.max(1)).enumerate() {
-        let (matrix, step) = (number / depth, number % depth);
-        for (panel, line) in row.chunks(line_bytes).enumerate() {
-            bytes[((matrix * panels + panel) * depth + step) * line_bytes..][..line.len()].copy_from_slice(line);
-        }
-    }
-    Array::new(element, [batch, &[panels, depth, width]].concat(), bytes)
 }
 
 /// Stores an array under `key`, or under a variant of it that is free.

@@ -4,11 +4,10 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Array, Builder, Diagnostic, Element, Function, Kind, Result, evaluate, rewrite};
+use dynopt_dialects::{Builder, Diagnostic, Element, Function, Kind, Opcode, ProductOperands, Result, rewrite};
 
 use crate::index::view_chain;
-use crate::pack_weights::{Rearranged, add_weight, to_panels};
-use crate::panels::{panel_width, unpack_pairs};
+use crate::pack_weights::Rearranged;
 use crate::{PassContext, Products, remove_dead_code};
 
 /// With fewer columns, rounding the left operand costs about what it saves.
@@ -18,33 +17,31 @@ pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Resu
     if context.products != Products::Bf16 {
         return Ok(());
     }
-    if !context.vector_unit.has_bf16_products {
+    if !context.device.has_bf16_products() {
         let warning = Diagnostic::warning("products stay in f32: bf16 needs a CPU target with avx512_bf16");
         context.diagnostics.push(warning);
         return Ok(());
     }
-    let (mut rounded, mut packed) = (HashMap::new(), HashMap::new());
+    let mut rounded = HashMap::new();
     rewrite(function, &mut |builder, op| {
-        if op.kind() != Some(Kind::Matmul) || op.result().element() != Element::F32 || !has_pairs(op.operand(0)) {
+        if !op.is(Opcode::Matmul) || op.result().element() != Element::F32 {
             return Ok(None);
         }
-        if op.result().shape().last().and_then(|columns| columns.as_int()) < Some(FEWEST_COLUMNS) {
+        let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
+        let is_wide = rhs.shape().last().and_then(|columns| columns.as_int()) >= Some(FEWEST_COLUMNS);
+        if !(is_wide && rhs.rank() == 2 && has_pairs(lhs) && Rearranged::of(rhs, &context.weights).is_some()) {
             return Ok(None);
         }
-        let (left, right) = (view_chain(op.operand(0)), (op.block(), op.operand(1)));
-        if let Entry::Vacant(new) = packed.entry(right) {
-            let Some(weight) = Rearranged::of(right.1, &context.weights).filter(|_| right.1.rank() == 2) else {
-                return Ok(None);
-            };
-            new.insert(pack(builder, &weight, right.1, context)?);
-        }
-        let stored = (op.block(), left[left.len() - 1]);
-        if let Entry::Vacant(new) = rounded.entry(stored) {
-            new.insert(narrow(builder, stored.1)?);
-        }
-        let mut views = left[..left.len() - 1].iter().rev().filter_map(|view| Some(view.definition()?.0));
-        let left = views.try_fold(rounded[&stored], |input, view| builder.build(view, &[input]))?;
-        builder.build(Kind::WideMatmul, &[left, packed[&right]]).map(Some)
+        let mut round = |value| match rounded.entry((op.block(), value)) {
+            Entry::Occupied(known) => Ok(*known.get()),
+            Entry::Vacant(new) => narrow(builder, value).map(|narrow| *new.insert(narrow)),
+        };
+        // The left operand is rounded behind its views, which may repeat its elements.
+        let mut views = view_chain(lhs);
+        let (stored, rhs) = (round(views.pop().expect("a chain is not empty"))?, round(rhs)?);
+        let mut views = views.iter().rev().filter_map(|view| Some(view.definition()?.0));
+        let lhs = views.try_fold(stored, |input, view| builder.build(view, &[input]))?;
+        builder.build(Kind::WideMatmul, &[lhs, rhs]).map(Some)
     })?;
     remove_dead_code(function, context)
 }
@@ -52,36 +49,14 @@ pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Resu
 /// Whether each run in which the kernel may read a row has an even length.
 fn has_pairs(left: Value<'_>) -> bool {
     let chain = view_chain(left);
-    let has_windows = chain.iter().any(|view| view.producer().is_some_and(|op| op.name() == "dyn.window"));
+    let has_windows = chain.iter().any(|view| view.made_by(Opcode::Window).is_some());
     let is_even =
         |view: &Value<'_>| view.shape().last().and_then(|size| size.as_int()).is_some_and(|size| size % 2 == 0);
     chain.iter().take(if has_windows { 2 } else { 1 }).all(is_even)
 }
 
 fn narrow<'c>(builder: &mut Builder<'c>, value: Value<'c>) -> Result<Value<'c>> {
-    match value.definition() {
-        Some((Kind::Cast(_), operands)) if operands[0].element() == Element::BF16 => Ok(operands[0]),
-        _ => builder.cast(value, Element::BF16),
-    }
-}
-
-fn pack<'c>(
-    builder: &mut Builder<'c>,
-    weight: &Rearranged<'c>,
-    matrix: Value<'c>,
-    context: &mut PassContext,
-) -> Result<Value<'c>> {
-    let wide = weight.evaluate(&context.weights)?;
-    let (depth, columns) = (wide.shape()[0], wide.shape()[1]);
-    let (numbers, _) = wide.bytes().as_chunks::<4>();
-    let narrow = numbers.iter().flat_map(|&bytes| half::bf16::from_f32(f32::from_le_bytes(bytes)).to_le_bytes());
-    let halves = Array::new(Element::BF16, vec![depth / 2, 2, columns], narrow.collect());
-    let pairs = evaluate(&Kind::Transpose(vec![0, 2, 1]), &[halves], &Default::default())?;
-
-    let column_count = matrix.shape().swap_remove(1);
-    let width = panel_width(context.vector_unit, Element::F32, &column_count);
-    let panels = to_panels(&pairs.reshaped(vec![depth / 2, 2 * columns]).expect("the count is the same"), 2 * width);
-    let panels = panels.reshaped(vec![columns.div_ceil(width), depth / 2, width, 2]).expect("the count is the same");
-    let panels = add_weight(builder, &format!("{}.pairs", weight.key), panels, &mut context.weights)?;
-    unpack_pairs(builder, panels, &column_count)
+    let original =
+        value.made_by(Opcode::Cast).map(|cast| cast.input()).filter(|input| input.element() == Element::BF16);
+    original.map_or_else(|| builder.cast(value, Element::BF16), Ok)
 }

@@ -62,7 +62,7 @@ impl<'c> Sinker<'c> {
             return Ok(None);
         };
         let kind = match op.kind() {
-            Some(Kind::Transpose(second)) => return emit.transpose(operands[0], &second).map(Some),
+            Some(Kind::Transpose(second)) => return emit.transpose(op.input(), &second).map(Some),
             Some(kind) => kind,
             None => return Ok(None),
         };
@@ -110,7 +110,7 @@ fn before_transpose(
         }
         // Axes that stay neighbours in the transpose can be merged and split before it.
         Kind::Reshape(shape) => {
-            let input_shape = permuted(&op.operand(0).shape(), &inverse(order));
+            let input_shape = permuted(&op.input().shape(), &inverse(order));
             let long_axes: Vec<_> = order.iter().copied().filter(|&axis| !is_unit(&input_shape[axis])).collect();
             let are_neighbours = |&a: &usize, &b: &usize| a < b && input_shape[a + 1..b].iter().all(is_unit);
             let runs: Vec<_> = long_axes.chunk_by(are_neighbours).collect();

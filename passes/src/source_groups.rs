@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Function, Kind, ModuleCall, Origin, SourceOp};
+use dynopt_dialects::{Function, Kind, ModuleCall, Opcode, Origin, SourceOp};
 
 /// What to look for in origins.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -90,7 +90,7 @@ pub fn source_groups<'c>(function: Function<'c>, query: &SourceQuery) -> Vec<Sou
 }
 
 fn is_member(op: Op<'_>) -> bool {
-    !matches!(op.name(), "dyn.weight" | "dyn.yield" | "func.return")
+    op.is_ours() && !matches!(op.opcode(), Some(Opcode::Weight | Opcode::Yield))
 }
 
 /// Equal constants are shared all over a program, so they would connect groups that have nothing else in common.
@@ -106,7 +106,7 @@ impl<'c> SourceGroup<'c> {
         let mut known: HashSet<_> = inside.iter().flat_map(|op| op.results()).chain(arguments).collect();
         let read =
             inside.iter().flat_map(|op| op.operands()).filter(|&value| known.insert(value) && !is_constant(value));
-        let (parameters, inputs) = read.partition(|value| value.producer().is_some_and(|op| op.name() == "dyn.weight"));
+        let (parameters, inputs) = read.partition(|value| value.made_by(Opcode::Weight).is_some());
 
         let inside: HashSet<_> = inside.into_iter().collect();
         let is_needed_outside = |value: &Value<'c>| value.users().iter().any(|user| !inside.contains(user));

@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Function, Origin, Result, split_origins};
+use dynopt_dialects::{Function, Opcode, Origin, Result, split_origins};
 
 use crate::PassContext;
 
 pub fn unfuse(function: Function<'_>, _: &mut PassContext) -> Result<()> {
-    let groups: Vec<_> = function.op().descendants().into_iter().filter(|op| op.name() == "dyn.group").collect();
+    let groups: Vec<_> = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Group)).collect();
     for group in groups {
         let body = group.blocks()[0];
         for (argument, operand) in body.arguments().into_iter().zip(group.operands()) {
@@ -20,8 +20,8 @@ pub fn unfuse(function: Function<'_>, _: &mut PassContext) -> Result<()> {
             .into_iter()
             .filter(|&own| Origin::of(own).is_some_and(|own| !inner.contains(&own)));
         body.yielded()[0].producer().inspect(|heir| heir.add_origins(own));
-        group.result().replace_uses_with(body.yielded()[0]);
-        body.ops().into_iter().filter(|op| op.name() != "dyn.yield").for_each(|op| op.move_before(group));
+        group.results().into_iter().zip(body.yielded()).for_each(|(result, value)| result.replace_uses_with(value));
+        body.ops().into_iter().filter(|op| !op.is(Opcode::Yield)).for_each(|op| op.move_before(group));
         group.erase();
     }
     function.update_signature();

@@ -3,7 +3,7 @@
 //! Larger tiles would save more, but they round worse, and let an element affect results whose window it is not in.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Array, Conv, Element, Function, Kind, Result, rewrite};
+use dynopt_dialects::{Array, Conv, ConvOperands, Element, Function, Kind, PadOperands, Result, rewrite};
 
 use crate::pack_weights::{Rearranged, add_weight};
 use crate::patterns::uniform_number;
@@ -14,7 +14,7 @@ use crate::{PassContext, Products, remove_dead_code};
 const FEWEST_CHANNELS: usize = 32;
 
 pub fn use_winograd(function: Function<'_>, context: &mut PassContext) -> Result<()> {
-    if context.vector_unit.is_gpu || context.products != Products::Fastest {
+    if context.device.is_gpu() || context.products != Products::Fastest {
         return Ok(());
     }
     let changed = rewrite(function, &mut |builder, op| {
@@ -22,12 +22,13 @@ pub fn use_winograd(function: Function<'_>, context: &mut PassContext) -> Result
         if op.kind() != Some(Kind::Conv(plain)) || op.result().element() != Element::F32 {
             return Ok(None);
         }
+        let ConvOperands { input, filter } = ConvOperands::of(op.operands());
         let suits = |shape: Vec<usize>| shape[2..] == [3, 3] && shape[0].min(shape[1]) >= FEWEST_CHANNELS;
-        let filter = Some(op.operand(1)).filter(|filter| filter.ty().static_shape().is_some_and(suits));
+        let filter = Some(filter).filter(|filter| filter.ty().static_shape().is_some_and(suits));
         let Some(filter) = filter.and_then(|filter| Rearranged::of(filter, &context.weights)) else { return Ok(None) };
         let Some(transformed) = transform(&filter.evaluate(&context.weights)?) else { return Ok(None) };
         let filter = add_weight(builder, &format!("{}.winograd", filter.key), transformed, &mut context.weights)?;
-        let (image, padding) = unpadded(op.operand(0));
+        let (image, padding) = unpadded(input);
         let emit = &mut Simplifier(builder);
         let image = emit.transpose(image, &[0, 2, 3, 1])?;
         let result = emit.build(Kind::Winograd { padding }, &[image, filter])?;
@@ -40,13 +41,14 @@ pub fn use_winograd(function: Function<'_>, context: &mut PassContext) -> Result
 fn unpadded(mut image: Value<'_>) -> (Value<'_>, [i64; 4]) {
     let mut padding = [0; 4];
     while let Some((Kind::Pad { axis: axis @ 2..=3, before, after }, operands)) = image.definition()
-        && uniform_number(operands[1]) == Some(0.0)
+        && let PadOperands { input, fill } = PadOperands::of(operands)
+        && uniform_number(fill) == Some(0.0)
         && let [Some(before), Some(after)] =
             [before, after].map(|size| size.as_int().filter(|size| (0..1 << 30).contains(size)))
     {
         padding[2 * (axis - 2)] += before;
         padding[2 * (axis - 2) + 1] += after;
-        image = operands[0];
+        image = input;
     }
     (image, padding)
 }

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
 use dynopt_dialects::ir::{new_context, print_module};
-use dynopt_dialects::{Fault, Function, Result, Severity, rewrite_limit};
+use dynopt_dialects::{Fault, Function, Result, RewriteLimit, Severity};
 use dynopt_options::Caller;
 use dynopt_passes::{INFER_SHAPES, PassContext};
 
@@ -34,11 +34,11 @@ pub(super) struct Job<'a, 'io> {
 impl Job<'_, '_> {
     /// Reports its diagnostics, and tells whether it succeeded.
     pub fn run(mut self) -> bool {
-        let mut shared = PassContext::default();
-        let mut record = Record::default();
+        let rewrite_limit = RewriteLimit::new(self.request.max_rewrites);
+        let mut record = Record::new(rewrite_limit.clone());
+        let mut shared = PassContext { rewrite_limit, ..PassContext::default() };
         let status = &self.request.status;
         status.set_stage(Some(READ));
-        rewrite_limit::set(self.request.max_rewrites);
         let outcome = catch_unwind(AssertUnwindSafe(|| self.compile(&mut shared, &mut record)));
         let stage = status.stage().unwrap_or_default();
         let outcome =

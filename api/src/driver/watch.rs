@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use dynopt_dialects::ir::{Op, print_module};
-use dynopt_dialects::{Diagnostic, Result, Severity, rewrite_limit};
+use dynopt_dialects::{Diagnostic, Result, RewriteLimit, Severity};
 use dynopt_lowering::checkpoint;
 use dynopt_passes::manager::Observer;
 
@@ -13,8 +13,8 @@ use super::request::Request;
 use crate::compile::EMIT;
 
 /// What outlasts a run, even one that fails.
-#[derive(Default)]
 pub(super) struct Record {
+    rewrite_limit: RewriteLimit,
     pub times: Vec<(String, Duration)>,
     /// The pass that last added to the count of rewrites, and that count.
     last_rewriter: Option<(String, u64)>,
@@ -54,16 +54,20 @@ impl Watch<'_, '_> {
 }
 
 impl Record {
+    pub fn new(rewrite_limit: RewriteLimit) -> Self {
+        Self { rewrite_limit, times: Vec::new(), last_rewriter: None }
+    }
+
     pub fn note_rewrites(&mut self, pass: &str) {
         let known = self.last_rewriter.as_ref().map_or(0, |(_, count)| *count);
-        if let Some(tally) = rewrite_limit::tally().filter(|tally| tally.count > known) {
+        if let Some(tally) = self.rewrite_limit.tally().filter(|tally| tally.count > known) {
             self.last_rewriter = Some((pass.to_owned(), tally.count));
         }
     }
 
     /// What came of a limit on rewrites.
     pub fn last_rewrite(&self) -> Option<Diagnostic> {
-        let tally = rewrite_limit::tally()?;
+        let tally = self.rewrite_limit.tally()?;
         let remark = |message| Diagnostic { severity: Severity::Remark, ..Diagnostic::error(message) };
         let how = if tally.count == tally.limit { "stopped after" } else { "the limit was not reached by" };
         let summary = format!("{how} {} rewrite{}", tally.count, if tally.count == 1 { "" } else { "s" });

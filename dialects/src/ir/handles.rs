@@ -10,6 +10,7 @@ use mlir_sys as sys;
 
 use super::Attr;
 use super::attributes::raw_bytes;
+use crate::{Diagnostic, Fault, Result};
 
 macro_rules! handle {
     ($name:ident, $raw:ty) => {
@@ -63,6 +64,25 @@ macro_rules! call {
     };
 }
 
+unsafe extern "C" {
+    fn dynoptPark(op: sys::MlirOperation);
+    fn dynoptFreeParked(context: sys::MlirContext) -> sys::MlirOperation;
+}
+
+/// Runs a pass, and then frees the ops that have been erased. The caller must hold no handle to one, and a user's pass
+/// can keep none, since it must work for any lifetime.
+pub fn holding_erased<T>(module: Op<'_>, pass: impl FnOnce() -> Result<T>) -> Result<T> {
+    // SAFETY: the context is live, and the glue frees nothing that a live op uses.
+    let free = || Op::wrap(unsafe { dynoptFreeParked(module.context.to_raw()) }, module.context);
+    // After a panic too, no erased op may be left as a user of the module's values.
+    let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(pass));
+    let user = free();
+    let outcome = outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+    let Some(user) = user else { return Ok(outcome) };
+    let error = Diagnostic::error(format!("{} uses a value of an op that was erased", user.name()));
+    Err(error.at(user.location()).due_to(Fault::Compiler))
+}
+
 impl<'c> Op<'c> {
     pub fn of_module(context: &'c Context, module: &'c Module<'c>) -> Self {
         Self { raw: call!(mlirModuleGetOperation(module.to_raw())), context }
@@ -99,8 +119,9 @@ impl<'c> Op<'c> {
     }
 
     pub fn operand(self, index: usize) -> Value<'c> {
-        assert!(index < self.operand_count(), "{} has no operand {index}", self.name());
-        Value { raw: call!(mlirOperationGetOperand(self.raw, index as isize)), context: self.context }
+        let raw = (index < self.operand_count()).then(|| call!(mlirOperationGetOperand(self.raw, index as isize)));
+        raw.and_then(|raw| Value::wrap(raw, self.context))
+            .unwrap_or_else(|| panic!("{} has no operand {index}", self.name()))
     }
 
     pub fn operand_count(self) -> usize {
@@ -167,17 +188,25 @@ impl<'c> Op<'c> {
         call!(mlirOperationRemoveAttributeByName(self.raw, StringRef::new(name).to_raw()));
     }
 
+    /// # Panics
+    /// If either op is the outermost module, or if `other` is inside this op.
     pub fn move_before(self, other: Op<'c>) {
+        assert!(self.block().is_some() && other.block().is_some(), "the outermost module has no neighbours");
+        let parent = |op: &Op<'c>| Op::wrap(call!(mlirOperationGetParentOperation(op.raw)), self.context);
+        let is_inside = std::iter::successors(parent(&other), parent).any(|outer| outer == self);
+        assert!(!is_inside, "{} cannot move into itself", self.name());
         call!(mlirOperationMoveBefore(self.raw, other.raw));
     }
 
-    /// Ends the life of this handle, and of all handles to what the op holds.
+    /// Takes the op out of the program. It loses its operands, but handles to it and to what it holds stay valid.
     ///
     /// # Panics
-    /// If a result is still used.
+    /// If a result is still used, or if it is the outermost module.
     pub fn erase(self) {
         assert!(self.results().iter().all(|result| !result.is_used()), "{} is still used", self.name());
-        call!(mlirOperationDestroy(self.raw));
+        assert!(self.block().is_some(), "the outermost module cannot be erased");
+        // SAFETY: the op is live, and in a block.
+        unsafe { dynoptPark(self.raw) };
     }
 }
 
@@ -296,6 +325,10 @@ impl<'c> Block<'c> {
     }
 
     fn adopt(self, before: Option<Op<'c>>, raw: sys::MlirOperation) -> Op<'c> {
+        assert!(
+            before.is_none_or(|before| before.block() == Some(self)),
+            "the op to insert before is in another block"
+        );
         match before {
             Some(before) => call!(mlirBlockInsertOwnedOperationBefore(self.raw, before.raw, raw)),
             None => call!(mlirBlockAppendOwnedOperation(self.raw, raw)),

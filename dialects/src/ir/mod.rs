@@ -1,6 +1,6 @@
 //! Copyable handles to MLIR operations, values and blocks. Every raw MLIR call of the front end is in this module.
 //!
-//! As in MLIR's C++ API, a handle must not be used once its op has been erased, by a pass or with its module.
+//! An erased op is parked, and freed only once its pass has ended, so a pass cannot reach freed memory.
 
 mod attributes;
 mod handles;
@@ -10,7 +10,7 @@ mod text;
 mod upstream;
 
 pub use attributes::Attr;
-pub use handles::{Block, Op, Value};
+pub use handles::{Block, Op, Value, holding_erased};
 pub use locations::{fused_parts, location_id};
 pub(crate) use locations::{fused_tag, location_name, plain_fused};
 pub use registration::new_context;

@@ -101,6 +101,12 @@ macro_rules! ops {
     };
 
     (@impure $($(#[$doc:meta])* $name:ident $({ $($field:ident: $type:ty),* })? $(($only:ident: $only_type:ty))? as $op:ident,)*) => {
+        /// A pattern for the kinds of all other ops.
+        #[macro_export]
+        macro_rules! impure_kind {
+            () => { $($crate::Kind::$name { .. })|* };
+        }
+
         impl Opcode {
             pub fn regions(self) -> usize {
                 match self {

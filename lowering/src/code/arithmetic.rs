@@ -118,6 +118,11 @@ impl<'c> Reg<'c> {
         self.convert("arith.bitcast", num)
     }
 
+    /// Between float types.
+    pub fn to_float(self, num: Num) -> Self {
+        self.convert(if num.bits() < self.num.bits() { "arith.truncf" } else { "arith.extf" }, num)
+    }
+
     /// Between integer types.
     pub fn resize(self, num: Num, unsigned: bool) -> Self {
         let widening = if unsigned { "arith.extui" } else { "arith.extsi" };

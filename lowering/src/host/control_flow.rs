@@ -5,16 +5,11 @@ use std::collections::HashMap;
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Result};
-use dynopt_passes::memory::{FIRST_ARENA, byte_size};
+use dynopt_passes::memory::{ControlBuffers, byte_size};
 use dynopt_shapes::{Claim, Expr};
 
 use super::{Flow, Results};
 use crate::code::{Num, Reg};
-
-fn first_arena(op: Op<'_>) -> Result<i64> {
-    op.get(FIRST_ARENA)
-        .ok_or_else(|| Diagnostic::error(format!("{} has no place in memory: run --plan-memory first", op.name())))
-}
 
 /// Keeps the first error from a region, whose builder must return registers whatever happens.
 #[derive(Default)]
@@ -44,14 +39,14 @@ impl<'c> Flow<'_, 'c> {
     }
 
     pub(super) fn branch(&mut self, op: Op<'c>, claim: Option<Claim>) -> Result<()> {
-        let (code, arena, dims) = (self.host.code, first_arena(op)?, self.scope.dims_defined_by(op));
+        let (code, arena, dims) = (self.host.code, ControlBuffers::of(op)?.first_arena, self.scope.dims_defined_by(op));
         let condition = match claim {
             Some(claim) => {
                 let is_decided = Claim::Or(vec![claim.clone(), claim.negated()]);
                 self.check_claim(op, is_decided, "a branch's condition overflows or divides by zero");
                 self.sizes.holds(&claim)
             }
-            None => self.read_scalar(op.operand(0)),
+            None => self.read_scalar(op.input()),
         };
         let mut like = vec![self.ok];
         like.extend(op.results().iter().map(|_| code.number(Num::Ptr, 0.0)).chain(dims.iter().map(|_| code.int(0))));
@@ -80,17 +75,20 @@ impl<'c> Flow<'_, 'c> {
         errors.into_result()
     }
 
-    /// Each carried value has two buffers: the body reads one and writes the other, and then they swap.
+    /// The loop's state is `ok`, the buffer of each carried value, and then each one's spare, or null.
     pub(super) fn repeat(&mut self, op: Op<'c>) -> Result<()> {
-        let (code, count) = (self.host.code, op.operands().len());
+        let (code, count, plan) = (self.host.code, op.operand_count(), ControlBuffers::of(op)?);
         let (mut current, mut spare) = (Vec::new(), Vec::new());
-        for (initial, arena) in op.operands().into_iter().zip((first_arena(op)?..).step_by(2)) {
-            let bytes = byte_size(initial);
-            let buffer = self.reserve(op, arena, &bytes);
-            spare.push(self.reserve(op, arena + 1, &bytes));
-            current.push(buffer);
-            let (services, initial, bytes) = (self.host.services, self.buffer(initial), self.sizes.value(&bytes));
-            self.attempt(|| services.copy(buffer, initial, bytes));
+        for (number, initial) in op.operands().into_iter().enumerate() {
+            let (services, bytes, initial) = (self.host.services, byte_size(initial), self.buffer(initial));
+            let own = plan.arena(number).map(|arena| self.reserve(op, arena, &bytes));
+            if let Some(own) = own {
+                let bytes = self.sizes.value(&bytes);
+                self.attempt(|| services.copy(own, initial, bytes));
+            }
+            current.push(own.unwrap_or(initial));
+            let second = plan.spare_arena(number).map(|arena| self.reserve(op, arena, &bytes));
+            spare.push(second.unwrap_or_else(|| code.number(Num::Ptr, 0.0)));
         }
         let errors = FirstError::default();
         let run = |region: usize, state: &[Reg<'c>]| -> Result<Self> {
@@ -109,7 +107,11 @@ impl<'c> Flow<'_, 'c> {
         };
         let body = |state: &[Reg<'c>]| {
             let ok = errors.or(run(1, state).map(|inner| inner.ok), state[0]);
-            [&[ok], &state[1 + count..], &state[1..1 + count]].concat()
+            let (current, spare) = state[1..].split_at(count);
+            let written = plan.reuses.iter().zip(spare).map(|(reused, &spare)| reused.map_or(spare, |n| current[n]));
+            let free =
+                plan.next_spares().into_iter().zip(spare).map(|(freed, &none)| freed.map_or(none, |n| current[n]));
+            [ok].into_iter().chain(written).chain(free).collect()
         };
         let state = code.repeat_while(&[vec![self.ok], current, spare].concat(), test, body);
         self.ok = state[0];

@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Diagnostic, Element, Function, Kind, Result, Scope, SourcePoint, TensorType, Weights, walk};
+use dynopt_dialects::{
+    Diagnostic, Element, Function, Kind, Opcode, Result, Scope, SourcePoint, TensorType, Weights, walk,
+};
 use dynopt_passes::weight_keys;
 use dynopt_runtime::{DType, Manifest, manifest, weight_offsets};
 
@@ -21,7 +23,7 @@ impl<'c> WeightLayout<'c> {
         let mut uses: Vec<_> = function.inputs().into_iter().enumerate().filter_map(state).collect();
         for operand in function.op().descendants().into_iter().flat_map(Op::operands) {
             let is_outside_groups =
-                operand.producer().and_then(Op::block).is_some_and(|block| block.parent().name() != "dyn.group");
+                operand.producer().and_then(Op::block).is_some_and(|block| !block.parent().is(Opcode::Group));
             match operand.definition().filter(|_| is_outside_groups) {
                 Some((Kind::Weight { key, .. }, _)) => uses.push((operand, key)),
                 Some((Kind::Constant { value, .. }, _)) => {
@@ -51,7 +53,7 @@ fn check_weight(value: Value<'_>, key: &str, weights: &Weights) -> Result<()> {
             .with_note("the module's dyn.weights attribute names their file"));
     };
     let (stored, used) = (TensorType::of_array(array), value.ty());
-    let is_constant = value.producer().is_some_and(|op| op.name() == "dyn.constant");
+    let is_constant = value.made_by(Opcode::Constant).is_some();
     if stored == used || is_constant {
         Ok(())
     } else {

@@ -1,10 +1,10 @@
-//! Running one group: its buffer, its kernel, its checks.
+//! Running one group: its buffers, its kernel, its checks.
 
 use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Diagnostic, Kind, Origin, Result};
-use dynopt_passes::memory::{Placement, byte_size};
+use dynopt_dialects::{Diagnostic, Kind, Opcode, Origin, Result};
+use dynopt_passes::memory::{Placement, byte_size, only_copies};
 use dynopt_passes::{ROW_AXES, index::view_chain};
 use dynopt_runtime::manifest;
 use melior::ir::{AttributeLike, TypeLike};
@@ -15,10 +15,12 @@ use crate::kernels::{self, Launch};
 
 impl<'c> Flow<'_, 'c> {
     pub(super) fn launch_group(&mut self, group: Op<'c>) -> Result<()> {
-        let (host, placement) = (self.host, Placement::of(group)?);
-        let launches = self.kernels_for(group)?;
-        let result = self.place(group, &placement)?;
-        self.set_buffers([(group.result(), result)]);
+        let (host, placements) =
+            (self.host, group.results().into_iter().map(Placement::of).collect::<Result<Vec<_>>>()?);
+        let is_in_place = matches!(placements[..], [Placement::Operand(_)]);
+        let launches = if is_in_place && only_copies(group) { Vec::new() } else { self.kernels_for(group)? };
+        let results = placements.iter().map(|placement| self.place(group, placement)).collect::<Result<Vec<_>>>()?;
+        self.set_buffers(group.results().into_iter().zip(results.iter().copied()));
 
         let first_check = host.manifest.borrow().checks.len() as i64;
         for (op, indices) in kernels::index_checks(group) {
@@ -27,9 +29,8 @@ impl<'c> Flow<'_, 'c> {
             host.add_check(op, format!("index {{value}}{holder} is out of range for an axis of size {{limit}}"), None);
         }
         let failures = if host.surroundings.device_module.is_some() { host.services.fault() } else { host.services.0 };
-        let mut words = vec![failures, host.code.int(first_check), result];
+        let mut words = [vec![failures, host.code.int(first_check)], results].concat();
         words.extend(group.operands().into_iter().map(|operand| self.buffer(operand)));
-        let is_in_place = matches!(placement, Placement::Operand(_));
         let mut needed = launches.iter().filter(|launch| !(launch.is_copy && is_in_place));
         needed.try_for_each(|launch| self.launch(group, launch, words.clone()))
     }
@@ -149,8 +150,8 @@ impl<'c> Flow<'_, 'c> {
     /// The name of the function's input of which a value of a group is a view or a cast.
     fn input_behind(&self, group: Op<'c>, value: Value<'c>) -> Option<String> {
         let mut shown = view_chain(value).pop()?;
-        while let Some((Kind::Cast(_), operands)) = shown.definition() {
-            shown = view_chain(operands[0]).pop()?;
+        while let Some(cast) = shown.made_by(Opcode::Cast) {
+            shown = view_chain(cast.input()).pop()?;
         }
         let operand = group.operand(group.blocks()[0].arguments().iter().position(|&argument| argument == shown)?);
         Some(self.host.function.input_name(*self.host.inputs.get(&view_chain(operand).pop()?)?))

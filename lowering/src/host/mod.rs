@@ -14,7 +14,7 @@ use std::collections::HashMap;
 
 use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Diagnostic, Function, Kind, Result, Scope};
+use dynopt_dialects::{Diagnostic, Function, Kind, Opcode, Result, Scope, pure_kind};
 use dynopt_runtime::{Manifest, abi, manifest};
 use dynopt_shapes::{Claim, Expr};
 use rpds::HashTrieSet;
@@ -133,7 +133,7 @@ impl<'c> Flow<'_, 'c> {
         for op in block.ops() {
             self.host.code.location.set(op.location());
             self.lower(op).map_err(|error| error.at(op.location()))?;
-            if op.name() == "dyn.assert" || !self.scope.dims_defined_by(op).is_empty() {
+            if op.is(Opcode::Assert) || !self.scope.dims_defined_by(op).is_empty() {
                 self.facts_since = Some(op);
             }
             self.scope.advance(op)?;
@@ -141,20 +141,21 @@ impl<'c> Flow<'_, 'c> {
         Ok(())
     }
 
+    #[allow(unreachable_patterns, reason = "three pure ops stand outside groups")]
     fn lower(&mut self, op: Op<'c>) -> Result<()> {
         match op.kind() {
             None if op.name() == WAIT => self.wait(op),
             None if let Some(transfer) = op.transfer() => self.start_transfer(op, &transfer)?,
             None | Some(Kind::Yield | Kind::Weight { .. } | Kind::Constant { .. }) => {}
-            Some(Kind::Reshape(_)) => self.set_buffers([(op.result(), self.buffer(op.operand(0)))]),
+            Some(Kind::Reshape(_)) => self.set_buffers([(op.result(), self.buffer(op.input()))]),
             Some(Kind::Group) => self.launch_group(op)?,
             Some(Kind::Assert { claim, message }) => self.check_claim(op, claim, &message),
             Some(Kind::Require { message }) => {
-                let holds = self.read_scalar(op.operand(0));
+                let holds = self.read_scalar(op.input());
                 self.check(holds, self.host.add_check(op, literal(&message), None), None);
             }
             Some(Kind::Item { dim, max }) => {
-                let value = self.read_scalar(op.operand(0));
+                let value = self.read_scalar(op.input());
                 self.define(op, &dim, value);
                 if let Some(max) = max {
                     self.check_claim(op, Expr::dim(&dim).at_most(max), "a data-dependent size is too large");
@@ -163,7 +164,7 @@ impl<'c> Flow<'_, 'c> {
             Some(Kind::If { claim }) => self.branch(op, claim)?,
             Some(Kind::While) => self.repeat(op)?,
             Some(Kind::Custom(custom)) => self.call_custom(op, &custom)?,
-            Some(_) => {
+            Some(pure_kind!()) => {
                 return Err(Diagnostic::error(format!("{} is in no group: run --fuse first", op.name())));
             }
         }

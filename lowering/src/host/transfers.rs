@@ -20,7 +20,7 @@ impl<'c> Flow<'_, 'c> {
             self.attempt(|| services.sync_shape(number));
         }
         let operand = op.operands().pop().map_or(null, |operand| self.buffer(operand));
-        let result = if op.received().is_some() { self.place(op, &Placement::of(op)?)? } else { null };
+        let result = op.received().map_or(Ok(null), |value| self.place(op, &Placement::of(value)?))?;
         self.set_buffers(op.received().map(|value| (value, result)));
         self.attempt(|| services.start_transfer(number, operand, result));
         if transfer.is_async {
@@ -32,7 +32,7 @@ impl<'c> Flow<'_, 'c> {
     }
 
     pub(super) fn wait(&mut self, op: Op<'c>) {
-        let (services, pending) = (self.host.services, op.operand(0));
+        let (services, pending) = (self.host.services, op.input());
         let number = self.host.started.borrow()[&pending];
         self.attempt(|| services.wait_transfer(number));
         for result in op.results() {

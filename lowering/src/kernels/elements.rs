@@ -1,10 +1,9 @@
-//! The element of any value of a group at a symbolic position. Asking for the root's pulls in all that is fused.
+//! The element of any value of a group at a symbolic position. Asking for a result's pulls in all that is fused.
 
 use std::collections::HashMap;
 
-use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Combiner, Kind};
-use dynopt_passes::ROW_AXES;
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Combiner, ConvOperands, Kind, PadOperands, impure_kind};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
@@ -25,49 +24,22 @@ pub(super) struct Elements<'k, 'c> {
 }
 
 impl<'c> Kernel<'c> {
-    /// Computes elements of the result and stores them.
-    pub fn write(&self, root: Value<'c>, position: &[Index], lanes: Lanes<'c>, given: &Given<'c>) {
-        let element = self.element(root, position, lanes, given);
-        self.store(&self.indexing().flatten(position, &root.shape()), element, lanes);
-    }
-
-    /// The epilogue of a matrix product: the rest of the group, on sums at a position of the product.
-    pub fn write_product(&self, product: Value<'c>, position: &[Index], sums: Reg<'c>, lanes: Lanes<'c>) {
-        let (root, shape, given) = (self.root(), product.shape(), Given::from([(product, sums)]));
-        let element = self.element(root, &self.indexing().reshape(position, &shape, &root.shape()), lanes, &given);
-        self.store(&self.indexing().flatten(position, &shape), element, lanes);
-    }
-
-    /// The values of a row group that a row has one of. `fold` reduces the part of a value that starts at a position.
-    pub fn row_values(
-        &self,
-        row: &[Index],
-        fold: impl Fn(Value<'c>, &[Index], Combiner, &Given<'c>) -> Reg<'c>,
-    ) -> Given<'c> {
-        let (shape, mut given) = (self.root().shape(), Given::new());
-        for op in self.group.blocks()[0].ops().into_iter().filter(|op| op.has(ROW_AXES)) {
-            let position = self.indexing().reshape(row, &shape[..row.len()], &op.result().shape());
-            let value = match op.kind() {
-                Some(Kind::Reduce { combiner, .. }) => fold(op.operand(0), &position, combiner, &given),
-                _ => self.element(op.result(), &position, Lanes::ONE, &given),
-            };
-            given.insert(op.result(), value);
-        }
-        given
-    }
-
-    /// For a row group's result, how many of its axes number the rows.
-    pub fn row_axes(&self, value: Value<'c>) -> Option<usize> {
-        self.group.get::<i64>(ROW_AXES).filter(|_| value == self.root()).map(|axes| axes as usize)
-    }
-
-    /// The number of elements in the result, or in the input of a reduction if that is more.
-    pub fn work(&self, root: Value<'c>) -> Expr {
-        let reductions = self.group.blocks()[0].ops().into_iter().filter(|op| op.name() == "dyn.reduce");
-        reductions.fold(self.product(&root.shape()), |work, op| work.maximum(self.product(&op.operand(0).shape())))
-    }
     pub fn element(&self, value: Value<'c>, position: &[Index], lanes: Lanes<'c>, given: &Given<'c>) -> Reg<'c> {
         self.elements(lanes, given).at(value, position)
+    }
+
+    /// Where the input and the filter of a depthwise convolution are read, for one tap of one result element.
+    pub fn depthwise_term(&self, op: Op<'c>, position: &[Index], tap: &[Index]) -> [Vec<Index>; 2] {
+        let Some(Kind::DepthwiseConv { strides, dilations, multiplier }) = op.kind() else {
+            unreachable!("the op is a depthwise convolution")
+        };
+        let (indexing, channel, mut pixel) = (self.indexing(), tap.len() + 1, position.to_vec());
+        for (axis, tap) in tap.iter().enumerate() {
+            let corner = indexing.scale(&position[axis + 1], &strides[axis].into());
+            pixel[axis + 1] = indexing.add(&corner, &indexing.scale(tap, &dilations[axis].into()));
+        }
+        pixel[channel] = indexing.divide(&position[channel], &multiplier.into()).0;
+        [pixel, [tap, &position[channel..]].concat()]
     }
 
     pub fn elements<'k>(&'k self, lanes: Lanes<'c>, given: &'k Given<'c>) -> Elements<'k, 'c> {
@@ -117,12 +89,15 @@ impl<'c> Elements<'_, 'c> {
 
     fn compute(&mut self, value: Value<'c>, position: &[Index]) -> Reg<'c> {
         let kernel = self.kernel;
-        let Some((kind, operands)) = value.definition() else {
+        let Some(op) = value.producer() else {
             let element = kernel.indexing().flatten(position, &value.shape());
             return kernel.load(kernel.operands[&value], Num::of(value.element()), &element, self.lanes);
         };
+        let (kind, operands) = (op.kind().expect("a group holds dyn ops"), op.operands());
         match &kind {
-            _ if kind.is_view() => self.at(operands[0], &kernel.indexing().through(value, position)),
+            // `Indexing::through` must know each of these.
+            Kind::Broadcast(_) | Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Window { .. }
+            | Kind::Unpack { .. } => self.at(op.input(), &kernel.indexing().through(value, position)),
             Kind::Constant { value, .. } => math::constant(kernel.code, value),
             Kind::Size(size) => kernel.wide_size(size),
             Kind::Iota(_) => kernel.each_lane(&position[0], self.lanes).resize(Num::I64, false),
@@ -130,26 +105,51 @@ impl<'c> Elements<'_, 'c> {
                 let arguments: Vec<_> = operands.iter().map(|&operand| self.at(operand, position)).collect();
                 math::apply(*function, operands[operands.len() - 1].element(), &arguments)
             }
-            Kind::Cast(to) => math::cast(self.at(operands[0], position), operands[0].element(), *to),
-            Kind::Bitcast(to) => self.at(operands[0], position).bitcast(Num::of(*to)),
+            Kind::Cast(to) => math::cast(self.at(op.input(), position), op.input().element(), *to),
+            Kind::Bitcast(to) => self.at(op.input(), position).bitcast(Num::of(*to)),
             Kind::Pad { axis, .. } => {
-                let fill = self.at(operands[1], &[]);
+                let fill = self.at(PadOperands::of(op.operands()).fill, &[]);
                 self.pieces(&Piece::all(&kind, &operands), *axis, position, fill)
             }
             Kind::Concat { axis } => self.pieces(&Piece::all(&kind, &operands), *axis, position, self.zero(value)),
-            Kind::Gather { wrap } => self.gather(value, *wrap, position),
+            Kind::Gather { wrap } => self.gather(op, *wrap, position),
             Kind::Reduce { combiner, axes } => {
-                let (input, element) = (operands[0], value.element());
-                let sizes: Vec<_> = axes.iter().map(|&axis| input.shape().swap_remove(axis)).collect();
-                let identity = math::constant(kernel.code, &combiner.identity(element)).splat(self.lanes_at(position));
-                kernel.fold_positions(&sizes, *combiner, element, identity, &|folded| {
+                let sizes: Vec<_> = axes.iter().map(|&axis| op.input().shape().swap_remove(axis)).collect();
+                self.fold(value, position, &sizes, *combiner, &|inner, folded| {
                     let mut full = position.to_vec();
                     axes.iter().zip(folded).for_each(|(&axis, index)| full.insert(axis, index.clone()));
-                    self.inner(self.lanes).at(input, &full)
+                    inner.at(op.input(), &full)
                 })
             }
-            _ => unreachable!("dyn.{} is computed by its own kernel", kind.mnemonic()),
+            Kind::DepthwiseConv { .. } => {
+                let ConvOperands { input, filter } = ConvOperands::of(operands);
+                self.fold(value, position, &filter.shape()[..filter.rank() - 1], Combiner::Add, &|inner, tap| {
+                    let [pixel, weight] = kernel.depthwise_term(op, position, tap);
+                    inner.at(input, &pixel) * inner.at(filter, &weight)
+                })
+            }
+            // An anchor's kernel gives its elements to the epilogue.
+            Kind::Matmul | Kind::WideMatmul | Kind::Winograd { .. } | Kind::Attention(_) | Kind::Scan(_)
+            | Kind::Argsort { .. } | Kind::Scatter { .. }
+            // And these are in no group.
+            | Kind::Weight { .. } | Kind::Conv(_) | impure_kind!() => unreachable!("{} has no code for one element", op.name()),
         }
+    }
+
+    /// An element of a reduction, which has a term for each position of `sizes`.
+    fn fold(
+        &self,
+        value: Value<'c>,
+        position: &[Index],
+        sizes: &[Expr],
+        combiner: Combiner,
+        term: &dyn Fn(&mut Self, &[Index]) -> Reg<'c>,
+    ) -> Reg<'c> {
+        let identity =
+            math::constant(self.kernel.code, &combiner.identity(value.element())).splat(self.lanes_at(position));
+        self.kernel.fold_positions(sizes, combiner, value.element(), identity, &|folded| {
+            term(&mut self.inner(self.lanes), folded)
+        })
     }
 
     pub fn zero(&self, like: Value<'c>) -> Reg<'c> {

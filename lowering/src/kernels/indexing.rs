@@ -1,15 +1,13 @@
-//! Gather and scatter. An index that is out of range is reported, and nothing is read or written for it.
+//! Gathers, and the indices of scatters. An index that is out of range is reported, and nothing is read or written for it.
 
-use dynopt_dialects::Kind;
 use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{GatherOperands, Kind, Opcode, ScatterOperands};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
 use super::Kernel;
-use super::elements::{Elements, Given};
-use super::positions::Lanes;
-use crate::code::{Num, Reg};
-use crate::math;
+use super::elements::Elements;
+use crate::code::Reg;
 
 /// A group's checks, in order: each gather or scatter with each of its index operands.
 pub fn index_checks(group: Op<'_>) -> Vec<(Op<'_>, Value<'_>)> {
@@ -18,21 +16,21 @@ pub fn index_checks(group: Op<'_>) -> Vec<(Op<'_>, Value<'_>)> {
 }
 
 fn indices_of(op: Op<'_>) -> Vec<Value<'_>> {
-    match op.name() {
-        "dyn.gather" => op.operands().split_off(1),
-        "dyn.scatter" => op.operands().split_off(2),
+    match op.opcode() {
+        Some(Opcode::Gather) => GatherOperands::of(op.operands()).indices,
+        Some(Opcode::Scatter) => ScatterOperands::of(op.operands()).indices,
         _ => Vec::new(),
     }
 }
 
 impl<'c> Kernel<'c> {
-    /// The value of an index tensor that only counts positions, if it is proved to be below `size`.
+    /// The value of an index tensor that is an iota or a number, if it is proved to be below `size`.
     pub fn counted_index(&self, value: Value<'c>, position: &[Index], size: &Expr) -> Option<Index> {
         let indexing = self.indexing();
-        let (kind, operands) = value.definition()?;
-        let index = match kind {
-            _ if kind.is_view() => {
-                return self.counted_index(operands[0], &indexing.through(value, position), size);
+        let op = value.producer()?;
+        let index = match op.kind()? {
+            _ if op.is_view() => {
+                return self.counted_index(op.input(), &indexing.through(value, position), size);
             }
             // Whatever the views did, this position is inside the iota.
             Kind::Iota(count) if self.facts.holds(&count.at_most(size)) => return Some(position[0].clone()),
@@ -45,15 +43,14 @@ impl<'c> Kernel<'c> {
 }
 
 impl<'c> Elements<'_, 'c> {
-    pub fn gather(&mut self, value: Value<'c>, wrap: bool, position: &[Index]) -> Reg<'c> {
-        let op = value.producer().expect("a gather is an op");
-        let source = op.operand(0);
-        let (chosen, rest) = position.split_at(op.operand(1).rank());
+    pub fn gather(&mut self, op: Op<'c>, wrap: bool, position: &[Index]) -> Reg<'c> {
+        let GatherOperands { source, indices } = GatherOperands::of(op.operands());
+        let (chosen, rest) = position.split_at(indices[0].rank());
         let (mut found, is_valid) = self.look_up(op, &source.shape(), chosen, wrap);
         found.extend_from_slice(rest);
         match is_valid {
             Some(is_valid) => {
-                let zero = self.zero(value).splat(self.lanes_at(position));
+                let zero = self.zero(source).splat(self.lanes_at(position));
                 self.only_where(is_valid, zero, |inner| inner.at(source, &found))
             }
             None => self.at(source, &found),
@@ -61,7 +58,13 @@ impl<'c> Elements<'_, 'c> {
     }
 
     /// The indices at a position of the index tensors, and whether they are all in range, unless that is proved.
-    fn look_up(&mut self, op: Op<'c>, shape: &[Expr], position: &[Index], wrap: bool) -> (Vec<Index>, Option<Reg<'c>>) {
+    pub fn look_up(
+        &mut self,
+        op: Op<'c>,
+        shape: &[Expr],
+        position: &[Index],
+        wrap: bool,
+    ) -> (Vec<Index>, Option<Reg<'c>>) {
         let kernel = self.kernel;
         let first = index_checks(kernel.group).iter().position(|(checked, _)| *checked == op).expect("it has checks");
         let (mut found, mut all_valid) = (Vec::new(), None);
@@ -86,27 +89,6 @@ impl<'c> Elements<'_, 'c> {
         code.when(is_wrong.any(), || {
             let worst = index.when_or(is_wrong, i64::MIN).fold_lanes(|a, b| a.max(b));
             kernel.fail(check, worst, limit);
-        });
-    }
-}
-
-impl<'c> Kernel<'c> {
-    /// Applies the updates of a scatter at one position of its indices. `slice` says which of their elements: it
-    /// calls back with their positions.
-    pub fn scatter_at(&self, op: Op<'c>, chosen: &[Index], slice: impl Fn(&dyn Fn(&[Index], Lanes<'c>))) {
-        let Some(Kind::Scatter { combiner, wrap }) = op.kind() else { unreachable!("the op is a scatter") };
-        let (updates, shape, given) = (op.operand(0), op.result().shape(), Given::new());
-        let (found, is_valid) = self.elements(Lanes::ONE, &given).look_up(op, &shape, chosen, wrap);
-        self.code.when(is_valid.unwrap_or_else(|| self.code.flag(true)), || {
-            slice(&|position, lanes| {
-                let target = self.indexing().flatten(&[&found, &position[chosen.len()..]].concat(), &shape);
-                let mut update = self.element(updates, position, lanes, &given);
-                if let Some(combiner) = combiner {
-                    let old = self.load(self.result, Num::of(updates.element()), &target, lanes);
-                    update = math::combine(combiner, updates.element(), old, update);
-                }
-                self.store(&target, update, lanes);
-            });
         });
     }
 }

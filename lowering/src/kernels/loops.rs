@@ -12,7 +12,7 @@ use crate::code::{Num, Reg};
 use crate::math;
 
 /// A float sum adds at most this many terms in a row, then starts afresh, which keeps long sums accurate.
-const SUM_BLOCK: i64 = 256;
+pub(super) const SUM_BLOCK: i64 = 256;
 
 impl<'c> Kernel<'c> {
     pub fn each_position(&self, shape: &[Expr], body: &dyn Fn(&[Index])) {
@@ -56,16 +56,30 @@ impl<'c> Kernel<'c> {
         identity: Reg<'c>,
         part: &dyn Fn(Range<Reg<'c>>) -> Reg<'c>,
     ) -> Reg<'c> {
-        let (all, block) = (self.index(0)..self.size(extent), SUM_BLOCK * step as i64);
-        if combiner != Combiner::Add || !identity.num.is_float() || self.is_at_most(extent, block) {
-            return part(all);
+        if combiner != Combiner::Add || !identity.num.is_float() {
+            return part(self.index(0)..self.size(extent));
         }
-        let end = all.end;
-        let wide = identity.convert("arith.extf", Num::F64);
-        let total = self.code.fold(all, block, &[wide], |start, total| {
-            vec![total[0] + part(start..(start + block).min(end)).convert("arith.extf", Num::F64)]
+        self.sum_in_blocks(extent, SUM_BLOCK * step as i64, &[identity], &|range| vec![part(range)])[0]
+    }
+
+    /// Adds up, in f64, the sums that `part` gives for each block of an axis.
+    pub fn sum_in_blocks(
+        &self,
+        extent: &Expr,
+        block: i64,
+        zeros: &[Reg<'c>],
+        part: &dyn Fn(Range<Reg<'c>>) -> Vec<Reg<'c>>,
+    ) -> Vec<Reg<'c>> {
+        let (start, end) = (self.index(0), self.size(extent));
+        if self.is_at_most(extent, block) {
+            return part(start..end);
+        }
+        let wide: Vec<_> = zeros.iter().map(|zero| zero.to_float(Num::F64)).collect();
+        let totals = self.code.fold(start..end, block, &wide, |start, totals| {
+            let sums = part(start..(start + block).min(end));
+            totals.iter().zip(sums).map(|(&total, sum)| total + sum.to_float(Num::F64)).collect()
         });
-        total[0].convert("arith.truncf", identity.num)
+        totals.into_iter().map(|total| total.to_float(zeros[0].num)).collect()
     }
 
     pub fn bind_all(&self, digits: &[Reg<'c>], shape: &[Expr]) -> Vec<Index> {

@@ -1,7 +1,8 @@
-//! One `dyn.group` as one function, or two. Its first arguments are words: where to report a failure, the number of
-//! its first check, its result's address, then each operand's.
+//! The kernels of one `dyn.group`. A kernel's first arguments are words: where to report a failure, the number of its
+//! first check, each result's address, then each operand's.
 //!
-//! The files here compute a group's elements and serve both targets. `cpu` and `gpu` arrange the loops around them.
+//! `elements` computes what is fused, for both targets, and `cpu` and `gpu` have the loops that go around it. An op
+//! with short kernels has one file for both targets.
 
 mod cpu;
 mod elements;
@@ -11,22 +12,27 @@ mod loops;
 mod names;
 mod positions;
 mod regularity;
+mod results;
+mod scan;
+mod scatter;
+mod sort;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Diagnostic, Element, Kind, MapFn, Result};
-use dynopt_passes::VectorUnit;
+use dynopt_dialects::{Diagnostic, Kind, Opcode, Result, ScatterOperands, impure_kind};
+use dynopt_passes::Device;
 use dynopt_passes::index::{Indexing, Variation};
 use dynopt_shapes::{Expr, Facts};
 
+pub use gpu::STRIPE_BYTES;
 pub use indexing::index_checks;
 pub use names::symbol;
 
+use self::results::Root;
 use crate::code::{Code, Num, Reg, Sizes};
-use crate::math;
 use crate::services::Services;
 
 /// How the host runs a kernel.
@@ -55,15 +61,18 @@ pub struct Surroundings<'c> {
     pub module: Op<'c>,
     /// The `gpu.module` for the kernels, if they run on a GPU.
     pub device_module: Option<Op<'c>>,
-    pub unit: VectorUnit,
+    pub device: Device,
     pub dims: Rc<[String]>,
 }
 
 /// What a kernel computes.
-enum Job<'c> {
-    /// A value with no anchor behind it.
-    Plain(Value<'c>),
-    Anchor(Op<'c>, Kind),
+#[derive(Clone)]
+struct Job<'c> {
+    group: Op<'c>,
+    /// The values that it stores, one for each of the group's results.
+    roots: Vec<Value<'c>>,
+    anchor: Option<Op<'c>>,
+    symbol: String,
 }
 
 enum Platform<'c> {
@@ -75,69 +84,86 @@ enum Platform<'c> {
     Gpu {
         fault: Reg<'c>,
         sizes: RefCell<Vec<(Expr, Reg<'c>)>>,
+        /// This is the kernel for long sums, which keeps totals in f64.
+        has_long_sums: bool,
     },
 }
 
 struct Kernel<'c> {
     code: &'c Code<'c>,
     facts: &'c Facts,
-    unit: VectorUnit,
+    device: Device,
     group: Op<'c>,
     platform: Platform<'c>,
     /// The type of index arithmetic.
     index_type: Num,
     first_check: Reg<'c>,
-    result: Reg<'c>,
+    roots: Vec<Root<'c>>,
     operands: HashMap<Value<'c>, Reg<'c>>,
     /// By the `id` of their atoms. A consecutive variable is held as its first lane.
     variables: RefCell<Vec<(Reg<'c>, Variation)>>,
 }
 
-fn anchor(group: Op<'_>) -> Option<(Op<'_>, Kind)> {
-    group.blocks()[0].ops().into_iter().find_map(|op| Some((op, op.kind().filter(Kind::is_anchor)?)))
+fn anchor(group: Op<'_>) -> Option<Op<'_>> {
+    group.blocks()[0].ops().into_iter().find(|op| op.is_anchor())
 }
 
 /// A word for what a group does.
 pub fn describe(group: Op<'_>) -> String {
-    let has = |name| group.blocks()[0].ops().iter().any(|op| op.name() == name);
-    let plain = ["dyn.reduce", "dyn.gather", "dyn.concat", "dyn.pad"].into_iter().find(|&name| has(name));
-    anchor(group).map_or(plain.unwrap_or("dyn.map")["dyn.".len()..].to_owned(), |(_, kind)| kind.mnemonic())
+    let ops = group.blocks()[0].ops();
+    let find = |opcode| ops.iter().copied().find(|op| op.is(opcode));
+    let main = anchor(group).or_else(|| ops.iter().copied().find(|op| op.is_reduction()));
+    let main = main.or_else(|| [Opcode::Gather, Opcode::Concat, Opcode::Pad].into_iter().find_map(find));
+    main.map_or("map", Op::mnemonic).to_owned()
 }
 
 pub fn emit<'c>(surroundings: &Surroundings<'c>, group: Op<'c>, facts: &Facts, symbol: &str) -> Result<Vec<Launch>> {
     check_supported(group)?;
-    let emit = |job, symbol: String| match surroundings.device_module {
-        Some(module) => gpu::emit(module, surroundings.unit, group, facts, job, symbol),
-        None => cpu::emit(surroundings, group, facts, job, symbol),
+    let emit = |job| match surroundings.device_module {
+        Some(module) => gpu::emit(module, surroundings.device, facts, job),
+        None => cpu::emit(surroundings, facts, job).map(|launch| vec![launch]),
     };
-    let Some((op, kind)) = anchor(group) else {
-        return Ok(vec![emit(Job::Plain(group.blocks()[0].yielded()[0]), symbol.to_owned())?]);
-    };
+    let job = Job { group, roots: group.blocks()[0].yielded(), anchor: anchor(group), symbol: symbol.to_owned() };
     let mut launches = Vec::new();
-    if let Kind::Scatter { .. } = kind {
-        launches.push(Launch { is_copy: true, ..emit(Job::Plain(op.operand(1)), format!("{symbol}_base"))? });
+    if let Some(scatter) = job.anchor.filter(|op| op.is(Opcode::Scatter)) {
+        let roots = vec![ScatterOperands::of(scatter.operands()).base];
+        let base = emit(Job { group, roots, anchor: None, symbol: format!("{symbol}_base") })?;
+        launches.extend(base.into_iter().map(|launch| Launch { is_copy: true, ..launch }));
     }
-    launches.push(emit(Job::Anchor(op, kind), symbol.to_owned())?);
+    launches.extend(emit(job)?);
     Ok(launches)
 }
 
-fn check_supported(group: Op<'_>) -> Result<()> {
-    for op in group.blocks()[0].ops() {
-        let Some(kind) = op.kind() else { continue };
-        let computes = match &kind {
-            Kind::Map(function) => *function != MapFn::Select,
-            Kind::Scatter { combiner, .. } => combiner.is_some(),
-            _ => matches!(
-                kind,
-                Kind::Reduce { .. } | Kind::Scan(_) | Kind::Argsort { .. } | Kind::Matmul | Kind::Attention(_)
-            ),
-        };
-        if computes && op.operand(0).element().is_half() {
-            return Err(Diagnostic::error(format!("{} computes on half floats: run --widen-halves first", op.name()))
-                .at(op.location()));
-        }
+/// Writes the loops of a kernel.
+fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule> {
+    let is_gpu = kernel.device.is_gpu();
+    let Some(op) = anchor else { return Ok(if is_gpu { gpu::rows::emit(kernel) } else { cpu::rows::emit(kernel) }) };
+    match Kind::of(op)? {
+        Kind::Matmul if is_gpu => Ok(gpu::matmul::emit(kernel, op)),
+        Kind::WideMatmul | Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
+        Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
+        Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
+        Kind::Attention(options) if is_gpu => gpu::attention::emit(kernel, op, options),
+        Kind::Attention(options) => cpu::attention::emit(kernel, op, options),
+        Kind::Scan(combiner) => Ok(if is_gpu { scan::on_gpu } else { scan::on_cpu }(kernel, op, combiner)),
+        Kind::Argsort { descending } => Ok(if is_gpu { sort::on_gpu } else { sort::on_cpu }(kernel, op, descending)),
+        Kind::Scatter { .. } => Ok(if is_gpu { scatter::on_gpu } else { scatter::on_cpu }(kernel, op)),
+        // These are computed element by element, in `elements.rs`.
+        Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_) | Kind::Map(_) | Kind::Cast(_) | Kind::Bitcast(_)
+        | Kind::Broadcast(_) | Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Window { .. }
+        | Kind::Unpack { .. } | Kind::Pad { .. } | Kind::Concat { .. } | Kind::Gather { .. } | Kind::Reduce { .. }
+        | Kind::DepthwiseConv { .. }
+        // And these are in no group.
+        | Kind::Weight { .. } | Kind::Conv(_) | impure_kind!() => unreachable!("{} is not an anchor", op.name()),
     }
-    Ok(())
+}
+
+fn check_supported(group: Op<'_>) -> Result<()> {
+    let computes_on_halves = |op: &Op<'_>| {
+        op.operands().iter().any(|operand| operand.element().is_half()) && op.kind().is_some_and(|kind| kind.computes())
+    };
+    let Some(op) = group.blocks()[0].ops().into_iter().find(computes_on_halves) else { return Ok(()) };
+    Err(Diagnostic::error(format!("{} computes on half floats: run --widen-halves first", op.name())).at(op.location()))
 }
 
 impl<'c> Kernel<'c> {
@@ -145,33 +171,17 @@ impl<'c> Kernel<'c> {
     fn start(
         code: &'c Code<'c>,
         facts: &'c Facts,
-        unit: VectorUnit,
-        group: Op<'c>,
+        device: Device,
+        job: &Job<'c>,
         platform: Platform<'c>,
         mut word: impl FnMut(Num) -> Reg<'c>,
     ) -> Self {
-        let (first_check, result) = (word(Num::I64), word(Num::Ptr));
+        let (group, first_check) = (job.group, word(Num::I64));
+        let roots = job.roots.iter().map(|&value| Root { value, buffer: word(Num::Ptr) }).collect();
         let operands = group.blocks()[0].arguments().into_iter().map(|argument| (argument, word(Num::Ptr))).collect();
         code.end_preamble();
         let (index_type, variables) = (Num::I64, RefCell::default());
-        Self { code, facts, unit, group, platform, index_type, first_check, result, operands, variables }
-    }
-
-    /// The value that the kernel stores.
-    fn root(&self) -> Value<'c> {
-        self.group.blocks()[0].yielded()[0]
-    }
-
-    /// The order in which the result holds the axes of an op's value, which it may transpose but for the last.
-    fn stored_order(&self, op: Op<'c>) -> Result<Vec<usize>> {
-        let rank = op.result().rank();
-        match self.root().definition() {
-            _ if self.root() == op.result() => Ok((0..rank).collect()),
-            Some((Kind::Transpose(order), inputs)) if inputs[0] == op.result() && order[rank - 1] == rank - 1 => {
-                Ok(order)
-            }
-            _ => Err(unsuitable(op)),
-        }
+        Self { code, facts, device, group, platform, index_type, first_check, roots, operands, variables }
     }
 
     fn indexing(&self) -> Indexing<'c> {
@@ -216,11 +226,6 @@ impl<'c> Kernel<'c> {
         self.facts.simplify(&Expr::product(sizes))
     }
 
-    /// Lanes in a register of this type.
-    fn lanes_of(&self, num: Num) -> usize {
-        self.unit.bytes / num.bytes() as usize
-    }
-
     fn is_multiple(&self, size: &Expr, of: usize) -> bool {
         self.facts.divides(&Expr::int(of as i64), size)
     }
@@ -241,17 +246,22 @@ fn normaliser<'c>(weight: Reg<'c>, key_count: Reg<'c>, unguarded: bool) -> Reg<'
     (weight.like(1.0) / weight).unless(gives_zero, 0.0)
 }
 
-/// Whether one key must come before another in a sorted row.
-fn precedes<'c>(element: Element, descending: bool, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
-    let (a, b) = if descending { (b, a) } else { (a, b) };
-    let is_less = math::apply(MapFn::Lt, element, &[a, b]);
-    if element.is_float() { is_less | (b.is_nan() & !a.is_nan()) } else { is_less }
+/// A query's new reference score, from which its softmax weights are measured. It rises by at least a step, since
+/// each rise rounds all earlier weights again.
+fn raised_peak<'c>(old: Reg<'c>, greatest_score: Reg<'c>) -> Reg<'c> {
+    const LEAST_RISE: f64 = 0.0625;
+    greatest_score.max(old + LEAST_RISE).when_or(greatest_score.gt(old), old)
+}
+
+/// 1 where the size is above the limit, else 0.
+fn is_above(size: &Expr, limit: impl Into<Expr>) -> Expr {
+    (size - limit.into()).maximum(0).minimum(1)
 }
 
 /// For a group that `--fuse` would not have made.
 fn unsuitable(op: Op<'_>) -> Diagnostic {
     let message = format!(
-        "the operands of {} are not laid out for this target: run --fuse with the same --target and --cpu",
+        "the operands of {} are not laid out for this target: run --fuse with the same Options::target and Options::cpu",
         op.name()
     );
     Diagnostic::error(message).at(op.location())

@@ -112,9 +112,9 @@ impl<'c> Kernel<'c> {
         }
     }
 
-    /// Writes to the result, where the lanes are adjacent.
-    pub fn store(&self, element: &Index, value: Reg<'c>, lanes: Lanes<'c>) {
-        let (place, value) = (self.result.offset(value.num, self.first_lane(element)), value.splat(lanes.count));
+    /// The lanes must be adjacent.
+    pub fn store(&self, buffer: Reg<'c>, element: &Index, value: Reg<'c>, lanes: Lanes<'c>) {
+        let (place, value) = (buffer.offset(value.num, self.first_lane(element)), value.splat(lanes.count));
         if self.is_aligned(element, lanes) { place.store_aligned(value) } else { place.store(value, lanes.mask) }
     }
 

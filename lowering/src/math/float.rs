@@ -100,10 +100,6 @@ impl<'c> Reg<'c> {
         self.like(limit).max(self)
     }
 
-    pub(super) fn to_float(self, num: Num) -> Self {
-        self.convert(if num == Num::F64 { "arith.extf" } else { "arith.truncf" }, num)
-    }
-
     /// Keeps the leading half of the digits, so that the product of two such floats is exact.
     pub(super) fn leading_half(self) -> Self {
         (self.bits() & (-1 << (MANTISSA_BITS.of(self) / 2 + 1))).bitcast(self.num)

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Function, Kind, Origin, Result, common_factor};
+use dynopt_dialects::{Function, Kind, Opcode, Origin, Result, common_factor};
 use dynopt_shapes::{Expr, Splittable};
 use pathfinding::undirected::connected_components::connected_components;
 
@@ -102,7 +102,7 @@ impl<'c> Analysis<'_, 'c> {
             self.links.extend(slots.iter().filter_map(|slot| Some((slot.dim, first + slot.results[number]?))));
             results.push(tensor);
         }
-        let calls_out = op.descendants().iter().chain([&op]).any(|each| each.name() == "dyn.custom");
+        let calls_out = op.descendants().iter().chain([&op]).any(|each| each.is(Opcode::Custom));
         NodeData {
             name: if let Kind::Custom(custom) = &kind { custom.callee.clone() } else { op.name().to_owned() },
             module: Origin::of(op.location()).and_then(|origin| origin.module_path().map(str::to_owned)),
@@ -122,7 +122,7 @@ impl<'c> Analysis<'_, 'c> {
     }
 
     fn base(&self, value: Value<'c>) -> Value<'c> {
-        self.step_back(value).map_or(value, |op| self.base(op.operand(0)))
+        self.step_back(value).map_or(value, |op| self.base(op.input()))
     }
 
     /// The axis of a value's base that is cut when this axis of the value is. Tells `member` of the sizes on the way.
@@ -130,10 +130,10 @@ impl<'c> Analysis<'_, 'c> {
         let Some(op) = self.step_back(value) else { return Some(axis) };
         let Some(name) = self.source.names(op).iter().find(|name| name.outputs[0] == Some(axis)) else {
             // A part of a weight is a weight of its own.
-            return (op.name() == "dyn.slice").then_some(axis);
+            return op.is(Opcode::Slice).then_some(axis);
         };
         self.members[member].push(name.size.clone());
-        self.follow(op.operand(0), name.inputs[0]?, member)
+        self.follow(op.input(), name.inputs[0]?, member)
     }
 
     fn gather_dims(&self, graph: &mut Graph) {

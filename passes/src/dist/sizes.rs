@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Kind, Result};
+use dynopt_dialects::{Cost, Opcode, Result};
 use dynopt_shapes::{Expr, Splittable};
 
 use super::source::Source;
@@ -46,24 +46,17 @@ impl Estimates {
 
     pub fn flops(&self, op: Op<'_>, names: &[Splittable]) -> f64 {
         let count = |sizes: &[Expr]| sizes.iter().map(|size| self.typical(size)).product::<f64>();
-        let last = |operand: usize| op.operand(operand).shape().pop().map_or(1.0, |size| self.typical(&size));
-        let written = op.results().iter().map(|result| count(&result.shape())).sum::<f64>();
-        match op.kind() {
-            Some(Kind::Matmul | Kind::WideMatmul) => 2.0 * written * last(0),
-            Some(Kind::Winograd { .. }) => 8.0 * written * last(0),
-            Some(Kind::Conv(_)) => 2.0 * written * count(&op.operand(1).shape()[1..]),
-            Some(Kind::Attention(_)) => {
-                let keys = op.operand(1).shape().into_iter().nth_back(1).map_or(1.0, |size| self.typical(&size));
-                2.0 * keys * (count(&op.operand(0).shape()) + written)
+        let inside = op.blocks().into_iter().flat_map(|block| block.ops());
+        match op.cost() {
+            Some(Cost::MultiplyAdds(factors)) => 2.0 * count(&factors),
+            Some(cost) => cost.factors().map_or(0.0, |factors| FLOPS_PER_ELEMENT * count(factors)),
+            // All that is known of a custom op is its annotation, so it is taken for a product over those names.
+            None if op.is(Opcode::Custom) => {
+                let written = op.results().iter().map(|result| count(&result.shape())).sum::<f64>();
+                let terms = names.iter().map(|name| self.typical(&name.size)).product::<f64>();
+                (2.0 * terms).max(FLOPS_PER_ELEMENT * written)
             }
-            Some(Kind::Custom(_)) => (2.0 * names.iter().map(|name| self.typical(&name.size)).product::<f64>())
-                .max(FLOPS_PER_ELEMENT * written),
-            Some(Kind::If { .. } | Kind::While) => {
-                op.blocks().into_iter().flat_map(|block| block.ops()).map(|inner| self.flops(inner, &[])).sum()
-            }
-            Some(Kind::Reduce { .. }) => FLOPS_PER_ELEMENT * count(&op.operand(0).shape()),
-            Some(kind) if kind.is_view() || kind.is_pure() && op.operands().is_empty() => 0.0,
-            _ => FLOPS_PER_ELEMENT * written,
+            None => inside.fold(0.0, |flops, inner| flops + self.flops(inner, &[])),
         }
     }
 }

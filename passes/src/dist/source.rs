@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Function, Kind, Result, Scope};
+use dynopt_dialects::{Function, Kind, Opcode, Result, Scope};
 use dynopt_shapes::Splittable;
 
 /// An op is *on demand* if it is a view, or is computed from weights and dims alone. It has no place of its own: each
@@ -56,7 +56,7 @@ impl<'c> Source<'c> {
 
     /// Asserts are not placed either: each rank that knows their dims repeats them.
     pub fn is_placed(&self, op: Op<'c>) -> bool {
-        !self.on_demand.contains(&op) && !matches!(op.name(), "dyn.assert" | "func.return")
+        !self.on_demand.contains(&op) && !op.is(Opcode::Assert) && op.is_ours()
     }
 
     pub fn knows(&self, op: Op<'c>) -> bool {

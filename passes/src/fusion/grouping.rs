@@ -3,16 +3,16 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Kind, Scope, rewrite_limit};
+use dynopt_dialects::{Kind, RewriteLimit, Role, Scope};
 use dynopt_shapes::{Expr, Facts};
 
 use super::Stored;
 use super::rows::{RowSplits, axes_kept_by_broadcast, folds_rows};
 
 /// An op is computed at most this many times in its group: a norm reads its input three times.
-const MOST_PATHS: usize = 3;
+pub(super) const MOST_PATHS: usize = 3;
 /// Counted by [`Group::weight`]. Keeps kernels quick to compile, and their arguments few.
-const MOST_WEIGHT: usize = 300;
+pub(super) const MOST_WEIGHT: usize = 300;
 /// How far past a matrix product to look for its epilogue.
 const EPILOGUE_REACH: usize = 200;
 /// Each reshape of rearranged elements can multiply the size of their index.
@@ -20,15 +20,27 @@ pub(super) const MOST_RESHAPES: usize = 4;
 
 #[derive(Default)]
 pub(super) struct Group<'c> {
-    /// From the root, whose result the group stores, backwards.
+    /// From the root backwards. The group takes the root's place in the block.
     pub ops: Vec<Op<'c>>,
+    /// How many leading axes of the root number the rows.
     pub row_axes: Option<usize>,
     /// The splits under which an op has one element for each row.
-    row_splits: HashMap<Op<'c>, RowSplits>,
+    pub row_splits: HashMap<Op<'c>, RowSplits>,
+    /// Each way in which the root reaches an operand of one of the ops.
+    pub reads: Vec<Read<'c>>,
     /// The operands of its ops, which is also a bound on its own.
-    weight: usize,
-    has_anchor: bool,
-    has_reduction: bool,
+    pub weight: usize,
+    pub anchor: Option<Op<'c>>,
+    pub has_reduction: bool,
+}
+
+/// What merging needs to know of an [`Access`].
+#[derive(Clone, Copy)]
+pub(super) struct Read<'c> {
+    pub value: Value<'c>,
+    pub is_linear: bool,
+    pub repeats: bool,
+    pub rows: RowSplits,
 }
 
 impl<'c> Group<'c> {
@@ -59,15 +71,19 @@ struct Sweep<'c, 's> {
     accesses: HashMap<Value<'c>, Vec<Access<'c>>>,
     paths: HashMap<(Option<Op<'c>>, usize), usize>,
     stored: &'s mut Stored<'c>,
+    limit: &'s RewriteLimit,
 }
 
-pub(super) fn find_groups<'c>(ops: &[(Op<'c>, Scope)], stored: &mut Stored<'c>) -> Vec<Group<'c>> {
-    for (position, (op, _)) in
-        ops.iter().enumerate().filter(|(_, (op, _))| op.kind().is_some_and(|kind| kind.is_product()))
-    {
+/// From the last group of the block to the first.
+pub(super) fn find_groups<'c>(
+    ops: &[(Op<'c>, Scope)],
+    stored: &mut Stored<'c>,
+    limit: &RewriteLimit,
+) -> Vec<Group<'c>> {
+    for (position, (op, _)) in ops.iter().enumerate().filter(|(_, (op, _))| op.is_product()) {
         stored.insert(end_of_epilogue(*op, ops[position + 1..].iter().map(|(later, _)| *later)));
     }
-    let mut sweep = Sweep { groups: Vec::new(), accesses: HashMap::new(), paths: HashMap::new(), stored };
+    let mut sweep = Sweep { groups: Vec::new(), accesses: HashMap::new(), paths: HashMap::new(), stored, limit };
     for (op, scope) in ops.iter().rev() {
         match op.kind() {
             Some(kind) if is_buffer(&kind) => {}
@@ -87,7 +103,7 @@ fn is_buffer(kind: &Kind) -> bool {
 
 /// Ops that cost nothing to repeat.
 pub(super) fn is_free(kind: &Kind) -> bool {
-    !is_buffer(kind) && (kind.is_view() || matches!(kind, Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_)))
+    !is_buffer(kind) && (kind.is_view() || kind.role() == Some(Role::Source))
 }
 
 fn keeps_order(kind: &Kind) -> bool {
@@ -123,11 +139,11 @@ impl<'c> Sweep<'c, '_> {
         }
         let joins = !self.stored.contains(&value)
             && self.may_join(op, kind, &accesses, facts)
-            && (is_free(kind) || rewrite_limit::permit(op));
+            && (is_free(kind) || self.limit.permit(op));
         if !joins {
             self.stored.insert(value);
             if matches!(kind, Kind::Reshape(_)) {
-                self.stored.insert(op.operand(0));
+                self.stored.insert(op.input());
                 return;
             }
             let rows = RowSplits::all(value.rank());
@@ -153,8 +169,8 @@ impl<'c> Sweep<'c, '_> {
         let group = &mut self.groups[accesses[0].group];
         group.row_splits.insert(op, splits);
         group.weight += if is_free(kind) { 0 } else { op.operands().len() };
-        group.has_anchor |= kind.is_anchor();
-        group.has_reduction |= matches!(kind, Kind::Reduce { .. });
+        group.anchor = group.anchor.or(kind.is_anchor().then_some(op));
+        group.has_reduction |= kind.is_reduction();
         if let Some(axes) = row_axes {
             group.row_axes = Some(axes);
             // It runs once for each row, however many accesses read it.
@@ -175,6 +191,8 @@ impl<'c> Sweep<'c, '_> {
                 let known = self.accesses.entry(operand).or_default();
                 if !known.contains(&next) {
                     known.push(next);
+                    let Access { is_linear, repeats, rows, .. } = next;
+                    self.groups[next.group].reads.push(Read { value: operand, is_linear, repeats, rows });
                 }
             }
         }
@@ -188,7 +206,7 @@ impl<'c> Sweep<'c, '_> {
         if accesses.iter().any(|access| access.group != accesses[0].group) || group.weight >= MOST_WEIGHT {
             return false;
         }
-        let is_plain = !group.has_anchor && !group.has_reduction;
+        let is_plain = group.anchor.is_none() && !group.has_reduction;
         match kind {
             _ if kind.is_product() => is_plain && accesses.iter().all(|access| access.is_linear),
             Kind::Attention(_) => {
@@ -196,9 +214,9 @@ impl<'c> Sweep<'c, '_> {
                 matches!(group.ops[..], [root] if matches!(root.kind(), Some(Kind::Transpose(order)) if keeps_rows(&order)))
             }
             _ if kind.is_anchor() => false,
-            Kind::Reduce { .. } if group.has_anchor => false,
-            Kind::Reduce { .. } if folds_rows(op, kind) => self.row_split(op, kind, accesses, facts).is_some(),
-            Kind::Reduce { .. } => matches!(accesses, [access] if access.is_linear) && group.row_axes.is_none(),
+            _ if kind.is_reduction() && group.anchor.is_some() => false,
+            _ if folds_rows(op, kind) => self.row_split(op, kind, accesses, facts).is_some(),
+            _ if kind.is_reduction() => matches!(accesses, [access] if access.is_linear) && group.row_axes.is_none(),
             _ if self
                 .shared_splits(op, accesses, facts)
                 .first()
@@ -233,7 +251,9 @@ impl<'c> Sweep<'c, '_> {
         by_rows: bool,
         facts: &Facts,
     ) -> Access<'c> {
-        if keeps_order(kind) {
+        let is_whole_index =
+            matches!(kind, Kind::Gather { .. }) && operand > 0 && op.operand(operand).rank() == op.result().rank();
+        if keeps_order(kind) || is_whole_index {
             let is_counted = matches!(kind, Kind::Reshape(_)) && !access.is_linear;
             return Access { reshapes: access.reshapes + usize::from(is_counted), ..access };
         }
@@ -243,14 +263,9 @@ impl<'c> Sweep<'c, '_> {
         let (repeats, kept): (bool, Option<Vec<Expr>>) = match kind {
             Kind::Reduce { .. } if by_rows => return Access { path, is_linear: false, ..access },
             Kind::Broadcast(_) => (true, Some(axes_kept_by_broadcast(op))),
-            Kind::Gather { .. } if operand > 0 => {
-                let positions = op.operand(operand).shape();
-                (positions.len() < op.result().rank(), Some(positions))
-            }
-            Kind::Gather { .. } | Kind::Window { .. } => (true, None),
-            _ if kind.is_product() || matches!(kind, Kind::Attention(_)) => (true, None),
+            Kind::Gather { .. } if operand > 0 => (true, Some(op.operand(operand).shape())),
             Kind::Pad { .. } => (operand == 1, None),
-            _ => (false, None),
+            _ => (kind.opcode().rereads(), None),
         };
         let rows = kept.map_or(RowSplits::NONE, |kept| access.rows.within(&kept, &result, facts));
         Access { path, is_linear: false, repeats: access.repeats || repeats, rows, ..access }

@@ -1,41 +1,49 @@
 //! Splits a function into kernels. Afterwards its blocks hold only `dyn.group`s, weights and constants, reshapes
 //! (which rename a buffer), checks and control flow.
 //!
-//! A group computes one buffer. Views are copied into every group that reads through them. Any other op joins the
-//! one group that uses it, unless that would compute it many times over. A group has at most one *anchor* (matrix
-//! product, attention, scan, sort or scatter), or any number of reductions.
+//! First each group gets one result. Views are copied into every group that reads through them. Any other op joins the
+//! one group that uses it, unless that would compute it many times over. Then groups that can share their loops are
+//! merged. A group has at most one *anchor* (an op with a kernel of its own, such as a matrix product), or any number
+//! of reductions.
 
 mod grouping;
+mod merging;
 mod operands;
 mod outline;
 mod results;
 mod rows;
+mod updates;
 
 use std::collections::HashSet;
 
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Diagnostic, Function, Result, Scope};
+use dynopt_dialects::{Diagnostic, Function, Opcode, Result, RewriteLimit, Role, Scope};
 
 use crate::{PassContext, remove_dead_code};
 
-pub use rows::ROW_AXES;
+pub use rows::{ROW_AXES, row_axes};
 
 /// The values that get a buffer.
 type Stored<'c> = HashSet<Value<'c>>;
 
 pub fn fuse(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     for op in function.op().descendants() {
-        let advice = match op.name() {
-            "dyn.conv" => "dyn.conv must be expanded before fusion: run --expand-conv first",
-            "dyn.group" => "this function is fused already",
-            _ => continue,
-        };
-        return Err(Diagnostic::error(advice).at(op.location()));
+        let refuse = |why: &str| Err(Diagnostic::error(why).at(op.location()));
+        if op.role() == Some(Role::Composite) {
+            return refuse(&format!(
+                "{} must be expanded before fusion: run --expand-{} first",
+                op.name(),
+                op.mnemonic()
+            ));
+        } else if op.is(Opcode::Group) {
+            return refuse("this function is fused already");
+        }
     }
     function.op().descendants().into_iter().for_each(bring_in_free_operands);
     remove_dead_code(function, context)?;
     let mut stored = operands::arrange(function, context)?;
-    fuse_block(function, function.body(), Scope::at_entry(function)?, &mut stored)?;
+    updates::read_before_writing(function, &mut stored);
+    fuse_block(function, function.body(), Scope::at_entry(function)?, &mut stored, &context.rewrite_limit)?;
     remove_dead_code(function, context)?;
     results::give_own_buffers(function)
 }
@@ -55,18 +63,25 @@ fn bring_in_free_operands<'c>(op: Op<'c>) {
     op.set_operands(&op.operands().into_iter().map(bring_in).collect::<Vec<_>>());
 }
 
-fn fuse_block<'c>(function: Function<'c>, block: Block<'c>, mut scope: Scope, stored: &mut Stored<'c>) -> Result<()> {
+fn fuse_block<'c>(
+    function: Function<'c>,
+    block: Block<'c>,
+    mut scope: Scope,
+    stored: &mut Stored<'c>,
+    limit: &RewriteLimit,
+) -> Result<()> {
     let mut ops = Vec::new();
     for op in block.ops() {
         for (region, inner) in op.blocks().into_iter().enumerate() {
             let never_taken =
                 || Diagnostic::error("a branch is never taken: run --infer-shapes first").at(op.location());
-            fuse_block(function, inner, scope.enter(op, region).ok_or_else(never_taken)?, stored)?;
+            fuse_block(function, inner, scope.enter(op, region).ok_or_else(never_taken)?, stored, limit)?;
         }
         ops.push((op, scope.clone()));
         scope.advance(op)?;
     }
-    for group in grouping::find_groups(&ops, stored) {
+    let groups = grouping::find_groups(&ops, stored, limit);
+    for group in merging::merge(&ops, groups, limit).into_iter().rev() {
         outline::outline(function, &group, &scope, stored);
     }
     Ok(())

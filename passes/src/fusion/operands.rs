@@ -3,16 +3,18 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
-use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Element, Function, Kind, MapFn, Replacements, Result, rewrite};
-use dynopt_shapes::Facts;
+use dynopt_dialects::ir::{Block, Op, Value};
+use dynopt_dialects::{
+    AttentionOperands, Builder, Function, Kind, Opcode, ProductOperands, Replacements, Result, rewrite, walk,
+};
+use dynopt_shapes::{Expr, Facts};
 
 use super::Stored;
 use super::grouping::MOST_RESHAPES;
-use super::rows::reads_windows;
 use crate::index::{Index, Indexing, Variation, view_chain};
-use crate::panels::{Runs, pack, pairs_of, panel_width, panels_of, unpack};
-use crate::{PassContext, remove_dead_code};
+use crate::panels::{MOST_PACKED_AXES, Packed, Runs};
+use crate::patterns::{broadcast_input, moving};
+use crate::{Device, PassContext, remove_dead_code};
 
 /// Shorter runs of a convolution's window are not worth a visit of the matrix kernel each.
 const SHORTEST_RUN: i64 = 8;
@@ -22,109 +24,131 @@ const MOST_PARTS: usize = 32;
 
 /// Returns the values that must be in memory for that.
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
-    let unit = context.vector_unit;
-    widen_unpaired(function, context)?;
-    let mut stored = Stored::new();
-    let mut transposed_masks = HashMap::new();
+    let device = context.device;
+    rewrite(function, &mut |builder, op| plain_product(builder, op, device))?;
+    let mut arranger = Arranger { device, stored: Stored::new(), transposed_masks: HashMap::new() };
     let mut replacements = Replacements::default();
     rewrite(function, &mut |builder, op| {
-        let mut operands = op.operands();
-        if matches!(op.name(), "dyn.matmul" | "dyn.wide_matmul")
-            && let Some((left, between)) = with_channels_last(builder, operands[0])?
-        {
-            operands[0] = left;
-            stored.insert(between);
-        }
-        if let Some(kind @ Kind::Concat { .. }) = op.kind() {
-            while operands.len() > MOST_PARTS {
-                operands = operands
-                    .chunks(MOST_PARTS)
-                    .map(|parts| builder.build(kind.clone(), parts))
-                    .collect::<Result<_>>()?;
-                stored.extend(&operands);
-            }
-        }
-        match op.kind().filter(|_| !unit.is_gpu) {
-            Some(Kind::Matmul | Kind::Winograd { .. }) if panels_of(operands[1], unit, builder.facts()).is_none() => {
-                let columns = operands[1].shape().pop().expect("a matrix has columns");
-                let panels = pack(builder, operands[1], panel_width(unit, op.result().element(), &columns))?;
-                operands[1] = unpack(builder, panels, &columns)?;
-            }
-            // Its vectors run along the channels.
-            Some(Kind::Map(MapFn::Mul)) if let Some(filter) = depthwise_filter(op, operands[1]) => {
-                let (filter, between) = with_axis_last(builder, filter, 0)?;
-                operands[1] = builder.broadcast(filter, &op.result().shape())?;
-                stored.insert(between);
-            }
-            Some(Kind::Attention(_)) if operands.len() == 4 && !suits_queries(operands[3], builder.facts()) => {
-                let key = (op.block(), operands[3]);
-                if let Entry::Vacant(new) = transposed_masks.entry(key) {
-                    new.insert(transpose_twice(builder, operands[3])?);
-                }
-                operands[3] = transposed_masks[&key].0;
-            }
-            _ => {}
-        }
+        let operands = match op.opcode() {
+            _ if op.is_product() => arranger.product(builder, op)?,
+            Some(Opcode::Concat) => arranger.concat(builder, op)?,
+            Some(Opcode::Attention) if !device.is_gpu() => arranger.attention(builder, op)?,
+            _ => return Ok(None),
+        };
         op.operands().into_iter().zip(&operands).for_each(|(old, &new)| replacements.record(old, new));
         op.set_operands(&operands);
         Ok(None)
     })?;
     replacements.finish(function);
     remove_dead_code(function, context)?;
-
-    stored.extend(transposed_masks.into_values().map(|(_, between)| between));
-    dynopt_dialects::walk(function, &mut |op, scope| {
-        let (operands, facts) = (op.operands(), &scope.facts);
-        match op.kind() {
-            Some(Kind::Matmul) => {
-                stored.insert(deepest(operands[0], &stored, |chain| has_long_runs(chain, facts)));
-                let last = operands[1].rank() - 1;
-                let unpacked = || deepest(operands[1], &stored, |chain| is_dense(chain, last, facts));
-                stored.insert(panels_of(operands[1], unit, facts).unwrap_or_else(unpacked));
-            }
-            Some(Kind::WideMatmul) => {
-                stored.insert(deepest(operands[0], &stored, |chain| {
-                    has_long_runs(chain, facts) && has_even_runs(chain, facts)
-                }));
-                stored.extend(pairs_of(operands[1], unit, facts));
-            }
-            Some(Kind::Winograd { .. }) => {
-                stored.extend(panels_of(operands[1], unit, facts).into_iter().chain([operands[0]]))
-            }
-            Some(Kind::Attention(_)) => {
-                for &operand in &operands[..3] {
-                    let last = operand.rank() - 1;
-                    stored.insert(deepest(operand, &stored, |chain| is_dense(chain, last, facts)));
-                }
-                stored.extend(operands.get(3).map(|&mask| deepest(mask, &stored, |_| true)));
-            }
-            _ => {}
-        }
+    walk(function, &mut |op, scope| {
+        arranger.store_operands(op, &scope.facts);
         Ok(())
     })?;
-    Ok(stored)
+    Ok(arranger.stored)
 }
 
-/// A product of bf16 matrices has a kernel of its own only where the right one is packed in pairs.
-fn widen_unpaired(function: Function<'_>, context: &PassContext) -> Result<()> {
-    rewrite(function, &mut |builder, op| {
-        if op.name() != "dyn.wide_matmul" || pairs_of(op.operand(1), context.vector_unit, builder.facts()).is_some() {
-            return Ok(None);
+/// A product for which there is no kernel, as one for which there is.
+fn plain_product<'c>(builder: &mut Builder<'c>, op: Op<'c>, device: Device) -> Result<Option<Value<'c>>> {
+    let is_unpacked_wide = op.is(Opcode::WideMatmul) && Packed::of(op, device).is_none();
+    if !(is_unpacked_wide || (op.is(Opcode::Matmul) && op.result().rank() > MOST_PACKED_AXES)) {
+        return Ok(None);
+    }
+    let plain = |operand: Value<'c>| {
+        let mut shape = operand.shape();
+        if shape.len() > MOST_PACKED_AXES {
+            let batch = Expr::product(&shape[..shape.len() - 2]);
+            shape.splice(..shape.len() - 2, [batch]);
         }
-        let operands = [builder.cast(op.operand(0), Element::F32)?, builder.cast(op.operand(1), Element::F32)?];
-        builder.build(Kind::Matmul, &operands).map(Some)
-    })
-    .map(drop)
+        let flat = builder.reshape(operand, &shape)?;
+        builder.cast(flat, op.result().element())
+    };
+    let operands = op.operands().into_iter().map(plain).collect::<Result<Vec<_>>>()?;
+    let product = builder.build(Kind::Matmul, &operands)?;
+    builder.reshape(product, &op.result().shape()).map(Some)
 }
 
-fn has_even_runs(chain: &[Value<'_>], facts: &Facts) -> bool {
-    Runs::of(chain, facts).is_some_and(|runs| facts.divides(&2.into(), &runs.length))
+struct Arranger<'c> {
+    device: Device,
+    stored: Stored<'c>,
+    /// Layers share a mask, and so its transpose.
+    transposed_masks: HashMap<(Option<Block<'c>>, Value<'c>), Value<'c>>,
+}
+
+/// Each method but the last gives an op's new operands.
+impl<'c> Arranger<'c> {
+    fn product(&mut self, builder: &mut Builder<'c>, op: Op<'c>) -> Result<Vec<Value<'c>>> {
+        let ProductOperands { mut lhs, mut rhs } = ProductOperands::of(op.operands());
+        if !op.is(Opcode::Winograd)
+            && let Some((windows, image)) = with_channels_last(builder, lhs)?
+        {
+            lhs = windows;
+            self.stored.insert(image);
+        }
+        let is_unpacked = !self.device.is_gpu() && Packed::of(op, self.device).is_none();
+        if let Some(format) = self.device.format_for(op).filter(|_| is_unpacked) {
+            rhs = Packed::build(builder, rhs, format)?.unpack(builder, rhs)?;
+        }
+        Ok(vec![lhs, rhs])
+    }
+
+    fn concat(&mut self, builder: &mut Builder<'c>, op: Op<'c>) -> Result<Vec<Value<'c>>> {
+        let (kind, mut parts) = (Kind::of(op)?, op.operands());
+        while parts.len() > MOST_PARTS {
+            parts = parts.chunks(MOST_PARTS).map(|some| builder.build(kind.clone(), some)).collect::<Result<_>>()?;
+            self.stored.extend(&parts);
+        }
+        Ok(parts)
+    }
+
+    fn attention(&mut self, builder: &mut Builder<'c>, op: Op<'c>) -> Result<Vec<Value<'c>>> {
+        let mut operands = AttentionOperands::of(op.operands());
+        if let Some(mask) = operands.mask.as_mut().filter(|mask| !suits_queries(**mask, builder.facts())) {
+            *mask = match self.transposed_masks.entry((op.block(), *mask)) {
+                Entry::Occupied(known) => *known.get(),
+                Entry::Vacant(new) => {
+                    let (restored, transposed) = transpose_twice(builder, *mask)?;
+                    self.stored.insert(transposed);
+                    *new.insert(restored)
+                }
+            };
+        }
+        Ok(operands.into_vec())
+    }
+
+    /// Finds the buffers behind the operands of an op that reads them many times.
+    fn store_operands(&mut self, op: Op<'c>, facts: &Facts) {
+        let stored = &mut self.stored;
+        let store_dense = |operand: Value<'c>, stored: &mut Stored<'c>| {
+            stored.insert(deepest(operand, stored, |chain| is_dense(chain, operand.rank() - 1, facts)));
+        };
+        if op.is_product() {
+            let (ProductOperands { lhs, rhs }, packed) =
+                (ProductOperands::of(op.operands()), Packed::of(op, self.device));
+            let group = Expr::int(packed.map_or(1, |packed| packed.format.group as i64));
+            let reads_well = |chain: &[Value<'c>]| {
+                let runs = long_runs(chain, facts).filter(|_| !op.is(Opcode::Winograd));
+                runs.is_some_and(|runs| facts.divides(&group, &runs.length))
+            };
+            stored.insert(deepest(lhs, stored, reads_well));
+            match packed {
+                Some(packed) => drop(stored.insert(packed.panels)),
+                None => store_dense(rhs, stored),
+            }
+        } else if op.is(Opcode::Attention) {
+            let AttentionOperands { query, key, value, mask } = AttentionOperands::of(op.operands());
+            [query, key, value].into_iter().for_each(|operand| store_dense(operand, stored));
+            stored.extend(mask.map(|mask| deepest(mask, stored, |_| true)));
+        } else if op.is(Opcode::DepthwiseConv) && !self.device.is_gpu() {
+            op.operands().into_iter().for_each(|operand| store_dense(operand, stored));
+        }
+    }
 }
 
 /// As much of a view chain as one group may hold.
 fn readable_chain(value: Value<'_>) -> Vec<Value<'_>> {
     let mut chain = view_chain(value);
-    let is_reshape = |link: &usize| chain[*link].producer().is_some_and(|op| op.name() == "dyn.reshape");
+    let is_reshape = |link: &usize| chain[*link].made_by(Opcode::Reshape).is_some();
     let end = (0..chain.len()).filter(is_reshape).nth(MOST_RESHAPES).map_or(chain.len(), |link| link + 1);
     chain.truncate(end);
     chain
@@ -138,11 +162,11 @@ fn deepest<'c>(operand: Value<'c>, stored: &Stored<'c>, reads_well: impl Fn(&[Va
 }
 
 fn has_windows(chain: &[Value<'_>]) -> bool {
-    chain.iter().any(|view| view.producer().is_some_and(|op| op.name() == "dyn.window"))
+    chain.iter().any(|view| view.made_by(Opcode::Window).is_some())
 }
 
-fn has_long_runs(chain: &[Value<'_>], facts: &Facts) -> bool {
-    Runs::of(chain, facts).is_some_and(|runs| {
+fn long_runs(chain: &[Value<'_>], facts: &Facts) -> Option<Runs> {
+    Runs::of(chain, facts).filter(|runs| {
         let is_long = runs.length.as_int().is_none_or(|length| length >= SHORTEST_RUN);
         runs.count.as_int() == Some(1) || (is_long && has_windows(&chain[..chain.len() - 1]))
     })
@@ -156,7 +180,7 @@ fn with_channels_last<'c>(builder: &mut Builder<'c>, windows: Value<'c>) -> Resu
     let mut before_windows = (1..chain.len()).filter(|&last| !has_windows(&chain[last..]));
     if views.len() < 2
         || !has_windows(views)
-        || before_windows.any(|last| has_long_runs(&chain[..=last], builder.facts()))
+        || before_windows.any(|last| long_runs(&chain[..=last], builder.facts()).is_some())
     {
         return Ok(None);
     }
@@ -177,19 +201,9 @@ fn with_channels_last<'c>(builder: &mut Builder<'c>, windows: Value<'c>) -> Resu
 
 /// The same value by way of one that has `axis` last, which is returned too.
 fn with_axis_last<'c>(builder: &mut Builder<'c>, value: Value<'c>, axis: usize) -> Result<(Value<'c>, Value<'c>)> {
-    let (mut there, mut back): (Vec<_>, Vec<_>) = ((0..value.rank()).collect(), (0..value.rank()).collect());
-    there[axis..].rotate_left(1);
-    back[axis..].rotate_right(1);
-    let between = builder.transpose(value, &there)?;
-    Ok((builder.transpose(between, &back)?, between))
-}
-
-/// For a factor that is the filter of a depthwise convolution, `[channels, kernel...]`: the filter.
-fn depthwise_filter<'c>(product: Op<'c>, factor: Value<'c>) -> Option<Value<'c>> {
-    let (Kind::Broadcast(_), operands) = factor.definition()? else { return None };
-    let [sum] = product.result().users()[..] else { return None };
-    let Kind::Reduce { axes, .. } = sum.kind()? else { return None };
-    (reads_windows(sum) && operands[0].rank() == axes.len() + 1).then_some(operands[0])
+    let rank = value.rank();
+    let between = builder.transpose(value, &moving(rank, axis, rank - 1))?;
+    Ok((builder.transpose(between, &moving(rank, rank - 1, axis))?, between))
 }
 
 /// The distance in memory between neighbours along an axis.
@@ -214,10 +228,7 @@ fn suits_queries(mask: Value<'_>, facts: &Facts) -> bool {
 
 /// The same mask, by way of its transpose, which is returned too. A broadcast stays outside.
 fn transpose_twice<'c>(builder: &mut Builder<'c>, mask: Value<'c>) -> Result<(Value<'c>, Value<'c>)> {
-    let small = match mask.definition() {
-        Some((Kind::Broadcast(_), operands)) if operands[0].rank() >= 2 => operands[0],
-        _ => mask,
-    };
+    let small = broadcast_input(mask).filter(|input| input.rank() >= 2).unwrap_or(mask);
     let (restored, between) = with_axis_last(builder, small, small.rank() - 2)?;
     Ok((builder.broadcast(restored, &mask.shape())?, between))
 }

@@ -6,21 +6,21 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Builder, Function, Kind, Scope, join_origins};
 use melior::ir::Location;
 
-use super::grouping::{Group, is_free};
+use super::grouping::is_free;
+use super::merging::Merged;
 use super::{ROW_AXES, Stored};
 
 /// Puts the group in its root's place, and leaves the original ops for dead-code removal.
-pub(super) fn outline<'c>(function: Function<'c>, group: &Group<'c>, scope: &Scope, stored: &mut Stored<'c>) {
-    let root = group.ops[0];
+pub(super) fn outline<'c>(function: Function<'c>, merged: &Merged<'c>, scope: &Scope, stored: &mut Stored<'c>) {
+    let (Merged { group, results, .. }, root) = (merged, merged.group.ops[0]);
     let mut builder = Builder::before(function, root, scope.clone());
     builder.location = location(&group.ops);
-    let outlined = builder.create(&Kind::Group, &[], &[root.result().ty()]);
-    outlined.result().set_mlir_type(root.result().mlir_type());
+    let outlined = builder.create(&Kind::Group, &[], &results.iter().map(|result| result.ty()).collect::<Vec<_>>());
     let body = outlined.blocks()[0];
     let mut inputs = Vec::new();
     let mut inside: HashMap<Value<'c>, Value<'c>> = HashMap::new();
-    let mut ordered = Vec::new();
-    add_in_order(root, &mut group.ops.iter().copied().collect(), &mut ordered);
+    let (mut ordered, mut remaining) = (Vec::new(), group.ops.iter().copied().collect());
+    results.iter().filter_map(|result| result.producer()).for_each(|op| add_in_order(op, &mut remaining, &mut ordered));
     for op in ordered {
         let mut bring_in = |operand: Value<'c>| {
             *inside.entry(operand).or_insert_with(|| {
@@ -36,13 +36,20 @@ pub(super) fn outline<'c>(function: Function<'c>, group: &Group<'c>, scope: &Sco
         }
         inside.insert(op.result(), copy.result());
     }
-    body.create(None, "dyn.yield", root.location(), &[inside[&root.result()]], &[], &[], 0);
+    body.end_with(&results.iter().map(|result| inside[result]).collect::<Vec<_>>(), root.location());
     outlined.set_operands(&inputs);
-    if let Some(axes) = group.row_axes {
-        outlined.set(ROW_AXES, &(axes as i64));
+    let row_axes: Vec<_> = results.iter().filter_map(|result| Some(*merged.row_axes.get(result)? as i64)).collect();
+    match row_axes[..] {
+        [] => {}
+        [only] => outlined.set(ROW_AXES, &only),
+        _ => outlined.set(ROW_AXES, &row_axes),
     }
-    root.result().replace_uses_with(outlined.result());
-    stored.insert(outlined.result());
+    for (old, new) in results.iter().zip(outlined.results()) {
+        new.set_mlir_type(old.mlir_type());
+        old.replace_uses_with(new);
+        stored.insert(new);
+    }
+    merged.early_reshapes.iter().for_each(|reshape| reshape.move_before(root));
 }
 
 /// Operands first, depth first. Equal groups then read alike wherever their ops stood, and can share a kernel.
@@ -59,9 +66,7 @@ fn add_in_order<'c>(op: Op<'c>, remaining: &mut HashSet<Op<'c>>, ordered: &mut V
 /// their origins to themselves.
 fn location<'c>(ops: &[Op<'c>]) -> Location<'c> {
     let working: Vec<_> = ops.iter().filter(|op| !op.kind().is_some_and(|kind| is_free(&kind))).collect();
-    let heavy = ops.iter().find(|op| {
-        matches!(op.name(), "dyn.attention" | "dyn.reduce") || op.kind().is_some_and(|kind| kind.is_product())
-    });
+    let heavy = ops.iter().find(|op| op.is_anchor() || op.is_reduction());
     let main = heavy.or(working.first().copied()).unwrap_or(&ops[0]);
     join_origins(main.location(), working.iter().rev().map(|op| op.location()))
 }

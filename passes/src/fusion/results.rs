@@ -1,5 +1,6 @@
 //! Whatever a function, branch or loop body hands on is written straight into its receiver's buffer. So each
-//! such value must come from a group or transfer of its own in that block.
+//! such value must come from a group or transfer of its own in that block. A group that only copies costs nothing where
+//! the memory plan puts it on top of its operand.
 
 use std::collections::HashSet;
 
@@ -50,6 +51,6 @@ fn copy<'c>(function: Function<'c>, before: Op<'c>, scope: &Scope, value: Value<
     group.result().set_mlir_type(value.mlir_type());
     let body = group.blocks()[0];
     let argument = body.add_argument(value.mlir_type(), value.location());
-    body.create(None, "dyn.yield", before.location(), &[argument], &[], &[], 0);
+    body.end_with(&[argument], before.location());
     group.result()
 }

@@ -1,13 +1,19 @@
 //! Row groups, such as softmax and the norms: the result's leading axes number the rows, and each row's
 //! reductions are done before its elements are written.
 
-use dynopt_dialects::Kind;
 use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Kind, Opcode};
 use dynopt_shapes::{Expr, Facts};
 
-/// On a group: how many leading axes of its result number the rows. On an op in it, as a flag: it has one
-/// result for each row.
+/// On a group: how many leading axes of its result number the rows, or a list of that for several results. On an op
+/// in it, as a flag: it has one element for each row.
 pub const ROW_AXES: &str = "rows";
+
+/// For each result of a row group, how many of its leading axes number the rows.
+pub fn row_axes(group: Op<'_>) -> Option<Vec<usize>> {
+    let listed = group.get::<Vec<i64>>(ROW_AXES).or_else(|| Some(vec![group.get(ROW_AXES)?]))?;
+    Some(listed.into_iter().map(|axes| axes as usize).collect())
+}
 
 /// Bit `k` is set if, with the first `k` axes of a group's result as rows, row `r` of the result reads only the
 /// `r`-th equal share of some value.
@@ -51,7 +57,7 @@ impl RowSplits {
 
 /// The leading axes that a broadcast leaves as they are.
 pub(super) fn axes_kept_by_broadcast(op: Op<'_>) -> Vec<Expr> {
-    let (input, output) = (op.operand(0).shape(), op.result().shape());
+    let (input, output) = (op.input().shape(), op.result().shape());
     let padded = std::iter::repeat_n(Expr::int(1), output.len() - input.len()).chain(input);
     padded.zip(output).take_while(|(from, to)| from == to).map(|(size, _)| size).collect()
 }
@@ -60,7 +66,7 @@ pub(super) fn axes_kept_by_broadcast(op: Op<'_>) -> Vec<Expr> {
 pub(super) fn folds_rows(op: Op<'_>, kind: &Kind) -> bool {
     const SHORTEST_ROW: i64 = 4;
     let Kind::Reduce { axes, .. } = kind else { return false };
-    let shape = op.operand(0).shape();
+    let shape = op.input().shape();
     let kept = shape.len() - axes.len();
     let is_trailing = axes.first().is_some_and(|&first| first == kept);
     // The windows of a pooling are better walked with a vector of channels.
@@ -68,16 +74,13 @@ pub(super) fn folds_rows(op: Op<'_>, kind: &Kind) -> bool {
     is_trailing && !shape[kept..].iter().all(is_short) && !reads_windows(op)
 }
 
-pub(super) fn reads_windows(reduction: Op<'_>) -> bool {
+fn reads_windows(reduction: Op<'_>) -> bool {
+    const MOST_OPS: usize = 16;
     let mut pending = reduction.operands();
-    let mut budget = 16;
-    while let Some((kind, operands)) =
-        pending.pop().map(|value| value.definition().unwrap_or((Kind::Yield, Vec::new())))
-    {
-        budget -= 1;
-        match kind {
-            Kind::Window { .. } => return true,
-            _ if budget > 0 && (kind.is_view() || kind.is_elementwise()) => pending.extend(operands),
+    for _ in 0..MOST_OPS {
+        match pending.pop().and_then(|value| value.producer()) {
+            Some(op) if op.is(Opcode::Window) => return true,
+            Some(op) if op.is_view() || op.is_elementwise() => pending.extend(op.operands()),
             _ => {}
         }
     }

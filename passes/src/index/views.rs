@@ -1,15 +1,14 @@
 //! Positions seen through views.
 
 use dynopt_dialects::Kind;
-use dynopt_dialects::ir::Value;
+use dynopt_dialects::ir::{Op, Value};
 use dynopt_shapes::Expr;
 
 use super::{Index, Indexing};
 
 /// A value, then the operand of each view behind it in turn. The last entry is not a view.
 pub fn view_chain(value: Value<'_>) -> Vec<Value<'_>> {
-    let behind =
-        |value: &_| Value::definition(*value).filter(|(kind, _)| kind.is_view()).map(|(_, operands)| operands[0]);
+    let behind = |value: &_| Value::producer(*value).filter(|op| op.is_view()).map(Op::input);
     std::iter::successors(Some(value), behind).collect()
 }
 
@@ -34,6 +33,9 @@ impl Indexing<'_> {
     /// The same element under another shape. Runs of axes with equal products are converted apart, so that axes
     /// which the reshape leaves alone need no proof.
     pub fn reshape(self, position: &[Index], from: &[Expr], to: &[Expr]) -> Vec<Index> {
+        if from == to {
+            return position.to_vec();
+        }
         let product = |sizes: &[Expr]| self.0.simplify(&Expr::product(sizes));
         let runs = (1..from.len()).flat_map(|taken| (1..to.len()).map(move |given| (taken, given)));
         let mut matching = runs.filter(|&(taken, given)| product(&from[..taken]) == product(&to[..given]));
@@ -49,8 +51,8 @@ impl Indexing<'_> {
 
     /// Where in its operand a view finds the element at `position`.
     pub fn through(self, view: Value<'_>, position: &[Index]) -> Vec<Index> {
-        let (kind, operands) = view.definition().expect("a view is a dyn op");
-        let input = operands[0].shape();
+        let op = view.producer().expect("a view is an op");
+        let (kind, input) = (op.kind().expect("a view is a dyn op"), op.input().shape());
         let mut source = position.to_vec();
         match kind {
             Kind::Reshape(shape) => return self.reshape(position, &shape, &input),
@@ -74,7 +76,13 @@ impl Indexing<'_> {
                 source[axis] =
                     self.add(&self.scale(&position[axis], &stride.into()), &self.scale(&within, &dilation.into()));
             }
-            other => unreachable!("dyn.{} is not a view", other.mnemonic()),
+            Kind::Unpack { format, .. } => {
+                let [width, group] = [format.width, format.group].map(|size| Expr::int(size as i64));
+                let matrix = source.split_off(source.len() - 2);
+                let ((line, row), (panel, column)) = (self.divide(&matrix[0], &group), self.divide(&matrix[1], &width));
+                source.extend([panel, line, self.add(&self.scale(&column, &group), &row)]);
+            }
+            _ => unreachable!("{} is not a view", op.name()),
         }
         source
     }

@@ -9,8 +9,8 @@ mod user;
 use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
 
-use dynopt_dialects::ir::{Op, Printing, print_module, verify_structure};
-use dynopt_dialects::{Diagnostic, Fault, Function, Result, rewrite_limit, verify};
+use dynopt_dialects::ir::{Op, Printing, holding_erased, print_module, verify_structure};
+use dynopt_dialects::{Diagnostic, Fault, Function, Result, verify};
 
 use crate::PassContext;
 pub use options::{PassOption, Settings, parse_settings};
@@ -73,7 +73,7 @@ impl<'a, 'c> PassManager<'a, 'c> {
     pub fn timed<T>(&mut self, name: &str, work: impl FnOnce(Op<'c>, &mut PassContext) -> Result<T>) -> Result<T> {
         self.observer.before(name, self.module)?;
         let start = Instant::now();
-        let outcome = work(self.module, self.context)?;
+        let outcome = holding_erased(self.module, || work(self.module, self.context))?;
         self.observer.after(name, start.elapsed(), self.module);
         Ok(outcome)
     }
@@ -82,7 +82,8 @@ impl<'a, 'c> PassManager<'a, 'c> {
     pub fn check(&self, when: &str) -> Result<()> {
         for check in self.checks {
             let blame = |error: Diagnostic| error.with_note(format!("the check `{}` failed {when}", check.name));
-            Function::all(self.module).into_iter().try_for_each(&*check.inspect).map_err(blame)?;
+            let inspect = || Function::all(self.module).into_iter().try_for_each(&*check.inspect);
+            holding_erased(self.module, inspect).map_err(blame)?;
         }
         Ok(())
     }
@@ -91,11 +92,12 @@ impl<'a, 'c> PassManager<'a, 'c> {
         pass.needs.into_iter().try_for_each(|needed| self.ensure(needed))?;
         self.configure(pass.name, pass.options, settings);
         self.timed(pass.name, |module, context| {
-            let mut run = || match pass.action {
-                Action::Function(run) => Function::all(module).into_iter().try_for_each(|each| run(each, context)),
+            let limit = if pass.is_optional { context.rewrite_limit.clone() } else { Default::default() };
+            let functions = || Function::all(module).into_iter().map(|function| function.limited_by(&limit));
+            match pass.action {
+                Action::Function(run) => functions().try_for_each(|function| run(function, context)),
                 Action::Module(run) => run(module, context),
-            };
-            if pass.is_optional { rewrite_limit::skippable(run) } else { run() }
+            }
         })?;
         // Only what this pass builds on is sure to have survived it.
         self.done.retain(|name| {
@@ -110,10 +112,11 @@ impl<'a, 'c> PassManager<'a, 'c> {
         self.configure(&pass.name, &pass.options, settings);
         self.done.clear();
         self.timed(&pass.name, |module, context| {
-            let run = |function| rewrite_limit::skippable(|| (pass.run)(function, context));
-            let blame = |error: Diagnostic| error.with_note(format!("from the pass {}", pass.name));
-            Function::all(module).into_iter().try_for_each(run).map_err(blame)
-        })?;
+            let limit = context.rewrite_limit.clone();
+            let run = |function: Function<'_>| (pass.run)(function.limited_by(&limit), context);
+            Function::all(module).into_iter().try_for_each(run)
+        })
+        .map_err(|error| error.with_note(format!("from the pass {}", pass.name)))?;
         self.inspect(&pass.name, true)
     }
 

@@ -7,7 +7,7 @@ mod masks;
 mod pattern;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Attention, Function, Kind, Result, rewrite};
+use dynopt_dialects::{Attention, Function, Kind, ProductOperands, Result, rewrite};
 use dynopt_shapes::Expr;
 
 use crate::patterns::behind_views;
@@ -38,13 +38,14 @@ fn replace<'c>(emit: &mut Simplifier<'_, 'c>, product: Op<'c>, pattern: &Pattern
     let mut scale = pattern.scale;
     let query = unscaled(emit, pattern.query, &mut scale)?;
     let transposed_key = unscaled(emit, pattern.transposed_key, &mut scale)?;
-    let mut operands = Vec::new();
-    for matrices in [query, transposed_key, product.operand(1)] {
+    let mut batched = |matrices: Value<'c>| {
         let matrix: Vec<Expr> = matrices.shape().split_off(matrices.rank() - 2);
-        operands.push(emit.reshape(matrices, &[batch, &matrix].concat())?);
-    }
+        emit.reshape(matrices, &[batch, &matrix].concat())
+    };
+    let (query, transposed_key) = (batched(query)?, batched(transposed_key)?);
+    let value = batched(ProductOperands::of(product.operands()).rhs)?;
     let swap_last: Vec<_> = (0..batch.len()).chain([batch.len() + 1, batch.len()]).collect();
-    operands[1] = emit.transpose(operands[1], &swap_last)?;
+    let operands = vec![query, emit.transpose(transposed_key, &swap_last)?, value];
     let mask = masks::merge(emit, &pattern.masks, &pattern.shape, query.element())?;
     let result = attend(emit, operands, mask, Attention { scale, causal: false, unguarded: !pattern.is_guarded })?;
     emit.reshape(result, &product.result().shape())

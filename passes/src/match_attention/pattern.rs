@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Kind, MapFn};
+use dynopt_dialects::{Kind, MapFn, ProductOperands};
 use dynopt_shapes::{Expr, Facts};
 
 use super::masks::{Mask, can_merge};
@@ -32,9 +32,10 @@ pub(super) struct Pattern<'c> {
 
 impl<'c> Pattern<'c> {
     pub fn ending_in(product: Op<'c>, facts: &Facts) -> Option<Self> {
-        let mut shape = product.operand(0).shape();
+        let weights = ProductOperands::of(product.operands()).lhs;
+        let mut shape = weights.shape();
         let mut reader = Reader { facts, keys: shape.last()?.clone(), inner: Vec::new() };
-        let shares = reader.enter(product.operand(0));
+        let shares = reader.enter(weights);
         let (shares, guarded_scores) = match operands_of::<3>(MapFn::Select, shares) {
             Some(_) => reader.guard(shares).map(|(shares, scores)| (shares, Some(scores)))?,
             None => (shares, None),
@@ -57,19 +58,18 @@ impl<'c> Pattern<'c> {
         }
         let shapes = reader.inner.iter().map(|value| value.shape());
         shape = shapes.filter(|other| has_same_matrices(other)).max_by_key(Vec::len)?;
-        let (query, transposed_key) = (first_product.operand(0), first_product.operand(1));
+        let ProductOperands { lhs: query, rhs: transposed_key } = ProductOperands::of(first_product.operands());
         Some(Self { query, transposed_key, shape, scale, masks, is_guarded: guarded_scores.is_some() })
     }
 }
 
 /// The other operand of a product or a quotient with a positive constant, and the factor.
 pub(super) fn as_scaled(value: Value<'_>) -> Option<(Value<'_>, f64)> {
-    let scaled = match value.definition()? {
-        (Kind::Map(MapFn::Div), operands) => (operands[0], 1.0 / uniform_number(operands[1])?),
-        (Kind::Map(MapFn::Mul), operands) => [(0, 1), (1, 0)]
-            .into_iter()
-            .find_map(|(input, factor)| Some((operands[input], uniform_number(operands[factor])?)))?,
-        _ => return None,
+    let scaled = if let Some([input, divisor]) = operands_of(MapFn::Div, value) {
+        (input, 1.0 / uniform_number(divisor)?)
+    } else {
+        let [a, b] = operands_of(MapFn::Mul, value)?;
+        [(a, b), (b, a)].into_iter().find_map(|(input, factor)| Some((input, uniform_number(factor)?)))?
     };
     USUAL_FACTORS.contains(&scaled.1).then_some(scaled)
 }
@@ -133,16 +133,15 @@ impl<'c> Reader<'c, '_> {
     /// The product behind the scores, its scale and the masks. What follows `value` multiplies it by `scale`.
     fn scores(&mut self, value: Value<'c>, scale: f64, steps_left: usize) -> Option<(Op<'c>, f64, Vec<Mask<'c>>)> {
         let (kind, operands) = value.definition()?;
-        let hiding =
-            |fill, when| Some(Mask::Fill { condition: operands[0], when, fill: uniform_number(fill)? * scale });
+        let hiding = |condition, fill, when| Some(Mask::Fill { condition, when, fill: uniform_number(fill)? * scale });
         let candidates = match (&kind, &operands[..]) {
             (Kind::Matmul, _) => return Some((value.producer()?, scale, Vec::new())),
             (Kind::Map(MapFn::Add), &[a, b]) => {
                 vec![(a, scale, Some(Mask::Bias { bias: b, scale })), (b, scale, Some(Mask::Bias { bias: a, scale }))]
             }
-            (Kind::Map(MapFn::Select), &[_, chosen, other]) => match hiding(other, false) {
+            (Kind::Map(MapFn::Select), &[condition, chosen, other]) => match hiding(condition, other, false) {
                 Some(mask) => vec![(chosen, scale, Some(mask))],
-                None => vec![(other, scale, Some(hiding(chosen, true)?))],
+                None => vec![(other, scale, Some(hiding(condition, chosen, true)?))],
             },
             _ => as_scaled(value).map(|(input, factor)| vec![(input, scale * factor, None)])?,
         };

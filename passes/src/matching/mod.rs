@@ -57,9 +57,9 @@ impl<'c> Match<'_, 'c> {
     }
 
     fn is_free(&self, op: Op<'c>) -> bool {
-        let behind_view = |op: &Op<'c>| op.kind()?.is_view().then(|| op.operand(0).producer())?;
+        let behind_view = |op: &Op<'c>| op.is_view().then(|| op.input().producer())?;
         let mut chain = std::iter::successors(Some(op), behind_view).take_while(|op| self.ops.contains(op));
-        chain.all(|op| op.operands().is_empty() || op.kind().is_some_and(|kind| kind.is_view()))
+        chain.all(|op| op.operands().is_empty() || op.is_view())
     }
 
     /// The op after which all results are there.

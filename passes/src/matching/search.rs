@@ -65,7 +65,7 @@ impl Pattern {
 
     fn has_name_of(&self, node: usize, op: Op<'_>) -> bool {
         let Role::Op { kind, .. } = &self.template.nodes[node].role else { return false };
-        op.name().strip_prefix("dyn.") == Some(&kind.mnemonic())
+        op.is(kind.opcode()) && op.mnemonic() == kind.mnemonic()
     }
 
     /// Whether two ops differ only in what `unify` looks at.
@@ -149,8 +149,11 @@ impl<'p, 'c> Search<'p, 'c, '_> {
         {
             let operands = op.operands();
             choices.push((true, paired(&operands)));
-            if is_commutative(kind) && operands[0] != operands[1] {
-                choices.push((true, paired(&[operands[1], operands[0]])));
+            if let [first, second] = operands[..]
+                && is_commutative(kind)
+                && first != second
+            {
+                choices.push((true, paired(&[second, first])));
             }
         }
         if self.pattern.any_rank && matches!(kind, Kind::Broadcast(_)) && !self.roots.contains(&node) {

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use dynopt_dialects::ir::Op;
+use dynopt_dialects::ir::Value;
 use dynopt_shapes::{Expr, Facts, SizeGraph};
 
 use super::Placement;
@@ -19,7 +19,7 @@ struct Slot<'c> {
     bytes: Expr,
     /// The position of the last op that needs its present contents.
     busy_until: usize,
-    writers: Vec<Op<'c>>,
+    buffers: Vec<Value<'c>>,
 }
 
 struct Stage {
@@ -64,7 +64,7 @@ impl<'c> Arenas<'c> {
     /// Finds room for what the op at `position` writes. Positions must ascend.
     pub fn place(
         &mut self,
-        writer: Op<'c>,
+        buffer: Value<'c>,
         bytes: &Expr,
         (position, busy_until): (usize, usize),
         facts: &Facts,
@@ -91,7 +91,7 @@ impl<'c> Arenas<'c> {
             stage.dynamic_sizes.extend(bytes.as_int().is_none().then_some(bytes));
         }
         slot.busy_until = busy_until;
-        slot.writers.push(writer);
+        slot.buffers.push(buffer);
         stage.busy_slots += 1;
         self.idle_stages.remove(&slot.stage);
         self.busy.insert((busy_until, number));
@@ -132,7 +132,7 @@ impl<'c> Arenas<'c> {
         }
         let (stage, number) = (self.stages.len() - 1, self.slots.len());
         self.stages[stage].slots.push(number);
-        self.slots.push(Slot { stage, bytes: Expr::int(0), busy_until: 0, writers: Vec::new() });
+        self.slots.push(Slot { stage, bytes: Expr::int(0), busy_until: 0, buffers: Vec::new() });
         number
     }
 
@@ -142,8 +142,8 @@ impl<'c> Arenas<'c> {
         for Stage { arena, slots, mut offsets, .. } in self.stages {
             let mut reserve = offsets.pop();
             for (slot, offset) in slots.into_iter().zip(offsets) {
-                for &writer in &self.slots[slot].writers {
-                    Placement::Arena { arena, offset: offset.clone(), reserve: reserve.take() }.store(writer);
+                for &buffer in &self.slots[slot].buffers {
+                    Placement::Arena { arena, offset: offset.clone(), reserve: reserve.take() }.store(buffer);
                 }
             }
         }

@@ -5,21 +5,24 @@
 //! has one stage, so one arena.
 
 mod arenas;
+mod control;
 mod custom;
 mod in_place;
+mod overwrites;
 mod plan;
 
 use std::collections::BTreeMap;
 
 use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Diagnostic, Function, Result};
+use dynopt_dialects::{Diagnostic, Function, Opcode, Result};
 use dynopt_shapes::Expr;
 
+pub use control::ControlBuffers;
 pub use custom::result_arenas;
 pub use plan::plan_memory;
 
-/// Where a group writes its result, or a rank receives one.
+/// Where a group writes a result, or a rank receives one.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Placement {
     /// In an arena, which the first group to use it reserves with this many bytes.
@@ -31,37 +34,42 @@ pub enum Placement {
 }
 
 impl Placement {
-    pub fn of(group: Op<'_>) -> Result<Self> {
-        let size = |name| group.get::<String>(name).and_then(|text| text.parse().ok());
-        let number =
-            |name, limit: usize| group.get::<i64>(name).and_then(|n| usize::try_from(n).ok()).filter(|&n| n < limit);
-        let results = group.block().and_then(Block::terminator).map_or(0, Op::operand_count);
-        let in_arena =
-            || Some(Self::Arena { arena: group.get("arena")?, offset: size("offset")?, reserve: size("reserve") });
+    pub fn of(value: Value<'_>) -> Result<Self> {
+        let unplanned = || Diagnostic::error("this group has no place in memory: run --plan-memory first");
+        let (writer, key) = attributes_of(value).ok_or_else(unplanned)?;
+        let size = |name| writer.get::<String>(&key(name)).and_then(|text| text.parse().ok());
+        let number = |name, limit: usize| usize::try_from(writer.get::<i64>(&key(name))?).ok().filter(|&n| n < limit);
+        let results = writer.block().and_then(Block::terminator).map_or(0, Op::operand_count);
+        let in_arena = || {
+            Some(Self::Arena { arena: writer.get(&key("arena"))?, offset: size("offset")?, reserve: size("reserve") })
+        };
         let placement = in_arena()
             .or_else(|| number("result", results).map(Self::Result))
-            .or_else(|| number("overwrites", group.operands().len()).map(Self::Operand));
-        placement.ok_or_else(|| {
-            Diagnostic::error("this group has no place in memory: run --plan-memory first").at(group.location())
-        })
+            .or_else(|| number("overwrites", writer.operand_count()).map(Self::Operand));
+        placement.ok_or_else(|| unplanned().at(writer.location()))
     }
 
-    fn store(&self, group: Op<'_>) {
-        ["arena", "offset", "reserve", "result", "overwrites"].into_iter().for_each(|name| group.unset(name));
+    fn store(&self, value: Value<'_>) {
+        let (writer, key) = attributes_of(value).expect("an op writes the value");
+        ["arena", "offset", "reserve", "result", "overwrites"].into_iter().for_each(|name| writer.unset(&key(name)));
         match self {
             Self::Arena { arena, offset, reserve } => {
-                group.set("arena", arena);
-                group.set("offset", &offset.to_string());
-                reserve.iter().for_each(|bytes| group.set("reserve", &bytes.to_string()));
+                writer.set(&key("arena"), arena);
+                writer.set(&key("offset"), &offset.to_string());
+                reserve.iter().for_each(|bytes| writer.set(&key("reserve"), &bytes.to_string()));
             }
-            Self::Result(number) => group.set("result", &(*number as i64)),
-            Self::Operand(number) => group.set("overwrites", &(*number as i64)),
+            Self::Result(number) => writer.set(&key("result"), &(*number as i64)),
+            Self::Operand(number) => writer.set(&key("overwrites"), &(*number as i64)),
         }
     }
 }
 
-/// On control flow: the first of its own arenas. A branch has one for each result, and a loop has two.
-pub const FIRST_ARENA: &str = "first_arena";
+/// The op that writes a value, and the names of its attributes for that value: `offset`, then `offset.1` and so on.
+fn attributes_of(value: Value<'_>) -> Option<(Op<'_>, impl Fn(&str) -> String)> {
+    let writer = value.producer()?;
+    let number = writer.results().into_iter().position(|result| result == value)?;
+    Some((writer, move |name: &str| if number == 0 { name.to_owned() } else { format!("{name}.{number}") }))
+}
 
 /// The working memory of a planned function, which leaves out its inputs, results and weights.
 pub struct MemoryPlan {
@@ -77,16 +85,20 @@ impl MemoryPlan {
         };
         for op in function.op().descendants() {
             if is_writer(op) {
-                if let Placement::Arena { arena, reserve: Some(bytes), .. } = Placement::of(op)? {
-                    reserve(arena, bytes);
+                for result in op.results() {
+                    if let Placement::Arena { arena, reserve: Some(bytes), .. } = Placement::of(result)? {
+                        reserve(arena, bytes);
+                    }
                 }
-            } else if op.name() == "dyn.custom" {
+            } else if op.is(Opcode::Custom) {
                 let placed = result_arenas(op)?.into_iter().zip(op.results());
                 placed.for_each(|(arena, result)| reserve(arena.into(), byte_size(result)));
-            } else if let Some(first) = op.get::<i64>(FIRST_ARENA) {
-                let copies = if op.name() == "dyn.while" { 2 } else { 1 };
-                let sizes = op.results().into_iter().flat_map(|result| std::iter::repeat_n(byte_size(result), copies));
-                (first..).zip(sizes).for_each(|(arena, bytes)| reserve(arena, bytes));
+            } else if op.is(Opcode::If) || op.is(Opcode::While) {
+                let buffers = ControlBuffers::of(op)?;
+                for (number, result) in op.results().into_iter().enumerate() {
+                    let arenas = buffers.arena(number).into_iter().chain(buffers.spare_arena(number));
+                    arenas.for_each(|arena| reserve(arena, byte_size(result)));
+                }
             }
         }
         Ok(Self { arenas: arenas.into_values().collect() })
@@ -101,25 +113,29 @@ pub fn byte_size(value: Value<'_>) -> Expr {
     value.ty().count() * value.element().bytes() as i64
 }
 
-/// Whether the op fills a buffer of its own, and so has a [`Placement`].
+/// Whether the op fills buffers, each of which has a [`Placement`].
 pub(crate) fn is_writer(op: Op<'_>) -> bool {
-    op.name() == "dyn.group" || op.received().is_some()
+    op.is(Opcode::Group) || op.received().is_some()
+}
+
+/// Whether a group yields an operand as it is. It runs no kernel if it is placed over that operand.
+pub fn only_copies(group: Op<'_>) -> bool {
+    group.blocks()[0].first_op().is_some_and(|first| first.is(Opcode::Yield))
 }
 
 /// The value behind any reshapes and waits.
 pub(crate) fn buffer_of(value: Value<'_>) -> Value<'_> {
-    let behind = |value: &_| {
-        Value::producer(*value).filter(|op| matches!(op.name(), "dyn.reshape" | WAIT)).map(|op| op.operand(0))
-    };
+    let behind =
+        |value: &_| Value::producer(*value).filter(|op| op.is(Opcode::Reshape) || op.name() == WAIT).map(Op::input);
     std::iter::successors(Some(value), behind).last().unwrap_or(value)
 }
 
-/// Whether a block's results outlive it. A loop's test is only read, and a group has one buffer.
+/// Whether a block's results outlive it. A loop's test is only read, and a group writes its own buffers.
 pub(crate) fn hands_on_buffers(block: Block<'_>) -> bool {
     let parent = block.parent();
-    match parent.name() {
-        "dyn.group" => false,
-        "dyn.while" => parent.blocks()[1] == block,
+    match parent.opcode() {
+        Some(Opcode::Group) => false,
+        Some(Opcode::While) => parent.blocks()[1] == block,
         _ => true,
     }
 }

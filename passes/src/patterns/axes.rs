@@ -44,3 +44,10 @@ pub(crate) fn axes_of_runs(runs: &[Vec<Expr>], shape: &[Expr], facts: &Facts) ->
     }
     (start == shape.len()).then_some(ranges)
 }
+
+/// The order of a transpose that takes one axis to another place.
+pub(crate) fn moving(rank: usize, from: usize, to: usize) -> Vec<usize> {
+    let mut order: Vec<_> = (0..rank).filter(|&axis| axis != from).collect();
+    order.insert(to, from);
+    order
+}

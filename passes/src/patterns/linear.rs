@@ -61,13 +61,15 @@ impl Reader<'_> {
         let ty = value.ty();
         let flat = |offset| Some(Linear { steps: vec![0; ty.shape.len()], offset });
         let (kind, operands) = value.definition().filter(|_| matches!(ty.element, Element::I64 | Element::Bool))?;
-        match kind {
-            Kind::Constant { .. } if ty.element == Element::I64 => flat(Expr::int(uniform(value)?.i64_at(0))),
-            Kind::Size(size) => flat(size),
-            Kind::Iota(_) => Some(Linear { steps: vec![1], offset: Expr::int(0) }),
-            Kind::Map(MapFn::Not) if ty.element == Element::Bool => Some(self.read(operands[0])?.negated().less_one()),
-            Kind::Map(function) if operands.len() == 2 && operands[0].element() == Element::I64 => {
-                let (a, b) = (self.read(operands[0])?, self.read(operands[1])?);
+        match (&kind, &operands[..]) {
+            (Kind::Constant { .. }, _) if ty.element == Element::I64 => flat(Expr::int(uniform(value)?.i64_at(0))),
+            (Kind::Size(size), _) => flat(size.clone()),
+            (Kind::Iota(_), _) => Some(Linear { steps: vec![1], offset: Expr::int(0) }),
+            (Kind::Map(MapFn::Not), &[input]) if ty.element == Element::Bool => {
+                Some(self.read(input)?.negated().less_one())
+            }
+            (Kind::Map(function), &[a, b]) if a.element() == Element::I64 => {
+                let (a, b) = (self.read(a)?, self.read(b)?);
                 match function {
                     MapFn::Add if a.is_small() && b.is_small() => Some(a.minus(&b.negated())),
                     MapFn::Sub if a.is_small() && b.is_small() => Some(a.minus(&b)),
@@ -78,10 +80,9 @@ impl Reader<'_> {
                     _ => None,
                 }
             }
-            _ if kind.is_view() => {
-                let input = self.read(operands[0])?;
-                let steps = self.steps_after(&kind, &input.steps, &operands[0].shape())?;
-                Some(Linear { steps, ..input })
+            (_, &[input]) if kind.is_view() => {
+                let form = self.read(input)?;
+                Some(Linear { steps: self.steps_after(&kind, &form.steps, &input.shape())?, ..form })
             }
             _ => None,
         }

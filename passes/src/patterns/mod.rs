@@ -3,10 +3,10 @@
 mod axes;
 mod linear;
 
-use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Array, Kind, MapFn};
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Array, Kind, MapFn, Opcode};
 
-pub(crate) use axes::{axes_of_runs, inverse, is_unit, permuted, same_count, stretched_axes};
+pub(crate) use axes::{axes_of_runs, inverse, is_unit, moving, permuted, same_count, stretched_axes};
 pub(crate) use linear::Linear;
 
 /// A longer chain of views is not looked through.
@@ -16,11 +16,10 @@ const MOST_VIEWS: usize = 16;
 pub(crate) fn behind_views(mut value: Value<'_>) -> (Value<'_>, Vec<Kind>) {
     let mut views = Vec::new();
     while views.len() < MOST_VIEWS
-        && let Some((kind, operands)) = value.definition()
-        && kind.is_view()
+        && let Some(view) = value.producer().filter(|op| op.is_view())
     {
-        views.insert(0, kind);
-        value = operands[0];
+        views.splice(0..0, view.kind());
+        value = view.input();
     }
     (value, views)
 }
@@ -45,18 +44,16 @@ pub(crate) fn operands_of<const N: usize>(function: MapFn, value: Value<'_>) -> 
 
 /// The input and the order of the transpose that computes a value.
 pub(crate) fn as_transpose(value: Value<'_>) -> Option<(Value<'_>, Vec<usize>)> {
-    match value.definition()? {
-        (Kind::Transpose(order), operands) => Some((operands[0], order)),
-        _ => None,
-    }
+    let op = value.made_by(Opcode::Transpose)?;
+    if let Kind::Transpose(order) = op.kind()? { Some((op.input(), order)) } else { None }
 }
 
 /// The input of the broadcast that computes a value.
 pub(crate) fn broadcast_input(value: Value<'_>) -> Option<Value<'_>> {
-    value.producer().filter(|op| op.name() == "dyn.broadcast").map(|op| op.operand(0))
+    value.made_by(Opcode::Broadcast).map(Op::input)
 }
 
 /// The input of the reshape that computes a value.
 pub(crate) fn reshape_input(value: Value<'_>) -> Option<Value<'_>> {
-    value.producer().filter(|op| op.name() == "dyn.reshape").map(|op| op.operand(0))
+    value.made_by(Opcode::Reshape).map(Op::input)
 }

@@ -24,16 +24,16 @@ impl<'c> Stretch<'c> {
 
 impl<'c> Simplifier<'_, 'c> {
     pub(super) fn delay_broadcast(&mut self, kind: &Kind, operands: &[Value<'c>]) -> Replacement<'c> {
-        match kind {
-            Kind::Constant { value, shape } if !shape.iter().all(is_unit) => {
+        match (kind, operands) {
+            (Kind::Constant { value, shape }, _) if !shape.iter().all(is_unit) => {
                 let Some(scalar) = value.reshaped(Vec::new()) else { return Ok(None) };
                 let scalar = self.0.constant(scalar)?;
                 self.broadcast(scalar, shape).map(Some)
             }
-            Kind::Matmul => self.merge_batch_into_rows(operands[0], operands[1]),
+            (Kind::Matmul, &[lhs, rhs]) => self.merge_batch_into_rows(lhs, rhs),
             _ if kind.is_elementwise() => self.compute_before_broadcast(kind, operands),
-            _ if kind.is_view() => match Stretch::of(operands[0]) {
-                Some(stretch) => self.view_before_broadcast(kind, operands[0], &stretch),
+            (_, &[input]) if kind.is_view() => match Stretch::of(input) {
+                Some(stretch) => self.view_before_broadcast(kind, input, &stretch),
                 None => Ok(None),
             },
             _ => Ok(None),

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Function, Replacements, rewrite_limit};
+use dynopt_dialects::{Function, Opcode, Replacements, RewriteLimit};
 use melior::ir::{AttributeLike, TypeLike};
 
 /// MLIR keeps one copy of each type and attribute, so their addresses tell them apart.
@@ -28,9 +28,9 @@ impl<'c> Signature<'c> {
 }
 
 /// Leaves the duplicates unused.
-pub(super) fn merge(function: Function<'_>) {
+pub(super) fn merge(function: Function<'_>, limit: &RewriteLimit) {
     let mut replacements = Replacements::default();
-    merge_in(function.body(), &mut HashMap::new(), &mut replacements);
+    merge_in(function.body(), &mut HashMap::new(), &mut replacements, limit);
     replacements.finish(function);
 }
 
@@ -38,16 +38,17 @@ fn merge_in<'c>(
     block: Block<'c>,
     visible: &mut HashMap<Signature<'c>, Value<'c>>,
     replacements: &mut Replacements<'c>,
+    limit: &RewriteLimit,
 ) {
     let mut added = Vec::new();
     for op in block.ops() {
         let mut isolated = HashMap::new();
         for inner in op.blocks() {
-            merge_in(inner, if op.name() == "dyn.group" { &mut isolated } else { visible }, replacements);
+            merge_in(inner, if op.is(Opcode::Group) { &mut isolated } else { visible }, replacements, limit);
         }
         let Some(signature) = Signature::of(op) else { continue };
         if let Some(&earlier) = visible.get(&signature) {
-            if op.result().is_used() && rewrite_limit::permit(op) {
+            if op.result().is_used() && limit.permit(op) {
                 replacements.replace(op.result(), earlier);
             }
         } else {

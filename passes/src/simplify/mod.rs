@@ -7,10 +7,11 @@ mod arithmetic;
 mod broadcasts;
 mod duplicates;
 mod positions;
+mod scatters;
 mod views;
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Builder, Function, Kind, MapFn, Result, rewrite, rewrite_limit};
+use dynopt_dialects::{Builder, Function, Kind, MapFn, Result, rewrite};
 use dynopt_shapes::{Expr, Facts};
 
 use crate::manager::PassOption;
@@ -23,12 +24,10 @@ pub static SIMPLIFY_OPTIONS: [PassOption; 1] = [MAX_ROUNDS];
 
 /// Its rewrites are optional even where a pass that is not calls it.
 pub fn simplify(function: Function<'_>, context: &mut PassContext) -> Result<()> {
-    rewrite_limit::skippable(|| simplify_in_rounds(function, context))
-}
-
-fn simplify_in_rounds(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    let limit = context.rewrite_limit.clone();
+    let function = function.limited_by(&limit);
     for _ in 0..MAX_ROUNDS.get::<u64>(context) {
-        duplicates::merge(function);
+        duplicates::merge(function, &limit);
         remove_dead_code(function, context)?;
         let changed = rewrite(function, &mut |builder, op| match op.kind() {
             Some(kind) => Simplifier(builder).replacement(&kind, &op.operands()),
@@ -82,7 +81,13 @@ impl<'c> Simplifier<'_, 'c> {
     }
 
     fn replacement(&mut self, kind: &Kind, operands: &[Value<'c>]) -> Replacement<'c> {
-        let rules = [Self::shorten_views, Self::use_identities, Self::decide_positions, Self::delay_broadcast];
+        let rules = [
+            Self::scatter_untransposed,
+            Self::shorten_views,
+            Self::use_identities,
+            Self::decide_positions,
+            Self::delay_broadcast,
+        ];
         for rule in rules {
             if let Some(simpler) = rule(self, kind, operands)? {
                 return Ok(Some(simpler));

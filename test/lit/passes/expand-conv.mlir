@@ -27,8 +27,7 @@ func.func @grouped(%x: !signal, %w: tensor<6x2x3xf32>) -> tensor<2x6x7xf32> {
 }
 
 // CHECK-LABEL: @depthwise
-// CHECK:      dyn.mul {{.*}} : tensor<2x7x4x3xf32>
-// CHECK-NEXT: dyn.reduce add {{.*}} axes [3]
+// CHECK:      dyn.depthwise_conv {{.*}} multiplier 1 : (tensor<2x9x4xf32>, tensor<3x4xf32>) -> tensor<2x7x4xf32>
 // CHECK-NEXT: dyn.transpose {{.*}} [0, 2, 1]
 func.func @depthwise(%x: !signal, %w: tensor<4x1x3xf32>) -> tensor<2x4x7xf32> {
   %0 = dyn.conv %x, %w strides [1] dilations [1] groups 4 : (!signal, tensor<4x1x3xf32>) -> tensor<2x4x7xf32>

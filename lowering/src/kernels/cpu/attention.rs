@@ -5,19 +5,24 @@
 //! where they lie. Keys at the end of a block that the mask hides from the whole tile are skipped, which covers
 //! both causal masks and padding.
 
+use std::ops::Range;
+
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Attention, Element, Result};
+use dynopt_dialects::{Attention, AttentionOperands, Element, Result};
 use dynopt_passes::index::{Index, view_chain};
 use dynopt_shapes::Expr;
 
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
+use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
-use crate::kernels::{Kernel, Schedule, last_two, normaliser, unsuitable};
+use crate::kernels::{Kernel, Schedule, last_two, normaliser, raised_peak, unsuitable};
 use crate::math;
 
 const QUERY_VECTORS: usize = 2;
 const BLOCK_KEYS: i64 = 64;
+/// The sums over this many keys are kept in f32, and their totals in f64.
+const SEGMENT_KEYS: i64 = 64 * BLOCK_KEYS;
 
 /// One vector of the tile's queries. One that would be past the last query repeats the first.
 struct Queries<'c> {
@@ -29,8 +34,7 @@ struct Queries<'c> {
 struct Head<'k, 'c> {
     kernel: &'k Kernel<'c>,
     options: Attention,
-    /// Query, key, value and perhaps a mask.
-    operands: Vec<Value<'c>>,
+    operands: AttentionOperands<Value<'c>>,
     batch: Vec<Index>,
     num: Num,
     lanes: usize,
@@ -45,20 +49,22 @@ struct Head<'k, 'c> {
     columns: Reg<'c>,
     /// Scratch: each query's weighted sum of values, in `chunks` groups of `chunk_vectors` vectors.
     totals: Reg<'c>,
+    /// Scratch: the same in f64, for earlier segments. `None` if there is only ever one.
+    far_totals: Option<Reg<'c>>,
     chunks: Expr,
     chunk_vectors: usize,
 }
 
-pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> Result<Schedule> {
-    let (operands, shape) = (op.operands(), op.result().shape());
+pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> Result<Schedule> {
+    let (operands, shape) = (AttentionOperands::of(op.operands()), op.result().shape());
     let stored_as = kernel.stored_order(op)?;
-    if !view_chain(operands[2]).last().is_some_and(|stored| kernel.operands.contains_key(stored)) {
+    if !view_chain(operands.value).last().is_some_and(|stored| kernel.operands.contains_key(stored)) {
         return Err(unsuitable(op));
     }
     let num = Num::of(op.result().element());
-    let (lanes, sums) = (kernel.lanes_of(num), kernel.unit.registers / 2);
+    let (lanes, sums) = (kernel.lanes_of(num), kernel.unit().registers / 2);
     let width = (QUERY_VECTORS * lanes) as i64;
-    let ([query_count, depth], [_, value_size]) = (last_two(operands[0]), last_two(operands[2]));
+    let ([query_count, depth], [_, value_size]) = (last_two(operands.query), last_two(operands.value));
     let value_vectors =
         value_size.as_int().map_or(usize::MAX, |size| (size as usize).div_ceil(lanes).next_power_of_two());
     let chunk_vectors = value_vectors.min(sums / 4);
@@ -77,7 +83,10 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> R
     };
     let row = |number: &Expr| kernel.scratch().offset(num, kernel.size(&(number * width)));
     let fixed_rows = Expr::int(BLOCK_KEYS + 1);
-    let scratch_rows = &fixed_rows + &depth + &chunks * (chunk_vectors * lanes) as i64;
+    let total_rows = &chunks * (chunk_vectors * lanes) as i64;
+    let near_rows = &fixed_rows + &depth + &total_rows;
+    let has_segments = num == Num::F32 && !kernel.is_at_most(&last_two(operands.key)[0], SEGMENT_KEYS);
+    let scratch_rows = if has_segments { &near_rows + total_rows * 2 } else { near_rows.clone() };
     let head = Head {
         kernel,
         options,
@@ -93,6 +102,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> R
         factors: row(&Expr::int(BLOCK_KEYS)),
         columns: row(&fixed_rows),
         totals: row(&(&fixed_rows + &depth)),
+        far_totals: has_segments.then(|| row(&near_rows)),
         chunks,
         chunk_vectors,
     };
@@ -128,18 +138,18 @@ impl<'c> Head<'_, 'c> {
         [&self.batch[..], &[row.clone(), column.clone()]].concat()
     }
 
-    fn read(&self, operand: usize, row: &Index, column: &Index, lanes: Lanes<'c>) -> Reg<'c> {
-        self.kernel.element(self.operands[operand], &self.position(row, column), lanes, &Given::new())
+    fn read(&self, operand: Value<'c>, row: &Index, column: &Index, lanes: Lanes<'c>) -> Reg<'c> {
+        self.kernel.element(operand, &self.position(row, column), lanes, &Given::new())
     }
 
     fn key(&self, key: Reg<'c>) -> Index {
-        self.kernel.bind(key, &last_two(self.operands[1])[0])
+        self.kernel.bind(key, &last_two(self.operands.key)[0])
     }
 
     /// Scales and transposes the queries, a square of vectors at a time, and clears the totals.
     fn prepare(&self) {
         let (kernel, code, count) = (self.kernel, self.kernel.code, self.lanes);
-        let [all_queries, depth] = last_two(self.operands[0]);
+        let [all_queries, depth] = last_two(self.operands.query);
         let (last_query, step) = (kernel.size(&all_queries) - 1, count as i64);
         code.each(code.int(0)..kernel.size(&depth), step, |start| {
             let remaining = kernel.size(&depth) - start;
@@ -148,8 +158,9 @@ impl<'c> Head<'_, 'c> {
             let column = kernel.bind_lanes(start, &depth);
             code.each(code.int(0)..code.int(self.width()), step, |first| {
                 let query = |lane| kernel.bind((self.first_query + first + lane).min(last_query), &all_queries);
-                let rows = (0..step)
-                    .map(|lane| (self.read(0, &query(lane), &column, lanes) * self.options.scale).splat(count));
+                let rows = (0..step).map(|lane| {
+                    (self.read(self.operands.query, &query(lane), &column, lanes) * self.options.scale).splat(count)
+                });
                 for (number, column) in (0..step).zip(transpose(rows.collect())) {
                     let store =
                         || self.place(self.columns, start + number, 0).offset(self.num, first).store(column, None);
@@ -165,39 +176,93 @@ impl<'c> Head<'_, 'c> {
     /// Goes through the keys. Returns the sum of each query's weights.
     fn attend(&self) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
-        let mut keys = self.kernel.size(&last_two(self.operands[1])[0]);
+        let mut keys = self.kernel.size(&last_two(self.operands.key)[0]);
         if self.options.causal {
             keys = keys.min(self.first_query + self.query_count);
         }
         let initial = [[self.filled(f64::NEG_INFINITY); QUERY_VECTORS], [self.filled(0.0); QUERY_VECTORS]].concat();
-        let mut state = code.fold(code.int(0)..keys, BLOCK_KEYS, &initial, |first, state| {
-            let count = self.visible_keys(first, (keys - first).min(BLOCK_KEYS));
+        let Some(far_totals) = self.far_totals else {
+            return self.attend_to(code.int(0)..keys, &initial).split_off(QUERY_VECTORS);
+        };
+        let initial = [initial, vec![self.filled(0.0).to_float(Num::F64); QUERY_VECTORS]].concat();
+        let state = code.fold(code.int(0)..keys, SEGMENT_KEYS, &initial, |first, before| {
+            let (near, far_weights) = before.split_at(2 * QUERY_VECTORS);
+            let end = (first + SEGMENT_KEYS).min(keys);
+            let after = [&self.attend_to(first..end, near), far_weights].concat();
+            let carry = || self.carry(far_totals, near, &after, first.eq(0), end.eq(keys));
+            code.branch(keys.gt(SEGMENT_KEYS), &after, carry, || after.clone())
+        });
+        state[QUERY_VECTORS..2 * QUERY_VECTORS].to_vec()
+    }
+
+    /// The state is each query's peak score, and then the sum of its weights.
+    fn attend_to(&self, keys: Range<Reg<'c>>, state: &[Reg<'c>]) -> Vec<Reg<'c>> {
+        let (code, end) = (self.kernel.code, keys.end);
+        code.fold(keys, BLOCK_KEYS, state, |first, state| {
+            let count = self.visible_keys(first, (end - first).min(BLOCK_KEYS));
             let block = || {
                 let (old_peaks, old_weights) = state.split_at(QUERY_VECTORS);
-                let peaks = self.score(first, count, old_peaks);
+                let greatest = self.score(first, count, old_peaks);
+                let peaks: Vec<_> = old_peaks.iter().zip(greatest).map(|(&old, new)| raised_peak(old, new)).collect();
                 let weights = self.weigh(count, old_peaks, &peaks, old_weights);
                 self.add_values(first, count);
                 [peaks, weights].concat()
             };
             code.branch(count.gt(0), state, block, || state.to_vec())
+        })
+    }
+
+    /// Moves a segment's sums into f64, and after the last segment brings all back. The state here ends with the
+    /// weights of earlier segments.
+    fn carry(
+        &self,
+        far_totals: Reg<'c>,
+        old_peaks: &[Reg<'c>],
+        state: &[Reg<'c>],
+        is_first: Reg<'c>,
+        is_last: Reg<'c>,
+    ) -> Vec<Reg<'c>> {
+        let (code, num, lanes, mut state) = (self.kernel.code, self.num, self.lanes, state.to_vec());
+        let join = |far: Reg<'c>, factor: Reg<'c>, near: Reg<'c>| {
+            let total = far.unless(is_first, 0.0) * factor.to_float(Num::F64) + near.to_float(Num::F64);
+            (total.to_float(num).when_or(is_last, 0.0), total)
+        };
+        for (vector, &old_peak) in old_peaks[..QUERY_VECTORS].iter().enumerate() {
+            let (near, far) = (QUERY_VECTORS + vector, 2 * QUERY_VECTORS + vector);
+            let factor = self.rescale(vector, old_peak, state[vector]);
+            (state[near], state[far]) = join(state[far], factor, state[near]);
+        }
+        code.repeat(self.query_count, |query| {
+            let (start, factor) = (query * self.total_width(), self.factors.get(num, query));
+            code.each(start..start + self.total_width(), lanes as i64, |at| {
+                let (near, far) = (self.totals.offset(num, at), far_totals.offset(Num::F64, at));
+                let (kept, total) = join(far.load(Num::F64, lanes, None), factor, near.load(num, lanes, None));
+                near.store(kept, None);
+                far.store(total, None);
+            });
         });
-        state.split_off(QUERY_VECTORS)
+        state
+    }
+
+    /// Stores and returns the factors that bring earlier sums to a new peak.
+    fn rescale(&self, vector: usize, old_peak: Reg<'c>, peak: Reg<'c>) -> Reg<'c> {
+        let factor = math::exp_of_negative(old_peak - shift(peak));
+        self.place(self.factors, self.kernel.code.int(0), vector).store(factor, None);
+        factor
     }
 
     fn mask(&self, queries: &Queries<'c>, key: Reg<'c>) -> Option<Reg<'c>> {
-        (self.operands.len() == 4).then(|| self.read(3, &queries.index, &self.key(key), queries.lanes))
+        self.operands.mask.map(|mask| self.read(mask, &queries.index, &self.key(key), queries.lanes))
     }
 
     /// How many keys of a block remain once those at its end that no query sees are dropped.
     fn visible_keys(&self, first: Reg<'c>, count: Reg<'c>) -> Reg<'c> {
-        if self.operands.len() < 4 {
-            return count;
-        }
+        let Some(mask_type) = self.operands.mask.map(Value::element) else { return count };
         let code = self.kernel.code;
         let last_is_hidden = |count: Reg<'c>| {
             let sees = |queries: &Queries<'c>| {
                 let mask = self.mask(queries, first + count - 1).expect("there is a mask");
-                let sees = if self.operands[3].element() == Element::Bool { mask } else { mask.ne(f64::NEG_INFINITY) };
+                let sees = if mask_type == Element::Bool { mask } else { mask.ne(f64::NEG_INFINITY) };
                 queries.lanes.mask.filter(|_| sees.lanes > 1).map_or(sees, |active| sees & active)
             };
             !self.queries.iter().map(sees).reduce(|a, b| a | b).expect("a tile has queries").any()
@@ -211,22 +276,31 @@ impl<'c> Head<'_, 'c> {
     /// Stores the masked scores of a block. Returns each query's greatest score so far.
     fn score(&self, first: Reg<'c>, count: Reg<'c>, old_peaks: &[Reg<'c>]) -> Vec<Reg<'c>> {
         let (kernel, code) = (self.kernel, self.kernel.code);
-        let depth = &last_two(self.operands[0])[1];
+        let depth = &last_two(self.operands.query)[1];
         let group = (self.sums / QUERY_VECTORS) as i64;
         code.each(code.int(0)..count, group, |start| {
             let keys: Vec<_> = (0..group).map(|key| self.key(first + (start + key).min(count - 1))).collect();
-            let sums =
-                code.fold(code.int(0)..kernel.size(depth), 1, &vec![self.filled(0.0); self.sums], |step, sums| {
+            let zeros = vec![self.filled(0.0); self.sums];
+            let part = |steps| {
+                code.fold(steps, 1, &zeros, |step, sums| {
                     let column = kernel.bind(step, depth);
                     let queries =
                         [0, 1].map(|vector| self.place(self.columns, step, vector).load(self.num, self.lanes, None));
                     let mut next = Vec::new();
                     for (key, sums) in keys.iter().zip(sums.chunks(QUERY_VECTORS)) {
-                        let factor = self.read(1, key, &column, Lanes::ONE).splat(self.lanes);
+                        let factor = self.read(self.operands.key, key, &column, Lanes::ONE).splat(self.lanes);
                         next.extend(queries.iter().zip(sums).map(|(&query, &sum)| factor.mul_add(query, sum)));
                     }
                     next
-                });
+                })
+            };
+            let in_blocks = || kernel.sum_in_blocks(depth, SUM_BLOCK, &zeros, &part);
+            let sums = match depth.as_int().is_some() || kernel.is_at_most(depth, SUM_BLOCK) {
+                true => in_blocks(),
+                false => code.branch(kernel.size(depth).gt(SUM_BLOCK), &zeros, in_blocks, || {
+                    part(code.int(0)..kernel.size(depth))
+                }),
+            };
             sums.into_iter()
                 .enumerate()
                 .for_each(|(vector, sum)| self.place(self.scores, start, vector).store(sum, None));
@@ -257,13 +331,8 @@ impl<'c> Head<'_, 'c> {
     /// Turns the scores into weights, and stores the factors that bring earlier blocks to the new peaks.
     fn weigh(&self, count: Reg<'c>, old_peaks: &[Reg<'c>], peaks: &[Reg<'c>], old_weights: &[Reg<'c>]) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
-        let shifts: Vec<_> = peaks.iter().map(|peak| peak.unless(peak.eq(f64::NEG_INFINITY), 0.0)).collect();
-        let rescaled = |vector: usize| {
-            let factor = math::exp_of_negative(old_peaks[vector] - shifts[vector]);
-            self.place(self.factors, code.int(0), vector).store(factor, None);
-            old_weights[vector] * factor
-        };
-        code.fold(code.int(0)..count, 1, &(0..QUERY_VECTORS).map(rescaled).collect::<Vec<_>>(), |key, weights| {
+        let shifts: Vec<_> = peaks.iter().copied().map(shift).collect();
+        let weights = code.fold(code.int(0)..count, 1, &[self.filled(0.0); QUERY_VECTORS], |key, weights| {
             let weigh = |vector: usize| {
                 let place = self.place(self.scores, key, vector);
                 let weight = math::exp_of_negative(place.load(self.num, self.lanes, None) - shifts[vector]);
@@ -271,12 +340,14 @@ impl<'c> Head<'_, 'c> {
                 weights[vector] + weight
             };
             (0..QUERY_VECTORS).map(weigh).collect()
-        })
+        });
+        let total = |v: usize| old_weights[v].mul_add(self.rescale(v, old_peaks[v], peaks[v]), weights[v]);
+        (0..QUERY_VECTORS).map(total).collect()
     }
 
     fn add_values(&self, first: Reg<'c>, count: Reg<'c>) {
         let (kernel, code, num, lanes) = (self.kernel, self.kernel.code, self.num, self.lanes);
-        let (chain, size) = (view_chain(self.operands[2]), &last_two(self.operands[2])[1]);
+        let (chain, size) = (view_chain(self.operands.value), &last_two(self.operands.value)[1]);
         let chunk = self.chunk_vectors * lanes;
         let group = (self.sums / self.chunk_vectors).min(8).min(self.width() as usize) as i64;
         code.each(code.int(0)..self.total_width(), chunk as i64, |start| {
@@ -286,14 +357,8 @@ impl<'c> Head<'_, 'c> {
             };
             let masks: Vec<_> = columns.iter().map(tail).collect();
             code.each(code.int(0)..self.query_count, group, |first_query| {
-                let (mut places, mut totals) = (Vec::new(), Vec::new());
-                for query in (0..group).map(|query| first_query + query) {
-                    for &column in &columns {
-                        places.push(self.totals.offset(num, query * self.total_width() + column));
-                        totals.push(places[places.len() - 1].load(num, lanes, None) * self.factors.get(num, query));
-                    }
-                }
-                let totals = code.fold(code.int(0)..count, 1, &totals, |key, totals| {
+                let zeros = vec![self.filled(0.0); group as usize * self.chunk_vectors];
+                let sums = code.fold(code.int(0)..count, 1, &zeros, |key, totals| {
                     let row =
                         kernel.indexing().address(&chain, &self.position(&self.key(first + key), &Index::constant(0)));
                     let row = kernel.operands[&chain[chain.len() - 1]].offset(num, kernel.first_lane(&row));
@@ -310,16 +375,21 @@ impl<'c> Head<'_, 'c> {
                     }
                     next
                 });
-                places.iter().zip(totals).for_each(|(place, total)| place.store(total, None));
+                for (query, sums) in (0..group).map(|query| first_query + query).zip(sums.chunks(self.chunk_vectors)) {
+                    for (&column, &sum) in columns.iter().zip(sums) {
+                        let place = self.totals.offset(num, query * self.total_width() + column);
+                        place.store(place.load(num, lanes, None).mul_add(self.factors.get(num, query), sum), None);
+                    }
+                }
             });
         });
     }
 
     fn write(&self, weights: &[Reg<'c>], stored_as: &[usize]) {
         let (kernel, code) = (self.kernel, self.kernel.code);
-        let (all_queries, size) = (&last_two(self.operands[0])[0], &last_two(self.operands[2])[1]);
+        let (all_queries, size) = (&last_two(self.operands.query)[0], &last_two(self.operands.value)[1]);
         for (vector, &weight) in weights.iter().enumerate() {
-            let key_count = kernel.size(&last_two(self.operands[1])[0]);
+            let key_count = kernel.size(&last_two(self.operands.key)[0]);
             let factor = normaliser(weight, key_count, self.options.unguarded);
             self.place(self.factors, code.int(0), vector).store(factor, None);
         }
@@ -328,13 +398,16 @@ impl<'c> Head<'_, 'c> {
                 (self.totals.offset(self.num, query * self.total_width()), self.factors.get(self.num, query));
             let query = kernel.bind(self.first_query + query, all_queries);
             kernel.each_vector(size, code.int(0)..kernel.size(size), self.lanes, &|column, lanes| {
-                let position = self.position(&query, column);
-                let stored: Vec<_> = stored_as.iter().map(|&axis| position[axis].clone()).collect();
                 let total = totals.offset(self.num, kernel.first_lane(column)).load(self.num, lanes.count, None);
-                kernel.store(&kernel.indexing().flatten(&stored, &kernel.root().shape()), total * factor, lanes);
+                kernel.write_in_order(stored_as, &self.position(&query, column), total * factor, lanes);
             });
         });
     }
+}
+
+/// What is taken from each score. While a query has seen no key, that must not be -inf.
+fn shift(peak: Reg<'_>) -> Reg<'_> {
+    peak.unless(peak.eq(f64::NEG_INFINITY), 0.0)
 }
 
 /// Transposes a square of vectors by interleaving its halves, once for each bit of a lane's number.

@@ -1,14 +1,14 @@
-//! What matrix products and convolutions share: a block of rows meets a stretch of a panel, a tile at a time.
+//! What matrix products and convolutions share: multiplying a block of rows by one K block of a panel, in register tiles.
 //!
-//! While the tiles go over one stretch, they share the job of prefetching the next, so that with few rows the weights
+//! While the tiles go over one K block, they share the job of prefetching the next, so that with few rows the weights
 //! stream in behind the arithmetic.
 
 use dynopt_dialects::ir::Value;
+use dynopt_passes::TILE_ROWS;
 use dynopt_passes::index::Index;
-use dynopt_passes::panels::TILE_ROWS;
 use dynopt_shapes::Expr;
 
-use super::tile::{Stretch, Tile, TileCall};
+use super::tile::{KBlock, Tile, TileCall};
 use crate::code::{Num, Reg, Sizes};
 use crate::kernels::Kernel;
 
@@ -21,6 +21,24 @@ pub(super) fn block_size(rows: &Expr, tasks_each: &Expr, least: i64, most: i64) 
     let for_threads = (Sizes::threads() * 2).ceil_div(tasks_each.maximum(1));
     let blocks = rows.ceil_div(most).maximum(for_threads.minimum(rows.floor_div(least))).maximum(1);
     rows.ceil_div(blocks * ROWS).maximum(1) * ROWS
+}
+
+/// The sums of this many K blocks are added in f32, and those totals in f64.
+pub(super) const K_BLOCKS_IN_F32: i64 = 16;
+
+/// Keeps a long sum accurate. Call it before K block `number` of `count`. From time to time it moves the first `length`
+/// sums into f64 `totals`, and before the last K block it brings the totals back.
+pub(super) fn carry_sums<'c>(tile: Tile, [sums, totals]: [Reg<'c>; 2], length: Reg<'c>, [number, count]: [Reg<'c>; 2]) {
+    let (code, is_last) = (sums.code, (number + 1).eq(count));
+    code.when(number.ge(K_BLOCKS_IN_F32) & (number.div_rem(K_BLOCKS_IN_F32).1.eq(0) | is_last), || {
+        code.each(code.int(0)..length, tile.lanes as i64, |at| {
+            let earlier =
+                totals.offset(Num::F64, at).load(Num::F64, tile.lanes, None).unless(number.eq(K_BLOCKS_IN_F32), 0.0);
+            let total = earlier + sums.offset(tile.num, at).load(tile.num, tile.lanes, None).to_float(Num::F64);
+            totals.set(at, total);
+            sums.set(at, total.to_float(tile.num).when_or(is_last, 0.0));
+        });
+    });
 }
 
 /// The tiles that a block may be cut into.
@@ -38,12 +56,12 @@ impl<'c> Tiling<'c> {
         Self { tile, heights: (1, ROWS), narrow: None }
     }
 
-    /// `next` is the part of a panel that comes after this stretch. `before` is told of each tile's first row, and
+    /// `next` is the part of a panel that comes after this K block. `before` is told of each tile's first row, and
     /// gives the place for its sums. `after` is told of its first row and number of rows.
     pub fn multiply_rows(
         self,
         rows: Reg<'c>,
-        stretch: Stretch<'c>,
+        k_block: KBlock<'c>,
         next: Reg<'c>,
         before: impl FnOnce(Reg<'c>) -> Reg<'c>,
         after: impl FnOnce(Reg<'c>, Reg<'c>),
@@ -51,13 +69,13 @@ impl<'c> Tiling<'c> {
         let (code, Self { tile, heights: (fewest, most), .. }) = (rows.code, self);
         let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
         let ahead_step = (tiles + (tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
-        let bytes = stretch.runs * stretch.depth * tile.line_bytes();
+        let bytes = k_block.runs * k_block.depth * tile.line_bytes();
         let ahead_share = bytes.div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
         code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
             let (first, remaining) = (first[0], rows - first[0]);
-            let stretch = Stretch { row_offsets: stretch.row_offsets.offset(Num::I64, first), ..stretch };
+            let k_block = KBlock { row_offsets: k_block.row_offsets.offset(Num::I64, first), ..k_block };
             let (sums, ahead) = (before(first), next.offset(Num::I8, number * ahead_share));
-            let call = |height: i64| self.call(height as usize, TileCall { stretch, sums, ahead, ahead_step });
+            let call = |height: i64| self.call(height as usize, TileCall { k_block, sums, ahead, ahead_step });
             let count = if fewest == most {
                 call(most);
                 code.int(most)
@@ -114,7 +132,7 @@ impl<'c> Kernel<'c> {
         }
         self.each_vector(columns, first_column..end, tile.lanes, &|column, lanes| {
             let sum = sums.offset(tile.num, self.first_lane(column) - first_column).load(tile.num, lanes.count, None);
-            self.write_product(product, &[row, std::slice::from_ref(column)].concat(), sum, lanes);
+            self.write_epilogue(product, &[row, std::slice::from_ref(column)].concat(), sum, lanes);
         });
     }
 }

@@ -17,13 +17,13 @@ type VectorBody<'b, 'c> = &'b dyn Fn(&Index, Lanes<'c>, &[Reg<'c>]) -> Vec<Reg<'
 
 impl<'c> Kernel<'c> {
     /// The lanes for elementwise work, whatever its type.
-    pub(super) fn lanes(&self) -> usize {
+    pub fn lanes(&self) -> usize {
         self.lanes_of(Num::F32)
     }
 
     /// Walks part of an axis in vectors, then one masked vector unless the extent is known to leave no tail.
     /// The range starts at a multiple of `count`, and ends at one or at the extent.
-    pub(super) fn vectors(
+    pub fn vectors(
         &self,
         extent: &Expr,
         range: Range<Reg<'c>>,
@@ -54,29 +54,23 @@ impl<'c> Kernel<'c> {
         code.branch(tail.lt(range.end), initial, masked, || carried.clone())
     }
 
-    pub(super) fn each_vector(
-        &self,
-        extent: &Expr,
-        range: Range<Reg<'c>>,
-        count: usize,
-        body: &dyn Fn(&Index, Lanes<'c>),
-    ) {
+    pub fn each_vector(&self, extent: &Expr, range: Range<Reg<'c>>, count: usize, body: &dyn Fn(&Index, Lanes<'c>)) {
         self.vectors(extent, range, count, &[], &|index, lanes, _| {
             body(index, lanes);
             Vec::new()
         });
     }
 
-    /// Visits, in vectors, every position of a value that starts with `leading`.
-    pub(super) fn sweep(
+    /// Visits, in vectors, every position that starts with `leading`, of some values of one shape.
+    pub fn sweep(
         &self,
-        value: Value<'c>,
+        values: &[Value<'c>],
         leading: &[Index],
         given: &Given<'c>,
         body: &dyn Fn(&[Index], Lanes<'c>),
     ) {
-        let shape = value.shape();
-        let (outer, merged) = shape.split_at(self.first_merged_axis(value, leading.len(), given));
+        let shape = values[0].shape();
+        let (outer, merged) = shape.split_at(self.first_merged_axis(values, leading.len(), given));
         let extent = self.product(merged);
         self.each_position(&outer[leading.len()..], &|middle| {
             self.each_vector(&extent, self.code.int(0)..self.size(&extent), self.lanes(), &|index, lanes| {
@@ -86,15 +80,9 @@ impl<'c> Kernel<'c> {
     }
 
     /// Combines, in vectors, all elements of a value whose position starts with `leading`.
-    pub(super) fn fold_row(
-        &self,
-        value: Value<'c>,
-        leading: &[Index],
-        combiner: Combiner,
-        given: &Given<'c>,
-    ) -> Reg<'c> {
+    pub fn fold_row(&self, value: Value<'c>, leading: &[Index], combiner: Combiner, given: &Given<'c>) -> Reg<'c> {
         let (shape, element, count) = (value.shape(), value.element(), self.lanes());
-        let (outer, merged) = shape.split_at(self.first_merged_axis(value, leading.len(), given));
+        let (outer, merged) = shape.split_at(self.first_merged_axis(&[value], leading.len(), given));
         let extent = self.product(merged);
         let lanes = if extent.as_int() == Some(1) { 1 } else { count };
         let identity = math::constant(self.code, &combiner.identity(element)).splat(lanes);
@@ -113,7 +101,7 @@ impl<'c> Kernel<'c> {
 
     /// Shares the positions of `shape` among tasks, and runs `body` on this task's. `work` counts the elements that
     /// all of them read. Returns the number of tasks.
-    pub(super) fn share(&self, shape: &[Expr], work: &Expr, body: &dyn Fn(&[Reg<'c>])) -> Expr {
+    pub fn share(&self, shape: &[Expr], work: &Expr, body: &dyn Fn(&[Reg<'c>])) -> Expr {
         /// Less work than this does not pay for waking another thread.
         const GRAIN: i64 = 4096;
         const TASKS_PER_THREAD: i64 = 2;

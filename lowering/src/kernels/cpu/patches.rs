@@ -1,20 +1,20 @@
 //! The core of a Winograd convolution, which all those of a module share. A *patch* is 4x4 pixels, and gives 2x2
 //! results.
 //!
-//! For a stretch of channels at a time, it turns each patch of a block into 16 *points*, and multiplies the block's
+//! For a K block of channels at a time, it turns each patch of a block into 16 *points*, and multiplies the block's
 //! points by the filter's, as 16 small matrix products. All of that stays in scratch, which fits in the second-level
 //! cache.
 
 use melior::ir::Location;
 
-use super::blocks::Tiling;
+use super::blocks::{K_BLOCKS_IN_F32, Tiling, carry_sums};
 use super::loops::next_position;
-use super::tile::{Stretch, Tile};
+use super::tile::{KBlock, Tile};
 use crate::code::{Code, Num, Reg};
 
 pub(super) const BLOCK_PATCHES: i64 = 36;
 const POINTS: i64 = 16;
-const STRETCH_CHANNELS: i64 = 128;
+const K_BLOCK_CHANNELS: i64 = 128;
 /// Narrow panels are taken several at a time, up to this width, so that they share the transform of the image.
 const GROUP_BYTES: i64 = 256;
 /// Between one point's numbers and the next's, so that they do not all fall in the same sets of the cache.
@@ -23,9 +23,10 @@ const GAP: i64 = 16;
 #[derive(Clone, Copy)]
 pub(super) struct Patches {
     tile: Tile,
-    /// The channels in a stretch.
-    stretch: i64,
+    /// The channels in a K block.
+    k_block: i64,
     has_whole_vectors: bool,
+    has_long_sums: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -56,6 +57,8 @@ enum Part {
     Zeros,
     /// Each patch's offset among the points.
     Offsets,
+    /// The f64 totals of long sums.
+    Totals,
     End,
 }
 
@@ -81,11 +84,12 @@ fn on_both_axes<'c, const N: usize>(
 }
 
 impl Patches {
-    /// A known number of channels is cut into equal stretches of whole vectors.
+    /// A known number of channels is cut into equal K blocks of whole vectors.
     pub fn new(tile: Tile, channels: Option<i64>, has_whole_vectors: bool) -> Self {
         let lanes = tile.lanes as i64;
-        let even = |all: i64| ((all - 1) / ((all - 1) / STRETCH_CHANNELS + 1) / lanes + 1) * lanes;
-        Self { tile, stretch: channels.map_or(STRETCH_CHANNELS, even), has_whole_vectors }
+        let even = |all: i64| ((all - 1) / ((all - 1) / K_BLOCK_CHANNELS + 1) / lanes + 1) * lanes;
+        let has_long_sums = channels.is_none_or(|all| all > K_BLOCK_CHANNELS * K_BLOCKS_IN_F32);
+        Self { tile, k_block: channels.map_or(K_BLOCK_CHANNELS, even), has_whole_vectors, has_long_sums }
     }
 
     /// The most panels in a call.
@@ -93,11 +97,15 @@ impl Patches {
         (GROUP_BYTES / self.tile.line_bytes()).max(1)
     }
 
+    fn sum_count(self) -> i64 {
+        self.group() * POINTS * point_stride(self.tile.width())
+    }
+
     fn offset_of(self, part: Part) -> i64 {
-        let sums = self.group() * POINTS * point_stride(self.tile.width());
-        let numbers = [sums, POINTS * point_stride(self.stretch), self.stretch];
+        let totals = if self.has_long_sums { self.sum_count() * Num::F64.bytes() } else { 0 };
+        let numbers = [self.sum_count(), POINTS * point_stride(self.k_block), self.k_block];
         let [sums, points, zeros] = numbers.map(|count| count * self.tile.num.bytes());
-        [sums, points, zeros, BLOCK_PATCHES * Num::I64.bytes()][..part as usize].iter().sum()
+        [sums, points, zeros, BLOCK_PATCHES * Num::I64.bytes(), totals][..part as usize].iter().sum()
     }
 
     fn part(self, scratch: Reg<'_>, part: Part) -> Reg<'_> {
@@ -117,7 +125,8 @@ impl Patches {
     pub fn call(self, call: PatchCall<'_>) {
         let PatchCall { image, sizes, padding, grid, start, count, filter, panels, point_size, scratch } = call;
         let (code, tail) = (image.code, if self.has_whole_vectors { "" } else { "_masked" });
-        let name = format!("patches_{}x{}{tail}", self.stretch, self.tile.width());
+        let long = if self.has_long_sums { "_long" } else { "" };
+        let name = format!("patches_{}x{}{tail}{long}", self.k_block, self.tile.width());
         let singles = [image, count, filter, panels, point_size, scratch];
         let arguments = [&singles[..], &sizes, &padding, &grid, &start].concat();
         if !code.knows(&name) {
@@ -139,13 +148,18 @@ impl Patches {
         let (code, Tile { num, lanes, .. }, channels) = (call.image.code, self.tile, call.sizes[2]);
         let [points, zeros, row_offsets] =
             [Part::Points, Part::Zeros, Part::Offsets].map(|part| self.part(call.scratch, part));
-        code.each(code.int(0)..code.int(self.stretch), lanes as i64, |at| {
+        code.each(code.int(0)..code.int(self.k_block), lanes as i64, |at| {
             zeros.set(at, code.number(num, 0.0).splat(lanes))
         });
-        code.repeat(call.count, |patch| row_offsets.set(patch, patch * self.stretch));
-        // With no channels there is still one, empty, stretch, which clears the sums.
-        code.each(code.int(0)..channels.max(1), self.stretch, |start| {
-            let depth = (channels - start).min(self.stretch);
+        code.repeat(call.count, |patch| row_offsets.set(patch, patch * self.k_block));
+        // With no channels there is still one, empty, K block, which clears the sums.
+        code.each(code.int(0)..channels.max(1), self.k_block, |start| {
+            let depth = (channels - start).min(self.k_block);
+            if self.has_long_sums {
+                let numbers = [start, channels + (self.k_block - 1)].map(|channel| channel.div_rem(self.k_block).0);
+                let places = [Part::Sums, Part::Totals].map(|part| self.part(call.scratch, part));
+                carry_sums(self.tile, places, code.int(self.sum_count()), numbers);
+            }
             code.fold(code.int(0)..call.count, 1, &call.start, |patch, position| {
                 self.transform(call, patch, position, start, depth);
                 next_position(position, &[code.int(0), call.grid[0], call.grid[1]])
@@ -157,10 +171,10 @@ impl Patches {
             code.fold(code.int(0)..call.panels * POINTS, 1, &first, |number, digits| {
                 let ([point, panel], following) = ([digits[0], digits[1]], next_position(digits, &order));
                 let is_last = (number + 1).eq(call.panels * POINTS);
-                // After the last stretch, this runs on into the next panel.
+                // After the last K block, this runs on into the next panel.
                 let next = lines(following[0], following[1], (start + depth).when_or(is_last, start));
-                let stretch = Stretch {
-                    left: points.offset(num, point * point_stride(self.stretch)),
+                let k_block = KBlock {
+                    left: points.offset(num, point * point_stride(self.k_block)),
                     row_offsets,
                     // The one run starts where its row does, and the first row's offset is that 0.
                     run_offsets: row_offsets,
@@ -170,7 +184,7 @@ impl Patches {
                     resumes: start.ne(0),
                 };
                 let sums = |first| self.sums(call.scratch, panel, point, first);
-                Tiling::any_height(self.tile).multiply_rows(call.count, stretch, next, sums, |_, _| {});
+                Tiling::any_height(self.tile).multiply_rows(call.count, k_block, next, sums, |_, _| {});
                 following
             });
         });
@@ -188,12 +202,12 @@ impl Patches {
                     .when_or(is_inside, self.part(call.scratch, Part::Zeros))
             })
         });
-        let points = self.part(call.scratch, Part::Points).offset(num, patch * self.stretch);
+        let points = self.part(call.scratch, Part::Points).offset(num, patch * self.k_block);
         code.each(code.int(0)..depth, lanes as i64, |channel| {
             let mask = (!self.has_whole_vectors).then(|| code.first_lanes(depth - channel, lanes));
             let square = pixels.map(|row| row.map(|pixel| pixel.offset(num, channel).load(num, lanes, mask)));
             for (point, &vector) in (0..).zip(on_both_axes(square, to_points).as_flattened()) {
-                points.set(channel + point_stride(self.stretch) * point, vector);
+                points.set(channel + point_stride(self.k_block) * point, vector);
             }
         });
     }

@@ -1,7 +1,8 @@
-//! The innermost matrix kernel: a few rows times one panel, with every sum in a register. All matrix products of a
+//! The register tile, or microkernel: a few rows times one panel, with every sum in a register. All matrix products of a
 //! module share these functions, so that each product adds only its loops and epilogue to the compile.
 
-use dynopt_passes::panels::TILE_ROWS;
+use dynopt_dialects::Format;
+use dynopt_passes::TILE_ROWS;
 use melior::ir::Location;
 
 use crate::code::{Code, Num, Reg};
@@ -22,9 +23,9 @@ pub(super) struct Tile {
     pub has_pairs: bool,
 }
 
-/// Part of a panel, and the columns of the left operand that meet it.
+/// A range of the summed axis: some lines of a panel, and the columns of the left operand that multiply them.
 #[derive(Clone, Copy)]
-pub(super) struct Stretch<'c> {
+pub(super) struct KBlock<'c> {
     /// Run `n` of row `r` starts `row_offsets[r] + run_offsets[n]` elements after `left`.
     pub left: Reg<'c>,
     pub row_offsets: Reg<'c>,
@@ -39,7 +40,7 @@ pub(super) struct Stretch<'c> {
 
 #[derive(Clone, Copy)]
 pub(super) struct TileCall<'c> {
-    pub stretch: Stretch<'c>,
+    pub k_block: KBlock<'c>,
     /// `rows` rows, each as wide as the panel.
     pub sums: Reg<'c>,
     /// Memory that is needed soon, and how far to go through it with each prefetch.
@@ -48,10 +49,10 @@ pub(super) struct TileCall<'c> {
 }
 
 impl Tile {
-    /// Of full height, for panels with this many columns.
-    pub fn new(num: Num, lanes: usize, width: i64) -> Self {
-        let vectors = width as usize / lanes;
-        Self { num, lanes, vectors, used_vectors: vectors, rows: TILE_ROWS, has_pairs: false }
+    /// Of full height, with sums of type `num`, for panels in this format.
+    pub fn new(num: Num, lanes: usize, format: Format) -> Self {
+        let vectors = format.width / lanes;
+        Self { num, lanes, vectors, used_vectors: vectors, rows: TILE_ROWS, has_pairs: format.group == 2 }
     }
 
     /// The type in which the left operand is addressed.
@@ -82,7 +83,7 @@ impl Tile {
         let num = if self.has_pairs { Num::BF16 } else { self.num };
         let columns = self.used_vectors * self.lanes;
         let name = format!("tile_{num:?}_{}x{columns}_of_{}", self.rows, self.width()).to_lowercase();
-        let Stretch { left, row_offsets, run_offsets, runs, depth, panel, resumes } = call.stretch;
+        let KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes } = call.k_block;
         let arguments =
             [left, row_offsets, run_offsets, runs, depth, panel, resumes, call.sums, call.ahead, call.ahead_step];
         if !code.knows(&name) {
@@ -91,8 +92,8 @@ impl Tile {
                 Code::function(code.module(), &name, &arguments.map(|argument| argument.num), None, location);
             let [left, row_offsets, run_offsets, runs, depth, panel, resumes, sums, ahead, ahead_step] =
                 function.parameters();
-            let stretch = Stretch { left, row_offsets, run_offsets, runs, depth, panel, resumes };
-            self.emit(TileCall { stretch, sums, ahead, ahead_step });
+            let k_block = KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes };
+            self.emit(TileCall { k_block, sums, ahead, ahead_step });
             function.finish(None);
         }
         code.call(&name, &arguments, None);
@@ -102,19 +103,20 @@ impl Tile {
         let (Self { num, lanes, .. }, code) = (self, call.sums.code);
         let used = (0..self.rows * self.vectors).filter(|sum| sum % self.vectors < self.used_vectors);
         let places: Vec<_> = used.map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
-        let zeros = vec![code.number(num, 0.0).splat(lanes); places.len()];
-        let resumed = || places.iter().map(|place| place.load(num, lanes, None)).collect();
-        let mut state = code.branch(call.stretch.resumes, &zeros, resumed, || zeros.clone());
-        state.push(call.ahead);
-        let state = code.fold(code.int(0)..call.stretch.runs, 1, &state, |run, state| self.add_run(call, run, state));
-        places.iter().zip(state).for_each(|(place, sum)| place.store(sum, None));
+        // Each K block starts from zero, so that a term is never added to a sum of thousands.
+        let state = [vec![code.number(num, 0.0).splat(lanes); places.len()], vec![call.ahead]].concat();
+        let state = code.fold(code.int(0)..call.k_block.runs, 1, &state, |run, state| self.add_run(call, run, state));
+        let sums = || places.iter().zip(state.iter().copied());
+        let add = || sums().for_each(|(place, sum)| place.store(place.load(num, lanes, None) + sum, None));
+        code.when(call.k_block.resumes, add);
+        code.when(!call.k_block.resumes, || sums().for_each(|(place, sum)| place.store(sum, None)));
     }
 
     /// The state is the sums, and then the next address to prefetch.
     fn add_run<'c>(self, call: TileCall<'c>, run: Reg<'c>, state: &[Reg<'c>]) -> Vec<Reg<'c>> {
         let Self { num, lanes, used_vectors: vectors, rows, has_pairs, .. } = self;
         let multiply = if has_pairs { Reg::add_pair_products } else { |sum, a: Reg<'c>, b| a.mul_add(b, sum) };
-        let (code, Stretch { left, row_offsets, run_offsets, depth, panel, .. }) = (run.code, call.stretch);
+        let (code, KBlock { left, row_offsets, run_offsets, depth, panel, .. }) = (run.code, call.k_block);
         let left = left.offset(self.left_num(), run_offsets.get(Num::I64, run));
         let starts: Vec<_> =
             (0..rows).map(|row| left.offset(self.left_num(), row_offsets.get(Num::I64, row as i64))).collect();

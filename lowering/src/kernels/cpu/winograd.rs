@@ -1,8 +1,8 @@
 //! A 3x3 convolution by Winograd's F(2x2, 3x3). A task is one block of patches and one group of panels of the filter.
 
-use dynopt_dialects::Result;
 use dynopt_dialects::ir::Op;
-use dynopt_passes::panels::panels_of;
+use dynopt_dialects::{ConvOperands, Result};
+use dynopt_passes::panels::Packed;
 use dynopt_shapes::Expr;
 
 use super::blocks::block_size;
@@ -14,16 +14,14 @@ use crate::kernels::{Kernel, Schedule, unsuitable};
 
 const LEAST_BLOCK_PATCHES: i64 = 18;
 
-pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, padding: [i64; 4]) -> Result<Schedule> {
-    let (code, image, shape) = (kernel.code, op.operand(0), op.result().shape());
-    let panels = panels_of(op.operand(1), kernel.unit, kernel.facts);
-    let panels = panels.filter(|panels| [panels, &image].iter().all(|value| kernel.operands.contains_key(value)));
-    let panels = panels.ok_or_else(|| unsuitable(op))?;
-    let [_, panel_count, channels, width] = &panels.shape()[..] else {
-        unreachable!("a batch of panels has four axes")
-    };
-    let (num, width) = (Num::of(panels.element()), width.as_int().expect("panels have a static width"));
-    let tile = Tile::new(num, kernel.lanes_of(num), width);
+pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, padding: [i64; 4]) -> Result<Schedule> {
+    let (code, image, shape) = (kernel.code, ConvOperands::of(op.operands()).input, op.result().shape());
+    let is_stored =
+        |packed: &Packed<'c>| [packed.panels, image].iter().all(|value| kernel.operands.contains_key(value));
+    let Packed { panels, format } = Packed::of(op, kernel.device).filter(is_stored).ok_or_else(|| unsuitable(op))?;
+    let [_, panel_count, channels, _] = &panels.shape()[..] else { unreachable!("a batch of panels has four axes") };
+    let (num, width) = (Num::of(format.element), format.width as i64);
+    let tile = Tile::new(num, kernel.lanes_of(num), format);
     let patches = Patches::new(tile, channels.as_int(), kernel.is_multiple(channels, tile.lanes));
 
     let grid = [shape[0].clone(), shape[1].ceil_div(2), shape[2].ceil_div(2)].map(|size| kernel.facts.simplify(&size));

@@ -1,55 +1,72 @@
 //! GPU kernels. A task is done by one block of a one-dimensional grid.
 
-mod attention;
-mod matmul;
-mod ordered;
-mod rows;
+pub(super) mod attention;
+pub(super) mod matmul;
+pub(super) mod rows;
 mod teams;
 mod tiles;
 
 use std::cell::RefCell;
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Kind, Result};
-use dynopt_passes::VectorUnit;
+use dynopt_dialects::{AttentionOperands, Element, Opcode, ProductOperands, Result};
+use dynopt_passes::Device;
 use dynopt_shapes::{Expr, Facts};
 
-use super::{Job, Kernel, Launch, Platform, Schedule};
+use super::{Job, Kernel, Launch, Platform, Schedule, is_above, last_two};
 use crate::code::{Code, Num, Reg};
 
+/// What a block reads of one row of an f32 matrix, for one stripe of a tile.
+pub const STRIPE_BYTES: usize = tiles::STRIPE as usize * size_of::<f32>();
+/// A longer sum in a product or in attention has a kernel of its own, as f64 totals take many registers.
+const LONG_SUM: i64 = 4096;
 /// CUDA's limit on the blocks of a grid.
 const MOST_BLOCKS: i64 = i32::MAX as i64;
 /// Tensors up to this size are indexed in 32 bits, which leaves room to round up to whole tiles.
 const MOST_NARROW_ELEMENTS: i64 = (1 << 31) - (1 << 20);
 
-pub(super) fn emit(
-    module: Op<'_>,
-    unit: VectorUnit,
-    group: Op<'_>,
-    facts: &Facts,
-    job: Job<'_>,
-    symbol: String,
-) -> Result<Launch> {
-    let code = Code::function(module, &symbol, &[], None, group.location());
-    let platform = Platform::Gpu { fault: code.add_parameter(Num::Ptr), sizes: RefCell::default() };
-    let mut kernel = Kernel::start(&code, facts, unit, group, platform, |num| code.add_parameter(num));
+/// Where a sum may or may not be long there are two kernels, of which a call runs one.
+pub(super) fn emit(module: Op<'_>, device: Device, facts: &Facts, job: Job<'_>) -> Result<Vec<Launch>> {
+    let emit = |job, has_long_sums| emit_one(module, device, facts, job, has_long_sums);
+    let Some(terms) = job.anchor.and_then(longest_sum).filter(|terms| !facts.holds_quickly(&terms.at_most(LONG_SUM)))
+    else {
+        return Ok(vec![emit(job, false)?]);
+    };
+    if facts.holds_quickly(&terms.above(LONG_SUM)) {
+        return Ok(vec![emit(job, true)?]);
+    }
+    let long = Job { symbol: format!("{}_long", job.symbol), ..job.clone() };
+    let (mut launches, is_long) = (vec![emit(job, false)?, emit(long, true)?], is_above(&terms, LONG_SUM));
+    for (launch, runs) in launches.iter_mut().zip([Expr::int(1) - &is_long, is_long]) {
+        launch.schedule.elements = &launch.schedule.elements * runs;
+    }
+    Ok(launches)
+}
+
+/// The terms in the longest f32 sum of an anchor that keeps its sums in registers.
+fn longest_sum(anchor: Op<'_>) -> Option<Expr> {
+    match anchor.opcode().filter(|_| anchor.result().element() == Element::F32)? {
+        Opcode::Matmul => ProductOperands::of(anchor.operands()).lhs.shape().pop(),
+        Opcode::Attention => {
+            let [keys, depth] = last_two(AttentionOperands::of(anchor.operands()).key);
+            Some(keys.maximum(depth))
+        }
+        _ => None,
+    }
+}
+
+fn emit_one(module: Op<'_>, device: Device, facts: &Facts, job: Job<'_>, has_long_sums: bool) -> Result<Launch> {
+    let code = Code::function(module, &job.symbol, &[], None, job.group.location());
+    let platform = Platform::Gpu { fault: code.add_parameter(Num::Ptr), sizes: RefCell::default(), has_long_sums };
+    let mut kernel = Kernel::start(&code, facts, device, &job, platform, |num| code.add_parameter(num));
     if kernel.is_small() {
         kernel.index_type = Num::I32;
     }
-    let kernel = &kernel;
-    let schedule = match job {
-        Job::Plain(value) => rows::emit(kernel, value),
-        Job::Anchor(op, Kind::Matmul) => matmul::emit(kernel, op),
-        Job::Anchor(op, Kind::WideMatmul | Kind::Winograd { .. }) => return Err(super::unsuitable(op)),
-        Job::Anchor(op, Kind::Attention(options)) => attention::emit(kernel, op, options)?,
-        Job::Anchor(op, Kind::Scan(combiner)) => ordered::scan(kernel, op, combiner),
-        Job::Anchor(op, Kind::Argsort { descending }) => ordered::argsort(kernel, op, descending),
-        Job::Anchor(op, _) => ordered::scatter(kernel, op),
-    };
+    let schedule = super::emit_body(&kernel, job.anchor)?;
     code.finish(None);
     let Platform::Gpu { sizes, .. } = &kernel.platform else { unreachable!("it was made so above") };
     let sizes = sizes.take().into_iter().map(|(size, _)| size).collect();
-    Ok(Launch { symbol, schedule, sizes, is_copy: false })
+    Ok(Launch { symbol: job.symbol, schedule, sizes, is_copy: false })
 }
 
 impl<'c> Kernel<'c> {
@@ -62,7 +79,11 @@ impl<'c> Kernel<'c> {
         })
     }
 
-    fn thread(&self) -> Reg<'c> {
+    fn has_long_sums(&self) -> bool {
+        matches!(self.platform, Platform::Gpu { has_long_sums: true, .. })
+    }
+
+    pub fn thread(&self) -> Reg<'c> {
         self.code.coordinate("gpu.thread_id", self.index_type)
     }
 
@@ -82,7 +103,7 @@ impl<'c> Kernel<'c> {
 
     /// Shares `count` items among teams of `team` threads, and runs `body` on this thread's. The item is tested
     /// against the count unless the blocks are known to be full.
-    fn each_item(&self, elements: Expr, count: &Expr, team: i64, body: impl FnOnce(Reg<'c>)) -> Schedule {
+    pub fn each_item(&self, elements: Expr, count: &Expr, team: i64, body: impl FnOnce(Reg<'c>)) -> Schedule {
         const THREADS: i64 = 128;
         let teams = (THREADS / team).max(1);
         self.each_task(elements, self.facts.simplify(&count.ceil_div(teams)), teams * team, |task| {

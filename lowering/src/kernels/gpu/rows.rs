@@ -1,13 +1,14 @@
 //! Groups with no anchor. Neighbouring threads take neighbouring elements, so that their accesses coalesce.
 
-use dynopt_dialects::Combiner;
 use dynopt_dialects::ir::Value;
+use dynopt_dialects::{Combiner, Opcode};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
 use crate::code::{Code, Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
+use crate::kernels::results::values;
 use crate::kernels::{Kernel, Schedule};
 use crate::math;
 
@@ -15,31 +16,36 @@ use crate::math;
 const LONGEST_WARP_ROW: i64 = 2048;
 const BLOCK_TEAM: i64 = 256;
 
-pub(super) fn emit<'c>(kernel: &Kernel<'c>, root: Value<'c>) -> Schedule {
-    let (shape, elements) = (root.shape(), kernel.product(&root.shape()));
-    let Some(axes) = kernel.row_axes(root) else {
-        let part = Part::of(kernel, root, &[], &Given::new());
-        let vectors = kernel.facts.simplify(&elements.floor_div(part.lanes.count as i64));
+pub fn emit<'c>(kernel: &Kernel<'c>) -> Schedule {
+    let elements = kernel.most_elements();
+    let Some(rows) = kernel.rows() else {
+        let (part, given) = (Part::of(kernel, &values(&kernel.roots), &[], &Given::new()), Given::new());
+        let vectors = kernel.facts.simplify(&part.length.floor_div(part.lanes.count as i64));
         return kernel.each_item(elements, &vectors, 1, |vector| {
-            kernel.write(root, &part.position(vector * part.lanes.count as i64), part.lanes, &Given::new());
+            let position = part.position(vector * part.lanes.count as i64);
+            kernel.write(&kernel.roots, &part.value.shape(), &position, part.lanes, &given);
         });
     };
-    let reduced = kernel.group.blocks()[0].ops().into_iter().filter(|op| op.name() == "dyn.reduce");
-    let mut lengths =
-        reduced.map(|op| op.operand(0).shape().split_off(op.result().rank())).chain([shape[axes..].to_vec()]);
+    let reduced = kernel.group.blocks()[0].ops().into_iter().filter(|op| op.is(Opcode::Reduce));
+    let written = rows.sets.iter().map(|(roots, axes)| roots[0].value.shape().split_off(*axes));
+    let mut lengths = reduced.map(|op| op.input().shape().split_off(op.result().rank())).chain(written);
     let is_short = lengths.all(|row| kernel.is_at_most(&kernel.product(&row), LONGEST_WARP_ROW));
     let team = if is_short { Code::WARP } else { BLOCK_TEAM };
-    let rows = kernel.product(&shape[..axes]);
-    kernel.each_item(elements, &rows, team, |row| {
-        let row = kernel.indexing().unflatten(&kernel.bind(row, &rows), &shape[..axes]);
-        let given = kernel.row_values(&row, |value, leading, combiner, given| {
-            Part::of(kernel, value, leading, given).fold(team, combiner, given)
+    let count = kernel.product(&rows.shape);
+    kernel.each_item(elements, &count, team, |row| {
+        let row = kernel.indexing().unflatten(&kernel.bind(row, &count), &rows.shape);
+        let given = kernel.row_values(&rows, &row, |value, leading, combiner, given| {
+            Part::of(kernel, &[value], leading, given).fold(team, combiner, given)
         });
-        let part = Part::of(kernel, root, &row, &given);
-        let (first, step) = part.share(team);
-        kernel.code.each(first..kernel.size(&part.length), step, |number| {
-            kernel.write(root, &part.position(number), part.lanes, &given);
-        });
+        for (roots, axes) in &rows.sets {
+            let shape = roots[0].value.shape();
+            let leading = kernel.indexing().reshape(&row, &rows.shape, &shape[..*axes]);
+            let part = Part::of(kernel, &values(roots), &leading, &given);
+            let (first, step) = part.share(team);
+            kernel.code.each(first..kernel.size(&part.length), step, |number| {
+                kernel.write(roots, &shape, &part.position(number), part.lanes, &given);
+            });
+        }
     })
 }
 
@@ -53,9 +59,10 @@ struct Part<'k, 'c> {
 }
 
 impl<'k, 'c> Part<'k, 'c> {
-    fn of(kernel: &'k Kernel<'c>, value: Value<'c>, leading: &'k [Index], given: &Given<'c>) -> Self {
-        let shape = value.shape();
-        let run = kernel.product(&shape[kernel.first_merged_axis(value, leading.len(), given)..]);
+    /// Of the first of some values that are walked together.
+    fn of(kernel: &'k Kernel<'c>, values: &[Value<'c>], leading: &'k [Index], given: &Given<'c>) -> Self {
+        let (value, shape) = (values[0], values[0].shape());
+        let run = kernel.product(&shape[kernel.first_merged_axis(values, leading.len(), given)..]);
         let lanes = Lanes { count: kernel.lanes_for(&run, Num::of(value.element())), mask: None };
         Self { kernel, value, leading, length: kernel.product(&shape[leading.len()..]), lanes }
     }

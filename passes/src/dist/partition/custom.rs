@@ -1,7 +1,7 @@
 //! Splits a custom op, of which nothing is known but its annotation.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Custom, Kind, MapFn, Result, TensorType};
+use dynopt_dialects::{Builder, Custom, Kind, MapFn, Opcode, Result, TensorType};
 use dynopt_shapes::{Expr, Facts, Splittable};
 
 use super::splitter::{Task, shares};
@@ -75,7 +75,7 @@ fn biased_name<'s>(task: &Task<'s>) -> Option<&'s Splittable> {
 
 /// The same tasks, but that a custom op runs on one site where it cannot be split as asked.
 pub(super) fn feasible<'s>(op: Op<'_>, tasks: &[Task<'s>], mesh: &Mesh, facts: &Facts) -> Vec<Task<'s>> {
-    if op.name() != "dyn.custom" || !tasks.iter().any(|task| matches!(task, Task::Split { .. })) {
+    if !op.is(Opcode::Custom) || !tasks.iter().any(|task| matches!(task, Task::Split { .. })) {
         return tasks.to_vec();
     }
     let biased: Vec<_> = tasks.iter().filter_map(biased_name).collect();

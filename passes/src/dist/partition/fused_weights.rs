@@ -19,19 +19,18 @@ pub(super) fn part_fused_products(function: Function<'_>) -> Result<()> {
     let source = Source::of(function)?;
     let is_partible = |op: Op<'_>| {
         let Some(run) = run_of(op).filter(|_| op.block() == Some(function.body())) else { return false };
-        let runs: Option<Vec<_>> = op.operand(0).users().into_iter().map(run_of).collect();
-        let whole = op.operand(0).shape()[run.axis].as_int();
+        let runs: Option<Vec<_>> = op.input().users().into_iter().map(run_of).collect();
+        let whole = op.input().shape()[run.axis].as_int();
         runs.is_some_and(|runs| {
             runs.iter().all(|other| other.axis == run.axis) && Some(runs.iter().map(|run| run.size).sum()) <= whole
         })
     };
-    let reaches_weights = |op| {
-        run_of(op).is_some_and(|run| !source.is_constant(op.operand(0)) && ends_in_weights(&source, op.operand(0), run))
-    };
+    let reaches_weights =
+        |op| run_of(op).is_some_and(|run| !source.is_constant(op.input()) && ends_in_weights(&source, op.input(), run));
     let slices: Vec<_> =
         function.body().ops().into_iter().filter(|&op| is_partible(op) && reaches_weights(op)).collect();
     rewrite(function, &mut |builder, op| match run_of(op).filter(|_| slices.contains(&op)) {
-        Some(run) => compute_run(builder, &source, op.operand(0), run).map(Some),
+        Some(run) => compute_run(builder, &source, op.input(), run).map(Some),
         None => Ok(None),
     })
     .map(drop)
@@ -46,7 +45,7 @@ fn run_of(op: Op<'_>) -> Option<Run> {
 
 /// The op that makes a value, and for each of its operands the run that gives this run of the value, if not all.
 fn runs_behind<'c>(source: &Source<'c>, value: Value<'c>, run: Run) -> Option<(Op<'c>, Vec<Option<Run>>)> {
-    let op = value.producer().filter(|op| op.kind().is_some_and(|kind| kind.is_pure()))?;
+    let op = value.producer().filter(|op| op.is_pure())?;
     let name: &Splittable = source.names(op).iter().find(|name| name.outputs[0] == Some(run.axis))?;
     let unit = |value: Value<'_>, axis: usize| value.shape()[axis].as_int()?.checked_div(name.size.as_int()?);
     let own = unit(value, run.axis).filter(|&own| own > 0 && run.start % own == 0 && run.size % own == 0)?;

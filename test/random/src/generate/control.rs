@@ -52,6 +52,17 @@ impl<'c> Generator<'c> {
 
     /// A value of the input's type that depends on it and on the latest step.
     fn variation(&mut self, input: Value<'c>) -> Value<'c> {
+        // In a loop or a branch, these may run in place.
+        if input.rank() > 0 && self.one_in(3) {
+            let updated = match self.rng.u32(..4) {
+                0 => self.branch_on(input),
+                1 => self.repetition_of(input),
+                _ => self.scatter_into(input),
+            };
+            if updated.ty() == input.ty() && !self.is_oversized {
+                return updated;
+            }
+        }
         let other = self.pick(0);
         let (other, mapped) = (self.cast(other, input.element()), self.map_chain(input));
         let summary = self.build(Kind::Reduce { combiner: Combiner::Max, axes: (0..other.rank()).collect() }, &[other]);
@@ -62,6 +73,10 @@ impl<'c> Generator<'c> {
 
     pub(super) fn branch(&mut self) -> Value<'c> {
         let input = self.pick(1);
+        self.branch_on(input)
+    }
+
+    fn branch_on(&mut self, input: Value<'c>) -> Value<'c> {
         if self.depth == MOST_NESTED {
             return input;
         }
@@ -90,9 +105,13 @@ impl<'c> Generator<'c> {
         op.result()
     }
 
-    /// A loop that carries a counter and two tensors, which may change places.
     pub(super) fn repetition(&mut self) -> Value<'c> {
         let first = self.pick(0);
+        self.repetition_of(first)
+    }
+
+    /// A loop that carries a counter and two tensors, which may change places.
+    fn repetition_of(&mut self, first: Value<'c>) -> Value<'c> {
         if self.depth == MOST_NESTED {
             return first;
         }

@@ -29,16 +29,21 @@ impl<'c> Generator<'c> {
     pub(super) fn scan_or_sort(&mut self) -> Value<'c> {
         if self.rng.bool() {
             let (input, descending) = (self.pick_exact(1), self.rng.bool());
-            return self.build(Kind::Argsort { descending }, &[input]);
+            let (order, shape) = (self.build(Kind::Argsort { descending }, &[input]), input.shape());
+            if self.rng.bool() {
+                return order;
+            }
+            let rows: Vec<_> = (0..shape.len() - 1).map(|axis| self.coordinates(axis, &shape)).collect();
+            self.pool.push(order);
+            return self.build(Kind::Gather { wrap: false }, &[&[input], &rows[..], &[order]].concat());
         }
         let input = self.pick(1);
         let combiner = self.combiner(input.element());
         self.build(Kind::Scan(combiner), &[input])
     }
 
-    /// A tensor whose leading axes are not empty, and indices into them.
-    fn indexed(&mut self, wrap: bool) -> (Value<'c>, Vec<Value<'c>>) {
-        let mut tensor = self.pick(1);
+    /// The tensor, padded so that its leading axes are not empty, and indices into them.
+    fn indexed(&mut self, mut tensor: Value<'c>, wrap: bool) -> (Value<'c>, Vec<Value<'c>>) {
         let indexed_axes = self.rng.usize(1..=tensor.rank().min(3));
         for axis in 0..indexed_axes {
             tensor = self.padded_to(tensor, axis, 1);
@@ -69,14 +74,33 @@ impl<'c> Generator<'c> {
     }
 
     pub(super) fn gather(&mut self) -> Value<'c> {
-        let wrap = self.rng.bool();
-        let (source, indices) = self.indexed(wrap);
+        let (source, wrap) = (self.pick(1), self.rng.bool());
+        let (source, indices) = self.indexed(source, wrap);
         self.build(Kind::Gather { wrap }, &[&[source], &indices[..]].concat())
     }
 
     pub(super) fn scatter(&mut self) -> Value<'c> {
+        let base = self.pick(1);
+        self.scatter_into(base)
+    }
+
+    /// Along the leading axes, or along any, between two transposes.
+    pub(super) fn scatter_into(&mut self, base: Value<'c>) -> Value<'c> {
+        if self.rng.bool() {
+            return self.scatter_along_leading_axes(base);
+        }
+        let mut order: Vec<_> = (0..base.rank()).collect();
+        self.rng.shuffle(&mut order);
+        let mut back = order.clone();
+        order.iter().enumerate().for_each(|(place, &axis)| back[axis] = place);
+        let moved = self.transpose(base, &order);
+        let updated = self.scatter_along_leading_axes(moved);
+        self.transpose(updated, &back)
+    }
+
+    fn scatter_along_leading_axes(&mut self, base: Value<'c>) -> Value<'c> {
         let wrap = self.rng.bool();
-        let (base, indices) = self.indexed(wrap);
+        let (base, indices) = self.indexed(base, wrap);
         let shape = [&indices[0].shape(), &base.shape()[indices.len()..]].concat();
         let updates = self.operand(&TensorType::new(base.element(), shape));
         let combiner = self.rng.bool().then(|| self.combiner(base.element()));

@@ -17,6 +17,23 @@ impl<'c> Generator<'c> {
         self.broadcast(kept, &input.shape())
     }
 
+    /// Several results that can come from one kernel, as a mean does with its variance.
+    pub(super) fn statistics(&mut self) -> Value<'c> {
+        let (input, combiner) = (self.pick_float(1), self.choose(&[Combiner::Add, Combiner::Max]));
+        let axes = if self.one_in(3) { self.some_axes(input.rank()) } else { vec![input.rank() - 1] };
+        let spread = self.spread_fold(combiner, input, &axes);
+        let centred = self.map(MapFn::Sub, &[input, spread]);
+        let before = |value: &Value<'c>| value.producer().filter(|op| op.is_view()).map(|view| view.input());
+        let stages: Vec<_> = std::iter::successors(Some(spread), before).chain([centred, input]).collect();
+        for _ in 0..self.rng.usize(1..=2) {
+            let stage = self.choose(&stages);
+            let other = self.map_chain(stage);
+            self.pool.push(other);
+        }
+        let (last, combiner) = (self.choose(&[centred, centred, input]), self.choose(&[Combiner::Add, Combiner::Min]));
+        self.build(Kind::Reduce { combiner, axes }, &[last])
+    }
+
     fn softmax(&mut self, input: Value<'c>, axes: &[usize]) -> Value<'c> {
         let largest = self.spread_fold(Combiner::Max, input, axes);
         let exponents = self.map(MapFn::Sub, &[input, largest]);

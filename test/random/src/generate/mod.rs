@@ -100,7 +100,7 @@ type Step<'c> = fn(&mut Generator<'c>) -> Value<'c>;
 
 impl<'c> Generator<'c> {
     fn step(&mut self) {
-        let steps: [(usize, Step<'c>); 18] = [
+        let steps: [(usize, Step<'c>); 19] = [
             (2, Self::new_source),
             (12, Self::elementwise),
             (3, Self::conversion),
@@ -111,6 +111,7 @@ impl<'c> Generator<'c> {
             (5, Self::reduction),
             (2, Self::scan_or_sort),
             (3, Self::normalisation),
+            (3, Self::statistics),
             (5, Self::linear_layer),
             (3, Self::convolution),
             (3, Self::attention),
@@ -118,7 +119,7 @@ impl<'c> Generator<'c> {
             (2, Self::scatter),
             (1, Self::data_dependent_size),
             (1, Self::branch),
-            (1, Self::repetition),
+            (2, Self::repetition),
         ];
         let weighted: Vec<_> = steps.into_iter().flat_map(|(weight, step)| vec![step; weight]).collect();
         let was_oversized = std::mem::take(&mut self.is_oversized);

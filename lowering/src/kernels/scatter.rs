@@ -1,0 +1,100 @@
+//! Scatters. They apply their updates, in order, to a result that already holds the base.
+
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Combiner, Element, Kind, ScatterOperands};
+use dynopt_passes::index::Index;
+use dynopt_shapes::Expr;
+
+use super::elements::Given;
+use super::loops::SUM_BLOCK;
+use super::positions::Lanes;
+use super::{Kernel, Schedule, is_above};
+use crate::code::{Num, Reg};
+use crate::math;
+
+/// With more updates than this, some one place may get a great many, however many places there are.
+const MANY_UPDATES: i64 = 1 << 19;
+
+/// One task does them all. Long f32 sums are kept in an f64 copy of the result, in scratch.
+pub(super) fn on_cpu<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
+    let (code, result) = (kernel.code, kernel.roots[0].buffer);
+    let ScatterOperands { updates, base, indices } = ScatterOperands::of(op.operands());
+    let apply_all = |target: Reg<'c>, element: Element| {
+        kernel.each_position(&indices[0].shape(), &|chosen| {
+            apply(kernel, op, (target, element), chosen, |each| kernel.sweep(&[updates], chosen, &Given::new(), each));
+        });
+    };
+    let schedule =
+        Schedule { elements: kernel.product(&updates.shape()), tasks: Expr::int(1), resources: Expr::int(0) };
+    let (count, places) = (kernel.product(&indices[0].shape()), kernel.product(&base.shape()[..indices.len()]));
+    let is_sum = matches!(op.kind(), Some(Kind::Scatter { combiner: Some(Combiner::Add), .. }));
+    if !is_sum || base.element() != Element::F32 || kernel.is_at_most(&count, SUM_BLOCK) {
+        apply_all(result, base.element());
+        return schedule;
+    }
+    // The copy then costs less than the updates do.
+    let is_long = is_above(&count, (places.minimum(MANY_UPDATES) * SUM_BLOCK).minimum(MANY_UPDATES).maximum(&places));
+    let elements = kernel.most_elements();
+    let copy = |from: Reg<'c>, [old, new]: [Num; 2], to: Reg<'c>| {
+        kernel.each_vector(&elements, code.int(0)..kernel.size(&elements), kernel.lanes(), &|index, lanes| {
+            kernel.store(to, index, kernel.load(from, old, index, lanes).to_float(new), lanes);
+        });
+    };
+    code.when(kernel.size(&is_long).eq(0), || apply_all(result, Element::F32));
+    code.when(kernel.size(&is_long).ne(0), || {
+        copy(result, [Num::F32, Num::F64], kernel.scratch());
+        apply_all(kernel.scratch(), Element::F64);
+        copy(kernel.scratch(), [Num::F64, Num::F32], result);
+    });
+    Schedule { resources: is_long * &elements * Num::F64.bytes(), ..schedule }
+}
+
+/// Threads never meet. Each has its own element of the updated slices, and its own position along every axis whose
+/// index is an iota. It goes through the other positions in order.
+pub(super) fn on_gpu<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
+    let ScatterOperands { updates, indices, .. } = ScatterOperands::of(op.operands());
+    let (shape, target) = (updates.shape(), (kernel.roots[0].buffer, updates.element()));
+    let positions = indices[0].rank();
+    let symbols: Vec<_> = (0..positions).map(|axis| Index::variable(axis, &shape[axis])).collect();
+    let counted = indices
+        .iter()
+        .zip(op.result().shape())
+        .filter_map(|(&index, size)| kernel.counted_index(index, &symbols, &size));
+    let counted: Vec<_> = counted.collect();
+    let (parallel, ordered): (Vec<_>, Vec<_>) =
+        (0..shape.len()).partition(|&axis| axis >= positions || counted.contains(&symbols[axis]));
+    let sizes = |axes: &[usize]| axes.iter().map(|&axis| shape[axis].clone()).collect::<Vec<_>>();
+    kernel.each_item(kernel.product(&shape), &kernel.product(&sizes(&parallel)), 1, |number| {
+        let own = kernel.bind_all(&kernel.digits(number, &sizes(&parallel)), &sizes(&parallel));
+        kernel.each_position(&sizes(&ordered), &|turn| {
+            let mut position = own.clone();
+            ordered.iter().zip(turn).for_each(|(&axis, index)| position.insert(axis, index.clone()));
+            apply(kernel, op, target, &position[..positions], |each| each(&position, Lanes::ONE));
+        });
+    })
+}
+
+/// Applies the updates at one position of the indices to `target`, which has the result's shape. `slice` says which
+/// of their elements: it calls back with their positions.
+fn apply<'c>(
+    kernel: &Kernel<'c>,
+    op: Op<'c>,
+    (target, element): (Reg<'c>, Element),
+    chosen: &[Index],
+    slice: impl Fn(&dyn Fn(&[Index], Lanes<'c>)),
+) {
+    let Some(Kind::Scatter { combiner, wrap }) = op.kind() else { unreachable!("the op is a scatter") };
+    let (updates, shape, given) = (ScatterOperands::of(op.operands()).updates, op.result().shape(), Given::new());
+    let (found, is_valid) = kernel.elements(Lanes::ONE, &given).look_up(op, &shape, chosen, wrap);
+    kernel.code.when(is_valid.unwrap_or_else(|| kernel.code.flag(true)), || {
+        slice(&|position, lanes| {
+            let place = kernel.indexing().flatten(&[&found, &position[chosen.len()..]].concat(), &shape);
+            let mut update = kernel.element(updates, position, lanes, &given);
+            if let Some(combiner) = combiner {
+                let old = kernel.load(target, Num::of(element), &place, lanes);
+                update = math::combine(combiner, element, old, math::cast(update, updates.element(), element));
+            }
+            kernel.store(target, &place, update, lanes);
+        });
+    });
+}

@@ -1,0 +1,73 @@
+//! What passes know of the processor that runs the kernels.
+
+use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Element, Format, ProductOperands};
+use dynopt_shapes::Expr;
+
+/// Rows in one register tile of a CPU's matrix kernel.
+pub const TILE_ROWS: usize = 6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Device {
+    Cpu(VectorUnit),
+    /// Its kernels copy their operands into shared memory, so they read any layout.
+    Gpu {
+        /// The memory is read in sectors. A line of a panel is whole pairs of them.
+        sector_bytes: usize,
+        /// The most that a thread block reads of one row of a right operand at a time.
+        stripe_bytes: usize,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VectorUnit {
+    /// The width of a register.
+    pub bytes: usize,
+    pub registers: usize,
+    /// It multiplies pairs of bf16 numbers, and adds both products to an f32.
+    pub has_bf16_products: bool,
+}
+
+impl Default for Device {
+    fn default() -> Self {
+        Self::Cpu(VectorUnit { bytes: 16, registers: 16, has_bf16_products: false })
+    }
+}
+
+impl Device {
+    pub fn is_gpu(self) -> bool {
+        matches!(self, Self::Gpu { .. })
+    }
+
+    pub fn has_bf16_products(self) -> bool {
+        matches!(self, Self::Cpu(unit) if unit.has_bf16_products)
+    }
+
+    /// The format in which a product's kernel reads its right operand. `None` if there is no kernel for its types.
+    pub fn format_for(self, product: Op<'_>) -> Option<Format> {
+        let (rhs, sums) = (ProductOperands::of(product.operands()).rhs, product.result().element());
+        let (shape, element) = (rhs.shape(), rhs.element());
+        let [depth, columns] = shape.last_chunk()?;
+        let has_pairs = || self.has_bf16_products() && depth.as_int().is_some_and(|depth| depth % 2 == 0);
+        let group = match (element, sums) {
+            _ if element == sums => 1,
+            (Element::BF16, Element::F32) if has_pairs() => 2,
+            _ => return None,
+        };
+        Some(Format::new(element, self.panel_width(sums, columns), group))
+    }
+
+    /// The widest panel, or a narrower one if the same number of panels then wastes less.
+    fn panel_width(self, sums: Element, columns: &Expr) -> usize {
+        let (step_bytes, most_steps) = match self {
+            // Every accumulator of a tile needs a register, and so does a line of the panel.
+            Self::Cpu(unit) => (unit.bytes, (unit.registers - 2) / (TILE_ROWS + 1)),
+            Self::Gpu { sector_bytes, stripe_bytes } => (2 * sector_bytes, stripe_bytes / (2 * sector_bytes)),
+        };
+        let step = step_bytes / sums.bytes();
+        let Some(columns) = columns.as_int() else { return most_steps * step };
+        let steps = (columns as usize).div_ceil(step).max(1);
+        steps.div_ceil(steps.div_ceil(most_steps)) * step
+    }
+}

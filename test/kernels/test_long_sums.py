@@ -1,0 +1,131 @@
+"""Sums of very many positive terms. Equal terms are the hard case, since their rounding errors all have one sign."""
+
+import numpy as np
+import pytest
+
+TOLERANCE = 2e-5
+
+PRODUCT = """
+!a = tensor<?x?xf32, #dyn.shape<[m, k]>>
+!b = tensor<?x3xf32, #dyn.shape<[k, 3]>>
+func.func @main(%a: !a, %b: !b) -> tensor<?x3xf32> {
+  %c = dyn.matmul %a, %b : (!a, !b) -> tensor<?x3xf32>
+  return %c : tensor<?x3xf32>
+}
+"""
+
+CONVOLUTION = """
+!x = tensor<1x?x3x9xf32, #dyn.shape<[1, c, 3, 9]>>
+!w = tensor<2x?x3x8xf32, #dyn.shape<[2, c, 3, 8]>>
+func.func @main(%x: !x, %w: !w) -> tensor<1x2x1x2xf32> {
+  %y = dyn.conv %x, %w strides [1, 1] dilations [1, 1] groups 1 : (!x, !w) -> tensor<1x2x1x2xf32>
+  return %y : tensor<1x2x1x2xf32>
+}
+"""
+
+WINOGRAD = """
+!x = tensor<1x3x3x?xf32, #dyn.shape<[1, 3, 3, c]>>
+!w = tensor<16x?x1xf32, #dyn.shape<[16, c, 1]>>
+func.func @main(%x: !x, %w: !w) -> tensor<1x1x1x1xf32> {
+  %y = dyn.winograd %x, %w padding [0, 0, 0, 0] : (!x, !w) -> tensor<1x1x1x1xf32>
+  return %y : tensor<1x1x1x1xf32>
+}
+"""
+
+ATTENTION = """
+!q = tensor<2x?xf32, #dyn.shape<[2, d]>>
+!k = tensor<?x?xf32, #dyn.shape<[n, d]>>
+!v = tensor<?x2xf32, #dyn.shape<[n, 2]>>
+func.func @main(%q: !q, %k: !k, %v: !v) -> tensor<2x2xf32> {
+  %y = dyn.attention %q, %k, %v scale 1.0 : (!q, !k, !v) -> tensor<2x2xf32>
+  return %y : tensor<2x2xf32>
+}
+"""
+
+SCATTER = """
+!base = tensor<?x2xf32, #dyn.shape<[s, 2]>>
+!new = tensor<?x2xf32, #dyn.shape<[n, 2]>>
+!at = tensor<?xi64, #dyn.shape<[n]>>
+func.func @main(%base: !base, %new: !new, %at: !at) -> !base {
+  %y = dyn.scatter %new into %base[%at] by add : (!new, !base, !at) -> !base
+  return %y : !base
+}
+"""
+
+
+@pytest.fixture
+def program(tmp_path, compile_model, run_artifact):
+    def program(text, *options):
+        (tmp_path / "sums.mlir").write_text(text)
+        artifact = compile_model(tmp_path / "sums.mlir", *options)
+        return lambda **inputs: run_artifact(artifact, inputs)["out0"]
+
+    return program
+
+
+def tenths(*shape):
+    return np.full(shape, 0.1, np.float32)
+
+
+def check_products(product, cases):
+    for rows, depth in cases:
+        a, b = tenths(rows, depth), np.ones((depth, 3), np.float32)
+        # After the first term, each is just under half a unit in the last place.
+        b[1:, 1], b[:, 2] = 7.4e-8 if depth > 100_000 else 1, np.linspace(0.5, 2, depth)
+        np.testing.assert_allclose(product(a=a, b=b), a.astype(float) @ b.astype(float), rtol=TOLERANCE)
+
+
+@pytest.mark.parametrize("cpu", ["native", "x86-64"])
+def test_products(program, cpu):
+    depths = [0, 512, 3000, 8192, 8193, 8705, 16_385, 66_000]
+    check_products(program(PRODUCT, f"--cpu={cpu}"), [(1, 3_000_001), *((31, depth) for depth in depths)])
+
+
+def test_products_on_a_gpu(gpu, program):
+    check_products(program(PRODUCT, "--target=sm_80"), [(2, 0), (2, 300), (2, 4097), (1, 20_000)])
+
+
+def test_convolutions(program):
+    channels = 100_003
+    x, w = tenths(1, channels, 3, 9), np.ones((2, channels, 3, 8), np.float32)
+    np.testing.assert_allclose(
+        program(CONVOLUTION)(x=x, w=w), 24 * channels * float(x.flat[0]), rtol=TOLERANCE
+    )
+
+
+def test_winograd(program):
+    channels = 200_003
+    # The transform of a filter whose only weight is its first.
+    points = np.outer([1, 0.5, 0.5, 0], [1, 0.5, 0.5, 0]).astype(np.float32)
+    x, w = tenths(1, 3, 3, channels), np.tile(points.reshape(16, 1, 1), (1, channels, 1))
+    np.testing.assert_allclose(program(WINOGRAD)(x=x, w=w), channels * float(x.flat[0]), rtol=TOLERANCE)
+
+
+def check_attention(attend, lengths, depth):
+    calls = []
+    for length in lengths:
+        # One query weighs all keys alike, and the other finds a new greatest score in every block.
+        q, k = np.array([[0], [1]], np.float32), np.linspace(0, 3, length, dtype=np.float32)[:, None]
+        calls.append((q, k, np.concatenate([tenths(length, 1), k], 1)))
+    k = np.ones((2, depth), np.float32) * np.array([[1], [0.9]], np.float32)
+    calls.append((np.full((2, depth), 10.1 / depth, np.float32), k, np.eye(2, dtype=np.float32)))
+    for q, k, v in calls:
+        weights = np.exp(q.astype(float) @ k.astype(float).T)
+        expected = weights @ v.astype(float) / weights.sum(1, keepdims=True)
+        np.testing.assert_allclose(attend(q=q, k=k, v=v), expected, rtol=TOLERANCE)
+
+
+def test_attention(program):
+    check_attention(program(ATTENTION), [2, 4096, 4097, 8192, 3_000_001], 1_000_003)
+
+
+def test_attention_on_a_gpu(gpu, program):
+    check_attention(program(ATTENTION, "--target=sm_80"), [70, 9_000], 5_000)
+
+
+def test_scatter_add(program):
+    add = program(SCATTER)
+    for places, count in [(3, 200), (3, 5_000), (100_000, 2_000_000)]:
+        base, at = np.ones((places, 2), np.float32), np.arange(count) % 2 * 2
+        expected = base + np.bincount(at, minlength=places)[:, None] * float(np.float32(0.1))
+        np.testing.assert_allclose(add(base=base, new=tenths(count, 2), at=at), expected, rtol=TOLERANCE)
