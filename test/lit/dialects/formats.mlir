@@ -2,7 +2,7 @@
 // RUN: dynopt parts/good.mlir --interpret | FileCheck @file
 // RUN: dynopt parts/good.mlir -o good.dynx && dynrun good.dynx | FileCheck @file
 
-// CHECK: [4, 3] = [0, 2, 8, 1, 3, 9, 4, 6, 12, 5, 7, 13]
+// CHECK: [4, 3] = [0, 2, 8, 1, 3, 9, ...] min 0, max 13, mean 5.8333
 
 //--- good.mlir
 func.func @main() -> tensor<4x3xi64> {
