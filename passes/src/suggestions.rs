@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, DimDeclaration, Function, Kind, Opcode, Result, Scope, walk};
-use dynopt_shapes::{Claim, Comparison, Constraint, Expr, Facts, is_dim_name};
+use dynopt_shapes::{BinaryOp, Claim, Comparison, Constraint, Expr, Facts, Node, is_dim_name};
 
 use crate::dims::input_axes;
 
@@ -122,12 +122,22 @@ impl Adviser {
 fn is_bound_or_agreement(claim: &Claim) -> bool {
     match claim {
         Claim::Compare(Comparison::Eq, left, right) => {
-            let (left, right) = (left.dims(), right.dims());
-            !left.is_empty() && !right.is_empty() && left != right
+            let (these, those) = (left.dims(), right.dims());
+            let agrees = !these.is_empty() && !those.is_empty() && these != those;
+            // `min(n, 512) == n` is a bound.
+            agrees || has_extremum(left) || has_extremum(right)
         }
         Claim::Bool(_) | Claim::Compare(..) => true,
         Claim::And(parts) => parts.iter().all(is_bound_or_agreement),
         Claim::Or(parts) => parts.iter().any(is_bound_or_agreement),
         Claim::Not(inner) => is_bound_or_agreement(&inner.negated()),
+    }
+}
+
+fn has_extremum(size: &Expr) -> bool {
+    match size.node() {
+        Node::Binary(BinaryOp::Min | BinaryOp::Max, ..) => true,
+        Node::Binary(_, left, right) => has_extremum(left) || has_extremum(right),
+        Node::Int(_) | Node::Dim(_) => false,
     }
 }

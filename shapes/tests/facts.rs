@@ -58,6 +58,15 @@ const SIMPLIFICATIONS: &[[&str; 4]] = &[
 ];
 
 #[test]
+fn an_extremum_that_equals_an_operand_is_a_bound() {
+    let facts = facts("", "min(n, 512) == n; max(m - 2, 0) + 2 == m; min(a, b) == a");
+    assert_eq!(facts.constraint("n").max, Some(512));
+    assert_eq!(facts.constraint("m").min, 2);
+    assert_eq!(facts.simplify(&expr("max(a, b)")), expr("b"));
+    assert_eq!(facts.prove(&claim("a == b")), Truth::Unknown);
+}
+
+#[test]
 fn a_query_finds_its_own_relations_among_many() {
     let bounds: Vec<_> = (0..300).map(|number| format!("u{number} <= n")).collect();
     let facts = facts("n=dynamic; m=dynamic", &format!("n <= m; {}", bounds.join("; ")));

@@ -29,6 +29,8 @@ enum Reading {
         multiple: Expr,
         factor: i64,
     },
+    /// A simpler claim that says the same.
+    Equivalent(Claim),
     Relation(Condition),
 }
 
@@ -67,6 +69,7 @@ impl Knowledge {
             match self.read(&claim) {
                 Reading::Redundant => {}
                 Reading::Impossible => return None,
+                Reading::Equivalent(simpler) => pending.push_front(simpler),
                 Reading::Relation(condition) => self.relate(claim, condition),
                 Reading::Constraint(name, constraint) => {
                     self.constrain(&name, &constraint).ok()?;
@@ -97,9 +100,10 @@ impl Knowledge {
             None => match &condition {
                 Condition::NonNegative(value) => as_bound(value),
                 Condition::NonZero(value) => as_excluded_end(value),
-                Condition::Zero(value) => {
-                    as_exact_size(value).or_else(|| as_multiple(value)).or_else(|| self.as_definition(value))
-                }
+                Condition::Zero(value) => as_exact_size(value)
+                    .or_else(|| as_multiple(value))
+                    .or_else(|| as_order(value))
+                    .or_else(|| self.as_definition(value)),
                 Condition::All(_) | Condition::Any(_) => None,
             }
             .unwrap_or(Reading::Relation(condition)),
@@ -174,6 +178,20 @@ fn as_exact_size(value: &Normal) -> Option<Reading> {
     let (atom, coefficient) = value.as_affine()?;
     let (name, mul) = dim_parts(atom)?;
     Some(Reading::Constraint(name, Constraint::exactly(size(-value.constant_term() / coefficient, mul)?)))
+}
+
+/// `min(a, b) == a`, which is `a <= b`, or the like for `max`.
+fn as_order(value: &Normal) -> Option<Reading> {
+    value.linear_terms().find_map(|(atom, _)| {
+        let Kind::Apply(op @ (BinaryOp::Min | BinaryOp::Max), left, right) = atom.kind() else { return None };
+        let is_equated = |operand: &Normal| {
+            let gap = Normal::variable(atom.clone()).minus(operand);
+            gap.and_then(|gap| value.exact_div(&gap)).is_some_and(|factor| factor.as_constant().is_some())
+        };
+        let (winner, loser) = [(left, right), (right, left)].into_iter().find(|(operand, _)| is_equated(operand))?;
+        let (winner, loser) = (render(winner)?, render(loser)?);
+        Some(Reading::Equivalent(if *op == BinaryOp::Min { winner.at_most(loser) } else { winner.at_least(loser) }))
+    })
 }
 
 /// `(a*dim) % k == 0`, or the same written as `k*(dim//k) == dim`.

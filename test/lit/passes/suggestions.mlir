@@ -95,6 +95,7 @@ func.func @traced(%k: tensor<?xf32, #dyn.shape<[k]>>, %v: tensor<?xf32, #dyn.sha
   dyn.assert "k == v", "as many keys as values"
   dyn.assert "k >= 7", "a whole window"
   dyn.assert "k <= 512", "a position for each"
+  dyn.assert "min(k, 256) == k", "a slice of a table"
   return
 }
 

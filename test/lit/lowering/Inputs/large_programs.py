@@ -1,4 +1,7 @@
-"""`KIND COUNT` prints a large program. `KIND COUNT FLAG...` fails if dynopt takes much more than linear time on it."""
+"""`KIND COUNT` prints a large program.
+
+`KIND COUNT FLAG...` fails if dynopt, given those flags, takes much more than linear time on it.
+"""
 
 import os
 import subprocess
@@ -29,7 +32,8 @@ def items(count: int) -> str:
     for i in range(count):
         body.append(f'dyn.item %count as "u{i}" : {COUNT}')
         body.append(f'%y{i} = dyn.slice %x axis 0 from "0" step 1 : {vector("n")} -> {vector(f"u{i}")}')
-    return function([f"%x: {vector('n')}", f"%count: {COUNT}"], body, {f"%y{i}": vector(f"u{i}") for i in range(count)})
+    results = {f"%y{i}": vector(f"u{i}") for i in range(count)}
+    return function([f"%x: {vector('n')}", f"%count: {COUNT}"], body, results)
 
 
 def branches(count: int) -> str:

@@ -2,6 +2,7 @@
 
 STEPS = 50
 X, FLAG, COUNT = "tensor<?xi64, #dyn.shape<[n]>>", "tensor<i1>", "tensor<i64>"
+START = "tensor<?xi64, #dyn.shape<[u]>>"
 
 
 def steps(name: str, first: str) -> str:
@@ -13,7 +14,7 @@ def steps(name: str, first: str) -> str:
     return "\n".join(lines)
 
 
-print(f"""func.func @main(%floats: tensor<?xf32, #dyn.shape<[n]>>) -> ({X}, {X}, tensor<?xi64, #dyn.shape<[u]>>) {{
+print(f"""func.func @main(%floats: tensor<?xf32, #dyn.shape<[n]>>) -> ({X}, {X}, {START}) {{
   %x = dyn.iota : {X}
   %zero = dyn.constant dense<0> : {COUNT}
   %one = dyn.constant dense<1> : {COUNT}
@@ -37,6 +38,6 @@ print(f"""func.func @main(%floats: tensor<?xf32, #dyn.shape<[n]>>) -> ({X}, {X},
     %next = dyn.add %turn, %one : {COUNT}
     dyn.yield %body{STEPS}, %next : {X}, {COUNT}
   }}
-  %start = dyn.slice %top1 axis 0 from "0" step 1 : {X} -> tensor<?xi64, #dyn.shape<[u]>>
-  return %looped#0, %top2, %start : {X}, {X}, tensor<?xi64, #dyn.shape<[u]>>
+  %start = dyn.slice %top1 axis 0 from "0" step 1 : {X} -> {START}
+  return %looped#0, %top2, %start : {X}, {X}, {START}
 }}""")
