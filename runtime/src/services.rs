@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use std::{ptr, slice};
 
 use crate::backend::{Backend, Failure};
-use crate::cancel::{Canceller, Progress, Stop};
+use crate::cancel::{Canceller, Progress, Stop, Tasks};
 use crate::cuda::Entered;
 use crate::ranks::{Traffic, Turn};
 use crate::timeline::{Activity, Timeline};
@@ -62,7 +62,8 @@ struct Context<'a, 't> {
     /// On several ranks, the use of them.
     turn: Option<&'a RefCell<Turn<'t>>>,
     entered: &'a RefCell<Option<Entered>>,
-    stop: Stop<'a>,
+    stop: &'a Stop<'a>,
+    runner: &'a Tasks<'a>,
     /// That of a service.
     failure: OnceCell<Failure>,
     /// The only field that kernels, and so other threads, reach.
@@ -158,6 +159,9 @@ impl Resources<'_> {
         begun?;
         let inputs = self.records.input_addresses.as_ptr().cast();
         let peers = turn.map(|turn| || turn.borrow_mut().is_called_off());
+        let stop = &Stop::new(canceller, peers.as_ref().map(|peers| peers as _), progress);
+        let should_abandon = || stop.is_requested();
+        let runner = &Tasks::new(&should_abandon);
         let context = Context {
             program,
             manifest: program.manifest(),
@@ -165,7 +169,8 @@ impl Resources<'_> {
             resources: RefCell::new(Resources { backend: &mut *self.backend, records: self.records }),
             turn,
             entered,
-            stop: Stop::new(canceller, peers.as_ref().map(|peers| peers as _), progress),
+            stop,
+            runner,
             failure: OnceCell::new(),
             failed_check: FailedCheck::default(),
         };
@@ -189,7 +194,7 @@ impl Resources<'_> {
             custom,
         };
         // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
-        let status = unsafe { program.entry()(&call) };
+        let status = runner.scope(|| unsafe { program.entry()(&call) });
         if let Some(failure) = context.into_failure() {
             return Err(failure);
         }
@@ -279,12 +284,11 @@ unsafe fn serve<T>(
         return None;
     }
     // Every turn of a loop asks for a service, to read its condition.
-    let served = if context.stop.is_requested() {
-        Err(RunError::Cancelled.into())
-    } else {
-        service(context, &mut context.resources.borrow_mut())
-    };
-    match served {
+    if context.stop.is_requested() {
+        context.failure.get_or_init(|| RunError::Cancelled.into());
+        return None;
+    }
+    match service(context, &mut context.resources.borrow_mut()) {
         Ok(value) => (!context.has_failed()).then_some(value),
         Err(failure) => {
             context.failure.get_or_init(|| failure);
@@ -311,7 +315,9 @@ unsafe extern "C" fn parallel(
         resources.run_kernel(kernel_index, tasks, |backend| match tasks {
             0 => Ok(()),
             // SAFETY: generated code vouches for its own kernel.
-            _ => unsafe { backend.parallel(kernel, args, tasks, byte_count(scratch_bytes)?, &context.stop) },
+            _ => unsafe {
+                backend.parallel(kernel, args, tasks, byte_count(scratch_bytes)?, context.runner, context.stop)
+            },
         })
     };
     // SAFETY: generated code passes back the context of the current call.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{Backend, Environment, Failure, arena_slot, of_tensor, vacant};
 use crate::abi::{self, ALIGNMENT};
-use crate::cancel::Stop;
+use crate::cancel::{Stop, Tasks};
 use crate::manifest::Input;
 use crate::memory::{Block, Recycler, Unused};
 use crate::pool::{Job, Pool};
@@ -77,6 +77,7 @@ impl Backend for Cpu {
         args: *const u8,
         tasks: u64,
         scratch_bytes: usize,
+        runner: &Tasks,
         stop: &Stop,
     ) -> Result<(), RunError> {
         let threads = if tasks == 1 { 1 } else { self.pool.threads() };
@@ -87,10 +88,14 @@ impl Backend for Cpu {
         let scratch_stride = block.capacity() / threads / ALIGNMENT * ALIGNMENT;
         let scratch = block.as_mut_ptr();
         // SAFETY: the caller vouches for the kernel, and each thread's scratch is its own and large enough.
-        stop.computing(|runner| unsafe {
+        stop.computing(|| unsafe {
             if threads == 1 {
-                let wanted = (0..tasks).take_while(|_| !stop.is_requested());
-                wanted.for_each(|task| runner.run(kernel, args, task as i64, scratch));
+                for task in 0..tasks {
+                    runner.run(kernel, args, task as i64, scratch);
+                    if stop.is_requested() {
+                        break;
+                    }
+                }
             } else {
                 self.pool.run(Job { kernel, args, scratch, scratch_stride, first_task: 0 }, tasks, runner, stop);
             }

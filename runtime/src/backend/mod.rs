@@ -7,7 +7,7 @@ use std::num::NonZeroUsize;
 
 pub(crate) use cpu::start_pool;
 
-use crate::cancel::Stop;
+use crate::cancel::{Stop, Tasks};
 use crate::cuda::Entered;
 use crate::memory::Unused;
 use crate::pool::Pool;
@@ -63,6 +63,7 @@ pub(crate) trait Backend: Send + Sync {
         _args: *const u8,
         _tasks: u64,
         _scratch_bytes: usize,
+        _runner: &Tasks,
         _stop: &Stop,
     ) -> Result<(), RunError> {
         Err(RunError::Protocol("ran a CPU kernel on a GPU".into()))

@@ -88,6 +88,8 @@ impl Progress {
 /// Tells the calling thread whether its call is to stop.
 pub(crate) struct Stop<'a> {
     canceller: Canceller<'a>,
+    /// The flag of the canceller's token, or else one that is never set.
+    token: &'a AtomicBool,
     /// On several ranks, says whether another has been cancelled.
     peers: Option<&'a dyn Fn() -> bool>,
     progress: &'a Progress,
@@ -99,33 +101,34 @@ pub(crate) struct Stop<'a> {
 impl<'a> Stop<'a> {
     pub fn new(canceller: Canceller<'a>, peers: Option<&'a dyn Fn() -> bool>, progress: &'a Progress) -> Self {
         let thread = if matches!((canceller, peers), (Canceller::Never, None)) { 0 } else { this_thread() };
-        Self { canceller, peers, progress, thread, is_requested: Cell::new(false) }
+        static NEVER: AtomicBool = AtomicBool::new(false);
+        let token = canceller.token().map_or(&NEVER, |token| &token.0);
+        Self { canceller, token, peers, progress, thread, is_requested: Cell::new(false) }
     }
 
     /// Cheap enough for every task. Once it is true, it stays so.
     #[inline]
     pub fn is_requested(&self) -> bool {
-        self.is_requested.get()
-            || self.canceller.token().is_some_and(CancelToken::is_cancelled)
-            || (self.progress.is_poll_due.load(Relaxed) && self.poll())
+        (self.progress.is_poll_due.load(Relaxed) | self.token.load(Relaxed)) && self.poll()
     }
 
     #[cold]
     fn poll(&self) -> bool {
         // The host's code is not to be sent signals.
         let computing = self.progress.computing.swap(0, Relaxed);
-        self.is_requested.set(self.canceller.is_cancelled() || self.peers.is_some_and(|peers| peers()));
-        self.progress.is_poll_due.store(false, Relaxed);
+        let is_requested =
+            self.is_requested.get() || self.canceller.is_cancelled() || self.peers.is_some_and(|peers| peers());
+        self.is_requested.set(is_requested);
+        self.progress.is_poll_due.store(is_requested, Relaxed);
         self.progress.computing.store(computing, Relaxed);
-        self.is_requested.get()
+        is_requested
     }
 
-    /// Lends `work` the means to run tasks, which are abandoned if the call is to stop.
+    /// Lets the monitor interrupt this thread during `work`, which runs tasks.
     #[inline]
-    pub fn computing<T>(&self, work: impl FnOnce(&Tasks) -> T) -> T {
+    pub fn computing(&self, work: impl FnOnce()) {
         self.progress.computing.store(self.thread, Relaxed);
-        let outcome = Tasks::scope(&|| self.is_requested(), work);
+        work();
         self.progress.computing.store(0, Relaxed);
-        outcome
     }
 }

@@ -42,7 +42,12 @@ struct Resume {
 
 impl<'a> Tasks<'a> {
     /// `should_abandon` is called from the signal handler, but only in the middle of a task, where anything may be done.
-    pub fn scope<T>(should_abandon: &'a dyn Fn() -> bool, work: impl FnOnce(&Self) -> T) -> T {
+    pub fn new(should_abandon: &'a dyn Fn() -> bool) -> Self {
+        Self { resume: Cell::default(), should_abandon }
+    }
+
+    /// Only during `work`, on this thread, can the tasks be interrupted.
+    pub fn scope<T>(&self, work: impl FnOnce() -> T) -> T {
         struct Restore(*const Tasks<'static>);
 
         impl Drop for Restore {
@@ -51,9 +56,8 @@ impl<'a> Tasks<'a> {
             }
         }
 
-        let tasks = Self { resume: Cell::default(), should_abandon };
-        let _outer = Restore(CURRENT.replace(ptr::from_ref(&tasks).cast()));
-        work(&tasks)
+        let _outer = Restore(CURRENT.replace(ptr::from_ref(self).cast()));
+        work()
     }
 
     /// Returns when the task has ended or been abandoned.

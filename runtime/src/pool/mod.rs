@@ -180,7 +180,9 @@ impl Shared {
     fn help(&self, thread: usize, dismissed: &AtomicBool, awake: Duration) {
         self.helpers[thread].store(cancel::this_thread(), Relaxed);
         let is_needed = || !self.queues[thread].is_empty() || dismissed.load(Acquire);
-        Tasks::scope(&|| self.abandoning.load(SeqCst), |runner| {
+        let should_abandon = || self.abandoning.load(SeqCst);
+        let runner = &Tasks::new(&should_abandon);
+        runner.scope(|| {
             while !dismissed.load(Acquire) {
                 if !self.spin_until(awake, is_needed) {
                     self.sleep(thread);
