@@ -89,7 +89,10 @@ pub(crate) fn configure(source: &Source, options: &Options, shared: &mut PassCon
     shared.device = device;
     shared.products = choices.products.parse()?;
     shared.partitioning = choices.ranks.map(|ranks| Partitioning { ranks, name: name.to_owned(), policy });
-    Ok(Backend { target, metadata: source.metadata.clone(), cancel: options.cancel.clone() })
+    let mut metadata = source.metadata.clone();
+    metadata.version = Some(env!("CARGO_PKG_VERSION").to_owned());
+    metadata.options = choices.settings().into_iter().map(|(option, value)| (option.name.to_owned(), value)).collect();
+    Ok(Backend { target, metadata, cancel: options.cancel.clone() })
 }
 
 /// Refuses a module that has no function to run.

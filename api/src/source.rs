@@ -68,6 +68,11 @@ impl Source {
         self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""))
     }
 
+    /// The weights that replace the program's own. Those of a traced graph are its own, and the importer takes them.
+    pub fn replacement_weights(&self) -> Weights {
+        if matches!(self.contents, Contents::Traced(_)) { Weights::new() } else { self.weights.clone() }
+    }
+
     pub fn text(&self) -> Option<&str> {
         match &self.contents {
             Contents::Text(text) => Some(text),

@@ -3,11 +3,11 @@
 use std::io::Write;
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Diagnostic, Fault, Result, Weights};
+use dynopt_dialects::{Array, Diagnostic, Fault, Result, Weights};
 use dynopt_runtime::{CancelToken, Manifest, Metadata, Part, write_ranks_with};
 
 use crate::llvm::{self, Form};
-use crate::{MANIFEST, Target, WEIGHT_ORDER, link, objects, rank_modules};
+use crate::{MANIFEST, Target, WEIGHT_ORDER, dtype, link, objects, rank_modules};
 
 /// For a GPU, this gives the kernels' IR.
 pub fn emit_llvm(module: Op<'_>, target: &Target, cancel: &CancelToken) -> Result<String> {
@@ -54,18 +54,20 @@ pub fn emit_artifact(
         modules.iter().map(|&module| Described::of(module, weights, target, cancel)).collect::<Result<Vec<_>>>()?;
     let objects = objects::objects(&modules, target, cancel)?;
     let code = objects.iter().map(|parts| link::shared_object(parts, target, cancel)).collect::<Result<Vec<_>>>()?;
-    let parts: Vec<_> = described
-        .iter()
-        .zip(&code)
-        .map(|(Described { manifest, weights }, code)| Part { manifest, code, weights })
-        .collect();
-    write_ranks_with(out, &parts, metadata).map_err(|error| Diagnostic::error(error).due_to(Fault::File))
+    let bytes: Vec<Vec<_>> = described.iter().map(|rank| rank.weights.iter().map(|it| it.bytes()).collect()).collect();
+    let part = |rank: usize| Part { manifest: &described[rank].manifest, code: &code[rank], weights: &bytes[rank] };
+    let parts: Vec<_> = (0..modules.len()).map(part).collect();
+    let mut metadata = metadata.clone();
+    for weight in described.iter().flat_map(|rank| &rank.weights) {
+        *metadata.weight_bytes.entry(dtype(weight.element()).to_string()).or_default() += weight.bytes().len() as u64;
+    }
+    write_ranks_with(out, &parts, &metadata).map_err(|error| Diagnostic::error(error).due_to(Fault::File))
 }
 
 /// One rank's program, but for its code.
 struct Described<'w> {
     manifest: Manifest,
-    weights: Vec<&'w [u8]>,
+    weights: Vec<&'w Array>,
 }
 
 impl<'w> Described<'w> {
@@ -81,12 +83,12 @@ impl<'w> Described<'w> {
         if let Some(gpu) = &mut manifest.target.gpu {
             gpu.ptx = emit_ptx(module, target, cancel)?;
         }
-        let bytes = |key: &String| {
+        let weight = |key: &String| {
             let missing = || Diagnostic::error(format!("there is no weight `{key}`"));
-            weights.get(key).map(|array| array.bytes()).ok_or_else(missing)
+            weights.get(key).ok_or_else(missing)
         };
         let keys = module.get::<Vec<String>>(WEIGHT_ORDER).ok_or_else(unlowered)?;
-        let weights = keys.iter().map(bytes).collect::<Result<_>>()?;
+        let weights = keys.iter().map(weight).collect::<Result<_>>()?;
         Ok(Self { manifest, weights })
     }
 }

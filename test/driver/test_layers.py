@@ -60,7 +60,7 @@ def cycle_in(folder):
     return None
 
 
-@pytest.mark.parametrize("crate", ["api", "options"])
+@pytest.mark.parametrize("crate", ["api", "import", "options"])
 def test_no_modules_import_each_other(crate):
     assert cycle_in(ROOT / crate / "src") is None
 

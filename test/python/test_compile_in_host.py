@@ -89,6 +89,15 @@ stop.set()
     assert start(code, tmp_path, PYTHONWARNINGS="ignore").communicate()[0] == "0" * 12
 
 
+@pytest.mark.parametrize("change", [": > {}", "head -c 100000 /dev/zero | dd of={} conv=notrunc status=none"])
+def test_weights_may_change_once_they_have_been_read(tmp_path, change):
+    model = torch.nn.Embedding(100, 100)
+    torch.export.save(torch.export.export(model, (torch.tensor([0]),)), tmp_path / "model.pt2")
+    code = "import dynopt; print(dynopt.compile('model.pt2', cache=False)([99]).tolist())"
+    child = start(code, tmp_path, DYNOPT_CC=linker(tmp_path, change.format("model.pt2")))
+    assert child.communicate()[0] == f"{model.weight[99:].tolist()}\n"
+
+
 def test_paths_need_not_be_utf8(tmp_path, monkeypatch):
     folder = tmp_path / os.fsdecode(b"caf\xe9")
     folder.mkdir()

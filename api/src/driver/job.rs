@@ -77,7 +77,7 @@ impl Job<'_, '_> {
         let runs = generates || request.interpret.is_some();
         let shows = request.explain || request.emit == Some(Emit::Dot);
         if runs || shows || !passes.listed.is_empty() || shared.partitioning.is_some() {
-            stored.load(module, &source.weights, shared, runs)?;
+            stored.load(module, &source.replacement_weights(), shared, runs)?;
         }
         if runs || shows {
             compile::check_entry(module)?;

@@ -50,9 +50,9 @@ fn as_text(context: &Context, bytes: &[u8], name: &str) -> Result<String> {
     print_module(Op::of_module(context, &module), Printing { locations: true, generic: true })
 }
 
-/// Several times what a sound file of this length needs.
+/// More than a sound file needs. A short one may still print a large constant many times.
 fn limits(length: usize) -> Limits {
-    Limits { cpu_seconds: 5 + (length >> 18) as u32, bytes: (512 << 20) + 256 * length as u64 }
+    Limits { cpu_seconds: 5 + (length >> 18) as u32, bytes: (2 << 30) + 1024 * length as u64 }
 }
 
 /// Other tools and older releases write no sum.

@@ -35,7 +35,7 @@ impl Program<'_> {
 
     /// `are_needed` makes it an error for a weight to have no file and no value.
     pub fn load_weights(&mut self, source: &Source, shared: &mut PassContext, are_needed: bool) -> Result<()> {
-        self.stored.load(Op::of_module(self.context, &self.owner), &source.weights, shared, are_needed)
+        self.stored.load(Op::of_module(self.context, &self.owner), &source.replacement_weights(), shared, are_needed)
     }
 
     /// Loads whatever weights the program has a file or a value for. It need not have them all.

@@ -6,6 +6,9 @@
 
 // RUN: dynopt @file -o a.dynx; dynopt @file --emit=artifact --verify-each > b.bin; cmp a.dynx b.bin
 
+// RUN: dynopt @dir/../stored/Inputs/format-1.mlir --products=direct -o a.dynx; dynrun a.dynx --inspect=json > a.json
+// RUN: tr -d ' \n' < a.json | grep -E '"version":"[0-9]' | grep -E 'products.{3}direct' | grep -E '"float32":[1-9]'
+
 // The contents say what a file is, and its name does not.
 // RUN: dynopt @file -o a.mlirbc; head -c 2 a.mlirbc | grep -q ML; cp a.mlirbc b.mlir; dynopt b.mlir | diff - <(dynopt @file)
 // RUN: dynopt @file --emit=mlir -o text.pt2; dynopt text.pt2 | diff - <(dynopt @file)
