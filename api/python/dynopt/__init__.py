@@ -12,6 +12,7 @@ from dynopt._errors import CompileWarning, Error, FallbackWarning
 from dynopt._native import VERSION
 from dynopt._options import list_options
 from dynopt._program import Program, TensorType
+from dynopt._results import Results
 
 __version__ = VERSION
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Error",
     "FallbackWarning",
     "Program",
+    "Results",
     "TensorType",
     "compile",
     "custom_op",

@@ -2,18 +2,15 @@
 
 import os
 import sys
-import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Unpack
 
 from dynopt import _custom, _native
 from dynopt._errors import CompileWarning, Error
+from dynopt._nesting import Nesting
 from dynopt._options import AHEAD, LOAD, CompileOptions, Options
-from dynopt._program import Nesting, Program
+from dynopt._program import Program
 
 
 def compile(
@@ -35,8 +32,8 @@ def compile(
     their examples are pooled.
     """
     chosen = Options.given_to(AHEAD, options)
-    with _opened(source, examples, dynamic_shapes, group, chosen) as (compiler, program, nesting):
-        artifact = compiler.compile(program)
+    compiler, program, nesting = _opened(source, examples, dynamic_shapes, group, chosen)
+    artifact = compiler.compile(program)
     if artifact.warnings:
         warnings.warn(artifact.warnings.rstrip(), CompileWarning, stacklevel=2)
     return Program(artifact, chosen.threads, nesting)
@@ -57,9 +54,8 @@ def explain(
     if source is None:
         backend = sys.modules.get("dynopt._torch.backend")
         return (backend and backend.explain()) or "torch.compile has compiled nothing with dynopt.\n"
-    with _opened(source, examples, dynamic_shapes, group, Options.given_to(AHEAD, options)) as opened:
-        compiler, program, _ = opened
-        return compiler.explain(program)
+    compiler, program, _ = _opened(source, examples, dynamic_shapes, group, Options.given_to(AHEAD, options))
+    return compiler.explain(program)
 
 
 def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Program:
@@ -76,32 +72,25 @@ def reset() -> None:
         backend.backend.reset()
 
 
-@contextmanager
 def _opened(
     source: object, examples: Any, dynamic_shapes: Any, group: Any, options: Options
-) -> Iterator[tuple[_native.Compiler, _native.Source, Nesting | None]]:
+) -> tuple[_native.Compiler, _native.Source, Nesting | None]:
     torch = sys.modules.get("torch")
     is_exported = torch is not None and isinstance(source, torch.export.ExportedProgram)
     is_model = torch is not None and callable(source) and not is_exported
     if not is_model and any(argument is not None for argument in (examples, dynamic_shapes, group)):
         raise Error("examples, dynamic_shapes and group are only for a PyTorch module or function", "misuse")
     if not (is_model or is_exported):
-        yield _native.Compiler(options, _custom.registered()), _read(source), None
-        return
+        return _native.Compiler(options, _custom.registered()), _read(source), None
 
     from dynopt._torch import export
 
     if is_model:
-        source, marks = export.export(source, examples, dynamic_shapes, group, options.dims)
+        exported, marks = export.export(source, examples, dynamic_shapes, group, options.dims)
         options = replace(options, dims=export.merged(marks, options.dims))
-    with tempfile.TemporaryDirectory(prefix="dynopt-") as folder:
-        path = Path(folder) / "model.pt2"
-        export.save(source, path)
-        yield (
-            _native.Compiler(options, _custom.registered()),
-            _native.Source.file(path),
-            export.Nesting(source),
-        )
+    else:
+        exported = export.Exported.given(source)
+    return _native.Compiler(options, _custom.registered()), exported.source(), exported.nesting
 
 
 def _read(source: object) -> _native.Source:

@@ -1,16 +1,19 @@
 """A compiled program as a Python function."""
 
+import contextlib
 import os
+import pickle
 import sys
-import threading
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynopt import _custom, _native
 from dynopt._arrays import from_exported, is_torch, to_capsule
 from dynopt._errors import Error
+from dynopt._nesting import ABSENT, Nesting
+from dynopt._results import Results
 
 
 class TensorType(NamedTuple):
@@ -21,23 +24,15 @@ class TensorType(NamedTuple):
     shape: tuple[int | str, ...]
 
 
-class Nesting(Protocol):
-    """How a model's arguments and results are made of the program's flat ones."""
-
-    def flatten(
-        self, arguments: Sequence[Any], keywords: dict[str, Any]
-    ) -> tuple[list[Any], dict[str, Any]]: ...
-
-    def nest(self, results: list[Any]) -> Any: ...
-
-
 def _tensor_type(name: str, dtype: str, shape: list[str]) -> TensorType:
     return TensorType(name, dtype, tuple(int(size) if size.isdigit() else size for size in shape))
 
 
 class _Loaded:
-    def __init__(self, runner: _native.Runner):
-        self.runner = runner
+    def __init__(self, runner: _native.Runner, nesting: Nesting | None):
+        stored = None if nesting else runner.nesting()
+        self.runner, self.nesting = runner, Nesting.from_json(stored) if stored else nesting
+        self.numbers = self.nesting.numbers() if self.nesting else []
         self.inputs = tuple(_tensor_type(*described) for described, _ in runner.inputs())
         self.names = [each.name for each in self.inputs]
         self.defaults = {
@@ -49,6 +44,25 @@ class _Loaded:
             _tensor_type(*described) for described, updated in runner.outputs() if not updated
         )
         self.updated = [updated for _, updated in runner.outputs() if updated]
+        names = [each.name for each in self.outputs]
+        self.result_names = names if names != [f"out{position}" for position in range(len(names))] else None
+
+    def bind_nested(
+        self, nesting: Nesting, arguments: Sequence[Any], keywords: Mapping[str, Any]
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Each input by its name, and each of the model's arguments by its own."""
+        try:
+            nested = nesting.bind(arguments, keywords)
+            leaves = zip(self.names, nesting.flatten(nested), strict=False)
+            flat = {name: leaf for name, leaf in leaves if leaf is not ABSENT}
+            others = {name: each for name, each in keywords.items() if name not in nesting.parameters.keys}
+            return self.bind((), others | flat), nested
+        except Error:
+            # The flat inputs serve too.
+            if not any(isinstance(each, Mapping | str | None) for each in (*arguments, *keywords.values())):
+                with contextlib.suppress(Error):
+                    return self.bind(arguments, keywords), {}
+            raise
 
     def bind(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
         given = dict(zip(self.names, arguments, strict=False))
@@ -79,20 +93,21 @@ class Program:
         self, compiled: _native.Artifact | _native.Runner, threads: int | None, nesting: Nesting | None = None
     ):
         self._compiled, self._threads, self._nesting = compiled, threads, nesting
-        self._ready: _Loaded | None = None
-        self._loading = threading.Lock()
+        # What a copy starts from, until it is loaded.
+        self._state: dict[str, np.ndarray] = {}
 
     @property
     def _loaded(self) -> _Loaded:
         """Put off until it is needed, since an artifact for another machine can still be saved."""
-        if self._ready is None:
-            with self._loading:  # there must be one state, however many threads make the first call
-                self._ready = self._ready or _Loaded(self._runner())
-        return self._ready
-
-    def _runner(self) -> _native.Runner:
-        compiled = self._compiled
-        return compiled if isinstance(compiled, _native.Runner) else compiled.load(_custom.registered())
+        if "_ready" not in vars(self):
+            compiled = self._compiled
+            runner = compiled if isinstance(compiled, _native.Runner) else compiled.load(_custom.registered())
+            for name, value in self._state.items():
+                runner.set_state(name, to_capsule(value, name))
+            # Of threads that race, one wins. A lock here could be held for ever in a forked child.
+            vars(self).setdefault("_ready", _Loaded(runner, self._nesting))
+            self._state = {}
+        return vars(self)["_ready"]
 
     @property
     def inputs(self) -> tuple[TensorType, ...]:
@@ -110,17 +125,20 @@ class Program:
     def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
         """Takes inputs by position or name. Gives PyTorch tensors if any input is one, else NumPy arrays.
 
-        One result is returned as it is, and several as a tuple, unless the program came from a model in
-        memory: then both inputs and results are nested as the model's are.
+        A program that came from a model in memory takes and gives what the model does. Any other gives one
+        result as it is, and several as a tuple.
         """
         loaded = self._loaded
-        flat, keywords = (
-            self._nesting.flatten(arguments, keywords) if self._nesting else (arguments, keywords)
-        )
-        given = loaded.bind(flat, keywords)
+        nesting = loaded.nesting
+        if nesting:
+            given, nested = loaded.bind_nested(nesting, arguments, keywords)
+        else:
+            given = loaded.bind(arguments, keywords)
         for name in loaded.updated:
             _check_writable(given[name], name)
-        as_torch = any(map(is_torch, given.values())) or (not given and self._nesting is not None)
+        as_torch = any(map(is_torch, given.values())) or bool(
+            not given and nesting and "torch" in sys.modules
+        )
         capsules = [to_capsule(given[name], f"input {name!r}", dtype) for name, dtype, _ in loaded.inputs]
         threads = self._threads or (sys.modules["torch"].get_num_threads() if as_torch else None)
         exported = loaded.runner.run(capsules, threads, as_torch)
@@ -130,9 +148,13 @@ class Program:
             target = given[name].detach() if is_torch(given[name]) else given[name]
             target[...] = from_exported(new, is_torch(target))
         results = [from_exported(result, as_torch) for result in exported[:count]]
-        if self._nesting:
-            return self._nesting.nest(results)
-        return results[0] if count == 1 else tuple(results)
+        if nesting:
+            for position in loaded.numbers:
+                results[position] = results[position].item()
+            return nesting.nest(results, nested)
+        if count == 1:
+            return results[0]
+        return Results(loaded.result_names, results) if loaded.result_names else tuple(results)
 
     def state(self, name: str) -> np.ndarray:
         """A copy of a buffer that the program changes from call to call."""
@@ -147,9 +169,48 @@ class Program:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a `.dynx` file, for `load` or `dynrun`. After an error, an existing file is as it was."""
-        if isinstance(self._compiled, _native.Runner):
-            raise Error("this program was loaded from a file: copy that", "misuse")
-        self._compiled.save(path)
+        self._artifact().save(path)
+
+    def _artifact(self) -> _native.Artifact:
+        compiled = self._compiled
+        return (
+            _native.Artifact.from_bytes(compiled.bytes())
+            if isinstance(compiled, _native.Runner)
+            else compiled
+        )
+
+    def _current_state(self) -> dict[str, np.ndarray]:
+        initial, loaded = self._state, vars(self).get("_ready")
+        return {name: self.state(name) for name in loaded.runner.state_names()} if loaded else initial
+
+    def __copy__(self) -> "Program":
+        """The copy starts from this program's state, and then has its own."""
+        copy = Program(self._artifact(), self._threads, self._nesting)
+        copy._state = self._current_state()
+        return copy
+
+    def __deepcopy__(self, _: object) -> "Program":
+        return self.__copy__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            nesting = pickle.dumps(self._nesting)
+        except Exception:  # a class of the model's cannot be pickled, so the copy is as if loaded
+            nesting = pickle.dumps(None)
+        state = self._current_state()
+        return {
+            "artifact": self._compiled.bytes(),
+            "threads": self._threads,
+            "nesting": nesting,
+            "state": state,
+        }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        self._compiled = _native.Artifact.from_bytes(saved["artifact"])
+        self._threads, self._state, self._nesting = saved["threads"], saved["state"], None
+        # This is a part of the caller's own pickle. The model's classes may not be installed here.
+        with contextlib.suppress(ImportError, AttributeError):
+            self._nesting = pickle.loads(saved["nesting"])
 
     def __repr__(self) -> str:
         try:

@@ -22,7 +22,8 @@ pub const OPS: &[Entry] = &[
          _operator.eq _operator.ne _operator.lt _operator.le _operator.gt _operator.ge
          math.trunc math.floor math.ceil builtins.round torch.sym_not torch.sym_int torch.sym_float torch.sym_ite
          torch.sym_max torch.sym_min torch.sym_sqrt torch._sym_sqrt",
-        |call| apply(call.emit, call.name(), &call.all()?),
+        // `round` is given None for its number of digits.
+        |call| apply(call.emit, call.name(), &Vec::from_iter(call.all::<Option<_>>()?.into_iter().flatten())),
     ),
     effect("_assert_scalar _assert_async _assert_async.msg", |call| {
         check(call, call.operand("self")?, call.or("assert_msg", "an assertion of the model failed")?)

@@ -68,7 +68,7 @@ fn unwrapped<'e>(call: &Call<'e>, x: Tensor<'e>, axis: usize, index: &Operand<'e
     if is_open && x.emit.example(index).is_none() {
         return Ok(None);
     }
-    if is_open && call.sizes_may_differ_from_traced() {
+    if is_open && call.size_may_differ_from_traced(axis) {
         return Ok(Some(index + x.size(axis) * (-index).maximum(0).minimum(1)));
     }
     let why = "an index must have the sign that it had in the example. If the model does not read the size of the \

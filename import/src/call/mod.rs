@@ -126,9 +126,9 @@ impl<'e> Call<'e> {
         self.node.result_names().get(result).is_some_and(|name| self.around.used.contains(name))
     }
 
-    /// Whether the results may have other sizes than PyTorch traced, because nothing later relies on those.
-    pub fn sizes_may_differ_from_traced(&self) -> bool {
-        let is_read = |name: &&str| self.around.graph.sizes_read.contains(*name);
+    /// Whether an axis of the results may have another size than PyTorch traced, because nothing later relies on that.
+    pub fn size_may_differ_from_traced(&self, axis: usize) -> bool {
+        let is_read = |name: &&str| self.around.graph.sizes_read.get(*name).is_some_and(|axes| axes.contains(&axis));
         self.around.frees_sizes && !self.node.result_names().iter().any(is_read)
     }
 

@@ -1,6 +1,6 @@
 //! The parts of PyTorch's export schema that the importer reads.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 
 use dynopt_dialects::{Element, Result};
 use serde::de::{Error, IgnoredAny};
@@ -100,9 +100,9 @@ pub struct Graph {
     pub tensor_values: HashMap<String, TensorMeta>,
     pub sym_int_values: HashMap<String, SymInt>,
     pub sym_bool_values: HashMap<String, IgnoredAny>,
-    /// With [`Tracer::Dynopt`], the tensors whose sizes the model's code has read.
+    /// With [`Tracer::Dynopt`], the tensors whose sizes the model's code has read, and along which axes.
     #[serde(default)]
-    pub sizes_read: HashSet<String>,
+    pub sizes_read: BTreeMap<String, Vec<usize>>,
 }
 
 #[derive(Deserialize)]

@@ -197,8 +197,8 @@ impl<'e> Frame<'e> {
                     for (size, recorded) in ty.shape.iter().zip(&meta.sizes) {
                         self.other_symbols.learn(recorded, || size.into());
                     }
-                    if self.graph.sizes_read.contains(name) {
-                        self.other_symbols.check(place.read()?, meta, self.symbols)?;
+                    if let Some(axes) = self.graph.sizes_read.get(name) {
+                        self.other_symbols.check(place.read()?, axes, meta, self.symbols)?;
                     }
                 }
             }

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use dynopt_dialects::{Element, Result};
-use dynopt_shapes::Expr;
+use dynopt_shapes::{Claim, Expr};
 
 use crate::call::Symbols;
 use crate::file::python::Python;
@@ -27,19 +27,23 @@ impl<'e> OtherSymbols<'e> {
         }
     }
 
-    /// Fails the run unless a tensor has the sizes that PyTorch recorded.
-    pub fn check(&self, tensor: Tensor<'e>, meta: &TensorMeta, symbols: &Symbols<'_>) -> Result<()> {
+    /// Fails the run unless these axes of a tensor have the sizes that PyTorch recorded.
+    pub fn check(&self, tensor: Tensor<'e>, axes: &[usize], meta: &TensorMeta, symbols: &Symbols<'_>) -> Result<()> {
         let emit = tensor.emit;
-        for (size, recorded) in tensor.shape().into_iter().zip(&meta.sizes) {
+        for (size, recorded) in axes.iter().filter_map(|&axis| Some((tensor.size(axis), meta.sizes.get(axis)?))) {
             let traced = match (symbols.size(recorded), recorded) {
                 (Some(traced), _) if traced == size => continue,
                 (Some(traced), _) => Some(traced.into()),
                 (None, SymInt::Expr { expr_str, .. }) => self.evaluate(&Python::parse(expr_str)?, emit, symbols),
                 (None, SymInt::Int(_)) => None,
             };
-            match traced.map(|traced| number::apply(emit, "eq", &[size.into(), traced])).transpose()? {
-                Some(Operand::Bool(claim)) => emit.assert(&claim, WHY)?,
-                Some(other) => emit.require(emit.tensor(other, Element::Bool), WHY)?,
+            match traced {
+                Some(Operand::Int(traced)) if emit.equal(&size, &traced) => {}
+                // As two bounds, it is not warned of as an equation would be.
+                Some(Operand::Int(traced)) => {
+                    emit.assert(&Claim::And(vec![size.at_least(&traced), size.at_most(&traced)]), WHY)?;
+                }
+                Some(traced) => emit.require(emit.tensor(size, Element::I64).eq(traced), WHY)?,
                 None => {}
             }
         }

@@ -18,7 +18,7 @@ pub struct Live<'a> {
 /// The nodes that have an effect or that an output depends on, in order, and the values that they use.
 pub fn live_nodes(graph: &Graph) -> Live<'_> {
     let mut names: HashSet<_> = graph.outputs.iter().flat_map(Argument::names).collect();
-    names.extend(graph.sizes_read.iter().map(String::as_str));
+    names.extend(graph.sizes_read.keys().map(String::as_str));
     let (mut nodes, offsets) = (Vec::new(), storage_offsets(graph));
     for node in graph.nodes.iter().rev() {
         let checks_offset = node.op_name() == "aten._assert_scalar.default" && reads_any(node, &offsets);

@@ -1,5 +1,6 @@
 """What `torch.compile(backend="dynopt")` calls."""
 
+import contextlib
 import functools
 import itertools
 import re
@@ -25,6 +26,7 @@ from dynopt._torch.graph import CompiledGraph, Context
 from dynopt._torch.placement import Exclusions
 from dynopt._torch.schema import readable_path
 from dynopt._torch.sizes import expression
+from dynopt._torch.strides import eager_strides
 
 # By a number, in the order in which they were compiled, with what kind each is.
 _graphs: weakref.WeakValueDictionary[tuple[int, str], CompiledGraph] = weakref.WeakValueDictionary()
@@ -72,6 +74,7 @@ class Trace:
         self.frame = compile_id.frame_id if compile_id else None
         tracing = torch._guards.TracingContext.try_get()
         shape_env = tracing.fake_mode.shape_env if tracing and tracing.fake_mode else None
+        self._fake_mode = tracing.fake_mode if tracing else None
         self.context = Context(options, Exclusions(options.exclude), shape_env, {})
         self.names: list[str] = []
         self.static: list[bool] = []
@@ -89,8 +92,8 @@ class Trace:
 
     def compile(self) -> Callable[..., Any]:
         # The backward graph is compiled much later, and the examples must not be kept until then.
-        traced = vars(self).pop("_traced")
-        return aot_autograd(
+        traced, fake_mode = vars(self).pop("_traced"), vars(self).pop("_fake_mode")
+        compile_all = aot_autograd(
             inference_compiler=functools.partial(self._compile_graph, "inference"),
             fw_compiler=functools.partial(self._compile_graph, "forward"),
             bw_compiler=lambda module, inputs: self._compile_graph("backward", module, inputs),
@@ -98,7 +101,9 @@ class Trace:
             decompositions={
                 op: rule for op, rule in _decompositions().items() if not self._is_kept_whole(op)
             },
-        )(*traced)
+        )
+        with eager_strides(fake_mode) if fake_mode else contextlib.nullcontext():
+            return compile_all(*traced)
 
     def _is_kept_whole(self, op: Any) -> bool:
         return self.context.excluded.has(str(op)) or _custom.is_registered(op.name())

@@ -1,43 +1,71 @@
-"""From a module and its example inputs to a `.pt2` file, and back from flat results."""
+"""Traces a module or function, from its example inputs."""
 
-import copy
+import contextlib
 import inspect
+import os
 import re
+import sys
+import traceback
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
-from torch.export import Dim, ExportedProgram, ShapesCollection
-from torch.export.dynamic_shapes import _IntWrapper
-from torch.export.graph_signature import ConstantArgument, InputKind, OutputKind, TensorArgument
-from torch.utils import _pytree as pytree
+from torch.export import Dim
+from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
 
 from dynopt._dims import MARKS, Constraint, Shape, gather, varying_axes
-from dynopt._errors import Error
+from dynopt._errors import CompileWarning, Error
+from dynopt._nesting import Kind, Nesting, Node, Path, shown
+from dynopt._torch.exported import Exported, without_transforms
+from dynopt._torch.guards import GuardFilter
+from dynopt._torch.structure import Describer
 
 Constraints = Mapping[str, str | Constraint]
 
+TORCH = os.path.dirname(torch.__file__) + os.sep
+DYNOPT = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
 
 class Example:
-    """One call's arguments, with each leaf under the name that the importer will give it."""
+    """One call's arguments, with each tensor and number under the name that the program will give it."""
 
     def __init__(self, forward: Callable[..., Any], given: object):
         arguments, keywords = ((), dict(given)) if isinstance(given, Mapping) else (given, {})
         arguments = arguments if isinstance(arguments, tuple) else (arguments,)
         try:
-            bound = inspect.signature(forward).bind(*arguments, **keywords)
+            self.bound = _signature(forward).bind(*arguments, **keywords)
         except TypeError as error:
             raise Error(f"an example does not fit the model's arguments: {error}", "input_count") from None
-        names = []
-        for name, value in bound.arguments.items():
-            is_spread = bound.signature.parameters[name].kind is inspect.Parameter.VAR_POSITIONAL
-            names += [f"{name}_{position}" for position in range(len(value))] if is_spread else [name]
-        leaves, self.structure = pytree.tree_flatten_with_path((bound.args, bound.kwargs))
+        describer, given_values = Describer(), self._by_name(self.bound.arguments)
+        self.given = list(given_values)
+        nodes = {name: describer.describe(value, (name,)) for name, value in given_values.items()}
+        # A call may also spell out a default that the example left unsaid.
+        parameters = self.bound.signature.parameters.values()
+        defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
+        names = tuple(self._by_name(defaults | self.bound.arguments))
+        children = (nodes.get(name) or Node(Kind.FIXED, value=defaults[name]) for name in names)
+        self.parameters = Node(Kind.DICT, names, tuple(children))
         self.leaves: dict[str, Any] = {}
-        for (is_keyword, argument, *rest), leaf in leaves:
-            name = "_".join([argument.key if is_keyword.idx else names[argument.idx], *map(_key_text, rest)])
+        for path, leaf in describer.leaf_at.items():
+            name = "_".join(map(str, path))
             self.leaves[name if name not in self.leaves else f"{name}_{len(self.leaves)}"] = leaf
+
+    def _by_name(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """In the order of the signature, with `*args` and `**kwargs` spread out."""
+        spread: dict[str, Any] = {}
+        for name, parameter in self.bound.signature.parameters.items():
+            if name not in arguments:
+                continue
+            if parameter.kind is parameter.VAR_POSITIONAL:
+                spread |= {f"{name}_{position}": each for position, each in enumerate(arguments[name] or ())}
+            else:
+                spread |= (
+                    (arguments[name] or {})
+                    if parameter.kind is parameter.VAR_KEYWORD
+                    else {name: arguments[name]}
+                )
+        return spread
 
     def shapes(self) -> dict[str, Shape]:
         """An int counts as a shape of one axis."""
@@ -58,9 +86,105 @@ class Example:
             )
         return marks
 
+    def flat_shapes(self, forward: Callable[..., Any], dynamic_shapes: Any) -> list[Any]:
+        """What `dynamic_shapes`, as `torch.export.export` takes it, says of each leaf."""
+        if hasattr(dynamic_shapes, "dynamic_shapes"):
+            dynamic_shapes = dynamic_shapes.dynamic_shapes(forward, self.bound.args, self.bound.kwargs)
+        parameters, names = self.bound.signature.parameters, list(self.bound.arguments)
+        if isinstance(dynamic_shapes, tuple | list) and len(dynamic_shapes) in (len(names), len(self.given)):
+            listed = names if len(dynamic_shapes) == len(names) else self.given
+            dynamic_shapes = dict(zip(listed, dynamic_shapes, strict=True))
+        if not isinstance(dynamic_shapes, Mapping) or not dynamic_shapes.keys() <= {*names, *self.given}:
+            raise Error(
+                f"dynamic_shapes must be a dict or a tuple for the arguments {names}", "invalid_option"
+            )
+        specs = {**dynamic_shapes, **self._by_name({name: dynamic_shapes.get(name) for name in names})}
+        specs |= {name: spec for name, spec in dynamic_shapes.items() if name not in parameters}
+        nodes = zip(self.parameters.keys, self.parameters.children, strict=True)
+        return [leaf for name, node in nodes for leaf in _leaf_specs(node, specs.get(name), (name,))]
 
-def _key_text(key: object) -> str:
-    return str(next(getattr(key, field) for field in ("idx", "key", "name") if hasattr(key, field)))
+
+def _signature(function: Callable[..., Any]) -> inspect.Signature:
+    try:
+        return inspect.signature(function)
+    except ValueError:  # a builtin, such as `torch.relu`
+        return inspect.signature(lambda *args, **kwargs: None)
+
+
+def _leaf_specs(node: Node, spec: Any, path: Path) -> list[Any]:
+    if node.kind in (Kind.ARRAY, Kind.NUMBER):
+        return [dict(spec) if isinstance(spec, Mapping) else spec]
+    if spec is None or not node.children:
+        return [None] * len(node.leaf_paths())
+    if isinstance(spec, tuple | list) and len(spec) == len(node.keys):
+        spec = dict(zip(node.keys, spec, strict=True))
+    if not isinstance(spec, Mapping) or not spec.keys() <= set(node.keys):
+        message = f"dynamic_shapes for {shown(path)} must be nested like it, with the parts {list(node.keys)}"
+        raise Error(message, "invalid_option")
+    parts = zip(node.keys, node.children, strict=True)
+    return [leaf for key, child in parts for leaf in _leaf_specs(child, spec.get(key), (*path, key))]
+
+
+class Flattened(torch.nn.Module):
+    """The model as a function from tensors and numbers to tensors and numbers, which PyTorch can export."""
+
+    ROOT = "model"
+
+    def __init__(self, model: Callable[..., Any], call: Callable[..., tuple[Any, ...]]):
+        super().__init__()
+        self.model, self.call = model, call
+
+    # The importer finds a guard's input by this name and a position.
+    def forward(self, *flat_args: Any) -> tuple[Any, ...]:
+        return self.call(self.model, flat_args)
+
+
+class _IntArgument(torch.SymInt):
+    """A dynamic int for which the model's `isinstance(k, int)` is true, as it is when the model runs."""
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self) if sys._getframe(1).f_code.co_filename.startswith((TORCH, DYNOPT)) else int
+
+
+class _Call:
+    """Rebuilds the arguments, calls the model, and takes apart what it returns and what it has changed."""
+
+    def __init__(self, example: Example):
+        self.example, self.guards = example, GuardFilter()
+        self.outcome = Node(Kind.TUPLE)
+        self.axes_read: list[list[int]] = []
+
+    def run(self, model: Callable[..., Any], leaves: Sequence[Any]) -> tuple[Any, ...]:
+        self.guards.watch()
+        example, before = self.example, Describer()
+        rest = (_IntArgument(each.node) if isinstance(each, torch.SymInt) else each for each in leaves)
+        nodes = dict(zip(example.parameters.keys, example.parameters.children, strict=True))
+        given = {name: nodes[name].build(rest, {}) for name in example.given}
+        for name, value in given.items():
+            before.describe(value, (name,))
+        unchanged = {path: _described(each, path, before) for path, each in before.objects.items()}
+        count = len(example.bound.args)
+        result = model(*list(given.values())[:count], **dict(list(given.items())[count:]))
+
+        after = Describer(is_result=True, arguments=before)
+        children = [after.describe(result, ("the result",))]
+        returned = list(after.objects.values())
+        for path, each in before.objects.items():
+            if (
+                not any(each is other for other in returned)
+                and _described(each, path, before) != unchanged[path]
+            ):
+                children.append(after.describe(each, path))
+        self.outcome = Node(Kind.TUPLE, tuple(range(len(children))), tuple(children))
+        # Being outputs keeps the tensors whose sizes were read in the graph.
+        self.axes_read = [sorted(axes) for _, axes in self.guards.read.values()]
+        return (*after.leaves, *(tensor for tensor, _ in self.guards.read.values()))
+
+
+def _described(argument: object, path: Path, before: Describer) -> dict[str, Any]:
+    """Something that differs once the model has set an attribute of an argument."""
+    return Describer(arguments=before).describe(argument, path).to_json()
 
 
 def merged(one: Constraints, other: Constraints) -> dict[str, str | Constraint]:
@@ -72,13 +196,13 @@ def merged(one: Constraints, other: Constraints) -> dict[str, str | Constraint]:
 
 def export(
     model: Any, examples: object, dynamic_shapes: Any, group: Any, dims: Constraints
-) -> tuple[ExportedProgram, Constraints]:
+) -> tuple[Exported, Constraints]:
     """The export, and the constraints marked on the examples. Every rank exports at the same sizes."""
-    module = model if isinstance(model, torch.nn.Module) else _as_module(model)
+    forward = model.forward if isinstance(model, torch.nn.Module) else model
     listed = examples if isinstance(examples, list) else [examples] * (examples is not None)
     report: Any
     try:
-        own = [Example(module.forward, example) for example in listed]
+        own = [Example(forward, example) for example in listed]
         if not own:
             raise Error("a module needs example inputs", "misuse")
         report = [(example.shapes(), example.marks()) for example in own]
@@ -94,26 +218,83 @@ def export(
 
     dynamic = _dynamic_axes(seen, merged(marks, dims))
     sizes = seen[0] if dynamic_shapes is not None else _sizes_to_trace(seen, dynamic)
-    leaves, collected = [], ShapesCollection()
+    leaves, specs = [], list[Any]()
     for name, leaf in own[0].leaves.items():
-        axes = dynamic.get(name) if dynamic_shapes is None else None
+        axes = dynamic.get(name)
         if isinstance(leaf, torch.Tensor):
-            leaf = leaf.detach() if leaf.shape == sizes[name] else leaf.new_zeros(sizes[name])
-        elif axes:
-            leaf = _IntWrapper(sizes[name][0])
-        if axes:
-            collected[leaf] = (
-                dict.fromkeys(axes, Dim.DYNAMIC) if isinstance(leaf, torch.Tensor) else Dim.DYNAMIC
+            leaves.append(leaf.detach() if leaf.shape == sizes[name] else leaf.new_zeros(sizes[name]))
+            specs.append(dict.fromkeys(axes, Dim.DYNAMIC) if axes else None)
+        else:
+            leaves.append(sizes[name][0] if axes else leaf)
+            specs.append(Dim.DYNAMIC if axes else None)
+    if dynamic_shapes is not None:
+        specs = own[0].flat_shapes(forward, dynamic_shapes)
+    _warn_of_training(model)
+    return _trace(model, own[0], leaves, specs), marks
+
+
+def _trace(model: Any, example: Example, leaves: list[Any], specs: list[Any]) -> Exported:
+    call = _Call(example)
+    shapes = {"flat_args": tuple(specs)} if leaves else None
+    try:
+        with call.guards, warnings.catch_warnings():
+            # PyTorch says this of its own recurrent layers.
+            warnings.filterwarnings(
+                "ignore", r"The tensor attributes? (\S+\._flat_weights\S+ )+w\w+ assigned"
             )
-        leaves.append(leaf)
-    arguments, keywords = pytree.tree_unflatten(leaves, own[0].structure)
-    shapes = collected if dynamic_shapes is None else dynamic_shapes
-    return torch.export.export(module, arguments, keywords, dynamic_shapes=shapes), marks
+            program = torch.export.export(Flattened(model, call.run), tuple(leaves), dynamic_shapes=shapes)
+            program = without_transforms(program)
+    except (Error, MemoryError):
+        raise
+    except Exception as error:
+        raise _untraceable(error, list(example.leaves)) from error
+    paths = example.parameters.leaf_paths(), [path[1:] for path in call.outcome.leaf_paths()]
+    return Exported(program, Nesting(example.parameters, call.outcome), paths, Flattened.ROOT, call.axes_read)
 
 
-def _as_module(function: Callable[..., Any]) -> torch.nn.Module:
-    module = type("Function", (torch.nn.Module,), {"forward": staticmethod(function)})
-    return module()
+def _untraceable(error: Exception, names: list[str]) -> Error:
+    """Says why the export failed and what to do, with our names for the inputs."""
+    said = re.sub(
+        r"(?:L\['flat_args'\]\[|flat_args_)(\d+)\]?", lambda found: names[int(found[1])], str(error)
+    )
+    frames = traceback.extract_tb(error.__traceback__)
+    ours = TORCH, DYNOPT, "<", contextlib.__file__
+    own = [frame for frame in frames if not frame.filename.startswith(ours)]
+    place = f" at {own[-1].filename}:{own[-1].lineno}" if own else ""
+    if isinstance(error, GuardOnDataDependentSymNode):
+        cause = f"its code branches on a tensor's values{place}"
+        remedy = "use torch.cond or torch.where, or state the condition with torch._check"
+    elif "onstraints violated" in said or "specialized" in said:
+        reasons = re.findall(r"^ +- (.*)", said, re.MULTILINE) or [said]
+        reasons = [reason.partition(" If you're using")[0] for reason in reasons]
+        cause = "its code does not allow every size that the examples or dims do: " + " ".join(reasons)
+        remedy = "give that axis one size, or keep it from becoming a Python number, as in range() and len()"
+    else:
+        cause = f"{type(error).__name__}{place}: {said.strip()}"
+        remedy = "check that the model runs on the example, and change the code that PyTorch cannot trace"
+    other = "torch.compile(model, backend='dynopt') runs such code in Python"
+    return Error(
+        f"torch.export cannot trace the model: {cause}\nTo compile it, {remedy}. Or else {other}.",
+        "unsupported",
+    )
+
+
+def _warn_of_training(model: Any) -> None:
+    """Only where the mode matters, since a module starts out in training mode."""
+    owner = getattr(model, "__self__", model)
+    for name, module in owner.named_modules() if isinstance(owner, torch.nn.Module) else ():
+        forward = getattr(inspect.unwrap(type(module).forward), "__code__", None)
+        if getattr(forward, "co_filename", "").startswith(TORCH):
+            # Dropout that does anything is an error anyway.
+            depends_on_mode = getattr(module, "track_running_stats", False)
+        else:
+            depends_on_mode = "training" in getattr(forward, "co_names", ())
+        if module.training and depends_on_mode:
+            which = f"{name} ({type(module).__name__})" if name else type(module).__name__
+            message = (
+                f"the model is in training mode, which changes {which}: for inference, call model.eval()"
+            )
+            return warnings.warn(message, CompileWarning, stacklevel=5)
 
 
 def _dynamic_axes(seen: Sequence[dict[str, Shape]], dims: Constraints) -> dict[str, list[int]]:
@@ -139,52 +320,3 @@ def _sizes_to_trace(seen: Sequence[dict[str, Shape]], dynamic: dict[str, list[in
         )
         for name, shape in seen[0].items()
     }
-
-
-def save(program: ExportedProgram, path: Path) -> None:
-    # The example inputs would be pickled, and never read.
-    program = copy.copy(program)
-    program.example_inputs = None
-    torch.export.save(program, path)
-
-
-class Nesting:
-    """Takes and gives what the model's `forward` does."""
-
-    def __init__(self, program: ExportedProgram):
-        signature, call = program.graph_signature, program.module_call_graph[0].signature
-        self.inputs = [spec.arg for spec in signature.input_specs if spec.kind == InputKind.USER_INPUT]
-        self.outputs = [spec.arg for spec in signature.output_specs if spec.kind == OutputKind.USER_OUTPUT]
-        self.in_spec, self.out_spec = call.in_spec, call.out_spec
-        positional, keywords = pytree.tree_unflatten(self.inputs, self.in_spec)
-        self.count = len(positional)
-        names = call.forward_arg_names or [f"argument {position}" for position in range(self.count)]
-        self.names = [*names[: self.count], *keywords]
-
-    def flatten(self, arguments: Sequence[Any], keywords: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-        others = dict(keywords)
-        given = [*arguments, *(others.pop(name) for name in self.names[len(arguments) :] if name in others)]
-        if len(given) != len(self.names):
-            raise Error(f"the model was compiled for the arguments {', '.join(self.names)}", "input_count")
-        named = dict(zip(self.names[self.count :], given[self.count :], strict=True))
-        try:
-            leaves = self.in_spec.flatten_up_to((tuple(given[: self.count]), named))
-        except ValueError as error:
-            raise Error(f"the arguments are not nested as the example's: {error}", "input_count") from None
-        flat = []
-        for spec, leaf in zip(self.inputs, leaves, strict=True):
-            if not (isinstance(spec, ConstantArgument) and isinstance(spec.value, str | None)):
-                flat.append(leaf)
-            elif type(leaf) is not type(spec.value) or leaf != spec.value:
-                raise Error(f"the export fixed input {spec.name} at {spec.value!r}", "input_type")
-        return flat, others
-
-    def nest(self, results: list[Any]) -> Any:
-        rest = iter(results)
-
-        def leaf(spec: object) -> Any:
-            if isinstance(spec, ConstantArgument) and spec.value is None:
-                return None
-            return next(rest) if isinstance(spec, TensorArgument) else next(rest).item()
-
-        return pytree.tree_unflatten([leaf(spec) for spec in self.outputs], self.out_spec)

@@ -150,17 +150,7 @@ class Part:
             for position, (each, argument) in enumerate(zip(self.inputs, graph["inputs"], strict=True))
         ]
         outputs = [{"user_output": {"arg": result}} for result in graph["outputs"]]
-        signature = {"input_specs": inputs, "output_specs": outputs}
-        bounds = {str(symbol): self.sizes.bounds(symbol) for symbol in self._writer.symbols}
-        return json.dumps(
-            {
-                "graph_module": {"graph": graph, "signature": signature, "module_call_graph": []},
-                "range_constraints": {
-                    name: {"min_val": low, "max_val": high} for name, (low, high) in bounds.items()
-                },
-                "schema_version": schema.VERSION,
-            }
-        )
+        return json.dumps(self._writer.program({"input_specs": inputs, "output_specs": outputs}))
 
 
 def dtype_of(given: Input) -> torch.dtype:

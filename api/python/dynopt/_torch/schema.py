@@ -1,11 +1,13 @@
 """Writes FX nodes in the JSON of an export, which is what the importer reads.
 
-PyTorch's own serializer takes only a whole `ExportedProgram`, which a piece of a traced graph is not.
+PyTorch's own serializer takes only a whole `ExportedProgram`, which a piece of a traced graph is not, and
+refuses some of those.
 """
 
 import functools
 import math
 import operator
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -33,7 +35,16 @@ DTYPES = {
     torch.bfloat16: 13,
 }
 
+# The importer refuses a tensor by its code, and says why.
+COMPLEX, FLOAT8, WIDE_UNSIGNED, SPARSE = 10, 29, 28, 1
+
 _spelled = functools.lru_cache(maxsize=4096)(sympy.srepr)
+
+
+def _dtype_code(dtype: torch.dtype) -> int:
+    return DTYPES.get(dtype) or (
+        COMPLEX if dtype.is_complex else FLOAT8 if dtype.is_floating_point else WIDE_UNSIGNED
+    )
 
 
 def target_of(node: fx.Node) -> str:
@@ -77,23 +88,63 @@ def constant(value: object) -> Json | None:
     return None
 
 
-def _metadata(node: fx.Node) -> Json:
-    modules = []
+def any_constant(value: object) -> Json:
+    """As `constant`, but what has no form is written as something that any op which reads it refuses."""
+    if isinstance(value, torch.dtype):
+        return {"as_scalar_type": _dtype_code(value)}
+    return constant(value) or {"as_custom_obj": None}
+
+
+def _metadata(node: fx.Node, root: str | None) -> Json:
+    """With a `root`, the model is that attribute of a wrapper, which is left out."""
+    modules, stack = [], node.meta.get("stack_trace")
     for key, (path, kind) in (node.meta.get("nn_module_stack") or {}).items():
         name = kind if isinstance(kind, str) else f"{kind.__module__}.{kind.__qualname__}"
+        if root and name.startswith(f"{__package__}."):
+            continue
+        path = re.sub(rf"^{root}\b\.?", "", readable_path(path)) if root else readable_path(path)
         # A key is an address, and `@N` for a later call.
-        modules.append(f"{''.join(str(key).partition('@')[1:])},{readable_path(path)},{name}")
-    return {"stack_trace": node.meta.get("stack_trace"), "nn_module_stack": ";".join(modules) or None}
+        modules.append(f"{''.join(str(key).partition('@')[1:])},{path},{name}")
+    if root and stack:
+        stack = "\n".join(line for line in stack.splitlines() if os.path.dirname(__file__) not in line)
+    return {"stack_trace": stack, "nn_module_stack": ";".join(modules) or None}
+
+
+def _name_in_whole(node: fx.Node) -> str:
+    is_item = node.target is operator.getitem
+    return f"{_name_in_whole(node.args[0])}.{node.args[1]}" if is_item else f"%{node.name}"
 
 
 class GraphWriter:
-    """One graph. `name_of` gives the name of a node's value, and first writes the node if it has to."""
+    """One graph, written a node at a time or whole.
 
-    def __init__(self, sizes: Sizes, name_of: Callable[[fx.Node], str]):
-        self.sizes, self.name_of = sizes, name_of
+    For the former, `name_of` gives the name of a node's value, and first writes the node if it has to.
+    `sizes_read` gives the tensors whose traced sizes a node relies on.
+    """
+
+    def __init__(
+        self,
+        sizes: Sizes,
+        name_of: Callable[[fx.Node], str] | None,
+        root: str | None = None,
+        sizes_read: Callable[[fx.Node], list[fx.Node]] = lambda _: [],
+    ):
+        self.sizes, self.root, self.sizes_read = sizes, root, sizes_read
+        self.name_of = name_of or _name_in_whole
         self.symbols: set[sympy.Symbol] = set()
+        self._read: set[fx.Node] = set()
         tables = ("tensor_values", "sym_int_values", "sym_bool_values")
         self.json: Json = {"inputs": [], "outputs": [], "nodes": [], **{table: {} for table in tables}}
+
+    def program(self, signature: Json) -> Json:
+        bounds = {str(symbol): self.sizes.bounds(symbol) for symbol in self.symbols}
+        return {
+            "graph_module": {"graph": self.json, "signature": signature, "module_call_graph": []},
+            "range_constraints": {
+                name: {"min_val": low, "max_val": high} for name, (low, high) in bounds.items()
+            },
+            "schema_version": VERSION,
+        }
 
     def size(self, size: sympy.Expr, example: int | None = None) -> Json:
         if size.is_Integer:
@@ -104,26 +155,30 @@ class GraphWriter:
             "as_expr": {"expr_str": _spelled(size), "hint": None if example is None else {"as_int": example}}
         }
 
-    def tensor(
-        self, name: str, dtype: torch.dtype, shape: list[Json], strides: list[Json], offset: Json
-    ) -> Json:
-        layout = {"sizes": shape, "strides": strides, "storage_offset": offset, "layout": STRIDED}
-        self.json["tensor_values"][name] = {"dtype": DTYPES[dtype], **layout}
+    def _meta(self, dtype: torch.dtype, shape: Sequence[Any], strides: Sequence[Any], offset: Any) -> Json:
+        sizes = {"sizes": [*map(self.size, shape)], "strides": [*map(self.size, strides)]}
+        return {"dtype": _dtype_code(dtype), **sizes, "storage_offset": self.size(offset), "layout": STRIDED}
+
+    def meta(self, tensor: torch.Tensor) -> Json:
+        if tensor.layout != torch.strided or tensor.is_nested:
+            return self._meta(tensor.dtype, [], [], sympy.Integer(0)) | {"layout": SPARSE}
+        shape, strides = expressions(tensor.shape), expressions(tensor.stride())
+        return self._meta(tensor.dtype, shape, strides, expression(tensor.storage_offset()))
+
+    def _tensor(self, name: str, meta: Json) -> Json:
+        self.json["tensor_values"][name] = meta
         return {"as_tensor": {"name": name}}
 
     def row_major(self, name: str, dtype: torch.dtype, shape: Sequence[sympy.Expr]) -> Json:
-        strides = [self.size(sympy.Mul(*shape[axis + 1 :])) for axis in range(len(shape))]
-        return self.tensor(name, dtype, [*map(self.size, shape)], strides, {"as_int": 0})
+        strides = [sympy.Mul(*shape[axis + 1 :]) for axis in range(len(shape))]
+        return self._tensor(name, self._meta(dtype, shape, strides, sympy.Integer(0)))
 
     def value(self, name: str, value: Any) -> Json:
         """Records what tracing found of a value, and refers to it."""
         if value is None:
             return {"as_none": True}
         if isinstance(value, torch.Tensor):
-            shape, strides = ([*map(self.size, expressions(each))] for each in (value.shape, value.stride()))
-            return self.tensor(
-                name, value.dtype, shape, strides, self.size(expression(value.storage_offset()))
-            )
+            return self._tensor(name, self.meta(value))
         if isinstance(value, list | tuple):
             return {"as_sym_ints": [self.value(f"{name}.{place}", item) for place, item in enumerate(value)]}
         if is_integer(value):
@@ -132,18 +187,18 @@ class GraphWriter:
             self.json["sym_bool_values"][name] = None
         return {"as_name": name}
 
-    def argument(self, argument: Any) -> Json | None:
+    def argument(self, argument: Any) -> Json:
         if isinstance(argument, list | tuple):
             return {"as_sym_ints": [*map(self.argument, argument)]}
         if not isinstance(argument, fx.Node):
-            return constant(argument)
+            return any_constant(argument)
         if (module := subgraph_of(argument)) is not None:
             return {"as_graph": {"graph": self._subgraph(module.graph)}}
         return {"as_name": self.name_of(argument)}
 
     def add(self, target: str, arguments: Json, results: list[Json], origin: fx.Node | None = None) -> None:
         inputs = [{"name": name, "arg": argument} for name, argument in arguments.items()]
-        about = {"name": origin.name, "metadata": _metadata(origin)} if origin else {}
+        about = {"name": origin.name, "metadata": _metadata(origin, self.root)} if origin else {}
         self.json["nodes"].append({"target": target, "inputs": inputs, "outputs": results, **about})
 
     def add_node(self, node: fx.Node) -> str:
@@ -169,17 +224,23 @@ class GraphWriter:
         self.add(target_of(node), arguments, results, node)
         return name
 
-    def _subgraph(self, graph: fx.Graph) -> Json:
-        names: dict[fx.Node, str] = {}
-        inner = GraphWriter(self.sizes, names.__getitem__)
+    def add_graph(self, graph: fx.Graph) -> None:
         for node in graph.nodes:
             if node.op == "placeholder":
-                names[node] = f"%{node.name}"
-                inner.json["inputs"].append(inner.value(names[node], node.meta["val"]))
+                self.json["inputs"].append(self.value(self.name_of(node), node.meta.get("val")))
             elif node.op == "call_function":
-                names[node] = inner.add_node(node)
+                self._read.update(self.sizes_read(node))
+                self.add_node(node)
             elif node.op == "output":
                 results = node.args[0] if isinstance(node.args[0], list | tuple) else [node.args[0]]
-                inner.json["outputs"] = [*map(inner.argument, results)]
+                self.json["outputs"] = [*map(self.argument, results)]
+        read = [node for node in graph.nodes if node in self._read and node.op == "call_function"]
+        tensors = [node for node in read if torch.is_tensor(node.meta.get("val"))]
+        self.json["sizes_read"] = {self.name_of(node): [*range(node.meta["val"].ndim)] for node in tensors}
+
+    def _subgraph(self, graph: fx.Graph) -> Json:
+        inner = GraphWriter(self.sizes, None, self.root, self.sizes_read)
+        inner._read = self._read
+        inner.add_graph(graph)
         self.symbols |= inner.symbols
         return inner.json

@@ -7,6 +7,7 @@ from typing import Any
 import sympy
 import torch
 from torch import fx
+from torch.utils._pytree import tree_leaves
 
 # The SymPy classes that the importer reads as sizes.
 READABLE = {"Add", "Mul", "Min", "Max", "FloorDiv", "CleanDiv", "Mod", "PythonMod"}
@@ -53,6 +54,17 @@ class Sizes:
             for axis, size in sizes:
                 if isinstance(size, torch.SymInt) and expression(size).is_Symbol:
                     self.sources.setdefault(expression(size), (node, axis))
+
+    @classmethod
+    def of_export(cls, program: Any) -> "Sizes":
+        values = tree_leaves([node.meta.get("val") for node in program.graph.nodes])
+        sizes = (size for each in values for size in (each.shape if torch.is_tensor(each) else [each]))
+        own = cls(
+            program.graph,
+            next((size.node.shape_env for size in sizes if isinstance(size, torch.SymInt)), None),
+        )
+        own.ranges = program.range_constraints
+        return own
 
     def bounds(self, symbol: sympy.Symbol) -> tuple[int | None, int | None]:
         known = self.ranges.get(symbol)

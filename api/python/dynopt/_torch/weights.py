@@ -1,6 +1,5 @@
 """Packs a part's weights while they stay as they are, and passes them as inputs while they do not."""
 
-import functools
 import os
 import threading
 import time
@@ -118,10 +117,15 @@ class Weights(Generic[Compiled]):
         self._instances: dict[int, Instance[Compiled]] = {}
         self._patience = 0
         self._compile_seconds = 0.0
+        self._with_none_packed: Compiled | None = None
 
-    @functools.cached_property
+    @property
     def _unpacked(self) -> Compiled:
-        return self._timed_build({})
+        # Not a `cached_property`, which in Python 3.11 has a lock that a forked child could find held.
+        if self._with_none_packed is None:
+            with _deciding:
+                self._with_none_packed = self._with_none_packed or self._timed_build({})
+        return self._with_none_packed
 
     def compiled_for(self, inputs: Tensors) -> Compiled:
         if self._largest is None:
