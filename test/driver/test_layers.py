@@ -1,13 +1,17 @@
 """Data flows one way: no modules import each other in a cycle, and libraries know nothing of the commands."""
 
 import graphlib
+import json
 import re
 import subprocess
 from pathlib import Path
 
 import pytest
 
+import binaries
+
 ROOT = Path(__file__).parents[2]
+LIBRARIES = ["api", "dialects", "import", "lowering", "passes", "runtime", "shapes"]
 
 
 def code_of(file):
@@ -85,3 +89,15 @@ def test_the_crate_does_not_depend_on_a_command():
     names = {line.split()[0] for line in tree.splitlines() if line}
     assert "melior" in names
     assert not names & {"anyhow", "clap", "dynrun", "dynopt-cli"}
+
+
+def test_libraries_name_options_as_rust_does():
+    """Each front end rewords `Options::name(...)` for its caller, but would pass a flag on as it is."""
+    flags = [
+        option["name"].replace("_", "-") for option in json.loads(binaries.run("dynopt", "--list-options"))
+    ]
+    flag = re.compile(rf".*--({'|'.join(flags)}|custom-op)\b.*")
+    files = [file for folder in LIBRARIES for file in (ROOT / folder / "src").rglob("*.rs")]
+    # The command's own driver, and the summaries that only it prints.
+    files = [file for file in files if "driver" not in file.parts and file.name != "pipeline.rs"]
+    assert [f"{file}: {it[0].strip()}" for file in files for it in flag.finditer(code_of(file))] == []

@@ -4,7 +4,7 @@ import difflib
 import json
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, fields, make_dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dynopt import _native
 from dynopt._dims import Constraint
@@ -73,9 +73,17 @@ def _declared(row: Mapping[str, Any]) -> tuple[str, Any, Any]:
     return row["keyword"], Any, _option(default, kind, users, row["help"], compiler_name=row["name"])
 
 
-_CompilerOptions: Any = make_dataclass(
-    "_CompilerOptions", map(_declared, json.loads(_native.Compiler.declarations())), frozen=True
-)
+if TYPE_CHECKING:
+
+    @dataclass(frozen=True)
+    class _CompilerOptions:
+        """The fields that this package reads itself."""
+
+        dims: Mapping[str, str | Constraint] = field(default_factory=dict)
+
+else:
+    _rows = json.loads(_native.Compiler.declarations())
+    _CompilerOptions = make_dataclass("_CompilerOptions", map(_declared, _rows), frozen=True)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 //! Passes of the host's own.
 
 use std::num::NonZeroUsize;
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use dynopt::ir::{Kind, MapFn, rewrite};
+use dynopt::ir::{Builder, Function, Kind, MapFn, Op, Result, rewrite};
 use dynopt::{ErrorCode, Options, Runner, UserPass};
 
 use crate::{floats, scale_by, uncached};
@@ -14,6 +15,41 @@ fn idle(name: &str) -> UserPass {
 
 fn with_passes(passes: impl IntoIterator<Item = UserPass>) -> Options {
     passes.into_iter().fold(Options::default(), Options::pass)
+}
+
+/// Builds an op that negates the input, and erases it.
+fn erased_op(function: Function<'_>) -> Result<Op<'_>> {
+    let op = Builder::new(function)?.map(MapFn::Neg, &function.inputs())?.producer().unwrap();
+    op.erase();
+    Ok(op)
+}
+
+#[test]
+fn an_erased_op_can_be_read_but_not_used() {
+    let reads = UserPass::new("reads", "", |function, _| {
+        let op = erased_op(function)?;
+        assert_eq!((op.mnemonic(), op.operands().len()), ("neg", 0));
+        assert_eq!(op.result().ty(), function.inputs()[0].ty());
+        assert!(op.location().to_string().starts_with("loc("));
+        Ok(())
+    });
+    uncached(with_passes([reads])).compile(&scale_by([2.0, 5.0])).unwrap();
+
+    let uses = UserPass::new("uses", "", |function, _| {
+        function.body().terminator().unwrap().set_operands(&[erased_op(function)?.result()]);
+        Ok(())
+    });
+    let error = uncached(with_passes([uses])).compile(&scale_by([2.0, 5.0])).unwrap_err().to_string();
+    assert!(error.contains("uses a value of an op that was erased"), "{error}");
+    let reproducer = error.lines().find_map(|line| line.split_once("a reproducer is in "));
+    reproducer.iter().for_each(|(_, file)| std::fs::remove_dir_all(Path::new(file).parent().unwrap()).unwrap());
+}
+
+/// Cargo builds that file with the tests.
+#[test]
+fn the_manual_shows_the_example_that_compiles() {
+    let example = include_str!("../../../tools/dynopt/examples/drop_abs.rs").split_once("\n\n").unwrap().1;
+    assert!(include_str!("../../../docs/driver.md").contains(example));
 }
 
 #[test]

@@ -11,6 +11,7 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Function, Kind, Opcode, Origin, Result, Scope, SourcePoint, walk};
 use dynopt_options::Caller;
 use dynopt_passes::input_axes;
+use dynopt_passes::memory::{Placement, only_copies};
 
 use super::provenance::{distinct, op_names, rank_functions, to_json, working_origins};
 use crate::messages::Renderer;
@@ -87,7 +88,7 @@ impl Reporter {
     }
 
     fn kernels(&mut self, function: Function<'_>) -> Vec<Kernel> {
-        let groups = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Group));
+        let groups = function.op().descendants().into_iter().filter(|&op| runs_a_kernel(op));
         let kernel = |group: Op<'_>| {
             let mut results = group.results().into_iter().map(Type::of);
             let result = results.next().expect("a group has a result");
@@ -110,6 +111,12 @@ impl Reporter {
             source_ops: distinct(origins.iter().filter_map(Origin::op_name).map(str::to_owned)),
         }
     }
+}
+
+/// A copy that is placed over its own operand has nothing to do.
+fn runs_a_kernel(op: Op<'_>) -> bool {
+    let is_in_place = |result| matches!(Placement::of(result), Ok(Placement::Operand(_)));
+    op.is(Opcode::Group) && !(only_copies(op) && op.results().into_iter().all(is_in_place))
 }
 
 fn inputs(function: Function<'_>) -> Vec<Input> {

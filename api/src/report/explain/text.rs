@@ -133,7 +133,10 @@ fn memory(ranks: &[&Rank]) -> Vec<String> {
         };
         alike[1..].sort_by_key(|alike| -total(alike[0]));
         let others = alike.split_off(2).into_iter().flatten().map(|rank| rank.rank);
-        left_out = Some(format!("{}: no more at worst than the last above; --json has each", named_ranks(others)));
+        left_out = Some(format!(
+            "{}: no more at worst than the last above; dynopt --explain --json has each",
+            named_ranks(others)
+        ));
     }
     let describe = |alike: &Vec<&Rank>| {
         let (memory, on_ranks) = (&alike[0].memory, on_ranks(alike.iter().map(|rank| rank.rank), ranks));
