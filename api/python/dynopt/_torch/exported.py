@@ -189,4 +189,11 @@ def without_transforms(program: ExportedProgram) -> ExportedProgram:
         return program
     # PyTorch warns of its own use of deprecated names.
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        return program.run_decompositions({})
+        try:
+            return program.run_decompositions({})
+        except Exception as error:
+            first_line = str(error).partition("\n")[0]
+            cause = f"PyTorch cannot turn the model's torch.func transform into plain ops: {first_line}"
+            raise Error(
+                f"{cause}\nWrite that part without it, or use torch.compile.", "unsupported"
+            ) from error
