@@ -1,9 +1,9 @@
 //! The element of any value of a group at a symbolic position. Asking for a result's pulls in all that is fused.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Combiner, ConvOperands, Kind, PadOperands, impure_kind};
+use dynopt_dialects::{Combiner, ConvOperands, Kind, Opcode, PadOperands, impure_kind};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
@@ -115,6 +115,7 @@ impl<'c> Elements<'_, 'c> {
             Kind::Gather { wrap } => self.gather(op, *wrap, position),
             Kind::Reduce { combiner, axes } => {
                 let sizes: Vec<_> = axes.iter().map(|&axis| op.input().shape().swap_remove(axis)).collect();
+                self.compute_invariants(op.input(), axes, position);
                 self.fold(value, position, &sizes, *combiner, &|inner, folded| {
                     let mut full = position.to_vec();
                     axes.iter().zip(folded).for_each(|(&axis, index)| full.insert(axis, index.clone()));
@@ -148,8 +149,26 @@ impl<'c> Elements<'_, 'c> {
         let identity =
             math::constant(self.kernel.code, &combiner.identity(value.element())).splat(self.lanes_at(position));
         self.kernel.fold_positions(sizes, combiner, value.element(), identity, &|folded| {
-            term(&mut self.inner(self.lanes), folded)
+            term(&mut Self { emitted: self.emitted.clone(), ..*self }, folded)
         })
+    }
+
+    /// Computes, ahead of a reduction's loop, the values that are broadcast along all its axes.
+    fn compute_invariants(&mut self, input: Value<'c>, axes: &[usize], position: &[Index]) {
+        let mut corner = position.to_vec();
+        axes.iter().for_each(|&axis| corner.insert(axis, Index::constant(0)));
+        let (mut pending, mut seen) = (vec![input], HashSet::new());
+        while let Some(value) = pending.pop() {
+            let Some(op) = value.producer().filter(|&op| seen.insert(op)) else { continue };
+            if op.is_elementwise() {
+                pending.extend(op.operands());
+            } else if op.is(Opcode::Broadcast) {
+                let (from, added) = (op.input().shape(), value.rank() - op.input().rank());
+                if axes.iter().all(|&axis| axis < added || from[axis - added].as_int() == Some(1)) {
+                    self.at(op.input(), &self.kernel.indexing().through(value, &corner));
+                }
+            }
+        }
     }
 
     pub fn zero(&self, like: Value<'c>) -> Reg<'c> {

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Kind, RewriteLimit, Role, Scope};
+use dynopt_dialects::{Kind, Opcode, RewriteLimit, Role, Scope};
 use dynopt_shapes::{Expr, Facts};
 
 use super::Stored;
@@ -63,6 +63,8 @@ struct Access<'c> {
     repeats: bool,
     /// Reshapes on the way, not counting those that only regroup the axes of the root.
     reshapes: usize,
+    /// The reduction, itself at the root's position, whose input is read here with no view between.
+    under: Option<Op<'c>>,
     rows: RowSplits,
 }
 
@@ -101,9 +103,12 @@ fn is_buffer(kind: &Kind) -> bool {
     }
 }
 
-/// Ops that cost nothing to repeat.
-pub(super) fn is_free(kind: &Kind) -> bool {
-    !is_buffer(kind) && (kind.is_view() || kind.role() == Some(Role::Source))
+/// Ops that cost nothing to repeat. A size as a float, by which a mean divides, is as good as a constant.
+pub(super) fn is_free(op: Op<'_>) -> bool {
+    match op.role() {
+        Some(Role::Source) => op.kind().is_some_and(|kind| !is_buffer(&kind)),
+        _ => op.is_view() || (op.is(Opcode::Cast) && op.input().made_by(Opcode::Size).is_some()),
+    }
 }
 
 fn keeps_order(kind: &Kind) -> bool {
@@ -139,7 +144,7 @@ impl<'c> Sweep<'c, '_> {
         }
         let joins = !self.stored.contains(&value)
             && self.may_join(op, kind, &accesses, facts)
-            && (is_free(kind) || self.limit.permit(op));
+            && (is_free(op) || self.limit.permit(op));
         if !joins {
             self.stored.insert(value);
             if matches!(kind, Kind::Reshape(_)) {
@@ -153,6 +158,7 @@ impl<'c> Sweep<'c, '_> {
                 is_linear: true,
                 repeats: false,
                 reshapes: 0,
+                under: None,
                 rows,
             }];
             self.groups.push(Group { ops: vec![op], ..Group::default() });
@@ -168,7 +174,7 @@ impl<'c> Sweep<'c, '_> {
         let splits = if is_per_row { self.shared_splits(op, &accesses, facts) } else { RowSplits::NONE };
         let group = &mut self.groups[accesses[0].group];
         group.row_splits.insert(op, splits);
-        group.weight += if is_free(kind) { 0 } else { op.operands().len() };
+        group.weight += if is_free(op) { 0 } else { op.operands().len() };
         group.anchor = group.anchor.or(kind.is_anchor().then_some(op));
         group.has_reduction |= kind.is_reduction();
         if let Some(axes) = row_axes {
@@ -178,6 +184,7 @@ impl<'c> Sweep<'c, '_> {
                 path: (None, 0),
                 repeats: false,
                 reshapes: 0,
+                under: None,
                 rows: RowSplits::only(axes),
                 ..accesses[0]
             }];
@@ -199,7 +206,7 @@ impl<'c> Sweep<'c, '_> {
     }
 
     fn may_join(&self, op: Op<'c>, kind: &Kind, accesses: &[Access<'c>], facts: &Facts) -> bool {
-        if is_free(kind) {
+        if is_free(op) {
             return !matches!(kind, Kind::Reshape(_)) || accesses.iter().all(|access| access.reshapes < MOST_RESHAPES);
         }
         let group = &self.groups[accesses[0].group];
@@ -216,7 +223,7 @@ impl<'c> Sweep<'c, '_> {
             _ if kind.is_anchor() => false,
             _ if kind.is_reduction() && group.anchor.is_some() => false,
             _ if folds_rows(op, kind) => self.row_split(op, kind, accesses, facts).is_some(),
-            _ if kind.is_reduction() => matches!(accesses, [access] if access.is_linear) && group.row_axes.is_none(),
+            _ if kind.is_reduction() => accesses.iter().all(|access| access.is_linear) && group.row_axes.is_none(),
             _ if self
                 .shared_splits(op, accesses, facts)
                 .first()
@@ -255,7 +262,13 @@ impl<'c> Sweep<'c, '_> {
             matches!(kind, Kind::Gather { .. }) && operand > 0 && op.operand(operand).rank() == op.result().rank();
         if keeps_order(kind) || is_whole_index {
             let is_counted = matches!(kind, Kind::Reshape(_)) && !access.is_linear;
-            return Access { reshapes: access.reshapes + usize::from(is_counted), ..access };
+            let under = access.under.filter(|_| kind.is_elementwise());
+            return Access { reshapes: access.reshapes + usize::from(is_counted), under, ..access };
+        }
+        // As a column's mean is for its variance. The kernel computes this ahead of the reduction's loop.
+        if access.under.is_some_and(|reduction| undoes(op, reduction)) && access.reshapes < MOST_RESHAPES {
+            let reshapes = access.reshapes + 1;
+            return Access { path: (None, 0), is_linear: true, repeats: false, reshapes, under: None, ..access };
         }
         let count = self.paths.len();
         let path = (Some(op), *self.paths.entry(access.path).or_insert(count));
@@ -268,6 +281,15 @@ impl<'c> Sweep<'c, '_> {
             _ => (kind.opcode().rereads(), None),
         };
         let rows = kept.map_or(RowSplits::NONE, |kept| access.rows.within(&kept, &result, facts));
-        Access { path, is_linear: false, repeats: access.repeats || repeats, rows, ..access }
+        let under = (access.is_linear && op.is(Opcode::Reduce)).then_some(op);
+        Access { path, is_linear: false, repeats: access.repeats || repeats, under, rows, ..access }
     }
+}
+
+/// Whether an op is a broadcast along just the axes that a reduction of its result folds away.
+fn undoes(op: Op<'_>, reduction: Op<'_>) -> bool {
+    let (true, Some(Kind::Reduce { axes, .. })) = (op.is(Opcode::Broadcast), reduction.kind()) else { return false };
+    let mut kept = op.result().shape();
+    axes.into_iter().for_each(|axis| kept[axis] = Expr::int(1));
+    [vec![Expr::int(1); kept.len() - op.input().rank()], op.input().shape()].concat() == kept
 }

@@ -16,6 +16,8 @@ use crate::patterns::is_unit;
 
 /// A reduction computes again any whole rows that it needs of an earlier group, if that takes this few operands.
 const MOST_REPEATED_WEIGHT: usize = 8;
+/// Bounds the results and reductions of a group that is no row kernel, as its reductions may nest.
+const MOST_LOOPS: usize = 12;
 
 pub(super) struct Merged<'c> {
     pub group: Group<'c>,
@@ -147,7 +149,7 @@ impl<'c> Merged<'c> {
 
     /// The operands of the ops that run for each element, and not just once for each row.
     fn weight_of_elements(&self) -> usize {
-        let is_work = |op: &&Op<'c>| !self.group.is_per_row(**op) && !op.kind().is_some_and(|kind| is_free(&kind));
+        let is_work = |op: &&Op<'c>| !self.group.is_per_row(**op) && !is_free(**op);
         self.group.ops.iter().filter(is_work).map(|op| op.operand_count()).sum()
     }
 
@@ -161,9 +163,12 @@ impl<'c> Merged<'c> {
         if own.anchor.is_some() || own.weight + other.weight >= MOST_WEIGHT {
             return None;
         }
-        let Some(rows) = earlier.rows(facts) else {
+        let is_map = other.anchor.is_none() && !other.has_reduction;
+        let Some(rows) = earlier.rows(facts).or_else(|| self.rows(facts).filter(|_| is_map && !reads.is_empty()))
+        else {
             let suits = match other.anchor {
                 Some(anchor) => anchor.has_epilogue() && !own.has_reduction && !reads.is_empty(),
+                None if !is_map && self.extents.len() + earlier.extents.len() > MOST_LOOPS => false,
                 None => !reads.is_empty() || own.has_reduction == other.has_reduction,
             };
             let walk = |root| (count(root, facts), innermost(root));
@@ -182,7 +187,7 @@ impl<'c> Merged<'c> {
                 && repeated.iter().all(|read| !read.repeats)
                 && earlier.weight_of_elements() <= MOST_REPEATED_WEIGHT);
         let has_rows = |&result: &Value<'c>| splits_into(&rows, result, facts) != RowSplits::NONE;
-        if !(fits && is_cheap && self.results.iter().all(has_rows)) {
+        if !(fits && is_cheap && self.results.iter().chain(&earlier.results).all(has_rows)) {
             return None;
         }
         let splits = splits_into(&rows, self.root(), facts);
@@ -204,9 +209,8 @@ impl<'c> Merged<'c> {
             };
             let per_row = earlier.group.ops.iter().copied().filter(is_one_per_row);
             self.group.row_splits.extend(per_row.map(|op| (op, RowSplits::only(axes))));
-            let own =
-                self.results.iter().filter_map(|&result| Some((result, splits_into(&rows, result, facts).first()?)));
-            self.row_axes = own.chain([(self.root(), axes)]).chain(earlier.row_axes).collect();
+            let leading = |&result: &Value<'c>| Some((result, splits_into(&rows, result, facts).first()?));
+            self.row_axes = self.results.iter().chain(&earlier.results).filter_map(leading).collect();
         }
         self.group.ops.extend(earlier.group.ops);
         self.group.weight += earlier.group.weight + 1;

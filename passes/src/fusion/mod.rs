@@ -53,7 +53,7 @@ fn bring_in_free_operands<'c>(op: Op<'c>) {
     let block = op.block().expect("an op of a function is in a block");
     let nearby = |operand: Value<'c>| operand.producer().is_none_or(|producer| producer.block() == Some(block));
     let bring_in = |operand| match Value::producer(operand) {
-        Some(producer) if !nearby(operand) && producer.kind().is_some_and(|kind| grouping::is_free(&kind)) => {
+        Some(producer) if !nearby(operand) && grouping::is_free(producer) => {
             let copy = block.insert_copy(Some(op), producer);
             bring_in_free_operands(copy);
             copy.result()

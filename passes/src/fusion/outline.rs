@@ -65,7 +65,7 @@ fn add_in_order<'c>(op: Op<'c>, remaining: &mut HashSet<Op<'c>>, ordered: &mut V
 /// A group is known first by the op that does most of its work. Views and constants, which many groups share, keep
 /// their origins to themselves.
 fn location<'c>(ops: &[Op<'c>]) -> Location<'c> {
-    let working: Vec<_> = ops.iter().filter(|op| !op.kind().is_some_and(|kind| is_free(&kind))).collect();
+    let working: Vec<_> = ops.iter().filter(|op| !is_free(**op)).collect();
     let heavy = ops.iter().find(|op| op.is_anchor() || op.is_reduction());
     let main = heavy.or(working.first().copied()).unwrap_or(&ops[0]);
     join_origins(main.location(), working.iter().rev().map(|op| op.location()))

@@ -67,3 +67,19 @@ func.func @other_rows(%x: tensor<64x64xf32>) -> (!v, tensor<64x64xf32>) {
   %1 = dyn.sub %x, %0 : tensor<64x64xf32>
   return %sums, %1 : !v, tensor<64x64xf32>
 }
+
+// CHECK-LABEL: @mean_and_variance_of_columns
+// CHECK: :2 = dyn.group %arg0 :
+func.func @mean_and_variance_of_columns(%x: !x) -> (!v, !v) {
+  %0 = dyn.size "n" : tensor<i64>
+  %1 = dyn.cast %0 : tensor<i64> -> tensor<f32>
+  %count = dyn.broadcast %1 : tensor<f32> -> !v
+  %sum = dyn.reduce add %x axes [0] : !x -> !v
+  %mean = dyn.div %sum, %count : !v
+  %2 = dyn.broadcast %mean : !v -> !x
+  %centred = dyn.sub %x, %2 : !x
+  %3 = dyn.mul %centred, %centred : !x
+  %squares = dyn.reduce add %3 axes [0] : !x -> !v
+  %variance = dyn.div %squares, %count : !v
+  return %mean, %variance : !v, !v
+}
