@@ -26,7 +26,20 @@ REFERENCE_HEAD = """# Dialect reference
 introduction.
 
 In the syntax, `%x` is an operand, `%x...` a list of them, `X` an attribute and `{...}` a region. `(...)?` may
-be left out. The op's types are not shown.
+be left out. The syntax leaves out the types, which the examples show. Each example is valid in this program:
+
+```mlir
+func.func @main(%v: tensor<6xf32>, %m: tensor<2x3xf32>, %t: tensor<2x2x2xf32>, %h: tensor<2x2xbf16>,
+                %i: tensor<2xi64>, %s: tensor<i64>, %flag: tensor<i1>, %x: tensor<?xf32, #dyn.shape<[n]>>,
+                %image: tensor<1x16x4x1xf32>, %filter: tensor<16x1x1xf32>) attributes {dist.rank = 0} {
+  // The example goes here.
+  return
+}
+
+func.func @other_rank() attributes {dist.rank = 1} {
+  return
+}
+```
 """
 
 PASSES_HEAD = """# Passes
@@ -120,6 +133,12 @@ def meaning(record: Record) -> str:
     return ". ".join(" ".join(text.split()) for text in (record["summary"], record["description"]) if text)
 
 
+def example_of(op: Record) -> str:
+    if not op["example"]:
+        sys.exit(f"{op['!name']} needs an example")
+    return f"`{' '.join(op['example'].split())}`"
+
+
 def dialect_section(file: Path) -> str:
     records = records_of(file)
     by_name = {record["!name"]: record for record in records}
@@ -128,6 +147,7 @@ def dialect_section(file: Path) -> str:
     attributes = [record for record in records if "AttrDef" in record["!superclasses"]]
     attributes = [record for record in attributes if record["dialect"]["def"] == dialect["!name"]]
     written = [f"{dialect['name']}.{op['opName']} {syntax_of(op, by_name)}".strip() for op in ops]
+    rows = [row(f"`{text}`", meaning(op), example_of(op)) for text, op in zip(written, ops, strict=True)]
     parts = [
         f"## `{dialect['name']}`\n",
         f"{dialect['summary']}.\n",
@@ -135,9 +155,7 @@ def dialect_section(file: Path) -> str:
         table(
             ["attribute", "meaning"], [row(f"`#{each['attrName']}`", meaning(each)) for each in attributes]
         ),
-        table(
-            ["op", "meaning"], [row(f"`{text}`", meaning(op)) for text, op in zip(written, ops, strict=True)]
-        ),
+        table(["op", "meaning", "example"], rows),
     ]
     return "\n".join(part for part in parts if part.strip())
 

@@ -46,8 +46,10 @@ def Dist_Sync : Dist_Clause<
     "(`sync_shape` $sync_shape^)? (`dims` $dims^)? (`except` $informed^)?">;
 
 // No trait says that these are free of effects, so no pass drops or reorders them.
-class Dist_Primitive<string mnemonic, string text, list<Dist_Clause> clauses> : Op<Dist_Dialect, mnemonic> {
+class Dist_Primitive<string mnemonic, string text, list<Dist_Clause> clauses, string use>
+    : Op<Dist_Dialect, mnemonic>, Dyn_Example {
   let summary = text;
+  let example = use;
   let arguments = !con(!foldl((ins), clauses, all, clause, !con(all, clause.arguments)),
       (ins UnitAttr:$async, OptionalAttr<Dist_LayoutAttr>:$before, OptionalAttr<Dist_LayoutAttr>:$after));
   let results = (outs Optional<Dyn_Tensor>:$result);
@@ -56,28 +58,40 @@ class Dist_Primitive<string mnemonic, string text, list<Dist_Clause> clauses> : 
 }
 
 def Dist_AllGatherOp : Dist_Primitive<"all_gather", "Pieces to the whole, on every rank of a group",
-    [Dist_Within, Dist_Join, Dist_Sync]>;
-def Dist_AllReduceOp : Dist_Primitive<"all_reduce", "Partial sums to the sum, on every rank of a group", [Dist_Within]>;
+    [Dist_Within, Dist_Join, Dist_Sync],
+    "%y = dist.all_gather %v group [0, 1] join 0 : (tensor<6xf32>) -> tensor<12xf32>">;
+def Dist_AllReduceOp : Dist_Primitive<"all_reduce", "Partial sums to the sum, on every rank of a group", [Dist_Within],
+    "%y = dist.all_reduce %v group [0, 1] : (tensor<6xf32>) -> tensor<6xf32>">;
 def Dist_ReduceScatterOp : Dist_Primitive<"reduce_scatter", "Partial sums to pieces of the sum",
-    [Dist_Within, Dist_Cut]>;
+    [Dist_Within, Dist_Cut],
+    "%y = dist.reduce_scatter %v group [0, 1] cut 0 : (tensor<6xf32>) -> tensor<3xf32>">;
 def Dist_AllToAllOp : Dist_Primitive<"all_to_all", "Pieces on one axis to pieces on another",
-    [Dist_Within, Dist_Join, Dist_Cut, Dist_Sync]>;
-def Dist_ChunkOp : Dist_Primitive<"chunk", "Replicas to pieces, with no traffic", [Dist_Within, Dist_Cut]>;
+    [Dist_Within, Dist_Join, Dist_Cut, Dist_Sync],
+    "%y = dist.all_to_all %m group [0, 1] join 1 cut 0 : (tensor<2x3xf32>) -> tensor<1x6xf32>">;
+def Dist_ChunkOp : Dist_Primitive<"chunk", "Replicas to pieces, with no traffic", [Dist_Within, Dist_Cut],
+    "%y = dist.chunk %v group [0, 1] cut 0 : (tensor<6xf32>) -> tensor<3xf32>">;
 def Dist_VchunkOp : Dist_Primitive<"vchunk", "Replicas to partial sums, with no traffic: all but the first get zeros",
-    [Dist_Within]>;
+    [Dist_Within],
+    "%y = dist.vchunk %v group [0, 1] : (tensor<6xf32>) -> tensor<6xf32>">;
 
-def Dist_MoveOp : Dist_Primitive<"move", "From one rank to another", [Dist_Between, Dist_Sync]>;
-def Dist_BroadcastOp : Dist_Primitive<"broadcast", "From one rank to each destination", [Dist_Between, Dist_Sync]>;
+def Dist_MoveOp : Dist_Primitive<"move", "From one rank to another", [Dist_Between, Dist_Sync],
+    "dist.move %v from [0] to [1] : (tensor<6xf32>) -> ()">;
+def Dist_BroadcastOp : Dist_Primitive<"broadcast", "From one rank to each destination", [Dist_Between, Dist_Sync],
+    "%y = dist.broadcast %v from [0] to [0, 1] : (tensor<6xf32>) -> tensor<6xf32>">;
 def Dist_RdscatterOp : Dist_Primitive<"rdscatter", "From one rank, a piece to each destination",
-    [Dist_Between, Dist_Cut, Dist_Sync]>;
+    [Dist_Between, Dist_Cut, Dist_Sync],
+    "%y = dist.rdscatter %v from [0] to [0, 1] cut 0 : (tensor<6xf32>) -> tensor<3xf32>">;
 def Dist_RvscatterOp : Dist_Primitive<"rvscatter", "From one rank to partial sums: all but the first get zeros",
-    [Dist_Between, Dist_Sync]>;
+    [Dist_Between, Dist_Sync],
+    "%y = dist.rvscatter %v from [0] to [0, 1] : (tensor<6xf32>) -> tensor<6xf32>">;
 def Dist_RdgatherOp : Dist_Primitive<"rdgather", "The sources' pieces to the whole, on one rank",
-    [Dist_Between, Dist_Join, Dist_Sync]>;
+    [Dist_Between, Dist_Join, Dist_Sync],
+    "%y = dist.rdgather %v from [0, 1] to [0] join 0 : (tensor<6xf32>) -> tensor<12xf32>">;
 def Dist_RvgatherOp : Dist_Primitive<"rvgather", "The sources' partial sums to the sum, on one rank",
-    [Dist_Between, Dist_Sync]>;
+    [Dist_Between, Dist_Sync],
+    "%y = dist.rvgather %v from [0, 1] to [0] : (tensor<6xf32>) -> tensor<6xf32>">;
 
-def Dist_WaitOp : Op<Dist_Dialect, "wait"> {
+def Dist_WaitOp : Op<Dist_Dialect, "wait">, Dyn_Example {
   let summary = "Ends an `async` primitive, and at a destination gives its result";
   let description = [{
     It is the only use of what the primitive returns. At a rank that only sends, that has the operand's type.
@@ -85,4 +99,8 @@ def Dist_WaitOp : Op<Dist_Dialect, "wait"> {
   let arguments = (ins Dyn_Tensor:$pending);
   let results = (outs Optional<Dyn_Tensor>:$result);
   let assemblyFormat = "$pending attr-dict `:` functional-type(operands, results)";
+  let example = [{
+    %p = dist.all_reduce async %v group [0, 1] : (tensor<6xf32>) -> tensor<6xf32> %y = dist.wait %p :
+    (tensor<6xf32>) -> tensor<6xf32>
+  }];
 }

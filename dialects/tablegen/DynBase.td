@@ -41,6 +41,12 @@ def Dyn_FormatAttr : Dyn_TextAttr<"Format"> {
 
 def Dyn_Tensor : RankedTensorOf<[I1, UI8, I8, I16, I32, I64, F16, BF16, F32, F64]>;
 
-class Dyn_Op<string mnemonic, list<Trait> traits = []> : Op<Dyn_Dialect, mnemonic, traits>;
+// Every op shows one use of itself, which the dialect reference prints and a test parses. It may use the inputs of the
+// function at the top of that page.
+class Dyn_Example {
+  string example = ?;
+}
+
+class Dyn_Op<string mnemonic, list<Trait> traits = []> : Op<Dyn_Dialect, mnemonic, traits>, Dyn_Example;
 
 #endif

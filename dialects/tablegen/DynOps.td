@@ -27,34 +27,46 @@ class Dyn_ManyInputOp<string mnemonic, string text, string syntax> : Dyn_ValueOp
 def Dyn_ConstantOp : Dyn_ValueOp<"constant", "A small tensor written out in the text"> {
   let arguments = (ins ElementsAttr:$value);
   let assemblyFormat = "attr-dict custom<Literal>($value, type($result))";
+  let example = [{ %y = dyn.constant dense<[1.0, 2.5]> : tensor<2xf32> }];
 }
 
 def Dyn_WeightOp : Dyn_SourceOp<"weight", "A constant whose bytes are kept outside the IR", "$key"> {
   let arguments = (ins StrAttr:$key);
+  let example = [{ %y = dyn.weight "fc.bias" : tensor<6xf32> }];
 }
 
 def Dyn_SizeOp : Dyn_SourceOp<"size", "The value of a size expression, as an i64 scalar", "$value"> {
   let arguments = (ins StrAttr:$value);
+  let example = [{ %y = dyn.size "2*n + 1" : tensor<i64> }];
 }
 
-def Dyn_IotaOp : Dyn_SourceOp<"iota", "The i64 vector 0, 1, 2, ...", "">;
+def Dyn_IotaOp : Dyn_SourceOp<"iota", "The i64 vector 0, 1, 2, ...", ""> {
+  let example = [{ %y = dyn.iota : tensor<?xi64, #dyn.shape<[n]>> }];
+}
 
 //===--- Elementwise: operands have one shape, and nothing broadcasts by itself ---===//
 
-class Dyn_MapOp<string mnemonic, string text> : Dyn_ValueOp<mnemonic, text> {
+class Dyn_MapOp<string mnemonic, string text, string use = "%v, %v : tensor<6xf32>"> : Dyn_ValueOp<mnemonic, text> {
   let arguments = (ins Variadic<Dyn_Tensor>:$inputs);
   let assemblyFormat = "$inputs attr-dict `:` custom<MapTypes>(ref($inputs), type($inputs), type($result))";
+  let example = "%y = dyn." # mnemonic # " " # use;
 }
+
+class Dyn_UnaryOp<string mnemonic, string text> : Dyn_MapOp<mnemonic, text, "%v : tensor<6xf32>">;
+class Dyn_BitwiseOp<string mnemonic, string text> : Dyn_MapOp<mnemonic, text, "%i, %i : tensor<2xi64>">;
 
 foreach name = ["sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "log2", "log10", "sin", "cos", "tan", "asin",
                 "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma",
-                "floor", "ceil", "trunc", "atan2", "hypot", "copysign", "nextafter"] in
+                "floor", "ceil", "trunc"] in
+  def Dyn_#name#Op : Dyn_UnaryOp<name, "The float function `" # name # "`, as in C">;
+
+foreach name = ["atan2", "hypot", "copysign", "nextafter"] in
   def Dyn_#name#Op : Dyn_MapOp<name, "The float function `" # name # "`, as in C">;
 
-def Dyn_RoundOp : Dyn_MapOp<"round", "The nearest whole number; ties go to the even one">;
-def Dyn_NegOp : Dyn_MapOp<"neg", "Negation; integers wrap">;
-def Dyn_AbsOp : Dyn_MapOp<"abs", "Magnitude; integers wrap">;
-def Dyn_NotOp : Dyn_MapOp<"not", "Logical or bitwise complement">;
+def Dyn_RoundOp : Dyn_UnaryOp<"round", "The nearest whole number; ties go to the even one">;
+def Dyn_NegOp : Dyn_UnaryOp<"neg", "Negation; integers wrap">;
+def Dyn_AbsOp : Dyn_UnaryOp<"abs", "Magnitude; integers wrap">;
+def Dyn_NotOp : Dyn_MapOp<"not", "Logical or bitwise complement", "%i : tensor<2xi64>">;
 def Dyn_AddOp : Dyn_MapOp<"add", "Sum; integers wrap">;
 def Dyn_SubOp : Dyn_MapOp<"sub", "Difference; integers wrap">;
 def Dyn_MulOp : Dyn_MapOp<"mul", "Product; integers wrap">;
@@ -63,81 +75,104 @@ def Dyn_RemOp : Dyn_MapOp<"rem", "Remainder with the dividend's sign; integers g
 def Dyn_PowOp : Dyn_MapOp<"pow", "Power; integers wrap, and a negative exponent rounds towards zero">;
 def Dyn_MaxOp : Dyn_MapOp<"max", "The larger operand; NaN if either is">;
 def Dyn_MinOp : Dyn_MapOp<"min", "The smaller operand; NaN if either is">;
-def Dyn_AndOp : Dyn_MapOp<"and", "Logical or bitwise and">;
-def Dyn_OrOp : Dyn_MapOp<"or", "Logical or bitwise or">;
-def Dyn_XorOp : Dyn_MapOp<"xor", "Logical or bitwise exclusive or">;
-def Dyn_ShlOp : Dyn_MapOp<"shl", "Left shift; a count outside the width shifts every bit out">;
-def Dyn_ShrOp : Dyn_MapOp<"shr", "Right shift, keeping the sign; a count outside the width shifts every bit out">;
+def Dyn_AndOp : Dyn_BitwiseOp<"and", "Logical or bitwise and">;
+def Dyn_OrOp : Dyn_BitwiseOp<"or", "Logical or bitwise or">;
+def Dyn_XorOp : Dyn_BitwiseOp<"xor", "Logical or bitwise exclusive or">;
+def Dyn_ShlOp : Dyn_BitwiseOp<"shl", "Left shift; a count outside the width shifts every bit out">;
+def Dyn_ShrOp : Dyn_BitwiseOp<"shr", "Right shift, keeping the sign; a count outside the width shifts every bit out">;
 
 foreach name = ["eq", "ne", "lt", "le", "gt", "ge"] in
-  def Dyn_#name#Op : Dyn_MapOp<name, "The comparison `" # name # "`; only `ne` holds for a NaN">;
+  def Dyn_#name#Op : Dyn_MapOp<name, "The comparison `" # name # "`; only `ne` holds for a NaN",
+      "%s, %s : (tensor<i64>, tensor<i64>) -> tensor<i1>">;
 
-def Dyn_SelectOp : Dyn_MapOp<"select", "The second operand where the first holds, else the third">;
+def Dyn_SelectOp : Dyn_MapOp<"select", "The second operand where the first holds, else the third",
+    "%flag, %s, %s : (tensor<i1>, tensor<i64>, tensor<i64>) -> tensor<i64>">;
 
-def Dyn_CastOp : Dyn_OneInputOp<"cast", "Conversion to another element type">;
-def Dyn_BitcastOp : Dyn_OneInputOp<"bitcast", "The same bits as another element type of the same width">;
+def Dyn_CastOp : Dyn_OneInputOp<"cast", "Conversion to another element type"> {
+  let example = [{ %y = dyn.cast %v : tensor<6xf32> -> tensor<6xf16> }];
+}
+
+def Dyn_BitcastOp : Dyn_OneInputOp<"bitcast", "The same bits as another element type of the same width"> {
+  let example = [{ %y = dyn.bitcast %v : tensor<6xf32> -> tensor<6xi32> }];
+}
 
 //===--- Views: sizes that the op chooses are read from its result type ---===//
 
-def Dyn_BroadcastOp : Dyn_OneInputOp<"broadcast", "Repeats axes of size 1 and adds leading axes, as NumPy does">;
-def Dyn_ReshapeOp : Dyn_OneInputOp<"reshape", "The same elements, in row-major order, under another shape">;
+def Dyn_BroadcastOp : Dyn_OneInputOp<"broadcast", "Repeats axes of size 1 and adds leading axes, as NumPy does"> {
+  let example = [{ %y = dyn.broadcast %v : tensor<6xf32> -> tensor<4x6xf32> }];
+}
+
+def Dyn_ReshapeOp : Dyn_OneInputOp<"reshape", "The same elements, in row-major order, under another shape"> {
+  let example = [{ %y = dyn.reshape %v : tensor<6xf32> -> tensor<2x3xf32> }];
+}
 
 def Dyn_TransposeOp : Dyn_OneInputOp<"transpose", "Result axis i is input axis order[i]", "$input $order"> {
   let arguments = (ins Dyn_Tensor:$input, DenseI64ArrayAttr:$order);
+  let example = [{ %y = dyn.transpose %m [1, 0] : tensor<2x3xf32> -> tensor<3x2xf32> }];
 }
 
 def Dyn_SliceOp : Dyn_OneInputOp<"slice", "Elements start, start + step, ... of one axis; step may be negative",
     "$input `axis` $axis `from` $start `step` $step"> {
   let arguments = (ins Dyn_Tensor:$input, I64Attr:$axis, StrAttr:$start, I64Attr:$step);
+  let example = [{ %y = dyn.slice %v axis 0 from "1" step 2 : tensor<6xf32> -> tensor<3xf32> }];
 }
 
 def Dyn_WindowOp : Dyn_OneInputOp<"window",
     "Sliding windows: the axis counts the windows, and a new last axis runs through each",
     "$input `axis` $axis `size` $size `stride` $stride `dilation` $dilation"> {
   let arguments = (ins Dyn_Tensor:$input, I64Attr:$axis, StrAttr:$size, I64Attr:$stride, I64Attr:$dilation);
+  let example = [{ %y = dyn.window %v axis 0 size "3" stride 1 dilation 1 : tensor<6xf32> -> tensor<4x3xf32> }];
 }
 
 def Dyn_UnpackOp : Dyn_OneInputOp<"unpack", "The matrices that panels in this format hold",
     "$input `format` `(` $format `)`"> {
   let description = [{ `--pack-weights` and `--fuse` make it. A matrix kernel reads the panels as they are. }];
   let arguments = (ins Dyn_Tensor:$input, AnyAttr:$format);
+  let example = [{ %y = dyn.unpack %t format(#dyn.format<f32, width = 2>) : tensor<2x2x2xf32> -> tensor<2x3xf32> }];
 }
 
 def Dyn_PadOp : Dyn_ManyInputOp<"pad", "Extends one axis at both ends with a scalar",
     "$input `,` $fill `axis` $axis `before` $before `after` $after"> {
   let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$fill, I64Attr:$axis, StrAttr:$before, StrAttr:$after);
+  let example = [{ %y = dyn.pad %i, %s axis 0 before "1" after "0" : (tensor<2xi64>, tensor<i64>) -> tensor<3xi64> }];
 }
 
 def Dyn_ConcatOp : Dyn_ManyInputOp<"concat", "Joins tensors along one axis", "$inputs `axis` $axis"> {
   let arguments = (ins Variadic<Dyn_Tensor>:$inputs, I64Attr:$axis);
+  let example = [{ %y = dyn.concat %v, %v axis 0 : (tensor<6xf32>, tensor<6xf32>) -> tensor<12xf32> }];
 }
 
 //===--- Reductions and contractions ---===//
 
 def Dyn_ReduceOp : Dyn_OneInputOp<"reduce",
-    "Folds the listed axes away with add, mul, max, min, and or or; an empty axis gives the identity",
+    "Reduces the listed axes with add, mul, max, min, and or or; an empty axis gives the identity",
     "custom<Word>($combiner) $input `axes` $axes"> {
   let arguments = (ins Dyn_Tensor:$input, StrAttr:$combiner, DenseI64ArrayAttr:$axes);
+  let example = [{ %y = dyn.reduce add %m axes [1] : tensor<2x3xf32> -> tensor<2xf32> }];
 }
 
-def Dyn_ScanOp : Dyn_OneInputOp<"scan", "The inclusive running fold along the last axis",
+def Dyn_ScanOp : Dyn_OneInputOp<"scan", "The inclusive running total along the last axis",
     "custom<Word>($combiner) $input"> {
   let arguments = (ins Dyn_Tensor:$input, StrAttr:$combiner);
+  let example = [{ %y = dyn.scan add %v : tensor<6xf32> -> tensor<6xf32> }];
 }
 
 def Dyn_ArgsortOp : Dyn_OneInputOp<"argsort",
     "The positions that sort the last axis. Stable; NaN is the largest value",
     "$input (`descending` $descending^)?"> {
   let arguments = (ins Dyn_Tensor:$input, UnitAttr:$descending);
+  let example = [{ %y = dyn.argsort %v descending : tensor<6xf32> -> tensor<6xi64> }];
 }
 
 def Dyn_MatmulOp : Dyn_ManyInputOp<"matmul", "Matrix products over equal leading axes", "$lhs `,` $rhs"> {
   let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs);
+  let example = [{ %y = dyn.matmul %t, %t : (tensor<2x2x2xf32>, tensor<2x2x2xf32>) -> tensor<2x2x2xf32> }];
 }
 
 def Dyn_WideMatmulOp : Dyn_ManyInputOp<"wide_matmul", "The f32 product of two bf16 matrices", "$lhs `,` $rhs"> {
   let description = [{ `--round-products` makes it. A subnormal operand or sum may be taken for zero. }];
   let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs);
+  let example = [{ %y = dyn.wide_matmul %h, %h : (tensor<2x2xbf16>, tensor<2x2xbf16>) -> tensor<2x2xf32> }];
 }
 
 def Dyn_WinogradOp : Dyn_ManyInputOp<"winograd",
@@ -147,6 +182,10 @@ def Dyn_WinogradOp : Dyn_ManyInputOp<"winograd",
     `--use-winograd` makes it, for a CPU. The padding is the zeros above, below, to the left and to the right.
   }];
   let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$filter, DenseI64ArrayAttr:$padding);
+  let example = [{
+    %y = dyn.winograd %image, %filter padding [1, 1, 1, 1] : (tensor<1x16x4x1xf32>, tensor<16x1x1xf32>) ->
+    tensor<1x16x4x1xf32>
+  }];
 }
 
 def Dyn_ConvOp : Dyn_ManyInputOp<"conv",
@@ -154,6 +193,10 @@ def Dyn_ConvOp : Dyn_ManyInputOp<"conv",
     "$input `,` $filter `strides` $strides `dilations` $dilations `groups` $groups"> {
   let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$filter, DenseI64ArrayAttr:$strides,
                        DenseI64ArrayAttr:$dilations, I64Attr:$groups);
+  let example = [{
+    %y = dyn.conv %t, %t strides [1] dilations [1] groups 1 : (tensor<2x2x2xf32>, tensor<2x2x2xf32>) ->
+    tensor<2x2x1xf32>
+  }];
 }
 
 def Dyn_DepthwiseConvOp : Dyn_ManyInputOp<"depthwise_conv",
@@ -162,6 +205,10 @@ def Dyn_DepthwiseConvOp : Dyn_ManyInputOp<"depthwise_conv",
   let description = [{ `--expand-conv` makes it. }];
   let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$filter, DenseI64ArrayAttr:$strides,
                        DenseI64ArrayAttr:$dilations, I64Attr:$multiplier);
+  let example = [{
+    %y = dyn.depthwise_conv %image, %filter strides [1, 1] dilations [1, 1] multiplier 1 : (tensor<1x16x4x1xf32>,
+    tensor<16x1x1xf32>) -> tensor<1x1x4x1xf32>
+  }];
 }
 
 def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T + mask) value",
@@ -171,6 +218,10 @@ def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T 
     query i see keys 0 to i. A query whose scores are all -inf gives zeros, or NaN when `unguarded`.
   }];
   let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, UnitAttr:$causal, UnitAttr:$unguarded);
+  let example = [{
+    %y = dyn.attention %m, %m, %m scale 0.5 causal : (tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>) ->
+    tensor<2x3xf32>
+  }];
 }
 
 //===--- Indexing: i64 tensors of one shape index the leading axes. An index out of range fails the run ---===//
@@ -178,6 +229,7 @@ def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T 
 def Dyn_GatherOp : Dyn_ManyInputOp<"gather", "Reads at indices; with `wrap`, negative ones count from the end",
     "$source `[` $indices `]` (`wrap` $wrap^)?"> {
   let arguments = (ins Dyn_Tensor:$source, Variadic<Dyn_Tensor>:$indices, UnitAttr:$wrap);
+  let example = [{ %y = dyn.gather %m[%i] : (tensor<2x3xf32>, tensor<2xi64>) -> tensor<2x3xf32> }];
 }
 
 def Dyn_ScatterOp : Dyn_ManyInputOp<"scatter",
@@ -185,6 +237,9 @@ def Dyn_ScatterOp : Dyn_ManyInputOp<"scatter",
     "$updates `into` $base `[` $indices `]` (`by` custom<Word>($combiner)^)? (`wrap` $wrap^)?"> {
   let arguments = (ins Dyn_Tensor:$updates, Dyn_Tensor:$base, Variadic<Dyn_Tensor>:$indices,
                        OptionalAttr<StrAttr>:$combiner, UnitAttr:$wrap);
+  let example = [{
+    %y = dyn.scatter %m into %m[%i] by add : (tensor<2x3xf32>, tensor<2x3xf32>, tensor<2xi64>) -> tensor<2x3xf32>
+  }];
 }
 
 //===--- Data-dependent sizes and checks ---===//
@@ -193,18 +248,21 @@ def Dyn_ItemOp : Dyn_Op<"item"> {
   let summary = "Binds a new dim to an i64 scalar. The run fails if it breaks the dim's constraint or `max`";
   let arguments = (ins Dyn_Tensor:$input, StrAttr:$dim, OptionalAttr<StrAttr>:$max);
   let assemblyFormat = "$input `as` $dim (`max` $max^)? attr-dict `:` type($input)";
+  let example = [{ dyn.item %s as "u" max "n" : tensor<i64> }];
 }
 
 def Dyn_AssertOp : Dyn_Op<"assert"> {
   let summary = "Fails the run unless a claim about dims holds. Later ops may rely on it";
   let arguments = (ins StrAttr:$claim, StrAttr:$message);
   let assemblyFormat = "$claim `,` $message attr-dict";
+  let example = [{ dyn.assert "n % 2 == 0", "the length must be even" }];
 }
 
 def Dyn_RequireOp : Dyn_Op<"require"> {
   let summary = "Fails the run unless an i1 scalar is true";
   let arguments = (ins Dyn_Tensor:$condition, StrAttr:$message);
   let assemblyFormat = "$condition `,` $message attr-dict `:` type($condition)";
+  let example = [{ dyn.require %flag, "the data must be ready" : tensor<i1> }];
 }
 
 def Dyn_CustomOp : Dyn_Op<"custom", [DeclareOpInterfaceMethods<MemoryEffectsOpInterface>]> {
@@ -215,6 +273,7 @@ def Dyn_CustomOp : Dyn_Op<"custom", [DeclareOpInterfaceMethods<MemoryEffectsOpIn
   let assemblyFormat = [{
     $callee `(` $inputs `)` $annotation (`with` $kwargs^)? attr-dict `:` functional-type(operands, results)
   }];
+  let example = [{ %y = dyn.custom "gelu"(%v) "* -> *" : (tensor<6xf32>) -> tensor<6xf32> }];
 }
 
 //===--- Regions ---===//
@@ -223,6 +282,7 @@ def Dyn_YieldOp : Dyn_Op<"yield", [Pure, Terminator, ParentOneOf<["IfOp", "While
   let summary = "Ends a region with its results";
   let arguments = (ins Variadic<Dyn_Tensor>:$values);
   let assemblyFormat = "attr-dict ($values^ `:` type($values))?";
+  let example = [{ dyn.if %flag : tensor<i1> { dyn.yield } else { dyn.yield } }];
 }
 
 def Dyn_IfOp : Dyn_Op<"if"> {
@@ -235,6 +295,10 @@ def Dyn_IfOp : Dyn_Op<"if"> {
     ($condition^ `:` type($condition))? (`holds` $claim^)? (`->` `(` type($outputs)^ `)`)?
     $then_region `else` $else_region attr-dict
   }];
+  let example = [{
+    %y = dyn.if holds "n > 4" -> (tensor<6xf32>) { dyn.yield %v : tensor<6xf32> } else { dyn.yield %v :
+    tensor<6xf32> }
+  }];
 }
 
 def Dyn_WhileOp : Dyn_Op<"while"> {
@@ -243,6 +307,10 @@ def Dyn_WhileOp : Dyn_Op<"while"> {
   let results = (outs Variadic<Dyn_Tensor>:$outputs);
   let regions = (region SizedRegion<1>:$test, SizedRegion<1>:$body);
   let assemblyFormat = "$inputs `:` functional-type(operands, results) $test `do` $body attr-dict";
+  let example = [{
+    %y = dyn.while %flag : (tensor<i1>) -> tensor<i1> { ^bb0(%a: tensor<i1>): dyn.yield %a : tensor<i1> } do {
+    ^bb0(%a: tensor<i1>): %b = dyn.not %a : tensor<i1> dyn.yield %b : tensor<i1> }
+  }];
 }
 
 def Dyn_GroupOp : Dyn_Op<"group", [IsolatedFromAbove, NoMemoryEffect]> {
@@ -251,4 +319,8 @@ def Dyn_GroupOp : Dyn_Op<"group", [IsolatedFromAbove, NoMemoryEffect]> {
   let results = (outs Variadic<Dyn_Tensor>:$outputs);
   let regions = (region SizedRegion<1>:$body);
   let assemblyFormat = "$inputs attr-dict `:` functional-type(operands, results) $body";
+  let example = [{
+    %y = dyn.group %v : (tensor<6xf32>) -> tensor<6xf32> { ^bb0(%a: tensor<6xf32>): %b = dyn.exp %a : tensor<6xf32>
+    dyn.yield %b : tensor<6xf32> }
+  }];
 }

@@ -21,7 +21,7 @@ pub struct Exchange<'c>(pub Vec<Part<'c>>);
 
 impl<'c> Part<'c> {
     pub fn operand(&self) -> Vec<Expr> {
-        self.op.operand(0).shape()
+        self.op.input().shape()
     }
 
     /// At a destination, the shape of the tensor with its pieces joined.

@@ -15,7 +15,7 @@ pub fn expand_primitives(function: Function<'_>, _: &mut PassContext) -> Result<
         let Some(transfer) = op.transfer() else { return Ok(()) };
         let mut builder = Builder::before(function, op, scope.clone());
         if is_alone || !transfer.primitive.has_traffic() {
-            let own = own_part(&mut builder, &transfer, rank, op.operand(0))?;
+            let own = own_part(&mut builder, &transfer, rank, op.input())?;
             if transfer.is_async {
                 let wait = op.result().users()[0];
                 wait.result().replace_uses_with(own);
