@@ -1,4 +1,4 @@
-"""Sums of very many positive terms. Equal terms are the hard case, since their rounding errors all have one sign."""
+"""Sums of very many positive terms. Equal terms are the hard case: their errors all have one sign."""
 
 import numpy as np
 import pytest

@@ -16,7 +16,7 @@ HEAD = """
 
 
 def loop(name, limit, initial, body):
-    """Carries a counter `%NAME.i` and two tensors, `%NAME.y` and `%NAME.z`. The body ends with the next two."""
+    """Carries a counter `%NAME.i`, and tensors `%NAME.y` and `%NAME.z`. The last line gives the next two."""
     *lines, yielded = body.strip().splitlines()
     carried = f"^bb0(%{name}.i: !i, %{name}.y: !y, %{name}.z: !y):"
     return f"""

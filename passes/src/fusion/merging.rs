@@ -54,7 +54,9 @@ pub(super) fn merge<'c>(ops: &[(Op<'c>, Scope)], mut groups: Vec<Group<'c>>, lim
             merger.add(Merged::new(group, &scope.facts), &scope.facts, limit);
         } else if op.is(Opcode::Reshape) {
             let writer = merger.writers.get(&buffer_of(op.result()));
-            writer.and_then(|&writer| merger.groups[writer].as_mut()).map(|writer| writer.late_reshapes.push(op));
+            if let Some(writer) = writer.and_then(|&writer| merger.groups[writer].as_mut()) {
+                writer.late_reshapes.push(op);
+            }
         } else if !op.is_pure() {
             op.descendants().into_iter().chain([op]).flat_map(Op::operands).for_each(|value| merger.note_read(value));
         }
