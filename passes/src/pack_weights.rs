@@ -5,8 +5,8 @@ use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{
-    Array, Builder, Format, Function, Kind, Opcode, ProductOperands, Replacements, Result, TensorType, Weights,
-    evaluate, rewrite,
+    Array, Builder, Element, Format, Function, Kind, Opcode, ProductOperands, Replacements, Result, TensorType,
+    Weights, evaluate, rewrite,
 };
 
 use crate::panels::{MOST_PACKED_AXES, Packed};
@@ -27,9 +27,9 @@ fn pack_function(function: Function<'_>, context: &mut PassContext, keys: &mut P
         let is_candidate = op.is_product() && Packed::of(op, context.device).is_none();
         let Some(format) = is_candidate.then(|| context.device.format_for(op)).flatten() else { return Ok(None) };
         let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
-        let unpacked = match packed.entry((rhs, format)) {
+        let unpacked = match packed.entry((rhs, format, op.opcode())) {
             Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(new) => *new.insert(pack_matrix(builder, rhs, format, context, keys, &mut replacements)?),
+            Entry::Vacant(new) => *new.insert(pack_matrix(builder, op, format, context, keys, &mut replacements)?),
         };
         if let Some(unpacked) = unpacked.filter(|_| context.rewrite_limit.permit(op)) {
             replacements.record(rhs, unpacked);
@@ -81,6 +81,12 @@ impl<'c> Rearranged<'c> {
         }
     }
 
+    /// Whether the weight is of half floats, and each cast gives f32. It can then stay as narrow as it is.
+    fn only_widens_halves(&self) -> bool {
+        let mut casts = self.steps.iter().filter(|step| step.made_by(Opcode::Cast).is_some());
+        self.weight.element().is_half() && casts.all(|cast| cast.element() == Element::F32)
+    }
+
     fn has_one_reader(&self) -> bool {
         std::iter::once(&self.weight).chain(&self.steps[..self.steps.len() - 1]).all(|value| value.users().len() == 1)
     }
@@ -95,14 +101,19 @@ impl<'c> Rearranged<'c> {
 
 fn pack_matrix<'c>(
     at_use: &Builder<'c>,
-    matrix: Value<'c>,
-    format: Format,
+    product: Op<'c>,
+    mut format: Format,
     context: &mut PassContext,
     keys: &mut PanelKeys,
     replacements: &mut Replacements<'c>,
 ) -> Result<Option<Value<'c>>> {
+    let matrix = ProductOperands::of(product.operands()).rhs;
     let source = Rearranged::of(matrix, &context.weights).filter(|_| matrix.rank() <= MOST_PACKED_AXES);
-    let Some(source) = source else { return Ok(None) };
+    let Some(mut source) = source else { return Ok(None) };
+    if product.is(Opcode::Matmul) && source.only_widens_halves() {
+        source.steps.retain(|step| step.made_by(Opcode::Cast).is_none());
+        format.element = source.weight.element();
+    }
     let kinds: Vec<_> = source.steps.iter().filter_map(|step| Some(step.definition()?.0)).collect();
     let recipe = (source.key.clone(), format!("{kinds:?}"), format);
     if !keys.get(&recipe).is_some_and(|key| context.weights.contains_key(key)) {
@@ -125,7 +136,7 @@ fn pack_matrix<'c>(
         }
         _ => {}
     }
-    Ok(Some(unpacked))
+    builder.cast(unpacked, matrix.element()).map(Some)
 }
 
 /// Stores an array under `key`, or under a variant of it that is free.

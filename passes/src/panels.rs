@@ -4,7 +4,7 @@
 //! place, through any views that keep runs of a row together.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Format, Kind, ProductOperands, Result};
+use dynopt_dialects::{Builder, Element, Format, Kind, Opcode, ProductOperands, Result};
 use dynopt_shapes::{Expr, Facts};
 
 use crate::Device;
@@ -12,6 +12,14 @@ use crate::index::{Atom, Index, Indexing};
 
 /// Panels have one axis more than their matrix, so a product with more axes than this has its batch flattened first.
 pub(crate) const MOST_PACKED_AXES: usize = 16;
+
+/// Whether an op casts a matrix of packed half floats to f32. A kernel does that in its registers.
+pub(crate) fn is_widened_unpack(op: Op<'_>) -> bool {
+    op.is(Opcode::Cast)
+        && op.input().made_by(Opcode::Unpack).is_some()
+        && op.input().element().is_half()
+        && op.result().element() == Element::F32
+}
 
 /// The right operand of a product, as it is stored.
 #[derive(Clone, Copy)]
@@ -23,9 +31,14 @@ pub struct Packed<'c> {
 impl<'c> Packed<'c> {
     /// `None` unless the operand is packed as the device's kernel wants it.
     pub fn of(product: Op<'c>, device: Device) -> Option<Self> {
-        let unpack = ProductOperands::of(product.operands()).rhs.producer()?;
+        let rhs = ProductOperands::of(product.operands()).rhs.producer()?;
+        let unpack = if is_widened_unpack(rhs) { rhs.input().producer()? } else { rhs };
         let Kind::Unpack { format, .. } = unpack.kind()? else { return None };
-        (device.format_for(product) == Some(format)).then(|| Self { panels: unpack.input(), format })
+        let wanted = device.format_for(product)?;
+        // A Winograd filter is a sum of taps, which half floats could not hold.
+        let suits = (format.width, format.group) == (wanted.width, wanted.group)
+            && (format.element == wanted.element || product.is(Opcode::Matmul));
+        suits.then(|| Self { panels: unpack.input(), format })
     }
 
     /// Packs a matrix at run time. The format has groups of one row.
@@ -46,7 +59,7 @@ impl<'c> Packed<'c> {
         Ok(Self { panels: builder.build(Kind::Transpose(order), &[split])?, format })
     }
 
-    /// The view that stands for `matrix`, which the panels hold.
+    /// The view that has the shape of `matrix`, which the panels hold.
     pub(crate) fn unpack(self, builder: &mut Builder<'c>, matrix: Value<'c>) -> Result<Value<'c>> {
         let columns = matrix.shape().pop().expect("a matrix has columns");
         builder.build(Kind::Unpack { format: self.format, columns }, &[self.panels])

@@ -8,6 +8,7 @@ use dynopt_shapes::{Expr, Facts};
 
 use super::Stored;
 use super::rows::{RowSplits, axes_kept_by_broadcast, folds_rows};
+use crate::panels::is_widened_unpack;
 
 /// An op is computed at most this many times in its group: a norm reads its input three times.
 pub(super) const MOST_PATHS: usize = 3;
@@ -107,7 +108,9 @@ fn is_buffer(kind: &Kind) -> bool {
 pub(super) fn is_free(op: Op<'_>) -> bool {
     match op.role() {
         Some(Role::Source) => op.kind().is_some_and(|kind| !is_buffer(&kind)),
-        _ => op.is_view() || (op.is(Opcode::Cast) && op.input().made_by(Opcode::Size).is_some()),
+        _ => {
+            op.is_view() || is_widened_unpack(op) || (op.is(Opcode::Cast) && op.input().made_by(Opcode::Size).is_some())
+        }
     }
 }
 

@@ -137,8 +137,8 @@ impl<'c> Product<'_, 'c> {
             });
             let depth = (run_steps - start).min(longest).max(0);
             let left = kernel.operands[&self.left[self.left.len() - 1]].offset(tile.left_num(), start * terms_in_step);
-            let panel = panel.offset(num, (first_run * run_steps + start) * width);
-            let next = panel.offset(num, runs * depth * width);
+            let panel = panel.offset(tile.panel_num(), (first_run * run_steps + start) * width);
+            let next = panel.offset(tile.panel_num(), runs * depth * width);
             let k_block = KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes: number.ne(0) };
             // A tile that is finished at once can use the same sums as the last, which are in cache.
             let sums =

@@ -1,11 +1,12 @@
 //! The register tile, or microkernel: a few rows times one panel, with every sum in a register. All matrix products of a
 //! module share these functions, so that each product adds only its loops and epilogue to the compile.
 
-use dynopt_dialects::Format;
+use dynopt_dialects::{Element, Format};
 use dynopt_passes::TILE_ROWS;
 use melior::ir::Location;
 
 use crate::code::{Code, Num, Reg};
+use crate::math;
 
 /// A trip of the inner loop reads at least this much of the panel, and prefetches twice.
 const TRIP_BYTES: i64 = 256;
@@ -21,6 +22,8 @@ pub(super) struct Tile {
     pub rows: usize,
     /// Each step multiplies a pair of bf16 numbers, which together are as wide as a sum.
     pub has_pairs: bool,
+    /// The panel holds these half floats, which are widened as they are loaded.
+    pub halves: Option<Element>,
 }
 
 /// A range of the summed axis: some lines of a panel, and the columns of the left operand that multiply them.
@@ -52,7 +55,9 @@ impl Tile {
     /// Of full height, with sums of type `num`, for panels in this format.
     pub fn new(num: Num, lanes: usize, format: Format) -> Self {
         let vectors = format.width / lanes;
-        Self { num, lanes, vectors, used_vectors: vectors, rows: TILE_ROWS, has_pairs: format.group == 2 }
+        let has_pairs = format.group == 2;
+        let halves = Some(format.element).filter(|element| element.is_half() && !has_pairs);
+        Self { num, lanes, vectors, used_vectors: vectors, rows: TILE_ROWS, has_pairs, halves }
     }
 
     /// The type in which the left operand is addressed.
@@ -60,9 +65,14 @@ impl Tile {
         if self.has_pairs { Num::I16 } else { self.num }
     }
 
+    /// The type in which the panel is addressed.
+    pub fn panel_num(self) -> Num {
+        self.halves.map_or(self.num, Num::of)
+    }
+
     /// The bytes of panel for one step.
     pub fn line_bytes(self) -> i64 {
-        self.width() * self.num.bytes()
+        self.width() * self.panel_num().bytes()
     }
 
     pub fn width(self) -> i64 {
@@ -82,7 +92,8 @@ impl Tile {
         let code = call.sums.code;
         let num = if self.has_pairs { Num::BF16 } else { self.num };
         let columns = self.used_vectors * self.lanes;
-        let name = format!("tile_{num:?}_{}x{columns}_of_{}", self.rows, self.width()).to_lowercase();
+        let halves = self.halves.map(|element| format!("_{element}")).unwrap_or_default();
+        let name = format!("tile_{num:?}_{}x{columns}_of_{}{halves}", self.rows, self.width()).to_lowercase();
         let KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes } = call.k_block;
         let arguments =
             [left, row_offsets, run_offsets, runs, depth, panel, resumes, call.sums, call.ahead, call.ahead_step];
@@ -120,11 +131,14 @@ impl Tile {
         let left = left.offset(self.left_num(), run_offsets.get(Num::I64, run));
         let starts: Vec<_> =
             (0..rows).map(|row| left.offset(self.left_num(), row_offsets.get(Num::I64, row as i64))).collect();
-        let panel = panel.offset(num, run * depth * self.width());
+        let stored = self.panel_num();
+        let widen = |column| self.halves.map_or(column, |element| math::cast(column, element, Element::F32));
+        let panel = panel.offset(stored, run * depth * self.width());
         let step = |k: Reg<'c>, sums: &[Reg<'c>]| {
-            let line = panel.offset(num, k * self.width());
-            let columns: Vec<_> =
-                (0..vectors).map(|v| line.offset(num, (v * lanes) as i64).load(num, lanes, None)).collect();
+            let line = panel.offset(stored, k * self.width());
+            let columns: Vec<_> = (0..vectors)
+                .map(|v| widen(line.offset(stored, (v * lanes) as i64).load(stored, lanes, None)))
+                .collect();
             let mut next = Vec::new();
             for (start, sums) in starts.iter().zip(sums.chunks(vectors)) {
                 let factor = start.get(num, k).splat(lanes);
