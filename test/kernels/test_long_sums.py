@@ -123,9 +123,41 @@ def test_attention_on_a_gpu(gpu, program):
     check_attention(program(ATTENTION, "--target=sm_80"), [70, 9_000], 5_000)
 
 
-def test_scatter_add(program):
-    add = program(SCATTER)
-    for places, count in [(3, 200), (3, 5_000), (100_000, 2_000_000)]:
+def check_scatter_add(add, cases):
+    for places, count in cases:
         base, at = np.ones((places, 2), np.float32), np.arange(count) % 2 * 2
         expected = base + np.bincount(at, minlength=places)[:, None] * float(np.float32(0.1))
         np.testing.assert_allclose(add(base=base, new=tenths(count, 2), at=at), expected, rtol=TOLERANCE)
+
+
+def test_scatter_add(program):
+    check_scatter_add(program(SCATTER), [(3, 200), (3, 5_000), (100_000, 2_000_000)])
+
+
+def test_scatter_add_on_a_gpu(gpu, program):
+    check_scatter_add(program(SCATTER, "--target=sm_80"), [(3, 0), (3, 200), (3, 40_000), (20, 6_000), (3, 200)])
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_scatter_add_along_an_axis_on_a_gpu(gpu, program, axis):
+    """Each thread has one line of the result, and must leave the others alone."""
+    order = (lambda *pair: ", ".join(pair)) if axis == 0 else (lambda *pair: ", ".join(pair[::-1]))
+    add = program(
+        f"""
+        !base = tensor<4x4xf32>
+        !new = tensor<3x?xf32, #dyn.shape<[3, n]>>
+        !at = tensor<3x?xi64, #dyn.shape<[3, n]>>
+        func.func @main(%base: !base, %new: !new, %at: !at) -> !base {{
+          %count = dyn.iota : tensor<3xi64>
+          %column = dyn.reshape %count : tensor<3xi64> -> tensor<3x1xi64>
+          %line = dyn.broadcast %column : tensor<3x1xi64> -> !at
+          %y = dyn.scatter %new into %base[{order("%line", "%at")}] by add : (!new, !base, !at, !at) -> !base
+          return %y : !base
+        }}
+        """,
+        "--target=sm_80",
+    )
+    base, at = np.arange(16, dtype=np.float32).reshape(4, 4), np.arange(3 * 20_000).reshape(3, -1) % 3
+    new, expected = tenths(*at.shape) * np.float32([[1], [2], [4]]), base.astype(float)
+    np.add.at(expected.T if axis else expected, (np.arange(3)[:, None], at), new)
+    np.testing.assert_allclose(add(base=base, new=new, at=at), expected, rtol=TOLERANCE)

@@ -11,7 +11,7 @@ use melior::ir::{AttributeLike, TypeLike};
 
 use super::{Flow, MOST_WORDS, Results, literal};
 use crate::code::{Num, Reg};
-use crate::kernels::{self, Launch};
+use crate::kernels::{self, Argument, Launch};
 
 impl<'c> Flow<'_, 'c> {
     pub(super) fn launch_group(&mut self, group: Op<'c>) -> Result<()> {
@@ -36,8 +36,13 @@ impl<'c> Flow<'_, 'c> {
     }
 
     fn launch(&mut self, group: Op<'c>, launch: &Launch, mut words: Vec<Reg<'c>>) -> Result<()> {
-        let (host, Launch { symbol, schedule, sizes, .. }) = (self.host, launch);
-        words.extend(sizes.iter().map(|size| self.sizes.value(size)));
+        let (host, Launch { symbol, schedule, arguments, .. }) = (self.host, launch);
+        for argument in arguments {
+            words.push(match argument {
+                Argument::Size(size) => self.sizes.value(size),
+                Argument::Scratch(bytes) => self.reserve(group, host.scratch_arena()?, bytes),
+            });
+        }
         if words.len() > MOST_WORDS {
             return Err(Diagnostic::error(format!(
                 "a kernel needs {} arguments, but the limit is {MOST_WORDS}",

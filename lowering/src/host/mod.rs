@@ -9,12 +9,13 @@ pub mod interface;
 mod launches;
 mod transfers;
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 
 use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Kind, Opcode, Result, Scope, pure_kind};
+use dynopt_passes::memory::first_unused_arena;
 use dynopt_runtime::{Manifest, abi, manifest};
 use dynopt_shapes::{Claim, Expr};
 use rpds::HashTrieSet;
@@ -41,6 +42,8 @@ struct Host<'c> {
     /// The buffers of all other values. Like the arenas, each belongs to one block, and is not asked for outside it.
     buffers: RefCell<HashMap<Value<'c>, Reg<'c>>>,
     arenas: RefCell<HashMap<i64, Reg<'c>>>,
+    /// For the scratch of GPU kernels.
+    scratch_arena: OnceCell<Result<i64>>,
     /// The number of each async transfer, by the value that it returns.
     started: RefCell<HashMap<Value<'c>, usize>>,
     manifest: RefCell<Manifest>,
@@ -94,6 +97,7 @@ pub fn emit<'c>(
         weights: layout.offsets.iter().map(|(&value, &offset)| (value, offset)).collect(),
         buffers: RefCell::default(),
         arenas: RefCell::default(),
+        scratch_arena: OnceCell::new(),
         started: RefCell::default(),
         manifest: RefCell::new(manifest),
         kernels: RefCell::default(),
@@ -116,6 +120,10 @@ pub fn emit<'c>(
 }
 
 impl Host<'_> {
+    fn scratch_arena(&self) -> Result<i64> {
+        self.scratch_arena.get_or_init(|| first_unused_arena(self.function)).clone()
+    }
+
     fn add_check(&self, op: Op<'_>, message: String, claim: Option<Claim>) -> i64 {
         let checks = &mut self.manifest.borrow_mut().checks;
         checks.push(manifest::Check { message, claim, location: source_of(op) });

@@ -41,9 +41,16 @@ pub struct Launch {
     pub symbol: String,
     pub schedule: Schedule,
     /// Further arguments, for the host to compute.
-    pub sizes: Vec<Expr>,
+    pub arguments: Vec<Argument>,
     /// It only copies an operand to the result, which is needless if they share a buffer.
     pub is_copy: bool,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Argument {
+    Size(Expr),
+    /// The address of this many bytes of device memory, which all threads share and which no later kernel reads.
+    Scratch(Expr),
 }
 
 #[derive(Clone)]
@@ -83,7 +90,7 @@ enum Platform<'c> {
     /// Each size is a parameter, so that it is computed once and not by every thread.
     Gpu {
         fault: Reg<'c>,
-        sizes: RefCell<Vec<(Expr, Reg<'c>)>>,
+        arguments: RefCell<Vec<(Argument, Reg<'c>)>>,
         /// This is the kernel for long sums, which keeps totals in f64.
         has_long_sums: bool,
     },
@@ -201,14 +208,7 @@ impl<'c> Kernel<'c> {
         match (&self.platform, expr.as_int()) {
             (_, Some(size)) => self.code.int(size),
             (Platform::Cpu { sizes, .. }, _) => self.code.in_preamble(|| sizes.borrow_mut().value(expr)),
-            (Platform::Gpu { sizes, .. }, _) => {
-                let known = sizes.borrow().iter().find(|(known, _)| known == expr).map(|&(_, size)| size);
-                known.unwrap_or_else(|| {
-                    let size = self.code.add_parameter(Num::I64);
-                    sizes.borrow_mut().push((expr.clone(), size));
-                    size
-                })
-            }
+            (Platform::Gpu { .. }, _) => self.argument(Argument::Size(expr.clone())),
         }
     }
 
@@ -256,6 +256,13 @@ fn raised_peak<'c>(old: Reg<'c>, greatest_score: Reg<'c>) -> Reg<'c> {
 /// 1 where the size is above the limit, else 0.
 fn is_above(size: &Expr, limit: impl Into<Expr>) -> Expr {
     (size - limit.into()).maximum(0).minimum(1)
+}
+
+/// The same, but a number where the facts decide it.
+fn is_known_above(facts: &Facts, size: &Expr, limit: impl Into<Expr>) -> Expr {
+    let limit = limit.into();
+    let decided = [size.at_most(&limit), size.above(&limit)].iter().position(|claim| facts.holds_quickly(claim));
+    decided.map_or_else(|| is_above(size, limit), |answer| Expr::int(answer as i64))
 }
 
 /// For a group that `--fuse` would not have made.

@@ -3,17 +3,30 @@
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Combiner, Element, Kind, ScatterOperands};
 use dynopt_passes::index::Index;
-use dynopt_shapes::Expr;
+use dynopt_shapes::{Expr, Facts};
 
 use super::elements::Given;
 use super::loops::SUM_BLOCK;
 use super::positions::Lanes;
-use super::{Kernel, Schedule, is_above};
+use super::{Argument, Kernel, Schedule, is_known_above};
 use crate::code::{Num, Reg};
 use crate::math;
 
 /// With more updates than this, some one place may get a great many, however many places there are.
 const MANY_UPDATES: i64 = 1 << 19;
+
+/// 1 at the sizes where f32 updates are added up in an f64 copy of the result, else 0.
+pub(super) fn sums_are_long(op: Op<'_>, facts: &Facts) -> Expr {
+    let ScatterOperands { base, indices, .. } = ScatterOperands::of(op.operands());
+    let product = |sizes: &[Expr]| facts.simplify(&Expr::product(sizes));
+    let (count, places) = (product(&indices[0].shape()), product(&base.shape()[..indices.len()]));
+    let is_sum = matches!(op.kind(), Some(Kind::Scatter { combiner: Some(Combiner::Add), .. }));
+    if !is_sum || base.element() != Element::F32 || facts.holds_quickly(&count.at_most(SUM_BLOCK)) {
+        return Expr::int(0);
+    }
+    // The copy then costs less than the updates do.
+    is_known_above(facts, &count, (places.minimum(MANY_UPDATES) * SUM_BLOCK).minimum(MANY_UPDATES).maximum(&places))
+}
 
 /// One task does them all. Long f32 sums are kept in an f64 copy of the result, in scratch.
 pub(super) fn on_cpu<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
@@ -26,14 +39,11 @@ pub(super) fn on_cpu<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
     };
     let schedule =
         Schedule { elements: kernel.product(&updates.shape()), tasks: Expr::int(1), resources: Expr::int(0) };
-    let (count, places) = (kernel.product(&indices[0].shape()), kernel.product(&base.shape()[..indices.len()]));
-    let is_sum = matches!(op.kind(), Some(Kind::Scatter { combiner: Some(Combiner::Add), .. }));
-    if !is_sum || base.element() != Element::F32 || kernel.is_at_most(&count, SUM_BLOCK) {
+    let is_long = sums_are_long(op, kernel.facts);
+    if is_long.as_int() == Some(0) {
         apply_all(result, base.element());
         return schedule;
     }
-    // The copy then costs less than the updates do.
-    let is_long = is_above(&count, (places.minimum(MANY_UPDATES) * SUM_BLOCK).minimum(MANY_UPDATES).maximum(&places));
     let elements = kernel.most_elements();
     let copy = |from: Reg<'c>, [old, new]: [Num; 2], to: Reg<'c>| {
         kernel.each_vector(&elements, code.int(0)..kernel.size(&elements), kernel.lanes(), &|index, lanes| {
@@ -53,24 +63,46 @@ pub(super) fn on_cpu<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
 /// index is an iota. It goes through the other positions in order.
 pub(super) fn on_gpu<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
     let ScatterOperands { updates, indices, .. } = ScatterOperands::of(op.operands());
-    let (shape, target) = (updates.shape(), (kernel.roots[0].buffer, updates.element()));
+    let (shape, result_shape, result) = (updates.shape(), op.result().shape(), kernel.roots[0].buffer);
     let positions = indices[0].rank();
     let symbols: Vec<_> = (0..positions).map(|axis| Index::variable(axis, &shape[axis])).collect();
-    let counted = indices
-        .iter()
-        .zip(op.result().shape())
-        .filter_map(|(&index, size)| kernel.counted_index(index, &symbols, &size));
-    let counted: Vec<_> = counted.collect();
-    let (parallel, ordered): (Vec<_>, Vec<_>) =
-        (0..shape.len()).partition(|&axis| axis >= positions || counted.contains(&symbols[axis]));
+    // For each axis of the result, the axis of the updates that has the same coordinate, if there is one.
+    let same_axis = |(&index, size)| {
+        let counted = kernel.counted_index(index, &symbols, size)?;
+        symbols.iter().position(|symbol| *symbol == counted)
+    };
+    let same_axes: Vec<_> =
+        indices.iter().zip(&result_shape).map(same_axis).chain((positions..shape.len()).map(Some)).collect();
+    let (parallel, ordered): (Vec<_>, Vec<_>) = (0..shape.len()).partition(|&axis| same_axes.contains(&Some(axis)));
     let sizes = |axes: &[usize]| axes.iter().map(|&axis| shape[axis].clone()).collect::<Vec<_>>();
     kernel.each_item(kernel.product(&shape), &kernel.product(&sizes(&parallel)), 1, |number| {
         let own = kernel.bind_all(&kernel.digits(number, &sizes(&parallel)), &sizes(&parallel));
-        kernel.each_position(&sizes(&ordered), &|turn| {
-            let mut position = own.clone();
-            ordered.iter().zip(turn).for_each(|(&axis, index)| position.insert(axis, index.clone()));
-            apply(kernel, op, target, &position[..positions], |each| each(&position, Lanes::ONE));
-        });
+        let apply_all = |target| {
+            kernel.each_position(&sizes(&ordered), &|turn| {
+                let mut position = own.clone();
+                ordered.iter().zip(turn).for_each(|(&axis, index)| position.insert(axis, index.clone()));
+                apply(kernel, op, target, &position[..positions], |each| each(&position, Lanes::ONE));
+            });
+        };
+        if !kernel.has_long_sums() {
+            return apply_all((result, updates.element()));
+        }
+        let fixed: Vec<_> = same_axes.iter().map(|&axis| parallel.binary_search(&axis?).ok()).collect();
+        let reach = fixed.iter().zip(&result_shape).map(|(fixed, size)| fixed.map_or(size.clone(), |_| Expr::int(1)));
+        let reach: Vec<_> = reach.collect();
+        let copy_own_places = |from: Reg<'c>, [old, new]: [Num; 2], to: Reg<'c>| {
+            kernel.each_position(&reach, &|free| {
+                let position =
+                    fixed.iter().zip(free).map(|(fixed, free)| fixed.map_or(free, |axis| &own[axis]).clone());
+                let place = kernel.indexing().flatten(&position.collect::<Vec<_>>(), &result_shape);
+                kernel.store(to, &place, kernel.load(from, old, &place, Lanes::ONE).to_float(new), Lanes::ONE);
+            });
+        };
+        let bytes = sums_are_long(op, kernel.facts) * kernel.product(&result_shape) * Num::F64.bytes();
+        let totals = kernel.argument(Argument::Scratch(bytes));
+        copy_own_places(result, [Num::F32, Num::F64], totals);
+        apply_all((totals, Element::F64));
+        copy_own_places(totals, [Num::F64, Num::F32], result);
     })
 }
 

@@ -80,33 +80,44 @@ pub struct MemoryPlan {
 impl MemoryPlan {
     pub fn of(function: Function<'_>) -> Result<Self> {
         let mut arenas = BTreeMap::<i64, Expr>::new();
-        let mut reserve = |arena, bytes: Expr| {
+        each_reservation(function, |arena, bytes| {
             arenas.entry(arena).and_modify(|most| *most = most.maximum(&bytes)).or_insert(bytes);
-        };
-        for op in function.op().descendants() {
-            if is_writer(op) {
-                for result in op.results() {
-                    if let Placement::Arena { arena, reserve: Some(bytes), .. } = Placement::of(result)? {
-                        reserve(arena, bytes);
-                    }
-                }
-            } else if op.is(Opcode::Custom) {
-                let placed = result_arenas(op)?.into_iter().zip(op.results());
-                placed.for_each(|(arena, result)| reserve(arena.into(), byte_size(result)));
-            } else if op.is(Opcode::If) || op.is(Opcode::While) {
-                let buffers = ControlBuffers::of(op)?;
-                for (number, result) in op.results().into_iter().enumerate() {
-                    let arenas = buffers.arena(number).into_iter().chain(buffers.spare_arena(number));
-                    arenas.for_each(|arena| reserve(arena, byte_size(result)));
-                }
-            }
-        }
+        })?;
         Ok(Self { arenas: arenas.into_values().collect() })
     }
 
     pub fn total_bytes(&self) -> Expr {
         Expr::sum(&self.arenas)
     }
+}
+
+/// The number after that of the last arena in a function's plan.
+pub fn first_unused_arena(function: Function<'_>) -> Result<i64> {
+    let mut unused = 0;
+    each_reservation(function, |arena, _| unused = arena.saturating_add(1).max(unused))?;
+    Ok(unused)
+}
+
+fn each_reservation(function: Function<'_>, mut reserve: impl FnMut(i64, Expr)) -> Result<()> {
+    for op in function.op().descendants() {
+        if is_writer(op) {
+            for result in op.results() {
+                if let Placement::Arena { arena, reserve: Some(bytes), .. } = Placement::of(result)? {
+                    reserve(arena, bytes);
+                }
+            }
+        } else if op.is(Opcode::Custom) {
+            let placed = result_arenas(op)?.into_iter().zip(op.results());
+            placed.for_each(|(arena, result)| reserve(arena.into(), byte_size(result)));
+        } else if op.is(Opcode::If) || op.is(Opcode::While) {
+            let buffers = ControlBuffers::of(op)?;
+            for (number, result) in op.results().into_iter().enumerate() {
+                let arenas = buffers.arena(number).into_iter().chain(buffers.spare_arena(number));
+                arenas.for_each(|arena| reserve(arena, byte_size(result)));
+            }
+        }
+    }
+    Ok(())
 }
 
 pub fn byte_size(value: Value<'_>) -> Expr {

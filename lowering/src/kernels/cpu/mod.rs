@@ -32,7 +32,7 @@ pub(super) fn emit(surroundings: &Surroundings<'_>, facts: &Facts, job: Job<'_>)
     });
     let schedule = super::emit_body(kernel, job.anchor)?;
     code.finish(None);
-    Ok(Launch { symbol: job.symbol, schedule, sizes: Vec::new(), is_copy: false })
+    Ok(Launch { symbol: job.symbol, schedule, arguments: Vec::new(), is_copy: false })
 }
 
 impl<'c> Kernel<'c> {

@@ -13,7 +13,7 @@ use dynopt_dialects::{AttentionOperands, Element, Opcode, ProductOperands, Resul
 use dynopt_passes::Device;
 use dynopt_shapes::{Expr, Facts};
 
-use super::{Job, Kernel, Launch, Platform, Schedule, is_above, last_two};
+use super::{Argument, Job, Kernel, Launch, Platform, Schedule, is_known_above, last_two, scatter};
 use crate::code::{Code, Num, Reg};
 
 /// What a block reads of one row of an f32 matrix, for one stripe of a tile.
@@ -28,45 +28,47 @@ const MOST_NARROW_ELEMENTS: i64 = (1 << 31) - (1 << 20);
 /// Where a sum may or may not be long there are two kernels, of which a call runs one.
 pub(super) fn emit(module: Op<'_>, device: Device, facts: &Facts, job: Job<'_>) -> Result<Vec<Launch>> {
     let emit = |job, has_long_sums| emit_one(module, device, facts, job, has_long_sums);
-    let Some(terms) = job.anchor.and_then(longest_sum).filter(|terms| !facts.holds_quickly(&terms.at_most(LONG_SUM)))
-    else {
-        return Ok(vec![emit(job, false)?]);
-    };
-    if facts.holds_quickly(&terms.above(LONG_SUM)) {
-        return Ok(vec![emit(job, true)?]);
+    let is_long = job.anchor.map_or(Expr::int(0), |anchor| sums_are_long(anchor, facts));
+    if let Some(is_long) = is_long.as_int() {
+        return Ok(vec![emit(job, is_long == 1)?]);
     }
     let long = Job { symbol: format!("{}_long", job.symbol), ..job.clone() };
-    let (mut launches, is_long) = (vec![emit(job, false)?, emit(long, true)?], is_above(&terms, LONG_SUM));
+    let mut launches = vec![emit(job, false)?, emit(long, true)?];
     for (launch, runs) in launches.iter_mut().zip([Expr::int(1) - &is_long, is_long]) {
         launch.schedule.elements = &launch.schedule.elements * runs;
     }
     Ok(launches)
 }
 
-/// The terms in the longest f32 sum of an anchor that keeps its sums in registers.
-fn longest_sum(anchor: Op<'_>) -> Option<Expr> {
-    match anchor.opcode().filter(|_| anchor.result().element() == Element::F32)? {
-        Opcode::Matmul => ProductOperands::of(anchor.operands()).lhs.shape().pop(),
-        Opcode::Attention => {
-            let [keys, depth] = last_two(AttentionOperands::of(anchor.operands()).key);
-            Some(keys.maximum(depth))
+/// 1 at the sizes where an anchor's f32 sums need f64 totals, else 0.
+fn sums_are_long(anchor: Op<'_>, facts: &Facts) -> Expr {
+    let terms = match anchor.opcode().filter(|_| anchor.result().element() == Element::F32) {
+        Some(Opcode::Matmul) => {
+            let [_, depth] = last_two(ProductOperands::of(anchor.operands()).lhs);
+            depth
         }
-        _ => None,
-    }
+        Some(Opcode::Attention) => {
+            let [keys, depth] = last_two(AttentionOperands::of(anchor.operands()).key);
+            keys.maximum(depth)
+        }
+        Some(Opcode::Scatter) => return scatter::sums_are_long(anchor, facts),
+        _ => return Expr::int(0),
+    };
+    is_known_above(facts, &terms, LONG_SUM)
 }
 
 fn emit_one(module: Op<'_>, device: Device, facts: &Facts, job: Job<'_>, has_long_sums: bool) -> Result<Launch> {
     let code = Code::function(module, &job.symbol, &[], None, job.group.location());
-    let platform = Platform::Gpu { fault: code.add_parameter(Num::Ptr), sizes: RefCell::default(), has_long_sums };
+    let platform = Platform::Gpu { fault: code.add_parameter(Num::Ptr), arguments: RefCell::default(), has_long_sums };
     let mut kernel = Kernel::start(&code, facts, device, &job, platform, |num| code.add_parameter(num));
     if kernel.is_small() {
         kernel.index_type = Num::I32;
     }
     let schedule = super::emit_body(&kernel, job.anchor)?;
     code.finish(None);
-    let Platform::Gpu { sizes, .. } = &kernel.platform else { unreachable!("it was made so above") };
-    let sizes = sizes.take().into_iter().map(|(size, _)| size).collect();
-    Ok(Launch { symbol: job.symbol, schedule, sizes, is_copy: false })
+    let Platform::Gpu { arguments, .. } = &kernel.platform else { unreachable!("it was made so above") };
+    let arguments = arguments.take().into_iter().map(|(argument, _)| argument).collect();
+    Ok(Launch { symbol: job.symbol, schedule, arguments, is_copy: false })
 }
 
 impl<'c> Kernel<'c> {
@@ -79,7 +81,18 @@ impl<'c> Kernel<'c> {
         })
     }
 
-    fn has_long_sums(&self) -> bool {
+    /// A parameter of the kernel, whose value the host gives.
+    pub fn argument(&self, wanted: Argument) -> Reg<'c> {
+        let Platform::Gpu { arguments, .. } = &self.platform else { unreachable!("a CPU kernel computes its sizes") };
+        let known = arguments.borrow().iter().find(|(known, _)| *known == wanted).map(|&(_, value)| value);
+        known.unwrap_or_else(|| {
+            let value = self.code.add_parameter(if matches!(wanted, Argument::Size(_)) { Num::I64 } else { Num::Ptr });
+            arguments.borrow_mut().push((wanted, value));
+            value
+        })
+    }
+
+    pub fn has_long_sums(&self) -> bool {
         matches!(self.platform, Platform::Gpu { has_long_sums: true, .. })
     }
 
