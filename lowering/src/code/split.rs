@@ -81,17 +81,17 @@ impl<'c> Splitter<'c> {
         self.parts.push(part.function);
     }
 
-    /// Stores each value that another function uses just after its definition, and loads it just before each such use.
+    /// Stores each value that another function uses just after its definition, and loads it where it is needed.
     /// Returns the number of words that this takes.
     fn pass_values_through_frame(&self) -> usize {
         let (mut homes, mut users) = (HashMap::new(), Vec::new());
         let parts = self.parts.iter().map(|&part| (part, part.blocks()[0].arguments()[0]));
         for (function, frame) in parts.chain([(self.code.function, self.frame.value)]) {
             self.find_homes(function.blocks()[0], frame, &mut homes);
-            users.extend(function.descendants().into_iter().map(|op| (op, frame)));
+            users.extend(function.descendants().into_iter().map(|op| (op, function, frame)));
         }
-        let mut words = HashMap::new();
-        for (user, frame) in users {
+        let (mut words, mut loaded_on_entry) = (HashMap::new(), HashMap::new());
+        for (user, function, frame) in users {
             let mut fetch = |value: Value<'c>| {
                 let home = &homes[&value];
                 if home.frame == frame {
@@ -108,7 +108,14 @@ impl<'c> Splitter<'c> {
                     fresh
                 });
                 let num = self.register(value).num;
-                self.before(user, || self.register(frame).offset(Num::I64, word).load(num, 1, None)).value
+                let load =
+                    |op| self.before(op, || self.register(frame).offset(Num::I64, word).load(num, 1, None)).value;
+                if home.frame != self.frame.value {
+                    return load(user);
+                }
+                // The outermost function's values are stored before a part starts, so one load serves all its uses.
+                let first_op = || function.blocks()[0].first_op().expect("a part has ops");
+                *loaded_on_entry.entry((frame, value)).or_insert_with(|| load(first_op()))
             };
             let operands = user.operands();
             let fetched: Vec<_> = operands.iter().map(|&operand| fetch(operand)).collect();
