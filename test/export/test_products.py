@@ -39,19 +39,28 @@ def test_winograd_at_odd_sizes(channels, inner, padding, cpu, build_plain, tmp_p
     assert "winograd" not in kernels(tmp_path / "model.pt2", "--products=direct")
 
 
-def test_winograd_is_as_accurate_and_as_local_as_direct_sums(compile_model, run_artifact, tmp_path):
+@torch.no_grad()
+def convolve_term_by_term(layer, image):
+    """One f32 accumulator for each result, with a fused multiply-add for each term."""
+    windows = nn.functional.unfold(image, layer.kernel_size, padding=layer.padding)[0].double()
+    sums = torch.zeros(layer.out_channels, windows.shape[1])
+    for weights, inputs in zip(layer.weight.flatten(1).T.double(), windows, strict=True):
+        sums = (sums + torch.outer(weights, inputs)).float()
+    return (sums + layer.bias[:, None]).reshape(1, -1, *image.shape[2:]).numpy()
+
+
+def test_winograd_is_as_accurate_and_as_local_as_a_running_sum(compile_model, run_artifact, tmp_path):
     layer, image = nn.Conv2d(96, 48, 3, padding=1), torch.randn(1, 96, 11, 10)
     image[0, 5, 4, 7] = torch.nan
     model = save(layer, (image,), None, tmp_path / "model.pt2")
+    running = convolve_term_by_term(layer, image)
     exact = layer.double()(image.double()).detach().numpy()
-    errors = {}
     for products in ("f32", "direct"):
         result = run_artifact(compile_model(model, f"--products={products}"), {"input": image.numpy()})[
             "out0"
         ]
         assert np.array_equal(np.isnan(result), np.isnan(exact))
-        errors[products] = np.sqrt(np.nanmean((result - exact) ** 2))
-    assert errors["f32"] <= errors["direct"]
+        assert np.nanmean((result - exact) ** 2) <= np.nanmean((running - exact) ** 2)
 
 
 def test_the_interpreter_agrees_on_winograd(tmp_path):
