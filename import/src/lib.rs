@@ -29,7 +29,9 @@ mod aten;
 mod call;
 mod file;
 mod layers;
+mod names;
 mod options;
+mod storage;
 mod tensor;
 mod translate;
 
@@ -48,7 +50,7 @@ use file::schema::{InMemory, Program, Tracer};
 
 /// Builds `@main` in an empty module. After an error the module is fit only to be dropped.
 pub fn import(path: &Path, module: Op<'_>, options: &Options) -> Result<Imported, Vec<Diagnostic>> {
-    let in_file = |error| vec![file::blame(path, error)];
+    let in_file = |error| vec![storage::blame(path, error)];
     let archive = file::Archive::open(path).map_err(in_file)?;
     let program = Program { in_memory: None, ..archive.program().map_err(in_file)? };
     let stored = file::StoredTensors::of(&archive).map_err(in_file)?;

@@ -1,8 +1,7 @@
 //! Activation functions.
 
-use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_PI};
-
 use super::prelude::*;
+use crate::layers::activations::{elu, exact_gelu, hard_swish, leaky, log_sigmoid, mish, silu, softplus, tanh_gelu};
 
 pub const OPS: &[Entry] = &[
     op("relu", |call| Ok(call.input()?.maximum(0))),
@@ -38,15 +37,12 @@ pub const OPS: &[Entry] = &[
         let x = call.input()?;
         Ok(vec![x.in_float(log_sigmoid), x.in_float(|x| (-x.abs()).exp())])
     }),
-    op("silu", |call| Ok(call.input()?.in_float(|x| x * x.sigmoid()))),
-    op("mish", |call| Ok(call.input()?.in_float(|x| x * x.exp().log1p().tanh()))),
+    op("silu", |call| Ok(silu(call.input()?))),
+    op("mish", |call| Ok(mish(call.input()?))),
     op("gelu", gelu),
-    op("softplus", |call| {
-        let (beta, limit) = (call.or("beta", 1.0)?, call.or("threshold", 20.0)?);
-        Ok(call.input()?.in_float(|x| (x * beta).gt(limit).select(x, (x * beta).exp().log1p() / beta)))
-    }),
+    op("softplus", |call| Ok(softplus(call.input()?, call.or("beta", 1.0)?, call.or("threshold", 20.0)?))),
     op("hardsigmoid", |call| Ok(call.input()?.in_float(|x| (x + 3).clamp(0, 6) / 6))),
-    op("hardswish", |call| Ok(call.input()?.in_float(|x| x * (x + 3).clamp(0, 6) / 6))),
+    op("hardswish", |call| Ok(hard_swish(call.input()?))),
     op("hardshrink", |call| {
         let x = call.input()?;
         Ok(x.abs().le(call.or("lambd", 0.5)?).select(0, x))
@@ -63,32 +59,16 @@ pub const OPS: &[Entry] = &[
     }),
 ];
 
-fn leaky<'e>(x: Tensor<'e>, slope: impl Into<Operand<'e>>) -> Tensor<'e> {
-    x.gt(0).select(x, x * slope)
-}
-
 fn mean_rrelu<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     ensure!(!call.or("training", false)?, "the slopes are random: call model.eval() before the export");
     Ok(leaky(call.input()?, (call.or("lower", 1.0 / 8.0)? + call.or("upper", 1.0 / 3.0)?) / 2.0))
-}
-
-fn elu(x: Tensor<'_>, alpha: f64, scale: f64, input_scale: f64) -> Tensor<'_> {
-    x.in_float(|x| x.gt(0).select(x * scale, (x * input_scale).map(MapFn::Expm1) * (alpha * scale)))
-}
-
-pub fn log_sigmoid(x: Tensor<'_>) -> Tensor<'_> {
-    x.minimum(0) - (-x.abs()).exp().log1p()
-}
-
-pub fn exact_gelu(x: Tensor<'_>) -> Tensor<'_> {
-    x.in_float(|x| x * 0.5 * (1.0 + (x * FRAC_1_SQRT_2).erf()))
 }
 
 fn gelu<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let x = call.input()?;
     Ok(match call.or("approximate", "none")? {
         "none" => exact_gelu(x),
-        "tanh" => x.in_float(|x| x * 0.5 * (1.0 + ((x + x * x * x * 0.044715) * FRAC_2_PI.sqrt()).tanh())),
+        "tanh" => tanh_gelu(x),
         other => bail!("there is no approximation called {other}"),
     })
 }

@@ -1,6 +1,7 @@
 //! Ops whose result sizes depend on the data. Each counts what it will give, reads the count as a dim, and scatters.
 
 use super::prelude::*;
+use crate::layers::selection::{Distinct, coordinate_rows, first_true_positions, nonzero_coordinates, true_positions};
 
 pub const OPS: &[Entry] = &[
     op("nonzero argwhere", |call| {
@@ -20,45 +21,6 @@ pub const OPS: &[Entry] = &[
     op("bincount", bincount),
     op("one_hot", one_hot),
 ];
-
-/// The positions of the first `count` true elements of a vector, then zeros.
-pub fn first_true_positions<'e>(flags: Tensor<'e>, count: &Expr) -> Result<Tensor<'e>> {
-    let emit = flags.emit;
-    let ranks = flags.cast(Element::I64).scan(Combiner::Add, 0)? - 1;
-    // The other elements go to a spare slot at the end.
-    let slots = flags.select(ranks.minimum(count), count);
-    let positions =
-        emit.full(&[count + 1], 0, Element::I64)?.scatter(&[slots], emit.iota(flags.count())?, None, false)?;
-    positions.narrow(0, 0, count)
-}
-
-fn true_positions(vector: Tensor<'_>) -> Result<Tensor<'_>> {
-    let flags = vector.cast(Element::Bool);
-    let count = flags.emit.new_dim(flags.cast(Element::I64).sum(&[0])?, Some(flags.count()))?;
-    first_true_positions(flags, &count)
-}
-
-/// Row-major positions as one vector of coordinates for each axis.
-fn coordinates<'e>(mut positions: Tensor<'e>, shape: &[Expr]) -> Vec<Tensor<'e>> {
-    let mut all = vec![positions; shape.len()];
-    for (axis, size) in shape.iter().enumerate().skip(1).rev() {
-        all[axis] = positions.fmod(size);
-        positions = positions.quotient(size);
-        all[0] = positions;
-    }
-    all
-}
-
-fn coordinate_rows<'e>(positions: Tensor<'e>, shape: &[Expr]) -> Result<Tensor<'e>> {
-    if shape.is_empty() {
-        return positions.emit.full(&[positions.count(), Expr::int(0)], 0, Element::I64);
-    }
-    positions.emit.stack(&coordinates(positions, shape), 1)
-}
-
-pub fn nonzero_coordinates(x: Tensor<'_>) -> Result<Vec<Tensor<'_>>> {
-    Ok(coordinates(true_positions(x.flatten()?)?, &x.shape()))
-}
 
 fn nonzero_static<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (x, size) = (call.input()?, call.get::<Expr>("size")?);
@@ -99,38 +61,13 @@ fn repeat_interleave<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     x.unsqueeze(axis + 1)?.expand(&shape)?.merge_axes(axis..axis + 2)
 }
 
-/// The order that sorts the rows of a matrix: a stable sort by each column, from the last.
-fn row_order(rows: Tensor<'_>) -> Result<Tensor<'_>> {
-    let (emit, columns) = (rows.emit, rows.size(1));
-    let argsort = |keys| emit.build(Kind::Argsort { descending: false }, &[keys]);
-    if columns.as_int() == Some(1) {
-        return argsort(rows.squeeze(1)?);
-    }
-    let order = emit.repeat(&columns, &[emit.iota(rows.size(0))?], |turn, order| {
-        let keys = rows.gather(&[order[0], Operand::from(&columns - 1) - turn], false)?;
-        Ok(vec![order[0].gather(&[argsort(keys)?], false)?])
-    })?;
-    Ok(order[0])
-}
-
 /// The distinct slices, which of them each slice is, and how often each occurs.
 fn unique<'e>(call: &Call<'e>, sorts: bool) -> Result<Vec<Tensor<'e>>> {
     let (emit, (x, axis)) = (call.emit, along_dim(call)?);
-    let length = x.size(axis);
-    let rows = x.move_axis(axis, 0)?.merge_axes(1..x.rank())?;
-    let (positions, one) = (emit.iota(&length)?, emit.tensor(1, Element::I64));
-    let order = if sorts { row_order(rows)? } else { positions };
-    let sorted = rows.gather(&[order], false)?;
-    let previous = sorted.gather(&[(positions - 1).maximum(0)], false)?;
-    let starts_run = sorted.ne(previous).reduce(Combiner::Or, &[1])? | positions.eq(0);
-    let firsts = order.gather(&[true_positions(starts_run)?], false)?;
-    let runs = starts_run.cast(Element::I64).scan(Combiner::Add, 0)? - 1;
-
-    let mut inverse = positions.scatter(&[order], runs, None, false)?;
+    let Distinct { firsts, mut inverse, counts } = Distinct::of(x, axis, sorts)?;
     if !call.has("dim") {
         inverse = inverse.reshape(&call.input()?.shape())?;
     }
-    let counts = emit.full(&firsts.shape(), 0, Element::I64)?.scatter(&[runs], one, Some(Combiner::Add), false)?;
     // What was not asked for is empty, but PyTorch's CPU kernels give more than that in some cases.
     let or_empty = |result: usize, full| if call.result_is_empty(result) { emit.iota(0) } else { Ok(full) };
     Ok(vec![x.index_select(axis, firsts)?, or_empty(1, inverse)?, or_empty(2, counts)?])

@@ -1,9 +1,10 @@
 //! Vector and matrix norms, and the distances that they define.
 
-use super::pointwise::{power, working};
+use super::pointwise::working;
 use super::prelude::*;
 use super::reductions::{fold, keep_if_asked};
 use super::sequences::triangle_indices;
+use crate::layers::arithmetic::power;
 
 pub const OPS: &[Entry] = &[
     op("linalg_vector_norm", |call| fold_by_norm(call, call.or("ord", 2.0)?)),

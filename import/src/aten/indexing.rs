@@ -1,7 +1,7 @@
 //! Reading at indices.
 
-use super::data_dependent::nonzero_coordinates;
 use super::prelude::*;
+use crate::layers::selection::nonzero_coordinates;
 
 pub const OPS: &[Entry] = &[
     op("index.Tensor _unsafe_index.Tensor", |call| {

@@ -4,6 +4,7 @@
 use super::pooling::{first_spatial_axis, spatial_rank};
 use super::prelude::*;
 use super::special::sinc;
+use crate::layers::grids::{cubic_taps, cubic_weight};
 use crate::tensor::number::apply;
 
 pub const OPS: &[Entry] = &[
@@ -164,18 +165,6 @@ fn linear<'e>(x: Tensor<'e>, resize: &Resize<'e>) -> Result<Tensor<'e>> {
     let (before, fraction) = resize.split(coordinates);
     let (after, fraction) = (keeps_size.select(before, before + 1), fraction.along(resize.axis, x.rank())?);
     Ok(resize.read(x, before)? * (1.0 - fraction) + resize.read(x, after)? * fraction)
-}
-
-/// Keys' cubic convolution kernel, with the slope that it has at distance 1.
-pub fn cubic_weight(distance: Tensor<'_>, slope: f64) -> Tensor<'_> {
-    let near = (distance * (slope + 2.0) - (slope + 3.0)) * distance * distance + 1;
-    let far = ((distance * slope - 5.0 * slope) * distance + 8.0 * slope) * distance - 4.0 * slope;
-    distance.le(1).select(near, distance.ge(2).select(0, far))
-}
-
-/// The four elements around a coordinate, as offsets from the one before it, and their weights.
-pub fn cubic_taps(fraction: Tensor<'_>) -> [(i64, Tensor<'_>); 4] {
-    [-1, 0, 1, 2].map(|offset| (offset, cubic_weight((fraction - offset).abs(), -0.75)))
 }
 
 fn cubic<'e>(x: Tensor<'e>, resize: &Resize<'e>) -> Result<Tensor<'e>> {

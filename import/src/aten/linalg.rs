@@ -1,8 +1,10 @@
 //! Determinants, inverses, linear systems and the small products of `torch.linalg`. Factorisations work in f64.
 
-use super::elimination::{Lu, Triangle, cholesky, coordinates, diagonal, identity_like, substitute, with_batch_of};
-use super::pointwise::sign;
 use super::prelude::*;
+use crate::layers::arithmetic::sign;
+use crate::layers::elimination::{
+    Lu, Triangle, cholesky, coordinates, diagonal, identity_like, substitute, with_batch_of,
+};
 
 pub const OPS: &[Entry] = &[
     op("linalg_cross cross", cross),
@@ -23,11 +25,7 @@ pub const OPS: &[Entry] = &[
     op("linalg_tensorsolve", tensor_solve),
     many("linalg_det det _linalg_det", |call| {
         let lu = Lu::of(first(call)?)?;
-        let pivots = diagonal(lu.factors)?;
-        rounded(
-            call,
-            vec![pivots.reduce(Combiner::Mul, &[pivots.axis(-1)?])? * lu.parity()?, lu.factors, lu.pivots + 1],
-        )
+        rounded(call, vec![lu.determinant()?, lu.factors, lu.pivots + 1])
     }),
     many("linalg_slogdet slogdet _linalg_slogdet", |call| rounded(call, signed_log_determinant(call)?)),
     many("logdet", |call| {

@@ -2,11 +2,12 @@
 
 use std::f64::consts::TAU;
 
-use super::activations::log_sigmoid;
 use super::distances::pairwise_distance;
 use super::pointwise::working;
 use super::prelude::*;
 use super::special::x_log_y;
+use crate::layers::activations::log_sigmoid;
+use crate::layers::losses::{class_axis, class_losses, with_class_weights};
 
 pub const OPS: &[Entry] = &[
     op("mse_loss", |call| of_error(call, |error| error * error)),
@@ -153,35 +154,11 @@ fn multilabel_margin<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     Ok(vec![reduced(call, losses)?, is_target])
 }
 
-fn class_axis(scores: Tensor<'_>) -> usize {
-    usize::from(scores.rank() > 1)
-}
-
-/// Log-probabilities times the weights of their classes.
-fn with_class_weights<'e>(call: &Call<'e>, logs: Tensor<'e>) -> Result<Tensor<'e>> {
-    call.optional::<Tensor>("weight")?
-        .map_or(Ok(logs), |weight| Ok(logs * weight.along(class_axis(logs), logs.rank())?))
-}
-
 /// The loss, and the total weight of the targets that are not ignored.
 fn negative_log_likelihood<'e>(call: &Call<'e>, logs: Tensor<'e>, smoothing: f64) -> Result<Vec<Tensor<'e>>> {
-    let axis = class_axis(logs);
-    let mut shape = logs.shape();
-    ensure!(axis < shape.len(), "the input needs an axis of classes");
-    let class_count = shape.remove(axis);
-    let target = call.tensor("target")?.cast(Element::I64).reshape(&shape)?;
-    let counts = target.ne(call.or("ignore_index", Operand::from(-100))?);
-    let (classes, logs) = (counts.select(target, 0), with_class_weights(call, logs)?);
-    let mut losses = -logs.take_along(axis, classes.unsqueeze(axis)?)?.squeeze(axis)?;
-    if smoothing > 0.0 {
-        losses = losses * (1.0 - smoothing) - logs.sum(&[axis])? * smoothing / class_count;
-    }
-    let weights = match call.optional::<Tensor>("weight")? {
-        Some(weight) => counts.select(weight.widen().gather(&[classes], false)?, 0),
-        None => counts.cast(logs.element()),
-    };
-    let total = weights.sum(&weights.all_axes())?;
-    let loss = reduced_over(call, counts.select(losses, 0), total.into())?;
+    let (target, ignored) = (call.tensor("target")?, call.or("ignore_index", Operand::from(-100))?);
+    let [losses, total] = class_losses(logs, target, call.optional("weight")?, ignored, smoothing)?;
+    let loss = reduced_over(call, losses, total.into())?;
     let is_totalled = reduction(call)? != Reduction::None || logs.rank() == 1;
     Ok(vec![loss, if is_totalled { total } else { call.emit.tensor(0, total.element()) }.cast(loss.element())])
 }
@@ -194,7 +171,8 @@ fn cross_entropy<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         return Ok(negative_log_likelihood(call, logs, smoothing)?[0]);
     }
     let uniform = call.emit.tensor(smoothing, target.element()) / x.size(axis);
-    let losses = -(with_class_weights(call, logs)? * (target * (1.0 - smoothing) + uniform)).sum(&[axis])?;
+    let losses =
+        -(with_class_weights(logs, call.optional("weight")?)? * (target * (1.0 - smoothing) + uniform)).sum(&[axis])?;
     // With no classes PyTorch counts no samples, so the mean is NaN.
     reduced_over(call, losses, (losses.count() * x.size(axis).minimum(1)).into())
 }

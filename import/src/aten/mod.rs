@@ -13,7 +13,6 @@ mod creation;
 mod data_dependent;
 mod distances;
 mod einsum;
-mod elimination;
 mod gamma;
 mod grids;
 mod indexing;

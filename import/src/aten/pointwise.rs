@@ -3,6 +3,7 @@
 use std::f64::consts::PI;
 
 use super::prelude::*;
+use crate::layers::arithmetic::{power, sign};
 
 pub const OPS: &[Entry] = &[
     op(
@@ -158,27 +159,8 @@ fn pow<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     Ok(power(call.emit.tensor(&operands[0], element).widen(), &operands[1]).cast(element))
 }
 
-/// In the type of `x`, with PyTorch's short cuts for common exponents.
-pub fn power<'e>(x: Tensor<'e>, exponent: &Operand<'e>) -> Tensor<'e> {
-    match exponent.constant() {
-        Some(1.0) => x,
-        Some(2.0) => x * x,
-        Some(3.0) => x * x * x,
-        Some(0.5) => x.sqrt(),
-        Some(-0.5) => x.rsqrt(),
-        Some(-1.0) if x.element().is_float() => 1.0 / x,
-        Some(-2.0) if x.element().is_float() => 1.0 / (x * x),
-        _ => x.zip(MapFn::Pow, x.emit.tensor(exponent, x.element())),
-    }
-}
-
 fn exp2(x: Tensor<'_>) -> Tensor<'_> {
     x.emit.tensor(2.0, x.element()).zip(MapFn::Pow, x)
-}
-
-/// Zero for a NaN.
-pub fn sign(x: Tensor<'_>) -> Tensor<'_> {
-    if x.element() == Element::Bool { x } else { x.gt(0).cast(x.element()) - x.lt(0).cast(x.element()) }
 }
 
 /// Measures from the nearer end, so that both ends are exact.

@@ -75,7 +75,7 @@ fn sliding(call: &Call<'_>) -> Result<Sliding> {
             ensure!(covers_axis && padding[axis] == 0 && !ceil_mode, "the stride must be a constant");
         }
         let (size, stride) = (sizes[axis].clone(), stride.unwrap_or(1));
-        Ok(Window { size, stride, dilation: dilations[axis], padding: [padding[axis]; 2] })
+        Ok(Window { size, stride, dilation: dilations[axis], padding: [padding[axis]; 2].map(Expr::int) })
     };
     Sliding::new((0..rank).map(window).collect::<Result<_>>()?, ceil_mode)
 }

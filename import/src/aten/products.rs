@@ -1,6 +1,7 @@
 //! Matrix products and the ops built on them.
 
 use super::prelude::*;
+use crate::layers::arithmetic::linear;
 
 pub const OPS: &[Entry] = &[
     op("matmul linalg_matmul vdot", |call| call.input()?.matmul(call.tensor("other")?)),
@@ -21,12 +22,6 @@ pub const OPS: &[Entry] = &[
         add_input(call, alpha.map_or(product, |alpha| product * call.emit.tensor(alpha, product.element())))
     }),
 ];
-
-pub fn linear<'e>(x: Tensor<'e>, weight: Tensor<'e>, bias: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
-    let weight = if weight.rank() == 1 { weight } else { weight.transpose_matrices()? };
-    let Some(bias) = bias else { return x.matmul(weight) };
-    Ok((x.widen().matmul(weight.widen())? + bias).cast(x.element()))
-}
 
 fn product<'e>(call: &Call<'e>, left: &str, right: &str) -> Result<Tensor<'e>> {
     call.tensor(left)?.widen().matmul(call.tensor(right)?.widen())

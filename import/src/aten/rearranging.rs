@@ -1,7 +1,10 @@
 //! Ops that move elements between axes: diagonals, blocks, pixels and patches.
 
 use super::prelude::*;
-use super::views::{diagonal_of, with_rank};
+use super::views::with_rank;
+use crate::layers::einsum::diagonal_of;
+use crate::layers::patches::{cut_patches, sum_patches};
+use crate::layers::pooling::Window;
 
 pub const OPS: &[Entry] = &[
     op("diag_embed", |call| {
@@ -42,9 +45,9 @@ pub const OPS: &[Entry] = &[
     op("im2col", |call| {
         let x = call.input()?;
         let channel = x.axis(-3)?;
-        patches(call, x, 0)?.merge_axes(channel..channel + 2)
+        cut_patches(x, &patches(call)?, 0.into())?.merge_axes(channel..channel + 2)
     }),
-    op("col2im", sum_patches),
+    op("col2im", |call| sum_patches(call.input()?, &call.each("output_size", 2, &[])?, &patches(call)?)),
     op("resize resize_as", resize),
     op("resize_ resize_as_", resize).view(),
 ];
@@ -104,33 +107,15 @@ fn rotate<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     }
 }
 
-/// Replaces the last two axes by one that runs through a patch, and one that counts the patches.
-fn patches<'e>(call: &Call<'e>, mut x: Tensor<'e>, fill: impl Into<Operand<'e>>) -> Result<Tensor<'e>> {
+fn patches(call: &Call<'_>) -> Result<Vec<Window>> {
     let pair = |name| call.each::<i64>(name, 2, &[]);
     let (kernel, dilation, padding, stride) =
         (pair("kernel_size")?, pair("dilation")?, pair("padding")?, pair("stride")?);
-    let (first, fill) = (x.axis(-2)?, fill.into());
-    for (spatial, &amount) in padding.iter().enumerate() {
-        x = x.pad(first + spatial, amount, amount, &fill)?;
-    }
-    for spatial in 0..2 {
-        x = x.windows(first + spatial, kernel[spatial], stride[spatial], dilation[spatial])?;
-    }
-    x.move_axis(first + 2, first)?
-        .move_axis(first + 3, first + 1)?
-        .merge_axes(first + 2..first + 4)?
-        .merge_axes(first..first + 2)
-}
-
-/// Adds each element of each patch to the pixel that `im2col` would have read it from.
-fn sum_patches<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (emit, x, plane) = (call.emit, call.input()?, call.each::<Expr>("output_size", 2, &[])?);
-    let (channel, area) = (x.axis(-2)?, Expr::product(&plane));
-    // What falls on the padding goes to a spare pixel.
-    let pixels = patches(call, emit.iota(&area)?.reshape(&plane)?, &area)?;
-    let leading = [&x.shape()[..channel], &[x.size(channel).floor_div(pixels.size(0))]].concat();
-    let updates = x.reshape(&[leading.clone(), vec![pixels.count()]].concat())?.move_axis(leading.len(), 0)?;
-    let image = emit.full(&[vec![&area + 1], leading.clone()].concat(), 0, x.element())?;
-    let image = image.scatter(&[pixels.flatten()?], updates, Some(Combiner::Add), false)?;
-    image.narrow(0, 0, area)?.move_axis(0, leading.len())?.reshape(&[leading, plane].concat())
+    let window = |axis: usize| Window {
+        size: kernel[axis].into(),
+        stride: stride[axis],
+        dilation: dilation[axis],
+        padding: [padding[axis].into(), padding[axis].into()],
+    };
+    Ok(vec![window(0), window(1)])
 }

@@ -1,7 +1,8 @@
 //! LSTM, GRU and plain recurrent layers, as loops over a sequence of any length.
 
 use super::prelude::*;
-use super::products::linear;
+use crate::layers::arithmetic::linear;
+use crate::layers::recurrent::{gates, unroll};
 
 pub const OPS: &[Entry] = &[
     many("lstm.input gru.input rnn_tanh.input rnn_relu.input", layers),
@@ -10,15 +11,6 @@ pub const OPS: &[Entry] = &[
         step(call, from_input, &call.get::<Vec<_>>("hx")?, call.tensor("w_hh")?, call.optional("b_hh")?)
     }),
 ];
-
-fn gates<const N: usize>(all: Tensor<'_>) -> Result<[Tensor<'_>; N]> {
-    let axis = all.axis(-1)?;
-    let (width, mut gates) = (all.size(axis).floor_div(N as i64), [all; N]);
-    for (number, gate) in gates.iter_mut().enumerate() {
-        *gate = all.narrow(axis, &width * number as i64, &width)?;
-    }
-    Ok(gates)
-}
 
 /// The next state, of which the first tensor is the output.
 fn step<'e>(
@@ -64,13 +56,12 @@ fn sweep<'e>(
         _ => bail!("a layer cannot have {} parameters", parameters.len()),
     };
     let (length, from_inputs) = (sequence.size(0), linear(sequence, weights[0], biases[0])?);
-    let outputs = state[0].expand(&[vec![length.clone()], state[0].shape()].concat())?;
-    call.emit.repeat(&length, &[vec![outputs], state].concat(), |time, carried| {
-        let mut next = step(call, from_inputs.gather(&[time], false)?, &carried[1..], weights[1], biases[1])?;
+    unroll(&length, state, |time, state| {
+        let mut next = step(call, from_inputs.gather(&[time], false)?, state, weights[1], biases[1])?;
         if let Some(&projection) = projection {
             next[0] = linear(next[0], projection, None)?;
         }
-        Ok([vec![carried[0].scatter(&[time], next[0], None, false)?], next].concat())
+        Ok(next)
     })
 }
 

@@ -1,6 +1,8 @@
 //! Sums, means, extremes and their kin.
 
 use super::prelude::*;
+use crate::layers::arithmetic::log_sum_exp;
+use crate::layers::einsum::diagonal_of;
 use crate::layers::normalization::accurate_mean;
 
 pub const OPS: &[Entry] = &[
@@ -36,7 +38,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("trace", |call| {
         let x = call.input()?.cast(call.result_element(0)?);
-        super::views::diagonal_of(x, 0, 1, 0.into())?.sum(&[0])
+        diagonal_of(x, 0, 1, 0.into())?.sum(&[0])
     }),
     op("sum_to_size", sum_to_size),
 ];
@@ -106,12 +108,6 @@ fn extreme<'e>(call: &Call<'e>, combiner: Combiner) -> Result<Vec<Tensor<'e>>> {
     call.emit.assert(&x.size(last).above(0), NO_EXTREME)?;
     let (best, position) = x.extreme(combiner, last)?;
     Ok(vec![keep_if_asked(call, best)?, keep_if_asked(call, position)?])
-}
-
-pub fn log_sum_exp<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
-    let greatest = x.reduce(Combiner::Max, axes)?;
-    let shift = greatest.is_finite().select(greatest, 0);
-    Ok((x - shift.keep(axes)?).exp().sum(axes)?.log() + shift)
 }
 
 fn sum_to_size<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

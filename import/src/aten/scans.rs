@@ -1,14 +1,17 @@
 //! Running folds, differences and integrals along an axis.
 
 use super::prelude::*;
-use super::special::log_add_exp;
+use crate::layers::arithmetic::{self, running_log_sum_exp};
 
 pub const OPS: &[Entry] = &[
     op("cumsum", |call| accumulate(call, Combiner::Add)),
     op("cumprod", |call| accumulate(call, Combiner::Mul)),
     many("cummax", |call| running_extreme(call, Combiner::Max)),
     many("cummin", |call| running_extreme(call, Combiner::Min)),
-    op("logcumsumexp", running_log_sum_exp),
+    op("logcumsumexp", |call| {
+        let (x, axis) = input_and_axis(call)?;
+        running_log_sum_exp(x, axis)?.reshape(&call.input()?.shape())
+    }),
     op("diff", differences),
     many(
         "gradient.scalarint gradient.scalararray gradient.array gradient.scalarrayint gradient.scalarrayarray
@@ -30,11 +33,9 @@ fn input_and_axis<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, usize)> {
     Ok((x, x.axis(call.or("dim", -1)?)?))
 }
 
-/// PyTorch accumulates f32 in f64, and over a long axis the difference shows.
 fn accumulate<'e>(call: &Call<'e>, combiner: Combiner) -> Result<Tensor<'e>> {
     let ((x, axis), element) = (input_and_axis(call)?, call.result_element(0)?);
-    let wide = if element == Element::F32 { Element::F64 } else { element };
-    x.cast(element).cast(wide).scan(combiner, axis)?.cast(element).reshape(&call.input()?.shape())
+    arithmetic::accumulate(x.cast(element), combiner, axis)?.reshape(&call.input()?.shape())
 }
 
 /// The position is that of the last of equal elements.
@@ -43,21 +44,6 @@ fn running_extreme<'e>(call: &Call<'e>, combiner: Combiner) -> Result<Vec<Tensor
     let best = x.scan(combiner, axis)?;
     let records = (x.eq(best) | x.is_nan()).select(call.emit.positions(&x.shape(), axis)?, 0);
     Ok(vec![best.reshape(&shape)?, records.scan(Combiner::Max, axis)?.reshape(&shape)?])
-}
-
-/// Each turn doubles the number of elements that every partial result covers.
-fn running_log_sum_exp<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (emit, (x, axis)) = (call.emit, input_and_axis(call)?);
-    let positions = emit.iota(x.size(axis))?;
-    let double = |carried: Vec<Tensor<'e>>| {
-        let (reach, partial) = (carried[0], carried[1]);
-        let earlier = partial.index_select(axis, (positions - reach).maximum(0))?;
-        let has_earlier = positions.ge(reach).along(axis, x.rank())?;
-        Ok(vec![reach * 2, has_earlier.select(log_add_exp(earlier, partial), partial)])
-    };
-    let initial = [emit.tensor(1, Element::I64), x.widen()];
-    let last = emit.repeat_while(&initial, |carried| Ok(carried[0].lt(x.size(axis))), double)?;
-    last[1].cast(x.element()).reshape(&call.input()?.shape())
 }
 
 /// Combines each element but the first with the one before it.

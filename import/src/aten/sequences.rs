@@ -1,10 +1,9 @@
 //! Window functions, and tensors that list positions, pairs or powers.
 
-use std::f64::consts::TAU;
-
 use super::bessel::scaled_i;
-use super::data_dependent::first_true_positions;
 use super::prelude::*;
+use crate::layers::selection::first_true_positions;
+use crate::layers::signals::{self, cosines};
 use crate::tensor::Emitter;
 
 pub const OPS: &[Entry] = &[
@@ -34,19 +33,8 @@ pub const OPS: &[Entry] = &[
 /// `shape` gets each position as a fraction of the period.
 fn window<'e>(call: &Call<'e>, shape: impl FnOnce(Tensor<'e>) -> Tensor<'e>) -> Result<Tensor<'e>> {
     let (emit, length) = (call.emit, call.get::<Expr>("window_length")?);
-    let period = if call.or("periodic", true)? { length.clone() } else { &length - 1 };
-    let values = shape(emit.iota(&length)?.cast(Element::F64) / period);
+    let values = signals::window(emit, &length, call.or("periodic", true)?, shape)?;
     Ok(emit.tensor(length.equals(1), Element::Bool).select(1, values).cast(call.result_element(0)?))
-}
-
-fn cosines<'e>(phase: Tensor<'e>, weights: &[f64]) -> Tensor<'e> {
-    let term = |(harmonic, &weight): (usize, &f64)| (phase * (TAU * harmonic as f64)).map(MapFn::Cos) * weight;
-    weights
-        .iter()
-        .enumerate()
-        .skip(1)
-        .map(term)
-        .fold(phase.emit.tensor(weights[0], Element::F64), |sum, term| sum + term)
 }
 
 /// The rows and the columns of the elements on or below (`Le`), or on or above (`Ge`), a diagonal.

@@ -3,6 +3,7 @@
 use super::pointwise::lerp;
 use super::prelude::*;
 use super::reductions::{keep_if_asked, rows};
+use crate::layers::selection::{first_in_order, order};
 
 pub const OPS: &[Entry] = &[
     many("sort sort.stable", sort),
@@ -30,10 +31,6 @@ pub const OPS: &[Entry] = &[
     op("isin.Tensor_Tensor isin.Tensor_Scalar isin.Scalar_Tensor", is_in),
 ];
 
-fn order(rows: Tensor<'_>, descending: bool) -> Result<Tensor<'_>> {
-    rows.emit.build(Kind::Argsort { descending }, &[rows])
-}
-
 fn sorted(rows: Tensor<'_>) -> Result<Tensor<'_>> {
     rows.take_along(rows.axis(-1)?, order(rows, false)?)
 }
@@ -46,20 +43,6 @@ fn pick<'e>(rows: Tensor<'e>, positions: Tensor<'e>) -> Result<Tensor<'e>> {
 
 fn sort<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     first_in_order(call.input()?, call.or("dim", -1)?, call.or("descending", false)?, None)
-}
-
-/// The first `count` elements of a sorted axis, or all of them, and where they came from.
-fn first_in_order(input: Tensor<'_>, dim: i64, descending: bool, count: Option<Expr>) -> Result<Vec<Tensor<'_>>> {
-    let x = input.at_least_1d()?;
-    let (axis, last) = (x.axis(dim)?, x.rank() - 1);
-    if input.rank() == 0 {
-        return Ok(vec![input, input.emit.tensor(0, Element::I64)]);
-    }
-    let count = count.unwrap_or(x.size(axis));
-    x.emit.assert(&count.at_most(x.size(axis)), "topk needs an axis with at least k elements")?;
-    let rows = x.move_axis(axis, last)?;
-    let positions = order(rows, descending)?.narrow(last, 0, count)?;
-    Ok(vec![rows.take_along(last, positions)?.move_axis(last, axis)?, positions.move_axis(last, axis)?])
 }
 
 /// The input with the axis `dim`, which must not be empty, last.

@@ -4,6 +4,7 @@ use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_SQRT_PI, LN_2, PI, SQRT_2};
 
 use super::pointwise::working;
 use super::prelude::*;
+use crate::layers::arithmetic::{gap, log_add_exp};
 
 pub const OPS: &[Entry] = &[
     op("logaddexp", |call| of_two(call, log_add_exp)),
@@ -73,15 +74,6 @@ pub fn series(count: u32, ratio: impl Fn(f64) -> f64) -> Vec<f64> {
         coefficients.push(coefficients[k as usize - 1] * ratio(k.into()));
     }
     coefficients
-}
-
-/// Zero between equal infinities.
-fn gap<'e>(a: Tensor<'e>, b: Tensor<'e>) -> Tensor<'e> {
-    a.eq(b).select(0, (a - b).abs())
-}
-
-pub fn log_add_exp<'e>(a: Tensor<'e>, b: Tensor<'e>) -> Tensor<'e> {
-    a.maximum(b) + (-gap(a, b)).exp().log1p()
 }
 
 pub fn x_log_y<'e>(x: Tensor<'e>, y: Tensor<'e>) -> Tensor<'e> {

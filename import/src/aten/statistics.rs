@@ -2,7 +2,8 @@
 
 use super::prelude::*;
 use super::reductions::{folded_axes, keep_if_asked};
-use super::views::{diagonal_of, with_rank};
+use super::views::with_rank;
+use crate::layers::einsum::diagonal_of;
 use crate::layers::normalization::{Centred, accurate_mean};
 
 pub const OPS: &[Entry] = &[

@@ -2,10 +2,10 @@
 
 use dynopt_dialects::Attention;
 
-use super::activations::exact_gelu;
 use super::norms::epsilon;
 use super::prelude::*;
-use super::products::linear;
+use crate::layers::activations::exact_gelu;
+use crate::layers::arithmetic::linear;
 use crate::layers::normalization::Standardized;
 
 pub const OPS: &[Entry] = &[

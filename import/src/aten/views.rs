@@ -2,6 +2,7 @@
 
 use super::Aliasing;
 use super::prelude::*;
+use crate::layers::einsum::diagonal_of;
 
 pub const OPS: &[Entry] = &[
     op("alias detach lift_fresh resolve_conj resolve_neg conj real positive requires_grad_", |call| call.input())
@@ -161,15 +162,6 @@ pub fn diagonal<'e>(x: Tensor<'e>, call: &Call<'e>) -> Result<Tensor<'e>> {
     let first = if call.name() == "linalg_diagonal" { -2 } else { 0 };
     let (row, column) = (x.axis(call.or("dim1", first)?)?, x.axis(call.or("dim2", first + 1)?)?);
     diagonal_of(x, row, column, call.signed("offset", 0)?)
-}
-
-pub fn diagonal_of(x: Tensor<'_>, row: usize, column: usize, offset: Expr) -> Result<Tensor<'_>> {
-    ensure!(row != column, "a diagonal needs two different axes");
-    let (top, left) = ((-&offset).maximum(0), offset.maximum(0));
-    let steps = x.emit.iota((x.size(row) - &top).minimum(x.size(column) - &left).maximum(0))?;
-    let others = x.all_axes().into_iter().filter(|&axis| axis != row && axis != column);
-    let planes = x.permute(&[row, column].into_iter().chain(others).collect::<Vec<_>>())?;
-    planes.gather(&[steps + top, steps + left], false)?.move_axis(0, x.rank() - 2)
 }
 
 /// The place in memory of each element of the view that the call's `size` and `stride` describe.

@@ -8,6 +8,7 @@ use melior::Context;
 
 use crate::file::python::Python;
 use crate::file::schema::{Bounds, Program, SymInt, TensorMeta, Tracer};
+use crate::names::{identifier, unique};
 
 pub struct Symbols<'a> {
     pub context: &'a Context,
@@ -90,18 +91,4 @@ fn constraint(bounds: Option<&Bounds>, example: Option<i64>, tracer: Tracer) -> 
     let is_real = |&min: &i64| min > 2 || (min == 2 && tracer == Tracer::Compile) || (min == 1 && example != Some(0));
     let min = bounds.and_then(Bounds::min).filter(is_real);
     Constraint { min: min.unwrap_or(0), max: bounds.and_then(Bounds::max), ..Constraint::default() }
-}
-
-fn identifier(name: &str) -> String {
-    let plain = name.replace(|character: char| !character.is_ascii_alphanumeric(), "_");
-    if plain.starts_with(|first: char| first.is_ascii_digit()) { format!("_{plain}") } else { plain }
-}
-
-/// `name`, with a number after it if it is taken.
-pub fn unique(name: &str, taken: &mut HashSet<String>) -> String {
-    let mut candidate = name.to_owned();
-    while !taken.insert(candidate.clone()) {
-        candidate = format!("{candidate}_{}", taken.len());
-    }
-    candidate
 }

@@ -12,9 +12,10 @@ use std::rc::Rc;
 use dynopt_dialects::{Diagnostic, Element, Result};
 use dynopt_shapes::Expr;
 
+pub use crate::names::unique;
 pub use alias::Place;
 pub use argument::{Arg, FromArg};
-pub use dims::{Symbols, unique};
+pub use dims::Symbols;
 
 use crate::file::schema::{Graph, Node, SymInt, TensorMeta};
 use crate::tensor::{Emitter, Operand, Tensor};

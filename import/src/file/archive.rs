@@ -2,22 +2,17 @@
 
 use std::cell::RefCell;
 use std::collections::HashMap;
-use std::fmt::Display;
-use std::fs::{File, Metadata};
 use std::io::{Cursor, Read};
-use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::Arc;
 
-use dynopt_dialects::{Array, Diagnostic, Element, Fault, Result};
-use memmap2::{Advice, MmapMut};
+use dynopt_dialects::{Diagnostic, Result};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use zip::read::{ArchiveOffset, Config};
 use zip::{CompressionMethod, ZipArchive};
 
 use super::schema::{Program, Version};
+use crate::storage::Bytes;
 
 const SCHEMA_MAJOR: i64 = 8;
 /// A later minor version only adds to the schema, so it is read if it uses nothing new.
@@ -28,50 +23,6 @@ const MAX_JSON_BYTES: u64 = 1 << 30;
 /// A compressed archive may grow to this many times its size, or to `ALWAYS_INFLATED_BYTES` if that is more.
 const MAX_INFLATION: u64 = 100;
 const ALWAYS_INFLATED_BYTES: u64 = 256 << 20;
-
-/// Part of a file's contents, or of an unpacked entry.
-#[derive(Clone)]
-pub struct Bytes {
-    storage: Arc<dyn AsRef<[u8]> + Send + Sync>,
-    range: Range<usize>,
-}
-
-impl AsRef<[u8]> for Bytes {
-    fn as_ref(&self) -> &[u8] {
-        &(*self.storage).as_ref()[self.range.clone()]
-    }
-}
-
-impl Bytes {
-    /// Copies the file to memory. A map of it would change, or kill the process, if the file were written meanwhile.
-    pub fn read(path: &Path) -> Result<Self> {
-        let unreadable = |why: &dyn Display| Diagnostic::error(format!("cannot read the file: {why}"));
-        let mut file = File::open(path).map_err(|error| unreadable(&error))?;
-        let before = file.metadata().map_err(|error| unreadable(&error))?;
-        ensure!(before.is_file(), "this is not a regular file");
-        let mut copy = MmapMut::map_anon(before.len() as usize).map_err(|error| unreadable(&error))?;
-        // Only a hint, which makes filling it quicker.
-        drop(copy.advise(Advice::HugePage));
-        let outcome = file.read_exact(&mut copy);
-        let version = |file: Metadata| (file.len(), file.mtime(), file.mtime_nsec());
-        if file.metadata().is_ok_and(|after| version(after) != version(before)) {
-            return Err(unreadable(&"it changed while it was read").due_to(Fault::File));
-        }
-        outcome.map_err(|error| unreadable(&error))?;
-        Ok(Self { range: 0..copy.len(), storage: Arc::new(copy) })
-    }
-
-    fn part(&self, start: u64, length: u64) -> Option<Self> {
-        let start = self.range.start.checked_add(start.try_into().ok()?)?;
-        let end = start.checked_add(length.try_into().ok()?)?;
-        (end <= self.range.end).then(|| Self { storage: self.storage.clone(), range: start..end })
-    }
-
-    /// The row-major tensor that starts at a byte offset, if it fits.
-    pub fn array(&self, element: Element, shape: Vec<usize>, offset: usize) -> Option<Array> {
-        Array::within(element, shape, Arc::new(self.clone()), offset)
-    }
-}
 
 pub struct Archive {
     file: Bytes,
@@ -94,7 +45,7 @@ impl Archive {
             let cause = if file.as_ref().starts_with(b"PK") { "is cut short or damaged" } else { "is not a zip" };
             Diagnostic::error(format!("not a .pt2 archive: the file {cause} ({error})"))
         })?;
-        let limit = ALWAYS_INFLATED_BYTES.max(MAX_INFLATION.saturating_mul(file.range.len() as u64));
+        let limit = ALWAYS_INFLATED_BYTES.max(MAX_INFLATION.saturating_mul(file.as_ref().len() as u64));
         let inflated = (0..zip.len()).filter_map(|index| zip.by_index_data(index).ok()).map(|entry| entry.size());
         let inflated = inflated.fold(0, u64::saturating_add);
         ensure!(inflated <= limit, "the archive would unpack to {inflated} bytes, but the limit is {limit}");
@@ -147,7 +98,7 @@ impl Archive {
         if buffer.len() as u64 != size {
             return Err("it is not the size that the archive says".into());
         }
-        Ok(Bytes { range: 0..buffer.len(), storage: Arc::new(buffer) })
+        Ok(buffer.into())
     }
 
     pub fn json<T: DeserializeOwned>(&self, name: &str) -> Result<T> {

@@ -6,8 +6,9 @@ use std::path::Path;
 use dynopt_dialects::{Array, Diagnostic, Element, Result, Weights};
 use safetensors::{Dtype, SafeTensors};
 
-use super::archive::{Archive, Bytes, SUPPORTED_PYTORCH};
+use super::archive::{Archive, SUPPORTED_PYTORCH};
 use super::schema::{Payload, Payloads, SymInt, TensorMeta};
+use crate::storage::{Bytes, blame, with_plain_bools};
 
 /// A tensor whose strides repeat elements may grow to this size when it is made row-major.
 const MAX_EXPANDED_BYTES: usize = 1 << 30;
@@ -28,7 +29,7 @@ pub fn load_weights(path: &Path) -> Result<Weights> {
         let usable = stored.payloads.iter().filter(|(_, payload)| is_usable(payload));
         usable.map(|(name, _)| Ok((name.clone(), stored.load(name)?))).collect()
     };
-    load().map_err(|error| super::blame(path, error))
+    load().map_err(|error| blame(path, error))
 }
 
 fn load_safetensors(file: &Bytes) -> Result<Weights> {
@@ -56,14 +57,6 @@ fn load_safetensors(file: &Bytes) -> Result<Weights> {
         weights.insert(name, with_plain_bools(array));
     }
     Ok(weights)
-}
-
-/// Any byte but 0 is true in a file, but kernels rely on 0 and 1.
-fn with_plain_bools(array: Array) -> Array {
-    if array.element() != Element::Bool || array.bytes().iter().all(|&byte| byte <= 1) {
-        return array;
-    }
-    Array::new(Element::Bool, array.shape().to_vec(), array.bytes().iter().map(|&byte| byte.min(1)).collect())
 }
 
 enum Store<'a> {

@@ -3,7 +3,7 @@
 use dynopt_dialects::{Combiner, Element, Result};
 use dynopt_shapes::Expr;
 
-use crate::tensor::Tensor;
+use crate::tensor::{Operand, Tensor};
 
 /// How a window slides along one axis.
 pub struct Window {
@@ -11,7 +11,7 @@ pub struct Window {
     pub stride: i64,
     pub dilation: i64,
     /// Before and after the axis.
-    pub padding: [i64; 2],
+    pub padding: [Expr; 2],
 }
 
 /// What average pooling divides the sum of a window by.
@@ -33,7 +33,8 @@ impl Sliding {
     pub fn new(windows: Vec<Window>, ceil_mode: bool) -> Result<Self> {
         for window in &windows {
             ensure!((1..=i32::MAX.into()).contains(&window.stride), "the stride must be positive, and fit in 32 bits");
-            ensure!(window.padding.iter().all(|&amount| amount >= 0), "the padding must not be negative");
+            let is_negative = |amount: &Expr| amount.as_int().is_some_and(|amount| amount < 0);
+            ensure!(!window.padding.iter().any(is_negative), "the padding must not be negative");
         }
         Ok(Self { windows, ceil_mode })
     }
@@ -66,9 +67,9 @@ impl Sliding {
 
     /// How far a window may reach past the end of its axis.
     fn overhang(&self, window: &Window) -> Expr {
-        let after = window.padding[1];
+        let after = &window.padding[1];
         if !self.ceil_mode {
-            return after.into();
+            return after.clone();
         }
         ((&window.size - 1) * window.dilation).minimum(after + window.stride - 1)
     }
@@ -77,7 +78,7 @@ impl Sliding {
     fn cut<'e>(&self, mut x: Tensor<'e>, fill: Tensor<'e>) -> Result<Tensor<'e>> {
         let axes: Vec<_> = (first_axis(x, self.windows.len())?..).zip(&self.windows).collect();
         for &(axis, window) in &axes {
-            x = x.pad(axis, window.padding[0], self.overhang(window), fill)?;
+            x = x.pad(axis, &window.padding[0], self.overhang(window), fill)?;
         }
         axes.iter().try_fold(x, |x, (axis, window)| x.windows(*axis, &window.size, window.stride, window.dilation))
     }
@@ -90,13 +91,22 @@ impl Sliding {
         ensure!(pooled.rank() == x.rank(), "{} is not a pooled {}", pooled.ty(), x.ty());
         let (first, mut divisors) = (first_axis(x, self.windows.len())?, emit.tensor(1, Element::I64));
         for (axis, window) in (first..).zip(&self.windows) {
-            let [before, after] = if matches!(divisor, Divisor::Elements) { [0, 0] } else { window.padding };
-            if before == window.padding[0] && emit.equal(&self.overhang(window), after) {
+            let [before, after] = match divisor {
+                Divisor::Elements => [Expr::int(0), Expr::int(0)],
+                _ => window.padding.clone(),
+            };
+            if before == window.padding[0] && emit.equal(&self.overhang(window), &after) {
                 divisors = divisors * &window.size;
                 continue;
             }
-            let starts = emit.positions(&pooled.shape()[first..], axis - first)? * window.stride - window.padding[0];
-            divisors = divisors * ((starts + &window.size).minimum(x.size(axis) + after) - starts.maximum(-before));
+            let starts = emit.positions(&pooled.shape()[first..], axis - first)? * window.stride - &window.padding[0];
+            // How many elements of each window come before a position.
+            let up_to = |position: Expr| {
+                (Operand::from(position + (window.dilation - 1)) - starts)
+                    .quotient(window.dilation)
+                    .clamp(0, &window.size)
+            };
+            divisors = divisors * (up_to(x.size(axis) + after) - up_to(-before));
         }
         Ok(divisors)
     }

@@ -4,6 +4,7 @@
 //! Elementwise ops return no `Result`. One that fails notes its error in the [`Emitter`] and gives back an operand;
 //! the error is reported when the ATen op's handler returns. Everything else is fallible in the usual way.
 
+mod branches;
 mod elementwise;
 mod emitter;
 mod fold;
@@ -16,6 +17,7 @@ use dynopt_dialects::ir::Value;
 use dynopt_dialects::{Diagnostic, Element, Result, TensorType};
 use dynopt_shapes::Expr;
 
+pub use branches::Choice;
 pub use emitter::Emitter;
 pub use layout::{inverse_order, wrap_axis};
 pub use operand::{Operand, opmath, promote, result_type};

@@ -1,15 +1,11 @@
 //! Higher-order ops: branches, loops, and the wrappers that `with` blocks leave.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-
-use dynopt_dialects::{Element, Kind, Result, TensorType};
-use dynopt_shapes::{Constraint, Expr, Range, Truth};
+use dynopt_dialects::{Element, Result};
 
 use super::Frame;
 use crate::call::{Arg, FromArg, Place};
 use crate::file::schema::Graph;
-use crate::tensor::{Emitter, Operand, Tensor};
+use crate::tensor::{Choice, Emitter, Operand, Tensor};
 
 type HigherOrder = for<'e> fn(&Frame<'e>, &[Arg<'e>]) -> Result<Vec<Arg<'e>>>;
 
@@ -80,84 +76,21 @@ fn run_pure<'e>(frame: &Frame<'e>, body: &'e Graph, operands: &[&[Arg<'e>]]) -> 
     Ok(outputs)
 }
 
-/// What a branch gives, with the bounds that each size has at the end of the branch.
-struct Branch<'e> {
-    outputs: Vec<Arg<'e>>,
-    types: Vec<TensorType>,
-    ranges: HashMap<Expr, Range>,
-}
-
 fn cond<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
     let [predicate, Arg::Graph(then), Arg::Graph(otherwise), Arg::List(operands)] = arguments else {
         bail!("{MALFORMED}")
     };
     let (emit, operands) = (frame.emit, detached(operands)?);
-    let (claim, condition) = match Operand::from_arg(predicate, emit)? {
-        Operand::Bool(claim) => match emit.facts().prove(&claim) {
-            Truth::True => return run_pure(frame, then, &[&operands]),
-            Truth::False => return run_pure(frame, otherwise, &[&operands]),
-            Truth::Unknown => (Some(claim), None),
-        },
-        other => (None, Some(emit.tensor(other, Element::Bool).reshape(&[])?.value)),
-    };
-    // An op's results are fixed when it is made, and only the branches can tell them. So the branches are built in
-    // a draft, and then moved.
-    let kind = Kind::If { claim };
-    let draft = emit.builder().create(&kind, condition.as_slice(), &[]);
-    let branch = |region, body| {
-        emit.inside(draft, region, || {
-            let outputs = run_pure(frame, body, &[&operands])?;
-            let values = tensors(&outputs, emit)?;
-            emit.end_region(&values);
-            let sizes = values.iter().flat_map(|value| value.shape());
-            let ranges = sizes.map(|size| (size.clone(), emit.facts().range(&size))).collect();
-            Ok(Branch { outputs, types: values.iter().map(|value| value.ty()).collect(), ranges })
-        })
-    };
-    let (first, second) = match (branch(0, then)?, branch(1, otherwise)?) {
-        (Some(first), Some(second)) => (first, second),
-        (first, _) => {
-            draft.erase();
-            return run_pure(frame, if first.is_some() { then } else { otherwise }, &[&operands]);
-        }
-    };
-    let types = joined_types(emit, &first, &second)?;
-    let op = emit.builder().create(&kind, condition.as_slice(), &types);
-    for (from, to) in draft.blocks().into_iter().zip(op.blocks()) {
-        let anchor = to.end_with(&from.yielded(), op.location());
-        from.ops().split_last().into_iter().flat_map(|(_, body)| body).for_each(|inner| inner.move_before(anchor));
+    let run = |holds| run_pure(frame, if holds { then } else { otherwise }, &[&operands]);
+    let mut models = Vec::new();
+    let choice = emit.choose(Operand::from_arg(predicate, emit)?, |holds| {
+        models = run(holds)?;
+        tensors(&models, emit)
+    })?;
+    match choice {
+        Choice::Always(holds) => run(holds),
+        Choice::Open(results) => Ok(like(&models, results)),
     }
-    draft.erase();
-    emit.builder().scope.advance(op)?;
-    Ok(like(&first.outputs, emit.results_of(op)))
-}
-
-/// The types of a `cond`'s results: a new dim wherever the branches may differ.
-fn joined_types<'e>(emit: &Emitter<'e>, first: &Branch<'e>, second: &Branch<'e>) -> Result<Vec<TensorType>> {
-    ensure!(first.types.len() == second.types.len(), "the branches give different numbers of results");
-    let mut new_dims: HashMap<_, Expr> = HashMap::new();
-    let mut types = Vec::new();
-    for (a, b) in first.types.iter().zip(&second.types) {
-        ensure!(a.element == b.element && a.shape.len() == b.shape.len(), "one branch gives {a}, the other {b}");
-        let mut shape = Vec::new();
-        for sizes @ (one, other) in a.shape.iter().zip(&b.shape) {
-            let is_known_outside = |size: &Expr| size.dims().iter().all(|dim| emit.builder().scope.is_bound(dim));
-            if is_known_outside(one) && is_known_outside(other) && emit.equal(one, other) {
-                shape.push(one.clone());
-                continue;
-            }
-            if let Entry::Vacant(new) = new_dims.entry(sizes) {
-                let (one, other) = (first.ranges[one], second.ranges[other]);
-                let min = one.min.min(other.min).unwrap_or(0).max(0);
-                let max = one.max.zip(other.max).map(|(one, other)| one.max(other));
-                let dim = emit.builder().declare_dim("u", Constraint { min, max, ..Constraint::default() })?;
-                new.insert(Expr::dim(&dim));
-            }
-            shape.push(new_dims[&sizes].clone());
-        }
-        types.push(TensorType::new(a.element, shape));
-    }
-    Ok(types)
 }
 
 fn while_loop<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {

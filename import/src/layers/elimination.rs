@@ -14,7 +14,7 @@ fn line<'e>(matrices: Tensor<'e>, dim: i64, number: Tensor<'e>) -> Result<Tensor
 }
 
 pub fn diagonal(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
-    super::views::diagonal_of(matrices, matrices.axis(-2)?, matrices.axis(-1)?, 0.into())
+    super::einsum::diagonal_of(matrices, matrices.axis(-2)?, matrices.axis(-1)?, 0.into())
 }
 
 pub fn identity_like(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
@@ -84,6 +84,11 @@ impl<'e> Lu<'e> {
         let last = self.pivots.axis(-1)?;
         let stays = self.pivots.eq(self.pivots.emit.iota(self.pivots.size(last))?);
         stays.select(1, -1).reduce(Combiner::Mul, &[last])
+    }
+
+    pub fn determinant(&self) -> Result<Tensor<'e>> {
+        let pivots = diagonal(self.factors)?;
+        Ok(pivots.reduce(Combiner::Mul, &[pivots.axis(-1)?])? * self.parity()?)
     }
 
     pub fn first_zero_pivot(&self) -> Result<Tensor<'e>> {
