@@ -135,7 +135,9 @@ def test_scatter_add(program):
 
 
 def test_scatter_add_on_a_gpu(gpu, program):
-    check_scatter_add(program(SCATTER, "--target=sm_80"), [(3, 0), (3, 200), (3, 40_000), (20, 6_000), (3, 200)])
+    check_scatter_add(
+        program(SCATTER, "--target=sm_80"), [(3, 0), (3, 200), (3, 40_000), (20, 6_000), (3, 200)]
+    )
 
 
 @pytest.mark.parametrize("axis", [0, 1])
