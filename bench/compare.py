@@ -10,7 +10,7 @@ import numpy as np
 
 import exports
 import machine
-from engines import AtPeak, Dynopt, Engine, Peer, check, measure
+from engines import ONNX_PEERS, AtPeak, Dynopt, Engine, Peer, check, measure
 
 MEGABYTE = 1e6
 
@@ -50,7 +50,7 @@ def compare(
 ) -> Comparison:
     """Prints the model's table."""
     trace, flops = exports.trace(name), exports.flops(name)
-    models = {kind: exports.onnx_model(name) if kind == "onnx" else name for kind in kinds}
+    models = {kind: exports.onnx_model(name) if kind in ONNX_PEERS else name for kind in kinds}
     dynopt = Dynopt(exports.pytorch_folder(name) / "model.pt2", threads, scratch)
     with contextlib.ExitStack() as stack:
         peers = [

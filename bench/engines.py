@@ -19,7 +19,9 @@ import machine
 # Each measurement makes about this many milliseconds of calls.
 BUDGET_MS = 100
 MIN_RUNS = 3
-PEERS = {"eager": "eager", "inductor": "Inductor", "onnx": "ONNX Runtime"}
+PEERS = {"eager": "eager", "inductor": "Inductor", "onnx": "ONNX Runtime", "openvino": "OpenVINO"}
+# These read the model from an ONNX file.
+ONNX_PEERS = ("onnx", "openvino")
 
 
 class WrongResult(Exception):

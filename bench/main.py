@@ -11,21 +11,23 @@ import chart
 import machine
 from compare import compare
 from engines import PEERS, WrongResult
+from models import MODELS, SETS
 from studies import STUDIES, Setting
-from workloads import WORKLOADS
 
 
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="scripts/bench.sh", description=__doc__)
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"{', '.join(WORKLOADS)} (default: all)")
+    known = f"{', '.join(MODELS)}; or a set of them: {', '.join(SETS)}"
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"{known} (default: all)")
     parser.add_argument("--threads", type=int, default=2, help="for every engine (default: 2)")
     parser.add_argument("--rounds", type=int, default=5, help="measurements of each shape (default: 5)")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="(default: all)")
     parser.add_argument("--studies", nargs="*", choices=STUDIES, default=list(STUDIES), help="(default: all)")
     parser.add_argument("--chart", type=Path, metavar="FILE.svg", help="draw the speed-up at each shape")
     options = parser.parse_args()
-    if unknown := [name for name in options.models if name not in WORKLOADS]:
-        parser.error(f"no model called {', '.join(unknown)}; there are {', '.join(WORKLOADS)}")
+    options.models = [name for given in options.models for name in SETS.get(given, [given])]
+    if unknown := [name for name in options.models if name not in MODELS]:
+        parser.error(f"no model called {', '.join(unknown)}; there are {known}")
     if min(options.threads, options.rounds) < 1:
         parser.error("--threads and --rounds must be at least 1")
     if options.chart and not options.peers:
@@ -34,7 +36,7 @@ def arguments() -> argparse.Namespace:
 
 
 def run(options: argparse.Namespace, peak: machine.Peak) -> None:
-    models, threads, rounds = options.models or list(WORKLOADS), options.threads, options.rounds
+    models, threads, rounds = options.models or list(MODELS), options.threads, options.rounds
     print(f"{machine.cpu_field('model name')}: {threads} threads peak at {peak.gflops():.0f} GFLOP/s")
     comparisons = {}
     for name in models if options.peers else []:
@@ -48,7 +50,7 @@ def run(options: argparse.Namespace, peak: machine.Peak) -> None:
     for study in (STUDIES[name] for name in options.studies):
         print(f"\n{study.__doc__}")
         with tempfile.TemporaryDirectory() as scratch:
-            study(Setting(models, threads, rounds, peak, Path(scratch)))
+            study(Setting(options.models or list(SETS["first"]), threads, rounds, peak, Path(scratch)))
 
 
 def main() -> int:

@@ -39,16 +39,38 @@ def onnx_runtime(model: str, threads: int) -> tuple[Peer, float]:
     return prepare, time.perf_counter() - start
 
 
+def open_vino(model: str, threads: int) -> tuple[Peer, float]:
+    """Also returns the seconds that loading took."""
+    import openvino
+
+    # Left to itself, it would compute in bf16 on a CPU that can.
+    settings = {
+        "INFERENCE_PRECISION_HINT": "f32",
+        "INFERENCE_NUM_THREADS": threads,
+        "PERFORMANCE_HINT": "LATENCY",
+    }
+    start = time.perf_counter()
+    request = openvino.Core().compile_model(model, "CPU", settings).create_infer_request()
+
+    def prepare(feed: dict[str, np.ndarray]) -> tuple[Callable[[], object], Callable[[], list[np.ndarray]]]:
+        def call(shares_results: bool = True) -> Any:
+            return request.infer(feed, share_inputs=True, share_outputs=shares_results)
+
+        return call, lambda: list(call(shares_results=False).values())
+
+    return prepare, time.perf_counter() - start
+
+
 def pytorch(name: str, threads: int, compiles: bool) -> Peer:
     import torch
     import torch._inductor.config
 
-    from workloads import WORKLOADS
+    from models import MODELS
 
     torch.set_num_threads(threads)
     torch.set_grad_enabled(False)
     torch.manual_seed(0)
-    model = WORKLOADS[name]().model.eval()
+    model = MODELS[name]().model.eval()
     if compiles:
         torch._inductor.config.freezing = True
         model = torch.compile(model, dynamic=True)
@@ -75,11 +97,8 @@ def serve(kind: str, model: str, threads: int) -> None:
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     python_bytes = resident_bytes("VmRSS")
-    peer, load_seconds = (
-        onnx_runtime(model, threads)
-        if kind == "onnx"
-        else (pytorch(model, threads, kind == "inductor"), None)
-    )
+    load = {"onnx": onnx_runtime, "openvino": open_vino}.get(kind)
+    peer, load_seconds = load(model, threads) if load else (pytorch(model, threads, kind == "inductor"), None)
     for line in sys.stdin:
         request = json.loads(line)
         answer: dict[str, Any] = {"load_seconds": load_seconds}

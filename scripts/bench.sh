@@ -6,4 +6,5 @@ source scripts/setup.sh
 
 build_with_python openmpi-bin time
 type -P time >/dev/null || die "install GNU time, which measures peak memory"
+"$VENV/bin/python" -m pip install --quiet --no-deps --requirement bench/requirements.txt
 exec "$VENV/bin/python" bench/main.py "$@"

@@ -1,0 +1,7 @@
+"""Every model of the benchmark, by name and by set."""
+
+from served import SERVED
+from workloads import WORKLOADS
+
+SETS = {"first": WORKLOADS, "served": SERVED}
+MODELS = {name: make for models in SETS.values() for name, make in models.items()}
