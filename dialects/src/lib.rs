@@ -22,7 +22,7 @@ pub use diagnostic::{Diagnostic, Fault, Result, Severity, SourcePoint};
 pub use element::Element;
 pub use function::{DimDeclaration, Function};
 pub use ops::{
-    Argument, Attention, AttentionOperands, Combiner, Conv, ConvOperands, Cost, Custom, Format, GatherOperands,
+    Argument, Attention, AttentionOperands, Causal, Combiner, Conv, ConvOperands, Cost, Custom, Format, GatherOperands,
     Inferred, Kind, MapFn, Opcode, PadOperands, ProductOperands, Role, ScatterOperands, common_factor, parse_text,
 };
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};

@@ -212,12 +212,14 @@ def Dyn_DepthwiseConvOp : Dyn_ManyInputOp<"depthwise_conv",
 }
 
 def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T + mask) value",
-    "$inputs `scale` $scale (`causal` $causal^)? (`unguarded` $unguarded^)?"> {
+    "$inputs `scale` $scale (`causal` $causal^)? (`after_cache` $after_cache^)? (`unguarded` $unguarded^)?"> {
   let description = [{
     The operands are query, key, value and an optional mask: i1 (true attends) or added to the scores. `causal` lets
-    query i see keys 0 to i. A query whose scores are all -inf gives zeros, or NaN when `unguarded`.
+    query i see keys 0 to i. With `after_cache` too, the queries are the last positions, so the last sees every key.
+    A query whose scores are all -inf gives zeros, or NaN when `unguarded`.
   }];
-  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, UnitAttr:$causal, UnitAttr:$unguarded);
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, UnitAttr:$causal, UnitAttr:$unguarded,
+    UnitAttr:$after_cache);
   let example = [{
     %y = dyn.attention %m, %m, %m scale 0.5 causal : (tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>) ->
     tensor<2x3xf32>

@@ -33,12 +33,13 @@ func.func @main(%x: !x, %w: !w) -> tensor<1x1x1x1xf32> {
 """
 
 ATTENTION = """
-!q = tensor<2x?xf32, #dyn.shape<[2, d]>>
+!q = tensor<?x?xf32, #dyn.shape<[m, d]>>
+!y = tensor<?x2xf32, #dyn.shape<[m, 2]>>
 !k = tensor<?x?xf32, #dyn.shape<[n, d]>>
 !v = tensor<?x2xf32, #dyn.shape<[n, 2]>>
-func.func @main(%q: !q, %k: !k, %v: !v) -> tensor<2x2xf32> {
-  %y = dyn.attention %q, %k, %v scale 1.0 : (!q, !k, !v) -> tensor<2x2xf32>
-  return %y : tensor<2x2xf32>
+func.func @main(%q: !q, %k: !k, %v: !v) -> !y {
+  %y = dyn.attention %q, %k, %v scale 1.0 : (!q, !k, !v) -> !y
+  return %y : !y
 }
 """
 
@@ -101,7 +102,7 @@ def test_winograd(program):
     np.testing.assert_allclose(program(WINOGRAD)(x=x, w=w), channels * float(x.flat[0]), rtol=TOLERANCE)
 
 
-def check_attention(attend, lengths, depth):
+def check_attention(attend, lengths, depth, repeats=1):
     calls = []
     for length in lengths:
         # One query weighs all keys alike, and the other finds a new greatest score in every block.
@@ -110,13 +111,15 @@ def check_attention(attend, lengths, depth):
     k = np.ones((2, depth), np.float32) * np.array([[1], [0.9]], np.float32)
     calls.append((np.full((2, depth), 10.1 / depth, np.float32), k, np.eye(2, dtype=np.float32)))
     for q, k, v in calls:
+        q = np.tile(q, (repeats, 1))
         weights = np.exp(q.astype(float) @ k.astype(float).T)
         expected = weights @ v.astype(float) / weights.sum(1, keepdims=True)
         np.testing.assert_allclose(attend(q=q, k=k, v=v), expected, rtol=TOLERANCE)
 
 
-def test_attention(program):
-    check_attention(program(ATTENTION), [2, 4096, 4097, 8192, 3_000_001], 1_000_003)
+@pytest.mark.parametrize("repeats", [1, 4], ids=["few queries", "many queries"])
+def test_attention(program, repeats):
+    check_attention(program(ATTENTION), [2, 4096, 4097, 8192, 3_000_001], 1_000_003, repeats)
 
 
 def test_attention_on_a_gpu(gpu, program):

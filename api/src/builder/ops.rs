@@ -209,7 +209,7 @@ impl<'g> Builder<'g> {
         causal: bool,
     ) -> Result<Value<'g>, Error> {
         let operands = [&[queries, keys, values], mask.as_slice()].concat();
-        self.pure(&operands, || Ok(Kind::Attention(Attention { scale, causal, unguarded: false })))
+        self.pure(&operands, || Ok(Kind::Attention(Attention { scale, causal: causal.into(), unguarded: false })))
     }
 
     /// The elements at int64 `indices` of the leading axes. An index out of range fails the run.

@@ -1,5 +1,7 @@
 //! Scaled dot-product attention.
 
+use std::ops::Sub;
+
 use super::AttentionOp;
 use super::definition::prelude::*;
 use crate::reference::matrix_sizes;
@@ -9,20 +11,49 @@ named_operands!(AttentionOperands { query, key, value; optional mask });
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Attention {
     pub scale: f64,
-    pub causal: bool,
+    pub causal: Causal,
     pub unguarded: bool,
+}
+
+/// Which keys are hidden from a query because they come later.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Causal {
+    No,
+    /// The first query is at the first key.
+    FromStart,
+    /// The last query is at the last key.
+    AfterCache,
+}
+
+impl Causal {
+    /// Query `i` sees the keys up to `i + offset`.
+    pub fn offset<T: Sub<Output = T> + From<i64>>(self, queries: T, keys: T) -> Option<T> {
+        match self {
+            Self::No => None,
+            Self::FromStart => Some(0.into()),
+            Self::AfterCache => Some(keys - queries),
+        }
+    }
+}
+
+impl From<bool> for Causal {
+    fn from(is_causal: bool) -> Self {
+        if is_causal { Self::FromStart } else { Self::No }
+    }
 }
 
 impl Stored for AttentionOp {
     fn read(op: Reader<'_>) -> Result<Self> {
-        Ok(Self {
-            options: Attention { scale: op.get("scale")?, causal: op.has("causal"), unguarded: op.has("unguarded") },
-        })
+        let is_after_cache = op.has("after_cache");
+        ensure!(op.has("causal") || !is_after_cache, "after_cache needs causal");
+        let causal = if is_after_cache { Causal::AfterCache } else { op.has("causal").into() };
+        Ok(Self { options: Attention { scale: op.get("scale")?, causal, unguarded: op.has("unguarded") } })
     }
 
     fn write(&self, attributes: &mut Writer<'_>) {
         let Attention { scale, causal, unguarded } = self.options;
-        attributes.set("scale", &scale).flag("causal", causal).flag("unguarded", unguarded);
+        attributes.set("scale", &scale).flag("unguarded", unguarded);
+        attributes.flag("causal", causal != Causal::No).flag("after_cache", causal == Causal::AfterCache);
     }
 
     fn sizes(&mut self) -> Vec<&mut Expr> {
@@ -54,6 +85,7 @@ impl PureOp for AttentionOp {
             (AttentionOperands::of(operands), self.options);
         result.fill(|output| {
             let ([queries, depth], [keys, width]) = (matrix_sizes(query), matrix_sizes(value));
+            let offset = attention.causal.offset(queries as i64, keys as i64);
             for row in 0..output.count / width {
                 let first_key = row / queries * keys;
                 let score = |column: usize| {
@@ -61,7 +93,9 @@ impl PureOp for AttentionOp {
                         |step| query.f64_at(row * depth + step) * key.f64_at((first_key + column) * depth + step);
                     let score = attention.scale * (0..depth).map(product).sum::<f64>();
                     match mask.map(|mask| (mask.element(), mask.f64_at(row * keys + column))) {
-                        _ if attention.causal && column > row % queries => f64::NEG_INFINITY,
+                        _ if offset.is_some_and(|offset| column as i64 > (row % queries) as i64 + offset) => {
+                            f64::NEG_INFINITY
+                        }
                         Some((Element::Bool, 0.0)) => f64::NEG_INFINITY,
                         Some((Element::Bool, _)) | None => score,
                         Some((_, bias)) => score + bias,

@@ -29,7 +29,7 @@ mod winograd;
 
 use dynopt_shapes::{Claim, Expr};
 
-pub use attention::{Attention, AttentionOperands};
+pub use attention::{Attention, AttentionOperands, Causal};
 pub use convolution::{Conv, ConvOperands};
 pub use custom::{Argument, Custom};
 pub use definition::{Cost, Role};

@@ -51,5 +51,7 @@ pub fn attend<'e>(
         operands.push(if mask.element() == Element::Bool { mask } else { mask.cast(query.element()) }.expand(&scores)?);
     }
     let scale = scale.constant().unwrap_or(1.0);
-    Ok(emit.build(Kind::Attention(Attention { scale, causal, unguarded: false }), &operands)?.cast(element))
+    Ok(emit
+        .build(Kind::Attention(Attention { scale, causal: causal.into(), unguarded: false }), &operands)?
+        .cast(element))
 }

@@ -22,7 +22,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Diagnostic, Kind, Opcode, Result, ScatterOperands, impure_kind};
+use dynopt_dialects::{Attention, AttentionOperands, Diagnostic, Kind, Opcode, Result, ScatterOperands, impure_kind};
 use dynopt_passes::Device;
 use dynopt_passes::index::{Indexing, Variation};
 use dynopt_shapes::{Expr, Facts};
@@ -49,8 +49,22 @@ pub struct Launch {
 #[derive(Clone, PartialEq)]
 pub enum Argument {
     Size(Expr),
-    /// The address of this many bytes of device memory, which all threads share and which no later kernel reads.
+    /// The address of this many bytes, which all threads share. The group's next kernel finds them as they were left,
+    /// if it asks for as many.
     Scratch(Expr),
+}
+
+impl Launch {
+    /// For one of several kernels that do the same job. It runs only at sizes where `runs` is 1, and not 0.
+    fn only_where(mut self, runs: &Expr) -> Self {
+        self.schedule.elements = &self.schedule.elements * runs;
+        for argument in &mut self.arguments {
+            if let Argument::Scratch(bytes) = argument {
+                *bytes = &*bytes * runs;
+            }
+        }
+        self
+    }
 }
 
 #[derive(Clone)]
@@ -90,7 +104,6 @@ enum Platform<'c> {
     /// Each size is a parameter, so that it is computed once and not by every thread.
     Gpu {
         fault: Reg<'c>,
-        arguments: RefCell<Vec<(Argument, Reg<'c>)>>,
         /// This is the kernel for long sums, which keeps totals in f64.
         has_long_sums: bool,
     },
@@ -101,7 +114,9 @@ struct Kernel<'c> {
     facts: &'c Facts,
     device: Device,
     group: Op<'c>,
+    anchor: Option<Op<'c>>,
     platform: Platform<'c>,
+    arguments: RefCell<Vec<(Argument, Reg<'c>)>>,
     /// The type of index arithmetic.
     index_type: Num,
     first_check: Reg<'c>,
@@ -128,7 +143,7 @@ pub fn emit<'c>(surroundings: &Surroundings<'c>, group: Op<'c>, facts: &Facts, s
     check_supported(group)?;
     let emit = |job| match surroundings.device_module {
         Some(module) => gpu::emit(module, surroundings.device, facts, job),
-        None => cpu::emit(surroundings, facts, job).map(|launch| vec![launch]),
+        None => cpu::emit(surroundings, facts, job),
     };
     let job = Job { group, roots: group.blocks()[0].yielded(), anchor: anchor(group), symbol: symbol.to_owned() };
     let mut launches = Vec::new();
@@ -151,7 +166,7 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
         Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
         Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
         Kind::Attention(options) if is_gpu => gpu::attention::emit(kernel, op, options),
-        Kind::Attention(options) => cpu::attention::emit(kernel, op, options),
+        Kind::Attention(_) => unreachable!("`cpu::emit` chooses among its kernels"),
         Kind::Scan(combiner) => Ok(if is_gpu { scan::on_gpu } else { scan::on_cpu }(kernel, op, combiner)),
         Kind::Argsort { descending } => Ok(if is_gpu { sort::on_gpu } else { sort::on_cpu }(kernel, op, descending)),
         Kind::Scatter { .. } => Ok(if is_gpu { scatter::on_gpu } else { scatter::on_cpu }(kernel, op)),
@@ -187,8 +202,40 @@ impl<'c> Kernel<'c> {
         let roots = job.roots.iter().map(|&value| Root { value, buffer: word(Num::Ptr) }).collect();
         let operands = group.blocks()[0].arguments().into_iter().map(|argument| (argument, word(Num::Ptr))).collect();
         code.end_preamble();
-        let (index_type, variables) = (Num::I64, RefCell::default());
-        Self { code, facts, device, group, platform, index_type, first_check, roots, operands, variables }
+        let (anchor, index_type, arguments, variables) = (job.anchor, Num::I64, RefCell::default(), RefCell::default());
+        Self {
+            code,
+            facts,
+            device,
+            group,
+            anchor,
+            platform,
+            arguments,
+            index_type,
+            first_check,
+            roots,
+            operands,
+            variables,
+        }
+    }
+
+    fn launch(&self, symbol: String, schedule: Schedule) -> Launch {
+        let arguments = self.arguments.take().into_iter().map(|(argument, _)| argument).collect();
+        Launch { symbol, schedule, arguments, is_copy: false }
+    }
+
+    /// A parameter of the kernel, whose value the host gives.
+    fn argument(&self, wanted: Argument) -> Reg<'c> {
+        let known = self.arguments.borrow().iter().find(|(known, _)| *known == wanted).map(|&(_, value)| value);
+        known.unwrap_or_else(|| {
+            let num = if matches!(wanted, Argument::Size(_)) { Num::I64 } else { Num::Ptr };
+            let value = match self.platform {
+                Platform::Cpu { .. } => self.further_word(num, self.arguments.borrow().len()),
+                Platform::Gpu { .. } => self.code.add_parameter(num),
+            };
+            self.arguments.borrow_mut().push((wanted, value));
+            value
+        })
     }
 
     fn indexing(&self) -> Indexing<'c> {
@@ -232,6 +279,13 @@ impl<'c> Kernel<'c> {
 
     fn is_at_most(&self, size: &Expr, limit: i64) -> bool {
         self.facts.holds_quickly(&size.at_most(limit))
+    }
+
+    /// How many keys come no later than a query, or all if the attention is not causal.
+    fn keys_seen(&self, operands: &AttentionOperands<Value<'c>>, options: Attention, query: Reg<'c>) -> Reg<'c> {
+        let ([queries, _], [keys, _]) = (last_two(operands.query), last_two(operands.key));
+        let Some(offset) = options.causal.offset(queries, keys.clone()) else { return self.size(&keys) };
+        (query + self.size(&self.facts.simplify(&(offset + 1)))).min(self.size(&keys)).max(0)
     }
 }
 

@@ -8,6 +8,7 @@ use dynopt_shapes::{Expr, Facts};
 
 use super::Stored;
 use super::rows::{RowSplits, axes_kept_by_broadcast, folds_rows};
+use crate::index::widened_source;
 use crate::panels::is_widened_unpack;
 
 /// An op is computed at most this many times in its group: a norm reads its input three times.
@@ -224,6 +225,10 @@ impl<'c> Sweep<'c, '_> {
                 matches!(group.ops[..], [root] if matches!(root.kind(), Some(Kind::Transpose(order)) if keeps_rows(&order)))
             }
             _ if kind.is_anchor() => false,
+            // Any cast that an attention reads from memory has been marked as stored.
+            _ if widened_source(op.result()).is_some() && group.anchor.is_some_and(|op| op.is(Opcode::Attention)) => {
+                true
+            }
             _ if kind.is_reduction() && group.anchor.is_some() => false,
             _ if folds_rows(op, kind) => self.row_split(op, kind, accesses, facts).is_some(),
             _ if kind.is_reduction() => accesses.iter().all(|access| access.is_linear) && group.row_axes.is_none(),

@@ -11,7 +11,7 @@ use dynopt_shapes::{Expr, Facts};
 
 use super::Stored;
 use super::grouping::MOST_RESHAPES;
-use crate::index::{Index, Indexing, Variation, view_chain};
+use crate::index::{Index, Indexing, is_dense, stride, view_chain, widened_source, widening_chain};
 use crate::panels::{MOST_PACKED_AXES, Packed, Runs};
 use crate::patterns::{broadcast_input, moving};
 use crate::{Device, PassContext, remove_dead_code};
@@ -137,7 +137,13 @@ impl<'c> Arranger<'c> {
             }
         } else if op.is(Opcode::Attention) {
             let AttentionOperands { query, key, value, mask } = AttentionOperands::of(op.operands());
-            [query, key, value].into_iter().for_each(|operand| store_dense(operand, stored));
+            store_dense(query, stored);
+            for rows in [key, value] {
+                match halves_behind(rows, stored, facts).filter(|_| !self.device.is_gpu()) {
+                    Some(halves) => drop(stored.insert(halves)),
+                    None => store_dense(rows, stored),
+                }
+            }
             stored.extend(mask.map(|mask| deepest(mask, stored, |_| true)));
         } else if op.is(Opcode::DepthwiseConv) && !self.device.is_gpu() {
             op.operands().into_iter().for_each(|operand| store_dense(operand, stored));
@@ -159,6 +165,19 @@ fn deepest<'c>(operand: Value<'c>, stored: &Stored<'c>, reads_well: impl Fn(&[Va
     let chain = readable_chain(operand);
     let end = chain.iter().position(|value| stored.contains(value)).unwrap_or(chain.len() - 1);
     chain[(1..=end).rev().find(|&last| reads_well(&chain[..=last])).unwrap_or(0)]
+}
+
+/// The half floats from which an attention can read keys or values, with no widened copy.
+fn halves_behind<'c>(operand: Value<'c>, stored: &Stored<'c>, facts: &Facts) -> Option<Value<'c>> {
+    let (wide, chain) = (view_chain(operand), widening_chain(operand));
+    let source = widened_source(wide[wide.len() - 1]).filter(|_| !wide.iter().any(|value| stored.contains(value)))?;
+    let ends = chain.iter().position(|&value| value == source)?..chain.len();
+    let end = ends.clone().find(|&end| stored.contains(&chain[end])).unwrap_or(chain.len() - 1);
+    let reads_well = |&end: &usize| {
+        let reshapes = chain[..end].iter().filter(|view| view.made_by(Opcode::Reshape).is_some()).count();
+        reshapes <= MOST_RESHAPES && is_dense(&chain[..=end], operand.rank() - 1, facts)
+    };
+    (ends.start..=end).rev().find(reads_well).map(|end| chain[end])
 }
 
 fn has_windows(chain: &[Value<'_>]) -> bool {
@@ -204,21 +223,6 @@ fn with_axis_last<'c>(builder: &mut Builder<'c>, value: Value<'c>, axis: usize) 
     let rank = value.rank();
     let between = builder.transpose(value, &moving(rank, axis, rank - 1))?;
     Ok((builder.transpose(between, &moving(rank, rank - 1, axis))?, between))
-}
-
-/// The distance in memory between neighbours along an axis.
-fn stride(chain: &[Value<'_>], axis: usize, facts: &Facts) -> Option<i64> {
-    let position: Vec<_> =
-        chain[0].shape().iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
-    let address = Indexing(facts).address(chain, &position);
-    let moving = address.terms.iter().filter(|(atom, _)| atom.mentions(axis)).cloned().collect();
-    let variation = |variable| if variable == axis { Variation::Consecutive } else { Variation::Uniform };
-    // No divisor is a multiple of so many lanes, so any division of the axis counts as irregular.
-    Indexing(facts).lane_stride(&Index { terms: moving, ..address }, 1 << 62, &variation)?.as_int()
-}
-
-fn is_dense(chain: &[Value<'_>], axis: usize, facts: &Facts) -> bool {
-    chain[0].shape()[axis].as_int() == Some(1) || stride(chain, axis, facts) == Some(1)
 }
 
 /// The attention kernel has one query in each lane.

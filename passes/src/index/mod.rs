@@ -9,7 +9,7 @@ use std::rc::Rc;
 use dynopt_shapes::{Expr, Facts};
 
 pub use lanes::Variation;
-pub use views::view_chain;
+pub use views::{is_dense, stride, view_chain, widened_source, widening_chain};
 
 /// `offset` plus a sum of atoms, each times a size expression. Atoms are sorted and distinct.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

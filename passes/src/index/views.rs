@@ -1,15 +1,46 @@
 //! Positions seen through views.
 
-use dynopt_dialects::Kind;
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_shapes::Expr;
+use dynopt_dialects::{Element, Kind, Opcode};
+use dynopt_shapes::{Expr, Facts};
 
-use super::{Index, Indexing};
+use super::{Index, Indexing, Variation};
 
 /// A value, then the operand of each view behind it in turn. The last entry is not a view.
 pub fn view_chain(value: Value<'_>) -> Vec<Value<'_>> {
     let behind = |value: &_| Value::producer(*value).filter(|op| op.is_view()).map(Op::input);
     std::iter::successors(Some(value), behind).collect()
+}
+
+/// The half floats that a value shows as f32, if it is such a cast.
+pub fn widened_source(value: Value<'_>) -> Option<Value<'_>> {
+    let source = value.made_by(Opcode::Cast)?.input();
+    (source.element().is_half() && value.element() == Element::F32).then_some(source)
+}
+
+/// As [`view_chain`], but it goes on behind a cast that widens half floats, which is left out.
+pub fn widening_chain(value: Value<'_>) -> Vec<Value<'_>> {
+    let mut chain = view_chain(value);
+    if let Some(source) = widened_source(chain[chain.len() - 1]) {
+        chain.pop();
+        chain.extend(view_chain(source));
+    }
+    chain
+}
+
+/// The distance in memory between neighbours along an axis.
+pub fn stride(chain: &[Value<'_>], axis: usize, facts: &Facts) -> Option<i64> {
+    let position: Vec<_> =
+        chain[0].shape().iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
+    let address = Indexing(facts).address(chain, &position);
+    let moving = address.terms.iter().filter(|(atom, _)| atom.mentions(axis)).cloned().collect();
+    let variation = |variable| if variable == axis { Variation::Consecutive } else { Variation::Uniform };
+    // No divisor is a multiple of so many lanes, so any division of the axis counts as irregular.
+    Indexing(facts).lane_stride(&Index { terms: moving, ..address }, 1 << 62, &variation)?.as_int()
+}
+
+pub fn is_dense(chain: &[Value<'_>], axis: usize, facts: &Facts) -> bool {
+    chain[0].shape()[axis].as_int() == Some(1) || stride(chain, axis, facts) == Some(1)
 }
 
 impl Indexing<'_> {

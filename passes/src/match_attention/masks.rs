@@ -1,7 +1,7 @@
 //! Merges the masks of an attention into one, in the form that is cheapest to apply.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Element, MapFn, Result};
+use dynopt_dialects::{Causal, Element, MapFn, Result};
 use dynopt_shapes::Expr;
 
 use crate::patterns::{Linear, behind_views, operands_of, uniform_number};
@@ -115,7 +115,7 @@ fn as_bool<'c>(emit: &mut Simplifier<'_, 'c>, mask: Value<'c>) -> Result<Value<'
 pub(super) fn cheapest<'c>(
     emit: &mut Simplifier<'_, 'c>,
     mask: Value<'c>,
-    causal: &mut bool,
+    causal: &mut Causal,
 ) -> Result<Option<Value<'c>>> {
     let mask = as_bool(emit, mask)?;
     if uniform_number(mask) == Some(if is_bool(mask) { 1.0 } else { 0.0 }) {
@@ -125,11 +125,12 @@ pub(super) fn cheapest<'c>(
         return Ok(Some(mask));
     }
     let parts = conjuncts(emit, mask, MOST_NESTED)?;
-    let (causal_parts, others): (Vec<_>, Vec<_>) = parts.into_iter().partition(|&part| is_causal(emit, part));
-    if causal_parts.is_empty() {
+    let kinds = if *causal == Causal::No { vec![Causal::FromStart, Causal::AfterCache] } else { vec![*causal] };
+    let Some(found) = kinds.into_iter().find(|&kind| parts.iter().any(|&part| is_causal(emit, part, kind))) else {
         return Ok(Some(mask));
-    }
-    *causal = true;
+    };
+    *causal = found;
+    let others: Vec<_> = parts.into_iter().filter(|&part| !is_causal(emit, part, found)).collect();
     others.into_iter().try_fold(None, |joined, part| join(emit, joined, part, Element::Bool).map(Some))
 }
 
@@ -146,10 +147,11 @@ fn conjuncts<'c>(emit: &mut Simplifier<'_, 'c>, mask: Value<'c>, depth: usize) -
     Ok(parts)
 }
 
-/// Whether a mask holds exactly where `query - key >= 0`.
-fn is_causal<'c>(emit: &Simplifier<'_, 'c>, mask: Value<'c>) -> bool {
-    Linear::of(mask, emit.facts()).is_some_and(|Linear { steps, offset }| {
+/// Whether a mask holds exactly where this kind of causal attention sees a key.
+fn is_causal<'c>(emit: &Simplifier<'_, 'c>, mask: Value<'c>, kind: Causal) -> bool {
+    let [queries, keys] = mask.shape().last_chunk().expect("a mask is a matrix").clone();
+    Linear::of(mask, emit.facts()).zip(kind.offset(queries, keys)).is_some_and(|(Linear { steps, offset }, wanted)| {
         matches!(&steps[..], [batch @ .., 1, -1] if batch.iter().all(|&step| step == 0))
-            && emit.facts().equal(&offset, &Expr::int(0))
+            && emit.facts().equal(&offset, &wanted)
     })
 }

@@ -45,8 +45,9 @@ impl Linear {
     }
 
     /// A sum of such terms cannot wrap.
-    fn is_small(&self) -> bool {
-        self.offset.as_int().is_some_and(|offset| i32::try_from(offset).is_ok())
+    fn is_small(&self, facts: &Facts) -> bool {
+        let range = facts.range(&self.offset);
+        [range.min, range.max].iter().all(|bound| bound.is_some_and(|bound| i32::try_from(bound).is_ok()))
     }
 }
 
@@ -71,8 +72,8 @@ impl Reader<'_> {
             (Kind::Map(function), &[a, b]) if a.element() == Element::I64 => {
                 let (a, b) = (self.read(a)?, self.read(b)?);
                 match function {
-                    MapFn::Add if a.is_small() && b.is_small() => Some(a.minus(&b.negated())),
-                    MapFn::Sub if a.is_small() && b.is_small() => Some(a.minus(&b)),
+                    MapFn::Add if a.is_small(self.facts) && b.is_small(self.facts) => Some(a.minus(&b.negated())),
+                    MapFn::Sub if a.is_small(self.facts) && b.is_small(self.facts) => Some(a.minus(&b)),
                     MapFn::Ge => Some(a.minus(&b)),
                     MapFn::Gt => Some(a.minus(&b).less_one()),
                     MapFn::Le => Some(b.minus(&a)),

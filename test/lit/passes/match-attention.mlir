@@ -100,3 +100,29 @@ func.func @a_triangle_is_causal(%x: !heads, %padding: !mask) -> !heads {
   %result = dyn.attention %x, %x, %x, %mask scale 1.0 : (!heads, !heads, !heads, !mask) -> !heads
   return %result : !heads
 }
+
+!new = tensor<?x4xf32, #dyn.shape<[n, 4]>>
+!all = tensor<?x4xf32, #dyn.shape<[n + past, 4]>>
+!new_positions = tensor<?xi64, #dyn.shape<[n]>>
+!new_column = tensor<?x1xi64, #dyn.shape<[n, 1]>>
+!all_positions = tensor<?xi64, #dyn.shape<[n + past]>>
+!pairs = tensor<?x?xi64, #dyn.shape<[n, n + past]>>
+!seen = tensor<?x?xi1, #dyn.shape<[n, n + past]>>
+
+// CHECK-LABEL: @a_triangle_may_start_after_a_cache
+// CHECK-NEXT: dyn.attention %arg0, %arg1, %arg1 scale 1.000000e+00 causal after_cache :
+// CHECK-NEXT: return
+func.func @a_triangle_may_start_after_a_cache(%q: !new, %k: !all) -> !new
+    attributes {dyn.dims = {past = #dyn.dim<max = 4096>}} {
+  %iota = dyn.iota : !new_positions
+  %past = dyn.size "past" : tensor<i64>
+  %start = dyn.broadcast %past : tensor<i64> -> !new_positions
+  %positions = dyn.add %iota, %start : !new_positions
+  %column = dyn.reshape %positions : !new_positions -> !new_column
+  %query = dyn.broadcast %column : !new_column -> !pairs
+  %all = dyn.iota : !all_positions
+  %key = dyn.broadcast %all : !all_positions -> !pairs
+  %mask = dyn.le %key, %query : (!pairs, !pairs) -> !seen
+  %result = dyn.attention %q, %k, %k, %mask scale 1.0 : (!new, !all, !all, !seen) -> !new
+  return %result : !new
+}

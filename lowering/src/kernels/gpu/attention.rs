@@ -108,11 +108,7 @@ impl<'c> Head<'_, 'c> {
                 self.stage_queries(start, self.queries.skipping(start))
             });
         }
-        let keys = if self.options.causal {
-            self.size(self.operands.key, 0).min(self.first_query + TILE_ROWS)
-        } else {
-            self.size(self.operands.key, 0)
-        };
+        let keys = kernel.keys_seen(&self.operands, self.options, self.first_query + (TILE_ROWS - 1));
         let total_type = if kernel.has_long_sums() { Num::F64 } else { num };
         let (peaks, weights) =
             (vec![code.number(num, f64::NEG_INFINITY); ROWS], vec![code.number(total_type, 0.0); ROWS]);
@@ -142,11 +138,7 @@ impl<'c> Head<'_, 'c> {
     fn bias(&self, row: i64, first_key: Reg<'c>) -> Reg<'c> {
         let (kernel, code) = (self.kernel, self.kernel.code);
         let (query, key) = (self.first_query + self.scores.row(row), first_key + self.scores.column(0));
-        let visible = if self.options.causal {
-            self.size(self.operands.key, 0).min(query + 1)
-        } else {
-            self.size(self.operands.key, 0)
-        };
+        let visible = kernel.keys_seen(&self.operands, self.options, query);
         let hidden = code.number(self.scores.num, f64::NEG_INFINITY).splat(RUN);
         code.when_or(query.lt(self.size(self.operands.query, 0)) & key.lt(visible), hidden, || {
             let exists = code.first_lanes(visible - key, RUN);

@@ -6,14 +6,12 @@ pub(super) mod rows;
 mod teams;
 mod tiles;
 
-use std::cell::RefCell;
-
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{AttentionOperands, Element, Opcode, ProductOperands, Result};
 use dynopt_passes::Device;
 use dynopt_shapes::{Expr, Facts};
 
-use super::{Argument, Job, Kernel, Launch, Platform, Schedule, is_known_above, last_two, scatter};
+use super::{Job, Kernel, Launch, Platform, Schedule, is_known_above, last_two, scatter};
 use crate::code::{Code, Num, Reg};
 
 /// What a block reads of one row of an f32 matrix, for one stripe of a tile.
@@ -33,11 +31,7 @@ pub(super) fn emit(module: Op<'_>, device: Device, facts: &Facts, job: Job<'_>) 
         return Ok(vec![emit(job, is_long == 1)?]);
     }
     let long = Job { symbol: format!("{}_long", job.symbol), ..job.clone() };
-    let mut launches = vec![emit(job, false)?, emit(long, true)?];
-    for (launch, runs) in launches.iter_mut().zip([Expr::int(1) - &is_long, is_long]) {
-        launch.schedule.elements = &launch.schedule.elements * runs;
-    }
-    Ok(launches)
+    Ok(vec![emit(job, false)?.only_where(&(Expr::int(1) - &is_long)), emit(long, true)?.only_where(&is_long)])
 }
 
 /// 1 at the sizes where an anchor's f32 sums need f64 totals, else 0.
@@ -59,16 +53,14 @@ fn sums_are_long(anchor: Op<'_>, facts: &Facts) -> Expr {
 
 fn emit_one(module: Op<'_>, device: Device, facts: &Facts, job: Job<'_>, has_long_sums: bool) -> Result<Launch> {
     let code = Code::function(module, &job.symbol, &[], None, job.group.location());
-    let platform = Platform::Gpu { fault: code.add_parameter(Num::Ptr), arguments: RefCell::default(), has_long_sums };
+    let platform = Platform::Gpu { fault: code.add_parameter(Num::Ptr), has_long_sums };
     let mut kernel = Kernel::start(&code, facts, device, &job, platform, |num| code.add_parameter(num));
     if kernel.is_small() {
         kernel.index_type = Num::I32;
     }
     let schedule = super::emit_body(&kernel, job.anchor)?;
     code.finish(None);
-    let Platform::Gpu { arguments, .. } = &kernel.platform else { unreachable!("it was made so above") };
-    let arguments = arguments.take().into_iter().map(|(argument, _)| argument).collect();
-    Ok(Launch { symbol: job.symbol, schedule, arguments, is_copy: false })
+    Ok(kernel.launch(job.symbol, schedule))
 }
 
 impl<'c> Kernel<'c> {
@@ -78,17 +70,6 @@ impl<'c> Kernel<'c> {
         body.arguments().into_iter().chain(body.ops().into_iter().flat_map(Op::results)).all(|value| {
             let most = |count: i64, size: &Expr| count.checked_mul(self.facts.range(size).max?.max(1));
             value.shape().iter().try_fold(1, most).is_some_and(|count| count <= MOST_NARROW_ELEMENTS)
-        })
-    }
-
-    /// A parameter of the kernel, whose value the host gives.
-    pub fn argument(&self, wanted: Argument) -> Reg<'c> {
-        let Platform::Gpu { arguments, .. } = &self.platform else { unreachable!("a CPU kernel computes its sizes") };
-        let known = arguments.borrow().iter().find(|(known, _)| *known == wanted).map(|&(_, value)| value);
-        known.unwrap_or_else(|| {
-            let value = self.code.add_parameter(if matches!(wanted, Argument::Size(_)) { Num::I64 } else { Num::Ptr });
-            arguments.borrow_mut().push((wanted, value));
-            value
         })
     }
 

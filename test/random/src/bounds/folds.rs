@@ -98,9 +98,10 @@ pub(super) fn attention_radii(op: &Applied<'_>, options: &Attention) -> Result<V
         Some(_) => run(Kind::Map(MapFn::Add), &[&scores, &widened(3)?])?,
         None => scores,
     };
-    if options.causal {
-        let (queries, keys) = (scores.value.shape()[last - 1], scores.value.shape()[last]);
-        let attends = (0..scores.value.count()).map(|at| u8::from(at % keys <= at / keys % queries)).collect();
+    let (queries, keys) = (scores.value.shape()[last - 1] as i64, scores.value.shape()[last] as i64);
+    if let Some(offset) = options.causal.offset(queries, keys) {
+        let attends = |at: i64| u8::from(at % keys <= at / keys % queries + offset);
+        let attends = (0..scores.value.count() as i64).map(attends).collect();
         scores = hide(&Array::new(Element::Bool, scores.value.shape().to_vec(), attends).into(), &scores)?;
     }
     let with_fold = |function, input: &Bounded, combiner| {

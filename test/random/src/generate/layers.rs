@@ -1,7 +1,7 @@
 //! Steps in the shape of a network's layers, which the compiler recognises and fuses.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Attention, Combiner, Conv, Element, Kind, MapFn, TensorType};
+use dynopt_dialects::{Attention, Causal, Combiner, Conv, Element, Kind, MapFn, TensorType};
 use dynopt_shapes::Expr;
 
 use super::Generator;
@@ -186,15 +186,20 @@ impl<'c> Generator<'c> {
             1 => operands.push(self.additive_mask(&scores)),
             _ => {}
         }
-        let options =
-            Attention { scale: self.choose(&[1.0, 0.3, -0.5]), causal: self.one_in(3), unguarded: self.one_in(3) };
+        let causal = self.choose(&[Causal::No, Causal::No, Causal::FromStart, Causal::AfterCache]);
+        let options = Attention { scale: self.choose(&[1.0, 0.3, -0.5]), causal, unguarded: self.one_in(3) };
         self.build(Kind::Attention(options), &operands)
     }
 
-    /// A source as it is, with its heads and rows exchanged, or shared by all heads.
+    /// A source as it is, widened, with its heads and rows exchanged, or shared by all heads.
     fn heads(&mut self, element: Element, shape: &[Expr]) -> Value<'c> {
         let rank = shape.len();
-        match self.rng.u8(..4) {
+        match self.rng.u8(..5) {
+            4 if element == Element::F32 => {
+                let half = self.choose(&[Element::F16, Element::BF16]);
+                let narrow = self.heads(half, shape);
+                self.build(Kind::Cast(element), &[narrow])
+            }
             0 | 1 if rank > 2 => {
                 let (mut stored, mut order) = (shape.to_vec(), (0..rank).collect::<Vec<_>>());
                 stored.swap(rank - 3, rank - 2);

@@ -92,7 +92,7 @@ fn a_query_that_sees_no_key_gives_zero_unless_unguarded() {
     let zeros = floats(&[2, 1], &[0.0, 0.0]);
     let operands =
         [zeros.clone(), zeros, floats(&[2, 1], &[2.0, 4.0]), array(Element::Bool, &[2, 2], &[0.0, 1.0, 1.0, 1.0])];
-    let attend = |unguarded| run(Kind::Attention(Attention { scale: 1.0, causal: true, unguarded }), &operands);
+    let attend = |unguarded| run(Kind::Attention(Attention { scale: 1.0, causal: true.into(), unguarded }), &operands);
     assert_eq!(attend(false), floats(&[2, 1], &[0.0, 3.0]));
     assert!(attend(true).f64_at(0).is_nan());
 }

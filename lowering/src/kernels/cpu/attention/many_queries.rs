@@ -2,21 +2,22 @@
 //! a block at a time.
 //!
 //! Scores are held with a query in each lane, so the softmax needs no sum across lanes, and keys and values are read
-//! where they lie. Keys at the end of a block that the mask hides from the whole tile are skipped, which covers
+//! where they lie, unless they are in 16 bits: each block is then widened into scratch. Keys at the end of a block that the mask hides from the whole tile are skipped, which covers
 //! both causal masks and padding.
 
 use std::ops::Range;
 
-use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::ir::Value;
 use dynopt_dialects::{Attention, AttentionOperands, Element, Result};
-use dynopt_passes::index::{Index, view_chain};
+use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
+use super::{StoredRows, shift};
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
-use crate::kernels::{Kernel, Schedule, last_two, normaliser, raised_peak, unsuitable};
+use crate::kernels::{Kernel, Schedule, last_two, normaliser, raised_peak};
 use crate::math;
 
 const QUERY_VECTORS: usize = 2;
@@ -31,10 +32,19 @@ struct Queries<'c> {
     lanes: Lanes<'c>,
 }
 
+/// The keys or the values.
+struct Blocks<'c> {
+    stored: StoredRows<'c>,
+    /// Scratch for one block of them, if they must be widened.
+    widened: Option<Reg<'c>>,
+}
+
 struct Head<'k, 'c> {
     kernel: &'k Kernel<'c>,
     options: Attention,
     operands: AttentionOperands<Value<'c>>,
+    keys: Blocks<'c>,
+    values: Blocks<'c>,
     batch: Vec<Index>,
     num: Num,
     lanes: usize,
@@ -55,12 +65,10 @@ struct Head<'k, 'c> {
     chunk_vectors: usize,
 }
 
-pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> Result<Schedule> {
+pub(super) fn emit<'c>(kernel: &Kernel<'c>, options: Attention) -> Result<Schedule> {
+    let op = kernel.anchor.expect("it is the attention");
     let (operands, shape) = (AttentionOperands::of(op.operands()), op.result().shape());
     let stored_as = kernel.stored_order(op)?;
-    if !view_chain(operands.value).last().is_some_and(|stored| kernel.operands.contains_key(stored)) {
-        return Err(unsuitable(op));
-    }
     let num = Num::of(op.result().element());
     let (lanes, sums) = (kernel.lanes_of(num), kernel.unit().registers / 2);
     let width = (QUERY_VECTORS * lanes) as i64;
@@ -86,11 +94,21 @@ pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> Result<S
     let total_rows = &chunks * (chunk_vectors * lanes) as i64;
     let near_rows = &fixed_rows + &depth + &total_rows;
     let has_segments = num == Num::F32 && !kernel.is_at_most(&last_two(operands.key)[0], SEGMENT_KEYS);
-    let scratch_rows = if has_segments { &near_rows + total_rows * 2 } else { near_rows.clone() };
+    let mut scratch_rows = if has_segments { &near_rows + total_rows * 2 } else { near_rows.clone() };
+    let [keys, values] = [operands.key, operands.value].map(|operand| {
+        let stored = StoredRows::of(operand);
+        let widened = stored.is_widened().then(|| row(&scratch_rows));
+        if widened.is_some() {
+            scratch_rows = &scratch_rows + &last_two(operand)[1] * (BLOCK_KEYS / width);
+        }
+        Blocks { stored, widened }
+    });
     let head = Head {
         kernel,
         options,
         operands,
+        keys,
+        values,
         batch: kernel.bind_all(&digits, batch),
         num,
         lanes,
@@ -176,10 +194,7 @@ impl<'c> Head<'_, 'c> {
     /// Goes through the keys. Returns the sum of each query's weights.
     fn attend(&self) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
-        let mut keys = self.kernel.size(&last_two(self.operands.key)[0]);
-        if self.options.causal {
-            keys = keys.min(self.first_query + self.query_count);
-        }
+        let keys = self.kernel.keys_seen(&self.operands, self.options, self.first_query + self.query_count - 1);
         let initial = [[self.filled(f64::NEG_INFINITY); QUERY_VECTORS], [self.filled(0.0); QUERY_VECTORS]].concat();
         let Some(far_totals) = self.far_totals else {
             return self.attend_to(code.int(0)..keys, &initial).split_off(QUERY_VECTORS);
@@ -201,6 +216,7 @@ impl<'c> Head<'_, 'c> {
         code.fold(keys, BLOCK_KEYS, state, |first, state| {
             let count = self.visible_keys(first, (end - first).min(BLOCK_KEYS));
             let block = || {
+                [&self.keys, &self.values].into_iter().for_each(|blocks| self.widen(blocks, first, count));
                 let (old_peaks, old_weights) = state.split_at(QUERY_VECTORS);
                 let greatest = self.score(first, count, old_peaks);
                 let peaks: Vec<_> = old_peaks.iter().zip(greatest).map(|(&old, new)| raised_peak(old, new)).collect();
@@ -210,6 +226,25 @@ impl<'c> Head<'_, 'c> {
             };
             code.branch(count.gt(0), state, block, || state.to_vec())
         })
+    }
+
+    fn widen(&self, blocks: &Blocks<'c>, first: Reg<'c>, count: Reg<'c>) {
+        let (kernel, size) = (self.kernel, &last_two(blocks.stored.value)[1]);
+        let Some(rows) = blocks.widened else { return };
+        kernel.code.repeat(count, |key| {
+            kernel.each_vector(size, kernel.index(0)..kernel.size(size), self.lanes, &|column, lanes| {
+                let place = rows.offset(self.num, key * kernel.size(size) + kernel.first_lane(column));
+                place.store(blocks.stored.read(kernel, &self.batch, first + key, column, lanes), lanes.mask);
+            });
+        });
+    }
+
+    /// Where a key or a value of the block that starts at `first` is.
+    fn row_of(&self, blocks: &Blocks<'c>, first: Reg<'c>, key: Reg<'c>) -> Reg<'c> {
+        match blocks.widened {
+            Some(rows) => rows.offset(self.num, key * self.kernel.size(&last_two(blocks.stored.value)[1])),
+            None => blocks.stored.start(self.kernel, &self.batch, first + key),
+        }
     }
 
     /// Moves a segment's sums into f64, and after the last segment brings all back. The state here ends with the
@@ -279,16 +314,16 @@ impl<'c> Head<'_, 'c> {
         let depth = &last_two(self.operands.query)[1];
         let group = (self.sums / QUERY_VECTORS) as i64;
         code.each(code.int(0)..count, group, |start| {
-            let keys: Vec<_> = (0..group).map(|key| self.key(first + (start + key).min(count - 1))).collect();
+            let keys: Vec<_> =
+                (0..group).map(|key| self.row_of(&self.keys, first, (start + key).min(count - 1))).collect();
             let zeros = vec![self.filled(0.0); self.sums];
             let part = |steps| {
                 code.fold(steps, 1, &zeros, |step, sums| {
-                    let column = kernel.bind(step, depth);
                     let queries =
                         [0, 1].map(|vector| self.place(self.columns, step, vector).load(self.num, self.lanes, None));
                     let mut next = Vec::new();
                     for (key, sums) in keys.iter().zip(sums.chunks(QUERY_VECTORS)) {
-                        let factor = self.read(self.operands.key, key, &column, Lanes::ONE).splat(self.lanes);
+                        let factor = key.get(self.num, step).splat(self.lanes);
                         next.extend(queries.iter().zip(sums).map(|(&query, &sum)| factor.mul_add(query, sum)));
                     }
                     next
@@ -322,10 +357,11 @@ impl<'c> Head<'_, 'c> {
             Some(mask) => score + mask,
             None => score,
         };
-        if !self.options.causal {
-            return score;
-        }
-        score.unless(self.kernel.code.first_lanes((key - queries.first).max(0), self.lanes), f64::NEG_INFINITY)
+        let (kernel, [query_count, _], [keys, _]) =
+            (self.kernel, last_two(self.operands.query), last_two(self.operands.key));
+        let Some(offset) = self.options.causal.offset(query_count, keys) else { return score };
+        let too_early = key - queries.first - kernel.size(&kernel.facts.simplify(&offset));
+        score.unless(kernel.code.first_lanes(too_early.max(0), self.lanes), f64::NEG_INFINITY)
     }
 
     /// Turns the scores into weights, and stores the factors that bring earlier blocks to the new peaks.
@@ -347,7 +383,7 @@ impl<'c> Head<'_, 'c> {
 
     fn add_values(&self, first: Reg<'c>, count: Reg<'c>) {
         let (kernel, code, num, lanes) = (self.kernel, self.kernel.code, self.num, self.lanes);
-        let (chain, size) = (view_chain(self.operands.value), &last_two(self.operands.value)[1]);
+        let size = &last_two(self.operands.value)[1];
         let chunk = self.chunk_vectors * lanes;
         let group = (self.sums / self.chunk_vectors).min(8).min(self.width() as usize) as i64;
         code.each(code.int(0)..self.total_width(), chunk as i64, |start| {
@@ -359,9 +395,7 @@ impl<'c> Head<'_, 'c> {
             code.each(code.int(0)..self.query_count, group, |first_query| {
                 let zeros = vec![self.filled(0.0); group as usize * self.chunk_vectors];
                 let sums = code.fold(code.int(0)..count, 1, &zeros, |key, totals| {
-                    let row =
-                        kernel.indexing().address(&chain, &self.position(&self.key(first + key), &Index::constant(0)));
-                    let row = kernel.operands[&chain[chain.len() - 1]].offset(num, kernel.first_lane(&row));
+                    let row = self.row_of(&self.values, first, key);
                     let values: Vec<_> = columns
                         .iter()
                         .zip(&masks)
@@ -403,11 +437,6 @@ impl<'c> Head<'_, 'c> {
             });
         });
     }
-}
-
-/// What is taken from each score. While a query has seen no key, that must not be -inf.
-fn shift(peak: Reg<'_>) -> Reg<'_> {
-    peak.unless(peak.eq(f64::NEG_INFINITY), 0.0)
 }
 
 /// Transposes a square of vectors by interleaving its halves, once for each bit of a lane's number.
