@@ -14,7 +14,7 @@ declare_options! {
     cpu: Text { default: "native", example: "x86-64-v3", placeholder: "NAME", for_torch_compile: true }
 
     /// How f32 matrix products and convolutions are computed. `direct` rules out Winograd convolutions. `bf16` rounds
-    /// the operands, and is faster on a CPU with `avx512_bf16`.
+    /// the weights, and on a CPU with `avx512_bf16` the other operand too.
     products: Text {
         default: "f32",
         allowed: Allowed::OneOf(&["f32", "direct", "bf16"]),

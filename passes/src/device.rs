@@ -58,6 +58,12 @@ impl Device {
         Some(Format::new(element, self.panel_width(sums, columns), group))
     }
 
+    /// How many rows of half floats are best kept together for a kernel that widens them. Each of a pair of bf16
+    /// numbers takes a CPU only one instruction.
+    pub fn group_of_halves(self, element: Element) -> usize {
+        if element == Element::BF16 && !self.is_gpu() { 2 } else { 1 }
+    }
+
     /// The widest panel, or a narrower one if the same number of panels then wastes less.
     fn panel_width(self, sums: Element, columns: &Expr) -> usize {
         let (step_bytes, most_steps) = match self {

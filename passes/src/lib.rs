@@ -22,6 +22,7 @@ pub mod panels;
 mod patterns;
 mod place_checks;
 mod print_dims;
+mod rearranged;
 mod round_products;
 mod simplify;
 mod sink_transposes;

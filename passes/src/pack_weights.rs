@@ -1,142 +1,160 @@
 //! Stores each constant right operand of a matrix product as panels, and each transposed weight as it is read.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{
-    Array, Builder, Element, Format, Function, Kind, Opcode, ProductOperands, Replacements, Result, TensorType,
-    Weights, evaluate, rewrite,
+    Array, Builder, Element, Format, Function, GatherOperands, Kind, Opcode, ProductOperands, Replacements, Result,
+    TensorType, Weights, rewrite,
 };
+use dynopt_shapes::Expr;
 
 use crate::panels::{MOST_PACKED_AXES, Packed};
-use crate::{PassContext, remove_dead_code, weight_keys};
-
-/// The key of each weight's panels, by the weight's key, the ops that rearrange it and the format. Ranks often share
-/// them.
-type PanelKeys = HashMap<(String, String, Format), String>;
+use crate::rearranged::{Rearranged, Recipe};
+use crate::{PassContext, Products, remove_dead_code, weight_keys};
 
 pub fn pack_weights(module: Op<'_>, context: &mut PassContext) -> Result<()> {
-    let (mut keys, limit) = (PanelKeys::new(), context.rewrite_limit.clone());
-    Function::all(module).into_iter().try_for_each(|each| pack_function(each.limited_by(&limit), context, &mut keys))
+    let limit = context.rewrite_limit.clone();
+    let functions: Vec<_> = Function::all(module).into_iter().map(|each| each.limited_by(&limit)).collect();
+    let mut packer = Packer { context, keys: HashMap::new(), views: HashMap::new(), tables: HashMap::new() };
+    functions.iter().try_for_each(|&function| packer.pack_products(function))?;
+    functions.iter().try_for_each(|&function| packer.share_with_lookups(function))?;
+    functions.iter().try_for_each(|&function| store_transposed(function, context))
 }
 
-fn pack_function(function: Function<'_>, context: &mut PassContext, keys: &mut PanelKeys) -> Result<()> {
-    let (mut packed, mut replacements) = (HashMap::new(), Replacements::default());
-    rewrite(function, &mut |builder, op| {
-        let is_candidate = op.is_product() && Packed::of(op, context.device).is_none();
-        let Some(format) = is_candidate.then(|| context.device.format_for(op)).flatten() else { return Ok(None) };
-        let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
-        let unpacked = match packed.entry((rhs, format, op.opcode())) {
-            Entry::Occupied(known) => *known.get(),
-            Entry::Vacant(new) => *new.insert(pack_matrix(builder, op, format, context, keys, &mut replacements)?),
+/// Stored panels, and the matrix that they hold.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Panels {
+    key: String,
+    format: Format,
+    columns: Expr,
+}
+
+/// Panels that hold all of a weight.
+#[derive(Clone)]
+struct Table {
+    panels: Panels,
+    is_transposed: bool,
+}
+
+struct Packer<'p, 'c> {
+    context: &'p mut PassContext,
+    /// The key of the panels that each recipe has given. Ranks and entries often share them.
+    keys: HashMap<(Recipe, Format), String>,
+    /// The `dyn.unpack` of some panels, which stands just before the weight that they come from.
+    views: HashMap<(Value<'c>, Panels), Value<'c>>,
+    /// By the key of the weight.
+    tables: HashMap<String, Table>,
+}
+
+impl<'c> Packer<'_, 'c> {
+    fn pack_products(&mut self, function: Function<'c>) -> Result<()> {
+        let mut replacements = Replacements::default();
+        rewrite(function, &mut |builder, op| {
+            if !op.is_product() || Packed::of(op, self.context.device).is_some() {
+                return Ok(None);
+            }
+            let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
+            if let Some(packed) = self.pack_floats(builder, op)?.filter(|_| self.context.rewrite_limit.permit(op)) {
+                replacements.record(rhs, packed);
+                op.set_operands(&[lhs, packed]);
+            }
+            Ok(None)
+        })?;
+        replacements.finish(function);
+        remove_dead_code(function, self.context)
+    }
+
+    fn pack_floats(&mut self, builder: &mut Builder<'c>, product: Op<'c>) -> Result<Option<Value<'c>>> {
+        let (matrix, device) = (ProductOperands::of(product.operands()).rhs, self.context.device);
+        let source = Rearranged::of(matrix, &self.context.weights).filter(|_| matrix.rank() <= MOST_PACKED_AXES);
+        let Some((source, mut format)) = source.zip(device.format_for(product)) else { return Ok(None) };
+        let (mut recipe, shape) = (source.recipe(), matrix.shape());
+        if recipe.element != format.element && product.is(Opcode::Matmul) {
+            let group = device.group_of_halves(recipe.element);
+            let is_whole = builder.facts().divides(&Expr::int(group as i64), &shape[shape.len() - 2]);
+            format = Format::new(recipe.element, format.width, if is_whole { group } else { 1 });
+        } else if recipe.element != format.element {
+            recipe.push(Kind::Cast(format.element));
+        }
+        let unpacked = self.pack(builder, source.weight, recipe, format, shape[shape.len() - 1].clone())?;
+        builder.cast(unpacked, matrix.element()).map(Some)
+    }
+
+    /// Gives the matrix that a recipe makes of `weight`, as a view of panels.
+    fn pack(
+        &mut self,
+        at_use: &Builder<'c>,
+        weight: Value<'c>,
+        recipe: Recipe,
+        format: Format,
+        columns: Expr,
+    ) -> Result<Value<'c>> {
+        let (weights, wanted) = (&mut self.context.weights, (recipe.clone(), format));
+        if !self.keys.get(&wanted).is_some_and(|key| weights.contains_key(key)) {
+            let panels = format.pack(&recipe.evaluate(weights)?)?;
+            self.keys.insert(wanted.clone(), weight_keys::insert(weights, &format!("{}.panels", recipe.key), panels));
+        }
+        let panels = Panels { key: self.keys[&wanted].clone(), format, columns };
+
+        let may_round = |step: &&Kind| self.context.products == Products::Bf16 && **step == Kind::Cast(Element::BF16);
+        let is_transposed = match recipe.steps.iter().filter(|step| !may_round(step)).collect::<Vec<_>>()[..] {
+            [] => Some(false),
+            [Kind::Transpose(order)] if order == &[1, 0] => Some(true),
+            _ => None,
         };
-        if let Some(unpacked) = unpacked.filter(|_| context.rewrite_limit.permit(op)) {
-            replacements.record(rhs, unpacked);
-            op.set_operands(&[lhs, unpacked]);
+        let table = is_transposed.map(|is_transposed| (recipe.key, Table { panels: panels.clone(), is_transposed }));
+        self.tables.extend(table);
+        self.view(at_use, weight, panels)
+    }
+
+    fn view(&mut self, at_use: &Builder<'c>, weight: Value<'c>, panels: Panels) -> Result<Value<'c>> {
+        if let Some(&known) = self.views.get(&(weight, panels.clone())) {
+            return Ok(known);
         }
-        Ok(None)
-    })?;
-    replacements.finish(function);
-    remove_dead_code(function, context)?;
-    rewrite(function, &mut |builder, op| match op
-        .is(Opcode::Transpose)
-        .then(|| Rearranged::of(op.result(), &context.weights))
-        .flatten()
-    {
-        Some(weight) if weight.has_one_reader() => {
-            let array = weight.evaluate(&context.weights)?;
-            add_weight(builder, &format!("{}.transposed", weight.key), array, &mut context.weights).map(Some)
-        }
-        _ => Ok(None),
+        let weight_op = weight.producer().expect("a weight is an op");
+        let mut builder = Builder::before(at_use.function(), weight_op, at_use.scope.clone());
+        let stored = read_weight(&mut builder, panels.key.clone(), &self.context.weights)?;
+        let view = builder.build(Kind::Unpack { format: panels.format, columns: panels.columns.clone() }, &[stored])?;
+        self.views.insert((weight, panels), view);
+        Ok(view)
+    }
+
+    /// Has the lookups in a tied weight, such as an embedding, read its panels too, so that it is stored once.
+    fn share_with_lookups(&mut self, function: Function<'c>) -> Result<()> {
+        rewrite(function, &mut |builder, op| {
+            if !op.is(Opcode::Gather) {
+                return Ok(None);
+            }
+            let mut operands = GatherOperands::of(op.operands());
+            let Some(table) = self.table(builder, operands.source)? else { return Ok(None) };
+            operands.source = table;
+            let found = builder.build(Kind::of(op)?, &operands.into_vec())?;
+            builder.cast(found, op.result().element()).map(Some)
+        })?;
+        remove_dead_code(function, self.context)
+    }
+
+    /// A weight as a view of panels, if there are any that hold it.
+    fn table(&mut self, builder: &mut Builder<'c>, weight: Value<'c>) -> Result<Option<Value<'c>>> {
+        let Some((Kind::Weight { key, .. }, _)) = weight.definition() else { return Ok(None) };
+        let table = self.tables.get(&key).filter(|table| self.context.weights.contains_key(&table.panels.key));
+        let Some(Table { panels, is_transposed }) = table.cloned() else { return Ok(None) };
+        let view = self.view(builder, weight, panels)?;
+        if is_transposed { builder.transpose(view, &[1, 0]).map(Some) } else { Ok(Some(view)) }
+    }
+}
+
+fn store_transposed(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    rewrite(function, &mut |builder, op| {
+        let weight = op.is(Opcode::Transpose).then(|| Rearranged::of(op.result(), &context.weights)).flatten();
+        let Some(weight) = weight.filter(|weight| weight.has_one_reader() && !weight.is_packed()) else {
+            return Ok(None);
+        };
+        let array = weight.evaluate(&context.weights)?;
+        add_weight(builder, &format!("{}.transposed", weight.key), array, &mut context.weights).map(Some)
     })?;
     remove_dead_code(function, context)
-}
-
-/// A weight behind views and casts that do not add elements.
-pub(crate) struct Rearranged<'c> {
-    pub key: String,
-    weight: Value<'c>,
-    /// From the weight outwards.
-    steps: Vec<Value<'c>>,
-}
-
-impl<'c> Rearranged<'c> {
-    pub fn of(value: Value<'c>, weights: &Weights) -> Option<Self> {
-        let (mut weight, mut steps) = (value, Vec::new());
-        loop {
-            weight.ty().static_shape()?;
-            let op = weight.producer()?;
-            match op.kind()? {
-                Kind::Weight { key, .. } => {
-                    steps.reverse();
-                    let is_sound = weights.get(&key).is_some_and(|array| TensorType::of_array(array) == weight.ty());
-                    return is_sound.then_some(Self { key, weight, steps });
-                }
-                Kind::Slice { start, .. } if start.as_int().is_none() => return None,
-                Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Unpack { .. } | Kind::Cast(_) => {}
-                _ => return None,
-            }
-            steps.push(std::mem::replace(&mut weight, op.input()));
-        }
-    }
-
-    /// Whether the weight is of half floats, and each cast gives f32. It can then stay as narrow as it is.
-    fn only_widens_halves(&self) -> bool {
-        let mut casts = self.steps.iter().filter(|step| step.made_by(Opcode::Cast).is_some());
-        self.weight.element().is_half() && casts.all(|cast| cast.element() == Element::F32)
-    }
-
-    fn has_one_reader(&self) -> bool {
-        std::iter::once(&self.weight).chain(&self.steps[..self.steps.len() - 1]).all(|value| value.users().len() == 1)
-    }
-
-    pub fn evaluate(&self, weights: &Weights) -> Result<Array> {
-        self.steps.iter().try_fold(weights[&self.key].clone(), |array, step| {
-            let (kind, _) = step.definition().expect("each step is a dyn op");
-            evaluate(&kind, &[array], &Default::default())
-        })
-    }
-}
-
-fn pack_matrix<'c>(
-    at_use: &Builder<'c>,
-    product: Op<'c>,
-    mut format: Format,
-    context: &mut PassContext,
-    keys: &mut PanelKeys,
-    replacements: &mut Replacements<'c>,
-) -> Result<Option<Value<'c>>> {
-    let matrix = ProductOperands::of(product.operands()).rhs;
-    let source = Rearranged::of(matrix, &context.weights).filter(|_| matrix.rank() <= MOST_PACKED_AXES);
-    let Some(mut source) = source else { return Ok(None) };
-    if product.is(Opcode::Matmul) && source.only_widens_halves() {
-        source.steps.retain(|step| step.made_by(Opcode::Cast).is_none());
-        format.element = source.weight.element();
-    }
-    let kinds: Vec<_> = source.steps.iter().filter_map(|step| Some(step.definition()?.0)).collect();
-    let recipe = (source.key.clone(), format!("{kinds:?}"), format);
-    if !keys.get(&recipe).is_some_and(|key| context.weights.contains_key(key)) {
-        let panels = format.pack(&source.evaluate(&context.weights)?)?;
-        let key = weight_keys::insert(&mut context.weights, &format!("{}.panels", source.key), panels);
-        keys.insert(recipe.clone(), key);
-    }
-
-    let weight_op = source.weight.producer().expect("a weight is an op");
-    let mut builder = Builder::before(at_use.function(), weight_op, at_use.scope.clone());
-    let panels = read_weight(&mut builder, keys[&recipe].clone(), &context.weights)?;
-    let unpacked = Packed { panels, format }.unpack(&mut builder, matrix)?;
-
-    // Other readers of a tied weight, such as an embedding, read the panels too, so that it is stored once.
-    let is_gathered = source.weight.users().iter().any(|user| user.is(Opcode::Gather));
-    match &kinds[..] {
-        [] if is_gathered => replacements.replace(source.weight, unpacked),
-        [Kind::Transpose(order)] if is_gathered && order == &[1, 0] => {
-            replacements.replace(source.weight, builder.transpose(unpacked, order)?);
-        }
-        _ => {}
-    }
-    builder.cast(unpacked, matrix.element()).map(Some)
 }
 
 /// Stores an array under `key`, or under a variant of it that is free.
@@ -149,7 +167,7 @@ pub(crate) fn add_weight<'c>(
     read_weight(builder, weight_keys::insert(weights, key, array), weights)
 }
 
-fn read_weight<'c>(builder: &mut Builder<'c>, key: String, weights: &Weights) -> Result<Value<'c>> {
+pub(crate) fn read_weight<'c>(builder: &mut Builder<'c>, key: String, weights: &Weights) -> Result<Value<'c>> {
     let TensorType { element, shape } = TensorType::of_array(&weights[&key]);
     builder.build(Kind::Weight { key, element, shape }, &[])
 }

@@ -36,8 +36,10 @@ impl<'c> Packed<'c> {
         let Kind::Unpack { format, .. } = unpack.kind()? else { return None };
         let wanted = device.format_for(product)?;
         // A Winograd filter is a sum of taps, which half floats could not hold.
-        let suits = (format.width, format.group) == (wanted.width, wanted.group)
-            && (format.element == wanted.element || product.is(Opcode::Matmul));
+        let is_widened = product.is(Opcode::Matmul)
+            && format.width == wanted.width
+            && (format.group == 1 || format.group == device.group_of_halves(format.element));
+        let suits = format == wanted || is_widened;
         suits.then(|| Self { panels: unpack.input(), format })
     }
 

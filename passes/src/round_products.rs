@@ -1,13 +1,15 @@
 //! On request, rounds the operands of products with a weight to bf16. The sums stay in f32.
+//!
+//! A device that cannot multiply bf16 gains nothing from a rounded left operand, so there only the weight is rounded.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Builder, Diagnostic, Element, Function, Kind, Opcode, ProductOperands, Result, rewrite};
+use dynopt_dialects::{Builder, Element, Function, Kind, Opcode, ProductOperands, Result, rewrite};
 
 use crate::index::view_chain;
-use crate::pack_weights::Rearranged;
+use crate::rearranged::Rearranged;
 use crate::{PassContext, Products, remove_dead_code};
 
 /// With fewer columns, rounding the left operand costs about what it saves.
@@ -17,11 +19,6 @@ pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Resu
     if context.products != Products::Bf16 {
         return Ok(());
     }
-    if !context.device.has_bf16_products() {
-        let warning = Diagnostic::warning("products stay in f32: bf16 needs a CPU target with avx512_bf16");
-        context.diagnostics.push(warning);
-        return Ok(());
-    }
     let mut rounded = HashMap::new();
     rewrite(function, &mut |builder, op| {
         if !op.is(Opcode::Matmul) || op.result().element() != Element::F32 {
@@ -29,13 +26,20 @@ pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Resu
         }
         let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
         let is_wide = rhs.shape().last().and_then(|columns| columns.as_int()) >= Some(FEWEST_COLUMNS);
-        if !(is_wide && rhs.rank() == 2 && has_pairs(lhs) && Rearranged::of(rhs, &context.weights).is_some()) {
-            return Ok(None);
-        }
+        let weight = Rearranged::of(rhs, &context.weights).filter(|_| is_wide && rhs.rank() == 2 && has_pairs(lhs));
+        let Some(weight) = weight else { return Ok(None) };
         let mut round = |value| match rounded.entry((op.block(), value)) {
             Entry::Occupied(known) => Ok(*known.get()),
             Entry::Vacant(new) => narrow(builder, value).map(|narrow| *new.insert(narrow)),
         };
+        if !context.device.has_bf16_products() {
+            if weight.recipe().element.is_half() {
+                return Ok(None);
+            }
+            let rhs = round(rhs)?;
+            let rhs = builder.cast(rhs, Element::F32)?;
+            return builder.build(Kind::Matmul, &[lhs, rhs]).map(Some);
+        }
         // The left operand is rounded behind its views, which may repeat its elements.
         let mut views = view_chain(lhs);
         let (stored, rhs) = (round(views.pop().expect("a chain is not empty"))?, round(rhs)?);

@@ -5,8 +5,9 @@
 use dynopt_dialects::ir::Value;
 use dynopt_dialects::{Array, Conv, ConvOperands, Element, Function, Kind, PadOperands, Result, rewrite};
 
-use crate::pack_weights::{Rearranged, add_weight};
+use crate::pack_weights::add_weight;
 use crate::patterns::uniform_number;
+use crate::rearranged::Rearranged;
 use crate::simplify::Simplifier;
 use crate::{PassContext, Products, remove_dead_code};
 
@@ -14,7 +15,11 @@ use crate::{PassContext, Products, remove_dead_code};
 const FEWEST_CHANNELS: usize = 32;
 
 pub fn use_winograd(function: Function<'_>, context: &mut PassContext) -> Result<()> {
-    if context.device.is_gpu() || context.products != Products::Fastest {
+    let is_fastest = match context.products {
+        Products::Bf16 => !context.device.has_bf16_products(),
+        other => other == Products::Fastest,
+    };
+    if context.device.is_gpu() || !is_fastest {
         return Ok(());
     }
     let changed = rewrite(function, &mut |builder, op| {

@@ -99,14 +99,17 @@ def rounded(tensor):
         (nn.Conv2d(3, 8, 2), (3, 5, 5), False),
     ],
 )
+@pytest.mark.parametrize("cpu", ["native", "x86-64-v3"])
 def test_bf16_rounds_the_operands_and_nothing_else(
-    layer, shape, has_pairs, compile_model, run_artifact, tmp_path
+    layer, shape, has_pairs, cpu, compile_model, run_artifact, tmp_path
 ):
-    is_rounded = has_pairs and "avx512_bf16" in machine.cpu_field("flags").split()
+    is_rounded = has_pairs and cpu == "native" and "avx512_bf16" in machine.cpu_field("flags").split()
+    options = ["--products=bf16", f"--cpu={cpu}"]
     model = save(layer, (torch.randn(5, *shape),), ({0: ANY},), tmp_path / "model.pt2")
-    assert ("wide_matmul" in kernels(model, "--products=bf16")) == is_rounded
-    artifact, seen = compile_model(model, "--products=bf16"), rounded if is_rounded else torch.Tensor.detach
+    assert ("wide_matmul" in kernels(model, *options)) == is_rounded
+    artifact, seen = compile_model(model, *options), rounded if is_rounded else torch.Tensor.detach
+    weight = rounded(layer.weight) if has_pairs else layer.weight
     for rows in (1, 7, 200):
         x = torch.randn(rows, *shape)
-        expected = torch.func.functional_call(layer, {"weight": seen(layer.weight)}, seen(x)).detach()
+        expected = torch.func.functional_call(layer, {"weight": weight}, seen(x)).detach()
         np.testing.assert_allclose(run_artifact(artifact, {"input": x.numpy()})["out0"], expected, atol=1e-5)

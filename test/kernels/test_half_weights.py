@@ -37,3 +37,17 @@ def test_a_tied_table_is_stored_once(name, dtype, target, gpu, tmp_path, compile
     for count in [1] if "sm" in target else [0, 1, 7, 100]:
         ids = np.arange(count) * 37 % VOCABULARY
         np.testing.assert_array_equal(run_artifact(artifact, {"ids": ids})["out0"], table[ids] @ table.T)
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("f32", torch.float32), ("bf16", torch.bfloat16)])
+@pytest.mark.parametrize("cpu", ["native", "x86-64-v3"])
+def test_a_tied_table_is_rounded_with_its_product(name, dtype, cpu, tmp_path, compile_model, run_artifact):
+    # Rounding takes the small part away again.
+    whole = torch.randint(1, 60, (VOCABULARY, WIDTH), generator=torch.Generator().manual_seed(0)) / 8
+    save_file({"table": (whole + 2**-14).to(dtype)}, tmp_path / "table.safetensors")
+    (tmp_path / "tied.mlir").write_text(TIED.replace("HALF", name))
+    artifact = compile_model(tmp_path / "tied.mlir", f"--cpu={cpu}", "--products=bf16")
+    assert artifact.stat().st_size < 1.2 * 2 * whole.numel()
+    for count in [1, 2, 5, 8, 100]:
+        ids = np.arange(count) * 37 % VOCABULARY
+        np.testing.assert_array_equal(run_artifact(artifact, {"ids": ids})["out0"], whole[ids] @ whole.T)

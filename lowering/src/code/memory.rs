@@ -55,6 +55,12 @@ impl<'c> Reg<'c> {
         if num == Num::I1 { loaded.ne(0) } else { loaded }
     }
 
+    /// A load that LLVM neither merges with another nor moves ahead of it, either of which would take a register.
+    pub fn load_in_order(self, num: Num, lanes: usize) -> Self {
+        let attributes = [("alignment", self.code.attribute(num.bytes())), ("volatile_", self.code.attribute(()))];
+        self.code.compute("llvm.load", &[self], num, lanes, &attributes)
+    }
+
     /// Writes adjacent elements.
     pub fn store(self, value: Self, mask: Option<Self>) {
         let code = self.code;

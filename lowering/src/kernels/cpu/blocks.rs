@@ -8,11 +8,12 @@ use dynopt_passes::TILE_ROWS;
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
-use super::tile::{KBlock, Tile, TileCall};
+use super::tile::{CACHE_LINE, KBlock, Tile, TileCall};
 use crate::code::{Num, Reg, Sizes};
 use crate::kernels::Kernel;
 
-pub(super) const CACHE_LINE: i64 = 64;
+/// How many bytes ahead of itself a tile prefetches, if no other tile reads its panel.
+pub(super) const STREAM_DISTANCE: i64 = 4096;
 const ROWS: i64 = TILE_ROWS as i64;
 
 /// Rows in a block: whole tiles, and at most `most`. Each block makes `tasks_each` tasks, and blocks shrink towards
@@ -68,14 +69,18 @@ impl<'c> Tiling<'c> {
     ) {
         let (code, Self { tile, heights: (fewest, most), .. }) = (rows.code, self);
         let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
-        let ahead_step = (tiles + (tile.bytes_per_prefetch() - 1)).div_rem(tiles).0.min(CACHE_LINE);
-        let bytes = k_block.runs * k_block.depth * tile.line_bytes();
-        let ahead_share = bytes.div_rem(tile.bytes_per_prefetch()).0 * ahead_step;
+        // Each tile prefetches this many bytes for each cache line that it reads.
+        let pace = (tiles + (CACHE_LINE - 1)).div_rem(tiles).0;
+        let ahead_share = (k_block.runs * k_block.depth * tile.line_bytes() * pace).div_rem(CACHE_LINE).0;
         code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
             let (first, remaining) = (first[0], rows - first[0]);
             let k_block = KBlock { row_offsets: k_block.row_offsets.offset(Num::I64, first), ..k_block };
             let (sums, ahead) = (before(first), next.offset(Num::I8, number * ahead_share));
-            let call = |height: i64| self.call(height as usize, TileCall { k_block, sums, ahead, ahead_step });
+            let call = |height: i64| {
+                let bytes = Tile { rows: height as usize, ..tile }.bytes_per_prefetch();
+                let ahead_step = (pace * bytes).div_rem(CACHE_LINE).0;
+                self.call(height as usize, TileCall { k_block, sums, ahead, ahead_step });
+            };
             let count = if fewest == most {
                 call(most);
                 code.int(most)

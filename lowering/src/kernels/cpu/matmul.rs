@@ -3,13 +3,13 @@
 //! The left operand is read where it lies.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{ProductOperands, Result};
+use dynopt_dialects::{Opcode, ProductOperands, Result};
 use dynopt_passes::index::{Index, view_chain};
 use dynopt_passes::panels::{Packed, Runs};
 use dynopt_shapes::Expr;
 
-use super::blocks::{CACHE_LINE, K_BLOCKS_IN_F32, block_size, carry_sums};
-use super::tile::{KBlock, Tile};
+use super::blocks::{K_BLOCKS_IN_F32, STREAM_DISTANCE, block_size, carry_sums};
+use super::tile::{CACHE_LINE, KBlock, Tile};
 use crate::code::{Num, Reg};
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::{Kernel, Schedule, last_two, unsuitable};
@@ -58,7 +58,7 @@ pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
         op,
         left,
         runs,
-        tile: Tile::new(num, kernel.lanes_of(num), format),
+        tile: Tile { multiplies_pairs: op.is(Opcode::WideMatmul), ..Tile::new(num, kernel.lanes_of(num), format) },
         batch: kernel.bind_all(&digits, batch),
         first_row: block * kernel.size(&block_rows),
         first_column: panel * width,
@@ -138,7 +138,8 @@ impl<'c> Product<'_, 'c> {
             let depth = (run_steps - start).min(longest).max(0);
             let left = kernel.operands[&self.left[self.left.len() - 1]].offset(tile.left_num(), start * terms_in_step);
             let panel = panel.offset(tile.panel_num(), (first_run * run_steps + start) * width);
-            let next = panel.offset(tile.panel_num(), runs * depth * width);
+            let distance = (runs * depth * tile.line_bytes()).unless(rows.le(tile.rows as i64), STREAM_DISTANCE);
+            let next = panel.offset(Num::I8, distance);
             let k_block = KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes: number.ne(0) };
             // A tile that is finished at once can use the same sums as the last, which are in cache.
             let sums =

@@ -8,8 +8,9 @@ use melior::ir::Location;
 use crate::code::{Code, Num, Reg};
 use crate::math;
 
-/// A trip of the inner loop reads at least this much of the panel, and prefetches twice.
+/// A trip of the inner loop reads at least this much of the panel.
 const TRIP_BYTES: i64 = 256;
+pub(super) const CACHE_LINE: i64 = 64;
 
 #[derive(Clone, Copy)]
 pub(super) struct Tile {
@@ -20,9 +21,11 @@ pub(super) struct Tile {
     /// The first so many of those are computed.
     pub used_vectors: usize,
     pub rows: usize,
-    /// Each step multiplies a pair of bf16 numbers, which together are as wide as a sum.
+    /// Each step takes a pair of bf16 numbers from each column, which together are as wide as a sum.
     pub has_pairs: bool,
-    /// The panel holds these half floats, which are widened as they are loaded.
+    /// The left operand is bf16 too, and one instruction multiplies two pairs. Otherwise a pair is widened.
+    pub multiplies_pairs: bool,
+    /// The panel holds these half floats singly, and they are widened as they are loaded.
     pub halves: Option<Element>,
 }
 
@@ -57,12 +60,12 @@ impl Tile {
         let vectors = format.width / lanes;
         let has_pairs = format.group == 2;
         let halves = Some(format.element).filter(|element| element.is_half() && !has_pairs);
-        Self { num, lanes, vectors, used_vectors: vectors, rows: TILE_ROWS, has_pairs, halves }
+        Self { num, lanes, vectors, used_vectors: vectors, rows: TILE_ROWS, has_pairs, multiplies_pairs: false, halves }
     }
 
     /// The type in which the left operand is addressed.
     pub fn left_num(self) -> Num {
-        if self.has_pairs { Num::I16 } else { self.num }
+        if self.multiplies_pairs { Num::I16 } else { self.num }
     }
 
     /// The type in which the panel is addressed.
@@ -83,16 +86,25 @@ impl Tile {
         (TRIP_BYTES / self.line_bytes()).clamp(1, 4)
     }
 
+    /// A short tile waits on memory, so it may ask for every cache line. A full one has little time to spare.
+    fn prefetches_per_trip(self) -> i64 {
+        if self.rows == TILE_ROWS { 2 } else { (self.steps_per_trip() * self.line_bytes() / CACHE_LINE).max(1) }
+    }
+
     /// The bytes of panel that the inner loop reads for each prefetch.
     pub fn bytes_per_prefetch(self) -> i64 {
-        self.steps_per_trip() * self.line_bytes() / 2
+        self.steps_per_trip() * self.line_bytes() / self.prefetches_per_trip()
     }
 
     pub fn call<'c>(self, call: TileCall<'c>) {
         let code = call.sums.code;
-        let num = if self.has_pairs { Num::BF16 } else { self.num };
+        let num = if self.multiplies_pairs { Num::BF16 } else { self.num };
         let columns = self.used_vectors * self.lanes;
-        let halves = self.halves.map(|element| format!("_{element}")).unwrap_or_default();
+        let halves = match self.halves {
+            Some(element) => format!("_{element}"),
+            None if self.has_pairs && !self.multiplies_pairs => "_pairs".to_owned(),
+            None => String::new(),
+        };
         let name = format!("tile_{num:?}_{}x{columns}_of_{}{halves}", self.rows, self.width()).to_lowercase();
         let KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes } = call.k_block;
         let arguments =
@@ -123,39 +135,52 @@ impl Tile {
         code.when(!call.k_block.resumes, || sums().for_each(|(place, sum)| place.store(sum, None)));
     }
 
+    /// The FMAs that each sum takes in one step.
+    fn terms_in_step(self) -> i64 {
+        if self.has_pairs && !self.multiplies_pairs { 2 } else { 1 }
+    }
+
+    /// One vector of a line of the panel, as it is multiplied.
+    fn column<'c>(self, line: Reg<'c>, vector: usize, term: i64) -> Reg<'c> {
+        let (stored, lanes) = (self.panel_num(), self.lanes);
+        let place = line.offset(stored, (vector * lanes) as i64);
+        match self.halves {
+            Some(element) => math::cast(place.load(stored, lanes, None), element, Element::F32),
+            None if self.terms_in_step() == 1 => place.load(stored, lanes, None),
+            None if term == 0 => (place.load_in_order(Num::I32, lanes) << 16).bitcast(Num::F32),
+            None => (place.load_in_order(Num::I32, lanes) & !0xffff).bitcast(Num::F32),
+        }
+    }
+
     /// The state is the sums, and then the next address to prefetch.
     fn add_run<'c>(self, call: TileCall<'c>, run: Reg<'c>, state: &[Reg<'c>]) -> Vec<Reg<'c>> {
-        let Self { num, lanes, used_vectors: vectors, rows, has_pairs, .. } = self;
-        let multiply = if has_pairs { Reg::add_pair_products } else { |sum, a: Reg<'c>, b| a.mul_add(b, sum) };
+        let Self { num, lanes, used_vectors: vectors, rows, multiplies_pairs, .. } = self;
+        let multiply = if multiplies_pairs { Reg::add_pair_products } else { |sum, a: Reg<'c>, b| a.mul_add(b, sum) };
         let (code, KBlock { left, row_offsets, run_offsets, depth, panel, .. }) = (run.code, call.k_block);
         let left = left.offset(self.left_num(), run_offsets.get(Num::I64, run));
         let starts: Vec<_> =
             (0..rows).map(|row| left.offset(self.left_num(), row_offsets.get(Num::I64, row as i64))).collect();
-        let stored = self.panel_num();
-        let widen = |column| self.halves.map_or(column, |element| math::cast(column, element, Element::F32));
+        let (stored, terms) = (self.panel_num(), self.terms_in_step());
         let panel = panel.offset(stored, run * depth * self.width());
-        let step = |k: Reg<'c>, sums: &[Reg<'c>]| {
+        let add_term = |k: Reg<'c>, term: i64, sums: &[Reg<'c>]| {
             let line = panel.offset(stored, k * self.width());
-            let columns: Vec<_> = (0..vectors)
-                .map(|v| widen(line.offset(stored, (v * lanes) as i64).load(stored, lanes, None)))
-                .collect();
+            let columns: Vec<_> = (0..vectors).map(|vector| self.column(line, vector, term)).collect();
             let mut next = Vec::new();
             for (start, sums) in starts.iter().zip(sums.chunks(vectors)) {
-                let factor = start.get(num, k).splat(lanes);
+                let factor = start.get(num, k * terms + term).splat(lanes);
                 next.extend(columns.iter().zip(sums).map(|(&column, &sum)| multiply(sum, factor, column)));
             }
             next
         };
+        let step = |k: Reg<'c>, sums: &[Reg<'c>]| (0..terms).fold(sums.to_vec(), |sums, term| add_term(k, term, &sums));
 
         let steps = self.steps_per_trip();
         let whole = depth - depth.div_rem(steps).1;
         let mut sums = code.fold(code.int(0)..whole, steps, state, |k, state| {
             let (&ahead, sums) = state.split_last().expect("the state ends with an address");
-            let further = ahead.offset(Num::I8, call.ahead_step);
-            ahead.prefetch();
-            further.prefetch();
+            let ahead = prefetch_on(ahead, call.ahead_step, self.prefetches_per_trip());
             let mut state = (0..steps).fold(sums.to_vec(), |sums, within| step(k + within, &sums));
-            state.push(further.offset(Num::I8, call.ahead_step));
+            state.push(ahead);
             state
         });
         let ahead = sums.split_off(rows * vectors);
@@ -164,4 +189,12 @@ impl Tile {
         }
         [sums, ahead].concat()
     }
+}
+
+/// Prefetches `count` addresses that are `step` bytes apart, and gives the one after them.
+pub(super) fn prefetch_on<'c>(first: Reg<'c>, step: Reg<'c>, count: i64) -> Reg<'c> {
+    (0..count).fold(first, |address, _| {
+        address.prefetch();
+        address.offset(Num::I8, step)
+    })
 }

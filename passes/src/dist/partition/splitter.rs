@@ -9,7 +9,7 @@ use dynopt_shapes::{Expr, Facts, Splittable};
 use super::custom;
 use crate::dist::source::{Source, reads, resized};
 use crate::dist::spread::{Mesh, Share, Spread, canonical_blocks, cut};
-use crate::pack_weights::Rearranged;
+use crate::rearranged::Rearranged;
 
 /// A tensor in one spread: each site's part, if it has one.
 #[derive(Clone)]

@@ -11,8 +11,8 @@ use dynopt_shapes::Expr;
 
 use super::{StoredRows, shift};
 use crate::code::{Num, Reg};
-use crate::kernels::cpu::blocks::CACHE_LINE;
 use crate::kernels::cpu::loops::next_position;
+use crate::kernels::cpu::tile::CACHE_LINE;
 use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
