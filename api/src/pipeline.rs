@@ -34,6 +34,14 @@ static OPTIMISE: &[&Pass] = &[
         is_optional: true,
         ..on_module("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights)
     },
+    &Pass {
+        is_optional: true,
+        ..on_module(
+            "arrange-state",
+            "Lay state out, and rewrite its updates, so that they can be in place",
+            passes::arrange_state,
+        )
+    },
     &on_shapes("canonicalize-sizes", "Write equal sizes in one form, the cheapest", passes::canonicalize_sizes),
     &FUSE,
     &PLAN_MEMORY,

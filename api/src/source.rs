@@ -37,6 +37,8 @@ pub(crate) enum Contents {
     SpooledExport(TempPath),
     /// A graph from `torch.compile`, in the JSON of an export.
     Traced(String),
+    /// A program for each entry, with its name.
+    Entries(Vec<(String, Source)>),
 }
 
 impl Source {
@@ -49,6 +51,18 @@ impl Source {
             None => Contents::read(io::stdin().lock(), None),
         };
         Self::new(name, file, contents)
+    }
+
+    pub fn of_entries(entries: Vec<(String, Self)>) -> Result<Self> {
+        Self::new("<entries>".to_owned(), None, Ok(Contents::Entries(entries)))
+    }
+
+    /// The sources of its entries, or else itself.
+    pub fn parts(&self) -> Vec<&Self> {
+        match &self.contents {
+            Contents::Entries(entries) => entries.iter().map(|(_, source)| source).collect(),
+            _ => vec![self],
+        }
     }
 
     pub fn of_bytes(bytes: &[u8], name: &str) -> Result<Self> {

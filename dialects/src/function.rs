@@ -1,6 +1,7 @@
 //! A `func.func` over `dyn` tensors, and what its attributes say of its dims, inputs and results.
 
 mod staged;
+mod state;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -121,7 +122,7 @@ impl Eq for Function<'_> {}
 impl<'c> Function<'c> {
     /// On an input or a result: the name by which users know it.
     pub const NAME: &'static str = "dyn.name";
-    /// On an input: it keeps its value between calls, and starts as the weight with this key.
+    /// On an input: it keeps its value between calls, and starts as the weight with this key. With no key, it starts blank.
     pub const STATE: &'static str = "dyn.state";
     /// On a scalar input: its value when the caller gives none.
     pub const DEFAULT: &'static str = "dyn.default";
@@ -146,12 +147,13 @@ impl<'c> Function<'c> {
             .collect()
     }
 
-    /// The function that an artifact runs: that of rank 0, or `@main`, or else the only one.
+    /// The function that an artifact runs: that of rank 0, or `@main`, or the first entry, or else the only one.
     pub fn main(module: Op<'c>) -> Result<Self> {
         let all = Self::all(module);
         let only = all.first().filter(|_| all.len() == 1);
         let named = || all.iter().find(|function| function.name() == "main");
-        let main = all.iter().find(|function| function.rank() == Some(0)).or_else(named).or(only);
+        let entry = || all.iter().find(|function| function.0.has(Self::ENTRY));
+        let main = all.iter().find(|function| function.rank() == Some(0)).or_else(named).or_else(entry).or(only);
         main.copied().ok_or_else(|| Diagnostic::error("there is no function @main over dyn tensors to compile"))
     }
 

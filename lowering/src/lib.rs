@@ -18,15 +18,17 @@ use dynopt_dialects::ir::{Attr, Op};
 use dynopt_dialects::{Diagnostic, Function, Result};
 use dynopt_passes::PassContext;
 use dynopt_passes::dist::verify_communication;
+use dynopt_runtime::Manifest;
 
 pub use checkpoint::{cancelled, checkpoint};
 pub use emit::{emit_artifact, emit_asm, emit_llvm, emit_ptx};
 pub use host::custom::custom_site;
-pub use host::interface::{dtype, element};
+pub use host::interface::{dtype, element, interface};
 pub use inkwell::support::get_llvm_version as llvm_version;
 pub use target::Target;
 
 use crate::host::interface::{WeightLayout, manifest};
+use crate::host::state::EmptyAxes;
 
 /// On a lowered module: its manifest, as JSON, and the keys of its weights in the order of their offsets.
 const MANIFEST: &str = "dyn.manifest";
@@ -36,12 +38,13 @@ pub const WEIGHT_ORDER: &str = "dyn.weight_order";
 pub const LOOPS_TO_LLVM: &str =
     "convert-scf-to-cf,convert-to-llvm,gpu.module(convert-gpu-to-nvvm),reconcile-unrealized-casts";
 
-/// Replaces the module's functions with the entry function and kernels of `@main`, or with a module of those for
+/// Replaces the module's functions with the host function and kernels of each entry, or with a module of those for
 /// each rank.
 pub fn lower_to_loops(module: Op<'_>, context: &mut PassContext) -> Result<()> {
-    let (main, ranks) = (Function::main(module)?, Function::of_ranks(module));
+    let (entries, ranks) = (Function::entries(module)?, Function::of_ranks(module));
     verify_communication(module, context)?;
     let old_ops = module.blocks()[0].ops();
+    let names: Vec<_> = entries.iter().map(|entry| entry.op().has(Function::ENTRY).then(|| entry.name())).collect();
     // Their names must not clash with those of kernels or of the C library.
     old_ops.iter().for_each(|op| op.unset("sym_name"));
     for dialect in ["arith", "gpu", "llvm", "math", "nvvm", "scf", "vector"] {
@@ -50,28 +53,39 @@ pub fn lower_to_loops(module: Op<'_>, context: &mut PassContext) -> Result<()> {
     if ranks.len() > 1 {
         let mut keys = BTreeSet::new();
         for (rank, function) in ranks.into_iter().enumerate() {
-            keys.extend(lower_function(
-                function,
+            keys.extend(lower_entries(
+                &[function],
+                &[None],
                 add_module(module, "builtin.module", &format!("rank{rank}")),
                 context,
             )?);
         }
         module.set(WEIGHT_ORDER, &Vec::from_iter(keys));
     } else {
-        lower_function(main, module, context)?;
+        lower_entries(&entries, &names, module, context)?;
     }
     old_ops.into_iter().for_each(Op::erase);
     Ok(())
 }
 
-/// Returns the keys of its weights.
-fn lower_function<'c>(function: Function<'c>, module: Op<'c>, context: &mut PassContext) -> Result<Vec<String>> {
-    let layout = WeightLayout::of(function, &mut context.weights)?;
-    let interface = manifest(function, &layout)?;
-    let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
+/// Returns the keys of their weights.
+fn lower_entries<'c>(
+    entries: &[Function<'c>],
+    names: &[Option<String>],
+    module: Op<'c>,
+    context: &mut PassContext,
+) -> Result<Vec<String>> {
+    let (layout, empty_axes) = (WeightLayout::of(entries, &mut context.weights)?, EmptyAxes::of(entries)?);
     let device_module = context.device.is_gpu().then(|| add_module(module, "gpu.module", "kernels"));
-    let surroundings = kernels::Surroundings { module, device_module, device: context.device, dims };
-    let manifest = host::emit(function, surroundings, &layout, interface)?;
+    let lower = |(position, &entry): (usize, _)| {
+        let interface = Manifest { entry: names[position].clone(), ..manifest(entry, &layout, &empty_axes)? };
+        let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
+        let surroundings = kernels::Surroundings { module, device_module, device: context.device, dims };
+        host::emit((position, entry), surroundings, &layout, interface)
+    };
+    let mut other_entries = entries.iter().enumerate().map(lower).collect::<Result<Vec<_>>>()?;
+    let first = other_entries.remove(0);
+    let manifest = Manifest { other_entries, ..first };
     module.set(MANIFEST, &serde_json::to_string(&manifest).map_err(Diagnostic::error)?);
     module.set(WEIGHT_ORDER, &layout.keys);
     Ok(layout.keys)

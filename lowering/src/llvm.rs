@@ -55,7 +55,7 @@ pub fn compile_for_host(
 ) -> Result<Vec<u8>> {
     for function in module.get_functions().filter(|function| function.count_basic_blocks() > 0) {
         let mut flags = vec!["nounwind"];
-        if function.get_name().to_bytes() == abi::ENTRY_SYMBOL.as_bytes() {
+        if function.get_name().to_str().is_ok_and(abi::is_entry_symbol) {
             // It grows with the model and runs once a call, so its compile time matters more than its speed.
             flags.extend(["noinline", "optnone"]);
         } else {

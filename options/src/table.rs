@@ -29,6 +29,10 @@ declare_options! {
     /// Adds a claim that every call must meet, such as `x[0] == y[0]`.
     assume: Texts { example: "x[0] == y[0]", placeholder: "CLAIM", stage: Stage::Read }
 
+    /// Keeps an input from call to call, and makes a result its next value, as in `past_*=present_*`, where `*` stands
+    /// for the same text in both names. Such state starts empty, and may grow.
+    state: Pairs { example: "past=present", placeholder: "INPUT=RESULT", stage: Stage::Read }
+
     /// Makes the weights inputs of the artifact, instead of storing them in it.
     weights_as_inputs: Switch { stage: Stage::Read }
 

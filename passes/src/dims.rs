@@ -26,7 +26,7 @@ pub fn input_axes(function: Function<'_>) -> Vec<InputAxis> {
     for (index, value) in function.inputs().into_iter().enumerate() {
         let input = function.input_name(index);
         let known = |(axis, size): (usize, Option<Expr>)| Some(InputAxis { input: input.clone(), axis, size: size? });
-        axes.extend(written_sizes(value).into_iter().enumerate().filter_map(known));
+        axes.extend(function.in_users_order(index, written_sizes(value)).into_iter().enumerate().filter_map(known));
     }
     axes
 }

@@ -8,6 +8,7 @@ use dynopt_dialects::{Function, Opcode, Origin, Result, split_origins};
 use crate::PassContext;
 
 pub fn unfuse(function: Function<'_>, _: &mut PassContext) -> Result<()> {
+    crate::memory::forget_deferrals(function);
     let groups: Vec<_> = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Group)).collect();
     for group in groups {
         let body = group.blocks()[0];

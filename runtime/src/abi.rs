@@ -10,10 +10,19 @@ use std::ffi::c_void;
 
 /// Changes whenever this module does. Services are only ever appended, so an artifact made for an earlier
 /// version runs. One made for a later version is refused.
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 
-/// The name under which generated code exports its [`Entry`].
+/// The name under which generated code exports its first [`Entry`].
 pub const ENTRY_SYMBOL: &str = "dynopt_main";
+
+/// The name of an [`Entry`], by its position among the manifest's.
+pub fn entry_symbol(position: usize) -> String {
+    if position == 0 { ENTRY_SYMBOL.to_owned() } else { format!("{ENTRY_SYMBOL}_{position}") }
+}
+
+pub fn is_entry_symbol(symbol: &str) -> bool {
+    symbol == entry_symbol(symbol.rsplit('_').next().and_then(|position| position.parse().ok()).unwrap_or(0))
+}
 
 /// The alignment of every output, arena, scratch buffer and weight. An input is aligned only to its elements. On a
 /// CPU, this many bytes past the end of any of them can be read, and hold anything.
@@ -39,7 +48,9 @@ pub struct Call {
     pub context: *mut c_void,
     /// One value for each dim of the manifest. Generated code writes the data-dependent ones.
     pub dims: *mut i64,
-    /// One contiguous, read-only buffer for each input of the manifest, state included.
+    /// One contiguous buffer for each input of the manifest, state included. It is read-only, unless an output is
+    /// [written](crate::manifest::Written) over it. If the call fails, [deferred](crate::manifest::Deferred) kernels
+    /// must undo that.
     pub inputs: *const *const u8,
     /// The start of the read-only weight section.
     pub weights: *const u8,
@@ -63,7 +74,8 @@ pub struct Call {
     /// that overflowed.
     pub reserve: unsafe extern "C" fn(context: *mut c_void, arena: i64, bytes: i64) -> *mut u8,
     /// Allocates output `index` at the shape that the current `dims` give it, or returns null with an error
-    /// recorded. The buffer holds anything. Asking again for the same output frees the earlier buffer.
+    /// recorded. The buffer holds anything, except that of an appended output, which starts with the bytes of its
+    /// input and may be the same buffer. Asking again for the same output frees the earlier buffer.
     pub output: unsafe extern "C" fn(context: *mut c_void, index: i64) -> *mut u8,
     /// Records that a check of the manifest failed. The first failure wins.
     pub fail: unsafe extern "C" fn(context: *mut c_void, check: i64, value: i64, limit: i64),

@@ -12,7 +12,7 @@ use crate::{abi, loader};
 
 /// A loaded shared object.
 pub(crate) struct Code {
-    pub entry: abi::Entry,
+    pub entries: Vec<abi::Entry>,
     library: Option<Library>,
     /// Kept open so that debuggers and profilers can read the symbols.
     _file: File,
@@ -24,7 +24,7 @@ impl Code {
     /// # Safety
     ///
     /// `object` is run, so it must be a shared object that follows [`abi`].
-    pub unsafe fn load(object: &[u8]) -> io::Result<Self> {
+    pub unsafe fn load(object: &[u8], entries: usize) -> io::Result<Self> {
         let _guard = ForkGuard::new();
         // Generated code may import math functions without naming their library.
         // SAFETY: the system's math library is safe to initialise.
@@ -36,9 +36,10 @@ impl Code {
         // SAFETY: the caller vouches for the object, and so for the type of its entry point.
         unsafe {
             let library = loader::open(&path, object.len())?;
-            let entry = library.get::<abi::Entry>(abi::ENTRY_SYMBOL.as_bytes());
-            let entry = *entry.map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
-            Ok(Self { entry, library: Some(library), _file: file })
+            let find = |position| library.get(abi::entry_symbol(position).as_bytes()).map(|entry| *entry);
+            let entries = (0..entries).map(find).collect::<Result<_, _>>();
+            let entries = entries.map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;
+            Ok(Self { entries, library: Some(library), _file: file })
         }
     }
 }

@@ -35,6 +35,8 @@ pub enum RunError {
     Cancelled,
     #[error("the program has no state called '{name}' of shape {shape:?}")]
     UnfitState { name: String, shape: Vec<usize> },
+    #[error("the program has no entry called '{}'; it has {}", name.escape_debug(), entries.join(", "))]
+    NoSuchEntry { name: String, entries: Vec<String> },
     #[error("internal error: {0}; this is a bug in dynopt")]
     Panic(String),
     /// The generated code broke the rules of [`abi`](crate::abi).

@@ -127,7 +127,7 @@ impl RunError {
             Self::Custom { .. } => ErrorCode::CustomOpFailed,
             Self::Ranks(_) => ErrorCode::Ranks,
             Self::Cancelled => ErrorCode::Cancelled,
-            Self::Reentered | Self::Forked | Self::UnfitState { .. } => ErrorCode::Misuse,
+            Self::Reentered | Self::Forked | Self::UnfitState { .. } | Self::NoSuchEntry { .. } => ErrorCode::Misuse,
             Self::Protocol(_) | Self::Panic(_) => ErrorCode::Internal,
         }
     }

@@ -11,6 +11,7 @@ use crate::backend::Backend;
 use crate::cancel::Progress;
 use crate::fork::{self, ForkSafeMutex};
 use crate::memory::Unused;
+use crate::state::States;
 
 pub(crate) const TICK: Duration = Duration::from_millis(100);
 
@@ -45,13 +46,24 @@ struct Shared {
 
 pub(crate) struct Inner {
     pub backend: Box<dyn Backend>,
+    pub states: States,
     /// The fork generation in which it is on the list.
     listed_in: Option<u32>,
 }
 
+impl Inner {
+    pub fn release(&mut self, unused: Unused) {
+        self.backend.release(unused);
+        if self.backend.may_free() {
+            self.states.release(unused);
+        }
+    }
+}
+
 impl Monitored {
-    pub fn new(backend: Box<dyn Backend>) -> Self {
-        Self(Arc::new(Shared { progress: Progress::default(), inner: Mutex::new(Inner { backend, listed_in: None }) }))
+    pub fn new(backend: Box<dyn Backend>, states: States) -> Self {
+        let inner = Mutex::new(Inner { backend, states, listed_in: None });
+        Self(Arc::new(Shared { progress: Progress::default(), inner }))
     }
 
     pub fn progress(&self) -> &Progress {
@@ -134,7 +146,7 @@ impl Entry {
         }
         self.idle_ticks = 0;
         let earlier_call = std::mem::replace(&mut self.call_at_release, call);
-        inner.backend.release(Unused::after(earlier_call));
+        inner.release(Unused::after(earlier_call));
         inner.listed_in.take_if(|_| call == earlier_call).is_none()
     }
 }

@@ -8,8 +8,10 @@ use crate::artifact::{ArtifactError, Sections, Source, read_artifact, read_part}
 use crate::code::Code;
 use crate::cpu::{self, TargetError};
 use crate::cuda::{GpuError, Resident};
+use crate::manifest::Input;
 use crate::ranks::{Member, RankError, Ranks};
 use crate::stack::with_enough_stack;
+use crate::state::StateTable;
 use crate::{CustomError, CustomOp, Manifest, MemoryError, Metadata, RunError, abi, loader};
 
 /// Why an artifact could not be loaded.
@@ -42,12 +44,20 @@ pub enum LoadFailure {
 }
 
 /// Code and weights, ready for any number of [`Session`](crate::Session)s. Clones share both.
+///
+/// An artifact may have several entries. A program stands for one of them: the first, until [`entry`](Self::entry)
+/// gives another.
 #[derive(Clone)]
-pub struct Program(Arc<Loaded>, Arc<[CustomOp]>);
+pub struct Program {
+    loaded: Arc<Loaded>,
+    custom_ops: Arc<[CustomOp]>,
+    position: usize,
+}
 
 struct Loaded {
     sections: Sections,
     code: Code,
+    states: StateTable,
     gpu: Option<Arc<Resident>>,
     member: Option<Member>,
 }
@@ -79,54 +89,90 @@ impl Program {
 
     fn loading(path: &Path, load: impl FnOnce() -> Result<Loaded, LoadFailure>) -> Result<Self, LoadError> {
         let loaded = with_enough_stack(load).map_err(|cause| LoadError { path: path.to_owned(), cause })?;
-        Ok(Self(Arc::new(loaded), Arc::default()))
+        Ok(Self { loaded: Arc::new(loaded), custom_ops: Arc::default(), position: 0 })
     }
 
     /// The same program, with these functions for its custom ops. They take the place of any of the same name.
     #[must_use]
     pub fn with_custom_ops(&self, ops: &[CustomOp]) -> Self {
-        Self(Arc::clone(&self.0), self.1.iter().chain(ops).cloned().collect())
+        Self { custom_ops: self.custom_ops.iter().chain(ops).cloned().collect(), ..self.clone() }
+    }
+
+    /// The names of the artifact's entries.
+    pub fn entries(&self) -> impl Iterator<Item = &str> {
+        self.first_manifest().entries().map(Manifest::name)
+    }
+
+    /// The same code and weights, standing for the entry called `name`.
+    pub fn entry(&self, name: &str) -> Result<Self, RunError> {
+        let unknown =
+            || RunError::NoSuchEntry { name: name.to_owned(), entries: self.entries().map(str::to_owned).collect() };
+        Ok(Self { position: self.entries().position(|entry| entry == name).ok_or_else(unknown)?, ..self.clone() })
+    }
+
+    /// The state that a session keeps, for all entries together.
+    pub fn states(&self) -> impl Iterator<Item = &Input> {
+        self.state_table().states.iter().map(|state| &state.input)
     }
 
     pub(crate) fn custom_ops(&self) -> &[CustomOp] {
-        &self.1
+        &self.custom_ops
     }
 
     pub(crate) fn check_custom_ops(&self) -> Result<(), RunError> {
-        let mut sites = self.manifest().custom_calls.iter();
+        let mut sites = self.first_manifest().entries().flat_map(|entry| &entry.custom_calls);
         let unbound = sites.find(|site| CustomOp::implementing(&site.name, self.custom_ops()).is_none());
         unbound.map_or(Ok(()), |site| Err(site.error(CustomError::Missing)))
     }
 
     pub fn manifest(&self) -> &Manifest {
-        &self.0.sections.manifest
+        let first = self.first_manifest();
+        self.position.checked_sub(1).map_or(first, |other| &first.other_entries[other])
+    }
+
+    pub(crate) fn first_manifest(&self) -> &Manifest {
+        &self.loaded.sections.manifest
+    }
+
+    /// That of its entry.
+    pub(crate) fn position(&self) -> usize {
+        self.position
+    }
+
+    pub(crate) fn state_table(&self) -> &StateTable {
+        &self.loaded.states
+    }
+
+    /// The text that was stored with the program when it was compiled.
+    pub fn notes(&self) -> Option<&str> {
+        self.metadata().notes.as_deref()
     }
 
     #[doc(hidden)]
     pub fn metadata(&self) -> &Metadata {
-        &self.0.sections.metadata
+        &self.loaded.sections.metadata
     }
 
     /// The artifact as it was loaded. `None` on several ranks, where each holds only its own part.
     #[doc(hidden)]
     pub fn bytes(&self) -> Option<&[u8]> {
-        self.member().is_none().then_some(&self.0.sections.contents)
+        self.member().is_none().then_some(&self.loaded.sections.contents)
     }
 
-    pub(crate) fn entry(&self) -> abi::Entry {
-        self.0.code.entry
+    pub(crate) fn code(&self) -> abi::Entry {
+        self.loaded.code.entries[self.position]
     }
 
     pub(crate) fn weights(&self) -> &[u8] {
-        &self.0.sections.contents[self.0.sections.weights.clone()]
+        &self.loaded.sections.contents[self.loaded.sections.weights.clone()]
     }
 
     pub(crate) fn member(&self) -> Option<&Member> {
-        self.0.member.as_ref()
+        self.loaded.member.as_ref()
     }
 
     pub(crate) fn gpu(&self) -> Option<&Arc<Resident>> {
-        self.0.gpu.as_ref()
+        self.loaded.gpu.as_ref()
     }
 }
 
@@ -150,21 +196,22 @@ impl Loaded {
         let Sections { manifest, contents, weights, .. } = &sections;
         cpu::check_host(&manifest.target)?;
         // SAFETY: the artifact is trusted, intact, of an ABI version that we serve, and for this CPU.
-        let code = unsafe { Code::load(code) }.map_err(|error| match error.kind() {
+        let code = unsafe { Code::load(code, manifest.entries().count()) }.map_err(|error| match error.kind() {
             io::ErrorKind::InvalidData => LoadFailure::Code(error),
             _ => LoadFailure::Io(error),
         })?;
-        let upload = |gpu| Resident::load(gpu, &manifest.kernels, &contents[weights.clone()], local_rank).map(Arc::new);
+        let kernels: Vec<_> = manifest.entries().flat_map(|entry| &entry.kernels).cloned().collect();
+        let upload = |gpu| Resident::load(gpu, &kernels, &contents[weights.clone()], local_rank).map(Arc::new);
         let gpu = manifest.target.gpu.as_ref().map(upload).transpose().map_err(|error| match error {
             GpuError::NoDriver if let Some(shortage) = loader::shortage(0) => LoadFailure::Io(shortage),
             error => error.into(),
         })?;
-        Ok(Self { sections, code, gpu, member: None })
+        Ok(Self { states: StateTable::of(manifest), sections, code, gpu, member: None })
     }
 }
 
 impl Drop for Loaded {
     fn drop(&mut self) {
-        with_enough_stack(|| self.sections.manifest = Manifest::default());
+        with_enough_stack(|| (self.sections.manifest, self.states) = Default::default());
     }
 }

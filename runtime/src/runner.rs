@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::thread::{self, Thread, ThreadId};
 
 use crate::fork::{self, ForkSafeMutex};
@@ -18,7 +19,7 @@ pub struct Runner {
     program: Program,
     threads: NonZeroUsize,
     takes_turns: bool,
-    sessions: ForkSafeMutex<Sessions>,
+    sessions: Arc<ForkSafeMutex<Sessions>>,
 }
 
 struct Sessions {
@@ -45,16 +46,25 @@ impl Runner {
         Ok(Self {
             program: program.clone(),
             threads,
-            takes_turns: program.member().is_some()
-                || program.manifest().inputs.iter().any(|input| input.state.is_some()),
-            sessions: ForkSafeMutex::new(Sessions {
+            takes_turns: program.member().is_some() || program.states().next().is_some(),
+            sessions: Arc::new(ForkSafeMutex::new(Sessions {
                 idle,
                 loans: 0,
                 spare: 0,
                 last_borrower: None,
                 waiting: Vec::new(),
-            }),
+            })),
         })
+    }
+
+    /// A runner for the entry called `name`, which has the same sessions, and so the same state, as this one.
+    pub fn entry(&self, name: &str) -> Result<Self, RunError> {
+        Ok(Self { program: self.program.entry(name)?, sessions: Arc::clone(&self.sessions), ..*self })
+    }
+
+    /// A runner for the same entry and weights, with fresh state of its own.
+    pub fn new_session(&self) -> Result<Self, RunError> {
+        Self::new(&self.program, self.threads)
     }
 
     pub fn program(&self) -> &Program {
@@ -94,7 +104,9 @@ impl Runner {
     ) -> Result<T, RunError> {
         let session = if self.takes_turns { self.wait_for_turn(canceller) } else { self.any_session() }?;
         let mut loan = Loan { runner: self, session: None };
-        work(loan.session.insert(session))
+        let session = loan.session.insert(session);
+        session.select(&self.program);
+        work(session)
     }
 
     fn any_session(&self) -> Result<Session, RunError> {

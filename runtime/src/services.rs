@@ -10,7 +10,11 @@ use std::{ptr, slice};
 use crate::backend::{Backend, Failure};
 use crate::cancel::{Canceller, Progress, Stop, Tasks};
 use crate::cuda::Entered;
+use crate::deferred::{DeferredLaunches, Work};
+use crate::manifest::Written;
+use crate::memory::Unused;
 use crate::ranks::{Traffic, Turn};
+use crate::state::States;
 use crate::timeline::{Activity, Timeline};
 use crate::{Manifest, MemoryError, Program, RunError, Tensor, abi};
 
@@ -30,19 +34,22 @@ pub struct KernelTime {
 /// What a session lends to generated code.
 pub(crate) struct Resources<'a> {
     pub backend: &'a mut dyn Backend,
+    pub states: &'a mut States,
     pub records: &'a mut Records,
 }
 
 /// What a session notes of its calls.
+#[derive(Default)]
 pub(crate) struct Records {
-    /// One entry for each kernel of the manifest, or none when profiling is off.
-    pub profile: Vec<KernelTime>,
+    /// While profiling is on, one item for each kernel of the manifest.
+    pub profile: Option<Vec<KernelTime>>,
     pub timeline: Option<Timeline>,
     /// That of each rank, in the last call that succeeded.
     pub traffic: Vec<Traffic>,
-    /// These two are filled afresh for each call, and kept only to spare allocations.
+    /// These three are filled afresh for each call, and kept only to spare allocations.
     input_addresses: Vec<usize>,
     is_output_made: Vec<bool>,
+    deferred: DeferredLaunches,
 }
 
 /// What a call holds from before generated code starts until the ranks have agreed on its outcome.
@@ -50,6 +57,8 @@ struct Holdings<'a, 't> {
     turn: Option<&'a RefCell<Turn<'t>>>,
     /// On a GPU, its selection, which is given up while a custom op runs.
     entered: &'a RefCell<Option<Entered>>,
+    /// Deferred kernels still read the dims through it.
+    call: &'a mut Option<abi::Call>,
 }
 
 /// What [`abi::Call::context`] points to.
@@ -64,6 +73,7 @@ struct Context<'a, 't> {
     entered: &'a RefCell<Option<Entered>>,
     stop: &'a Stop<'a>,
     runner: &'a Tasks<'a>,
+    call_number: u64,
     /// That of a service.
     failure: OnceCell<Failure>,
     /// The only field that kernels, and so other threads, reach.
@@ -93,14 +103,10 @@ impl Context<'_, '_> {
 }
 
 impl Records {
-    pub fn new(outputs: usize) -> Self {
-        Self {
-            profile: Vec::new(),
-            timeline: None,
-            traffic: Vec::new(),
-            input_addresses: Vec::new(),
-            is_output_made: vec![false; outputs],
-        }
+    /// Starts any profile and timeline afresh, for the kernels of this manifest.
+    pub fn restart(&mut self, manifest: &Manifest) {
+        self.profile.iter_mut().for_each(|profile| *profile = vec![KernelTime::default(); manifest.kernels.len()]);
+        self.timeline.iter_mut().for_each(|timeline| *timeline = Timeline::new());
     }
 }
 
@@ -121,20 +127,54 @@ impl Resources<'_> {
     ) -> Result<Vec<Tensor>, RunError> {
         let entered = &RefCell::new(self.backend.enter()?);
         let turn = program.member().map(|member| RefCell::new(member.take_turn(canceller.token())));
+        let mut call = None;
+        let holdings = Holdings { turn: turn.as_ref(), entered, call: &mut call };
         // SAFETY: the caller vouches for the dims and inputs, and the waits follow whatever happens.
-        let outcome = unsafe {
-            self.enter(program, dims, inputs, Holdings { turn: turn.as_ref(), entered }, canceller, progress)
-        };
+        let outcome = unsafe { self.enter(program, dims, inputs, holdings, canceller, progress) };
         // Queued kernels come before whatever stopped the host, and may well be its cause.
         let mut outcome =
             self.backend.wait().and(outcome).map_err(|failure| explain(failure, program.manifest(), dims));
         if let Some(turn) = turn {
             outcome = turn.into_inner().end(outcome).map(|traffic| self.records.traffic = traffic);
         }
+        if let Some(call) = &mut call {
+            // The context is gone. Only a kernel that undoes a failed one can fail, and that has been reported.
+            call.fail = ignore_failure;
+            // SAFETY: the inputs, `dims` and `call` are alive, and the memory plan keeps the buffers of such kernels.
+            let finished = unsafe { self.run_deferred(outcome.is_ok()) };
+            outcome = outcome.and_then(|()| finished.map_err(|failure| explain(failure, program.manifest(), dims)));
+        }
         if outcome.as_ref().is_err_and(RunError::is_out_of_memory) {
             self.backend.free_buffers();
+            self.states.release(Unused::ALL);
         }
-        outcome.map(|()| self.backend.commit())
+        outcome?;
+        self.states.commit(program);
+        Ok(self.backend.commit())
+    }
+
+    /// # Safety
+    ///
+    /// As for [`DeferredLaunches::run`].
+    unsafe fn run_deferred(&mut self, is_success: bool) -> Result<(), Failure> {
+        let deferred = std::mem::take(&mut self.records.deferred);
+        let due = deferred.due(is_success);
+        if !due.is_empty() {
+            let mut outcome = Ok(());
+            for launch in due {
+                // SAFETY: the caller vouches for the buffers.
+                let run = |backend: &mut dyn Backend| unsafe { deferred.run(launch, backend) };
+                // Each must be undone, even if another meets the bad index that failed the call.
+                outcome = outcome.and(match is_success {
+                    true => self.run_kernel(launch.kernel as i64, launch.tasks, run),
+                    false => Ok(run(&mut *self.backend)?),
+                });
+            }
+            let fetched = if is_success { self.backend.fetch_results() } else { Ok(()) };
+            self.backend.wait().and(outcome).and(fetched.map_err(Failure::from))?;
+        }
+        self.records.deferred = deferred;
+        Ok(())
     }
 
     /// # Safety
@@ -145,19 +185,23 @@ impl Resources<'_> {
         program: &Program,
         dims: *mut [i64],
         inputs: &mut dyn Iterator<Item = &Tensor>,
-        Holdings { turn, entered }: Holdings,
+        Holdings { turn, entered, call }: Holdings,
         canceller: Canceller,
         progress: &Progress,
     ) -> Result<(), Failure> {
         let begun = turn.map_or(Ok(()), |turn| turn.borrow_mut().begin());
         self.records.input_addresses.clear();
-        self.records.is_output_made.fill(false);
+        self.records.is_output_made.clear();
+        self.records.is_output_made.extend(program.manifest().outputs.iter().map(|it| it.written == Written::InPlace));
+        self.records.deferred.clear();
         // SAFETY: the tensors are borrowed until the caller has waited.
         let environment =
             unsafe { self.backend.begin(progress.latest_call(), inputs, &mut self.records.input_addresses) }?;
         // Only now, because the caller's wait needs the backend to have begun.
         begun?;
-        let inputs = self.records.input_addresses.as_ptr().cast();
+        // SAFETY: generated code has yet to start, so nothing writes to the dims.
+        self.states.begin(program, &mut *self.backend, unsafe { &*dims }, &mut self.records.input_addresses)?;
+        let (inputs, weights) = (self.records.input_addresses.as_ptr().cast(), self.backend.weights());
         let peers = turn.map(|turn| || turn.borrow_mut().is_called_off());
         let stop = &Stop::new(canceller, peers.as_ref().map(|peers| peers as _), progress);
         let should_abandon = || stop.is_requested();
@@ -166,19 +210,24 @@ impl Resources<'_> {
             program,
             manifest: program.manifest(),
             dims,
-            resources: RefCell::new(Resources { backend: &mut *self.backend, records: self.records }),
+            resources: RefCell::new(Resources {
+                backend: &mut *self.backend,
+                states: self.states,
+                records: self.records,
+            }),
             turn,
             entered,
             stop,
             runner,
+            call_number: progress.latest_call(),
             failure: OnceCell::new(),
             failed_check: FailedCheck::default(),
         };
-        let call = abi::Call {
+        let call = call.insert(abi::Call {
             context: ptr::from_ref(&context).cast_mut().cast(),
             dims: dims.cast(),
             inputs,
-            weights: environment.weights,
+            weights,
             threads: environment.threads as i64,
             parallel,
             reserve,
@@ -192,9 +241,9 @@ impl Resources<'_> {
             start_transfer,
             wait_transfer,
             custom,
-        };
+        });
         // SAFETY: the caller vouches for the dims and inputs, and the rest of `call` outlives the call.
-        let status = runner.scope(|| unsafe { program.entry()(&call) });
+        let status = runner.scope(|| unsafe { program.code()(call) });
         if let Some(failure) = context.into_failure() {
             return Err(failure);
         }
@@ -214,7 +263,7 @@ impl Resources<'_> {
         tasks: u64,
         start: impl FnOnce(&mut dyn Backend) -> Result<(), RunError>,
     ) -> Result<(), Failure> {
-        let Some(time) = self.records.profile.get_mut(kernel_index as usize) else {
+        let Some(time) = self.records.profile.as_mut().and_then(|times| times.get_mut(kernel_index as usize)) else {
             return Ok(start(&mut *self.backend)?);
         };
         self.backend.wait()?;
@@ -312,6 +361,16 @@ unsafe extern "C" fn parallel(
     let tasks = tasks.max(0) as u64;
     let service = |context: &Context, resources: &mut Resources| {
         context.turn.map_or(Ok(()), |turn| turn.borrow_mut().advance())?;
+        let listed = context.manifest.kernels.get(kernel_index as usize);
+        if let Some(deferred) = listed.and_then(|listed| listed.deferred).filter(|_| tasks > 0) {
+            let scratch_bytes = byte_count(scratch_bytes)?;
+            resources.backend.reserve_scratch(tasks, scratch_bytes)?;
+            // SAFETY: the manifest says how many words generated code passes.
+            let words = unsafe { slice::from_raw_parts(args.cast(), deferred.words) };
+            let work = Work::Cpu { kernel, scratch_bytes };
+            resources.records.deferred.note(kernel_index as usize, work, tasks, words, deferred.on_success);
+            return Ok(());
+        }
         resources.run_kernel(kernel_index, tasks, |backend| match tasks {
             0 => Ok(()),
             // SAFETY: generated code vouches for its own kernel.
@@ -337,11 +396,14 @@ unsafe extern "C" fn launch(
         let (Ok(blocks @ 1..), Ok(threads @ 1..)) = (u64::try_from(blocks), u32::try_from(threads)) else {
             return Err(RunError::Protocol(format!("launched {blocks} blocks of {threads} threads")).into());
         };
-        // SAFETY: generated code vouches for its own kernel and arguments.
-        resources.run_kernel(kernel_index, blocks, |backend| unsafe {
-            let args = if words > 0 { slice::from_raw_parts(args, words as usize) } else { &[] };
-            backend.launch(kernel, args, blocks, threads)
-        })
+        // SAFETY: generated code vouches for its own arguments.
+        let args = if words > 0 { unsafe { slice::from_raw_parts(args, words as usize) } } else { &[] };
+        if let Some(deferred) = context.manifest.kernels[kernel].deferred {
+            resources.records.deferred.note(kernel, Work::Gpu { threads }, blocks, args, deferred.on_success);
+            return Ok(());
+        }
+        // SAFETY: generated code vouches for its own kernel.
+        resources.run_kernel(kernel_index, blocks, |backend| unsafe { backend.launch(kernel, args, blocks, threads) })
     };
     // SAFETY: generated code passes back the context of the current call.
     status(unsafe { serve(context, service) })
@@ -356,12 +418,16 @@ unsafe extern "C" fn reserve(context: *mut c_void, arena: i64, bytes: i64) -> *m
 }
 
 unsafe extern "C" fn output(context: *mut c_void, index: i64) -> *mut u8 {
-    let service = |Context { manifest, dims, .. }: &Context, resources: &mut Resources| {
+    let service = |Context { program, manifest, dims, call_number, .. }: &Context, resources: &mut Resources| {
         let index = index_of("output", index, manifest.outputs.len())?;
+        let output = &manifest.outputs[index];
         // SAFETY: only host code writes the dims, and it is waiting for this service.
-        let shape = manifest.output_shape(&manifest.outputs[index], unsafe { &**dims })?;
+        let shape = manifest.shape_at(&output.name, &output.shape, unsafe { &**dims })?;
         resources.records.is_output_made[index] = true;
-        Ok(resources.backend.output(index, shape)?)
+        Ok(match output.updates.and_then(|input| manifest.inputs[input].state) {
+            Some(_) => resources.states.output(program, &mut *resources.backend, (index, shape), *call_number),
+            None => resources.backend.output(index, shape),
+        }?)
     };
     // SAFETY: generated code passes back the context of the current call.
     unsafe { serve(context, service) }.unwrap_or_default()
@@ -442,6 +508,8 @@ unsafe extern "C" fn custom(context: *mut c_void, site: i64, buffers: *mut *mut 
     // SAFETY: generated code passes back the context of the current call.
     status(unsafe { serve(context, service) })
 }
+
+extern "C" fn ignore_failure(_: *mut c_void, _: i64, _: i64, _: i64) {}
 
 unsafe extern "C" fn fail(context: *mut c_void, check: i64, value: i64, limit: i64) {
     // SAFETY: generated code passes back the context of the current call, and this field is `Sync`.

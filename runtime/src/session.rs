@@ -4,12 +4,13 @@ use std::borrow::Borrow;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use crate::manifest::Input;
+use crate::binder::Binder;
 use crate::memory::Unused;
-use crate::monitor::Monitored;
+use crate::monitor::{Inner, Monitored};
 use crate::pool::{Guests, Pool};
 use crate::services::{KernelTime, Records, Resources};
 use crate::stack::with_enough_stack;
+use crate::state::States;
 use crate::timeline::{Activity, Timeline};
 use crate::{CancelToken, Canceller, Program, RunError, Tensor, Traffic, backend};
 
@@ -21,8 +22,8 @@ pub struct Session {
     program: Program,
     monitored: Monitored,
     records: Records,
-    /// The last input shapes that were accepted, and the dims that they gave.
-    accepted: Option<(Vec<Vec<usize>>, Vec<i64>)>,
+    /// One for each entry.
+    binders: Vec<Binder>,
     /// Filled afresh for each call, and kept only to spare allocations.
     dims: Vec<i64>,
 }
@@ -31,15 +32,31 @@ impl Session {
     /// Starts a session that computes on the calling thread and `threads - 1` others, or else on the GPU.
     pub fn new(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
         program.check_custom_ops()?;
-        let monitored = Monitored::new(backend::start(program, threads)?);
-        let records = Records::new(program.manifest().outputs.len());
-        let mut session = Self { program: program.clone(), monitored, records, accepted: None, dims: Vec::new() };
+        let monitored = Monitored::new(backend::start(program, threads)?, States::new(program));
+        let (records, binders) = (Records::default(), program.first_manifest().entries().map(Binder::new).collect());
+        let mut session = Self { program: program.clone(), monitored, records, binders, dims: Vec::new() };
         session.reset_state()?;
         Ok(session)
     }
 
+    /// It stands for the entry that [`run`](Self::run) calls.
     pub fn program(&self) -> &Program {
         &self.program
+    }
+
+    /// Makes later calls run the entry called `name`, on the same state. A profile starts again.
+    pub fn select_entry(&mut self, name: &str) -> Result<(), RunError> {
+        self.select(&self.program.entry(name)?);
+        Ok(())
+    }
+
+    /// `entry` is one of this session's program.
+    pub(crate) fn select(&mut self, entry: &Program) {
+        if entry.position() != self.program.position() {
+            self.program = entry.clone();
+            self.monitored.lock().backend.select(entry);
+            self.records.restart(entry.manifest());
+        }
     }
 
     /// Runs the program on one tensor for each of [`user_inputs`](crate::Manifest::user_inputs), and returns
@@ -84,16 +101,18 @@ impl Session {
             },
         );
         let mut locked = self.monitored.lock_for_call();
-        let (backend, progress) = (&mut *locked.backend, self.monitored.progress());
+        let progress = self.monitored.progress();
         progress.begin_call();
         let earlier_calls = progress.latest_call() - 1;
         if earlier_calls > 0 && earlier_calls.is_multiple_of(Unused::PERIOD) {
-            backend.release(Unused::large_after(earlier_calls - Unused::PERIOD));
+            locked.release(Unused::large_after(earlier_calls - Unused::PERIOD));
         }
+        let Inner { backend, states, .. } = &mut *locked;
         // SAFETY: `admit` has checked the number of inputs and their shapes, and their types are now right.
-        Resources { backend, records: &mut self.records }.timed(Activity::Call, |resources| unsafe {
-            resources.call(&self.program, &mut self.dims, &mut typed, canceller, progress)
-        })
+        Resources { backend: &mut **backend, states, records: &mut self.records }
+            .timed(Activity::Call, |resources| unsafe {
+                resources.call(&self.program, &mut self.dims, &mut typed, canceller, progress)
+            })
     }
 
     pub(crate) fn is_in_use(&self) -> bool {
@@ -101,7 +120,7 @@ impl Session {
     }
 
     pub(crate) fn release_large_buffers(&mut self) {
-        self.monitored.lock().backend.release(Unused::large_after(self.monitored.progress().latest_call()));
+        self.monitored.lock().release(Unused::large_after(self.monitored.progress().latest_call()));
     }
 
     /// On a rank other than 0, takes part in each call that rank 0 makes of this program. Returns when a call
@@ -132,16 +151,10 @@ impl Session {
 
     fn bind_dims(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<(), RunError> {
         let shapes = inputs.iter().map(|tensor| tensor.borrow().shape());
-        self.accepted.take_if(|(accepted, _)| !shapes.clone().eq(accepted.iter().map(Vec::as_slice)));
-        let (_, dims) = match &mut self.accepted {
-            Some(accepted) => accepted,
-            none => {
-                let shapes: Vec<_> = shapes.map(<[usize]>::to_vec).collect();
-                let dims = self.program.manifest().solve_dims(&shapes)?;
-                none.insert((shapes, dims))
-            }
-        };
-        self.dims.clone_from(dims);
+        let (program, locked) = (&self.program, self.monitored.lock());
+        let held = |input| locked.states.shape_of(program, input);
+        let dims = self.binders[program.position()].bind(program.manifest(), shapes, held)?;
+        dims.clone_into(&mut self.dims);
         Ok(())
     }
 
@@ -166,38 +179,33 @@ impl Session {
         Ok(Some(pool.guests()))
     }
 
-    /// A copy of the state buffer called `name`, if there is one.
+    /// A copy of the state called `name`, if there is one. While it is blank, each of its dynamic sizes is 0.
     pub fn state(&self, name: &str) -> Result<Option<Tensor>, RunError> {
-        let mut inputs = self.program.manifest().inputs.iter();
-        let index = inputs.position(|input| input.name == name && input.state.is_some());
-        index.map_or(Ok(None), |index| self.monitored.lock().backend.state(index))
+        let Inner { backend, states, .. } = &mut *self.monitored.lock();
+        states.get(&self.program, &mut **backend, name)
     }
 
-    /// Gives the state buffer called `name` a value of its own shape. Its type converts as an input's does.
-    #[doc(hidden)]
+    /// Gives the state called `name` a value, of a shape that it may have. Its type converts as an input's does.
     pub fn set_state(&mut self, name: &str, value: &Tensor) -> Result<(), RunError> {
-        let fits =
-            |input: &Input| input.name == name && input.initial_value().is_some_and(|(own, _)| own == value.shape());
-        let inputs = &self.program.manifest().inputs;
-        let unfit = || RunError::UnfitState { name: name.to_owned(), shape: value.shape().to_vec() };
-        let index = inputs.iter().position(fits).ok_or_else(unfit)?;
-        let converted = (value.dtype() != inputs[index].dtype).then(|| inputs[index].convert(value)).transpose()?;
-        self.monitored.lock().backend.set_state(index, converted.as_ref().unwrap_or(value))
+        let Inner { backend, states, .. } = &mut *self.monitored.lock();
+        states.set(&self.program, &mut **backend, name, value)
     }
 
-    /// Gives every state buffer the value that it had when the program was compiled.
+    /// Gives every state the value that it had when the program was compiled, or makes it blank again.
     pub fn reset_state(&mut self) -> Result<(), RunError> {
-        self.monitored.lock().backend.reset_state()
+        let Inner { backend, states, .. } = &mut *self.monitored.lock();
+        states.reset(&self.program, &mut **backend)
     }
 
     /// Starts timing each kernel, from zero. On a GPU, every launch then waits for its kernel.
     pub fn start_profile(&mut self) {
-        self.records.profile = vec![KernelTime::default(); self.program.manifest().kernels.len()];
+        self.records.profile = Some(Vec::new());
+        self.records.restart(self.program.manifest());
     }
 
     /// One entry for each kernel of the manifest, or none before [`start_profile`](Self::start_profile).
     pub fn profile(&self) -> &[KernelTime] {
-        &self.records.profile
+        self.records.profile.as_deref().unwrap_or_default()
     }
 
     /// Starts a profile that also notes when each step takes place.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use dynopt_shapes::{Claim, Comparison, Expr, SolveError, SolveFailure, solve_dims};
 
-use crate::manifest::{Check, Dim, Input, Output};
+use crate::manifest::{Check, Dim, Input};
 use crate::{ConvertError, Manifest, RunError, Tensor};
 
 /// Why some inputs do not suit a program.
@@ -39,22 +39,22 @@ fn unused_note(unused: &[String]) -> String {
     }
 }
 
-/// One axis of a user input. Prints as `input_ids[1]`.
+/// One axis of an input. Prints as `input_ids[1]`, or as `state cache[2]`.
 #[derive(Clone, Copy)]
-struct Axis<'a> {
+pub(crate) struct Axis<'a> {
     input: &'a Input,
     number: usize,
 }
 
 impl<'a> Axis<'a> {
-    fn size(self) -> &'a Expr {
+    pub fn size(self) -> &'a Expr {
         &self.input.shape[self.number]
     }
 }
 
 impl fmt::Display for Axis<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}[{}]", self.input.name, self.number)
+        write!(f, "{}{}[{}]", self.input.state.map_or("", |_| "state "), self.input.name, self.number)
     }
 }
 
@@ -95,33 +95,54 @@ impl Manifest {
     }
 
     /// The value of each dim for user inputs of these shapes, if they meet every constraint and assumption.
-    /// Data-dependent dims are 0.
+    /// Data-dependent dims are 0. So are those that only state gives, and nothing that involves them is checked.
     pub fn solve_dims(&self, shapes: &[impl AsRef<[usize]>]) -> Result<Vec<i64>, InputError> {
-        let sizes = self.axis_sizes(shapes)?;
-        let entries = self.axes().zip(&sizes).map(|(axis, &size)| (self.without_fixed_dims(axis.size()), size));
-        let solved = solve_dims(&entries.collect::<Vec<_>>())
-            .map_err(|error| InputError::Size(self.explain_mismatch(error, &sizes)))?;
+        let mut sizes = Vec::new();
+        self.user_sizes(shapes.iter().map(AsRef::as_ref), &mut sizes)?;
+        sizes.resize(self.axes().count(), None);
+        self.solve(&sizes, false)
+    }
 
-        let value_for = |dim: &Dim| match solved.get(&dim.name) {
-            Some(&value) => self.check_constraint(dim, value, &sizes).map(|()| value),
-            None if dim.data_dependent => Ok(0),
-            None => Ok(dim.constraint.single_value().unwrap_or(0)),
+    /// `sizes` has an item for each of [`axes`](Self::axes). A dim that they leave open is 0, and is checked only if
+    /// this is for a call.
+    pub(crate) fn solve(&self, sizes: &[Option<i64>], is_call: bool) -> Result<Vec<i64>, InputError> {
+        let known: Vec<_> = self.axes().zip(sizes).filter_map(|(axis, &size)| Some((axis, size?))).collect();
+        let entries: Vec<_> = known.iter().map(|(axis, size)| (self.without_fixed_dims(axis.size()), *size)).collect();
+        let solved = match solve_dims(&entries) {
+            Err(SolveError { reason: SolveFailure::Undetermined { .. }, .. })
+                if !is_call && known.len() < sizes.len() =>
+            {
+                Default::default()
+            }
+            outcome => outcome.map_err(|error| InputError::Size(explain_mismatch(error, &known)))?,
+        };
+        let is_checked = |dim: &Dim| {
+            !dim.data_dependent
+                && (is_call || solved.contains_key(&dim.name) || dim.constraint.single_value().is_some())
+        };
+        let value_for = |dim: &Dim| {
+            let fixed = dim.constraint.single_value().filter(|_| !dim.data_dependent);
+            let value = solved.get(&dim.name).copied().or(fixed).unwrap_or(0);
+            if is_checked(dim) { self.check_constraint(dim, value, sizes).map(|()| value) } else { Ok(value) }
         };
         let dims = self.dims.iter().map(value_for).collect::<Result<Vec<_>, _>>()?;
-        self.assumptions.iter().try_for_each(|claim| self.check_assumption(claim, &dims))?;
+        let open: Vec<_> = self.dims.iter().filter(|dim| !is_checked(dim)).collect();
+        let is_decided = |claim: &&Claim| open.iter().all(|dim| !claim.dims().contains(&dim.name));
+        self.assumptions.iter().filter(is_decided).try_for_each(|claim| self.check_assumption(claim, &dims))?;
         Ok(dims)
     }
 
-    pub(crate) fn output_shape(&self, output: &Output, dims: &[i64]) -> Result<Vec<usize>, RunError> {
+    /// The sizes of the output or state called `name`.
+    pub(crate) fn shape_at(&self, name: &str, shape: &[Expr], dims: &[i64]) -> Result<Vec<usize>, RunError> {
         let evaluate = |(axis, size): (usize, &Expr)| {
             let cause = match size.eval(&|name| self.value_of(name, dims)) {
                 Ok(value) if value >= 0 => return Ok(value as usize),
                 Ok(value) => format!("it comes to {value}"),
                 Err(error) => error.to_string(),
             };
-            Err(RunError::OutputSize { name: output.name.clone(), axis, size: size.to_string(), cause })
+            Err(RunError::OutputSize { name: name.to_owned(), axis, size: size.to_string(), cause })
         };
-        output.shape.iter().enumerate().map(evaluate).collect()
+        shape.iter().enumerate().map(evaluate).collect()
     }
 
     pub(crate) fn explain_check(&self, check: &Check, value: i64, limit: i64, dims: &[i64]) -> String {
@@ -142,26 +163,34 @@ impl Manifest {
         self.position_of(dim).map(|position| dims[position])
     }
 
-    fn axes(&self) -> impl Iterator<Item = Axis<'_>> {
-        self.user_inputs().flat_map(|input| (0..input.shape.len()).map(move |number| Axis { input, number }))
+    /// Those of the user's inputs, and then those of the state.
+    pub(crate) fn axes(&self) -> impl Iterator<Item = Axis<'_>> {
+        let inputs = self.user_inputs().chain(self.inputs.iter().filter(|input| input.state.is_some()));
+        inputs.flat_map(|input| (0..input.shape.len()).map(move |number| Axis { input, number }))
     }
 
-    /// The actual size of each of [`axes`](Self::axes).
-    fn axis_sizes(&self, shapes: &[impl AsRef<[usize]>]) -> Result<Vec<i64>, InputError> {
+    /// Replaces `sizes` by the actual size of each axis of the user's inputs.
+    pub(crate) fn user_sizes<'s>(
+        &self,
+        shapes: impl ExactSizeIterator<Item = &'s [usize]> + Clone,
+        sizes: &mut Vec<Option<i64>>,
+    ) -> Result<(), InputError> {
         let expected = self.user_inputs().count();
         if shapes.len() != expected {
             return Err(InputError::Count { expected, given: shapes.len() });
         }
-        for (input, shape) in self.user_inputs().zip(shapes) {
-            if shape.as_ref().len() != input.shape.len() {
-                let (name, given) = (input.name.clone(), shape.as_ref().to_vec());
+        for (input, shape) in self.user_inputs().zip(shapes.clone()) {
+            if shape.len() != input.shape.len() {
+                let (name, given) = (input.name.clone(), shape.to_vec());
                 return Err(InputError::Rank { name, given, expected: input.sizes_as_text() });
             }
         }
-        let narrow = |(axis, &size): (Axis, &usize)| {
-            i64::try_from(size).map_err(|_| InputError::Size(format!("{axis} is {size}, which overflows")))
-        };
-        self.axes().zip(shapes.iter().flat_map(AsRef::as_ref)).map(narrow).collect()
+        sizes.clear();
+        for (&size, axis) in shapes.flatten().zip(self.axes()) {
+            let overflows = |_| InputError::Size(format!("{axis} is {size}, which overflows"));
+            sizes.push(Some(i64::try_from(size).map_err(overflows)?));
+        }
+        Ok(())
     }
 
     /// The axis that best shows where a dim's value comes from, and its position among the axes.
@@ -170,12 +199,14 @@ impl Manifest {
         carriers.min_by_key(|(_, axis)| (axis.size().as_dim().is_none(), axis.size().dims().len()))
     }
 
-    fn check_constraint(&self, dim: &Dim, value: i64, sizes: &[i64]) -> Result<(), InputError> {
+    fn check_constraint(&self, dim: &Dim, value: i64, sizes: &[Option<i64>]) -> Result<(), InputError> {
         dim.constraint.check(value).map_err(|violation| {
             let subject = match self.source_of(&dim.name) {
                 Some((_, axis)) if axis.size().as_dim().is_some() => format!("{axis} is"),
-                Some((position, axis)) => format!("{axis} is {}, which makes {}", sizes[position], dim.name),
-                None => format!("{} is", dim.name),
+                Some((position, axis)) if let Some(size) = sizes[position] => {
+                    format!("{axis} is {size}, which makes {}", dim.name)
+                }
+                _ => format!("{} is", dim.name),
             };
             InputError::Size(format!("{subject} {value}, but {violation}"))
         })
@@ -210,25 +241,6 @@ impl Manifest {
         }
     }
 
-    fn explain_mismatch(&self, error: SolveError, sizes: &[i64]) -> String {
-        let SolveError { entry, expr, size, reason } = error;
-        let axes: Vec<Axis> = self.axes().collect();
-        let reason = match reason {
-            SolveFailure::Conflict { expected, others } => match others[..] {
-                [] => format!("must be {expected}"),
-                [other] if axes[other].size() == &expr => {
-                    format!("must equal {}, which is {expected}", axes[other])
-                }
-                _ => {
-                    let facts = others.iter().map(|&other| format!("{} is {}", axes[other], sizes[other]));
-                    format!("must be {expr} = {expected}, since {}", facts.collect::<Vec<_>>().join(" and "))
-                }
-            },
-            reason => format!("must be {expr}, and {reason}"),
-        };
-        format!("{} is {size}, but {reason}", axes[entry])
-    }
-
     /// Such as ", where seq = 513 (from input_ids[1])". Empty for a claim without dims.
     fn where_clause(&self, claim: &Claim, dims: &[i64]) -> String {
         let describe = |name: String| {
@@ -243,4 +255,19 @@ impl Manifest {
         let values: Vec<String> = claim.dims().into_iter().filter_map(describe).collect();
         if values.is_empty() { String::new() } else { format!(", where {}", values.join(", ")) }
     }
+}
+
+fn explain_mismatch(SolveError { entry, expr, size, reason }: SolveError, known: &[(Axis, i64)]) -> String {
+    let reason = match reason {
+        SolveFailure::Conflict { expected, others } => match others[..] {
+            [] => format!("must be {expected}"),
+            [other] if known[other].0.size() == &expr => format!("must equal {}, which is {expected}", known[other].0),
+            _ => {
+                let facts = others.iter().map(|&other| format!("{} is {}", known[other].0, known[other].1));
+                format!("must be {expr} = {expected}, since {}", facts.collect::<Vec<_>>().join(" and "))
+            }
+        },
+        reason => format!("must be {expr}, and {reason}"),
+    };
+    format!("{} is {size}, but {reason}", known[entry].0)
 }

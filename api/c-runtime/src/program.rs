@@ -15,6 +15,7 @@ pub struct Loaded {
     runner: Runner,
     inputs: Vec<Port>,
     results: Vec<Port>,
+    entries: Vec<CString>,
 }
 
 /// An input or a result, in the form that C reads.
@@ -38,6 +39,11 @@ impl Loaded {
     fn new(program: Program, ops: Handle<Ops>, threads: usize) -> Result<Self> {
         let program = if ops.is_null() { program } else { program.with_custom_ops(&ops.get()?.to_vec()) };
         let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
+        Ok(Self::of(Runner::new(&program, NonZeroUsize::new(threads).unwrap_or_else(cores))?))
+    }
+
+    fn of(runner: Runner) -> Self {
+        let program = runner.program().clone();
         let manifest = program.manifest();
         let inputs = manifest.user_inputs().map(|input| (&input.name, input.dtype, &input.shape));
         let results = manifest.results().map(|(_, result)| (&result.name, result.dtype, &result.shape));
@@ -46,11 +52,12 @@ impl Loaded {
             dtype,
             shape: shape.iter().map(|size| size.as_int().unwrap_or(-1)).collect(),
         });
-        Ok(Self {
-            runner: Runner::new(&program, NonZeroUsize::new(threads).unwrap_or_else(cores))?,
+        Self {
+            runner,
             inputs: ports.by_ref().take(manifest.user_inputs().count()).collect(),
             results: ports.collect(),
-        })
+            entries: program.entries().map(c_string).collect(),
+        }
     }
 }
 
@@ -85,6 +92,30 @@ pub unsafe extern "C" fn dynopt_program_load_bytes(
 ) -> c_int {
     // SAFETY: the header asks for that many bytes.
     create(out, || Loaded::new(Program::from_bytes(unsafe { array(bytes, length, "the artifact") }?)?, ops, threads))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_entry_count(program: Handle<Loaded>, count: Out<'_, usize>) -> c_int {
+    status_of(|| program.get().map(|program| offer(count, program.entries.len())))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_entry_name(
+    program: Handle<Loaded>,
+    index: usize,
+    name: Out<'_, *const c_char>,
+) -> c_int {
+    status_of(|| item(&program.get()?.entries, index, "entry").map(|entry| offer(name, entry.as_ptr())))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_entry(program: Handle<Loaded>, name: Text, out: Out<'_, Handle<Loaded>>) -> c_int {
+    create(out, || Ok(Loaded::of(program.get()?.runner.entry(name.text("the entry's name")?)?)))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_new_session(program: Handle<Loaded>, out: Out<'_, Handle<Loaded>>) -> c_int {
+    create(out, || Ok(Loaded::of(program.get()?.runner.new_session()?)))
 }
 
 #[unsafe(no_mangle)]

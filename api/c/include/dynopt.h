@@ -172,6 +172,15 @@ dynopt_status dynopt_program_load(const char *path, const dynopt_ops *ops, size_
 dynopt_status dynopt_program_load_bytes(const void *bytes, size_t length, const dynopt_ops *ops, size_t threads,
                                         dynopt_program **program);
 
+/* A loaded program stands for the first entry of its artifact. `entry` stands for the one called `name`, and has the
+ * same state. Either handle may be freed first. */
+dynopt_status dynopt_program_entry(const dynopt_program *program, const char *name, dynopt_program **entry);
+dynopt_status dynopt_program_entry_count(const dynopt_program *program, size_t *count);
+dynopt_status dynopt_program_entry_name(const dynopt_program *program, size_t index, const char **name);
+
+/* The same entry over the same copy of the weights, with fresh state of its own. */
+dynopt_status dynopt_program_new_session(const dynopt_program *program, dynopt_program **session);
+
 /* The program's interface. Any of the pointers that receive it may be null. */
 dynopt_status dynopt_program_counts(const dynopt_program *program, size_t *inputs, size_t *results);
 dynopt_status dynopt_program_input(const dynopt_program *program, size_t index, const char **name, dynopt_tensor *type);

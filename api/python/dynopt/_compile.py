@@ -3,12 +3,14 @@
 import os
 import sys
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
 from dynopt import _custom, _native
+from dynopt._dims import Constraints, merged
 from dynopt._errors import CompileWarning, Error
-from dynopt._nesting import Nesting
+from dynopt._nesting import MAIN, Nesting, Nestings, nestings_to_json
 from dynopt._options import AHEAD, LOAD, CompileOptions, Options
 from dynopt._program import Program
 
@@ -19,6 +21,7 @@ def compile(
     *,
     dynamic_shapes: Any = None,
     group: Any = None,
+    notes: str | None = None,
     **options: Unpack[CompileOptions],
 ) -> Program:
     """Compiles a program, with a copy of its weights as they are now.
@@ -30,13 +33,18 @@ def compile(
     those. An axis is dynamic if it differs among them, is marked, or is named in `dims`; or else
     `dynamic_shapes` says so, as for `torch.export.export`. With a `group` of ranks, all must call this, and
     their examples are pooled.
+
+    A dict of sources gives a program with an entry for each. `examples` and `dynamic_shapes` are then dicts
+    with the same keys. `notes` is any text, which the artifact keeps.
     """
     chosen = Options.given_to(AHEAD, options)
-    compiler, program, nesting = _opened(source, examples, dynamic_shapes, group, chosen)
-    artifact = compiler.compile(program)
+    if not isinstance(notes, str | None):
+        raise Error(f"notes must be a string, not {type(notes).__name__}", "misuse")
+    compiler, program, nestings = _opened(source, examples, dynamic_shapes, group, chosen)
+    artifact = compiler.compile(program if notes is None else program.with_notes(notes))
     if artifact.warnings:
         warnings.warn(artifact.warnings.rstrip(), CompileWarning, stacklevel=2)
-    return Program(artifact, chosen.threads, nesting)
+    return Program(artifact, chosen.threads, nestings)
 
 
 def explain(
@@ -74,23 +82,53 @@ def reset() -> None:
 
 def _opened(
     source: object, examples: Any, dynamic_shapes: Any, group: Any, options: Options
-) -> tuple[_native.Compiler, _native.Source, Nesting | None]:
-    torch = sys.modules.get("torch")
+) -> tuple[_native.Compiler, _native.Source, Nestings]:
+    if isinstance(source, Mapping):
+        for what, given in {"examples": examples, "dynamic_shapes": dynamic_shapes}.items():
+            if not (given is None or (isinstance(given, Mapping) and given.keys() <= source.keys())):
+                raise Error(f"{what} must be a dict with keys among the entries, {list(source)}", "misuse")
+        parts = {
+            str(name): (each, (examples or {}).get(name), (dynamic_shapes or {}).get(name))
+            for name, each in source.items()
+        }
+    else:
+        parts = {MAIN: (source, examples, dynamic_shapes)}
+    sources, nestings, dims = [], dict[str, Nesting](), dict(options.dims)
+    for name, part in parts.items():
+        own_dims = {key.removeprefix(f"{name}:"): each for key, each in options.dims.items()}
+        program, nesting, marks = _entry(*part, group, own_dims)
+        sources.append((name, program))
+        nestings |= {name: nesting} if nesting else {}
+        if marks:
+            prefix = f"{name}:" if isinstance(source, Mapping) else ""
+            dims = merged({prefix + key: marks[key] for key in marks}, dims)
+    program = _native.Source.entries(sources) if isinstance(source, Mapping) else sources[0][1]
+    if nestings:
+        program = program.with_nesting(nestings_to_json(nestings))
+    return _native.Compiler(replace(options, dims=dims), _custom.registered()), program, nestings
+
+
+def _entry(
+    source: object, examples: Any, dynamic_shapes: Any, group: Any, dims: Constraints
+) -> tuple[_native.Source, Nesting | None, Constraints]:
+    """One program, with the constraints that are marked on its examples."""
+    torch, traced = sys.modules.get("torch"), sys.modules.get("dynopt._torch.exported")
     is_exported = torch is not None and isinstance(source, torch.export.ExportedProgram)
     is_model = torch is not None and callable(source) and not is_exported
     if not is_model and any(argument is not None for argument in (examples, dynamic_shapes, group)):
         raise Error("examples, dynamic_shapes and group are only for a PyTorch module or function", "misuse")
+    if traced and isinstance(source, traced.Exported):
+        return source.source(), source.nesting, {}
     if not (is_model or is_exported):
-        return _native.Compiler(options, _custom.registered()), _read(source), None
+        return _read(source), None, {}
 
     from dynopt._torch import export
 
     if is_model:
-        exported, marks = export.export(source, examples, dynamic_shapes, group, options.dims)
-        options = replace(options, dims=export.merged(marks, options.dims))
+        exported, marks = export.export(source, examples, dynamic_shapes, group, dims)
     else:
-        exported = export.Exported.given(source)
-    return _native.Compiler(options, _custom.registered()), exported.source(), exported.nesting
+        exported, marks = export.Exported.given(source), {}
+    return exported.source(), exported.nesting, marks
 
 
 def _read(source: object) -> _native.Source:

@@ -100,3 +100,13 @@ def varying_axes(examples: Sequence[Mapping[Key, Shape]]) -> dict[Key, list[int]
         key: [axis for axis, size in enumerate(shape) if any(other[key][axis] != size for other in examples)]
         for key, shape in first.items()
     }
+
+
+Constraints = Mapping[str, str | Constraint]
+
+
+def merged(one: Constraints, other: Constraints) -> dict[str, str | Constraint]:
+    both = {
+        name: f"and({one[name]},{other[name]})" for name in one if name in other and one[name] != other[name]
+    }
+    return {**one, **other, **both}

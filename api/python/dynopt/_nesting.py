@@ -4,11 +4,12 @@ An artifact stores this as JSON, which names no code. So only a program that was
 copied from one, can give instances of the model's own classes.
 """
 
+import itertools
 import json
 import re
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, is_dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, is_dataclass, replace
 from enum import StrEnum, auto
 from typing import Any
 
@@ -74,6 +75,23 @@ class Node:
             return [path]
         parts = zip(self.keys, self.children, strict=True)
         return [each for key, child in parts for each in child.leaf_paths((*path, key))]
+
+    def without(self, is_dropped: Iterator[bool]) -> "Node | None":
+        """Takes an item for each leaf. A part that has lost all its leaves goes too."""
+        if self.kind in (Kind.ARRAY, Kind.NUMBER):
+            return None if next(is_dropped) else self
+        parts = [child.without(is_dropped) for child in self.children]
+        if all(part is child for part, child in zip(parts, self.children, strict=True)):
+            return self
+        kept = {key: part for key, part in zip(self.keys, parts, strict=True) if part}
+        if not any(part.leaf_paths() for part in kept.values()):
+            return None
+        if self.kind in (Kind.TUPLE, Kind.LIST):
+            return Node(self.kind, tuple(range(len(kept))), tuple(kept.values()))
+        is_whole = len(kept) == len(parts)
+        return replace(
+            self, keys=tuple(kept), children=tuple(kept.values()), make=self.make if is_whole else None
+        )
 
     def flatten(self, value: Any, path: Path, leaves: list[Any]) -> None:
         if self.kind in (Kind.ARRAY, Kind.NUMBER):
@@ -205,6 +223,14 @@ class Nesting:
     # Its children are the result, then each argument that the model changes but does not return.
     outcome: Node
 
+    def without(self, inputs: Collection[int], results: Collection[int]) -> "Nesting":
+        """As it is once the leaves at these positions have become state."""
+        parameters = self.parameters.without(position in inputs for position in itertools.count())
+        is_dropped = (position in results for position in itertools.count())
+        result, *changed = (child.without(is_dropped) for child in self.outcome.children)
+        outcome = result or Node(Kind.FIXED), *filter(None, changed)
+        return Nesting(parameters or Node(Kind.DICT), Node(Kind.TUPLE, tuple(range(len(outcome))), outcome))
+
     def bind(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
         """Each argument by its name. Keywords that name no parameter stay too."""
         names = self.parameters.keys
@@ -243,13 +269,28 @@ class Nesting:
         leaves = iter(results)
         return [child.build(leaves, given) for child in self.outcome.children][0]
 
-    def to_json(self) -> str:
-        nodes = {"parameters": self.parameters.to_json(), "outcome": self.outcome.to_json()}
-        return json.dumps({"version": VERSION, **nodes}, separators=(",", ":"))
+    def to_json(self) -> dict[str, Any]:
+        return {"parameters": self.parameters.to_json(), "outcome": self.outcome.to_json()}
 
     @classmethod
-    def from_json(cls, text: str) -> "Nesting":
-        fields = json.loads(text)
-        if fields["version"] > VERSION:
-            raise Error("the artifact describes its arguments for a newer dynopt", "artifact_version")
+    def from_json(cls, fields: Mapping[str, Any]) -> "Nesting":
         return cls(Node.from_json(fields["parameters"]), Node.from_json(fields["outcome"]))
+
+
+# By the name of the entry. One that was not traced in this process has none.
+Nestings = Mapping[str, Nesting]
+MAIN = "main"
+
+
+def nestings_to_json(nestings: Nestings) -> str:
+    others = {name: nesting.to_json() for name, nesting in nestings.items()}
+    fields = others.pop(MAIN, {}) | ({"entries": others} if others else {})
+    return json.dumps({"version": VERSION, **fields}, separators=(",", ":"))
+
+
+def nestings_from_json(text: str) -> Nestings:
+    fields = json.loads(text)
+    if fields["version"] > VERSION:
+        raise Error("the artifact describes its arguments for a newer dynopt", "artifact_version")
+    entries = fields.get("entries", {}) | ({MAIN: fields} if "parameters" in fields else {})
+    return {name: Nesting.from_json(each) for name, each in entries.items()}

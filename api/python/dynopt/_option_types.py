@@ -12,6 +12,7 @@ class CompilerKeywords(TypedDict, total=False):
     products: str
     dims: Mapping[str, str | Constraint]
     assume: Collection[str]
+    state: Mapping[str, str | Constraint]
     weights_as_inputs: bool
     ignore_size_one_guards: bool
     ranks: int | None

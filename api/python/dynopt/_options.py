@@ -39,7 +39,9 @@ TEXTS = Kind(
     "a list of strings", lambda value: _is_list(value) and all(isinstance(x, str) for x in value), sorted
 )
 PAIRS = Kind(
-    "a dict from names to constraints", _is_pairs, lambda pairs: [f"{name}={pairs[name]}" for name in pairs]
+    "a dict from names to strings or constraints",
+    _is_pairs,
+    lambda pairs: [f"{name}={pairs[name]}" for name in pairs],
 )
 COUNT = Kind("None or a whole number", lambda value: value is None or type(value) is int)
 BYTES = Kind("None, a number of bytes or a string", lambda value: value is None or type(value) in (int, str))

@@ -12,7 +12,7 @@ import numpy as np
 from dynopt import _custom, _native
 from dynopt._arrays import from_exported, is_torch, to_capsule
 from dynopt._errors import Error
-from dynopt._nesting import ABSENT, Nesting
+from dynopt._nesting import ABSENT, MAIN, Nesting, Nestings, nestings_from_json
 from dynopt._results import Results
 
 
@@ -29,9 +29,13 @@ def _tensor_type(name: str, dtype: str, shape: list[str]) -> TensorType:
 
 
 class _Loaded:
-    def __init__(self, runner: _native.Runner, nesting: Nesting | None):
-        stored = None if nesting else runner.nesting()
-        self.runner, self.nesting = runner, Nesting.from_json(stored) if stored else nesting
+    """One entry, with the state that it shares with the others."""
+
+    def __init__(self, runner: _native.Runner, nestings: Nestings):
+        stored = None if nestings else runner.nesting()
+        self.runner, self.nestings = runner, nestings_from_json(stored) if stored else nestings
+        nesting = self.nestings.get(runner.name())
+        self.nesting = nesting and nesting.without(*map(set, runner.state_positions()))
         self.numbers = self.nesting.numbers() if self.nesting else []
         self.inputs = tuple(_tensor_type(*described) for described, _ in runner.inputs())
         self.names = [each.name for each in self.inputs]
@@ -90,9 +94,14 @@ class Program:
     __module__ = "dynopt"
 
     def __init__(
-        self, compiled: _native.Artifact | _native.Runner, threads: int | None, nesting: Nesting | None = None
+        self,
+        compiled: _native.Artifact | _native.Runner,
+        threads: int | None,
+        nestings: Nestings | None = None,
     ):
-        self._compiled, self._threads, self._nesting = compiled, threads, nesting
+        self._compiled, self._threads, self._nestings = compiled, threads, nestings or {}
+        # None stands for the first.
+        self._entry: str | None = None
         # What a copy starts from, until it is loaded.
         self._state: dict[str, np.ndarray] = {}
 
@@ -102,10 +111,11 @@ class Program:
         if "_ready" not in vars(self):
             compiled = self._compiled
             runner = compiled if isinstance(compiled, _native.Runner) else compiled.load(_custom.registered())
+            runner = runner.entry(self._entry) if self._entry else runner
             for name, value in self._state.items():
                 runner.set_state(name, to_capsule(value, name))
             # Of threads that race, one wins. A lock here could be held for ever in a forked child.
-            vars(self).setdefault("_ready", _Loaded(runner, self._nesting))
+            vars(self).setdefault("_ready", _Loaded(runner, self._nestings))
             self._state = {}
         return vars(self)["_ready"]
 
@@ -116,6 +126,32 @@ class Program:
     @property
     def outputs(self) -> tuple[TensorType, ...]:
         return self._loaded.outputs
+
+    @property
+    def entries(self) -> tuple[str, ...]:
+        """The names of its functions. A call runs the first, unless `entry` gave this program."""
+        return tuple(self._loaded.runner.entries())
+
+    def entry(self, name: str) -> "Program":
+        """The entry called `name`, which has the same weights and the same state as this one."""
+        entries = vars(self).setdefault("_entries", {})
+        if name not in entries:
+            entries[name] = self._over(self._loaded.runner.entry(name))
+        return entries[name]
+
+    def new_session(self) -> "Program":
+        """The same program over the same copy of the weights, with fresh state of its own."""
+        return self._over(self._loaded.runner.new_session())
+
+    def _over(self, runner: _native.Runner) -> "Program":
+        program = Program(self._compiled, self._threads, self._nestings)
+        program._entry, vars(program)["_ready"] = runner.name(), _Loaded(runner, self._loaded.nestings)
+        return program
+
+    @property
+    def notes(self) -> str | None:
+        """The text that `compile` was given to keep."""
+        return self._loaded.runner.notes()
 
     @property
     def was_cached(self) -> bool:
@@ -163,8 +199,12 @@ class Program:
             raise Error(f"the program has no state called {name!r}", "misuse")
         return np.from_dlpack(state)
 
+    def set_state(self, name: str, value: Any) -> None:
+        """Gives such a buffer a copy of `value`."""
+        self._loaded.runner.set_state(name, to_capsule(value, f"state {name!r}"))
+
     def reset_state(self) -> None:
-        """Gives each such buffer the value that it had when the program was compiled."""
+        """Gives each such buffer the value that it had when the program was compiled, or empties it."""
         self._loaded.runner.reset_state()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -185,8 +225,8 @@ class Program:
 
     def __copy__(self) -> "Program":
         """The copy starts from this program's state, and then has its own."""
-        copy = Program(self._artifact(), self._threads, self._nesting)
-        copy._state = self._current_state()
+        copy = Program(self._artifact(), self._threads, self._nestings)
+        copy._entry, copy._state = self._entry, self._current_state()
         return copy
 
     def __deepcopy__(self, _: object) -> "Program":
@@ -194,23 +234,26 @@ class Program:
 
     def __getstate__(self) -> dict[str, Any]:
         try:
-            nesting = pickle.dumps(self._nesting)
+            nesting = pickle.dumps(self._nestings)
         except Exception:  # a class of the model's cannot be pickled, so the copy is as if loaded
-            nesting = pickle.dumps(None)
+            nesting = pickle.dumps({})
         state = self._current_state()
         return {
             "artifact": self._compiled.bytes(),
             "threads": self._threads,
             "nesting": nesting,
             "state": state,
+            "entry": self._entry,
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._compiled = _native.Artifact.from_bytes(saved["artifact"])
-        self._threads, self._state, self._nesting = saved["threads"], saved["state"], None
+        self._threads, self._state, self._nestings = saved["threads"], saved["state"], {}
+        self._entry = saved.get("entry")
         # This is a part of the caller's own pickle. The model's classes may not be installed here.
         with contextlib.suppress(ImportError, AttributeError):
-            self._nesting = pickle.loads(saved["nesting"])
+            nestings = pickle.loads(saved["nesting"]) or {}
+            self._nestings = {MAIN: nestings} if isinstance(nestings, Nesting) else nestings
 
     def __repr__(self) -> str:
         try:

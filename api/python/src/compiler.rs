@@ -39,6 +39,15 @@ impl Source {
         Self(dynopt::Source::traced(json))
     }
 
+    #[staticmethod]
+    fn entries(entries: Vec<(String, PyRef<'_, Self>)>) -> Self {
+        Self(dynopt::Source::entries(entries.into_iter().map(|(name, source)| (name, source.0.clone()))))
+    }
+
+    fn with_notes(&self, notes: String) -> Self {
+        Self(self.0.clone().with_notes(notes))
+    }
+
     fn with_nesting(&self, nesting: String) -> Self {
         Self(self.0.clone().with_nesting(nesting))
     }

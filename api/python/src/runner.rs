@@ -60,6 +60,36 @@ impl Runner {
         self.runner.program().metadata().nesting.as_deref()
     }
 
+    fn notes(&self) -> Option<&str> {
+        self.runner.program().notes()
+    }
+
+    /// That of its own entry.
+    fn name(&self) -> &str {
+        self.runner.program().manifest().name()
+    }
+
+    fn entries(&self) -> Vec<&str> {
+        self.runner.program().entries().collect()
+    }
+
+    fn entry(&self, name: &str) -> PyResult<Self> {
+        Ok(Self { runner: self.runner.entry(name).map_err(raised)?, ..*self })
+    }
+
+    fn new_session(&self, py: Python<'_>) -> PyResult<Self> {
+        Ok(Self { runner: py.detach(|| self.runner.new_session()).map_err(raised)?, ..*self })
+    }
+
+    /// Among all the inputs and all the outputs, the positions of those that are state.
+    fn state_positions(&self) -> (Vec<usize>, Vec<usize>) {
+        let manifest = self.runner.program().manifest();
+        let is_state = |input: usize| manifest.inputs[input].state.is_some();
+        let outputs =
+            (0..manifest.outputs.len()).filter(|&index| manifest.outputs[index].updates.is_some_and(is_state));
+        ((0..manifest.inputs.len()).filter(|&input| is_state(input)).collect(), outputs.collect())
+    }
+
     /// Each input that a caller gives, with the bits of its default.
     fn inputs(&self) -> Vec<(Described, Option<u64>)> {
         let inputs = self.runner.program().manifest().user_inputs();
@@ -101,8 +131,7 @@ impl Runner {
     }
 
     fn state_names(&self) -> Vec<&str> {
-        let inputs = self.runner.program().manifest().inputs.iter();
-        inputs.filter(|input| input.state.is_some()).map(|input| input.name.as_str()).collect()
+        self.runner.program().states().map(|state| state.name.as_str()).collect()
     }
 
     fn set_state(&self, py: Python<'_>, name: &str, value: Bound<'_, PyCapsule>) -> PyResult<()> {

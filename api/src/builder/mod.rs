@@ -173,6 +173,17 @@ impl<'g> Builder<'g> {
         })
     }
 
+    /// State with no initial value, whose dynamic sizes may change from call to call. It starts empty along the axes
+    /// that its [`update`](Self::update) changes, and otherwise as zeros.
+    #[track_caller]
+    pub fn blank_state(&mut self, name: &str, dtype: DType, shape: &[Size]) -> Result<Value<'g>, Error> {
+        self.declare(|builder| {
+            let input = builder.add_input(name, &TensorType::new(element(dtype), exprs(shape)?))?;
+            builder.function.set_input_attribute(builder.function.body().argument_count() - 1, Function::STATE, &());
+            Ok(input)
+        })
+    }
+
     /// Adds a result. A call returns them in the order in which they were added.
     #[track_caller]
     pub fn output(&mut self, name: &str, value: Value<'g>) -> Result<(), Error> {
@@ -183,8 +194,7 @@ impl<'g> Builder<'g> {
     #[track_caller]
     pub fn update(&mut self, state: Value<'g>, value: Value<'g>) -> Result<(), Error> {
         self.attempt(|builder| {
-            let is_state =
-                |&input: &usize| builder.function.input_attribute::<String>(input, Function::STATE).is_some();
+            let is_state = |&input: &usize| builder.function.is_state(input);
             let input = builder.function.inputs().iter().position(|&input| input == state.value).filter(is_state);
             let input = input.ok_or_else(|| Diagnostic::error("only state can be updated"))?;
             builder.add_result(value, Role::Update { input })

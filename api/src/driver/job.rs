@@ -109,7 +109,7 @@ impl Job<'_, '_> {
             manager.ensure(&INFER_SHAPES)?;
             request.status.set_stage(Some("interpret"));
             match interpret(
-                Function::main(module)?,
+                &Function::entries(module)?,
                 &manager.context.weights,
                 &request.options.custom_ops,
                 inputs,
@@ -158,6 +158,7 @@ impl Job<'_, '_> {
             is_ir && matches!(self.request.emit, Some(Emit::Mlir | Emit::Bytecode)) && !self.request.split_input;
         let inputs = [self.source.file.as_ref().filter(|_| !rewrites_ir), stored.file.as_ref()];
         let inputs = inputs.into_iter().flatten().chain(self.request.queries.files());
+        let inputs = inputs.chain(self.request.entries.iter().map(|(_, file)| file));
         refuse_to_overwrite(inputs, self.request.output.iter().chain(&self.request.shape_log))
     }
 }

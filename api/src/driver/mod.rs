@@ -52,8 +52,12 @@ pub fn report_crash(request: &Request, what: &str, console: &mut Console<'_>) {
 
 /// `Ok(false)` is a failure that has been reported.
 fn perform(request: &Request, console: &mut Console<'_>) -> Result<bool> {
-    let source = Arc::new(Source::read(request.input.as_deref())?);
-    console.renderer.add_source(&source);
+    let entries = request.entries.iter().map(|(name, path)| Ok((name.clone(), Source::read(Some(path))?)));
+    let source = Arc::new(match request.entries[..] {
+        [] => Source::read(request.input.as_deref())?,
+        _ => Source::of_entries(entries.collect::<Result<_>>()?)?,
+    });
+    source.parts().into_iter().for_each(|part| console.renderer.add_source(part));
     if let Some(search) = &request.search {
         let find = match search.goal {
             Goal::SmallestProgram => debug::reduce,

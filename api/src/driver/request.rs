@@ -26,6 +26,8 @@ pub enum Emit {
 pub struct Request {
     /// `None` is standard input.
     pub input: Option<PathBuf>,
+    /// A file for each entry, with its name. They take the place of `input`.
+    pub entries: Vec<(String, PathBuf)>,
     /// `None` is standard output.
     pub output: Option<PathBuf>,
     /// `None` writes nothing.

@@ -29,6 +29,7 @@ enum Place {
     Traced(String),
     /// The bytecode of a module that this process has made.
     Module(Arc<Vec<u8>>),
+    Entries(Vec<(String, Source)>),
 }
 
 impl Source {
@@ -45,6 +46,14 @@ impl Source {
     /// A program in the `dyn` dialect.
     pub fn text(text: impl Into<String>) -> Self {
         Self::bytes(text.into())
+    }
+
+    /// One program with an entry for each of these. They share weights that are equal, and state by its name. The first
+    /// is the one that runs unless another is chosen, or is called `main`.
+    pub fn entries(entries: impl IntoIterator<Item = (impl Into<String>, Self)>) -> Self {
+        let entries: Vec<_> = entries.into_iter().map(|(name, source)| (name.into(), source)).collect();
+        let custom_ops = entries.iter().flat_map(|(_, source)| source.custom_ops.clone()).collect();
+        Self { custom_ops, ..Self::at(Place::Entries(entries)) }
     }
 
     /// A graph from `torch.compile`, in the JSON of an export. Its parameters are given with [`Self::weight`].
@@ -65,6 +74,13 @@ impl Source {
     #[must_use]
     pub fn weight(mut self, key: impl Into<String>, value: &Tensor) -> Self {
         self.weights.insert(key.into(), to_array(value));
+        self
+    }
+
+    /// Has the artifact keep some text, which [`Program::notes`](crate::Program::notes) gives back.
+    #[must_use]
+    pub fn with_notes(mut self, notes: impl Into<String>) -> Self {
+        self.metadata.notes = Some(notes.into());
         self
     }
 
@@ -90,6 +106,10 @@ impl Source {
             Place::Memory(bytes) => Read::of_bytes(bytes, self.name.as_deref().unwrap_or("<memory>"))?,
             Place::Traced(json) => Read::new("<graph>".to_owned(), None, Ok(Contents::Traced(json.clone())))?,
             Place::Module(bytes) => Read::new("<memory>".to_owned(), None, Ok(Contents::OwnBytecode(bytes.to_vec())))?,
+            Place::Entries(entries) => {
+                let read = |(name, source): &(String, Self)| Ok((name.clone(), source.read()?));
+                Read::of_entries(entries.iter().map(read).collect::<Result<_>>()?)?
+            }
         };
         read.name = self.name.clone().unwrap_or(read.name);
         read.weights = self.weights.clone();
@@ -105,6 +125,7 @@ impl fmt::Debug for Source {
             Place::File(path) => shown.field("file", path),
             Place::Memory(bytes) | Place::Module(bytes) => shown.field("bytes", &bytes.len()),
             Place::Traced(json) => shown.field("graph_bytes", &json.len()),
+            Place::Entries(entries) => shown.field("entries", entries),
         };
         shown.field("weights", &self.weights.keys()).finish_non_exhaustive()
     }

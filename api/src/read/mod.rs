@@ -1,8 +1,10 @@
 //! Turns a source into a verified module, with the user's constraints added.
 
 mod bytecode;
+mod entries;
 mod nesting;
 mod overrides;
+mod state;
 
 use std::path::Path;
 
@@ -69,7 +71,23 @@ pub(crate) fn read_afresh<'c>(
 
 fn load<'c>(context: &'c Context, source: &Source, options: &Options, shared: &mut PassContext) -> Result<Module<'c>> {
     custom::check_annotations(&options.custom_ops)?;
+    let module = parse(context, source, options, shared)?;
+    let op = Op::of_module(context, &module);
+    custom::mark_effects(op, &options.custom_ops);
+    state::apply(op, &options.choices.state)?;
+    overrides::apply(op, &options.choices, &mut shared.diagnostics)?;
+    verify(op)?;
+    if options.choices.weights_as_inputs {
+        Function::all(op).into_iter().for_each(weights::make_inputs);
+        verify(op)?;
+    }
+    Ok(module)
+}
+
+/// The module as the source has it, not yet verified.
+fn parse<'c>(context: &'c Context, source: &Source, options: &Options, shared: &mut PassContext) -> Result<Module<'c>> {
     let module = match &source.contents {
+        Contents::Entries(parts) => join(context, parts, options, shared)?,
         Contents::Text(text) => {
             check_nesting(text, &source.name)?;
             let module = parse_module(context, text.as_bytes(), &source.name, &mut shared.diagnostics)?;
@@ -87,18 +105,36 @@ fn load<'c>(context: &'c Context, source: &Source, options: &Options, shared: &m
             ..error
         })?,
     };
-    let op = Op::of_module(context, &module);
     if let Contents::Export(path) = &source.contents {
-        weights::refer_to(op, path);
-    }
-    custom::mark_effects(op, &options.custom_ops);
-    overrides::apply(op, &options.choices, &mut shared.diagnostics)?;
-    verify(op)?;
-    if options.choices.weights_as_inputs {
-        Function::all(op).into_iter().for_each(weights::make_inputs);
-        verify(op)?;
+        weights::refer_to(Op::of_module(context, &module), path);
     }
     Ok(module)
+}
+
+fn join<'c>(
+    context: &'c Context,
+    parts: &[(String, Source)],
+    options: &Options,
+    shared: &mut PassContext,
+) -> Result<Module<'c>> {
+    entries::check_names(parts.iter().map(|(name, _)| name.as_str()))?;
+    let joined = Module::new(Location::unknown(context));
+    for (name, source) in parts {
+        let mut own = PassContext::default();
+        let mut add = || {
+            let owner = parse(context, source, options, &mut own)?;
+            let part = Op::of_module(context, &owner);
+            verify(part)?;
+            let mut stored = StoredWeights::locate(part, source.folder(), &mut own)?;
+            stored.load(part, &source.replacement_weights(), &mut own, true)?;
+            entries::add(Op::of_module(context, &joined), name, part, &own.weights, &mut shared.weights)
+        };
+        let added = add();
+        shared.diagnostics.append(&mut own.diagnostics);
+        added.map_err(|error| error.with_note(format!("in entry {name}")))?;
+    }
+    entries::share_state(Op::of_module(context, &joined));
+    Ok(joined)
 }
 
 fn import_file<'c>(

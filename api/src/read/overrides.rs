@@ -83,8 +83,9 @@ impl<'c> Declarations<'c> {
         })
     }
 
-    /// The size that a dim's name or `INPUT[AXIS]` stands for.
+    /// The size that a dim's name or `INPUT[AXIS]` stands for. `ENTRY:` before it keeps it to one function.
     fn size(&self, name: &str) -> Result<Expr> {
+        let name = name.strip_prefix(&format!("{}:", self.function.name())).unwrap_or(name);
         if let Some((input, axis)) = name.strip_suffix(']').and_then(|rest| rest.rsplit_once('[')) {
             return self.axis_size(input.trim(), axis.trim());
         }
@@ -174,7 +175,7 @@ impl<'c> Declarations<'c> {
     }
 }
 
-fn listing(what: &str, names: impl IntoIterator<Item = String>) -> String {
+pub(super) fn listing(what: &str, names: impl IntoIterator<Item = String>) -> String {
     const MOST_SHOWN: usize = 20;
     let mut names: Vec<_> = names.into_iter().collect();
     if names.len() > MOST_SHOWN {

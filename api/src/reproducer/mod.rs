@@ -141,6 +141,7 @@ fn binary_input(source: &Source, reproducer: &Path) -> io::Result<Option<PathBuf
     match &source.contents {
         Contents::Text(_) => return Ok(None),
         Contents::Traced(_) => return Err(io::Error::other("a traced graph cannot be saved before it is imported")),
+        Contents::Entries(_) => return Err(io::Error::other("entries cannot be saved before they are joined")),
         Contents::Export(path) => return std::path::absolute(path).map(Some),
         Contents::Bytecode(bytes) | Contents::OwnBytecode(bytes) => fs::write(&copy, bytes)?,
         Contents::SpooledExport(path) => drop(fs::copy(path, &copy)?),

@@ -1,12 +1,12 @@
 //! Checks what a function says of its inputs, results and example sizes.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use dynopt_shapes::{Claim, Expr, unsolvable_dims};
 use melior::ir::Attribute;
 
-use super::{check_same_types, fail};
-use crate::ir::{Attr, Block};
+use super::{check_same_types, fail, shown};
+use crate::ir::{Attr, Block, Value};
 use crate::{Array, Diagnostic, Function, Kind, Result, Scope, TensorType};
 
 /// An attribute that may be missing, but not of another kind.
@@ -21,8 +21,16 @@ pub(super) fn check_inputs(function: Function<'_>) -> Result<()> {
         let text = |key| typed::<String>(function.input_attribute(index, key), key, "a string");
         let name = text(Function::NAME)?.unwrap_or_else(|| function.input_name(index));
         let is_static = TensorType::from_mlir(input.mlir_type()).is_ok_and(|ty| ty.static_shape().is_some());
-        if text(Function::STATE)?.is_some() && !is_static {
-            return fail(format!("state input {name} must have a static shape"));
+        let key = function.input_attribute(index, Function::STATE).filter(|_| !function.is_blank(index));
+        if typed::<String>(key, Function::STATE, "a string, or have no value")?.is_some() && !is_static {
+            return fail(format!("state input {name} must have a static shape, or else no initial value"));
+        }
+        let outer_axis = function.input_attribute(index, Function::OUTER_AXIS);
+        if let Some(axis) = typed::<i64>(outer_axis, Function::OUTER_AXIS, "an axis")? {
+            let rank = TensorType::as_written(input.mlir_type())?.1.len() as i64;
+            if !(function.is_blank(index) && (0..rank).contains(&axis)) {
+                return fail(format!("{} must be an axis of a state that has no initial value", Function::OUTER_AXIS));
+            }
         }
         let default =
             typed::<Array>(function.input_attribute(index, Function::DEFAULT), Function::DEFAULT, "a dense scalar")?;
@@ -58,7 +66,57 @@ pub(super) fn check_updates(function: Function<'_>, scope: &Scope) -> Result<()>
         if !updated.insert(number) {
             return fail(format!("two results update input {number}"));
         }
-        check_same_types(&[input], &[result], scope, "an input and its update")?;
+        if function.is_blank(number as usize) {
+            check_next_value(&function.input_name(number as usize), input, result, scope)?;
+        } else {
+            check_same_types(&[input], &[result], scope, "an input and its update")?;
+        }
+    }
+    Ok(())
+}
+
+/// State that starts blank may change its dynamic sizes.
+fn check_next_value(name: &str, state: Value<'_>, next: Value<'_>, scope: &Scope) -> Result<()> {
+    let (element, sizes) = TensorType::as_written(state.mlir_type())?;
+    let (next_element, next_sizes) = TensorType::as_written(next.mlir_type())?;
+    let known = sizes.iter().zip(&next_sizes).filter_map(|(size, next)| size.as_ref().zip(next.as_ref()));
+    let mut fixed = known.filter(|(size, _)| size.as_int().is_some());
+    if (element, sizes.len()) == (next_element, next_sizes.len()) && fixed.all(|(a, b)| scope.facts.equal(a, b)) {
+        return Ok(());
+    }
+    let (state, next) = (shown(state), shown(next));
+    fail(format!("state {name} is {state}, so its next value cannot be {next}: only a dynamic size may change"))
+}
+
+/// Entries share state by its name, so they must agree on what it is.
+pub(super) fn check_entries(functions: &[Function<'_>]) -> Result<()> {
+    let marked = || functions.iter().filter(|function| function.op().has(Function::ENTRY));
+    if marked().next().is_none() {
+        return Ok(());
+    }
+    if functions.iter().any(|function| function.rank().is_some()) {
+        return fail(format!("a program for several ranks cannot have a {}", Function::ENTRY));
+    }
+    let mut first = HashMap::new();
+    for &function in marked().chain(functions.iter().filter(|function| function.name() == "main")) {
+        for (index, input) in function.inputs().into_iter().enumerate().filter(|&(index, _)| function.is_state(index)) {
+            let (name, (element, sizes)) = (function.input_name(index), TensorType::as_written(input.mlir_type())?);
+            let key = function.input_attribute::<String>(index, Function::STATE);
+            let own = (element, sizes.len(), key, function.outer_axis(index));
+            let (other, (other_sizes, other_own), other_input) =
+                first.entry(name.clone()).or_insert_with(|| (function, (sizes.clone(), own.clone()), input));
+            let number = |size: &Option<Expr>| size.as_ref()?.as_int();
+            let differ = |(a, b)| number(a).zip(number(b)).is_some_and(|(a, b)| a != b);
+            let entries = format!("in entries {} and {}", other.name(), function.name());
+            let why = if (own.0, own.1) != (other_own.0, other_own.1) || sizes.iter().zip(&*other_sizes).any(differ) {
+                format!("state {name} has two types {entries}: {} and {}", shown(*other_input), shown(input))
+            } else if own != *other_own {
+                format!("state {name} starts differently, or is stored differently, {entries}")
+            } else {
+                continue;
+            };
+            return Err(Diagnostic::error(why).at(function.op().location()));
+        }
     }
     Ok(())
 }

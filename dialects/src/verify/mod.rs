@@ -2,6 +2,7 @@
 //!
 //! - a function is one block of our ops, nested no deeper than a limit, whose values are supported tensors;
 //! - its declarations are satisfiable, its input dims can be solved from input sizes, and its examples are legal;
+//! - its entries agree on the type and the initial value of each state;
 //! - every dim is given by an input or an earlier op, once;
 //! - communication is at the top level of the function of a rank that takes part in it;
 //! - no op's rule is refuted, and each size written in a result type is the one that the rule gives.
@@ -28,7 +29,8 @@ pub fn verify(module: Op<'_>) -> Result<()> {
     let functions = Function::all(module);
     structure::check_module(module, &functions)?;
     dist::check_ranks(&functions)?;
-    functions.into_iter().try_for_each(verify_function)
+    functions.iter().copied().try_for_each(verify_function)?;
+    interface::check_entries(&functions)
 }
 
 pub fn verify_function(function: Function<'_>) -> Result<()> {

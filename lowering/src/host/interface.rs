@@ -1,50 +1,76 @@
 //! A function's manifest, and the layout of its weights.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{
     Diagnostic, Element, Function, Kind, Opcode, Result, Scope, SourcePoint, TensorType, Weights, walk,
 };
+use dynopt_passes::memory::Update;
 use dynopt_passes::weight_keys;
 use dynopt_runtime::{DType, Manifest, manifest, weight_offsets};
 
-/// The weights that a function reads, in the order of their first use.
+use super::state::EmptyAxes;
+
+/// The weights that some functions read, in the order of their first use.
+#[derive(Default)]
 pub struct WeightLayout<'c> {
     pub keys: Vec<String>,
-    /// For each weight, constant and state input.
+    /// For each weight and constant, and each state input that does not start as zeros.
     pub offsets: HashMap<Value<'c>, u64>,
 }
 
 impl<'c> WeightLayout<'c> {
-    /// Adds the function's constants to `weights`.
-    pub fn of(function: Function<'c>, weights: &mut Weights) -> Result<Self> {
-        let state = |(number, input)| Some((input, function.input_attribute::<String>(number, Function::STATE)?));
-        let mut uses: Vec<_> = function.inputs().into_iter().enumerate().filter_map(state).collect();
-        for operand in function.op().descendants().into_iter().flat_map(Op::operands) {
-            let is_outside_groups =
-                operand.producer().and_then(Op::block).is_some_and(|block| !block.parent().is(Opcode::Group));
-            match operand.definition().filter(|_| is_outside_groups) {
-                Some((Kind::Weight { key, .. }, _)) => uses.push((operand, key)),
-                Some((Kind::Constant { value, .. }, _)) => {
-                    let key = weight_keys::insert(weights, &format!("constant.{}", uses.len()), value);
-                    uses.push((operand, key));
-                }
-                _ => {}
-            }
-        }
-        let (mut keys, mut seen) = (Vec::new(), BTreeSet::new());
+    /// Adds the functions' constants to `weights`.
+    pub fn of(functions: &[Function<'c>], weights: &mut Weights) -> Result<Self> {
+        let mut uses = Vec::new();
+        functions.iter().for_each(|&function| add_uses(function, weights, &mut uses));
         for (value, key) in &uses {
             check_weight(*value, key, weights).map_err(|error| error.at(value.location()))?;
-            if seen.insert(key) {
-                keys.push(key.clone());
-            }
         }
-        let by_key: BTreeMap<_, _> =
-            keys.iter().zip(weight_offsets(keys.iter().map(|key| weights[key].bytes().len()))).collect();
-        let offsets = uses.iter().map(|(value, key)| (*value, by_key[key])).collect();
+        uses.retain(|(value, key)| value.producer().is_some() || !is_all_zeros(weights[key].bytes()));
+
+        let (mut keys, mut positions, mut similar) =
+            (Vec::<String>::new(), HashMap::new(), HashMap::<_, Vec<_>>::new());
+        for (_, key) in &uses {
+            positions.entry(key).or_insert_with(|| {
+                // Entries that were traced apart may know one weight by two names, and each has folded its own.
+                let bytes = weights[key].bytes();
+                let similar = similar.entry((bytes.len(), &bytes[..bytes.len().min(256)])).or_default();
+                let is_same = |&other: &usize| functions.len() > 1 && weights[&keys[other]].bytes() == bytes;
+                similar.iter().copied().find(is_same).unwrap_or_else(|| {
+                    similar.extend((functions.len() > 1).then_some(keys.len()));
+                    keys.push(key.clone());
+                    keys.len() - 1
+                })
+            });
+        }
+        let starts = weight_offsets(keys.iter().map(|key| weights[key].bytes().len()));
+        let offsets = uses.iter().map(|(value, key)| (*value, starts[positions[key]])).collect();
         Ok(Self { keys, offsets })
     }
+}
+
+fn add_uses<'c>(function: Function<'c>, weights: &mut Weights, uses: &mut Vec<(Value<'c>, String)>) {
+    let state = |(number, input)| Some((input, function.input_attribute::<String>(number, Function::STATE)?));
+    uses.extend(function.inputs().into_iter().enumerate().filter_map(state));
+    for operand in function.op().descendants().into_iter().flat_map(Op::operands) {
+        let is_outside_groups =
+            operand.producer().and_then(Op::block).is_some_and(|block| !block.parent().is(Opcode::Group));
+        match operand.definition().filter(|_| is_outside_groups) {
+            Some((Kind::Weight { key, .. }, _)) => uses.push((operand, key)),
+            Some((Kind::Constant { value, .. }, _)) => {
+                let key = weight_keys::insert(weights, &format!("constant.{}", uses.len()), value);
+                uses.push((operand, key));
+            }
+            _ => {}
+        }
+    }
+}
+
+fn is_all_zeros(bytes: &[u8]) -> bool {
+    const ZEROS: [u8; 4096] = [0; 4096];
+    bytes.chunks(ZEROS.len()).all(|chunk| chunk == &ZEROS[..chunk.len()])
 }
 
 fn check_weight(value: Value<'_>, key: &str, weights: &Weights) -> Result<()> {
@@ -61,8 +87,13 @@ fn check_weight(value: Value<'_>, key: &str, weights: &Weights) -> Result<()> {
     }
 }
 
-/// All but the target, the checks and the kernels.
-pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>) -> Result<Manifest> {
+/// The manifest of the first entry of a program that is not to be compiled. All its state counts as blank.
+pub fn interface(entries: &[Function<'_>]) -> Result<Manifest> {
+    manifest(entries[0], &WeightLayout::default(), &EmptyAxes::of(entries)?)
+}
+
+/// All but the name, the target, the checks and the kernels.
+pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axes: &EmptyAxes) -> Result<Manifest> {
     let scope = Scope::at_entry(function)?;
     let given = function.inputs().into_iter().flat_map(Value::shape).flat_map(|size| size.dims());
     let mut dims: BTreeMap<String, bool> = given.map(|dim| (dim, false)).collect();
@@ -75,26 +106,31 @@ pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>) -> Result
         name,
         data_dependent,
     };
-    let input = |(number, input): (usize, Value<'c>)| manifest::Input {
+    let inputs = function.inputs();
+    let is_blank = |number| function.is_state(number) && !layout.offsets.contains_key(&inputs[number]);
+    let input = |(number, form): (usize, manifest::StateForm)| manifest::Input {
         name: function.input_name(number),
-        dtype: dtype(input.element()),
-        shape: input.shape(),
-        state: layout.offsets.get(&input).copied(),
+        dtype: dtype(inputs[number].element()),
+        shape: function.in_users_order(number, inputs[number].shape()),
+        state: function.is_state(number).then(|| layout.offsets.get(&inputs[number]).copied().unwrap_or(0)),
+        form,
         default: function.input_default(number),
     };
-    let mut ordinary = 0..;
-    let output = |(number, result): (usize, Value<'c>)| {
-        let updates = function.result_attribute::<i64>(number, Function::UPDATES).map(|input| input as usize);
-        let default =
-            updates.map_or_else(|| format!("out{}", ordinary.next().unwrap_or(0)), |input| function.input_name(input));
-        let name = function.result_attribute(number, Function::NAME).unwrap_or(default);
-        manifest::Output { name, dtype: dtype(result.element()), shape: result.shape(), updates }
+    let output = |(number, (result, name)): (usize, (Value<'c>, String))| {
+        let updates = function.updated_input(number);
+        let shape = updates.map_or_else(|| result.shape(), |input| function.in_users_order(input, result.shape()));
+        let written = match Update::of(function, number) {
+            Some(Update::Appended) => manifest::Written::Appended,
+            Some(Update::InPlace) => manifest::Written::InPlace,
+            _ => manifest::Written::Anew,
+        };
+        manifest::Output { name, dtype: dtype(result.element()), shape, updates, written }
     };
     Ok(Manifest {
         dims: dims.into_iter().map(dim).collect(),
         assumptions: function.assumptions()?,
-        inputs: function.inputs().into_iter().enumerate().map(input).collect(),
-        outputs: function.results().into_iter().enumerate().map(output).collect(),
+        inputs: empty_axes.forms(function, is_blank)?.into_iter().enumerate().map(input).collect(),
+        outputs: function.results().into_iter().zip(function.result_names()).enumerate().map(output).collect(),
         ..Manifest::default()
     })
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Diagnostic, Kind, Opcode, Origin, Result};
-use dynopt_passes::memory::{Placement, byte_size, only_copies};
+use dynopt_passes::memory::{Deferral, Placement, byte_size, only_copies};
 use dynopt_passes::{ROW_AXES, index::view_chain};
 use dynopt_runtime::manifest;
 use melior::ir::{AttributeLike, TypeLike};
@@ -22,6 +22,7 @@ impl<'c> Flow<'_, 'c> {
         let results = placements.iter().map(|placement| self.place(group, placement)).collect::<Result<Vec<_>>>()?;
         self.set_buffers(group.results().into_iter().zip(results.iter().copied()));
 
+        host.deferred_groups.update(|count| count + i64::from(Deferral::of(group).is_some()));
         let first_check = host.manifest.borrow().checks.len() as i64;
         for (op, indices) in kernels::index_checks(group) {
             let holder =
@@ -40,7 +41,7 @@ impl<'c> Flow<'_, 'c> {
         for argument in arguments {
             words.push(match argument {
                 Argument::Size(size) => self.sizes.value(size),
-                Argument::Scratch(bytes) => self.reserve(group, host.scratch_arena()?, bytes),
+                Argument::Scratch(bytes) => self.reserve(group, host.scratch_arena(group)?, bytes),
             });
         }
         if words.len() > MOST_WORDS {
@@ -77,6 +78,7 @@ impl<'c> Flow<'_, 'c> {
             name: symbol.clone(),
             location,
             module: origin.module_path().map(str::to_owned),
+            deferred: Deferral::of(group).map(|it| manifest::Deferred::new(it == Deferral::OnSuccess, words.len())),
         });
         Ok(())
     }
@@ -96,7 +98,10 @@ impl<'c> Flow<'_, 'c> {
                 self.sound_size(op, &size);
             }
         }
-        let symbol = kernels::symbol(group, host.kernels.borrow().len());
+        let mut symbol = kernels::symbol(group, host.kernels.borrow().len());
+        if host.position > 0 {
+            symbol = format!("entry{}_{symbol}", host.position);
+        }
         let launches = kernels::emit(&host.surroundings, group, &self.scope.facts, &symbol)?;
         host.kernels.borrow_mut().insert(key, launches.clone());
         Ok(launches)

@@ -7,15 +7,16 @@ mod control_flow;
 pub mod custom;
 pub mod interface;
 mod launches;
+pub mod state;
 mod transfers;
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
 
 use dynopt_dialects::dist::WAIT;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Kind, Opcode, Result, Scope, pure_kind};
-use dynopt_passes::memory::first_unused_arena;
+use dynopt_passes::memory::{Deferral, appended_result, first_unused_arena};
 use dynopt_runtime::{Manifest, abi, manifest};
 use dynopt_shapes::{Claim, Expr};
 use rpds::HashTrieSet;
@@ -32,6 +33,8 @@ const MOST_WORDS: usize = 512;
 struct Host<'c> {
     code: &'c Code<'c>,
     function: Function<'c>,
+    /// Its position among the entries.
+    position: usize,
     surroundings: Surroundings<'c>,
     services: Services<'c>,
     /// Room for the arguments of any kernel.
@@ -44,6 +47,8 @@ struct Host<'c> {
     arenas: RefCell<HashMap<i64, Reg<'c>>>,
     /// For the scratch of GPU kernels.
     scratch_arena: OnceCell<Result<i64>>,
+    /// How many groups so far wait for the outcome of the call.
+    deferred_groups: Cell<i64>,
     /// The number of each async transfer, by the value that it returns.
     started: RefCell<HashMap<Value<'c>, usize>>,
     manifest: RefCell<Manifest>,
@@ -77,19 +82,20 @@ enum Results<'c> {
 
 /// Adds the entry function and its kernels to the module.
 pub fn emit<'c>(
-    function: Function<'c>,
+    (position, function): (usize, Function<'c>),
     surroundings: Surroundings<'c>,
     layout: &WeightLayout<'c>,
     manifest: Manifest,
 ) -> Result<Manifest> {
-    let code =
-        Code::function(surroundings.module, abi::ENTRY_SYMBOL, &[Num::Ptr], Some(Num::I32), function.op().location());
+    let symbol = abi::entry_symbol(position);
+    let code = Code::function(surroundings.module, &symbol, &[Num::Ptr], Some(Num::I32), function.op().location());
     let [call] = code.parameters();
     let services = Services(call);
     let sizes = services.sizes(surroundings.dims.clone(), true);
     let host = Host {
         code: &code,
         function,
+        position,
         surroundings,
         services,
         arguments: code.stack_words(MOST_WORDS),
@@ -98,6 +104,7 @@ pub fn emit<'c>(
         buffers: RefCell::default(),
         arenas: RefCell::default(),
         scratch_arena: OnceCell::new(),
+        deferred_groups: Cell::new(0),
         started: RefCell::default(),
         manifest: RefCell::new(manifest),
         kernels: RefCell::default(),
@@ -120,8 +127,10 @@ pub fn emit<'c>(
 }
 
 impl Host<'_> {
-    fn scratch_arena(&self) -> Result<i64> {
-        self.scratch_arena.get_or_init(|| first_unused_arena(self.function)).clone()
+    /// A deferred group has one to itself, which no later group can move before it has run.
+    fn scratch_arena(&self, group: Op<'_>) -> Result<i64> {
+        let shared = self.scratch_arena.get_or_init(|| first_unused_arena(self.function)).clone()?;
+        Ok(shared + Deferral::of(group).map_or(0, |_| self.deferred_groups.get()))
     }
 
     fn add_check(&self, op: Op<'_>, message: String, claim: Option<Claim>) -> i64 {
@@ -149,7 +158,7 @@ impl<'c> Flow<'_, 'c> {
         Ok(())
     }
 
-    #[allow(unreachable_patterns, reason = "three pure ops stand outside groups")]
+    #[allow(unreachable_patterns, reason = "a few pure ops stand outside groups")]
     fn lower(&mut self, op: Op<'c>) -> Result<()> {
         match op.kind() {
             None if op.name() == WAIT => self.wait(op),
@@ -172,6 +181,7 @@ impl<'c> Flow<'_, 'c> {
             Some(Kind::If { claim }) => self.branch(op, claim)?,
             Some(Kind::While) => self.repeat(op)?,
             Some(Kind::Custom(custom)) => self.call_custom(op, &custom)?,
+            Some(Kind::Concat { .. }) if appended_result(op).is_some() => self.append(op)?,
             Some(pure_kind!()) => {
                 return Err(Diagnostic::error(format!("{} is in no group: run --fuse first", op.name())));
             }

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Function, Kind, Opcode, Origin, Result, common_factor};
+use dynopt_dialects::{Kind, Opcode, Origin, Result, common_factor};
 use dynopt_shapes::{Expr, Splittable};
 use pathfinding::undirected::connected_components::connected_components;
 
@@ -38,7 +38,7 @@ pub(super) fn analyse(source: &Source<'_>, ranks: usize) -> Result<Graph> {
     let mut inputs = Vec::new();
     for (number, input) in function.inputs().into_iter().enumerate() {
         let first = analysis.add_tensor(input, true).1;
-        let is_state = function.input_attribute::<String>(number, Function::STATE).is_some();
+        let is_state = function.is_state(number);
         inputs.push(InputData {
             name: function.input_name(number),
             is_state,

@@ -9,6 +9,7 @@ use dynopt_shapes::{Expr, Facts};
 use super::Stored;
 use super::rows::{RowSplits, axes_kept_by_broadcast, folds_rows};
 use crate::index::widened_source;
+use crate::memory::appended_result;
 use crate::panels::is_widened_unpack;
 
 /// An op is computed at most this many times in its group: a norm reads its input three times.
@@ -91,7 +92,7 @@ pub(super) fn find_groups<'c>(
     for (op, scope) in ops.iter().rev() {
         match op.kind() {
             Some(kind) if is_buffer(&kind) => {}
-            Some(kind) if kind.is_pure() => sweep.place(*op, &kind, &scope.facts),
+            Some(kind) if kind.is_pure() && appended_result(*op).is_none() => sweep.place(*op, &kind, &scope.facts),
             _ => sweep.stored.extend(op.operands()),
         }
     }

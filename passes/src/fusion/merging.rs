@@ -11,7 +11,7 @@ use dynopt_shapes::{Expr, Facts};
 
 use super::grouping::{Group, MOST_PATHS, MOST_WEIGHT, Read, is_free};
 use super::rows::RowSplits;
-use crate::memory::buffer_of;
+use crate::memory::{appended_result, buffer_of};
 use crate::patterns::is_unit;
 
 /// A reduction computes again any whole rows that it needs of an earlier group, if that takes this few operands.
@@ -57,7 +57,7 @@ pub(super) fn merge<'c>(ops: &[(Op<'c>, Scope)], mut groups: Vec<Group<'c>>, lim
             if let Some(writer) = writer.and_then(|&writer| merger.groups[writer].as_mut()) {
                 writer.late_reshapes.push(op);
             }
-        } else if !op.is_pure() {
+        } else if !op.is_pure() || appended_result(op).is_some() {
             op.descendants().into_iter().chain([op]).flat_map(Op::operands).for_each(|value| merger.note_read(value));
         }
         // A group that moved past one of these would keep its operands from being updated in place, or from overlapping

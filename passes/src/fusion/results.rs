@@ -2,16 +2,16 @@
 //! such value must come from a group or transfer of its own in that block. A group that only copies costs nothing where
 //! the memory plan puts it on top of its operand.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Builder, Function, Kind, Result, Scope, join_origins, walk};
 use dynopt_shapes::Expr;
 
-use crate::memory::{buffer_of, hands_on_buffers, is_writer};
+use crate::memory::{appended_result, buffer_of, hands_on_buffers, is_writer};
 
 pub(super) fn give_own_buffers(function: Function<'_>) -> Result<()> {
-    let mut scopes = std::collections::HashMap::new();
+    let mut scopes = HashMap::new();
     walk(function, &mut |op, scope| {
         if is_writer(op) {
             let mut scope = scope.clone();
@@ -32,14 +32,21 @@ pub(super) fn give_own_buffers(function: Function<'_>) -> Result<()> {
                 .all(|dim| scopes.get(&writer).is_some_and(|at| at.is_bound(&dim)));
             (scopes.contains_key(&writer) && is_sized).then_some(())
         };
-        let owned = |value| {
-            if own(value).is_some() && taken.insert(buffer_of(value)) {
-                value
-            } else {
-                copy(function, op, scope, value)
+        // The next value of a state comes first, so that it can stay in the state's buffer.
+        let updates = op.block().and_then(Function::with_body).map(Function::updates).unwrap_or_default();
+        let (mut operands, updates) = (op.operands(), updates.into_iter().map(|(result, _)| result));
+        let appends: HashMap<_, _> =
+            operands.iter().filter_map(|&value| Some((value, appended_result(value.producer()?)?))).collect();
+        let mut numbers: Vec<_> = updates.chain(0..operands.len()).collect();
+        let mut seen = HashSet::new();
+        numbers.retain(|&number| seen.insert(number));
+        for number in numbers {
+            let value = operands[number];
+            let is_for_another = appends.get(&buffer_of(value)).is_some_and(|&result| result != number);
+            if is_for_another || own(value).is_none() || !taken.insert(buffer_of(value)) {
+                operands[number] = copy(function, op, scope, value);
             }
-        };
-        let operands: Vec<_> = op.operands().into_iter().map(owned).collect();
+        }
         op.set_operands(&operands);
         Ok(())
     })

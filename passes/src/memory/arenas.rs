@@ -48,6 +48,7 @@ pub(super) struct Arenas<'c> {
     free_by_size: HashMap<Expr, FreeSlots>,
     /// Stages with no busy slot, whose arena can go to a new stage.
     idle_stages: BTreeSet<usize>,
+    keeps_all: bool,
 }
 
 impl<'c> Arenas<'c> {
@@ -59,6 +60,11 @@ impl<'c> Arenas<'c> {
         }
         stage.offsets = self.sizes.canonical(&stage.facts, &offsets);
         self.stage_is_open = false;
+    }
+
+    /// From now on no arena goes to a new stage, which might move it while deferred kernels hold its address.
+    pub fn keep_all(&mut self) {
+        self.keeps_all = true;
     }
 
     /// Finds room for what the op at `position` writes. Positions must ascend.
@@ -119,7 +125,7 @@ impl<'c> Arenas<'c> {
 
     fn add_slot(&mut self, facts: &Facts, next_arena: &mut i64) -> usize {
         if !self.stage_is_open {
-            let arena = match self.idle_stages.pop_first() {
+            let arena = match self.idle_stages.pop_first().filter(|_| !self.keeps_all) {
                 Some(idle) => {
                     self.stages[idle].slots.clone().into_iter().for_each(|slot| self.remove_from_free(slot));
                     self.stages[idle].arena

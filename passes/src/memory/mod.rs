@@ -7,9 +7,11 @@
 mod arenas;
 mod control;
 mod custom;
+mod deferral;
 mod in_place;
 mod overwrites;
 mod plan;
+mod state;
 
 use std::collections::BTreeMap;
 
@@ -20,7 +22,9 @@ use dynopt_shapes::Expr;
 
 pub use control::ControlBuffers;
 pub use custom::result_arenas;
+pub use deferral::{Deferral, forget_deferrals};
 pub use plan::plan_memory;
+pub use state::{Update, appended_result};
 
 /// Where a group writes a result, or a rank receives one.
 #[derive(Clone, Debug, PartialEq)]
@@ -126,7 +130,7 @@ pub fn byte_size(value: Value<'_>) -> Expr {
 
 /// Whether the op fills buffers, each of which has a [`Placement`].
 pub(crate) fn is_writer(op: Op<'_>) -> bool {
-    op.is(Opcode::Group) || op.received().is_some()
+    op.is(Opcode::Group) || op.received().is_some() || appended_result(op).is_some()
 }
 
 /// Whether a group yields an operand as it is. It runs no kernel if it is placed over that operand.

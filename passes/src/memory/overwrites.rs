@@ -11,7 +11,7 @@ use dynopt_dialects::{Opcode, Result, Scope};
 use dynopt_shapes::Expr;
 
 use super::in_place::may_overwrite;
-use super::{buffer_of, byte_size, hands_on_buffers};
+use super::{Deferral, buffer_of, byte_size, hands_on_buffers};
 
 #[derive(Default)]
 pub(super) struct Overwrites<'c> {
@@ -31,17 +31,18 @@ struct Owned<'c> {
 }
 
 /// The buffers that an op reads, itself or in its regions, once for each use.
-fn buffers_read(op: Op<'_>) -> Vec<Value<'_>> {
+pub(super) fn buffers_read(op: Op<'_>) -> Vec<Value<'_>> {
     let nested = if op.is(Opcode::Group) { Vec::new() } else { op.descendants() };
     // What is being sent is needed until the wait.
     let started = (op.name() == WAIT).then(|| op.input().producer()).flatten();
     nested.into_iter().chain(started).chain([op]).flat_map(Op::operands).map(buffer_of).collect()
 }
 
-/// For each buffer, the position of the last op that reads it.
+/// For each buffer, the position of the last op that reads it. A group that undoes a failed call comes after all.
 pub(super) fn last_uses<'c>(ops: &[Op<'c>]) -> HashMap<Value<'c>, usize> {
     let uses = |(position, &op)| buffers_read(op).into_iter().map(move |buffer| (buffer, position));
-    ops.iter().enumerate().flat_map(uses).collect()
+    let undoing = ops.iter().filter(|&&op| Deferral::of(op) == Some(Deferral::OnFailure));
+    ops.iter().enumerate().chain(undoing.map(|op| (ops.len(), op))).flat_map(uses).collect()
 }
 
 impl<'c> Overwrites<'c> {
@@ -71,6 +72,10 @@ impl<'c> Overwrites<'c> {
                 _ => Vec::new(),
             };
             for (result, buffer) in op.results().into_iter().zip(taken) {
+                // It is a version of a state, which has its place already, and which nothing else may write over.
+                if op.is(Opcode::Group) && self.taken.contains_key(&result) {
+                    continue;
+                }
                 self.taken.extend(buffer.map(|buffer| (result, buffer)));
                 let fresh = || op.is(Opcode::Group).then(|| Owned { since: scope.clone(), lender: None });
                 owned.extend(buffer.map(|buffer| owned[&buffer].clone()).or_else(fresh).map(|kept| (result, kept)));

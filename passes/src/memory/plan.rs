@@ -8,11 +8,13 @@ use dynopt_dialects::{Diagnostic, Function, Opcode, Result, Scope};
 use super::arenas::Arenas;
 use super::custom::CustomArenas;
 use super::overwrites::{Overwrites, last_uses};
-use super::{ControlBuffers, Placement, buffer_of, byte_size, hands_on_buffers, is_writer};
+use super::state::write_in_place;
+use super::{ControlBuffers, Deferral, Placement, buffer_of, byte_size, hands_on_buffers, is_writer};
 use crate::PassContext;
 
 pub fn plan_memory(function: Function<'_>, _: &mut PassContext) -> Result<()> {
-    let (mut overwrites, scope) = (Overwrites::default(), Scope::at_entry(function)?);
+    let mut overwrites = Overwrites { taken: write_in_place(function)?, ..Overwrites::default() };
+    let scope = Scope::at_entry(function)?;
     overwrites.choose(function.body(), scope.clone(), &[])?;
     plan_block(function.body(), scope, &overwrites, &mut 0)
 }
@@ -36,6 +38,9 @@ fn plan_block<'c>(block: Block<'c>, mut scope: Scope, overwrites: &Overwrites<'c
     for (position, &op) in ops.iter().enumerate() {
         if op.is(Opcode::Assert) || !scope.dims_defined_by(op).is_empty() {
             arenas.end_stage();
+        }
+        if Deferral::of(op) == Some(Deferral::OnSuccess) {
+            arenas.keep_all();
         }
         // A transfer learns its sizes before it needs its buffer.
         let before = scope.clone();

@@ -41,7 +41,7 @@ impl<'c> Simplifier<'_, 'c> {
     }
 
     /// Each element's position along one axis.
-    fn counter(&mut self, shape: &[Expr], axis: usize) -> Result<Value<'c>> {
+    pub fn counter(&mut self, shape: &[Expr], axis: usize) -> Result<Value<'c>> {
         let mut column = vec![Expr::int(1); shape.len() - axis];
         column[0] = shape[axis].clone();
         let iota = self.build(Kind::Iota(shape[axis].clone()), &[])?;

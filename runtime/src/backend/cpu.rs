@@ -5,10 +5,9 @@ use std::num::NonZeroUsize;
 use std::ptr;
 use std::sync::Arc;
 
-use super::{Backend, Environment, Failure, arena_slot, of_tensor, vacant};
+use super::{Backend, Environment, Failure, Store, arena_slot, of_tensor, vacant};
 use crate::abi::{self, ALIGNMENT};
 use crate::cancel::{Stop, Tasks};
-use crate::manifest::Input;
 use crate::memory::{Block, Recycler, Unused};
 use crate::pool::{Job, Pool};
 use crate::{MAX_THREADS, MemoryError, Program, RunError, Tensor};
@@ -20,8 +19,6 @@ pub(super) struct Cpu {
     scratch: Option<Block>,
     arenas: Vec<Option<Block>>,
     recycler: Arc<Recycler>,
-    /// For each input, its current value if it is state.
-    state: Vec<Option<Tensor>>,
     outputs: Vec<Option<Tensor>>,
 }
 
@@ -35,13 +32,25 @@ impl Cpu {
             scratch: None,
             arenas: Vec::new(),
             recycler: Recycler::for_outputs(manifest.outputs.len()),
-            state: vacant(manifest.inputs.len()),
             outputs: vacant(manifest.outputs.len()),
         })
+    }
+
+    /// How many threads run so many tasks, and the block that holds their scratch.
+    fn scratch_for(&mut self, tasks: u64, scratch_bytes: usize) -> Result<(usize, &mut Block), RunError> {
+        let threads = if tasks == 1 { 1 } else { self.pool.threads() };
+        let scratch_bytes = scratch_bytes.next_multiple_of(ALIGNMENT).checked_mul(threads);
+        let scratch_bytes = scratch_bytes.ok_or(RunError::WorkingMemory(MemoryError::Overflow))?;
+        Ok((threads, grow(&mut self.scratch, scratch_bytes, &self.recycler, self.call)?))
     }
 }
 
 impl Backend for Cpu {
+    fn select(&mut self, program: &Program) {
+        self.outputs = vacant(program.manifest().outputs.len());
+        self.program = program.clone();
+    }
+
     unsafe fn begin(
         &mut self,
         call: u64,
@@ -51,12 +60,15 @@ impl Backend for Cpu {
         self.call = call;
         self.pool.restart_after_fork();
         self.outputs.fill_with(|| None);
-        for state in &self.state {
-            let tensor = state.as_ref().or_else(|| given.next()).expect("the inputs were counted");
-            addresses.push(tensor.bytes().as_ptr().expose_provenance());
+        for input in &self.program.manifest().inputs {
+            let tensor = input.state.is_none().then(|| given.next().expect("the inputs were counted"));
+            addresses.push(tensor.map_or(0, |tensor| tensor.bytes().as_ptr().expose_provenance()));
         }
-        let weights = self.program.weights().as_ptr();
-        Ok(Environment { weights, fault: ptr::null_mut(), threads: self.pool.threads() })
+        Ok(Environment { fault: ptr::null_mut(), threads: self.pool.threads() })
+    }
+
+    fn weights(&self) -> *const u8 {
+        self.program.weights().as_ptr()
     }
 
     fn reserve(&mut self, arena: usize, bytes: usize) -> Result<*mut u8, RunError> {
@@ -71,6 +83,20 @@ impl Backend for Cpu {
         Ok(self.outputs[index].insert(tensor).as_mut_ptr())
     }
 
+    fn allocate(&mut self, bytes: usize, _: &str) -> Result<Store, RunError> {
+        Block::zeroed(bytes).map(Store::Host).map_err(RunError::WorkingMemory)
+    }
+
+    unsafe fn zero(&mut self, start: *mut u8, bytes: usize) -> Result<(), RunError> {
+        // SAFETY: the caller vouches for the range.
+        unsafe { start.write_bytes(0, bytes) };
+        Ok(())
+    }
+
+    fn reserve_scratch(&mut self, tasks: u64, scratch_bytes: usize) -> Result<(), RunError> {
+        self.scratch_for(tasks, scratch_bytes).map(drop)
+    }
+
     unsafe fn parallel(
         &mut self,
         kernel: abi::Kernel,
@@ -80,10 +106,7 @@ impl Backend for Cpu {
         runner: &Tasks,
         stop: &Stop,
     ) -> Result<(), RunError> {
-        let threads = if tasks == 1 { 1 } else { self.pool.threads() };
-        let scratch_bytes = scratch_bytes.next_multiple_of(ALIGNMENT).checked_mul(threads);
-        let scratch_bytes = scratch_bytes.ok_or(RunError::WorkingMemory(MemoryError::Overflow))?;
-        let block = grow(&mut self.scratch, scratch_bytes, &self.recycler, self.call)?;
+        let (threads, block) = self.scratch_for(tasks, scratch_bytes)?;
         // Taken from the capacity, so that each thread finds its scratch in its cache from kernel to kernel.
         let scratch_stride = block.capacity() / threads / ALIGNMENT * ALIGNMENT;
         let scratch = block.as_mut_ptr();
@@ -124,12 +147,7 @@ impl Backend for Cpu {
     }
 
     fn commit(&mut self) -> Vec<Tensor> {
-        let manifest = self.program.manifest();
-        let results = manifest.results().filter_map(|(index, _)| self.outputs[index].take()).collect();
-        for (output, input) in manifest.state_updates() {
-            self.state[input] = self.outputs[output].take();
-        }
-        results
+        self.program.manifest().results().filter_map(|(index, _)| self.outputs[index].take()).collect()
     }
 
     fn free_buffers(&mut self) {
@@ -146,28 +164,6 @@ impl Backend for Cpu {
         let released = slots.filter_map(|slot| slot.take_if(|block| block.is(unused))).map(Block::release).count();
         // Transfers are about as large as the values that they carry.
         self.program.member().filter(|_| released > 0).inspect(|member| member.free_staging());
-    }
-
-    fn reset_state(&mut self) -> Result<(), RunError> {
-        let initial = |input: &Input| {
-            let (shape, range) = input.initial_value()?;
-            let tensor = Tensor::from_bytes(input.dtype, shape, &self.program.weights()[range]);
-            Some(tensor.map_err(of_tensor(&input.name)))
-        };
-        let inputs = self.program.manifest().inputs.iter();
-        self.state = inputs.map(|input| initial(input).transpose()).collect::<Result<_, _>>()?;
-        Ok(())
-    }
-
-    fn set_state(&mut self, input: usize, value: &Tensor) -> Result<(), RunError> {
-        self.state[input].as_mut().expect("the state was reset").bytes_mut().copy_from_slice(value.bytes());
-        Ok(())
-    }
-
-    fn state(&self, input: usize) -> Result<Option<Tensor>, RunError> {
-        let copy = |state: &Tensor| Tensor::from_bytes(state.dtype(), state.shape().to_vec(), state.bytes());
-        let name = &self.program.manifest().inputs[input].name;
-        self.state[input].as_ref().map(copy).transpose().map_err(of_tensor(name))
     }
 }
 

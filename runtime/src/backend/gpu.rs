@@ -1,9 +1,9 @@
 //! Runs kernels on one CUDA stream, which is idle between calls. Only inputs and results cross to the host.
 
 use std::sync::Arc;
-use std::{mem, ptr, slice};
+use std::{ptr, slice};
 
-use super::{Backend, Environment, Failure, arena_slot, of_tensor, vacant};
+use super::{Backend, Environment, Failure, Store, arena_slot, of_tensor, vacant};
 use crate::cuda::{Buffer, Entered, GpuError, Resident, Stream};
 use crate::memory::{Recycler, Unused};
 use crate::{MemoryError, Program, RunError, Tensor, TensorError};
@@ -18,7 +18,8 @@ pub(super) struct Gpu {
     growth: Growth,
     fault: Buffer,
     arenas: Vec<Option<Buffer>>,
-    /// A state buffer trades places with the output that updates it, once a call has succeeded.
+    /// The position of the entry's first kernel among those of all entries.
+    first_kernel: usize,
     inputs: Vec<Option<Buffer>>,
     outputs: Vec<Option<Buffer>>,
     /// For each output that is not state, the tensor that will receive it.
@@ -37,24 +38,35 @@ impl Gpu {
     pub fn new(program: &Program, resident: &Arc<Resident>) -> Result<Self, GpuError> {
         let _entered = resident.device().enter()?;
         let manifest = program.manifest();
-        let gpu = Self {
+        let mut gpu = Self {
             program: program.clone(),
             resident: Arc::clone(resident),
             stream: Stream::new(resident.device())?,
             growth: Growth { call: 0, outgrown: program.member().map(|_| Vec::new()) },
             fault: Buffer::new(resident.device(), size_of::<Fault>(), "reporting failed checks")?,
             arenas: Vec::new(),
-            inputs: vacant(manifest.inputs.len()),
-            outputs: vacant(manifest.outputs.len()),
-            results: vacant(manifest.outputs.len()),
+            first_kernel: 0,
+            inputs: Vec::new(),
+            outputs: Vec::new(),
+            results: Vec::new(),
             recycler: Recycler::for_outputs(manifest.outputs.len()),
         };
+        gpu.select(program);
         gpu.stream.clear(&gpu.fault)?;
         Ok(gpu)
     }
 }
 
 impl Backend for Gpu {
+    fn select(&mut self, program: &Program) {
+        let (manifest, earlier) = (program.manifest(), program.first_manifest().entries().take(program.position()));
+        self.first_kernel = earlier.map(|entry| entry.kernels.len()).sum();
+        self.inputs.resize_with(manifest.inputs.len().max(self.inputs.len()), || None);
+        self.outputs.resize_with(manifest.outputs.len().max(self.outputs.len()), || None);
+        self.results = vacant(manifest.outputs.len());
+        self.program = program.clone();
+    }
+
     unsafe fn begin(
         &mut self,
         call: u64,
@@ -70,10 +82,13 @@ impl Backend for Gpu {
                 // SAFETY: the buffer has room, and the caller keeps the tensor until the stream is idle.
                 unsafe { self.stream.upload(address, bytes) }?;
             }
-            addresses.push(slot.as_ref().expect("the state was reset").address() as usize);
+            addresses.push(slot.as_ref().map_or(0, |buffer| buffer.address() as usize));
         }
-        let (weights, fault) = (pointer(self.resident.weights()), pointer(self.fault.address()));
-        Ok(Environment { weights, fault, threads: 1 })
+        Ok(Environment { fault: pointer(self.fault.address()), threads: 1 })
+    }
+
+    fn weights(&self) -> *const u8 {
+        pointer(self.resident.weights())
     }
 
     fn reserve(&mut self, arena: usize, bytes: usize) -> Result<*mut u8, RunError> {
@@ -95,18 +110,30 @@ impl Backend for Gpu {
         };
         let purpose = format_args!("output '{}'", output.name);
         let address = grow(&mut self.outputs[index], bytes, &self.stream, &mut self.growth, purpose)?;
-        if output.updates.is_none_or(|input| manifest.inputs[input].state.is_none()) {
-            self.results[index] = None;
-            let tensor = Tensor::recycled(output.dtype, shape, &self.recycler, self.growth.call);
-            self.results[index] = Some(tensor.map_err(of_tensor(&output.name))?);
-        }
+        self.results[index] = None;
+        let tensor = Tensor::recycled(output.dtype, shape, &self.recycler, self.growth.call);
+        self.results[index] = Some(tensor.map_err(of_tensor(&output.name))?);
         Ok(pointer(address))
+    }
+
+    fn allocate(&mut self, bytes: usize, name: &str) -> Result<Store, RunError> {
+        let buffer = Buffer::new(self.stream.device(), bytes, format_args!("state '{name}'"))?;
+        // SAFETY: the range is the buffer's, which is not freed before the stream is idle.
+        unsafe { self.stream.zero(buffer.address(), bytes) }?;
+        Ok(Store::Device(buffer))
+    }
+
+    unsafe fn zero(&mut self, start: *mut u8, bytes: usize) -> Result<(), RunError> {
+        // SAFETY: the caller vouches for the range.
+        Ok(unsafe { self.stream.zero(start.addr() as u64, bytes) }?)
     }
 
     unsafe fn launch(&mut self, kernel: usize, args: &[u64], blocks: u64, threads: u32) -> Result<(), RunError> {
         let name = &self.program.manifest().kernels[kernel].name;
         // SAFETY: the caller vouches for the kernel and its arguments.
-        Ok(unsafe { self.stream.launch(self.resident.kernel(kernel), name, args, blocks, threads) }?)
+        Ok(unsafe {
+            self.stream.launch(self.resident.kernel(self.first_kernel + kernel), name, args, blocks, threads)
+        }?)
     }
 
     unsafe fn read(&mut self, host: *mut u8, from: *const u8, bytes: usize) -> Result<(), Failure> {
@@ -160,11 +187,7 @@ impl Backend for Gpu {
 
     fn commit(&mut self) -> Vec<Tensor> {
         self.growth.outgrown.iter_mut().for_each(Vec::clear);
-        let manifest = self.program.manifest();
-        for (output, input) in manifest.state_updates() {
-            mem::swap(&mut self.inputs[input], &mut self.outputs[output]);
-        }
-        manifest.results().filter_map(|(index, _)| self.results[index].take()).collect()
+        self.program.manifest().results().filter_map(|(index, _)| self.results[index].take()).collect()
     }
 
     fn free_buffers(&mut self) {
@@ -172,55 +195,23 @@ impl Backend for Gpu {
         self.arenas.clear();
         self.outputs.fill_with(|| None);
         self.results.fill_with(|| None);
-        for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {
-            slot.take_if(|_| input.state.is_none());
-        }
+        self.inputs.fill_with(|| None);
+    }
+
+    /// Freeing waits for the whole GPU, where another program's NCCL kernel may be waiting for this very process.
+    fn may_free(&self) -> bool {
+        self.program.member().is_none()
     }
 
     fn release(&mut self, unused: Unused) {
         self.results.fill_with(|| None);
         self.recycler.release(unused);
-        // Freeing waits for the whole GPU, where another program's NCCL kernel may be waiting for this very process.
-        if self.program.member().is_some() {
+        if !self.may_free() {
             return;
         }
-        let inputs = self.program.manifest().inputs.iter().zip(&mut self.inputs);
-        let given = inputs.filter_map(|(input, slot)| input.state.is_none().then_some(slot));
-        for slot in given.chain(&mut self.arenas).chain(&mut self.outputs) {
+        for slot in self.inputs.iter_mut().chain(&mut self.arenas).chain(&mut self.outputs) {
             slot.take_if(|buffer| unused.includes(buffer.usage, buffer.capacity()));
         }
-    }
-
-    fn reset_state(&mut self) -> Result<(), RunError> {
-        let _entered = self.stream.device().enter()?;
-        for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {
-            let Some((_, initial)) = input.initial_value() else { continue };
-            let address =
-                grow(slot, initial.len(), &self.stream, &mut self.growth, format_args!("state '{}'", input.name))?;
-            // SAFETY: the buffer has room, and a valid manifest keeps initial values within the weights.
-            unsafe { self.stream.copy(address, self.resident.weights() + initial.start as u64, initial.len()) }?;
-        }
-        Ok(self.stream.synchronize()?)
-    }
-
-    fn set_state(&mut self, input: usize, value: &Tensor) -> Result<(), RunError> {
-        let _entered = self.stream.device().enter()?;
-        let address = self.inputs[input].as_ref().expect("the state was reset").address();
-        // SAFETY: state keeps its size, which is that of `value`.
-        unsafe { self.write(pointer(address), value.bytes()) }
-    }
-
-    fn state(&self, index: usize) -> Result<Option<Tensor>, RunError> {
-        let input = &self.program.manifest().inputs[index];
-        let Some(((shape, _), buffer)) = input.initial_value().zip(self.inputs[index].as_ref()) else {
-            return Ok(None);
-        };
-        let mut tensor = Tensor::zeros(input.dtype, shape).map_err(of_tensor(&input.name))?;
-        let _entered = self.stream.device().enter()?;
-        // SAFETY: state keeps its size, and the tensor outlives the wait.
-        unsafe { self.stream.download(tensor.bytes_mut(), buffer.address()) }?;
-        self.stream.synchronize()?;
-        Ok(Some(tensor))
     }
 }
 
@@ -253,6 +244,6 @@ fn grow(
 }
 
 /// A device address, which the host never follows.
-fn pointer(address: u64) -> *mut u8 {
+pub(super) fn pointer(address: u64) -> *mut u8 {
     ptr::without_provenance_mut(address as usize)
 }

@@ -8,8 +8,8 @@ use std::num::NonZeroUsize;
 pub(crate) use cpu::start_pool;
 
 use crate::cancel::{Stop, Tasks};
-use crate::cuda::Entered;
-use crate::memory::Unused;
+use crate::cuda::{Buffer, Entered};
+use crate::memory::{Block, Unused};
 use crate::pool::Pool;
 use crate::{Program, RunError, Tensor, TensorError, abi};
 
@@ -25,19 +25,60 @@ impl<E: Into<RunError>> From<E> for Failure {
     }
 }
 
+impl Failure {
+    /// No check can fail then, since no kernel runs.
+    pub fn between_calls(self) -> RunError {
+        match self {
+            Self::Error(error) => error,
+            Self::Check { check, .. } => RunError::Protocol(format!("failed check {check} between calls")),
+        }
+    }
+}
+
+/// Memory that a backend has handed over.
+pub(crate) enum Store {
+    Host(Block),
+    Device(Buffer),
+}
+
+impl Store {
+    pub fn address(&mut self) -> *mut u8 {
+        match self {
+            Self::Host(block) => block.as_mut_ptr(),
+            Self::Device(buffer) => gpu::pointer(buffer.address()),
+        }
+    }
+
+    pub fn capacity(&self) -> usize {
+        match self {
+            Self::Host(block) => block.capacity(),
+            Self::Device(buffer) => buffer.capacity(),
+        }
+    }
+
+    /// As [`Block::release`].
+    pub fn release(self) {
+        if let Self::Host(block) = self {
+            block.release();
+        }
+    }
+}
+
 /// What [`abi::Call`] says of a backend.
 pub(crate) struct Environment {
-    pub weights: *const u8,
     pub fault: *mut u8,
     pub threads: usize,
 }
 
-/// The memory, state and processors of one session. Inputs and outputs are numbered as in the manifest.
+/// The working memory and processors of one session. Inputs and outputs are numbered as in the manifest.
 ///
 /// A call is `begin`, the services of [`abi::Call`], `fetch_results`, `wait` and `commit`. One that fails goes
 /// straight to `wait`, and ends there.
 pub(crate) trait Backend: Send + Sync {
-    /// Starts call number `call`. Appends the exposed address of every input to `addresses`.
+    /// Between calls, turns to another entry of the same program.
+    fn select(&mut self, program: &Program);
+
+    /// Starts call number `call`. Appends the exposed address of every input to `addresses`, or 0 for state.
     /// `given` has those that are not state.
     ///
     /// # Safety
@@ -50,9 +91,26 @@ pub(crate) trait Backend: Send + Sync {
         addresses: &mut Vec<usize>,
     ) -> Result<Environment, RunError>;
 
+    /// The start of the weight section.
+    fn weights(&self) -> *const u8;
+
     fn reserve(&mut self, arena: usize, bytes: usize) -> Result<*mut u8, RunError>;
 
+    /// For an output that is not state.
     fn output(&mut self, index: usize, shape: Vec<usize>) -> Result<*mut u8, RunError>;
+
+    /// Zeros, for the state called `name`.
+    fn allocate(&mut self, bytes: usize, name: &str) -> Result<Store, RunError>;
+
+    /// # Safety
+    ///
+    /// The range must be within a buffer of this session.
+    unsafe fn zero(&mut self, start: *mut u8, bytes: usize) -> Result<(), RunError>;
+
+    /// Makes sure that `parallel` will not lack scratch for such a kernel, later in this call.
+    fn reserve_scratch(&mut self, _tasks: u64, _scratch_bytes: usize) -> Result<(), RunError> {
+        Ok(())
+    }
 
     /// # Safety
     ///
@@ -113,25 +171,22 @@ pub(crate) trait Backend: Send + Sync {
         Ok(())
     }
 
-    /// Makes the new state current, and hands over the results.
+    /// Hands over the results.
     fn commit(&mut self) -> Vec<Tensor>;
 
     /// Frees what a call that ran out of memory has left behind, so that it cannot fail a smaller one.
     fn free_buffers(&mut self);
 
+    /// Whether it is safe to free a [`Store`] between calls.
+    fn may_free(&self) -> bool {
+        true
+    }
+
     /// Between calls, frees working memory.
     fn release(&mut self, unused: Unused);
-
-    fn reset_state(&mut self) -> Result<(), RunError>;
-
-    /// `value` has the type and shape of the input, which is state.
-    fn set_state(&mut self, input: usize, value: &Tensor) -> Result<(), RunError>;
-
-    /// A copy of an input's current value, if it is state.
-    fn state(&self, input: usize) -> Result<Option<Tensor>, RunError>;
 }
 
-/// A backend for the program's target, whose state is yet to be reset.
+/// A backend for the program's target.
 pub(crate) fn start(program: &Program, threads: NonZeroUsize) -> Result<Box<dyn Backend>, RunError> {
     Ok(match program.gpu() {
         Some(resident) => Box::new(gpu::Gpu::new(program, resident)?),
@@ -150,6 +205,6 @@ fn arena_slot<T>(arenas: &mut Vec<Option<T>>, arena: usize) -> &mut Option<T> {
     &mut arenas[arena]
 }
 
-fn of_tensor(name: &str) -> impl FnOnce(TensorError) -> RunError {
+pub(crate) fn of_tensor(name: &str) -> impl FnOnce(TensorError) -> RunError {
     move |cause| RunError::Tensor { name: name.to_owned(), cause }
 }

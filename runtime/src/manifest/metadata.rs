@@ -11,6 +11,9 @@ pub struct Metadata {
     /// How a model's arguments and results are made of the program's flat ones, as JSON of the Python package's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nesting: Option<String>,
+    /// Any text that the host gave with the program.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub notes: Option<String>,
     /// The release of dynopt that made the artifact.
     #[serde(default)]
     pub version: Option<String>,

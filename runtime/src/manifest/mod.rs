@@ -2,12 +2,11 @@
 
 mod custom;
 mod metadata;
+mod state;
 mod text;
 mod transfer;
 mod validate;
 mod validate_transfers;
-
-use std::ops::Range;
 
 use dynopt_shapes::{Claim, Constraint, Expr};
 use serde::{Deserialize, Serialize};
@@ -15,13 +14,18 @@ use serde::{Deserialize, Serialize};
 use crate::DType;
 pub use custom::{CustomSite, SiteKeyword, SiteType};
 pub use metadata::Metadata;
+pub use state::{BlankSize, Deferred, StateForm, Written};
 pub use transfer::{Pieces, Primitive, ShapeSync, Transfer};
 pub use validate::ManifestError;
 pub(crate) use validate_transfers::Seat;
 
-/// The interface of a program. Generated code refers to the entries of each list by position.
+/// The interface of one entry of a program. Generated code refers to the items of each list by position.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
+    /// See [`name`](Self::name).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub entry: Option<String>,
+    /// That of the first entry holds for all.
     pub target: Target,
     pub dims: Vec<Dim>,
     /// Checked before the program runs, so they cannot use data-dependent dims.
@@ -36,6 +40,9 @@ pub struct Manifest {
     pub transfers: Vec<Transfer>,
     #[serde(default)]
     pub custom_calls: Vec<CustomSite>,
+    /// The first entry of an artifact lists the others. All have the same weights, and share state by its name.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub other_entries: Vec<Manifest>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -75,8 +82,10 @@ pub struct Input {
     #[serde(with = "text")]
     pub shape: Vec<Expr>,
     /// For a buffer that the session keeps between calls, where its initial value is in the weight section.
-    /// Its shape is static, and the user does not supply it.
+    /// It is 0 if [`StateForm::blank`] is set. The user does not supply such an input.
     pub state: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub form: StateForm,
     /// For a scalar that need not be given, the bits of its value.
     #[serde(default)]
     pub default: Option<u64>,
@@ -88,8 +97,10 @@ pub struct Output {
     pub dtype: DType,
     #[serde(with = "text")]
     pub shape: Vec<Expr>,
-    /// The input whose new value this is. Generated code never writes to an input.
+    /// The input whose new value this is.
     pub updates: Option<usize>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub written: Written,
 }
 
 /// A condition that generated code tests.
@@ -111,9 +122,25 @@ pub struct Kernel {
     /// The path of the model's module that it comes from.
     #[serde(default)]
     pub module: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub deferred: Option<Deferred>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Manifest {
+    /// The entry's name, which is `main` unless the program gives another.
+    pub fn name(&self) -> &str {
+        self.entry.as_deref().unwrap_or("main")
+    }
+
+    /// This entry, and the others that it lists.
+    pub fn entries(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(&self.other_entries)
+    }
+
     /// The inputs that a caller supplies: all but state.
     pub fn user_inputs(&self) -> impl Iterator<Item = &Input> {
         self.inputs.iter().filter(|input| input.state.is_none())
@@ -127,24 +154,4 @@ impl Manifest {
         let mutated = outputs().filter(move |(_, output)| output.updates.is_some_and(is_user_input));
         outputs().filter(|(_, output)| output.updates.is_none()).chain(mutated)
     }
-
-    /// The position of each output that is the new value of a state buffer, and that of the buffer.
-    pub(crate) fn state_updates(&self) -> impl Iterator<Item = (usize, usize)> {
-        let updates = self.outputs.iter().enumerate().filter_map(|(index, output)| Some((index, output.updates?)));
-        updates.filter(|&(_, input)| self.inputs[input].state.is_some())
-    }
-}
-
-impl Input {
-    /// The shape of a state buffer, and the bytes of the weight section that it starts out as.
-    pub(crate) fn initial_value(&self) -> Option<(Vec<usize>, Range<usize>)> {
-        let start = usize::try_from(self.state?).ok()?;
-        let shape = static_shape(&self.shape)?;
-        let end = start.checked_add(self.dtype.bytes_for(&shape)?)?;
-        Some((shape, start..end))
-    }
-}
-
-fn static_shape(shape: &[Expr]) -> Option<Vec<usize>> {
-    shape.iter().map(|size| usize::try_from(size.eval(&|_| None).ok()?).ok()).collect()
 }

@@ -1,10 +1,10 @@
 //! The invariants of a manifest, checked when an artifact is written and again when it is read.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use dynopt_shapes::{Expr, unsolvable_dims};
 
-use super::{Dim, Manifest, Seat, static_shape};
+use super::{BlankSize, Dim, Input, Manifest, Seat, Written};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -15,8 +15,12 @@ pub enum ManifestError {
     UnknownDim { user: String, dim: String },
     #[error("the shapes of the inputs do not determine dim '{0}'")]
     Undetermined(String),
-    #[error("state '{0}' has no static shape, or its initial value is not in the weight section")]
+    #[error("state '{0}' is not blank, and has no static shape or no initial value in the weight section")]
     State(String),
+    #[error("the form of state '{0}' does not suit its shape, or differs between entries")]
+    StateForm(String),
+    #[error("only the first entry of a program for one rank can list other entries")]
+    Entries,
     #[error("output '{output}' cannot update input {input}: it must exist, and state must keep its type")]
     Update { output: String, input: usize },
     #[error("rank {rank} has inputs or outputs, which belong to rank 0")]
@@ -27,11 +31,29 @@ pub enum ManifestError {
 
 impl Manifest {
     pub(crate) fn validate(&self, weight_bytes: u64, seat: Seat) -> Result<(), ManifestError> {
-        distinct("dims", self.dims.iter().map(|dim| &dim.name))?;
-        distinct("inputs", self.user_inputs().map(|input| &input.name))?;
-        self.validate_dims()?;
-        self.validate_transfers(seat)?;
-        self.validate_state(weight_bytes)
+        distinct("entries", self.entries().map(Self::name))?;
+        if self.other_entries.iter().any(|entry| seat != Seat::ALONE || !entry.other_entries.is_empty()) {
+            return Err(ManifestError::Entries);
+        }
+        for entry in self.entries() {
+            distinct("dims", entry.dims.iter().map(|dim| dim.name.as_str()))?;
+            distinct("inputs", entry.inputs.iter().map(|input| input.name.as_str()))?;
+            entry.validate_dims()?;
+            entry.validate_transfers(seat)?;
+            entry.validate_state(weight_bytes)?;
+        }
+        self.validate_shared_state()
+    }
+
+    fn validate_shared_state(&self) -> Result<(), ManifestError> {
+        let mut first = HashMap::new();
+        for input in self.entries().flat_map(|entry| &entry.inputs).filter(|input| input.state.is_some()) {
+            let stored = (input.dtype, input.shape.len(), input.initial_bytes(), input.form.outer_axis);
+            if *first.entry(&input.name).or_insert_with(|| stored.clone()) != stored {
+                return Err(ManifestError::StateForm(input.name.clone()));
+            }
+        }
+        Ok(())
     }
 
     fn validate_dims(&self) -> Result<(), ManifestError> {
@@ -47,7 +69,7 @@ impl Manifest {
             uses_only(&all_names, &output.shape, || format!("output '{}'", output.name))?;
         }
 
-        let sizes = self.user_inputs().flat_map(|input| &input.shape);
+        let sizes = self.inputs.iter().flat_map(|input| &input.shape);
         let sizes: Vec<Expr> = sizes.map(|size| self.without_fixed_dims(size)).collect();
         let mentioned: BTreeSet<String> = sizes.iter().flat_map(Expr::dims).collect();
         let determined = &mentioned - &unsolvable_dims(&sizes);
@@ -59,15 +81,21 @@ impl Manifest {
 
     fn validate_state(&self, weight_bytes: u64) -> Result<(), ManifestError> {
         for input in self.inputs.iter().filter(|input| input.state.is_some()) {
-            if input.initial_value().is_none_or(|(_, bytes)| bytes.end as u64 > weight_bytes) {
+            let is_stored = input.initial_bytes().is_some_and(|bytes| bytes.end as u64 <= weight_bytes);
+            if input.form.blank.is_none() && !is_stored {
                 return Err(ManifestError::State(input.name.clone()));
+            }
+            if !self.has_fitting_form(input) {
+                return Err(ManifestError::StateForm(input.name.clone()));
             }
         }
         for output in &self.outputs {
             let Some(index) = output.updates else { continue };
-            let fits = self.inputs.get(index).is_some_and(|input| {
-                input.state.is_none()
-                    || (input.dtype, static_shape(&input.shape)) == (output.dtype, static_shape(&output.shape))
+            let fits = self.inputs.get(index).is_some_and(|input| match (input.state, &input.form.blank) {
+                (None, _) => output.written != Written::Appended,
+                _ if (input.dtype, input.shape.len()) != (output.dtype, output.shape.len()) => false,
+                (_, None) => input.shape == output.shape,
+                (_, Some(_)) => true,
             });
             if !fits {
                 return Err(ManifestError::Update { output: output.name.clone(), input: index });
@@ -75,16 +103,33 @@ impl Manifest {
         }
         Ok(())
     }
+
+    fn has_fitting_form(&self, state: &Input) -> bool {
+        let exists = |size: &BlankSize| match *size {
+            BlankSize::Like { input, axis } => {
+                self.inputs.get(input).is_some_and(|other| other.state.is_none() && axis < other.shape.len())
+            }
+            _ => true,
+        };
+        match &state.form.blank {
+            Some(sizes) => {
+                sizes.len() == state.shape.len()
+                    && sizes.iter().all(exists)
+                    && state.form.outer_axis < sizes.len().max(1)
+            }
+            None => state.form.outer_axis == 0,
+        }
+    }
 }
 
 fn names<'a>(dims: impl IntoIterator<Item = &'a Dim>) -> HashSet<&'a str> {
     dims.into_iter().map(|dim| dim.name.as_str()).collect()
 }
 
-fn distinct<'a>(what: &'static str, mut names: impl Iterator<Item = &'a String>) -> Result<(), ManifestError> {
+fn distinct<'a>(what: &'static str, mut names: impl Iterator<Item = &'a str>) -> Result<(), ManifestError> {
     let mut seen = HashSet::new();
     match names.find(|name| !seen.insert(*name)) {
-        Some(name) => Err(ManifestError::Duplicate { what, name: name.clone() }),
+        Some(name) => Err(ManifestError::Duplicate { what, name: name.to_owned() }),
         None => Ok(()),
     }
 }

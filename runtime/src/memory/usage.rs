@@ -9,9 +9,13 @@ pub(crate) struct Usage(u64);
 impl Usage {
     /// A call that would fit in a much smaller buffer does not count.
     pub fn note(&mut self, call: u64, bytes: usize, capacity: usize) {
-        if capacity <= bytes.saturating_mul(2).saturating_add(HUGE_PAGE) {
+        if !Self::is_wasteful(bytes, capacity) {
             self.0 = call;
         }
+    }
+
+    pub fn is_wasteful(bytes: usize, capacity: usize) -> bool {
+        capacity > bytes.saturating_mul(2).saturating_add(HUGE_PAGE)
     }
 }
 
@@ -24,6 +28,8 @@ pub(crate) struct Unused {
 }
 
 impl Unused {
+    pub const ALL: Self = Self { since_call: u64::MAX, least_bytes: 0 };
+
     /// A busy session looks at its buffers once in this many calls.
     pub const PERIOD: u64 = 256;
 

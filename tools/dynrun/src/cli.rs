@@ -18,8 +18,12 @@ pub struct Options {
 
     /// Say what the artifact holds, and load none of its code
     #[arg(long, value_name = "FORM", num_args = 0..=1, require_equals = true, default_missing_value = "text")]
-    #[arg(conflicts_with_all = ["input", "output", "then", "bench", "profile", "trace", "traffic"])]
+    #[arg(conflicts_with_all = ["entry", "input", "output", "then", "bench", "profile", "trace", "traffic"])]
     pub inspect: Option<Form>,
+
+    /// Which of the artifact's entries to call, until a later call names another [default: the first]
+    #[arg(long, value_name = "NAME")]
+    entry: Vec<String>,
 
     /// Inputs by name: FILE.npz, FILE.safetensors or NAME=FILE.npy; may be repeated
     #[arg(short, long, value_name = "[NAME=]FILE")]
@@ -33,7 +37,7 @@ pub struct Options {
     #[arg(long)]
     pub named: bool,
 
-    /// Start another call, with its own --input and --output; state carries over
+    /// Start another call, with its own --entry, --input and --output; state carries over
     #[arg(long, num_args = 0, default_missing_value = "true")]
     then: Vec<bool>,
 
@@ -86,9 +90,10 @@ impl Options {
     }
 }
 
-/// The files of one call.
+/// The entry and the files of one call.
 #[derive(Clone, Default)]
 pub struct Call {
+    pub entry: Option<String>,
     pub inputs: Vec<PathBuf>,
     pub output: Option<PathBuf>,
 }
@@ -105,6 +110,12 @@ pub fn parse() -> (Options, Vec<Call>) {
     for (call, output) in call_numbers(&matches, "output").zip(&options.output) {
         if calls[call].output.replace(output.clone()).is_some() {
             let message = "a call has one --output; start another call with --then";
+            Options::command().error(ErrorKind::ArgumentConflict, message).exit();
+        }
+    }
+    for (call, entry) in call_numbers(&matches, "entry").zip(&options.entry) {
+        if calls[call].entry.replace(entry.clone()).is_some() {
+            let message = "a call has one --entry; start another call with --then";
             Options::command().error(ErrorKind::ArgumentConflict, message).exit();
         }
     }

@@ -16,30 +16,38 @@ pub fn text(description: &Description) -> String {
             "{label}{} of weights, {} of code, {} kernels",
             size(rank.weight_bytes),
             size(rank.code_bytes),
-            rank.manifest.kernels.len()
+            rank.manifest.entries().map(|entry| entry.kernels.len()).sum::<usize>()
         )
     };
+    let entries = || ranks.iter().flat_map(|rank| rank.manifest.entries());
     let mut custom_ops: Vec<_> =
-        ranks.iter().flat_map(|rank| &rank.manifest.custom_calls).map(|site| site.name.clone()).collect();
+        entries().flat_map(|entry| &entry.custom_calls).map(|site| site.name.clone()).collect();
     custom_ops.sort();
     custom_ops.dedup();
-    let sections: [(&str, Vec<String>); 12] = [
+    let mut sections: Vec<(&str, Vec<String>)> = vec![
         ("file", vec![format!("{}, format {format_version}, ABI {abi_version}", size(*file_bytes))]),
         ("made by", metadata.version.iter().map(|version| format!("dynopt {version}")).collect()),
         ("options", metadata.options.iter().map(|(name, value)| option(name, value)).collect()),
         ("target", target(&manifest.target)),
-        ("inputs", manifest.user_inputs().map(input).collect()),
-        ("results", results(manifest)),
-        ("state", manifest.inputs.iter().filter(|input| input.state.is_some()).map(Input::to_string).collect()),
-        ("dims", manifest.dims.iter().map(dim).collect()),
-        ("assumes", manifest.assumptions.iter().map(ToString::to_string).collect()),
+    ];
+    for entry in manifest.entries() {
+        sections.extend([
+            ("entry", entry.entry.iter().cloned().collect()),
+            ("inputs", entry.user_inputs().map(input).collect()),
+            ("results", results(entry)),
+            ("state", entry.inputs.iter().filter(|input| input.state.is_some()).map(Input::to_string).collect()),
+            ("dims", entry.dims.iter().map(dim).collect()),
+            ("assumes", entry.assumptions.iter().map(ToString::to_string).collect()),
+        ]);
+    }
+    sections.extend([
         ("custom ops", custom_ops),
         ("contents", ranks.iter().enumerate().map(part).collect()),
         (
             "weights",
             metadata.weight_bytes.iter().map(|(element, &bytes)| format!("{element}: {}", size(bytes))).collect(),
         ),
-    ];
+    ]);
     let mut text = String::new();
     for (heading, lines) in sections {
         for (number, line) in lines.iter().enumerate() {

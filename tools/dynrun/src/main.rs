@@ -77,9 +77,11 @@ fn run_as_rank(options: &Options, calls: &[Call]) -> Result<Vec<StagedFile>, Exi
 fn run(options: &Options, calls: &[Call], ranks: Option<&Ranks>) -> Result<Vec<StagedFile>> {
     let (path, start) = (&options.artifact, Instant::now());
     let mut program = ranks.map_or_else(|| Program::load(path), |ranks| Program::load_on(path, ranks))?;
-    if options.bench.is_some() && calls.len() > 1 && program.manifest().inputs.iter().any(|input| input.state.is_some())
-    {
+    if options.bench.is_some() && calls.len() > 1 && program.states().next().is_some() {
         bail!("this program has state, which --bench resets and --then carries over; time one call at a time");
+    }
+    for name in calls.iter().filter_map(|call| call.entry.as_deref()) {
+        program.entry(name)?;
     }
     for plugin in &options.plugin {
         program = program.with_custom_ops(&CustomOp::from_plugin(plugin)?);
@@ -117,6 +119,7 @@ struct Driver<'a> {
 
 impl Driver<'_> {
     fn perform(&mut self, call: &Call) -> Result<()> {
+        call.entry.iter().try_for_each(|name| self.select(name))?;
         let Inputs { tensors: inputs, ignored, .. } = read_inputs(&call.inputs, self.session.program().manifest())?;
         for name in ignored {
             to_stderr(&format!("note: ignoring '{}', which is not an input\n", name.escape_debug()));
@@ -140,6 +143,18 @@ impl Driver<'_> {
             print(&report::timing(times, first_time, self.load_time, self.threads))?;
         }
         Ok(())
+    }
+
+    /// A profile is of one entry's kernels, so that of the calls so far is reported first.
+    fn select(&mut self, name: &str) -> Result<()> {
+        let has_run = self.session.profile().iter().any(|kernel| kernel.launches > 0);
+        if has_run && self.session.program().manifest().name() != name {
+            if self.options.trace.is_some() {
+                bail!("a trace is of one entry; leave out --trace, or the calls of other entries");
+            }
+            self.report_profile()?;
+        }
+        Ok(self.session.select_entry(name)?)
     }
 
     fn report_profile(&mut self) -> Result<()> {

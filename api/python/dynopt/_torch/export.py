@@ -14,14 +14,12 @@ import torch
 from torch.export import Dim
 from torch.fx.experimental.symbolic_shapes import GuardOnDataDependentSymNode
 
-from dynopt._dims import MARKS, Constraint, Shape, gather, varying_axes
+from dynopt._dims import MARKS, Constraint, Constraints, Shape, gather, merged, varying_axes
 from dynopt._errors import CompileWarning, Error
 from dynopt._nesting import Kind, Nesting, Node, Path, shown
 from dynopt._torch.exported import Exported, without_transforms
 from dynopt._torch.guards import GuardFilter
 from dynopt._torch.structure import Describer
-
-Constraints = Mapping[str, str | Constraint]
 
 TORCH = os.path.dirname(torch.__file__) + os.sep
 DYNOPT = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -185,13 +183,6 @@ class _Call:
 def _described(argument: object, path: Path, before: Describer) -> dict[str, Any]:
     """Something that differs once the model has set an attribute of an argument."""
     return Describer(arguments=before).describe(argument, path).to_json()
-
-
-def merged(one: Constraints, other: Constraints) -> dict[str, str | Constraint]:
-    both = {
-        name: f"and({one[name]},{other[name]})" for name in one if name in other and one[name] != other[name]
-    }
-    return {**one, **other, **both}
 
 
 def export(

@@ -84,7 +84,7 @@ class Exported:
         text = json.dumps(
             writer.program(signature) | {"guards_code": program._guards_code, "in_memory": in_memory}
         )
-        return _native.Source.traced(text).with_weights(weights).with_nesting(self.nesting.to_json())
+        return _native.Source.traced(text).with_weights(weights)
 
     def _name(self, target: str) -> str:
         return target.removeprefix(f"{self.root}.") if self.root else target

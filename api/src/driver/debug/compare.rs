@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 
 use dynopt_dialects::ir::{Op, new_context};
-use dynopt_dialects::{Array, Diagnostic, Function, Result, Weights, interpret_calling};
+use dynopt_dialects::{Array, Diagnostic, Function, Kind, Result, Weights, evaluate, interpret_calling};
 use dynopt_passes::infer_shapes;
 use dynopt_runtime::{Program, Session, Tensor};
 
@@ -43,17 +43,18 @@ pub(in crate::driver) fn compare(
     let expected = interpret_calling(function, &shared.weights, &inputs, &calling(&options.custom_ops))
         .map_err(|error| Diagnostic { message: format!("{NO_REFERENCE}: {}", error.message), ..error })?;
 
+    let inputs = for_users(function, inputs, Some)?;
+    let expected = for_users(function, expected, |result| function.updated_input(result))?;
+
     let actual = match subject {
         Subject::Artifact(bytes) => run(&bytes, options, &inputs)?,
         Subject::Ranks(first, weights) => {
+            let stored = |(input, array)| with_axis_moved(array, first.outer_axis(input), <[usize]>::rotate_right);
+            let inputs = inputs.into_iter().enumerate().map(stored).collect::<Result<Vec<_>>>()?;
             let results =
                 interpret_calling(first, weights, &inputs, &calling(&options.custom_ops)).map_err(only_it_fails)?;
-            results
-                .iter()
-                .map(to_tensor)
-                .enumerate()
-                .map(|(index, result)| Ok((index, result?)))
-                .collect::<Result<_>>()?
+            let results = for_users(first, results, |result| first.updated_input(result))?;
+            results.iter().enumerate().map(|(index, result)| Ok((index, to_tensor(result)?))).collect::<Result<_>>()?
         }
     };
     if actual.len() != expected.len() {
@@ -75,6 +76,26 @@ pub(in crate::driver) fn compare(
     Ok(format!("the compiled program agrees with the interpreter on {} result(s)\n", actual.len()))
 }
 
+/// Gives each value of a state the axes that users see. `input_of` says which input a value belongs to.
+fn for_users(
+    function: Function<'_>,
+    values: Vec<Array>,
+    input_of: impl Fn(usize) -> Option<usize>,
+) -> Result<Vec<Array>> {
+    let outer_axis = |number| input_of(number).map_or(0, |input| function.outer_axis(input));
+    let turn = |(number, value)| with_axis_moved(value, outer_axis(number), <[usize]>::rotate_left);
+    values.into_iter().enumerate().map(turn).collect()
+}
+
+fn with_axis_moved(array: Array, outer_axis: usize, rotate: fn(&mut [usize], usize)) -> Result<Array> {
+    if outer_axis == 0 {
+        return Ok(array);
+    }
+    let mut order: Vec<_> = (0..array.shape().len()).collect();
+    rotate(&mut order[..=outer_axis], 1);
+    evaluate(&Kind::Transpose(order), &[array], &Default::default())
+}
+
 /// Each result and new state, with its position among the function's results.
 fn run(artifact: &[u8], options: &Options, inputs: &[Array]) -> Result<Vec<(usize, Tensor)>> {
     let program = Program::from_bytes(artifact).map_err(Diagnostic::error)?.with_custom_ops(&options.custom_ops);
@@ -83,6 +104,9 @@ fn run(artifact: &[u8], options: &Options, inputs: &[Array]) -> Result<Vec<(usiz
     let given: Vec<_> = given.map(|(array, _)| to_tensor(array)).collect::<Result<_>>()?;
     let threads = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
     let mut session = Session::new(&program, threads).map_err(Diagnostic::error)?;
+    for (value, input) in inputs.iter().zip(&manifest.inputs).filter(|(_, input)| input.state.is_some()) {
+        session.set_state(&input.name, &to_tensor(value)?).map_err(Diagnostic::error)?;
+    }
     let results = session.run(&given).map_err(only_it_fails)?;
 
     let mut actual: Vec<_> = manifest.results().map(|(index, _)| index).zip(results).collect();

@@ -125,7 +125,9 @@ impl<'c> Original<'c> {
             let former = returned.iter().position(|&value| value == originals[result])?;
             let name =
                 self.function.input_name(self.function.result_attribute::<i64>(former, Function::UPDATES)? as usize);
-            (0..function.inputs().len()).find(|&index| function.input_name(index) == name)
+            // State that grows has become an ordinary input.
+            let input = (0..function.inputs().len()).find(|&index| function.input_name(index) == name)?;
+            (function.inputs()[input].mlir_type() == result.mlir_type()).then_some(input)
         };
         for (index, input) in results.iter().enumerate().filter_map(|(index, it)| Some((index, updated_input(it)?))) {
             function.set_result_attribute(index, Function::UPDATES, &(input as i64));

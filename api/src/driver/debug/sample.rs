@@ -17,7 +17,7 @@ const MOST_ELEMENTS: usize = 1 << 28;
 /// A value for each input: from the files, or made up if there are none.
 pub(super) fn inputs(function: Function<'_>, weights: &Weights, files: &[PathBuf]) -> Result<Vec<Array>> {
     if !files.is_empty() {
-        return arguments(function, weights, files);
+        return arguments(&[function], weights, files);
     }
     let dims = dims(function)?;
     let input = |(index, value): (usize, Value<'_>)| {

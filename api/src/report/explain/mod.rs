@@ -7,18 +7,24 @@ mod text;
 
 use std::collections::BTreeSet;
 
-use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Function, Kind, Opcode, Origin, Result, Scope, SourcePoint, walk};
 use dynopt_options::Caller;
 use dynopt_passes::input_axes;
-use dynopt_passes::memory::{Placement, only_copies};
+use dynopt_passes::memory::{Deferral, Placement, Update, only_copies};
 
 use super::provenance::{distinct, op_names, rank_functions, to_json, working_origins};
 use crate::messages::Renderer;
-use report::{Check, Dim, Input, Kernel, Memory, Origins, Output, Rank, Reason, Report, SourceLine, Type};
+use report::{Check, Dim, Input, Kernel, Memory, Origins, Output, Rank, Reason, Report, SourceLine, Type, Written};
 
 pub(crate) fn explain(module: Op<'_>, caller: Caller, as_json: bool) -> Result<String> {
-    let report = Reporter { sources: Renderer::new(false), caller }.report(module)?;
+    let (mut reporter, entries) = (Reporter { sources: Renderer::new(false), caller }, Function::entries(module)?);
+    let of_entry = |&entry: &Function<'_>| {
+        Ok(Report { entry: (entries.len() > 1).then(|| entry.name()), ..reporter.report(entry)? })
+    };
+    let mut other_entries = entries.iter().map(of_entry).collect::<Result<Vec<_>>>()?;
+    let first = other_entries.remove(0);
+    let report = Report { other_entries, ..first };
     if as_json { to_json(&report) } else { Ok(text::write(&report)) }
 }
 
@@ -28,14 +34,17 @@ struct Reporter {
 }
 
 impl Reporter {
-    fn report(&mut self, module: Op<'_>) -> Result<Report> {
-        let main = Function::main(module)?;
-        let ranks = rank_functions(module)?.into_iter().map(|(rank, function)| {
+    fn report(&mut self, main: Function<'_>) -> Result<Report> {
+        let module = main.op().block().expect("a function is in a module").parent();
+        let functions = if main.rank().is_some() { rank_functions(module)? } else { vec![(0, main)] };
+        let ranks = functions.into_iter().map(|(rank, function)| {
             let (checks, kernels) = (self.checks(function)?, self.kernels(function));
             Ok(Rank { rank, checks, kernels, memory: Memory::of(function)? })
         });
         let mut other_ranks = ranks.collect::<Result<Vec<_>>>()?;
         Ok(Report {
+            entry: None,
+            other_entries: Vec::new(),
             inputs: inputs(main),
             results: results(main),
             dims: self.dims(main)?,
@@ -77,7 +86,7 @@ impl Reporter {
                 }
                 Some(Kind::Require { message }) => message,
                 Some(Kind::Item { dim, .. }) => format!("{dim} meets its constraint"),
-                Some(Kind::Gather { .. } | Kind::Scatter { .. }) => {
+                Some(Kind::Gather { .. } | Kind::Scatter { .. }) if !serves_to_undo(op) => {
                     format!("the indices of {} are in range", op.name())
                 }
                 _ => continue,
@@ -113,17 +122,34 @@ impl Reporter {
     }
 }
 
-/// A copy that is placed over its own operand has nothing to do.
+/// A copy that is placed over its own operand has nothing to do, and a call that succeeds undoes nothing.
 fn runs_a_kernel(op: Op<'_>) -> bool {
     let is_in_place = |result| matches!(Placement::of(result), Ok(Placement::Operand(_)));
-    op.is(Opcode::Group) && !(only_copies(op) && op.results().into_iter().all(is_in_place))
+    op.is(Opcode::Group)
+        && Deferral::of(op) != Some(Deferral::OnFailure)
+        && !(only_copies(op) && op.results().into_iter().all(is_in_place))
+}
+
+/// Whether an op saves or restores what a scatter replaces, and so only repeats its checks.
+fn serves_to_undo(op: Op<'_>) -> bool {
+    let undoes = |group: Op<'_>| Deferral::of(group) == Some(Deferral::OnFailure);
+    let saves = |group: Op<'_>| {
+        group.result().users().into_iter().any(|user| undoes(user) && user.operand(1) == group.result())
+    };
+    op.block().map(Block::parent).is_some_and(|group| group.is(Opcode::Group) && (undoes(group) || saves(group)))
+}
+
+/// With the axes of a state in the order in which users see them.
+fn type_for_users(function: Function<'_>, input: Option<usize>, value: Value<'_>) -> Type {
+    let Type { element, shape } = Type::of(value);
+    Type { element, shape: input.into_iter().fold(shape, |shape, input| function.in_users_order(input, shape)) }
 }
 
 fn inputs(function: Function<'_>) -> Vec<Input> {
     let describe = |(index, input): (usize, Value<'_>)| Input {
         name: function.input_name(index),
-        ty: Type::of(input),
-        is_state: function.input_attribute::<String>(index, Function::STATE).is_some(),
+        ty: type_for_users(function, Some(index), input),
+        is_state: function.is_state(index),
     };
     function.inputs().into_iter().enumerate().map(describe).collect()
 }
@@ -131,12 +157,17 @@ fn inputs(function: Function<'_>) -> Vec<Input> {
 fn results(function: Function<'_>) -> Vec<Output> {
     let mut numbers = 0..;
     let describe = |(index, result): (usize, Value<'_>)| {
-        let updated = function.result_attribute::<i64>(index, Function::UPDATES);
+        let updated = function.updated_input(index);
         let name = match updated {
-            Some(input) => function.input_name(input as usize),
+            Some(input) => function.input_name(input),
             None => format!("out{}", numbers.next().unwrap_or(index)),
         };
-        Output { name, ty: Type::of(result), is_update: updated.is_some() }
+        let written = Update::of(function, index).map(|update| match update {
+            Update::Appended => Written::Appended,
+            Update::InPlace => Written::InPlace,
+            Update::Copied(why) => Written::Copied(why),
+        });
+        Output { name, ty: type_for_users(function, updated, result), is_update: updated.is_some(), written }
     };
     function.results().into_iter().enumerate().map(describe).collect()
 }

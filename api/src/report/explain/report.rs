@@ -7,6 +7,9 @@ use serde::Serialize;
 
 #[derive(Serialize)]
 pub(super) struct Report {
+    /// Its name, if the program has several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub entry: Option<String>,
     pub inputs: Vec<Input>,
     pub results: Vec<Output>,
     pub dims: Vec<Dim>,
@@ -15,6 +18,8 @@ pub(super) struct Report {
     pub first_rank: Rank,
     pub other_ranks: Vec<Rank>,
     pub communication: Option<Communication>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub other_entries: Vec<Report>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash, Serialize)]
@@ -38,6 +43,17 @@ pub(super) struct Output {
     pub ty: Type,
     /// It is the new value of the input with this name.
     pub is_update: bool,
+    #[serde(flatten)]
+    pub written: Option<Written>,
+}
+
+/// Where the new value of a state goes.
+#[derive(Serialize)]
+#[serde(tag = "written", content = "why", rename_all = "snake_case")]
+pub(super) enum Written {
+    Appended,
+    InPlace,
+    Copied(String),
 }
 
 #[derive(Serialize)]

@@ -5,6 +5,7 @@ use std::hash::Hash;
 
 use super::report::{
     Amount, Check, Communication, Dim, Input, Kernel, Origins, Output, Rank, Reason, Report, SourceLine, Transfer,
+    Written,
 };
 use crate::messages::printable;
 use crate::report::provenance::{distinct, merged_paths, ranges, short_op_name, short_path, without_numbers};
@@ -16,6 +17,13 @@ const MOST_MEMORIES: usize = 4;
 const LONGEST_SOURCE_LINE: usize = 120;
 
 pub(super) fn write(report: &Report) -> String {
+    let entries = std::iter::once(report).chain(&report.other_entries);
+    let titled =
+        |entry: &Report| entry.entry.iter().map(|name| format!("entry {}\n", printable(name))).collect::<String>();
+    entries.map(|entry| titled(entry) + &sections(entry)).collect::<Vec<_>>().join("\n")
+}
+
+fn sections(report: &Report) -> String {
     let ranks: Vec<_> = std::iter::once(&report.first_rank).chain(&report.other_ranks).collect();
     let mut sections = vec![
         ("inputs", report.inputs.iter().map(input).collect()),
@@ -43,8 +51,14 @@ fn input(Input { name, ty, is_state }: &Input) -> String {
     format!("{name}: {ty}{}", if *is_state { ", kept between calls" } else { "" })
 }
 
-fn output(Output { name, ty, is_update }: &Output) -> String {
-    format!("{}{name}: {ty}", if *is_update { "new " } else { "" })
+fn output(Output { name, ty, is_update, written }: &Output) -> String {
+    let place = match written {
+        Some(Written::Appended) => ", appended in place".to_owned(),
+        Some(Written::InPlace) => ", written in place".to_owned(),
+        Some(Written::Copied(why)) => format!(", written to a second buffer, because {why}"),
+        None => String::new(),
+    };
+    format!("{}{name}: {ty}{place}", if *is_update { "new " } else { "" })
 }
 
 fn dim(Dim { name, constraint, at_most, axes, origin }: &Dim) -> String {

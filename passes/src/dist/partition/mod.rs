@@ -65,6 +65,9 @@ fn write_ranks(
     context: &mut PassContext,
 ) -> Result<()> {
     let (main, old_ops) = (Function::main(module)?, module.blocks()[0].ops());
+    if Function::entries(module)?.len() > 1 {
+        return Err(Diagnostic::error("a program with several entries cannot be partitioned").due_to(Fault::Option));
+    }
     fused_weights::part_fused_products(main)?;
     remove_dead_code(main, context)?;
 

@@ -8,7 +8,7 @@ func.func @main(%x: tensor<4xf32> {dyn.name = 1}) {
 // -----
 
 // expected-error @below {{dyn.state must be a string}}
-func.func @main(%x: tensor<4xf32> {dyn.state}) {
+func.func @main(%x: tensor<4xf32> {dyn.state = 1}) {
   return
 }
 

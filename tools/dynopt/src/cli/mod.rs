@@ -20,8 +20,12 @@ pub use parse::{Command, Display, parse};
 #[command(name = "dynopt", version, after_help = include_str!("examples.txt"), after_long_help = concat!(include_str!("examples.txt"), include_str!("guide.txt")), args_override_self = true)]
 struct Arguments {
     /// A .pt2, .mlir or .mlirbc file, or - for standard input
-    #[arg(value_name = "IN", required_unless_present_any = ["list_passes", "list_options"])]
+    #[arg(value_name = "IN", required_unless_present_any = ["list_passes", "list_options", "entry"])]
     program: Option<PathBuf>,
+
+    /// Instead of IN, make this file's program one entry of an artifact; may be repeated
+    #[arg(long, value_name = "NAME=FILE", value_parser = entry, conflicts_with = "program")]
+    entry: Vec<(String, PathBuf)>,
 
     /// Where to write [default: standard output]
     #[arg(short, long, value_name = "OUT")]
@@ -169,6 +173,11 @@ enum Form {
     Dot,
 }
 
+fn entry(text: &str) -> Result<(String, PathBuf), &'static str> {
+    let (name, file) = text.split_once('=').ok_or("expected NAME=FILE, as in decode=decoder.pt2")?;
+    Ok((name.to_owned(), file.into()))
+}
+
 fn custom_op(text: &str) -> Result<CustomOp, &'static str> {
     let (name, annotation) = text.split_once('=').map_or((text, None), |(name, annotation)| (name, Some(annotation)));
     if name.trim().is_empty() || name.contains("->") {
@@ -220,6 +229,7 @@ impl Arguments {
             command: None,
             status: Status::default(),
             input: self.program.filter(is_file),
+            entries: self.entry,
             interpret: self.interpret.then_some(self.input),
             explain: self.explain,
             printing: Printing { locations: self.mlir_print_debuginfo, generic: self.mlir_print_op_generic },

@@ -156,7 +156,7 @@ fn an_artifact_for_another_machine_is_described_unless_it_is_damaged() {
     write_ranks_with(&mut bytes, &[part], &metadata).unwrap();
     workspace.write("model.dynx", &bytes);
     let expected = "\
-file        6.1 KiB, format 1, ABI 2
+file        6.1 KiB, format 1, ABI 3
 made by     dynopt 1.2.3
 options     --ranks=2
             later: yes
