@@ -1,25 +1,16 @@
 """Prints what a workload's GPU kernels use, and the global memory traffic that the CUDA stand-in counts."""
 
 import argparse
-import json
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import binaries
 import exports
 import ptxas
+import stand_in
 from workloads import WORKLOADS
 
 SECTOR_BYTES = 32
-
-
-def launches(artifact: Path, inputs: Path, scratch: Path) -> list[dict[str, Any]]:
-    log = scratch / "log.jsonl"
-    (scratch / "libcuda.so").symlink_to(binaries.path_of("deps/libdynopt_simulator.so"))
-    environment = {"LD_LIBRARY_PATH": str(scratch), "DYNOPT_SIM_LOG": str(log)}
-    binaries.run("dynrun", artifact, "--input", inputs, environment=environment)
-    return [event for event in map(json.loads, log.read_text().splitlines()) if event["event"] == "launch"]
 
 
 def main() -> None:
@@ -37,7 +28,7 @@ def main() -> None:
         binaries.run("dynopt", model, "--target", options.target, "--emit=ptx", "-o", scratch / "model.ptx")
         binaries.run("dynopt", model, "--target", options.target, "-o", scratch / "model.dynx")
         resources = ptxas.assemble(scratch / "model.ptx", options.target)
-        seen = launches(scratch / "model.dynx", calls[options.call][0], scratch)
+        seen = stand_in.run_artifact(scratch / "model.dynx", "--input", calls[options.call][0])
 
     print("| kernel | registers | shared bytes | KiB loaded | KiB stored | sectors used |")
     print("|---|--:|--:|--:|--:|--:|")

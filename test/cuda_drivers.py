@@ -12,7 +12,16 @@ import pytest
 
 import binaries
 
-SETTINGS = {"capability", "driver_version", "memory", "devices", "no_device", "max_branches", "nccl_version"}
+SETTINGS = {
+    "capability",
+    "driver_version",
+    "memory",
+    "devices",
+    "no_device",
+    "max_branches",
+    "counts_conflicts",
+    "nccl_version",
+}
 
 
 @dataclass

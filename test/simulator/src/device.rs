@@ -83,7 +83,6 @@ impl Device {
         if !arguments.iter().map(|argument| argument.len()).eq(kernel.parameters.sizes()) {
             return Err(Error::invalid_value(format!("the arguments do not fit kernel {}", kernel.name)));
         }
-        let max_branches = self.settings.max_branches;
-        machine::run(kernel, launch, arguments.concat(), &mut self.memory, &mut self.clock, max_branches)
+        machine::run(kernel, launch, arguments.concat(), &mut self.memory, &mut self.clock, &self.settings)
     }
 }

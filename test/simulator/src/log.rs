@@ -21,6 +21,10 @@ pub enum Event {
     /// The host asked to wait for a stream or the context.
     Sync,
     LoadModule,
+    MakeGraph,
+    /// The graph's own launches follow.
+    LaunchGraph,
+    FreeGraph,
     /// A group of NCCL operations was queued.
     Nccl {
         device: i32,
@@ -44,12 +48,14 @@ pub enum Direction {
     DeviceToDevice,
 }
 
-/// The global-memory traffic of one launch.
+/// The global-memory traffic of one launch, and its conflicts in shared memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Counts {
     pub loads: Traffic,
     pub stores: Traffic,
     pub atomics: Traffic,
+    /// The turns that conflicts add to accesses. They are counted only on request, as that is slow.
+    pub bank_conflicts: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! A kernel in the form in which it runs.
 
-use crate::machine::{Mask, Register, Registers};
+use crate::machine::{Mask, Register, Registers, WARP};
 use crate::memory::Layout;
 use crate::ptx::Space;
 
@@ -40,8 +40,14 @@ pub(crate) type Compute = Box<dyn Fn(&mut Registers, Mask) + Send>;
 pub(crate) enum Action {
     Compute(Compute),
     Access(Box<Access>),
+    Copy(CopyStep),
+    /// The next steps are an `.aligned` instruction, which all 32 lanes must execute together.
+    WholeWarp,
     Branch(usize),
-    IndexedBranch { index: Register, targets: Vec<usize> },
+    IndexedBranch {
+        index: Register,
+        targets: Vec<usize>,
+    },
     Collective(Box<Collective>),
     Barrier(Option<Box<BarrierReduction>>),
     Fence,
@@ -55,12 +61,42 @@ pub(crate) const WIDEST_ACCESS: usize = 16;
 pub(crate) struct Access {
     /// None for a generic address.
     pub space: Option<Space>,
-    pub base: Register,
-    pub offset: u64,
+    pub address: Address,
     pub element_bytes: usize,
     /// One register for each element that is loaded or stored, or for the result of an atomic.
     pub values: Vec<Register>,
     pub kind: AccessKind,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Address {
+    pub base: Register,
+    pub offset: u64,
+}
+
+impl Address {
+    #[inline(always)]
+    pub fn resolve(self, registers: &Registers) -> [u64; WARP] {
+        let (mut addresses, kept) = (registers.read_raw(self.base), u64::MAX >> (64 - self.base.bits));
+        for address in &mut addresses {
+            *address = address.wrapping_add(self.offset) & kept;
+        }
+        addresses
+    }
+}
+
+pub(crate) enum CopyStep {
+    Start(Box<AsyncCopy>),
+    Commit,
+    Wait { newest: u64 },
+}
+
+pub(crate) struct AsyncCopy {
+    pub to: Address,
+    pub from: Address,
+    pub bytes: usize,
+    /// How many of the bytes are read. The rest become zeros.
+    pub read: Register,
 }
 
 pub(crate) enum AccessKind {

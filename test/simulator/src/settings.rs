@@ -12,6 +12,7 @@ const MEMORY: &str = "DYNOPT_SIM_MEMORY";
 const DEVICES: &str = "DYNOPT_SIM_DEVICES";
 const NO_DEVICE: &str = "DYNOPT_SIM_NO_DEVICE";
 const MAX_BRANCHES: &str = "DYNOPT_SIM_MAX_BRANCHES";
+const COUNTS_CONFLICTS: &str = "DYNOPT_SIM_COUNTS_CONFLICTS";
 pub(crate) const LOG: &str = "DYNOPT_SIM_LOG";
 
 #[derive(Clone, Debug)]
@@ -26,6 +27,7 @@ pub struct Settings {
     pub no_device: bool,
     /// A block whose warps execute more branches than this is taken to hang.
     pub max_branches: u64,
+    pub counts_conflicts: bool,
 }
 
 impl Default for Settings {
@@ -37,6 +39,7 @@ impl Default for Settings {
             devices: 1,
             no_device: false,
             max_branches: 1 << 28,
+            counts_conflicts: false,
         }
     }
 }
@@ -51,6 +54,7 @@ impl Settings {
             devices: number(DEVICES, default.devices)?,
             no_device: number(NO_DEVICE, 0)? != 0,
             max_branches: number(MAX_BRANCHES, default.max_branches)?,
+            counts_conflicts: number(COUNTS_CONFLICTS, 0)? != 0,
         })
     }
 
@@ -62,6 +66,7 @@ impl Settings {
             (DEVICES, self.devices.into()),
             (NO_DEVICE, self.no_device.into()),
             (MAX_BRANCHES, self.max_branches),
+            (COUNTS_CONFLICTS, self.counts_conflicts.into()),
         ];
         numbers.into_iter().map(|(name, value)| (name, value.to_string().into())).collect()
     }

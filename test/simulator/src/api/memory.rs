@@ -2,9 +2,9 @@
 
 use std::ptr;
 
-use super::state::{with_context, with_stream};
+use super::state::{State, with_context, with_stream};
 use super::{Handle, Out, give, null_pointer};
-use crate::error::{Error, Status};
+use crate::error::{Error, Result, Status};
 use crate::log::{Direction, Event};
 
 #[unsafe(no_mangle)]
@@ -28,7 +28,10 @@ extern "C" fn cuMemFree_v2(address: u64) -> Status {
             state.context.sticky_error = Some(Status::LaunchFailed);
             Err(Error::new(Status::LaunchFailed, "freeing waits for queued NCCL work, for ever if a peer has stalled"))
         }
-        _ => state.device.free(address).and_then(|bytes| state.record(Event::Free { bytes })),
+        _ => {
+            state.drain_all()?;
+            state.device.free(address).and_then(|bytes| state.record(Event::Free { bytes }))
+        }
     })
 }
 
@@ -38,10 +41,14 @@ unsafe extern "C" fn cuMemcpyHtoDAsync_v2(to: u64, from: *const u8, bytes: usize
         if from.is_null() && bytes != 0 {
             return Err(null_pointer());
         }
-        let to = state.device.bytes(to, bytes)?;
-        // SAFETY: the caller gives that many readable bytes, and has no pointer into device memory.
-        unsafe { ptr::copy_nonoverlapping(from, to.as_mut_ptr(), bytes) };
-        state.record(Event::Copy { direction: Direction::HostToDevice, bytes })
+        state.device.bytes(to, bytes)?;
+        let from = from.expose_provenance();
+        state.run_later(stream, move |state| {
+            let to = state.device.bytes(to, bytes)?;
+            // SAFETY: the caller keeps that many bytes readable until it has waited, and has no pointer into device memory.
+            unsafe { ptr::copy_nonoverlapping(ptr::with_exposed_provenance(from), to.as_mut_ptr(), bytes) };
+            state.record(Event::Copy { direction: Direction::HostToDevice, bytes })
+        })
     })
 }
 
@@ -51,10 +58,14 @@ unsafe extern "C" fn cuMemcpyDtoHAsync_v2(to: *mut u8, from: u64, bytes: usize, 
         if to.is_null() && bytes != 0 {
             return Err(null_pointer());
         }
-        let from = state.device.bytes(from, bytes)?;
-        // SAFETY: the caller gives that many writable bytes, and has no pointer into device memory.
-        unsafe { ptr::copy_nonoverlapping(from.as_ptr(), to, bytes) };
-        state.record(Event::Copy { direction: Direction::DeviceToHost, bytes })
+        state.device.bytes(from, bytes)?;
+        let to = to.expose_provenance();
+        state.run_later(stream, move |state| {
+            let from = state.device.bytes(from, bytes)?;
+            // SAFETY: the caller keeps that many bytes writable until it has waited, and has no pointer into device memory.
+            unsafe { ptr::copy_nonoverlapping(from.as_ptr(), ptr::with_exposed_provenance_mut(to), bytes) };
+            state.record(Event::Copy { direction: Direction::DeviceToHost, bytes })
+        })
     })
 }
 
@@ -64,9 +75,19 @@ extern "C" fn cuMemcpyDtoDAsync_v2(to: u64, from: u64, bytes: usize, stream: Han
         if to.abs_diff(from) < bytes as u64 {
             return Err(Error::invalid_value(format!("the {bytes} bytes at {from:#x} and at {to:#x} overlap")));
         }
-        let data = state.device.bytes(from, bytes)?.to_vec();
-        state.device.bytes(to, bytes)?.copy_from_slice(&data);
-        state.record(Event::Copy { direction: Direction::DeviceToDevice, bytes })
+        copy_rows(state, stream, vec![[to, from]], bytes)
+    })
+}
+
+/// Each row is its target and its source.
+fn copy_rows(state: &mut State, stream: Handle, rows: Vec<[u64; 2]>, width: usize) -> Result<()> {
+    rows.as_flattened().iter().try_for_each(|&address| state.device.bytes(address, width).map(drop))?;
+    state.run_later(stream, move |state| {
+        for &[to, from] in &rows {
+            let data = state.device.bytes(from, width)?.to_vec();
+            state.device.bytes(to, width)?.copy_from_slice(&data);
+        }
+        state.record(Event::Copy { direction: Direction::DeviceToDevice, bytes: width * rows.len() })
     })
 }
 
@@ -101,33 +122,32 @@ extern "C" fn cuMemcpy2DAsync_v2(copy: Option<&Copy2d>, stream: Handle) -> Statu
         if [from, to].iter().any(|plane| plane.pitch < plane.x + *width as u64) {
             return Err(Error::invalid_value("a row is longer than its pitch"));
         }
-        for row in 0..*height as u64 {
-            let start = |plane: &Plane| plane.device + (plane.y + row) * plane.pitch + plane.x;
-            let data = state.device.bytes(start(from), *width)?.to_vec();
-            state.device.bytes(start(to), *width)?.copy_from_slice(&data);
-        }
-        state.record(Event::Copy { direction: Direction::DeviceToDevice, bytes: width * height })
+        let starts = |row| [to, from].map(|plane| plane.device + (plane.y + row) * plane.pitch + plane.x);
+        copy_rows(state, stream, (0..*height as u64).map(starts).collect(), *width)
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn cuMemsetD8Async(address: u64, value: u8, bytes: usize, stream: Handle) -> Status {
     with_stream(stream, |state| {
-        state.device.bytes(address, bytes)?.fill(value);
-        state.record(Event::Memset { bytes })
+        state.device.bytes(address, bytes)?;
+        state.run_later(stream, move |state| {
+            state.device.bytes(address, bytes)?.fill(value);
+            state.record(Event::Memset { bytes })
+        })
     })
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn cuMemcpyHtoD_v2(to: u64, from: *const u8, bytes: usize) -> Status {
     // SAFETY: the two functions ask the same of their caller.
-    unsafe { cuMemcpyHtoDAsync_v2(to, from, bytes, 0) }
+    finished(unsafe { cuMemcpyHtoDAsync_v2(to, from, bytes, 0) })
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn cuMemcpyDtoH_v2(to: *mut u8, from: u64, bytes: usize) -> Status {
     // SAFETY: the two functions ask the same of their caller.
-    unsafe { cuMemcpyDtoHAsync_v2(to, from, bytes, 0) }
+    finished(unsafe { cuMemcpyDtoHAsync_v2(to, from, bytes, 0) })
 }
 
 #[unsafe(no_mangle)]
@@ -138,4 +158,9 @@ extern "C" fn cuMemcpyDtoD_v2(to: u64, from: u64, bytes: usize) -> Status {
 #[unsafe(no_mangle)]
 extern "C" fn cuMemsetD8_v2(address: u64, value: u8, bytes: usize) -> Status {
     cuMemsetD8Async(address, value, bytes, 0)
+}
+
+/// Waits for a copy that has been queued on the null stream.
+fn finished(queued: Status) -> Status {
+    if queued == Status::Success { with_context(|state| state.drain(0).map(drop)) } else { queued }
 }

@@ -1,17 +1,19 @@
 //! The C interface of the CUDA driver, for one device at a time and its primary context, and that of [`nccl`].
 //!
-//! Work is done at once, after any NCCL work on its stream. As with the real driver, callers vouch for their
+//! Work is queued on its stream, after any NCCL work there. As with the real driver, callers vouch for their
 //! pointers: each must be null or valid for what NVIDIA's documentation says that the function does with it.
 
 #![allow(non_snake_case)]
 
 mod context;
+mod graph;
 mod memory;
 mod module;
 mod nccl;
 mod state;
 mod stream;
 mod unsupported;
+mod work;
 
 use std::ffi::c_char;
 use std::ptr;

@@ -3,7 +3,7 @@
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::{ptr, slice};
 
-use super::state::{Context, invalid_handle, report, with_context, with_stream};
+use super::state::{Context, invalid_handle, with_context, with_stream};
 use super::{Handle, Out, give, null_pointer, write_text};
 use crate::error::{Error, Result, Status};
 use crate::launch::Launch;
@@ -36,7 +36,7 @@ unsafe fn read_array<'a, T>(items: *const T, count: usize) -> Result<&'a [T]> {
     }
 }
 
-fn kernel(context: &mut Context, function: Handle) -> Result<&mut Kernel> {
+fn find_kernel(context: &mut Context, function: Handle) -> Result<&mut Kernel> {
     let found = context.functions.get(&function);
     let kernel = found.and_then(|(module, index)| context.modules.get_mut(module)?.kernels.get_mut(*index));
     kernel.ok_or_else(|| invalid_handle("function"))
@@ -77,6 +77,7 @@ unsafe extern "C" fn cuModuleLoadDataEx(
 #[unsafe(no_mangle)]
 extern "C" fn cuModuleUnload(module: Handle) -> Status {
     with_context(|state| {
+        state.drain_all()?;
         let module = state.context.modules.remove(&module).ok_or_else(|| invalid_handle("module"))?;
         module.variables.into_iter().try_for_each(|address| state.device.free(address).map(drop))
     })
@@ -102,7 +103,7 @@ extern "C" fn cuFuncSetAttribute(function: Handle, attribute: c_uint, value: c_i
         if attribute != FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES {
             return Err(Error::new(Status::NotSupported, format!("function attribute {attribute} is not supported")));
         }
-        let kernel = kernel(&mut state.context, function)?;
+        let kernel = find_kernel(&mut state.context, function)?;
         let limit = state.device.settings.max_shared_bytes() as usize - kernel.shared.padded_bytes();
         let too_much =
             || Error::invalid_value(format!("{value} bytes of dynamic shared memory, but at most {limit} fit"));
@@ -131,24 +132,20 @@ unsafe extern "C" fn cuLaunchKernel(
         if !extra.is_null() {
             return Err(Error::new(Status::NotSupported, "arguments in one buffer are not supported"));
         }
-        let kernel = kernel(&mut state.context, function)?;
+        let kernel = find_kernel(&mut state.context, function)?;
         launch.check(kernel)?;
         // SAFETY: the caller gives a pointer for each of the kernel's parameters.
         let pointers = unsafe { read_array(parameters, kernel.parameters.sizes().count()) }?;
         // SAFETY: each points to a value of its parameter's size.
-        let read = |(&pointer, bytes)| unsafe { read_array(pointer, bytes) };
+        let read = |(&pointer, bytes)| unsafe { read_array(pointer, bytes) }.map(<[u8]>::to_vec);
         let arguments: Vec<_> = pointers.iter().zip(kernel.parameters.sizes()).map(read).collect::<Result<_>>()?;
-        match state.device.launch(kernel, launch, &arguments) {
-            Ok(counts) => {
-                let shared_bytes = kernel.shared.padded_bytes() + launch.dynamic_shared_bytes;
-                let event = Event::Launch { kernel: kernel.name.clone(), grid, block, shared_bytes, counts };
-                state.record(event)
-            }
-            Err(fault) => {
-                // A launch returns before its kernel runs, so it is later calls that fail.
-                state.context.sticky_error = Some(report(Err(fault)));
-                Ok(())
-            }
-        }
+        state.run_later(stream, move |state| {
+            let kernel = find_kernel(&mut state.context, function)?;
+            let counts =
+                state.device.launch(kernel, launch, &arguments.iter().map(Vec::as_slice).collect::<Vec<_>>())?;
+            let shared_bytes = kernel.shared.padded_bytes() + launch.dynamic_shared_bytes;
+            let event = Event::Launch { kernel: kernel.name.clone(), grid, block, shared_bytes, counts };
+            state.record(event)
+        })
     })
 }

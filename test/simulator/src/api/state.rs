@@ -1,7 +1,7 @@
 //! What the driver keeps between calls, and the checks that every call goes through.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::env;
 use std::fs::File;
 use std::io::{self, Write};
@@ -9,15 +9,16 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{process, thread};
 
 use super::Handle;
+use super::graph::Graph;
 use super::nccl::{self, Nccl};
+use super::stream::StreamEvent;
+use super::work::Stream;
 use crate::device::{Device, Module};
 use crate::error::{Error, Result, Status};
 use crate::log::Event;
 use crate::settings::{self, Settings};
 
 pub const PRIMARY_CONTEXT: Handle = 0x100;
-/// The null, legacy and per-thread streams.
-const DEFAULT_STREAMS: [Handle; 3] = [0, 1, 2];
 
 static STATE: Mutex<Option<State>> = Mutex::new(None);
 
@@ -44,7 +45,9 @@ pub struct State {
 pub struct Context {
     /// After a kernel has faulted, every call fails.
     pub sticky_error: Option<Status>,
-    pub streams: HashSet<Handle>,
+    pub streams: BTreeMap<Handle, Stream>,
+    pub events: HashMap<Handle, StreamEvent>,
+    pub graphs: HashMap<Handle, Graph>,
     pub modules: HashMap<Handle, Module>,
     /// Each function's module, and its index there.
     pub functions: HashMap<Handle, (Handle, usize)>,
@@ -77,11 +80,6 @@ impl State {
     pub fn new_handle(&mut self) -> Handle {
         self.last_handle += 0x10;
         self.last_handle
-    }
-
-    pub fn check_stream(&self, stream: Handle) -> Result<()> {
-        let exists = DEFAULT_STREAMS.contains(&stream) || self.context.streams.contains(&stream);
-        if exists { Ok(()) } else { Err(invalid_handle("stream")) }
     }
 
     pub fn record(&mut self, event: Event) -> Result<()> {
@@ -150,5 +148,5 @@ pub fn with_stream(stream: Handle, call: impl FnOnce(&mut State) -> Result<()>) 
     while is_busy(stream) {
         thread::sleep(nccl::POLL);
     }
-    with_context(|state| state.check_stream(stream).and_then(|()| call(state)))
+    with_context(|state| state.stream(stream).map(drop).and_then(|()| call(state)))
 }

@@ -14,19 +14,16 @@ macro_rules! unsupported {
 }
 
 unsupported! {
-    cuCtxCreate_v3 cuCtxCreate_v4 cuCtxDestroy_v2 cuCtxGetCacheConfig cuCtxGetLimit
-    cuCtxGetStreamPriorityRange cuCtxSetCacheConfig cuCtxSetFlags cuCtxSetLimit cuDestroyExternalMemory
-    cuDeviceGetDefaultMemPool cuDeviceGetMemPool cuDeviceGetUuid cuDeviceGetUuid_v2 cuDeviceSetMemPool
-    cuEventCreate cuEventDestroy_v2 cuEventElapsedTime cuEventElapsedTime_v2 cuEventQuery cuEventRecord
-    cuEventSynchronize cuExternalMemoryGetMappedBuffer cuFuncGetAttribute cuFuncSetCacheConfig
-    cuGraphDestroy cuGraphExecDestroy cuGraphInstantiateWithFlags cuGraphLaunch cuGraphUpload
-    cuImportExternalMemory cuLaunchCooperativeKernel cuLaunchHostFunc cuMemAdvise_v2 cuMemAllocAsync
-    cuMemAllocFromPoolAsync cuMemAllocManaged cuMemFreeAsync cuMemFreeHost cuMemHostAlloc cuMemPoolCreate
-    cuMemPoolDestroy cuMemPoolGetAttribute cuMemPoolSetAttribute cuMemPoolTrimTo cuMemPrefetchAsync_v2
-    cuMemcpyPeerAsync cuModuleGetGlobal_v2 cuModuleLoad cuOccupancyAvailableDynamicSMemPerBlock
+    cuCtxCreate_v3 cuCtxCreate_v4 cuCtxDestroy_v2 cuCtxGetCacheConfig cuCtxGetLimit cuCtxGetStreamPriorityRange
+    cuCtxSetCacheConfig cuCtxSetFlags cuCtxSetLimit cuDestroyExternalMemory cuDeviceGetDefaultMemPool
+    cuDeviceGetMemPool cuDeviceGetUuid cuDeviceGetUuid_v2 cuDeviceSetMemPool cuEventElapsedTime_v2 cuEventQuery
+    cuExternalMemoryGetMappedBuffer cuFuncGetAttribute cuFuncSetCacheConfig cuGraphUpload cuImportExternalMemory
+    cuLaunchCooperativeKernel cuLaunchHostFunc cuMemAdvise_v2 cuMemAllocAsync cuMemAllocFromPoolAsync
+    cuMemAllocManaged cuMemFreeAsync cuMemFreeHost cuMemHostAlloc cuMemPoolCreate cuMemPoolDestroy
+    cuMemPoolGetAttribute cuMemPoolSetAttribute cuMemPoolTrimTo cuMemPrefetchAsync_v2 cuMemcpyPeerAsync
+    cuModuleGetGlobal_v2 cuModuleLoad cuOccupancyAvailableDynamicSMemPerBlock
     cuOccupancyMaxActiveBlocksPerMultiprocessor cuOccupancyMaxActiveBlocksPerMultiprocessorWithFlags
     cuOccupancyMaxActiveClusters cuOccupancyMaxPotentialBlockSize cuOccupancyMaxPotentialBlockSizeWithFlags
     cuOccupancyMaxPotentialClusterSize cuProfilerStart cuProfilerStop cuStreamAttachMemAsync
-    cuStreamBeginCapture_v2 cuStreamCreateWithPriority cuStreamEndCapture cuStreamIsCapturing
-    cuStreamWaitEvent
+    cuStreamCreateWithPriority cuStreamIsCapturing
 }

@@ -14,6 +14,9 @@ use crate::ptx::{Operand, Type};
 
 impl<'a> Decoder<'a> {
     pub(super) fn convert(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>]) -> Result<()> {
+        if opcode.flag("tf32") {
+            return self.round_to_tf32(opcode, operands);
+        }
         let to = opcode.ty(|ty| ty.is_float() || (ty.is_integer() && !ty.is_pair))?;
         let from = opcode.ty(|ty| (ty.is_float() || ty.is_integer()) && !ty.is_pair)?;
         if to.is_pair {
@@ -43,6 +46,17 @@ impl<'a> Decoder<'a> {
         if to.is_float() {
             self.finish_float(result, Format { ty: to, flushes: flushes && to == Type::F32, saturates });
         }
+        Ok(())
+    }
+
+    fn round_to_tf32(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>]) -> Result<()> {
+        self.require_target(80, "tf32")?;
+        opcode.require(&["rna"])?;
+        let signature = self.signature(operands, Type::U32, [opcode.ty(|ty| ty == Type::F32)?])?;
+        self.typed(signature, |[value]: [f32; 1]| match value.is_nan() {
+            true => canonical_nan(32) as u32,
+            false => (value.to_bits() + 0x1000) & !0x1FFF,
+        });
         Ok(())
     }
 

@@ -12,7 +12,7 @@ use crate::ptx::{Operand, Type};
 pub type Signature<const N: usize> = (Register, [Register; N]);
 
 /// Boxes a step, compiled for wide vectors if the host has them. Without FMA, `mul_add` is a library call.
-fn compile(step: impl Fn(&mut Registers, Mask) + Send + 'static) -> Compute {
+pub fn compile(step: impl Fn(&mut Registers, Mask) + Send + 'static) -> Compute {
     #[cfg(target_arch = "x86_64")]
     if crate::machine::has_wide_vectors() {
         // SAFETY: the host has the features that the function is compiled for.

@@ -9,7 +9,7 @@ use super::rounding::{self, Operation};
 use crate::error::Result;
 use crate::machine::Register;
 use crate::memory::{space_of, window};
-use crate::program::{Access, AccessKind, Action, Update, WIDEST_ACCESS};
+use crate::program::{Access, AccessKind, Action, Address, Update, WIDEST_ACCESS};
 use crate::ptx::{Class, Operand, Space, Type};
 
 pub const SCOPES: &[&str] = &["cta", "gpu", "sys"];
@@ -83,14 +83,25 @@ impl<'a> Decoder<'a> {
         order.is_some()
     }
 
-    fn access(
+    pub(super) fn access(
         &mut self,
-        mut space: Option<Space>,
+        space: Option<Space>,
         address: &Operand<'a>,
         ty: Type,
         values: Vec<Register>,
         kind: AccessKind,
     ) -> Result<()> {
+        let (space, address) = self.address(space, address)?;
+        self.emit(Action::Access(Box::new(Access { space, address, element_bytes: ty.bytes(), values, kind })));
+        Ok(())
+    }
+
+    /// The name of a variable gives a generic address its space.
+    pub(super) fn address(
+        &mut self,
+        mut space: Option<Space>,
+        address: &Operand<'a>,
+    ) -> Result<(Option<Space>, Address)> {
         let Operand::Address(base, offset) = address else { return self.refuse("expected an address") };
         let base = match self.variable(base) {
             Some((home, address)) => {
@@ -104,9 +115,7 @@ impl<'a> Decoder<'a> {
             None if matches!(space, None | Some(Space::Global)) => self.source(base, Type::U64)?,
             None => self.wide_source(base, Type::U32)?,
         };
-        let access = Access { space, base, offset: *offset, element_bytes: ty.bytes(), values, kind };
-        self.emit(Action::Access(Box::new(access)));
-        Ok(())
+        Ok((space, Address { base, offset: *offset }))
     }
 
     pub(super) fn generic_address(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>]) -> Result<()> {

@@ -4,9 +4,11 @@ mod bits;
 mod compare;
 mod control;
 mod convert;
+mod copies;
 mod float;
 mod integer;
 mod lanewise;
+mod matrix;
 mod memory;
 mod opcode;
 mod operands;
@@ -197,6 +199,9 @@ impl<'a> Decoder<'a> {
             "ld" | "st" => self.load_or_store(opcode, operands),
             "atom" | "red" => self.atomic(opcode, operands),
             "cvta" | "isspacep" => self.generic_address(opcode, operands),
+            "cp" => self.copy_async(opcode, operands),
+            "mma" => self.multiply_matrices(opcode, operands),
+            "ldmatrix" => self.load_matrices(opcode, operands),
             "cvt" => self.convert(opcode, operands),
             "setp" => self.compare(opcode, operands),
             "selp" => self.select(opcode, operands),
@@ -236,6 +241,10 @@ impl<'a> Decoder<'a> {
 
     fn declare(&mut self, name: &'a str, binding: Binding<'a>) -> Result<()> {
         if self.scopes.declare(name, binding) { Ok(()) } else { self.refuse(format!("`{name}` is declared twice")) }
+    }
+
+    fn require_target(&self, least: u32, what: &str) -> Result<()> {
+        if self.module.target >= least { Ok(()) } else { self.refuse(format!("{what} needs sm_{least}")) }
     }
 
     fn refuse<T>(&self, message: impl std::fmt::Display) -> Result<T> {

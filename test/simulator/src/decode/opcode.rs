@@ -24,6 +24,11 @@ impl<'a> Opcode<'a> {
         Some(value)
     }
 
+    /// All that are left, as they were written.
+    pub fn take_rest(&mut self) -> String {
+        std::mem::take(&mut self.modifiers).join(".")
+    }
+
     pub fn one_of(&mut self, choices: &[&str]) -> Option<&'a str> {
         self.take(|word| choices.contains(&word).then_some(word))
     }

@@ -4,8 +4,8 @@ use super::registers::{Mask, Register, Registers, WARP, first_lane, lanes, lanes
 use crate::error::{Outcome, Status, fault};
 use crate::launch::Launch;
 use crate::log::{Counts, Traffic};
-use crate::memory::{Clock, GlobalMemory, Region, SharedMemory, space_of, window};
-use crate::program::{Access, AccessKind, Action, Kernel, WIDEST_ACCESS};
+use crate::memory::{Clock, GlobalMemory, Region, SharedMemory, bank_conflicts, space_of, window};
+use crate::program::{Access, AccessKind, Action, CopyStep, Kernel, WIDEST_ACCESS};
 use crate::ptx::Space;
 
 const SECTOR_BYTES: usize = 32;
@@ -15,7 +15,7 @@ pub struct Memories<'a> {
     kernel: &'a Kernel,
     arguments: Vec<u8>,
     global: &'a mut GlobalMemory,
-    shared: SharedMemory,
+    pub shared: SharedMemory,
     /// A kernel with a fence may order its blocks through flags, which the clock cannot follow.
     finds_global_races: bool,
     pub clock: &'a mut Clock,
@@ -38,15 +38,18 @@ impl<'a> Memories<'a> {
         arguments: Vec<u8>,
         global: &'a mut GlobalMemory,
         clock: &'a mut Clock,
+        counts_conflicts: bool,
     ) -> Self {
         let shared_sizes = kernel.steps.iter().filter_map(|step| match &step.action {
             Action::Access(access) if matches!(access.space, None | Some(Space::Shared)) => Some(access.bytes()),
+            Action::Copy(CopyStep::Start(copy)) => Some(copy.bytes),
             _ => None,
         });
         let layout = kernel.shared.with_dynamic_bytes(launch.dynamic_shared_bytes);
         let shared = SharedMemory::new(layout, shared_sizes.min().unwrap_or(WIDEST_ACCESS));
         let finds_global_races = !kernel.steps.iter().any(|step| matches!(step.action, Action::Fence));
-        Self { kernel, arguments, global, shared, finds_global_races, clock, counts: Counts::default() }
+        let counts = Counts { bank_conflicts: counts_conflicts.then_some(0), ..Counts::default() };
+        Self { kernel, arguments, global, shared, finds_global_races, clock, counts }
     }
 
     pub fn start_block(&mut self) {
@@ -61,11 +64,7 @@ impl<'a> Memories<'a> {
 
     #[inline(always)]
     pub fn access(&mut self, access: &Access, mut mask: Mask, registers: &mut Registers, local: &mut [u8]) -> Outcome {
-        let mut addresses = registers.read_raw(access.base);
-        let address_mask = u64::MAX >> (64 - access.base.bits);
-        for address in &mut addresses {
-            *address = address.wrapping_add(access.offset) & address_mask;
-        }
+        let addresses = access.address.resolve(registers);
         let bytes = access.bytes();
         while mask != 0 {
             let leader = first_lane(mask);
@@ -76,7 +75,7 @@ impl<'a> Memories<'a> {
             let storage = match space {
                 Space::Global | Space::Const => self.record_global(&request, region, registers)?,
                 Space::Shared => {
-                    self.shared.record(&access.kind, request.mask, &request.offsets, bytes, *self.clock)?;
+                    self.record_shared(&access.kind, request.mask, &request.offsets, bytes)?;
                     &mut self.shared.data
                 }
                 Space::Param => &mut self.arguments,
@@ -94,6 +93,28 @@ impl<'a> Memories<'a> {
                 _ => request.transfer::<8>(storage, registers),
             }
         }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn record_shared(&mut self, kind: &AccessKind, mask: Mask, offsets: &[usize; WARP], bytes: usize) -> Outcome {
+        if let Some(conflicts) = &mut self.counts.bank_conflicts {
+            *conflicts += bank_conflicts(mask, offsets, bytes);
+        }
+        self.shared.record(kind, mask, offsets, bytes, *self.clock)
+    }
+
+    /// Reads for an asynchronous copy, which may take any number of bytes.
+    pub fn read_global(&mut self, address: u64, bytes: &mut [u8], lane: usize) -> Outcome {
+        let Some(found) = self.global.allocation(address).filter(|found| found.region.holds(address, bytes.len()))
+        else {
+            return fault(Status::IllegalAddress, lane, format!("a copy from {address:#x} is out of bounds"));
+        };
+        let offset = (address - found.region.address) as usize;
+        if found.was_stored_to(self.clock) {
+            found.check_use(offset, bytes.len(), lane, false, self.clock)?;
+        }
+        bytes.copy_from_slice(&found.data[offset..][..bytes.len()]);
         Ok(())
     }
 
@@ -180,21 +201,7 @@ impl Request<'_> {
 
     #[inline(always)]
     fn count(&self, traffic: &mut Traffic) {
-        let mut sectors = [0; WARP];
-        let mut distinct = 0;
-        let mut highest = None;
-        for lane in lanes(self.mask) {
-            let sector = self.offsets[lane] / SECTOR_BYTES;
-            // Addresses mostly rise with the lane, which spares the search.
-            if Some(sector) > highest || (Some(sector) < highest && !sectors[..distinct].contains(&sector)) {
-                sectors[distinct] = sector;
-                distinct += 1;
-                highest = highest.max(Some(sector));
-            }
-        }
-        traffic.requests += 1;
-        traffic.sectors += distinct as u64;
-        traffic.bytes += u64::from(self.mask.count_ones()) * self.access.bytes() as u64;
+        count(traffic, self.mask, &self.offsets, self.mask.count_ones() as usize * self.access.bytes());
     }
 
     /// Moves the data, in elements of `N` bytes.
@@ -257,6 +264,26 @@ impl Request<'_> {
         }
         registers.write_raw(register, self.mask, &values);
     }
+}
+
+/// Adds one request to the traffic.
+#[inline(always)]
+pub fn count(traffic: &mut Traffic, mask: Mask, offsets: &[usize; WARP], bytes: usize) {
+    let mut sectors = [0; WARP];
+    let mut distinct = 0;
+    let mut highest = None;
+    for lane in lanes(mask) {
+        let sector = offsets[lane] / SECTOR_BYTES;
+        // Addresses mostly rise with the lane, which spares the search.
+        if Some(sector) > highest || (Some(sector) < highest && !sectors[..distinct].contains(&sector)) {
+            sectors[distinct] = sector;
+            distinct += 1;
+            highest = highest.max(Some(sector));
+        }
+    }
+    traffic.requests += 1;
+    traffic.sectors += distinct as u64;
+    traffic.bytes += bytes as u64;
 }
 
 #[inline(always)]

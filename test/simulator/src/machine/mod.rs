@@ -2,6 +2,7 @@
 
 mod access;
 mod collective;
+mod copies;
 mod registers;
 mod warp;
 
@@ -17,6 +18,7 @@ use crate::launch::{Launch, position, volume};
 use crate::log::Counts;
 use crate::memory::{Clock, GlobalMemory};
 use crate::program::{Action, BarrierReduction, Kernel, Special};
+use crate::settings::Settings;
 
 /// Whether the host runs the copies of the hot loops that are compiled for AVX2 and FMA.
 #[cfg(target_arch = "x86_64")]
@@ -30,10 +32,10 @@ pub fn run(
     arguments: Vec<u8>,
     global: &mut GlobalMemory,
     clock: &mut Clock,
-    max_branches: u64,
+    settings: &Settings,
 ) -> Result<Counts> {
     clock.start_launch();
-    let mut memories = Memories::new(kernel, launch, arguments, global, clock);
+    let mut memories = Memories::new(kernel, launch, arguments, global, clock, settings.counts_conflicts);
     let threads = volume(launch.block) as usize;
     let warps = (0..threads).step_by(WARP).map(|first| Warp::new(kernel, (threads - first).min(WARP)));
     let mut block = Block { kernel, launch, position: [0; 3], warps: warps.collect() };
@@ -41,7 +43,7 @@ pub fn run(
     for index in 0..volume(launch.grid) {
         block.position = position(index, launch.grid);
         block.fill_specials(|special| matches!(special, Special::Block(_)));
-        block.run(&mut memories, max_branches)?;
+        block.run(&mut memories, settings.max_branches)?;
     }
     Ok(memories.counts)
 }

@@ -2,6 +2,7 @@
 
 use super::access::Memories;
 use super::collective;
+use super::copies::Copies;
 use super::registers::{Mask, Register, Registers, WARP, first_lane, lanes};
 use crate::error::{Outcome, Status, fault};
 use crate::memory::poison;
@@ -15,6 +16,7 @@ pub struct Warp {
     pub threads: Mask,
     /// The step that was executed last.
     pub step: usize,
+    copies: Copies,
     ready: Groups,
     at_barrier: Groups,
     at_collective: Groups,
@@ -58,6 +60,7 @@ impl Warp {
             local: vec![0; WARP * kernel.local.storage_bytes()],
             threads: Mask::MAX >> (WARP - threads),
             step: 0,
+            copies: Copies::default(),
             ready: Groups::default(),
             at_barrier: Groups::default(),
             at_collective: Groups::default(),
@@ -66,6 +69,7 @@ impl Warp {
 
     pub fn start(&mut self) {
         poison(&mut self.local);
+        self.copies = Copies::default();
         self.resume_at(0);
     }
 
@@ -146,7 +150,12 @@ impl Warp {
                 _ if active == 0 => {}
                 Action::Compute(compute) => compute(&mut self.registers, active),
                 Action::Access(access) => memories.access(access, active, &mut self.registers, &mut self.local)?,
-                Action::Fence => {}
+                Action::Copy(step) => self.copies.execute(step, active, &self.registers, memories)?,
+                Action::WholeWarp if active != Mask::MAX => {
+                    let message = format!("an .aligned instruction is executed only by the lanes {active:#x}");
+                    return fault(Status::IllegalInstruction, first_lane(active), message);
+                }
+                Action::WholeWarp | Action::Fence => {}
                 Action::Branch(target) if active == mask => {
                     spend_branch(branches_left, active)?;
                     next = *target;
@@ -174,7 +183,7 @@ impl Warp {
             Action::Barrier(_) => self.at_barrier.add(self.step, active),
             Action::Trap => return fault(Status::LaunchFailed, first_lane(active), "trap"),
             Action::Exit => {}
-            Action::Compute(_) | Action::Access(_) | Action::Fence => {
+            Action::Compute(_) | Action::Access(_) | Action::Copy(_) | Action::WholeWarp | Action::Fence => {
                 unreachable!("these keep a group whole")
             }
         }

@@ -1,10 +1,12 @@
 //! The state spaces, and the bookkeeping that finds races in them.
 
+mod banks;
 mod clock;
 mod global;
 mod layout;
 mod shared;
 
+pub use banks::bank_conflicts;
 pub use clock::Clock;
 pub use global::GlobalMemory;
 pub use layout::Layout;

@@ -23,6 +23,8 @@ pub struct SharedMemory {
     reads: History,
     writes: History,
     atomics: History,
+    /// The cells that an asynchronous copy has yet to fill. It is empty until one starts.
+    in_flight: Vec<bool>,
 }
 
 struct History {
@@ -57,11 +59,13 @@ impl SharedMemory {
             reads: history("read"),
             writes: history("wrote"),
             atomics: history("atomically updated"),
+            in_flight: Vec::new(),
         }
     }
 
     pub fn start_block(&mut self) {
         poison(&mut self.data);
+        self.in_flight.clear();
         self.pass_barrier();
     }
 
@@ -69,6 +73,13 @@ impl SharedMemory {
         for history in [&mut self.reads, &mut self.writes, &mut self.atomics] {
             history.zones = 0;
             history.deferred.clear();
+        }
+    }
+
+    pub fn set_in_flight(&mut self, mask: Mask, offsets: &[usize; WARP], bytes: usize, is_in_flight: bool) {
+        self.in_flight.resize(self.reads.cells.len(), false);
+        for lane in lanes(mask) {
+            self.in_flight[offsets[lane] >> self.cell_shift..][..bytes >> self.cell_shift].fill(is_in_flight);
         }
     }
 
@@ -88,6 +99,13 @@ impl SharedMemory {
             *first = offset as u32 >> self.cell_shift;
             lowest = lowest.min(*first);
             highest = highest.max(*first);
+        }
+        if !self.in_flight.is_empty() {
+            let is_early =
+                |&lane: &usize| self.in_flight[footprint.first[lane] as usize..][..footprint.count].contains(&true);
+            if let Some(lane) = lanes(mask).find(is_early) {
+                return fault(Status::LaunchFailed, lane, "no one has waited for the copy to this shared address");
+            }
         }
         let last_zone = (highest + footprint.count as u32 - 1) >> self.zone_shift;
         footprint.zones = Zones::MAX << (lowest >> self.zone_shift) & Zones::MAX >> (Zones::BITS - 1 - last_zone);

@@ -13,6 +13,11 @@ pub fn parse(text: &str) -> Result<Module<'_>> {
             tokens.skip_line();
             continue;
         }
+        // Sections hold only debugging data.
+        if tokens.accept(".section") {
+            while !matches!(tokens.advance(), "}" | "") {}
+            continue;
+        }
         let is_extern = tokens.accept(".extern");
         let _is_linked = tokens.accept(".visible") || tokens.accept(".weak");
         let line = tokens.line;

@@ -123,3 +123,31 @@ fn misuse_is_refused() {
         }
     });
 }
+
+#[test]
+fn work_is_done_only_once_it_is_waited_for() {
+    in_child(Settings::default(), || {
+        start();
+        let [writer, reader] = [(); 2].map(|()| stream::create(stream::StreamKind::NonBlocking).unwrap());
+        let written = result::event::create(sys::CUevent_flags::CU_EVENT_DISABLE_TIMING).unwrap();
+        let mut seen = [0_u8];
+        // SAFETY: the handles are the driver's, and `seen` outlives each copy to it.
+        unsafe {
+            let byte = result::malloc_sync(1).unwrap();
+            result::memcpy_htod_sync(byte, &[1_u8]).unwrap();
+            result::memset_d8_async(byte, 2, 1, writer).unwrap();
+            result::event::record(written, writer).unwrap();
+            result::memset_d8_async(byte, 3, 1, writer).unwrap();
+
+            result::memcpy_dtoh_async(&mut seen, byte, reader).unwrap();
+            assert_eq!(ptr::read_volatile(&seen), [0]);
+            stream::synchronize(reader).unwrap();
+            assert_eq!(ptr::read_volatile(&seen), [1]);
+
+            stream::wait_event(reader, written, sys::CUevent_wait_flags::CU_EVENT_WAIT_DEFAULT).unwrap();
+            result::memcpy_dtoh_async(&mut seen, byte, reader).unwrap();
+            stream::synchronize(reader).unwrap();
+            assert_eq!(ptr::read_volatile(&seen), [2]);
+        }
+    });
+}

@@ -5,3 +5,4 @@ mod faults;
 mod instructions;
 mod loading;
 mod support;
+mod tensor_cores;

@@ -267,7 +267,7 @@ fn submit(state: &mut State, operations: Vec<(Handle, Operation)>) -> Outcome<Co
 fn request(call: Call, reduction: c_uint, handle: Handle, stream: Handle) -> Code {
     ncclGroupStart();
     let code = with_state(|state| {
-        state.check_stream(stream).map_err(|error| Fault::new(Code::InvalidArgument, error.message))?;
+        state.stream(stream).map_err(|error| Fault::new(Code::InvalidArgument, error.message))?;
         let adds = matches!(call.kind, Kind::Reduce { .. } | Kind::AllReduce);
         let operation = find(state, handle)?.admit(handle, call)?;
         if adds && (reduction != SUM || !ADDABLE.contains(&operation.dtype)) {

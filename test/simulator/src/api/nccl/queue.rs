@@ -86,8 +86,10 @@ impl Queue {
     }
 }
 
-/// On an idle stream, the group starts at once.
+/// The group starts as soon as the stream's earlier work is done.
 pub fn push(state: &mut State, group: Group) {
+    // A fault in that work fails the context.
+    let _ = state.drain(group.stream);
     state.nccl.queue.groups.push_back(group);
     advance(state, false);
     if !std::mem::replace(&mut state.nccl.queue.has_thread, true) {
