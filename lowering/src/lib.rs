@@ -77,10 +77,11 @@ fn lower_entries<'c>(
 ) -> Result<Vec<String>> {
     let (layout, empty_axes) = (WeightLayout::of(entries, &mut context.weights)?, EmptyAxes::of(entries)?);
     let device_module = context.device.is_gpu().then(|| add_module(module, "gpu.module", "kernels"));
+    let (device, products) = (context.device, context.products);
     let lower = |(position, &entry): (usize, _)| {
         let interface = Manifest { entry: names[position].clone(), ..manifest(entry, &layout, &empty_axes)? };
         let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
-        let surroundings = kernels::Surroundings { module, device_module, device: context.device, dims };
+        let surroundings = kernels::Surroundings { module, device_module, device, products, dims };
         host::emit((position, entry), surroundings, &layout, interface)
     };
     let mut other_entries = entries.iter().enumerate().map(lower).collect::<Result<Vec<_>>>()?;

@@ -68,8 +68,8 @@ impl Target {
 
     /// What runs the kernels.
     pub fn device(&self) -> Device {
-        if self.0.gpu.is_some() {
-            return Device::Gpu { sector_bytes: 32, stripe_bytes: STRIPE_BYTES };
+        if let Some(gpu) = &self.0.gpu {
+            return Device::Gpu { sector_bytes: 32, stripe_bytes: STRIPE_BYTES, has_tensor_cores: gpu.sm >= 80 };
         }
         let has = |feature: &&str| self.0.features.iter().any(|present| present == feature);
         let has_level = |level: usize| X86_LEVELS[level].iter().all(has);

@@ -14,10 +14,11 @@ declare_options! {
     cpu: Text { default: "native", example: "x86-64-v3", placeholder: "NAME", for_torch_compile: true }
 
     /// How f32 matrix products and convolutions are computed. `direct` rules out Winograd convolutions. `bf16` rounds
-    /// the weights, and on a CPU with `avx512_bf16` the other operand too.
+    /// the weights, and on a CPU with `avx512_bf16` the other operand too. On a GPU from sm_80 on, `bf16` and `tf32`
+    /// round both operands for the tensor cores, in attention too.
     products: Text {
         default: "f32",
-        allowed: Allowed::OneOf(&["f32", "direct", "bf16"]),
+        allowed: Allowed::OneOf(&["f32", "direct", "bf16", "tf32"]),
         example: "bf16",
         placeholder: "HOW",
         for_torch_compile: true,

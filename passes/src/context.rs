@@ -43,6 +43,8 @@ pub enum Products {
     Fastest,
     /// On operands that are rounded to bf16.
     Bf16,
+    /// On a GPU's tensor cores, with operands that are rounded to 11 significant bits.
+    Tf32,
 }
 
 impl FromStr for Products {
@@ -53,9 +55,9 @@ impl FromStr for Products {
             "direct" => Ok(Self::Direct),
             "f32" => Ok(Self::Fastest),
             "bf16" => Ok(Self::Bf16),
-            _ => {
-                Err(Diagnostic::error(format!("products are f32, direct or bf16, not `{name}`")).due_to(Fault::Option))
-            }
+            "tf32" => Ok(Self::Tf32),
+            _ => Err(Diagnostic::error(format!("products are f32, direct, bf16 or tf32, not `{name}`"))
+                .due_to(Fault::Option)),
         }
     }
 }

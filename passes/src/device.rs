@@ -17,6 +17,8 @@ pub enum Device {
         sector_bytes: usize,
         /// The most that a thread block reads of one row of a right operand at a time.
         stripe_bytes: usize,
+        /// Those of sm_80, with its asynchronous copies.
+        has_tensor_cores: bool,
     },
 }
 
@@ -38,6 +40,10 @@ impl Default for Device {
 impl Device {
     pub fn is_gpu(self) -> bool {
         matches!(self, Self::Gpu { .. })
+    }
+
+    pub fn has_tensor_cores(self) -> bool {
+        matches!(self, Self::Gpu { has_tensor_cores: true, .. })
     }
 
     pub fn has_bf16_products(self) -> bool {
@@ -69,7 +75,7 @@ impl Device {
         let (step_bytes, most_steps) = match self {
             // Every accumulator of a tile needs a register, and so does a line of the panel.
             Self::Cpu(unit) => (unit.bytes, (unit.registers - 2) / (TILE_ROWS + 1)),
-            Self::Gpu { sector_bytes, stripe_bytes } => (2 * sector_bytes, stripe_bytes / (2 * sector_bytes)),
+            Self::Gpu { sector_bytes, stripe_bytes, .. } => (2 * sector_bytes, stripe_bytes / (2 * sector_bytes)),
         };
         let step = step_bytes / sums.bytes();
         let Some(columns) = columns.as_int() else { return most_steps * step };

@@ -29,6 +29,7 @@ mod sink_transposes;
 mod source_groups;
 mod state;
 mod suggestions;
+pub mod tensor_cores;
 mod unfuse;
 pub mod weight_keys;
 mod widen_halves;

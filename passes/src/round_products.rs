@@ -10,12 +10,14 @@ use dynopt_dialects::{Builder, Element, Function, Kind, Opcode, ProductOperands,
 
 use crate::index::view_chain;
 use crate::rearranged::Rearranged;
+use crate::tensor_cores::round_for_tensor_cores;
 use crate::{PassContext, Products, remove_dead_code};
 
 /// With fewer columns, rounding the left operand costs about what it saves.
 const FEWEST_COLUMNS: i64 = 16;
 
 pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    round_for_tensor_cores(function, context)?;
     if context.products != Products::Bf16 {
         return Ok(());
     }

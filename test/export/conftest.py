@@ -16,7 +16,7 @@ def build_plain(tmp_path, compile_model, gpu):
 
     def build(model, example, dynamic=None, *options, decomposed=False, on_gpu=True):
         path = save(model, example, dynamic, tmp_path / "model.pt2", decomposed)
-        gpu_artifact = compile_model(path, *options, "--target=sm_75") if on_gpu else None
+        gpu_artifact = compile_model(path, *options, "--target=sm_80") if on_gpu else None
         return Compiled(model, compile_model(path, *options), gpu_artifact)
 
     return build

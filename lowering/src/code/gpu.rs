@@ -6,7 +6,11 @@ use melior::ir::{Attribute, Type};
 
 use super::{Code, Num, Reg};
 
-const SHARED_ADDRESS_SPACE: u32 = 3;
+pub(super) const SHARED_ADDRESS_SPACE: u32 = 3;
+/// MLIR's codes for what an atomic op does.
+const ATOMIC_ADD: i64 = 1;
+const ATOMIC_MAX: i64 = 7;
+const ATOMIC_FLOAT_ADD: i64 = 11;
 /// LLVM's code for the weakest ordering of an atomic op.
 const MONOTONIC: i64 = 2;
 
@@ -49,7 +53,7 @@ impl<'c> Code<'c> {
         self.op("gpu.barrier", &[], &[], &[], 0);
     }
 
-    /// A new array that the threads of a block share, aligned for any vector.
+    /// A new array that the threads of a block share, which starts at its first bank.
     pub fn shared_array(&'c self, num: Num, count: i64) -> Reg<'c> {
         let (context, name) = (self.context(), self.new_symbol("shared"));
         let array = llvm::r#type::array(Num::I8.to_mlir(context, 1), (count * num.bytes()) as u32);
@@ -58,7 +62,7 @@ impl<'c> Code<'c> {
             ("global_type", TypeAttribute::new(array).into()),
             ("linkage", self.keyword("#llvm.linkage<internal>")),
             ("addr_space", self.i32_attribute(SHARED_ADDRESS_SPACE.into())),
-            ("alignment", self.attribute(32_i64)),
+            ("alignment", self.attribute(128_i64)),
         ];
         let global = melior::ir::operation::OperationBuilder::new("llvm.mlir.global", self.location.get())
             .add_attributes(&attributes.map(|(name, value)| (melior::ir::Identifier::new(context, name), value)))
@@ -109,10 +113,25 @@ impl<'c> Reg<'c> {
         }
     }
 
-    /// Atomically writes a word that is still 0. Tells whether this thread was the one to do so.
-    pub fn claim(self, value: Self) -> Self {
+    /// Atomically writes a word that is still `expected`. Gives what was there, and whether that was it.
+    pub fn compare_and_swap(self, expected: Self, value: Self) -> (Self, Self) {
         let code = self.code;
         let ordering = ["success_ordering", "failure_ordering"].map(|name| (name, code.attribute(MONOTONIC)));
-        code.compute_with_flag("llvm.cmpxchg", &[self, code.int(0), value], &ordering).1
+        code.compute_with_flag("llvm.cmpxchg", &[self, expected, value], &ordering)
+    }
+
+    pub fn atomic_add(self, value: Self) {
+        self.atomic(if value.num.is_float() { ATOMIC_FLOAT_ADD } else { ATOMIC_ADD }, value);
+    }
+
+    /// Of signed integers.
+    pub fn atomic_max(self, value: Self) {
+        self.atomic(ATOMIC_MAX, value);
+    }
+
+    fn atomic(self, operation: i64, value: Self) {
+        let code = self.code;
+        let attributes = [("bin_op", code.attribute(operation)), ("ordering", code.attribute(MONOTONIC))];
+        code.compute("llvm.atomicrmw", &[self, value], value.num, 1, &attributes);
     }
 }

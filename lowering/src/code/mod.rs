@@ -11,6 +11,7 @@ mod memory;
 mod outline;
 mod sizes;
 mod split;
+mod tensor_cores;
 
 use std::cell::{Cell, RefCell};
 
@@ -26,6 +27,7 @@ use melior::ir::r#type::IntegerType;
 use melior::ir::{Attribute, BlockLike, Location, Region, RegionLike, Type};
 
 pub use sizes::Sizes;
+pub use tensor_cores::Factors;
 
 /// The type of a register, or of each of its lanes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -233,16 +235,12 @@ impl<'c> Code<'c> {
         let fields = [Num::I64, Num::I1].map(|num| num.to_mlir(self.context(), 1));
         let op = self.op(name, operands, &[llvm::r#type::r#struct(self.context(), &fields, false)], attributes, 0);
         let pair = Reg { value: op.result(), ..operands[0] };
-        let field = |number: i64, num| {
-            self.compute(
-                "llvm.extractvalue",
-                &[pair],
-                num,
-                1,
-                &[("position", self.attribute(Box::<[i64]>::from([number])))],
-            )
-        };
-        (field(0, Num::I64), field(1, Num::I1))
+        (self.field(pair, 0, Num::I64), self.field(pair, 1, Num::I1))
+    }
+
+    fn field(&'c self, fields: Reg<'c>, number: i64, num: Num) -> Reg<'c> {
+        let position = [("position", self.attribute(Box::<[i64]>::from([number])))];
+        self.compute("llvm.extractvalue", &[fields], num, 1, &position)
     }
 
     pub fn int(&'c self, value: i64) -> Reg<'c> {

@@ -38,10 +38,15 @@ impl<'c> Flow<'_, 'c> {
 
     fn launch(&mut self, group: Op<'c>, launch: &Launch, mut words: Vec<Reg<'c>>) -> Result<()> {
         let (host, Launch { symbol, schedule, arguments, .. }) = (self.host, launch);
+        let mut doubling = None;
         for argument in arguments {
             words.push(match argument {
                 Argument::Size(size) => self.sizes.value(size),
                 Argument::Scratch(bytes) => self.reserve(group, host.scratch_arena(group)?, bytes),
+                Argument::Doubling(limit) => {
+                    doubling = Some((words.len() as i64, self.sizes.value(limit)));
+                    host.code.int(1)
+                }
             });
         }
         if words.len() > MOST_WORDS {
@@ -54,18 +59,20 @@ impl<'c> Flow<'_, 'c> {
         let has_work = may_be_empty.then(|| self.sound_size(group, &schedule.elements).ne(0));
         let [tasks, resources] = [&schedule.tasks, &schedule.resources].map(|size| self.sound_size(group, size));
         let kernels = &mut host.manifest.borrow_mut().kernels;
+        let run_once = || match host.surroundings.device_module {
+            Some(_) => host.services.launch(kernels.len(), host.arguments, words.len(), tasks, resources),
+            None => {
+                host.services.parallel(host.code.address_of(symbol), host.arguments, tasks, resources, kernels.len())
+            }
+        };
         let run = || {
             (0..).zip(&words).for_each(|(number, &word): (i64, _)| host.arguments.set(number, word));
-            match host.surroundings.device_module {
-                Some(_) => host.services.launch(kernels.len(), host.arguments, words.len(), tasks, resources),
-                None => host.services.parallel(
-                    host.code.address_of(symbol),
-                    host.arguments,
-                    tasks,
-                    resources,
-                    kernels.len(),
-                ),
-            }
+            let Some((word, limit)) = doubling else { return run_once() };
+            let goes_on = |state: &[Reg<'c>]| (state[0] & state[1].lt(limit), state.to_vec());
+            host.code.repeat_while(&[host.code.flag(true), host.code.int(1)], goes_on, |state| {
+                host.arguments.set(word, state[1]);
+                vec![run_once(), state[1] * 2]
+            })[0]
         };
         self.attempt(|| match has_work {
             Some(has_work) => host.code.when_or(has_work, host.code.flag(true), run),

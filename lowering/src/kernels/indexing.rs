@@ -2,7 +2,7 @@
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{GatherOperands, Kind, Opcode, ScatterOperands};
-use dynopt_passes::index::Index;
+use dynopt_passes::index::{Index, Indexing};
 use dynopt_shapes::Expr;
 
 use super::Kernel;
@@ -23,22 +23,28 @@ fn indices_of(op: Op<'_>) -> Vec<Value<'_>> {
     }
 }
 
+/// The value of an index tensor that is an iota or a number, if it is proved to be below `size`.
+pub(super) fn counted_index(
+    indexing: Indexing<'_>,
+    value: Value<'_>,
+    position: &[Index],
+    size: &Expr,
+) -> Option<Index> {
+    let op = value.producer()?;
+    let index = match op.kind()? {
+        _ if op.is_view() => return counted_index(indexing, op.input(), &indexing.through(value, position), size),
+        // Whatever the views did, this position is inside the iota.
+        Kind::Iota(count) if indexing.0.holds(&count.at_most(size)) => return Some(position[0].clone()),
+        Kind::Size(value) => Index::constant(value),
+        Kind::Constant { value, .. } => Index::constant(value.i64_at(0)),
+        _ => return None,
+    };
+    (indexing.is_at_least(&index, &Expr::int(0)) && indexing.is_below(&index, size)).then_some(index)
+}
+
 impl<'c> Kernel<'c> {
-    /// The value of an index tensor that is an iota or a number, if it is proved to be below `size`.
     pub fn counted_index(&self, value: Value<'c>, position: &[Index], size: &Expr) -> Option<Index> {
-        let indexing = self.indexing();
-        let op = value.producer()?;
-        let index = match op.kind()? {
-            _ if op.is_view() => {
-                return self.counted_index(op.input(), &indexing.through(value, position), size);
-            }
-            // Whatever the views did, this position is inside the iota.
-            Kind::Iota(count) if self.facts.holds(&count.at_most(size)) => return Some(position[0].clone()),
-            Kind::Size(value) => Index::constant(value),
-            Kind::Constant { value, .. } => Index::constant(value.i64_at(0)),
-            _ => return None,
-        };
-        (indexing.is_at_least(&index, &Expr::int(0)) && indexing.is_below(&index, size)).then_some(index)
+        counted_index(self.indexing(), value, position, size)
     }
 }
 

@@ -23,8 +23,8 @@ use std::rc::Rc;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Attention, AttentionOperands, Diagnostic, Kind, Opcode, Result, ScatterOperands, impure_kind};
-use dynopt_passes::Device;
 use dynopt_passes::index::{Indexing, Variation};
+use dynopt_passes::{Device, Products};
 use dynopt_shapes::{Expr, Facts};
 
 pub use gpu::STRIPE_BYTES;
@@ -52,6 +52,8 @@ pub enum Argument {
     /// The address of this many bytes, which all threads share. The group's next kernel finds them as they were left,
     /// if it asks for as many.
     Scratch(Expr),
+    /// The kernel runs once for each power of two below this size, from 1 up, and is given that power.
+    Doubling(Expr),
 }
 
 impl Launch {
@@ -83,6 +85,7 @@ pub struct Surroundings<'c> {
     /// The `gpu.module` for the kernels, if they run on a GPU.
     pub device_module: Option<Op<'c>>,
     pub device: Device,
+    pub products: Products,
     pub dims: Rc<[String]>,
 }
 
@@ -142,7 +145,7 @@ pub fn describe(group: Op<'_>) -> String {
 pub fn emit<'c>(surroundings: &Surroundings<'c>, group: Op<'c>, facts: &Facts, symbol: &str) -> Result<Vec<Launch>> {
     check_supported(group)?;
     let emit = |job| match surroundings.device_module {
-        Some(module) => gpu::emit(module, surroundings.device, facts, job),
+        Some(_) => gpu::emit(surroundings, facts, job),
         None => cpu::emit(surroundings, facts, job),
     };
     let job = Job { group, roots: group.blocks()[0].yielded(), anchor: anchor(group), symbol: symbol.to_owned() };
@@ -156,20 +159,18 @@ pub fn emit<'c>(surroundings: &Surroundings<'c>, group: Op<'c>, facts: &Facts, s
     Ok(launches)
 }
 
-/// Writes the loops of a kernel.
+/// Writes the loops of a group's only kernel. `cpu::emit` and `gpu::emit` take the ops that have several.
 fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule> {
     let is_gpu = kernel.device.is_gpu();
     let Some(op) = anchor else { return Ok(if is_gpu { gpu::rows::emit(kernel) } else { cpu::rows::emit(kernel) }) };
     match Kind::of(op)? {
-        Kind::Matmul if is_gpu => Ok(gpu::matmul::emit(kernel, op)),
         Kind::WideMatmul | Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
         Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
         Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
-        Kind::Attention(options) if is_gpu => gpu::attention::emit(kernel, op, options),
         Kind::Attention(_) => unreachable!("`cpu::emit` chooses among its kernels"),
-        Kind::Scan(combiner) => Ok(if is_gpu { scan::on_gpu } else { scan::on_cpu }(kernel, op, combiner)),
-        Kind::Argsort { descending } => Ok(if is_gpu { sort::on_gpu } else { sort::on_cpu }(kernel, op, descending)),
-        Kind::Scatter { .. } => Ok(if is_gpu { scatter::on_gpu } else { scatter::on_cpu }(kernel, op)),
+        Kind::Scan(combiner) => Ok(scan::on_cpu(kernel, op, combiner)),
+        Kind::Argsort { descending } => Ok(sort::on_cpu(kernel, op, descending)),
+        Kind::Scatter { .. } => Ok(scatter::on_cpu(kernel, op)),
         // These are computed element by element, in `elements.rs`.
         Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_) | Kind::Map(_) | Kind::Cast(_) | Kind::Bitcast(_)
         | Kind::Broadcast(_) | Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Window { .. }
@@ -228,7 +229,7 @@ impl<'c> Kernel<'c> {
     fn argument(&self, wanted: Argument) -> Reg<'c> {
         let known = self.arguments.borrow().iter().find(|(known, _)| *known == wanted).map(|&(_, value)| value);
         known.unwrap_or_else(|| {
-            let num = if matches!(wanted, Argument::Size(_)) { Num::I64 } else { Num::Ptr };
+            let num = if matches!(wanted, Argument::Scratch(_)) { Num::Ptr } else { Num::I64 };
             let value = match self.platform {
                 Platform::Cpu { .. } => self.further_word(num, self.arguments.borrow().len()),
                 Platform::Gpu { .. } => self.code.add_parameter(num),
@@ -262,10 +263,13 @@ impl<'c> Kernel<'c> {
     fn fail(&self, check: i64, value: Reg<'c>, limit: Reg<'c>) {
         match self.platform {
             Platform::Cpu { services, .. } => services.fail(self.first_check + check, value, limit),
-            Platform::Gpu { fault, .. } => self.code.when(fault.claim(self.first_check + (check + 1)), || {
-                fault.set(1, value);
-                fault.set(2, limit);
-            }),
+            Platform::Gpu { fault, .. } => {
+                let (_, is_first) = fault.compare_and_swap(self.code.int(0), self.first_check + (check + 1));
+                self.code.when(is_first, || {
+                    fault.set(1, value);
+                    fault.set(2, limit);
+                });
+            }
         }
     }
 
@@ -287,6 +291,10 @@ impl<'c> Kernel<'c> {
         let Some(offset) = options.causal.offset(queries, keys.clone()) else { return self.size(&keys) };
         (query + self.size(&self.facts.simplify(&(offset + 1)))).min(self.size(&keys)).max(0)
     }
+}
+
+fn last_size(value: Value<'_>) -> Expr {
+    value.shape().pop().expect("it has an axis")
 }
 
 fn last_two(value: Value<'_>) -> [Expr; 2] {

@@ -1,7 +1,7 @@
 //! Writing a group's results.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Combiner, Kind, Result};
+use dynopt_dialects::{Combiner, Kind, Opcode, Result};
 use dynopt_passes::index::Index;
 use dynopt_passes::{ROW_AXES, row_axes};
 use dynopt_shapes::Expr;
@@ -46,12 +46,16 @@ impl<'c> Kernel<'c> {
         self.write(&self.roots, &anchor.shape(), position, lanes, &Given::from([(anchor, elements)]));
     }
 
-    /// For an anchor with no epilogue: the order in which the result holds its axes, of which the last stays last.
+    /// For an anchor with no epilogue: the order in which the result holds its axes, of which the last stays last. It
+    /// may be stored as another type.
     pub fn stored_order(&self, op: Op<'c>) -> Result<Vec<usize>> {
-        let (root, rank) = (self.roots[0].value, op.result().rank());
+        let uncast = |value: Value<'c>| value.made_by(Opcode::Cast).map_or(value, Op::input);
+        let (root, rank) = (uncast(self.roots[0].value), op.result().rank());
         match root.definition() {
             _ if root == op.result() => Ok((0..rank).collect()),
-            Some((Kind::Transpose(order), inputs)) if inputs == [op.result()] && order[rank - 1] == rank - 1 => {
+            Some((Kind::Transpose(order), inputs))
+                if uncast(inputs[0]) == op.result() && order[rank - 1] == rank - 1 =>
+            {
                 Ok(order)
             }
             _ => Err(unsuitable(op)),
@@ -60,8 +64,10 @@ impl<'c> Kernel<'c> {
 
     /// Stores elements of such an anchor.
     pub fn write_in_order(&self, order: &[usize], position: &[Index], elements: Reg<'c>, lanes: Lanes<'c>) {
-        let (root, stored) = (self.roots[0], order.iter().map(|&axis| position[axis].clone()).collect::<Vec<_>>());
-        self.store(root.buffer, &self.indexing().flatten(&stored, &root.value.shape()), elements, lanes);
+        let (root, stored) =
+            (self.roots[0].value, order.iter().map(|&axis| position[axis].clone()).collect::<Vec<_>>());
+        let given = Given::from([(self.anchor.expect("there is one").result(), elements)]);
+        self.write(&self.roots, &root.shape(), &stored, lanes, &given);
     }
 
     /// `None` unless this is a row group.

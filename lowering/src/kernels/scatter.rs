@@ -8,7 +8,7 @@ use dynopt_shapes::{Expr, Facts};
 use super::elements::Given;
 use super::loops::SUM_BLOCK;
 use super::positions::Lanes;
-use super::{Argument, Kernel, Schedule, is_known_above};
+use super::{Kernel, Schedule, is_known_above};
 use crate::code::{Num, Reg};
 use crate::math;
 
@@ -57,53 +57,6 @@ pub(super) fn on_cpu<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
         copy(kernel.scratch(), [Num::F64, Num::F32], result);
     });
     Schedule { resources: is_long * &elements * Num::F64.bytes(), ..schedule }
-}
-
-/// Threads never meet. Each has its own element of the updated slices, and its own position along every axis whose
-/// index is an iota. It goes through the other positions in order.
-pub(super) fn on_gpu<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
-    let ScatterOperands { updates, indices, .. } = ScatterOperands::of(op.operands());
-    let (shape, result_shape, result) = (updates.shape(), op.result().shape(), kernel.roots[0].buffer);
-    let positions = indices[0].rank();
-    let symbols: Vec<_> = (0..positions).map(|axis| Index::variable(axis, &shape[axis])).collect();
-    // For each axis of the result, the axis of the updates that has the same coordinate, if there is one.
-    let same_axis = |(&index, size)| {
-        let counted = kernel.counted_index(index, &symbols, size)?;
-        symbols.iter().position(|symbol| *symbol == counted)
-    };
-    let same_axes: Vec<_> =
-        indices.iter().zip(&result_shape).map(same_axis).chain((positions..shape.len()).map(Some)).collect();
-    let (parallel, ordered): (Vec<_>, Vec<_>) = (0..shape.len()).partition(|&axis| same_axes.contains(&Some(axis)));
-    let sizes = |axes: &[usize]| axes.iter().map(|&axis| shape[axis].clone()).collect::<Vec<_>>();
-    kernel.each_item(kernel.product(&shape), &kernel.product(&sizes(&parallel)), 1, |number| {
-        let own = kernel.bind_all(&kernel.digits(number, &sizes(&parallel)), &sizes(&parallel));
-        let apply_all = |target| {
-            kernel.each_position(&sizes(&ordered), &|turn| {
-                let mut position = own.clone();
-                ordered.iter().zip(turn).for_each(|(&axis, index)| position.insert(axis, index.clone()));
-                apply(kernel, op, target, &position[..positions], |each| each(&position, Lanes::ONE));
-            });
-        };
-        if !kernel.has_long_sums() {
-            return apply_all((result, updates.element()));
-        }
-        let fixed: Vec<_> = same_axes.iter().map(|&axis| parallel.binary_search(&axis?).ok()).collect();
-        let reach = fixed.iter().zip(&result_shape).map(|(fixed, size)| fixed.map_or(size.clone(), |_| Expr::int(1)));
-        let reach: Vec<_> = reach.collect();
-        let copy_own_places = |from: Reg<'c>, [old, new]: [Num; 2], to: Reg<'c>| {
-            kernel.each_position(&reach, &|free| {
-                let position =
-                    fixed.iter().zip(free).map(|(fixed, free)| fixed.map_or(free, |axis| &own[axis]).clone());
-                let place = kernel.indexing().flatten(&position.collect::<Vec<_>>(), &result_shape);
-                kernel.store(to, &place, kernel.load(from, old, &place, Lanes::ONE).to_float(new), Lanes::ONE);
-            });
-        };
-        let bytes = sums_are_long(op, kernel.facts) * kernel.product(&result_shape) * Num::F64.bytes();
-        let totals = kernel.argument(Argument::Scratch(bytes));
-        copy_own_places(result, [Num::F32, Num::F64], totals);
-        apply_all((totals, Element::F64));
-        copy_own_places(totals, [Num::F64, Num::F32], result);
-    })
 }
 
 /// Applies the updates at one position of the indices to `target`, which has the result's shape. `slice` says which

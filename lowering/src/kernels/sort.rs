@@ -9,7 +9,7 @@ use crate::code::{Num, Reg};
 use crate::math;
 
 /// Whether one key must come before another in a sorted row.
-fn precedes<'c>(element: Element, descending: bool, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
+pub(super) fn precedes<'c>(element: Element, descending: bool, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
     let (a, b) = if descending { (b, a) } else { (a, b) };
     let is_less = math::apply(MapFn::Lt, element, &[a, b]);
     if element.is_float() { is_less | (b.is_nan() & !a.is_nan()) } else { is_less }
@@ -60,25 +60,4 @@ fn merge<'c>(
         to.set(next, b.when_or(takes_right, a));
         vec![(left + 1).unless(takes_right, left), (right + 1).when_or(takes_right, right)]
     });
-}
-
-/// Each thread counts the elements that come before its own. That is quadratic work, but all of it parallel.
-pub(super) fn on_gpu<'c>(kernel: &Kernel<'c>, op: Op<'c>, descending: bool) -> Schedule {
-    let (element, shape) = (op.input().element(), op.result().shape());
-    let elements = kernel.product(&shape);
-    kernel.each_item(elements.clone(), &elements, 1, |number| {
-        let length = kernel.size(&shape[shape.len() - 1]);
-        let (row, own) = number.div_rem(length);
-        let row = Row::numbered(kernel, op, row);
-        let key = row.read(own);
-        let rank = kernel.code.fold(kernel.index(0)..length, 1, &[kernel.index(0)], |other, rank| {
-            let other_key = row.read(other);
-            let is_tied_before = other.lt(own) & !precedes(element, descending, key, other_key);
-            vec![
-                rank[0]
-                    + (precedes(element, descending, other_key, key) | is_tied_before).resize(kernel.index_type, true),
-            ]
-        })[0];
-        row.write(rank, own.resize(Num::I64, false));
-    })
 }

@@ -223,11 +223,19 @@ impl<'c> Sweep<'c, '_> {
             _ if kind.is_product() => is_plain && accesses.iter().all(|access| access.is_linear),
             Kind::Attention(_) => {
                 let keeps_rows = |order: &[usize]| order.last() == Some(&(order.len() - 1));
-                matches!(group.ops[..], [root] if matches!(root.kind(), Some(Kind::Transpose(order)) if keeps_rows(&order)))
+                // The kernel that reads half floats on tensor cores can write them too.
+                let reads_halves = widened_source(op.input()).is_some() && !self.stored.contains(&op.input());
+                let (casts, others): (Vec<Op<'c>>, Vec<_>) = group.ops.iter().partition(|op| op.is(Opcode::Cast));
+                casts.len() <= usize::from(reads_halves)
+                    && others.len() <= 1
+                    && others.iter().all(|op| matches!(op.kind(), Some(Kind::Transpose(order)) if keeps_rows(&order)))
             }
             _ if kind.is_anchor() => false,
-            // Any cast that an attention reads from memory has been marked as stored.
+            // Any cast that an attention or a product reads from memory has been marked as stored.
             _ if widened_source(op.result()).is_some() && group.anchor.is_some_and(|op| op.is(Opcode::Attention)) => {
+                true
+            }
+            _ if widened_source(op.result()).is_some() && op.result().users().iter().all(|user| user.is_product()) => {
                 true
             }
             _ if kind.is_reduction() && group.anchor.is_some() => false,

@@ -6,6 +6,7 @@
 //! merged. A group has at most one *anchor* (an op with a kernel of its own, such as a matrix product), or any number
 //! of reductions.
 
+mod chunks;
 mod grouping;
 mod merging;
 mod operands;

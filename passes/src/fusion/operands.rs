@@ -1,7 +1,7 @@
 //! Gives matrix products, convolutions, attention and long concats their operands in forms that their kernels read well.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{
@@ -9,8 +9,8 @@ use dynopt_dialects::{
 };
 use dynopt_shapes::{Expr, Facts};
 
-use super::Stored;
 use super::grouping::MOST_RESHAPES;
+use super::{Stored, chunks};
 use crate::index::{Index, Indexing, is_dense, stride, view_chain, widened_source, widening_chain};
 use crate::panels::{MOST_PACKED_AXES, Packed, Runs};
 use crate::patterns::{broadcast_input, moving};
@@ -27,9 +27,15 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
     let device = context.device;
     rewrite(function, &mut |builder, op| plain_product(builder, op, device))?;
     let mut arranger = Arranger { device, stored: Stored::new(), transposed_masks: HashMap::new() };
-    let mut replacements = Replacements::default();
+    let (mut replacements, mut on_tensor_cores) = (Replacements::default(), HashSet::new());
     rewrite(function, &mut |builder, op| {
+        let in_chunks =
+            device.has_tensor_cores().then(|| chunks::arrange(builder, op, context.products, &mut arranger.stored));
         let operands = match op.opcode() {
+            _ if let Some(operands) = in_chunks.transpose()?.flatten() => {
+                on_tensor_cores.insert(op);
+                operands
+            }
             _ if op.is_product() => arranger.product(builder, op)?,
             Some(Opcode::Concat) => arranger.concat(builder, op)?,
             Some(Opcode::Attention) if !device.is_gpu() => arranger.attention(builder, op)?,
@@ -42,7 +48,9 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
     replacements.finish(function);
     remove_dead_code(function, context)?;
     walk(function, &mut |op, scope| {
-        arranger.store_operands(op, &scope.facts);
+        if !on_tensor_cores.contains(&op) {
+            arranger.store_operands(op, &scope.facts);
+        }
         Ok(())
     })?;
     Ok(arranger.stored)
@@ -152,7 +160,7 @@ impl<'c> Arranger<'c> {
 }
 
 /// As much of a view chain as one group may hold.
-fn readable_chain(value: Value<'_>) -> Vec<Value<'_>> {
+pub(super) fn readable_chain(value: Value<'_>) -> Vec<Value<'_>> {
     let mut chain = view_chain(value);
     let is_reshape = |link: &usize| chain[*link].made_by(Opcode::Reshape).is_some();
     let end = (0..chain.len()).filter(is_reshape).nth(MOST_RESHAPES).map_or(chain.len(), |link| link + 1);
@@ -193,7 +201,10 @@ fn long_runs(chain: &[Value<'_>], facts: &Facts) -> Option<Runs> {
 
 /// The windows of a convolution over an image whose channels are not its last axis, by way of a transposed image,
 /// which is returned too. That is a much smaller copy than one of the windows.
-fn with_channels_last<'c>(builder: &mut Builder<'c>, windows: Value<'c>) -> Result<Option<(Value<'c>, Value<'c>)>> {
+pub(super) fn with_channels_last<'c>(
+    builder: &mut Builder<'c>,
+    windows: Value<'c>,
+) -> Result<Option<(Value<'c>, Value<'c>)>> {
     let chain = readable_chain(windows);
     let (&image, views) = chain.split_last().expect("a chain is not empty");
     let mut before_windows = (1..chain.len()).filter(|&last| !has_windows(&chain[last..]));

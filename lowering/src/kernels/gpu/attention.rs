@@ -1,17 +1,18 @@
 //! Attention with a running softmax. A block takes one tile of queries through the keys, a tile at a time. Scores
 //! and totals stay in registers, and weights pass through shared memory. A tile that is wholly masked is skipped.
 
-use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Attention, AttentionOperands, Result};
-use dynopt_passes::index::Index;
+use dynopt_dialects::ir::Value;
+use dynopt_dialects::{Attention, AttentionOperands, Element, Result};
 use dynopt_shapes::Expr;
 
+use super::heads::{Head, Heads};
 use super::tiles::{RUN, STRIPE, Stage, THREADS_ACROSS, TILE_ROWS, Tiling, Window, in_lanes};
+use super::{Kernels, LONG_SUM, tensor_cores};
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
-use crate::kernels::{Kernel, Schedule, last_two, normaliser, raised_peak};
+use crate::kernels::{Kernel, Launch, Schedule, is_known_above, last_two, raised_peak};
 use crate::math;
 
 /// Queries for each thread.
@@ -20,15 +21,13 @@ const TILE_KEYS: i64 = STRIPE;
 /// Queries of up to this size are staged once. Longer ones would not fit in shared memory.
 const MOST_RESIDENT_BYTES: i64 = 256;
 
-struct Head<'k, 'c> {
+struct Sweep<'k, 'c> {
     kernel: &'k Kernel<'c>,
-    options: Attention,
+    scale: f64,
     operands: AttentionOperands<Value<'c>>,
-    batch: Vec<Index>,
+    head: &'k Head<'k, 'c>,
     scores: Tiling<'k, 'c>,
     totals: Tiling<'k, 'c>,
-    first_query: Reg<'c>,
-    first_column: Reg<'c>,
     queries: Stage<'c>,
     queries_are_resident: bool,
     /// Holds a slice of the keys, then one of the values.
@@ -36,48 +35,52 @@ struct Head<'k, 'c> {
     weights: Stage<'c>,
 }
 
-pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, options: Attention) -> Result<Schedule> {
-    let (stored_as, shape, num) = (kernel.stored_order(op)?, op.result().shape(), Num::of(op.result().element()));
-    let operands = AttentionOperands::of(op.operands());
-    let ([query_count, value_size], [key_count, depth]) = (last_two(op.result()), last_two(operands.key));
+pub(super) fn emit(kernels: &Kernels<'_, '_>, options: Attention) -> Result<Vec<Launch>> {
+    if let Some(launches) = tensor_cores::attention::emit(kernels, options)? {
+        return Ok(launches);
+    }
+    let (op, facts) = (kernels.anchor(), kernels.facts);
+    let ([keys, depth], heads) =
+        (last_two(AttentionOperands::of(op.operands()).key), Heads::of(op, options, TILE_ROWS, facts));
+    let is_f32 = op.result().element() == Element::F32;
+    let is_long = if is_f32 { is_known_above(facts, &keys.maximum(depth), LONG_SUM) } else { Expr::int(0) };
+    let mut launches = kernels.add_by_length(&is_long, |kernel| attend(kernel, &heads))?;
+    launches.extend(heads.merge_parts(kernels)?);
+    Ok(launches)
+}
+
+fn attend(kernel: &Kernel<'_>, heads: &Heads) -> Result<Schedule> {
+    let (result, operands) = (kernel.op().result(), AttentionOperands::of(kernel.op().operands()));
+    let (num, [_, value_size], [_, depth]) = (Num::of(result.element()), last_two(result), last_two(operands.key));
     let scores = Tiling { kernel, num, rows: ROWS as i64, stripes: 1 };
     let is_wide = num == Num::F32 && !kernel.is_at_most(&value_size, STRIPE);
     let totals = Tiling { stripes: if is_wide { 2 } else { 1 }, ..scores };
     let resident =
         kernel.facts.range(&depth).max.filter(|&most| num == Num::F32 && most * num.bytes() <= MOST_RESIDENT_BYTES);
     let query_lines = resident.map_or(0, |most| (most as u64).next_multiple_of(scores.depth() as u64) as i64);
-    let batch = &shape[..shape.len() - 2];
-    let grid = [batch, &[query_count.ceil_div(TILE_ROWS), value_size.ceil_div(totals.columns())]].concat();
-
-    Ok(kernel.each_task(kernel.product(&shape), Expr::product(&grid), scores.threads(), |task| {
-        let digits = kernel.digits(task, &grid);
-        let head = Head {
+    heads.each_block(kernel, [TILE_ROWS, totals.columns()], scores.threads(), |head| {
+        let sweep = Sweep {
             kernel,
-            options,
+            scale: heads.options.scale,
             operands,
-            batch: kernel.bind_all(&digits, batch),
+            head,
             scores,
             totals,
-            first_query: digits[batch.len()] * TILE_ROWS,
-            first_column: digits[batch.len() + 1] * totals.columns(),
             queries: scores.stage(query_lines.max(scores.depth()), TILE_ROWS),
             queries_are_resident: resident.is_some(),
             slice: scores.stage(scores.depth(), totals.columns()),
             weights: scores.stage(TILE_KEYS, TILE_ROWS),
         };
-        let (weights, sums) = head.attend();
-        totals.each_run(op.result(), [head.first_query, head.first_column], &|number, place, lanes| {
-            let weight = weights[number / totals.stripes as usize];
-            let factor = normaliser(weight, kernel.size(&key_count), options.unguarded);
-            let (position, total) = ([&head.batch[..], &place].concat(), in_lanes(sums[number], lanes));
-            kernel.write_in_order(&stored_as, &position, total * factor, lanes);
+        let (factors, sums) = sweep.run();
+        totals.each_run(result, [head.first_query, head.first_column], &|number, place, lanes| {
+            head.write(&place, in_lanes(sums[number], lanes) * factors[number / totals.stripes as usize], lanes);
         });
-    }))
+    })
 }
 
-impl<'c> Head<'_, 'c> {
+impl<'c> Sweep<'_, 'c> {
     fn window(&self, operand: Value<'c>, rows: i64, columns: i64) -> Window<'_, 'c> {
-        Window { value: operand, batch: &self.batch, rows, columns }
+        Window { value: operand, batch: &self.head.batch, rows, columns }
     }
 
     fn size(&self, operand: Value<'c>, axis: usize) -> Reg<'c> {
@@ -85,22 +88,22 @@ impl<'c> Head<'_, 'c> {
     }
 
     fn queries_left(&self) -> Option<Reg<'c>> {
-        Some(self.size(self.operands.query, 0) - self.first_query)
+        Some(self.head.query_count - self.head.first_query)
     }
 
     fn stage_queries(&self, start: Reg<'c>, stage: Stage<'c>) {
         let window = self.window(self.operands.query, TILE_ROWS, self.scores.depth());
         let scaled: Vec<_> = self
             .scores
-            .fetch(&window, self.first_query, start)
+            .fetch(&window, self.head.first_query, start)
             .into_iter()
-            .map(|piece| piece * self.options.scale)
+            .map(|piece| piece * self.scale)
             .collect();
         self.scores.put_transposed(&window, &scaled, stage);
     }
 
-    /// Returns the sum of the weights of each of this thread's queries, and its runs of weighted values.
-    fn attend(&self) -> (Vec<Reg<'c>>, Vec<Reg<'c>>) {
+    /// Returns this thread's runs of weighted values, after what to multiply those of each of its queries by.
+    fn run(&self) -> (Vec<Reg<'c>>, Vec<Reg<'c>>) {
         let (kernel, code, num) = (self.kernel, self.kernel.code, self.scores.num);
         if self.queries_are_resident {
             code.barrier();
@@ -108,45 +111,48 @@ impl<'c> Head<'_, 'c> {
                 self.stage_queries(start, self.queries.skipping(start))
             });
         }
-        let keys = kernel.keys_seen(&self.operands, self.options, self.first_query + (TILE_ROWS - 1));
+        let keys = self.head.keys_for(TILE_ROWS);
         let total_type = if kernel.has_long_sums() { Num::F64 } else { num };
         let (peaks, weights) =
             (vec![code.number(num, f64::NEG_INFINITY); ROWS], vec![code.number(total_type, 0.0); ROWS]);
         let totals = Tiling { num: total_type, ..self.totals }.zeros();
-        let mut state =
-            code.fold(kernel.index(0)..keys, TILE_KEYS, &[peaks, weights, totals].concat(), |first_key, state| {
-                let biases: Vec<_> = (0..ROWS as i64).map(|row| self.bias(row, first_key)).collect();
-                let tile = || self.add_tile(first_key, &biases, state);
-                if self.operands.mask.is_none() {
-                    return tile();
-                }
-                let sees = biases
-                    .iter()
-                    .map(|bias| bias.ne(f64::NEG_INFINITY).any())
-                    .reduce(|a, b| a | b)
-                    .expect("there are rows");
-                code.branch(kernel.combine_in_team(sees, self.scores.threads(), &|a, b| a | b), state, tile, || {
-                    state.to_vec()
-                })
-            });
+        let mut state = code.fold(keys, TILE_KEYS, &[peaks, weights, totals].concat(), |first_key, state| {
+            let biases: Vec<_> = (0..ROWS as i64).map(|row| self.bias(row, first_key)).collect();
+            let tile = || self.add_tile(first_key, &biases, state);
+            if self.operands.mask.is_none() {
+                return tile();
+            }
+            let sees = biases
+                .iter()
+                .map(|bias| bias.ne(f64::NEG_INFINITY).any())
+                .reduce(|a, b| a | b)
+                .expect("there are rows");
+            code.branch(kernel.combine_in_team(sees, self.scores.threads(), &|a, b| a | b), state, tile, || {
+                state.to_vec()
+            })
+        });
         state.iter_mut().for_each(|total| *total = total.to_float(num));
         let sums = state.split_off(2 * ROWS);
-        (state[ROWS..].iter().map(|&own| kernel.combine_in_team(own, THREADS_ACROSS, &|a, b| a + b)).collect(), sums)
+        let finish = |row: usize| {
+            let weight = kernel.combine_in_team(state[ROWS + row], THREADS_ACROSS, &|a, b| a + b);
+            self.head.finish_row(self.scores.row(row as i64), self.scores.column(0).eq(0), state[row], weight)
+        };
+        ((0..ROWS).map(finish).collect(), sums)
     }
 
     /// What to add to this thread's scores for one query: -inf for a key that it does not see or that does not exist.
     fn bias(&self, row: i64, first_key: Reg<'c>) -> Reg<'c> {
         let (kernel, code) = (self.kernel, self.kernel.code);
-        let (query, key) = (self.first_query + self.scores.row(row), first_key + self.scores.column(0));
-        let visible = kernel.keys_seen(&self.operands, self.options, query);
+        let (query, key) = (self.head.first_query + self.scores.row(row), first_key + self.scores.column(0));
+        let visible = self.head.keys_seen(query);
         let hidden = code.number(self.scores.num, f64::NEG_INFINITY).splat(RUN);
-        code.when_or(query.lt(self.size(self.operands.query, 0)) & key.lt(visible), hidden, || {
+        code.when_or(query.lt(self.head.query_count) & key.lt(visible), hidden, || {
             let exists = code.first_lanes(visible - key, RUN);
             let bias = match self.operands.mask {
                 Some(mask) => {
                     let [queries, keys] = last_two(mask);
                     let position =
-                        [&self.batch[..], &[kernel.bind(query, &queries), kernel.bind_lanes(key, &keys)]].concat();
+                        [&self.head.batch[..], &[kernel.bind(query, &queries), kernel.bind_lanes(key, &keys)]].concat();
                     kernel.element(mask, &position, Lanes { count: RUN, mask: Some(exists) }, &Given::new())
                 }
                 None => code.flag(true),
@@ -205,10 +211,10 @@ impl<'c> Head<'_, 'c> {
         }
         let (tiling, totals) = (self.totals, state.split_off(2 * ROWS));
         let initial = if kernel.has_long_sums() { tiling.zeros() } else { totals.clone() };
-        let keys = (self.size(self.operands.key, 0) - first_key).min(TILE_KEYS);
+        let keys = (self.head.key_count - first_key).min(TILE_KEYS);
         let sums = code.fold(kernel.index(0)..keys, tiling.depth(), &initial, |start, sums| {
             let values = self.window(self.operands.value, tiling.depth(), tiling.columns());
-            let fetched = tiling.fetch(&values, first_key + start, self.first_column);
+            let fetched = tiling.fetch(&values, first_key + start, self.head.first_column);
             code.barrier();
             tiling.put(&values, &fetched, self.slice);
             code.barrier();

@@ -1,17 +1,25 @@
 //! GPU kernels. A task is done by one block of a one-dimensional grid.
 
-pub(super) mod attention;
-pub(super) mod matmul;
+mod attention;
+mod heads;
+mod matmul;
+mod reductions;
 pub(super) mod rows;
+mod scan;
+mod scatter;
+mod sort;
+mod split;
 mod teams;
+mod tensor_cores;
 mod tiles;
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{AttentionOperands, Element, Opcode, ProductOperands, Result};
-use dynopt_passes::Device;
-use dynopt_shapes::{Expr, Facts};
+use dynopt_dialects::{Kind, Result};
+use dynopt_passes::Products;
+use dynopt_shapes::{BinaryOp, Expr, Facts, Node};
 
-use super::{Job, Kernel, Launch, Platform, Schedule, is_known_above, last_two, scatter};
+use self::reductions::Reductions;
+use super::{Job, Kernel, Launch, Platform, Schedule, Surroundings};
 use crate::code::{Code, Num, Reg};
 
 /// What a block reads of one row of an f32 matrix, for one stripe of a tile.
@@ -23,44 +31,99 @@ const MOST_BLOCKS: i64 = i32::MAX as i64;
 /// Tensors up to this size are indexed in 32 bits, which leaves room to round up to whole tiles.
 const MOST_NARROW_ELEMENTS: i64 = (1 << 31) - (1 << 20);
 
-/// Where a sum may or may not be long there are two kernels, of which a call runs one.
-pub(super) fn emit(module: Op<'_>, device: Device, facts: &Facts, job: Job<'_>) -> Result<Vec<Launch>> {
-    let emit = |job, has_long_sums| emit_one(module, device, facts, job, has_long_sums);
-    let is_long = job.anchor.map_or(Expr::int(0), |anchor| sums_are_long(anchor, facts));
-    if let Some(is_long) = is_long.as_int() {
-        return Ok(vec![emit(job, is_long == 1)?]);
-    }
-    let long = Job { symbol: format!("{}_long", job.symbol), ..job.clone() };
-    Ok(vec![emit(job, false)?.only_where(&(Expr::int(1) - &is_long)), emit(long, true)?.only_where(&is_long)])
+/// Makes the kernels of one group.
+struct Kernels<'k, 'c> {
+    surroundings: &'k Surroundings<'c>,
+    facts: &'k Facts,
+    job: Job<'c>,
 }
 
-/// 1 at the sizes where an anchor's f32 sums need f64 totals, else 0.
-fn sums_are_long(anchor: Op<'_>, facts: &Facts) -> Expr {
-    let terms = match anchor.opcode().filter(|_| anchor.result().element() == Element::F32) {
-        Some(Opcode::Matmul) => {
-            let [_, depth] = last_two(ProductOperands::of(anchor.operands()).lhs);
-            depth
+pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<'c>) -> Result<Vec<Launch>> {
+    let kernels = &Kernels { surroundings, facts, job };
+    let only_kernel = |runs: &Expr| kernels.add("", runs, |kernel| super::emit_body(kernel, kernel.anchor));
+    match kernels.job.anchor.and_then(Op::kind) {
+        Some(Kind::Matmul) => matmul::emit(kernels),
+        Some(Kind::Attention(options)) => attention::emit(kernels, options),
+        Some(Kind::Scan(combiner)) => scan::emit(kernels, combiner),
+        Some(Kind::Argsort { descending }) => sort::emit(kernels, descending),
+        Some(Kind::Scatter { combiner, wrap }) => scatter::emit(kernels, combiner, wrap),
+        None if let Some(long) = Reductions::of(kernels.job.group, facts) => {
+            Ok(only_kernel(&unless(&long.split.is_split))?.into_iter().chain(long.emit(kernels)?).collect())
         }
-        Some(Opcode::Attention) => {
-            let [keys, depth] = last_two(AttentionOperands::of(anchor.operands()).key);
-            keys.maximum(depth)
-        }
-        Some(Opcode::Scatter) => return scatter::sums_are_long(anchor, facts),
-        _ => return Expr::int(0),
-    };
-    is_known_above(facts, &terms, LONG_SUM)
+        _ => only_kernel(&Expr::int(1)).map(Vec::from_iter),
+    }
 }
 
-fn emit_one(module: Op<'_>, device: Device, facts: &Facts, job: Job<'_>, has_long_sums: bool) -> Result<Launch> {
-    let code = Code::function(module, &job.symbol, &[], None, job.group.location());
-    let platform = Platform::Gpu { fault: code.add_parameter(Num::Ptr), has_long_sums };
-    let mut kernel = Kernel::start(&code, facts, device, &job, platform, |num| code.add_parameter(num));
-    if kernel.is_small() {
-        kernel.index_type = Num::I32;
+/// 1 where a size that is 0 or 1 is 0, and the reverse.
+fn unless(choice: &Expr) -> Expr {
+    choice.as_int().map_or_else(|| Expr::int(1) - choice, |choice| Expr::int(1 - choice))
+}
+
+/// Whether a product of such sizes has a factor that is always 0.
+fn is_zero(choice: &Expr) -> bool {
+    match choice.node() {
+        Node::Binary(BinaryOp::Mul, left, right) => is_zero(left) || is_zero(right),
+        _ => choice.as_int() == Some(0),
     }
-    let schedule = super::emit_body(&kernel, job.anchor)?;
-    code.finish(None);
-    Ok(kernel.launch(job.symbol, schedule))
+}
+
+impl<'c> Kernels<'_, 'c> {
+    fn anchor(&self) -> Op<'c> {
+        self.job.anchor.expect("the group has an anchor")
+    }
+
+    fn has_tensor_cores(&self) -> bool {
+        self.surroundings.device.has_tensor_cores()
+    }
+
+    fn products(&self) -> Products {
+        self.surroundings.products
+    }
+
+    /// A kernel that runs at the sizes where `runs` is 1, unless there are none. `suffix` tells it from the others.
+    fn add(
+        &self,
+        suffix: &str,
+        runs: &Expr,
+        body: impl FnOnce(&Kernel<'_>) -> Result<Schedule>,
+    ) -> Result<Option<Launch>> {
+        self.add_kernel(suffix, runs, false, body)
+    }
+
+    /// As [`Self::add`], for a kernel that keeps the totals of long sums in f64.
+    fn add_long(&self, runs: &Expr, body: impl FnOnce(&Kernel<'_>) -> Result<Schedule>) -> Result<Option<Launch>> {
+        self.add_kernel("_long", runs, true, body)
+    }
+
+    /// A kernel for short sums and one for long sums.
+    fn add_by_length(&self, is_long: &Expr, body: impl Fn(&Kernel<'_>) -> Result<Schedule>) -> Result<Vec<Launch>> {
+        Ok(self.add("", &unless(is_long), &body)?.into_iter().chain(self.add_long(is_long, &body)?).collect())
+    }
+
+    fn add_kernel(
+        &self,
+        suffix: &str,
+        runs: &Expr,
+        has_long_sums: bool,
+        body: impl FnOnce(&Kernel<'_>) -> Result<Schedule>,
+    ) -> Result<Option<Launch>> {
+        if is_zero(runs) {
+            return Ok(None);
+        }
+        let Self { surroundings, facts, job } = self;
+        let (module, symbol) =
+            (surroundings.device_module.expect("it is for a GPU"), format!("{}{suffix}", job.symbol));
+        let code = Code::function(module, &symbol, &[], None, job.group.location());
+        let platform = Platform::Gpu { fault: code.add_parameter(Num::Ptr), has_long_sums };
+        let mut kernel = Kernel::start(&code, facts, surroundings.device, job, platform, |num| code.add_parameter(num));
+        if kernel.is_small() {
+            kernel.index_type = Num::I32;
+        }
+        let schedule = body(&kernel)?;
+        code.finish(None);
+        let launch = kernel.launch(symbol, schedule);
+        Ok(Some(if runs.as_int().is_some() { launch } else { launch.only_where(runs) }))
+    }
 }
 
 impl<'c> Kernel<'c> {
@@ -73,7 +136,21 @@ impl<'c> Kernel<'c> {
         })
     }
 
-    pub fn has_long_sums(&self) -> bool {
+    fn op(&self) -> Op<'c> {
+        self.anchor.expect("the group has an anchor")
+    }
+
+    /// A size to test indices against, unless it is whole tiles.
+    fn end_of(&self, size: &Expr, tile: i64) -> Option<Reg<'c>> {
+        (!self.is_multiple(size, tile as usize)).then(|| self.size(size))
+    }
+
+    /// For addresses in shared memory, whatever the type of other indices.
+    fn narrow_thread(&self) -> Reg<'c> {
+        self.code.coordinate("gpu.thread_id", Num::I32)
+    }
+
+    fn has_long_sums(&self) -> bool {
         matches!(self.platform, Platform::Gpu { has_long_sums: true, .. })
     }
 

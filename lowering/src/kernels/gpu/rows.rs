@@ -1,20 +1,20 @@
 //! Groups with no anchor. Neighbouring threads take neighbouring elements, so that their accesses coalesce.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Combiner, Opcode};
+use dynopt_dialects::{Combiner, Kind, Opcode};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
 use crate::code::{Code, Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
-use crate::kernels::results::values;
+use crate::kernels::results::{Root, values};
 use crate::kernels::{Kernel, Schedule};
 use crate::math;
 
 /// A row that may be longer than this gets a whole block, and a shorter one a warp.
 const LONGEST_WARP_ROW: i64 = 2048;
-const BLOCK_TEAM: i64 = 256;
+pub(super) const BLOCK_TEAM: i64 = 256;
 
 pub fn emit<'c>(kernel: &Kernel<'c>) -> Schedule {
     let elements = kernel.most_elements();
@@ -38,32 +38,36 @@ pub fn emit<'c>(kernel: &Kernel<'c>) -> Schedule {
             Part::of(kernel, &[value], leading, given).fold(team, combiner, given)
         });
         for (roots, axes) in &rows.sets {
-            let shape = roots[0].value.shape();
-            let leading = kernel.indexing().reshape(&row, &rows.shape, &shape[..*axes]);
-            let part = Part::of(kernel, &values(roots), &leading, &given);
-            let (first, step) = part.share(team);
-            kernel.code.each(first..kernel.size(&part.length), step, |number| {
-                kernel.write(roots, &shape, &part.position(number), part.lanes, &given);
-            });
+            let leading = kernel.indexing().reshape(&row, &rows.shape, &roots[0].value.shape()[..*axes]);
+            Part::write(kernel, roots, &leading, &given, |lanes| share(kernel, team, lanes));
         }
     })
 }
 
+/// This thread's first element of a row, and the distance to its next.
+fn share<'c>(kernel: &Kernel<'c>, team: i64, lanes: Lanes<'c>) -> (Reg<'c>, Reg<'c>) {
+    let lanes = lanes.count as i64;
+    (kernel.thread().div_rem(team).1 * lanes, kernel.index(team * lanes))
+}
+
 /// The elements of a value whose positions start with `leading`, numbered in row-major order.
-struct Part<'k, 'c> {
+pub(super) struct Part<'k, 'c> {
     kernel: &'k Kernel<'c>,
     value: Value<'c>,
     leading: &'k [Index],
     length: Expr,
-    lanes: Lanes<'c>,
+    pub lanes: Lanes<'c>,
 }
 
 impl<'k, 'c> Part<'k, 'c> {
     /// Of the first of some values that are walked together.
-    fn of(kernel: &'k Kernel<'c>, values: &[Value<'c>], leading: &'k [Index], given: &Given<'c>) -> Self {
+    pub fn of(kernel: &'k Kernel<'c>, values: &[Value<'c>], leading: &'k [Index], given: &Given<'c>) -> Self {
         let (value, shape) = (values[0], values[0].shape());
         let run = kernel.product(&shape[kernel.first_merged_axis(values, leading.len(), given)..]);
-        let lanes = Lanes { count: kernel.lanes_for(&run, Num::of(value.element())), mask: None };
+        // The lanes of a padded row are read one by one, so they are better left to neighbouring threads.
+        let pads_rows = matches!(value.definition(), Some((Kind::Pad { axis, .. }, _)) if axis + 1 == shape.len());
+        let count = if pads_rows { 1 } else { kernel.lanes_for(&run, Num::of(value.element())) };
+        let lanes = Lanes { count, mask: None };
         Self { kernel, value, leading, length: kernel.product(&shape[leading.len()..]), lanes }
     }
 
@@ -72,18 +76,27 @@ impl<'k, 'c> Part<'k, 'c> {
         [self.leading, &self.kernel.indexing().unflatten(&number, &self.value.shape()[self.leading.len()..])].concat()
     }
 
-    /// This thread's first element, and the distance to its next.
-    fn share(&self, team: i64) -> (Reg<'c>, i64) {
-        let lanes = self.lanes.count as i64;
-        (self.kernel.thread().div_rem(team).1 * lanes, team * lanes)
+    /// Writes this thread's elements of some results. `share` gives its first, and the distance to its next.
+    pub fn write(
+        kernel: &'k Kernel<'c>,
+        roots: &[Root<'c>],
+        leading: &'k [Index],
+        given: &Given<'c>,
+        share: impl FnOnce(Lanes<'c>) -> (Reg<'c>, Reg<'c>),
+    ) {
+        let part = Self::of(kernel, &values(roots), leading, given);
+        let (first, step) = share(part.lanes);
+        kernel.code.each(first..kernel.size(&part.length), step, |number| {
+            kernel.write(roots, &part.value.shape(), &part.position(number), part.lanes, given);
+        });
     }
 
     fn fold(&self, team: i64, combiner: Combiner, given: &Given<'c>) -> Reg<'c> {
         let (kernel, element) = (self.kernel, self.value.element());
         let combine = |a, b| math::combine(combiner, element, a, b);
         let identity = math::constant(kernel.code, &combiner.identity(element)).splat(self.lanes.count);
-        let (first, step) = self.share(team);
-        let own = kernel.fold_in_blocks(&self.length, step as usize, combiner, identity, &|range| {
+        let (first, step) = share(kernel, team, self.lanes);
+        let own = kernel.fold_in_blocks(&self.length, team as usize * self.lanes.count, combiner, identity, &|range| {
             kernel.code.fold(range.start + first..range.end, step, &[identity], |number, total| {
                 vec![combine(total[0], kernel.element(self.value, &self.position(number), self.lanes, given))]
             })[0]

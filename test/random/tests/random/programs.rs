@@ -43,7 +43,7 @@ fn compiled_code_agrees_with_the_interpreter() {
 
 #[test]
 fn gpu_code_agrees_with_the_interpreter() {
-    in_child(Driver::any().environment(), || sweep(2000..2040, |_| vec![Subject::Compiled("sm_75")]));
+    in_child(Driver::any().environment(), || sweep(2000..2040, |_| vec![Subject::Compiled("sm_80")]));
 }
 
 fn swap_subtractions(function: Function<'_>, _: &mut PassContext) -> Result<()> {

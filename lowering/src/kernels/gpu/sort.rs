@@ -1,0 +1,123 @@
+//! A stable merge sort of each row. One kernel sorts short runs, and another merges pairs of runs, again and again,
+//! from one half of the scratch to the other. Whichever finishes a row writes the result.
+
+use dynopt_dialects::Result;
+use dynopt_shapes::Expr;
+
+use super::Kernels;
+use crate::code::{Num, Reg};
+use crate::kernels::results::Row;
+use crate::kernels::sort::precedes;
+use crate::kernels::{Argument, Kernel, Launch, Schedule, is_known_above, last_size};
+
+const FIRST_RUN: i64 = 64;
+/// A thread merges this many elements, which outweighs its search for the first.
+const MERGED: i64 = 16;
+/// The powers of two with an odd exponent.
+const ODD_POWERS: i64 = 0x2AAA_AAAA_AAAA_AAAA;
+
+struct Sort {
+    descending: bool,
+    rows: Expr,
+    length: Expr,
+    /// 1 where a row has several runs, else 0.
+    is_long: Expr,
+}
+
+/// The keys of one row, sorted within each run, and where each came from.
+#[derive(Clone, Copy)]
+struct Runs<'c> {
+    keys: Reg<'c>,
+    positions: Reg<'c>,
+}
+
+pub(super) fn emit(kernels: &Kernels<'_, '_>, descending: bool) -> Result<Vec<Launch>> {
+    let (op, facts) = (kernels.anchor(), kernels.facts);
+    let (rows, length) = (facts.simplify(&Expr::product(&Row::all(op))), last_size(op.result()));
+    let sort = Sort { descending, rows, is_long: is_known_above(facts, &length, FIRST_RUN), length };
+    let first = kernels.add("", &Expr::int(1), |kernel| Ok(sort.sort_runs(kernel)))?;
+    Ok(first.into_iter().chain(kernels.add("_merge", &sort.is_long, |kernel| Ok(sort.merge(kernel)))?).collect())
+}
+
+impl Sort {
+    fn precedes<'c>(&self, kernel: &Kernel<'c>, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
+        precedes(kernel.op().input().element(), self.descending, a, b)
+    }
+
+    fn runs<'c>(&self, kernel: &Kernel<'c>, row: Reg<'c>, in_second_half: Reg<'c>) -> Runs<'c> {
+        let (key, count) = (Num::of(kernel.op().input().element()), &self.rows * &self.length);
+        let scratch =
+            kernel.argument(Argument::Scratch(&self.is_long * &count * 2 * (kernel.index_type.bytes() + key.bytes())));
+        let count = kernel.wide_size(&count);
+        let first = count.when_or(in_second_half, 0) + row.resize(Num::I64, true) * kernel.wide_size(&self.length);
+        let keys = scratch.offset(kernel.index_type, count * 2).offset(key, first);
+        Runs { keys, positions: scratch.offset(kernel.index_type, first) }
+    }
+
+    /// Each thread counts the elements of its run that come before its own.
+    fn sort_runs(&self, kernel: &Kernel<'_>) -> Schedule {
+        let (code, count) = (kernel.code, kernel.product(&kernel.op().result().shape()));
+        kernel.each_item(kernel.most_elements(), &count, 1, |element| {
+            let length = kernel.size(&self.length);
+            let (number, own) = element.div_rem(length);
+            let (row, start) = (Row::numbered(kernel, kernel.op(), number), own & -FIRST_RUN);
+            let key = row.read(own);
+            let place = code.fold(start..(start + FIRST_RUN).min(length), 1, &[start], |other, place| {
+                let other_key = row.read(other);
+                let is_tied_before = other.lt(own) & !self.precedes(kernel, key, other_key);
+                vec![
+                    place[0] + (self.precedes(kernel, other_key, key) | is_tied_before).resize(kernel.index_type, true),
+                ]
+            })[0];
+            if self.is_long.as_int() != Some(1) {
+                code.when(length.le(FIRST_RUN), || row.write(place, own.resize(Num::I64, false)));
+            }
+            if self.is_long.as_int() != Some(0) {
+                code.when(length.gt(FIRST_RUN), || {
+                    let runs = self.runs(kernel, number, code.flag(false));
+                    runs.keys.set(place, key);
+                    runs.positions.set(place, own);
+                });
+            }
+        })
+    }
+
+    fn merge(&self, kernel: &Kernel<'_>) -> Schedule {
+        let (code, num, pieces) = (kernel.code, Num::of(kernel.op().input().element()), self.length.ceil_div(MERGED));
+        let scale = kernel.argument(Argument::Doubling(self.length.ceil_div(FIRST_RUN)));
+        kernel.each_item(kernel.most_elements(), &(&self.rows * &pieces), 1, |item| {
+            let (number, piece) = item.div_rem(kernel.size(&pieces));
+            let (row, is_odd) = (Row::numbered(kernel, kernel.op(), number), (scale & ODD_POWERS).ne(0));
+            let (from, to) = (self.runs(kernel, number, is_odd), self.runs(kernel, number, !is_odd));
+            let (run, length) = (scale * FIRST_RUN, kernel.wide_size(&self.length));
+            let first = piece.resize(Num::I64, true) * MERGED;
+            let start = first & -(run * 2);
+            let (middle, end) = ((start + run).min(length), (start + run * 2).min(length));
+            let takes_right = |left, right| self.precedes(kernel, from.keys.get(num, right), from.keys.get(num, left));
+
+            // Searches for where the left run stands once `first - start` elements are merged.
+            let bounds = [(first - (end - middle)).max(start), first.min(middle)];
+            let left = code.repeat_while(
+                &bounds,
+                |bounds| (bounds[0].lt(bounds[1]), bounds.to_vec()),
+                |bounds| {
+                    let probe = (bounds[0] + bounds[1]) >> 1;
+                    let is_past = takes_right(probe, middle + first - probe - 1);
+                    vec![(probe + 1).unless(is_past, bounds[0]), probe.when_or(is_past, bounds[1])]
+                },
+            )[0];
+            code.fold(first..(first + MERGED).min(end), 1, &[left], |next, left| {
+                let (left, right) = (left[0], middle + next - left[0]);
+                let is_right = left.ge(middle) | (right.lt(end) & takes_right(left.min(end - 1), right.min(end - 1)));
+                let taken = right.when_or(is_right, left);
+                let (position, is_last) = (from.positions.get(kernel.index_type, taken), (run * 2).ge(length));
+                code.when(is_last, || row.write(next.resize(kernel.index_type, true), position.resize(Num::I64, true)));
+                code.when(!is_last, || {
+                    to.keys.set(next, from.keys.get(num, taken));
+                    to.positions.set(next, position);
+                });
+                vec![(left + 1).unless(is_right, left)]
+            });
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! What a GPU's tensor cores need of their operands.
+//!
+//! No op stands for them. They compute an f32 product or attention whose operands are widened half floats, or under
+//! `--products=tf32` any f32 one, if the kernel can copy each operand in aligned chunks.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Builder, Diagnostic, Element, Function, Kind, Opcode, Result, rewrite};
+use dynopt_shapes::Facts;
+
+use crate::index::{Index, Indexing, Variation, view_chain, widening_chain};
+use crate::{PassContext, Products, remove_dead_code};
+
+/// What one thread copies at a time.
+pub const CHUNK_BYTES: usize = 16;
+/// The longest query, key or value that a block has room for.
+pub const MOST_HEAD_BYTES: i64 = 512;
+/// A product with a shorter sum, or with fewer columns, would mostly multiply padding.
+const FEWEST_TERMS: i64 = 8;
+
+/// Whether a matrix that a view chain shows lies in aligned chunks along one of its two axes.
+pub fn has_chunks(chain: &[Value<'_>], along: usize, facts: &Facts) -> bool {
+    let (shape, stored) = (chain[0].shape(), chain[chain.len() - 1]);
+    let position: Vec<_> = shape.iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
+    let moving = shape.len() - 2 + along;
+    let variation = |axis| if axis == moving { Variation::Consecutive } else { Variation::Uniform };
+    let (address, lanes) = (Indexing(facts).address(chain, &position), CHUNK_BYTES / stored.element().bytes());
+    Indexing(facts).variation(&address, lanes, &variation) == Variation::Consecutive
+}
+
+/// The operands that an op multiplies, if tensor cores suit its type and sizes, given the type that they would read.
+pub fn factors_of<'c>(op: Op<'c>, element: Element, facts: &Facts) -> Option<Vec<Value<'c>>> {
+    let mut operands = op.operands();
+    let last_size = |operand: &Value<'c>| operand.shape().pop().expect("it is a matrix");
+    let suits = match op.opcode()? {
+        Opcode::Matmul => !operands.iter().any(|operand| facts.holds_quickly(&last_size(operand).below(FEWEST_TERMS))),
+        Opcode::Attention => {
+            operands.truncate(3);
+            let most = MOST_HEAD_BYTES / element.bytes() as i64;
+            let fits = |most_found| (FEWEST_TERMS..=most).contains(&most_found);
+            operands.iter().all(|operand| facts.range(&last_size(operand)).max.is_some_and(fits))
+        }
+        _ => false,
+    };
+    (suits && op.result().element() == Element::F32).then_some(operands)
+}
+
+/// The type in which tensor cores would read an op's operands, and the view chain of each, which leaves out a
+/// widening cast.
+pub fn chains_of<'c>(op: Op<'c>, products: Products, facts: &Facts) -> Option<(Element, Vec<Vec<Value<'c>>>)> {
+    let stored_as = |chain: &[Value<'c>]| chain[chain.len() - 1].element();
+    let element = stored_as(&widening_chain(*op.operands().first()?));
+    let chains: Vec<_> = factors_of(op, element, facts)?.into_iter().map(widening_chain).collect();
+    let is_allowed = element.is_half() || products == Products::Tf32;
+    (is_allowed && chains.iter().all(|chain| stored_as(chain) == element)).then_some((element, chains))
+}
+
+/// Under `--products=bf16`, rounds the operands of each f32 product and attention, and widens them again.
+pub fn round_for_tensor_cores(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    if context.products == Products::Tf32 && !context.device.has_tensor_cores() {
+        context.diagnostics.push(Diagnostic::warning("products stay in f32: tf32 needs a GPU target from sm_80 on"));
+    }
+    if context.products != Products::Bf16 || !context.device.has_tensor_cores() {
+        return Ok(());
+    }
+    let mut rounded = HashMap::new();
+    rewrite(function, &mut |builder, op| {
+        let is_narrow = chains_of(op, context.products, builder.facts()).is_some();
+        let Some(factors) = factors_of(op, Element::BF16, builder.facts()).filter(|_| !is_narrow) else {
+            return Ok(None);
+        };
+        let mut operands = op.operands();
+        for (operand, factor) in operands.iter_mut().zip(factors) {
+            // Each is rounded behind its views, which may repeat its elements.
+            let chain = view_chain(factor);
+            let source = chain[chain.len() - 1];
+            let narrow = match rounded.entry((op.block(), source)) {
+                Entry::Occupied(known) => *known.get(),
+                Entry::Vacant(new) => *new.insert(to_bf16(builder, source)?),
+            };
+            let shown = show_through(builder, &chain, narrow)?;
+            *operand = builder.cast(shown, Element::F32)?;
+        }
+        builder.build(Kind::of(op)?, &operands).map(Some)
+    })?;
+    remove_dead_code(function, context)
+}
+
+fn to_bf16<'c>(builder: &mut Builder<'c>, value: Value<'c>) -> Result<Value<'c>> {
+    let original = value.made_by(Opcode::Cast).map(Op::input).filter(|input| input.element() == Element::BF16);
+    original.map_or_else(|| builder.cast(value, Element::BF16), Ok)
+}
+
+/// Builds the views of a chain again, on another source.
+pub(crate) fn show_through<'c>(builder: &mut Builder<'c>, chain: &[Value<'c>], source: Value<'c>) -> Result<Value<'c>> {
+    let mut views = chain[..chain.len() - 1].iter().rev().filter_map(|view| Some(view.definition()?.0));
+    views.try_fold(source, |input, view| builder.build(view, &[input]))
+}
