@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 class Peak:
-    """Measures how fast some threads together multiply and add in f32."""
+    """Measures how fast some threads together multiply and add in f32, and read memory."""
 
     def __init__(self, threads: int, scratch: Path):
         self.command = [str(scratch / "peak"), str(threads)]
@@ -14,6 +14,9 @@ class Peak:
 
     def gflops(self) -> float:
         return float(subprocess.run(self.command, check=True, capture_output=True).stdout)
+
+    def gigabytes_a_second(self) -> float:
+        return float(subprocess.run([*self.command, "read"], check=True, capture_output=True).stdout)
 
 
 def cpu_field(name: str) -> str:

@@ -1,9 +1,12 @@
-/* Prints the rate, in GFLOP/s, at which some threads together do f32 multiply-adds on registers alone. */
+/* Prints the rate, in GFLOP/s, at which some threads together do f32 multiply-adds on registers alone.
+   With a second argument, it prints the GB/s at which they read memory. */
 #define _GNU_SOURCE
 #include <pthread.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
 #include <time.h>
 
 #if defined(__AVX512F__)
@@ -33,6 +36,19 @@ static void work(void) {
     for (int lane = 0; lane < LANES; lane++) total += zero[lane];
 }
 
+/* Far more than any cache holds, read as several streams at once. */
+enum { BYTES = 256 << 20, HUGE_PAGE = 2 << 20, STREAMS = 4, READ_ROUNDS = 21 };
+
+static void read_all(const vector *memory) {
+    vector sums[STREAMS] = {0};
+    size_t length = BYTES / STREAMS / sizeof(vector);
+    for (size_t at = 0; at < length; at++) {
+#pragma GCC unroll 4
+        for (int i = 0; i < STREAMS; i++) sums[i] += memory[i * length + at];
+    }
+    for (int i = 0; i < STREAMS; i++) total += sums[i][0];
+}
+
 static double seconds(void) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
@@ -43,7 +59,7 @@ static int ascending(const void *a, const void *b) {
     return (*(const double *)a > *(const double *)b) - (*(const double *)a < *(const double *)b);
 }
 
-static void *measure(void *median) {
+static void *measure_arithmetic(void *median) {
     double rates[ROUNDS];
     for (int round = 0; round < ROUNDS; round++) {
         double start = seconds();
@@ -55,10 +71,27 @@ static void *measure(void *median) {
     return NULL;
 }
 
+static void *measure_reading(void *median) {
+    double rates[READ_ROUNDS];
+    vector *memory = aligned_alloc(HUGE_PAGE, BYTES);
+    if (!memory) exit(1);
+    madvise(memory, BYTES, MADV_HUGEPAGE);
+    memset(memory, 0x3f, BYTES);
+    for (int round = 0; round < READ_ROUNDS; round++) {
+        double start = seconds();
+        read_all(memory);
+        rates[round] = 1e-9 * BYTES / (seconds() - start);
+    }
+    qsort(rates, READ_ROUNDS, sizeof *rates, ascending);
+    *(double *)median = rates[READ_ROUNDS / 2];
+    return NULL;
+}
+
 int main(int count, char **words) {
     int threads = count > 1 ? atoi(words[1]) : 1, started = 0;
     cpu_set_t allowed;
     if (threads < 1 || threads > MOST_THREADS || sched_getaffinity(0, sizeof allowed, &allowed)) return 2;
+    void *(*measure)(void *) = count > 2 ? measure_reading : measure_arithmetic;
     pthread_t workers[MOST_THREADS];
     double rates[MOST_THREADS], sum = 0;
     /* Each has a core of its own, and threads beyond the cores would add nothing. */
