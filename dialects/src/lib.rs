@@ -23,7 +23,8 @@ pub use element::Element;
 pub use function::{DimDeclaration, Function};
 pub use ops::{
     Argument, Attention, AttentionOperands, Causal, Combiner, Conv, ConvOperands, Cost, Custom, Format, GatherOperands,
-    Inferred, Kind, MapFn, Opcode, PadOperands, ProductOperands, Role, ScatterOperands, common_factor, parse_text,
+    Inferred, Kind, MapFn, Opcode, PadOperands, ProductOperands, Role, ScatterOperands, SplitMix, common_factor,
+    parse_text,
 };
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};
 pub use reference::{CallCustom, DimValues, Interpreted, evaluate, interpret, interpret_as, interpret_calling, trace};

@@ -79,6 +79,7 @@ def Dyn_AndOp : Dyn_BitwiseOp<"and", "Logical or bitwise and">;
 def Dyn_OrOp : Dyn_BitwiseOp<"or", "Logical or bitwise or">;
 def Dyn_XorOp : Dyn_BitwiseOp<"xor", "Logical or bitwise exclusive or">;
 def Dyn_ShlOp : Dyn_BitwiseOp<"shl", "Left shift; a count outside the width shifts every bit out">;
+def Dyn_RandomOp : Dyn_BitwiseOp<"random", "64 random bits for an i64 key and counter: that draw of SplitMix64">;
 def Dyn_ShrOp : Dyn_BitwiseOp<"shr", "Right shift, keeping the sign; a count outside the width shifts every bit out">;
 
 foreach name = ["eq", "ne", "lt", "le", "gt", "ge"] in

@@ -41,6 +41,10 @@ declare_options! {
     /// such a size, its result there is wrong.
     ignore_size_one_guards: Switch { stage: Stage::Read }
 
+    /// Lets a PyTorch model have random ops, such as dropout. They draw dynopt's own numbers from this seed, and new
+    /// ones in each call.
+    seed: Count { example: "0", placeholder: "N", for_torch_compile: true, stage: Stage::Read }
+
     /// Partitions the program across this many processes, to be run with `mpirun -n N dynrun`.
     ranks: Count { allowed: Allowed::Range(1, 1024), example: "2", placeholder: "N", heading: "Several ranks" }
 

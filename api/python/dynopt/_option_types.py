@@ -15,6 +15,7 @@ class CompilerKeywords(TypedDict, total=False):
     state: Mapping[str, str | Constraint]
     weights_as_inputs: bool
     ignore_size_one_guards: bool
+    seed: int | None
     ranks: int | None
     policy: str
     micro_batches: int | None

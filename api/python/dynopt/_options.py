@@ -82,6 +82,7 @@ if TYPE_CHECKING:
         """The fields that this package reads itself."""
 
         dims: Mapping[str, str | Constraint] = field(default_factory=dict)
+        seed: int | None = None
 
 else:
     _rows = json.loads(_native.Compiler.declarations())

@@ -57,7 +57,7 @@ impl<'g> Builder<'g> {
     elementwise! { (x, y):
         add = Add, sub = Sub, mul = Mul, div = Div, rem = Rem, pow = Pow, max = Max, min = Min, atan2 = Atan2,
         hypot = Hypot, copysign = Copysign, nextafter = Nextafter, and = And, or = Or, xor = Xor, shl = Shl, shr = Shr,
-        eq = Eq, ne = Ne, lt = Lt, le = Le, gt = Gt, ge = Ge
+        eq = Eq, ne = Ne, lt = Lt, le = Le, gt = Gt, ge = Ge, random = Random
     }
     elementwise! { (condition, if_true, if_false): select = Select }
 

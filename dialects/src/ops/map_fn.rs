@@ -1,5 +1,6 @@
 //! The elementwise functions with their reference meaning, and those of them that can reduce an axis.
 
+use super::SplitMix;
 use crate::reference::Number;
 use crate::{Array, Element};
 
@@ -15,7 +16,7 @@ pub enum MapFn {
     Add, Sub, Mul, Div, Rem, Pow, Max, Min, Atan2, Hypot, Copysign, Nextafter,
     And, Or, Xor, Shl, Shr,
     Eq, Ne, Lt, Le, Gt, Ge,
-    Select,
+    Select, Random,
 }
 
 impl MapFn {
@@ -24,7 +25,7 @@ impl MapFn {
         match self {
             Select => 3,
             Add | Sub | Mul | Div | Rem | Pow | Max | Min | Atan2 | Hypot | Copysign | Nextafter => 2,
-            And | Or | Xor | Shl | Shr | Eq | Ne | Lt | Le | Gt | Ge => 2,
+            And | Or | Xor | Shl | Shr | Eq | Ne | Lt | Le | Gt | Ge | Random => 2,
             _ => 1,
         }
     }
@@ -40,6 +41,7 @@ impl MapFn {
             Neg | Abs | Add | Sub | Mul | Div | Rem | Pow => element != Element::Bool,
             Not | And | Or | Xor => !element.is_float(),
             Shl | Shr => element.is_integer(),
+            Random => element == Element::I64,
             Nextafter => element.is_float() && !element.is_half(),
             _ => element.is_float(),
         }
@@ -182,6 +184,7 @@ fn on_integers(function: MapFn, element: Element, a: i64, b: i64) -> i64 {
         MapFn::Shl => 0,
         MapFn::Shr if is_within_width => a >> b,
         MapFn::Shr => a >> 63,
+        MapFn::Random => SplitMix::draw(a, b),
         _ => unreachable!("the rule of dyn.{function} refuses integers"),
     }
 }

@@ -3,6 +3,7 @@
 use super::prelude::*;
 use crate::layers::arithmetic::log_sum_exp;
 use crate::layers::attention::{attend, default_scale, repeat_heads};
+use crate::layers::random::dropout;
 
 pub const OPS: &[Entry] = &[
     op("scaled_dot_product_attention", |call| attention(call, call.or("enable_gqa", false)?)),
@@ -14,7 +15,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("_safe_softmax", |call| {
         let (x, axes) = scores_and_axes(call)?;
-        Ok(x.eq(f64::NEG_INFINITY).all(&axes)?.keep(&axes)?.select(0, x.softmax(&axes)?))
+        safe_softmax(x, &axes)
     }),
     op("log_softmax.int _log_softmax special_log_softmax", |call| {
         let (x, axes) = scores_and_axes(call)?;
@@ -28,16 +29,26 @@ fn scores_and_axes<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, Vec<usize>)> {
     Ok((x.cast(element), x.axes(&[call.get("dim")?])?))
 }
 
+/// Zeros where every score is hidden.
+fn safe_softmax<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
+    Ok(x.eq(f64::NEG_INFINITY).all(axes)?.keep(axes)?.select(0, x.softmax(axes)?))
+}
+
 fn scale<'e>(call: &Call<'e>, query: Tensor<'e>) -> Result<Operand<'e>> {
     call.optional("scale")?.map_or_else(|| default_scale(query), Ok)
 }
 
 fn attention<'e>(call: &Call<'e>, shares_heads: bool) -> Result<Tensor<'e>> {
-    ensure!(call.or("dropout_p", 0.0)? == 0.0, "dropout is random: call model.eval() before the export");
     let (query, mut key, mut value) = (call.tensor("query")?, call.tensor("key")?, call.tensor("value")?);
     if shares_heads {
         let heads = query.size(query.axis(-3)?);
         (key, value) = (repeat_heads(key, &heads)?, repeat_heads(value, &heads)?);
+    }
+    let rate = call.or("dropout_p", 0.0)?;
+    if rate != 0.0 {
+        let weights = safe_softmax(masked_scores(call, key)?, &[query.rank().max(key.rank()) - 1])?;
+        let [kept, _] = dropout(call.random_key()?, weights, &weights.shape(), rate)?;
+        return Ok(kept.matmul(value.widen())?.cast(query.element()));
     }
     attend([query, key, value], call.optional("attn_mask")?, &scale(call, query)?, call.or("is_causal", false)?)
 }
@@ -49,16 +60,15 @@ fn for_each_head<'e>(call: &Call<'e>, name: &str) -> Result<Tensor<'e>> {
     repeat_heads(call.tensor(name)?.widen(), &query.size(1))
 }
 
-/// What the softmax is taken of.
-fn masked_scores<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (query, key) = (call.tensor("query")?.widen(), for_each_head(call, "key")?);
-    let mut scores = query.matmul(key.swap_axes(2, 3)?)? * scale(call, query)?;
+/// What the softmax is taken of. `key` has a head for each of the query's.
+fn masked_scores<'e>(call: &Call<'e>, key: Tensor<'e>) -> Result<Tensor<'e>> {
+    let query = call.tensor("query")?.widen();
+    let mut scores = query.matmul(key.widen().swap_axes(key.axis(-2)?, key.axis(-1)?)?)? * scale(call, query)?;
     if let Some(mask) = call.optional::<Tensor>("attn_mask")? {
-        ensure!(mask.element().is_float(), "the mask must hold floats");
-        scores = scores + mask;
+        scores = if mask.element().is_float() { scores + mask } else { mask.select(scores, f64::NEG_INFINITY) };
     }
     if call.or("is_causal", false)? {
-        let [row, column] = [2, 3].map(|axis| call.emit.positions(&scores.shape(), axis));
+        let [row, column] = [-2, -1].map(|axis| call.emit.positions(&scores.shape(), scores.axis(axis)?));
         scores = column?.le(row?).select(scores, f64::NEG_INFINITY);
     }
     Ok(scores)
@@ -70,7 +80,7 @@ fn flash_attention<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     if !call.result_is_used(1) {
         return Ok(vec![output]);
     }
-    let divisor = log_sum_exp(masked_scores(call)?, &[3])?;
+    let divisor = log_sum_exp(masked_scores(call, for_each_head(call, "key")?)?, &[3])?;
     Ok(vec![output, divisor.eq(f64::NEG_INFINITY).select(0, divisor)])
 }
 
@@ -78,7 +88,7 @@ fn flash_attention_gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     ensure!(call.or("dropout_p", 0.0)? == 0.0, "dropout is random");
     let (query, gradient) = (call.tensor("query")?, call.tensor("grad_out")?.widen());
     let (key, value) = (for_each_head(call, "key")?, for_each_head(call, "value")?);
-    let weights = (masked_scores(call)? - call.tensor("logsumexp")?.unsqueeze(3)?).exp();
+    let weights = (masked_scores(call, key)? - call.tensor("logsumexp")?.unsqueeze(3)?).exp();
     let mean = (gradient * call.tensor("out")?.widen()).sum(&[3])?.unsqueeze(3)?;
     let of_scores = weights * (gradient.matmul(value.swap_axes(2, 3)?)? - mean) * scale(call, query)?;
     let over_shared_heads = |name, each: Tensor<'e>| {

@@ -27,6 +27,7 @@ mod pointwise;
 mod polynomials;
 mod pooling;
 mod products;
+mod random;
 mod rearranging;
 mod recurrent;
 mod reductions;
@@ -75,6 +76,7 @@ const FAMILIES: &[&[Entry]] = &[
     polynomials::OPS,
     pooling::OPS,
     products::OPS,
+    random::OPS,
     rearranging::OPS,
     recurrent::OPS,
     reductions::OPS,

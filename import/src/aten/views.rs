@@ -53,11 +53,6 @@ pub const OPS: &[Entry] = &[
     op("unfold", unfold).view(),
     op("diagonal linalg_diagonal", |call| diagonal(call.input()?, call)).view(),
     Entry { aliasing: Aliasing::Storage, ..op("as_strided", as_strided) },
-    op("dropout feature_dropout alpha_dropout feature_alpha_dropout", dropout).view(),
-    many("native_dropout", |call| {
-        let x = dropout(call)?;
-        Ok(vec![x, call.emit.full(&x.shape(), true, Element::Bool)?])
-    }),
 ];
 
 fn convert<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
@@ -178,10 +173,4 @@ pub fn strided_positions<'e>(call: &Call<'e>, offset: Expr) -> Result<Tensor<'e>
 fn as_strided<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let offset = call.optional("storage_offset")?.map_or_else(|| call.storage_offset(), Ok)?;
     call.storage()?.gather(&[strided_positions(call, offset)?], false)
-}
-
-fn dropout<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let is_random = call.or("train", true)? && call.get::<f64>("p")? != 0.0;
-    ensure!(!is_random, "dropout in training mode is random: call model.eval() before the export");
-    call.input()
 }

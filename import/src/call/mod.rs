@@ -3,6 +3,7 @@
 mod alias;
 mod argument;
 mod dims;
+mod noise;
 mod strides;
 pub mod target;
 
@@ -16,6 +17,7 @@ pub use crate::names::unique;
 pub use alias::Place;
 pub use argument::{Arg, FromArg};
 pub use dims::Symbols;
+pub use noise::{Noise, RANDOM_KEY};
 
 use crate::file::schema::{Graph, Node, SymInt, TensorMeta};
 use crate::tensor::{Emitter, Operand, Tensor};
@@ -26,6 +28,7 @@ pub struct Surroundings<'e> {
     pub emit: &'e Emitter<'e>,
     pub symbols: &'e Symbols<'e>,
     pub graph: &'e Graph,
+    pub noise: &'e Noise<'e>,
     /// The values that something reads.
     pub used: Rc<HashSet<&'e str>>,
     /// Whether sizes may be other than PyTorch traced them, except those of the graph's `sizes_read`.
@@ -115,6 +118,12 @@ impl<'e> Call<'e> {
     pub fn write(&self, name: &str, value: Tensor<'e>) -> Result<()> {
         let Some(Arg::Tensor(place)) = self.argument(name) else { bail!("argument `{name}` must be a tensor") };
         place.write(value)
+    }
+
+    /// A key for the op to draw random numbers from.
+    pub fn random_key(&self) -> Result<Tensor<'e>> {
+        ensure!(!self.has("generator"), "a random op cannot have a generator of its own");
+        self.around.noise.draw(self.emit)
     }
 
     /// How many results the graph takes from the op.

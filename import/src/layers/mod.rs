@@ -15,6 +15,7 @@ pub mod margins;
 pub mod normalization;
 pub mod patches;
 pub mod pooling;
+pub mod random;
 pub mod recurrent;
 pub mod selection;
 pub mod signals;

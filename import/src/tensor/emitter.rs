@@ -55,7 +55,7 @@ impl<'e> Emitter<'e> {
         self.settle(outcome).map(Some)
     }
 
-    pub(super) fn is_in_loop(&self) -> bool {
+    pub fn is_in_loop(&self) -> bool {
         self.region.borrow().is_in_loop
     }
 

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Diagnostic, Function, Kind, Origin, Result, TensorType, Weights};
+use dynopt_dialects::{Array, Builder, Diagnostic, Element, Function, Kind, Origin, Result, TensorType, Weights};
 use melior::ir::Location;
 
 use super::guards::Guards;
 use super::inputs::{InputKind, UserInput, user_inputs};
 use super::read_sizes::OtherSymbols;
 use super::{Frame, support};
-use crate::call::{Arg, FromArg, Place, Symbols, unique};
+use crate::call::{Arg, FromArg, Noise, Place, RANDOM_KEY, Symbols, unique};
 use crate::file::StoredTensors;
 use crate::file::schema::{InputSpec, OutputSpec, Program, TensorMeta};
 use crate::file::tree::{KeyPath, leaf_paths};
@@ -56,7 +56,7 @@ struct Interface<'e> {
 pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, options: &Options) -> Result<Imported> {
     let (context, graph) = (module.context(), &program.graph_module.graph);
     let (input_paths, output_paths) = leaf_paths(program)?;
-    let mut input_names = HashSet::new();
+    let mut input_names = HashSet::from_iter(options.choices.seed.map(|_| RANDOM_KEY.to_owned()));
     let user_inputs = user_inputs(program, &input_paths, &mut input_names)?;
     let tensors = user_inputs.iter().filter_map(|input| match input.kind {
         InputKind::Tensor(meta) => Some((input.name.as_str(), meta)),
@@ -75,10 +75,12 @@ pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, op
         }
     }
     let emit = Emitter::new(Builder::new(function)?, symbols.examples());
+    let noise = Noise::new(function, options.choices.seed.is_some());
     let frame = Frame {
         emit: &emit,
         symbols: &symbols,
         options,
+        noise: &noise,
         graph,
         values: HashMap::new(),
         other_symbols: OtherSymbols::default(),
@@ -213,6 +215,12 @@ impl<'e> Interface<'e> {
                 results.push(last);
                 updated.push((key, lasting.initial));
             }
+        }
+        if let Some(([key, next], seed)) = self.frame.noise.keys().zip(self.frame.options.choices.seed) {
+            let earlier = self.weights.insert(RANDOM_KEY.to_owned(), Array::from_i64(Element::I64, seed as i64));
+            ensure!(earlier.is_none(), "a model that is random cannot have a tensor called {RANDOM_KEY}");
+            results.push(next.value);
+            updated.push((Some(RANDOM_KEY), key.value));
         }
         self.function.finish(&results);
         self.label_results(&names, &updated)?;

@@ -19,7 +19,7 @@ pub use interface::{Imported, program};
 pub use support::{check_support, is_supported};
 
 use crate::aten::{self, Aliasing, Entry, Handler};
-use crate::call::{Arg, Call, Surroundings, Symbols};
+use crate::call::{Arg, Call, Noise, Surroundings, Symbols};
 use crate::file::schema::{Argument, Graph, Node, SymInt, Tracer};
 use crate::options::Options;
 use crate::tensor::{Emitter, Operand, Tensor};
@@ -30,6 +30,7 @@ struct Frame<'e> {
     emit: &'e Emitter<'e>,
     symbols: &'e Symbols<'e>,
     options: &'e Options,
+    noise: &'e Noise<'e>,
     graph: &'e Graph,
     values: HashMap<&'e str, Arg<'e>>,
     other_symbols: OtherSymbols<'e>,
@@ -41,10 +42,10 @@ struct Frame<'e> {
 
 impl<'e> Frame<'e> {
     fn run(&mut self) -> Result<()> {
-        let Self { emit, symbols, graph, .. } = *self;
+        let Self { emit, symbols, graph, noise, .. } = *self;
         let (outer, live) = (self.origin.clone(), support::live_nodes(graph));
         let frees_sizes = symbols.tracer == Tracer::Dynopt || self.options.choices.ignore_size_one_guards;
-        let around = Surroundings { emit, symbols, graph, used: Rc::new(live.names), frees_sizes };
+        let around = Surroundings { emit, symbols, graph, noise, used: Rc::new(live.names), frees_sizes };
         for node in live.nodes {
             self.origin = location::origin(node, &outer);
             emit.builder().location = self.origin.to_location(symbols.context);

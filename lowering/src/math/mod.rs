@@ -16,7 +16,7 @@ mod rational;
 mod special;
 mod trigonometric;
 
-use dynopt_dialects::{Array, Combiner, Element, MapFn};
+use dynopt_dialects::{Array, Combiner, Element, MapFn, SplitMix};
 
 pub use casts::cast;
 pub use exponential::exp_of_negative;
@@ -139,8 +139,16 @@ fn on_integers<'c>(function: MapFn, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
         MapFn::Shl => (a << (b & (width - 1))).when_or(b.unsigned_lt(width), 0),
         MapFn::Shr => a >> b.when_or(b.unsigned_lt(width), width - 1),
         MapFn::Pow => integer_power(a, b),
+        MapFn::Random => random(a, b),
         _ => unreachable!("dyn.{function} does not work on integers"),
     }
+}
+
+fn random<'c>(key: Reg<'c>, counter: Reg<'c>) -> Reg<'c> {
+    let round = |bits: Reg<'c>, (shift, factor): (u32, i64)| {
+        (bits ^ bits.apply("arith.shrui", &[bits.code.int(shift.into())])) * factor
+    };
+    SplitMix::ROUNDS.into_iter().fold(counter * SplitMix::STEP + (key + SplitMix::STEP), round)
 }
 
 fn integer_power<'c>(base: Reg<'c>, exponent: Reg<'c>) -> Reg<'c> {

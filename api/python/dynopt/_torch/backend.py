@@ -22,7 +22,7 @@ from dynopt import _custom, _native
 from dynopt._dims import MARKS
 from dynopt._errors import Error, FallbackWarning
 from dynopt._options import BACKEND, Options
-from dynopt._torch.graph import CompiledGraph, Context
+from dynopt._torch.graph import CompiledGraph, Context, Streams
 from dynopt._torch.placement import Exclusions
 from dynopt._torch.schema import readable_path
 from dynopt._torch.sizes import expression
@@ -54,6 +54,7 @@ class Backend:
         """`torch.compiler.reset` calls this too."""
         _graphs.clear()
         _warned.clear()
+        Streams.restart()
 
 
 backend = Backend()

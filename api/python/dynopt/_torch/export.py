@@ -276,7 +276,7 @@ def _warn_of_training(model: Any) -> None:
     for name, module in owner.named_modules() if isinstance(owner, torch.nn.Module) else ():
         forward = getattr(inspect.unwrap(type(module).forward), "__code__", None)
         if getattr(forward, "co_filename", "").startswith(TORCH):
-            # Dropout that does anything is an error anyway.
+            # Dropout that does anything is an error, or has been asked for with a seed.
             depends_on_mode = getattr(module, "track_running_stats", False)
         else:
             depends_on_mode = "training" in getattr(forward, "co_names", ())

@@ -1,15 +1,18 @@
 """Compiles one of AOTAutograd's graphs."""
 
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import sympy
 import torch
 from torch import fx
 
 from dynopt import _custom, _native
+from dynopt._arrays import to_capsule
 from dynopt._errors import Error
 from dynopt._options import Options
 from dynopt._torch.host import Host, values_needed
@@ -19,6 +22,23 @@ from dynopt._torch.sizes import Sizes
 from dynopt._torch.weights import MemoryWatch, VersionWatch, Weights
 
 _to_capsule, _from_capsule = torch._C._to_dlpack, torch._C._from_dlpack
+
+
+RANDOM_KEY = "random_key"
+
+
+class Streams:
+    """Numbers the parts that are random, in the order in which they first run."""
+
+    _numbers = itertools.count()
+
+    @classmethod
+    def take(cls) -> int:
+        return next(cls._numbers)
+
+    @classmethod
+    def restart(cls) -> None:
+        cls._numbers = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -73,7 +93,14 @@ class CompiledPart:
         )
         self.compiles.append((len(packed), artifact.was_cached))
         taken = [position for position in range(len(inputs)) if position not in packed]
-        return Program(artifact.load(_custom.registered()), taken)
+        runner = artifact.load(_custom.registered())
+        if RANDOM_KEY in runner.state_names():
+            # Each part draws from a stream of its own.
+            key = np.random.SeedSequence([self.options.seed or 0, Streams.take()]).generate_state(
+                1, np.uint64
+            )
+            runner.set_state(RANDOM_KEY, to_capsule(key.view(np.int64).reshape(()), RANDOM_KEY))
+        return Program(runner, taken)
 
     def _capsule(self, position: int, tensor: torch.Tensor) -> object:
         order = self.part.inputs[position].order
@@ -95,7 +122,9 @@ class CompiledGraph:
         self._boxed_call = True
         sizes, refused = Sizes(module.graph, context.shape_env), dict[fx.Node, str]()
         while True:
-            placement = Placement(module.graph, sizes, context.excluded, refused)
+            placement = Placement(
+                module.graph, sizes, context.excluded, refused, context.options.seed is not None
+            )
             self.parts = [CompiledPart(part, context) for part in _parts(module.graph, placement, context)]
             more = {node: why for part in self.parts for node, why in _refusals(part, module.graph).items()}
             if not more:

@@ -43,8 +43,10 @@ def _is_random(node: fx.Node) -> bool:
     op = next((each for each in (node.target, *node.args) if isinstance(each, torch._ops.OpOverload)), None)
     if op is aten.native_dropout.default:
         return node.target is not op or (node.args[1] != 0 and node.args[2] is not False)
-    is_tagged = op is not None and torch.Tag.nondeterministic_seeded in op.tags
-    return is_tagged and not _native.is_supported(schema.target_of(node))
+    if op is None or torch.Tag.nondeterministic_seeded not in op.tags:
+        return False
+    has_switch = any(each.name in ("dropout_p", "train", "training") for each in op._schema.arguments)
+    return not (has_switch and _native.is_supported(schema.target_of(node)))
 
 
 class Exclusions:
@@ -88,8 +90,11 @@ class Placement:
     kept.
     """
 
-    def __init__(self, graph: fx.Graph, sizes: Sizes, excluded: Exclusions, refused: Mapping[fx.Node, str]):
-        self.sizes, self.excluded = sizes, excluded
+    def __init__(
+        self, graph: fx.Graph, sizes: Sizes, excluded: Exclusions, refused: Mapping[fx.Node, str], draws: bool
+    ):
+        """With `draws`, random ops are compiled too."""
+        self.sizes, self.excluded, self.draws = sizes, excluded, draws
         self.parts: list[list[fx.Node]] = []
         self.part_of: dict[fx.Node, list[fx.Node]] = {}
         self.repeated: set[fx.Node] = set()
@@ -171,7 +176,7 @@ class Placement:
         if self.excluded.has(name) or (not is_number(node.meta.get("val")) and self.excluded.source_of(node)):
             return "it is excluded"
         is_op = isinstance(target, torch._ops.OpOverload)
-        if _is_random(node):
+        if _is_random(node) and not (self.draws and _native.is_supported(schema.target_of(node))):
             return "it is random"
         if "auto_functionalized" in schema.target_of(node) or (is_op and target._schema.is_mutable):
             return "it changes its arguments"
