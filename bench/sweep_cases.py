@@ -63,6 +63,11 @@ def edges(n: int) -> list[Tensor]:
     return [randn(5000 * n, 64), randint(5000 * n, (30000 * n,)), randn(30000 * n, 64)]
 
 
+def greatest_by_node(nodes: Tensor, targets: Tensor, messages: Tensor) -> Tensor:
+    empty = messages.new_zeros(nodes.shape[0], messages.shape[1])
+    return empty.scatter_reduce(0, targets[:, None].expand_as(messages), messages, "amax")
+
+
 def row_indices(n: int) -> list[Tensor]:
     return [randn(500 * n, 1000), randint(1000, (500 * n, 1000))]
 
@@ -138,7 +143,7 @@ INDEXING = {
     "index_select/last": op(lambda x, at: x.index_select(1, at[0]), row_indices),
     "index_add": op(lambda x, at, new: x.index_add(0, at, new), edges),
     "scatter_add": op(lambda x, at: x.scatter_add(1, at, x), row_indices),
-    "scatter_max": op(lambda x, at, new: x.scatter_reduce(0, at[:, None].expand_as(new), new, "amax"), edges),
+    "scatter_max": op(greatest_by_node, edges),
     "bincount": op(torch.bincount, integers),
     "nonzero": op(lambda x: (x > 1).nonzero(), floats((1000, 1000))),
     "masked_select": op(lambda x: x[x > 0], floats((500, 1000))),

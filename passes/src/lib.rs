@@ -42,7 +42,7 @@ pub use device::{Device, TILE_ROWS, VectorUnit};
 pub use dims::{InputAxis, input_axes, mentioned_dims, name_input_dims, used_dims};
 pub use expand_conv::expand_conv;
 pub use fold_constants::{FOLD_OPTIONS, fold_constants};
-pub use fusion::{ROW_AXES, fuse, row_axes};
+pub use fusion::{ROW_AXES, fuse, pads_depthwise_input, row_axes};
 pub use infer_shapes::{INFER_SHAPES, infer_shapes};
 pub use match_attention::match_attention;
 pub use memory::{MemoryPlan, plan_memory};

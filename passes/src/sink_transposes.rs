@@ -5,7 +5,7 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Function, Kind, Result, rewrite};
+use dynopt_dialects::{Function, Kind, Opcode, Result, rewrite};
 
 use crate::PassContext;
 use crate::patterns::{as_transpose, axes_of_runs, behind_views, broadcast_input, inverse, is_unit, permuted};
@@ -37,6 +37,21 @@ fn keeps_axes(kind: &Kind) -> bool {
     kind.is_elementwise() || matches!(kind, Kind::Pad { .. } | Kind::Slice { .. } | Kind::Concat { .. })
 }
 
+/// The input of a transpose, and the order that gives its result from the layout in which that input is best computed.
+/// For a gather along one axis, that is the layout of the source, with the indices' axes in place of that axis.
+fn displacement(value: Value<'_>) -> Option<(Value<'_>, Vec<usize>)> {
+    let (input, order) = as_transpose(value)?;
+    let gather = input.made_by(Opcode::Gather).filter(|gather| gather.operand_count() == 2);
+    let Some((gather, (_, source_order))) = gather.and_then(|gather| Some((gather, as_transpose(gather.input())?)))
+    else {
+        return Some((input, order));
+    };
+    let added = gather.operand(1).rank();
+    let mut best: Vec<_> = (0..input.rank()).collect();
+    best.sort_by_key(|&axis| source_order[(axis + 1).saturating_sub(added)]);
+    Some((input, permuted(&inverse(&best), &order)))
+}
+
 struct Sinker<'c> {
     awaiting: HashMap<Value<'c>, Vec<usize>>,
     /// The transposes that this pass has made.
@@ -46,13 +61,15 @@ struct Sinker<'c> {
 impl<'c> Sinker<'c> {
     /// The order of the transpose that computes a value, if it should move on.
     fn moving_order(&self, value: Value<'c>) -> Option<Vec<usize>> {
-        let (input, order) = as_transpose(value)?;
-        let shape = input.shape();
+        let (input, order) = displacement(value)?;
+        let shape = permuted(&value.shape(), &inverse(&order));
         let long_axes = || order.iter().filter(|&&axis| !is_unit(&shape[axis]));
         let changes_last_axis = long_axes().next_back() != long_axes().max();
         // A weight can be stored transposed.
         let is_weight = matches!(behind_views(input).0.definition(), Some((Kind::Weight { .. }, _)));
-        (self.moving.contains(&value) || (changes_last_axis && !is_weight)).then_some(order)
+        // A scan's kernel writes the transpose itself.
+        let stays = is_weight || input.made_by(Opcode::Scan).is_some();
+        (self.moving.contains(&value) || (changes_last_axis && !stays)).then_some(order)
     }
 
     /// Rebuilds an op on operands that are not transposed, and transposes its result instead.
@@ -71,7 +88,7 @@ impl<'c> Sinker<'c> {
         let turns_freely = |&operand: &Value<'c>| {
             operand.rank() == 0
                 || broadcast_input(operand).is_some()
-                || as_transpose(operand).is_some_and(|(_, other)| other == order)
+                || displacement(operand).is_some_and(|(_, other)| other == order)
         };
         // Turning another operand costs as much as it saves, unless a later transpose then cancels.
         if !operands.iter().all(turns_freely) && self.awaiting.get(&op.result()) != Some(&undo) {

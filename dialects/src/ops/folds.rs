@@ -75,7 +75,7 @@ impl Stored for ScanOp {
 
 impl PureOp for ScanOp {
     fn flags() -> Flags {
-        Flags { role: Role::Anchor { has_epilogue: false }, operands: 1..=1, rereads: false }
+        Flags { role: Role::Anchor { has_epilogue: true }, operands: 1..=1, rereads: false }
     }
 
     fn computes(&self) -> bool {

@@ -189,12 +189,13 @@ fn antialiased<'e>(
     let ends = keeps_size.select(own + 1, (centres + stretch * radius + 0.5).cast(Element::I64).minimum(&resize.from));
     let taps = emit.new_dim((ends - starts).reduce(Combiner::Max, &[0])?, Some(resize.from.clone()))?;
 
-    let sources = starts.unsqueeze(1)? + emit.iota(taps)?;
-    let is_tap = sources.lt(ends.unsqueeze(1)?);
-    let distances = ((sources - centres.unsqueeze(1)? + 0.5) / stretch).abs();
+    // The taps are few, so they come first, and vectors run along the result.
+    let sources = starts + emit.iota(taps)?.unsqueeze(1)?;
+    let is_tap = sources.lt(ends);
+    let distances = ((sources - centres + 0.5) / stretch).abs();
     let weights = is_tap.select(keeps_size.select(1, filter(distances)), 0);
-    let totals = weights.sum(&[1])?.unsqueeze(1)?;
+    let totals = weights.sum(&[0])?;
     let trailing: Vec<_> = (2..x.rank() - axis + 1).collect();
     let terms = resize.read(x, sources)? * totals.eq(0).select(weights, weights / totals).keep(&trailing)?;
-    is_tap.keep(&trailing)?.select(terms, 0).sum(&[axis + 1])
+    is_tap.keep(&trailing)?.select(terms, 0).sum(&[axis])
 }

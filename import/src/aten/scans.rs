@@ -1,7 +1,7 @@
 //! Running folds, differences and integrals along an axis.
 
 use super::prelude::*;
-use crate::layers::arithmetic::{self, running_log_sum_exp};
+use crate::layers::arithmetic::running_log_sum_exp;
 
 pub const OPS: &[Entry] = &[
     op("cumsum", |call| accumulate(call, Combiner::Add)),
@@ -35,7 +35,7 @@ fn input_and_axis<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, usize)> {
 
 fn accumulate<'e>(call: &Call<'e>, combiner: Combiner) -> Result<Tensor<'e>> {
     let ((x, axis), element) = (input_and_axis(call)?, call.result_element(0)?);
-    arithmetic::accumulate(x.cast(element), combiner, axis)?.reshape(&call.input()?.shape())
+    x.cast(element).scan(combiner, axis)?.reshape(&call.input()?.shape())
 }
 
 /// The position is that of the last of equal elements.

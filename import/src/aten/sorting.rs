@@ -14,15 +14,19 @@ pub const OPS: &[Entry] = &[
     }),
     many("kthvalue", kth_value),
     op("median nanmedian", |call| {
-        // A NaN at the end changes nothing, except that it is the median of no elements.
-        let (x, skips_nan) = (call.input()?.flatten()?, call.name() == "nanmedian");
-        let position = median_position(x, skips_nan)?;
+        let x = call.input()?.flatten()?;
         let filler = call.emit.tensor(f64::NAN, Element::F64).cast(x.element());
-        sorted(x)?.pad(0, 0, 1, filler)?.gather(&[position], false)
+        // No elements have the median NaN.
+        let x = if call.emit.holds(&x.count().above(0)) {
+            x
+        } else {
+            x.pad(0, 0, Expr::int(1) - x.count().minimum(1), filler)?
+        };
+        pick(x, median_source(x, call.name() == "nanmedian")?)
     }),
     many("median.dim nanmedian.dim", |call| {
         let x = filled_rows(call)?;
-        order_statistic(call, x, median_position(x, call.name() == "nanmedian")?)
+        order_statistic(call, x, median_source(x, call.name() == "nanmedian")?)
     }),
     many("mode", mode),
     op("quantile quantile.scalar nanquantile nanquantile.scalar", quantile),
@@ -52,9 +56,13 @@ fn filled_rows<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     Ok(x)
 }
 
-/// The elements at these positions of the sorted rows, and where they came from.
-fn order_statistic<'e>(call: &Call<'e>, rows: Tensor<'e>, positions: Tensor<'e>) -> Result<Vec<Tensor<'e>>> {
-    let sources = pick(order(rows, false)?, positions)?;
+/// Where the element lies that takes this place in each sorted row. Finding it takes no full sort.
+fn source_of(rows: Tensor<'_>, place: Expr) -> Result<Tensor<'_>> {
+    order(rows, false)?.at(rows.rank() - 1, place)
+}
+
+/// The elements at these positions of the rows, and the positions.
+fn order_statistic<'e>(call: &Call<'e>, rows: Tensor<'e>, sources: Tensor<'e>) -> Result<Vec<Tensor<'e>>> {
     let keeps_last = !call.has("dim") && call.or("keepdim", false)? && call.input()?.rank() > 0;
     let finish = |result: Tensor<'e>| match call.has("dim") {
         true => keep_if_asked(call, result),
@@ -67,7 +75,7 @@ fn order_statistic<'e>(call: &Call<'e>, rows: Tensor<'e>, positions: Tensor<'e>)
 fn kth_value<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let (x, k) = (filled_rows(call)?, call.get::<Expr>("k")?);
     call.emit.assert(&k.at_most(x.size(x.rank() - 1)), "kthvalue needs an axis with at least k elements")?;
-    order_statistic(call, x, call.emit.tensor(k - 1, Element::I64))
+    order_statistic(call, x, source_of(x, k - 1)?)
 }
 
 /// How many elements of each row are not NaN. They come first once it is sorted.
@@ -75,11 +83,19 @@ fn number_count(rows: Tensor<'_>) -> Result<Tensor<'_>> {
     rows.eq(rows).cast(Element::I64).sum(&[rows.axis(-1)?])
 }
 
-/// The lower middle of the numbers in a sorted row, or else its first NaN.
-fn median_position(rows: Tensor<'_>, skips_nan: bool) -> Result<Tensor<'_>> {
-    let numbers = number_count(rows)?;
-    let middle = (numbers - 1).quotient(2);
-    Ok(if skips_nan { middle } else { numbers.lt(rows.size(rows.rank() - 1)).select(numbers, middle) })
+/// Where in each row is the lower middle of its numbers, or else its first NaN.
+fn median_source(rows: Tensor<'_>, skips_nan: bool) -> Result<Tensor<'_>> {
+    let (last, has_nan) = (rows.rank() - 1, rows.element().is_float());
+    if has_nan && skips_nan {
+        return pick(order(rows, false)?, (number_count(rows)? - 1).quotient(2));
+    }
+    let middle = source_of(rows, (rows.size(last) - 1).floor_div(2))?;
+    if !has_nan {
+        return Ok(middle);
+    }
+    let nans = rows.is_nan().select(rows.emit.positions(&rows.shape(), last)?, i64::MAX);
+    let first_nan = nans.reduce(Combiner::Min, &[last])?;
+    Ok(first_nan.eq(i64::MAX).select(middle, first_nan))
 }
 
 /// The end of the first longest run in each sorted row.
@@ -89,7 +105,7 @@ fn mode<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let positions = call.emit.iota(x.size(last))?;
     let starts_run = values.ne(values.index_select(last, (positions - 1).maximum(0))?);
     let run_lengths = positions - starts_run.select(positions, 0).scan(Combiner::Max, last)?;
-    order_statistic(call, x, run_lengths.extreme(Combiner::Max, last)?.1)
+    order_statistic(call, x, pick(order(x, false)?, run_lengths.extreme(Combiner::Max, last)?.1)?)
 }
 
 fn quantile<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

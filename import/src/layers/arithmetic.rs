@@ -51,12 +51,6 @@ pub fn running_log_sum_exp<'e>(x: Tensor<'e>, axis: usize) -> Result<Tensor<'e>>
     Ok(last[1].cast(x.element()))
 }
 
-/// A running sum or product. f32 accumulates in f64, as in PyTorch: over a long axis the difference shows.
-pub fn accumulate(x: Tensor<'_>, combiner: Combiner, axis: usize) -> Result<Tensor<'_>> {
-    let wide = if x.element() == Element::F32 { Element::F64 } else { x.element() };
-    Ok(x.cast(wide).scan(combiner, axis)?.cast(x.element()))
-}
-
 pub fn linear<'e>(x: Tensor<'e>, weight: Tensor<'e>, bias: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
     let weight = if weight.rank() == 1 { weight } else { weight.transpose_matrices()? };
     let Some(bias) = bias else { return x.matmul(weight) };

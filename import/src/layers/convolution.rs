@@ -48,11 +48,63 @@ impl<'e> Convolution<'e> {
         extra: &[Expr],
         bias: Option<Tensor<'e>>,
     ) -> Result<Tensor<'e>> {
+        let y = match self.taps_for_stamps() {
+            Some(taps) => self.by_stamps(self.fitting(x)?, &taps, padding, extra)?,
+            None => self.by_spreading(self.fitting(x)?, padding, extra)?,
+        };
+        Ok(with_bias(y, bias)?.cast(x.element()))
+    }
+
+    /// The size of the filter along each spatial axis, if [`Self::by_stamps`] suits it.
+    fn taps_for_stamps(&self) -> Option<Vec<i64>> {
+        const MOST_OVERLAPS: i64 = 64;
+        let Conv { strides, dilations, groups } = &self.conv;
+        let taps: Vec<_> = self.filter.shape()[2..]
+            .iter()
+            .map(|size| size.as_int().filter(|&taps| taps > 0))
+            .collect::<Option<_>>()?;
+        let overlaps =
+            taps.iter().zip(strides).fold(1_i64, |all, (taps, stride)| all.saturating_mul((taps - 1) / stride + 1));
+        let is_plain = *groups == 1 && dilations.iter().all(|&dilation| dilation == 1);
+        (is_plain && overlaps <= MOST_OVERLAPS && strides.iter().any(|&stride| stride > 1)).then_some(taps)
+    }
+
+    /// One matrix product gives each pixel's *stamp*, its share in all the results that it reaches. The stamps are then
+    /// laid a stride apart, and added where they overlap. No zero is multiplied.
+    fn by_stamps(&self, x: Tensor<'e>, taps: &[i64], padding: &[Padding], extra: &[Expr]) -> Result<Tensor<'e>> {
+        let (last, filter) = (x.rank() - 1, self.filter.move_axis(1, x.rank() - 1)?);
+        let stamps = x.move_axis(1, last)?.matmul(filter.merge_axes(1..last + 1)?)?;
+        let mut y = stamps.reshape_axes(last..last + 1, &filter.shape()[1..])?;
+        // Each spatial axis is followed by that of its taps, until the two become one.
+        for spatial in 0..self.rank() {
+            y = y.move_axis(last + spatial, 2 * spatial + 2)?;
+        }
+        for (spatial, (&taps, &stride)) in taps.iter().zip(&self.conv.strides).enumerate() {
+            let (axis, overlaps) = (2 * spatial + 1, (taps - 1) / stride + 1);
+            let shifted = |shift: i64| {
+                let count = stride.min(taps - shift * stride);
+                y.narrow(axis + 1, shift * stride, count)?.pad(axis + 1, 0, stride - count, 0)?.pad(
+                    axis,
+                    shift,
+                    overlaps - 1 - shift,
+                    0,
+                )
+            };
+            y = (1..overlaps).try_fold(shifted(0)?, |sum, shift| shifted(shift).map(|more| sum + more))?;
+        }
+        for (spatial, ([before, after], extra)) in padding.iter().zip(extra).enumerate() {
+            let (axis, stride) = (spatial + 1, self.conv.strides[spatial]);
+            let unreached = (-taps[spatial]).rem_euclid(stride);
+            y = y.merge_axes(axis..axis + 2)?.pad(axis, -before, extra - after - unreached, 0)?;
+        }
+        y.move_axis(last, 1)
+    }
+
+    fn by_spreading(&self, mut spread: Tensor<'e>, padding: &[Padding], extra: &[Expr]) -> Result<Tensor<'e>> {
         let Self { filter, conv } = self;
         // Spread the input out by the stride, and convolve that with the mirrored filter.
         let groups = [Expr::int(conv.groups), filter.size(0).floor_div(conv.groups)];
         let mut mirrored = filter.reshape_axes(0..1, &groups)?.swap_axes(1, 2)?.merge_axes(0..2)?;
-        let mut spread = self.fitting(x)?;
         for (spatial, ((&stride, [before, after]), extra)) in conv.strides.iter().zip(padding).zip(extra).enumerate() {
             let (axis, reach) = (spatial + 2, self.reach(spatial));
             mirrored = mirrored.flip(axis)?;
@@ -62,7 +114,7 @@ impl<'e> Convolution<'e> {
             spread = spread.pad(axis, &reach - before, &reach - after + (extra - (stride - 1)), 0)?;
         }
         let dense = Conv { strides: vec![1; self.rank()], ..conv.clone() };
-        Ok(with_bias(x.emit.build(Kind::Conv(dense), &[spread, mirrored])?, bias)?.cast(x.element()))
+        spread.emit.build(Kind::Conv(dense), &[spread, mirrored])
     }
 
     /// The gradients of the input `x`, the filter and the bias, given that of the result.

@@ -75,8 +75,10 @@ impl<'e> Standardized<'e> {
     pub fn by_groups(x: Tensor<'e>, groups: i64, epsilon: &Operand<'e>) -> Result<Self> {
         ensure!(groups > 0, "the number of groups must be positive");
         let grouped = x.reshape_axes(1..2, &[groups.into(), x.size(1).floor_div(groups)])?;
-        let standard = Self::new(grouped.merge_axes(2..grouped.rank())?, &[2], epsilon)?;
-        let (mean, inverse_deviation) = (standard.mean.squeeze(2)?, standard.inverse_deviation.squeeze(2)?);
+        // The axes of a group stay apart, so that an image whose channels come last need not be transposed.
+        let standard = Self::new(grouped, &(2..grouped.rank()).collect::<Vec<_>>(), epsilon)?;
+        let by_group = |statistic: Tensor<'e>| statistic.reshape(&grouped.shape()[..2]);
+        let (mean, inverse_deviation) = (by_group(standard.mean)?, by_group(standard.inverse_deviation)?);
         Ok(Self { values: standard.values.reshape(&x.shape())?, mean, inverse_deviation, ..standard })
     }
 

@@ -12,8 +12,9 @@ pub fn cut_patches<'e>(mut x: Tensor<'e>, windows: &[Window], fill: Operand<'e>)
     for (axis, window) in (first..).zip(windows) {
         x = x.windows(axis, &window.size, window.stride, window.dilation)?;
     }
-    let flat = x.merge_axes(first + rank..first + 2 * rank)?.merge_axes(first..first + rank)?;
-    flat.transpose_matrices()
+    // The axes are moved before they are merged, so that a kernel needs no division to find an element.
+    let order: Vec<_> = (0..first).chain(first + rank..first + 2 * rank).chain(first..first + rank).collect();
+    x.permute(&order)?.merge_axes(first + rank..first + 2 * rank)?.merge_axes(first..first + rank)
 }
 
 /// Adds each element of each patch to the pixel of `plane` that [`cut_patches`] would have read it from.

@@ -153,6 +153,11 @@ impl<'c> Reg<'c> {
         self.when_or(self.gt(other), other)
     }
 
+    /// The bits up to the highest that is set.
+    pub fn bit_length(self) -> Self {
+        -self.code.intrinsic("ctlz", &[self, self.code.flag(false)]) + i64::from(self.num.bits())
+    }
+
     pub fn is_nan(self) -> Self {
         self.ne(self)
     }

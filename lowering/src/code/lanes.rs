@@ -45,13 +45,18 @@ impl<'c> Reg<'c> {
         self.code.compute("vector.shuffle", &[self, other], self.num, lanes, &[("mask", self.code.attribute(order))])
     }
 
+    /// Combines the halves of a vector until it has no more than `lanes` lanes, which is at least 2.
+    pub fn fold_to(mut self, lanes: usize, combine: impl Fn(Self, Self) -> Self) -> Self {
+        while self.lanes > lanes {
+            let half = self.lanes / 2;
+            self = combine(self.shuffle(self, 0..half), self.shuffle(self, half..2 * half));
+        }
+        self
+    }
+
     /// Combines all lanes, pairwise.
     pub fn fold_lanes(self, combine: impl Fn(Self, Self) -> Self) -> Self {
-        let mut folded = self;
-        while folded.lanes > 2 {
-            let half = folded.lanes / 2;
-            folded = combine(folded.shuffle(folded, 0..half), folded.shuffle(folded, half..2 * half));
-        }
+        let folded = self.fold_to(2, &combine);
         if folded.lanes == 1 { folded } else { combine(folded.lane(self.code.int(0)), folded.lane(self.code.int(1))) }
     }
 

@@ -7,6 +7,22 @@ use melior::ir::{Attribute, Location};
 use super::{Code, Reg};
 
 impl<'c> Code<'c> {
+    /// Calls the module's function of this name, which takes scalars and returns nothing. The first call makes it.
+    pub fn call_shared<const N: usize>(
+        &'c self,
+        name: &str,
+        arguments: [Reg<'c>; N],
+        body: impl for<'f> FnOnce([Reg<'f>; N]),
+    ) {
+        if !self.knows(name) {
+            let (types, location) = (arguments.map(|argument| argument.num), Location::unknown(self.context()));
+            let function = Code::function(self.module, name, &types, None, location);
+            body(function.parameters());
+            function.finish(None);
+        }
+        self.call(name, &arguments, None);
+    }
+
     /// Calls `body` as a function of the module. The operands and the result have one element type, and there
     /// is one function for each name, element type and number of lanes.
     pub fn outlined(

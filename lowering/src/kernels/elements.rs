@@ -82,6 +82,23 @@ impl<'c> Elements<'_, 'c> {
         element
     }
 
+    /// Says what an element is, so that it is not computed.
+    pub fn assume(&mut self, value: Value<'c>, position: &[Index], element: Reg<'c>) {
+        self.emitted.insert((value, position.to_vec()), element);
+    }
+
+    /// For the body of a loop, which may use all that has been computed so far.
+    pub fn nested(&self) -> Self {
+        Self { emitted: self.emitted.clone(), ..*self }
+    }
+
+    /// The term of a reduction's element that is at `folded` along its `axes`.
+    pub fn term(&mut self, op: Op<'c>, axes: &[usize], position: &[Index], folded: &[Index]) -> Reg<'c> {
+        let mut full = position.to_vec();
+        axes.iter().zip(folded).for_each(|(&axis, index)| full.insert(axis, index.clone()));
+        self.at(op.input(), &full)
+    }
+
     /// For an inner block of code.
     pub fn inner(&self, lanes: Lanes<'c>) -> Self {
         Self { lanes, emitted: HashMap::new(), ..*self }
@@ -116,11 +133,7 @@ impl<'c> Elements<'_, 'c> {
             Kind::Reduce { combiner, axes } => {
                 let sizes: Vec<_> = axes.iter().map(|&axis| op.input().shape().swap_remove(axis)).collect();
                 self.compute_invariants(op.input(), axes, position);
-                self.fold(value, position, &sizes, *combiner, &|inner, folded| {
-                    let mut full = position.to_vec();
-                    axes.iter().zip(folded).for_each(|(&axis, index)| full.insert(axis, index.clone()));
-                    inner.at(op.input(), &full)
-                })
+                self.fold(value, position, &sizes, *combiner, &|inner, folded| inner.term(op, axes, position, folded))
             }
             Kind::DepthwiseConv { .. } => {
                 let ConvOperands { input, filter } = ConvOperands::of(operands);
@@ -148,13 +161,12 @@ impl<'c> Elements<'_, 'c> {
     ) -> Reg<'c> {
         let identity =
             math::constant(self.kernel.code, &combiner.identity(value.element())).splat(self.lanes_at(position));
-        self.kernel.fold_positions(sizes, combiner, value.element(), identity, &|folded| {
-            term(&mut Self { emitted: self.emitted.clone(), ..*self }, folded)
-        })
+        self.kernel
+            .fold_positions(sizes, combiner, value.element(), identity, &|folded| term(&mut self.nested(), folded))
     }
 
     /// Computes, ahead of a reduction's loop, the values that are broadcast along all its axes.
-    fn compute_invariants(&mut self, input: Value<'c>, axes: &[usize], position: &[Index]) {
+    pub fn compute_invariants(&mut self, input: Value<'c>, axes: &[usize], position: &[Index]) {
         let mut corner = position.to_vec();
         axes.iter().for_each(|&axis| corner.insert(axis, Index::constant(0)));
         let (mut pending, mut seen) = (vec![input], HashSet::new());
@@ -182,12 +194,23 @@ impl<'c> Elements<'_, 'c> {
 
     fn pieces(&mut self, pieces: &[Piece<'c>], axis: usize, position: &[Index], outside: Reg<'c>) -> Reg<'c> {
         let (kernel, indexing) = (self.kernel, self.kernel.indexing());
-        let mut result = outside;
-        for piece in pieces {
+        let within = |piece: &Piece<'c>| {
             let mut within = position.to_vec();
             within[axis] = indexing.shift(&position[axis], &-&piece.start);
-            if indexing.is_at_least(&within[axis], &Expr::int(0)) && indexing.is_below(&within[axis], &piece.size) {
-                return self.at(piece.value, &within);
+            within
+        };
+        let holds = |piece: &&Piece<'c>| {
+            let index = &within(piece)[axis];
+            indexing.is_at_least(index, &Expr::int(0)) && indexing.is_below(index, &piece.size)
+        };
+        if let Some(piece) = pieces.iter().find(holds) {
+            return self.at(piece.value, &within(piece));
+        }
+        let mut result = outside;
+        for piece in pieces {
+            let within = within(piece);
+            if indexing.is_below(&within[axis], &Expr::int(0)) || indexing.is_at_least(&within[axis], &piece.size) {
+                continue;
             }
             let is_inside = kernel.each_lane(&within[axis], self.lanes).unsigned_lt(kernel.size(&piece.size));
             result = self

@@ -56,10 +56,23 @@ impl<'c> Kernel<'c> {
         identity: Reg<'c>,
         part: &dyn Fn(Range<Reg<'c>>) -> Reg<'c>,
     ) -> Reg<'c> {
+        self.fold_range_in_blocks(extent, self.index(0)..self.size(extent), step, combiner, identity, part)
+    }
+
+    /// The same for a range of the axis.
+    pub fn fold_range_in_blocks(
+        &self,
+        extent: &Expr,
+        range: Range<Reg<'c>>,
+        step: usize,
+        combiner: Combiner,
+        identity: Reg<'c>,
+        part: &dyn Fn(Range<Reg<'c>>) -> Reg<'c>,
+    ) -> Reg<'c> {
         if combiner != Combiner::Add || !identity.num.is_float() {
-            return part(self.index(0)..self.size(extent));
+            return part(range);
         }
-        self.sum_in_blocks(extent, SUM_BLOCK * step as i64, &[identity], &|range| vec![part(range)])[0]
+        self.sum_range_in_blocks(extent, range, SUM_BLOCK * step as i64, &[identity], &|range| vec![part(range)])[0]
     }
 
     /// Adds up, in f64, the sums that `part` gives for each block of an axis.
@@ -70,7 +83,17 @@ impl<'c> Kernel<'c> {
         zeros: &[Reg<'c>],
         part: &dyn Fn(Range<Reg<'c>>) -> Vec<Reg<'c>>,
     ) -> Vec<Reg<'c>> {
-        let (start, end) = (self.index(0), self.size(extent));
+        self.sum_range_in_blocks(extent, self.index(0)..self.size(extent), block, zeros, part)
+    }
+
+    fn sum_range_in_blocks(
+        &self,
+        extent: &Expr,
+        Range { start, end }: Range<Reg<'c>>,
+        block: i64,
+        zeros: &[Reg<'c>],
+        part: &dyn Fn(Range<Reg<'c>>) -> Vec<Reg<'c>>,
+    ) -> Vec<Reg<'c>> {
         if self.is_at_most(extent, block) {
             return part(start..end);
         }

@@ -14,8 +14,6 @@ mod positions;
 mod regularity;
 mod results;
 mod scan;
-mod scatter;
-mod sort;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -162,15 +160,16 @@ pub fn emit<'c>(surroundings: &Surroundings<'c>, group: Op<'c>, facts: &Facts, s
 /// Writes the loops of a group's only kernel. `cpu::emit` and `gpu::emit` take the ops that have several.
 fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule> {
     let is_gpu = kernel.device.is_gpu();
-    let Some(op) = anchor else { return Ok(if is_gpu { gpu::rows::emit(kernel) } else { cpu::rows::emit(kernel) }) };
+    // `cpu::emit` has kernels of its own for a group with no anchor.
+    let Some(op) = anchor else { return Ok(gpu::rows::emit(kernel)) };
     match Kind::of(op)? {
         Kind::WideMatmul | Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
         Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
         Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
         Kind::Attention(_) => unreachable!("`cpu::emit` chooses among its kernels"),
-        Kind::Scan(combiner) => Ok(scan::on_cpu(kernel, op, combiner)),
-        Kind::Argsort { descending } => Ok(sort::on_cpu(kernel, op, descending)),
-        Kind::Scatter { .. } => Ok(scatter::on_cpu(kernel, op)),
+        Kind::Scan(combiner) => Ok(cpu::scan::emit(kernel, op, combiner)),
+        Kind::Argsort { descending } => Ok(cpu::sort::emit(kernel, op, descending)),
+        Kind::Scatter { .. } => Ok(cpu::scatter::emit(kernel, op)),
         // These are computed element by element, in `elements.rs`.
         Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_) | Kind::Map(_) | Kind::Cast(_) | Kind::Bitcast(_)
         | Kind::Broadcast(_) | Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Window { .. }

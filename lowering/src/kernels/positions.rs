@@ -1,6 +1,6 @@
 //! Symbolic indices as registers, and the loads and stores that they address.
 
-use dynopt_passes::index::{Atom, Index, Variation};
+use dynopt_passes::index::{Atom, Index, LaneOffset, Variation};
 use dynopt_shapes::Expr;
 
 use super::{Kernel, Platform};
@@ -61,6 +61,10 @@ impl<'c> Kernel<'c> {
         self.indexing().lane_stride(index, lanes.count, &self.variation_of())
     }
 
+    pub fn lane_offsets(&self, index: &Index, lanes: Lanes<'c>) -> Option<Vec<LaneOffset>> {
+        self.indexing().lane_offsets(index, lanes.count, &self.variation_of())
+    }
+
     pub fn is_uniform(&self, index: &Index, lanes: Lanes<'c>) -> bool {
         self.lane_stride(index, lanes).is_some_and(|stride| stride.as_int() == Some(0))
     }
@@ -108,7 +112,9 @@ impl<'c> Kernel<'c> {
                 buffer.offset(num, self.first_lane(element)).load_aligned(num, lanes.count)
             }
             Some(1) => buffer.offset(num, self.first_lane(element)).load(num, lanes.count, lanes.mask),
-            _ => buffer.offset(num, self.each_lane(element, lanes)).load(num, lanes.count, lanes.mask),
+            _ => self.load_shuffled(buffer, num, element, lanes).unwrap_or_else(|| {
+                buffer.offset(num, self.each_lane(element, lanes)).load(num, lanes.count, lanes.mask)
+            }),
         }
     }
 

@@ -6,7 +6,7 @@ use dynopt_passes::index::Index;
 use dynopt_passes::{ROW_AXES, row_axes};
 use dynopt_shapes::Expr;
 
-use super::elements::Given;
+use super::elements::{Elements, Given};
 use super::positions::Lanes;
 use super::{Kernel, unsuitable};
 use crate::code::Reg;
@@ -29,16 +29,35 @@ pub(super) fn values<'c>(roots: &[Root<'c>]) -> Vec<Value<'c>> {
     roots.iter().map(|root| root.value).collect()
 }
 
+/// What an anchor's kernel gives to the epilogue: its result, or the one view through which the group sees that.
+pub(super) fn shown(anchor: Op<'_>) -> Value<'_> {
+    match anchor.result().users()[..] {
+        [view] if view.is(Opcode::Slice) || view.is(Opcode::Transpose) => view.result(),
+        _ => anchor.result(),
+    }
+}
+
+impl<'c> Elements<'_, 'c> {
+    /// The elements of some results that are all as large as `shape`.
+    pub fn of_roots(&mut self, roots: &[Root<'c>], shape: &[Expr], position: &[Index]) -> Vec<Reg<'c>> {
+        let indexing = self.kernel.indexing();
+        roots.iter().map(|root| self.at(root.value, &indexing.reshape(position, shape, &root.value.shape()))).collect()
+    }
+
+    /// A result may lie over an operand, so all are computed before any is stored.
+    pub fn write(&mut self, roots: &[Root<'c>], shape: &[Expr], position: &[Index]) {
+        let (computed, flat) = (self.of_roots(roots, shape, position), self.kernel.indexing().flatten(position, shape));
+        roots
+            .iter()
+            .zip(computed)
+            .for_each(|(root, element)| self.kernel.store(root.buffer, &flat, element, self.lanes));
+    }
+}
+
 impl<'c> Kernel<'c> {
     /// Computes elements of some results that are all as large as `shape`, and stores them.
     pub fn write(&self, roots: &[Root<'c>], shape: &[Expr], position: &[Index], lanes: Lanes<'c>, given: &Given<'c>) {
-        let (mut elements, indexing) = (self.elements(lanes, given), self.indexing());
-        // A result may lie over an operand, so all are computed before any is stored.
-        let compute =
-            |root: &Root<'c>| elements.at(root.value, &indexing.reshape(position, shape, &root.value.shape()));
-        let computed: Vec<_> = roots.iter().map(compute).collect();
-        let flat = indexing.flatten(position, shape);
-        roots.iter().zip(computed).for_each(|(root, element)| self.store(root.buffer, &flat, element, lanes));
+        self.elements(lanes, given).write(roots, shape, position);
     }
 
     /// Runs the rest of the group on elements that its anchor has computed.

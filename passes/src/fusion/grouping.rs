@@ -7,7 +7,9 @@ use dynopt_dialects::{Kind, Opcode, RewriteLimit, Role, Scope};
 use dynopt_shapes::{Expr, Facts};
 
 use super::Stored;
+use super::anchors::{pads_depthwise_input, view_written_by};
 use super::rows::{RowSplits, axes_kept_by_broadcast, folds_rows};
+use crate::Device;
 use crate::index::widened_source;
 use crate::memory::appended_result;
 use crate::panels::is_widened_unpack;
@@ -76,6 +78,7 @@ struct Sweep<'c, 's> {
     accesses: HashMap<Value<'c>, Vec<Access<'c>>>,
     paths: HashMap<(Option<Op<'c>>, usize), usize>,
     stored: &'s mut Stored<'c>,
+    device: Device,
     limit: &'s RewriteLimit,
 }
 
@@ -83,12 +86,15 @@ struct Sweep<'c, 's> {
 pub(super) fn find_groups<'c>(
     ops: &[(Op<'c>, Scope)],
     stored: &mut Stored<'c>,
+    device: Device,
     limit: &RewriteLimit,
 ) -> Vec<Group<'c>> {
     for (position, (op, _)) in ops.iter().enumerate().filter(|(_, (op, _))| op.is_product()) {
         stored.insert(end_of_epilogue(*op, ops[position + 1..].iter().map(|(later, _)| *later)));
     }
-    let mut sweep = Sweep { groups: Vec::new(), accesses: HashMap::new(), paths: HashMap::new(), stored, limit };
+    stored.extend(ops.iter().filter_map(|(op, _)| view_written_by(*op, device)).map(Op::result));
+    let mut sweep =
+        Sweep { groups: Vec::new(), accesses: HashMap::new(), paths: HashMap::new(), stored, device, limit };
     for (op, scope) in ops.iter().rev() {
         match op.kind() {
             Some(kind) if is_buffer(&kind) => {}
@@ -230,7 +236,8 @@ impl<'c> Sweep<'c, '_> {
                     && others.len() <= 1
                     && others.iter().all(|op| matches!(op.kind(), Some(Kind::Transpose(order)) if keeps_rows(&order)))
             }
-            _ if kind.is_anchor() => false,
+            _ if kind.is_anchor() => view_written_by(op, self.device).is_some_and(|view| group.ops == [view]),
+            Kind::Pad { .. } if !self.device.is_gpu() && pads_depthwise_input(op) => true,
             // Any cast that an attention or a product reads from memory has been marked as stored.
             _ if widened_source(op.result()).is_some() && group.anchor.is_some_and(|op| op.is(Opcode::Attention)) => {
                 true

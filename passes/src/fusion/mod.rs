@@ -6,6 +6,7 @@
 //! merged. A group has at most one *anchor* (an op with a kernel of its own, such as a matrix product), or any number
 //! of reductions.
 
+mod anchors;
 mod chunks;
 mod grouping;
 mod merging;
@@ -13,15 +14,17 @@ mod operands;
 mod outline;
 mod results;
 mod rows;
+mod stages;
 mod updates;
 
 use std::collections::HashSet;
 
 use dynopt_dialects::ir::{Block, Op, Value};
-use dynopt_dialects::{Diagnostic, Function, Opcode, Result, RewriteLimit, Role, Scope};
+use dynopt_dialects::{Diagnostic, Function, Opcode, Result, Role, Scope};
 
 use crate::{PassContext, remove_dead_code};
 
+pub use anchors::pads_depthwise_input;
 pub use rows::{ROW_AXES, row_axes};
 
 /// The values that get a buffer.
@@ -44,7 +47,7 @@ pub fn fuse(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     remove_dead_code(function, context)?;
     let mut stored = operands::arrange(function, context)?;
     updates::read_before_writing(function, &mut stored);
-    fuse_block(function, function.body(), Scope::at_entry(function)?, &mut stored, &context.rewrite_limit)?;
+    fuse_block(function, function.body(), Scope::at_entry(function)?, &mut stored, context)?;
     remove_dead_code(function, context)?;
     results::give_own_buffers(function)
 }
@@ -69,19 +72,19 @@ fn fuse_block<'c>(
     block: Block<'c>,
     mut scope: Scope,
     stored: &mut Stored<'c>,
-    limit: &RewriteLimit,
+    context: &PassContext,
 ) -> Result<()> {
-    let mut ops = Vec::new();
+    let (mut ops, limit) = (Vec::new(), &context.rewrite_limit);
     for op in block.ops() {
         for (region, inner) in op.blocks().into_iter().enumerate() {
             let never_taken =
                 || Diagnostic::error("a branch is never taken: run --infer-shapes first").at(op.location());
-            fuse_block(function, inner, scope.enter(op, region).ok_or_else(never_taken)?, stored, limit)?;
+            fuse_block(function, inner, scope.enter(op, region).ok_or_else(never_taken)?, stored, context)?;
         }
         ops.push((op, scope.clone()));
         scope.advance(op)?;
     }
-    let groups = grouping::find_groups(&ops, stored, limit);
+    let groups = grouping::find_groups(&ops, stored, context.device, limit);
     for group in merging::merge(&ops, groups, limit).into_iter().rev() {
         outline::outline(function, &group, &scope, stored);
     }

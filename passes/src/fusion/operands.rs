@@ -9,7 +9,9 @@ use dynopt_dialects::{
 };
 use dynopt_shapes::{Expr, Facts};
 
+use super::anchors::pads_depthwise_input;
 use super::grouping::MOST_RESHAPES;
+use super::stages::in_stages;
 use super::{Stored, chunks};
 use crate::index::{Index, Indexing, is_dense, stride, view_chain, widened_source, widening_chain};
 use crate::panels::{MOST_PACKED_AXES, Packed, Runs};
@@ -27,6 +29,9 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
     let device = context.device;
     rewrite(function, &mut |builder, op| plain_product(builder, op, device))?;
     let mut arranger = Arranger { device, stored: Stored::new(), transposed_masks: HashMap::new() };
+    if !device.is_gpu() {
+        rewrite(function, &mut |builder, op| in_stages(builder, op, &mut arranger.stored))?;
+    }
     let (mut replacements, mut on_tensor_cores) = (Replacements::default(), HashSet::new());
     rewrite(function, &mut |builder, op| {
         let in_chunks =
@@ -154,7 +159,9 @@ impl<'c> Arranger<'c> {
             }
             stored.extend(mask.map(|mask| deepest(mask, stored, |_| true)));
         } else if op.is(Opcode::DepthwiseConv) && !self.device.is_gpu() {
-            op.operands().into_iter().for_each(|operand| store_dense(operand, stored));
+            let behind_pad = |value: &Value<'c>| value.producer().filter(|&op| pads_depthwise_input(op)).map(Op::input);
+            let unpadded = |operand| std::iter::successors(Some(operand), behind_pad).last();
+            op.operands().into_iter().filter_map(unpadded).for_each(|operand| store_dense(operand, stored));
         }
     }
 }

@@ -74,7 +74,7 @@ pub(super) fn folds_rows(op: Op<'_>, kind: &Kind) -> bool {
     is_trailing && !shape[kept..].iter().all(is_short) && !reads_windows(op)
 }
 
-fn reads_windows(reduction: Op<'_>) -> bool {
+pub(super) fn reads_windows(reduction: Op<'_>) -> bool {
     const MOST_OPS: usize = 16;
     let mut pending = reduction.operands();
     for _ in 0..MOST_OPS {

@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use dynopt_shapes::{Expr, Facts};
 
-pub use lanes::Variation;
+pub use lanes::{LaneOffset, Variation};
 pub use views::{is_dense, stride, view_chain, widened_source, widening_chain};
 
 /// `offset` plus a sum of atoms, each times a size expression. Atoms are sorted and distinct.

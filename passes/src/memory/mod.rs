@@ -139,7 +139,7 @@ pub fn only_copies(group: Op<'_>) -> bool {
 }
 
 /// The value behind any reshapes and waits.
-pub(crate) fn buffer_of(value: Value<'_>) -> Value<'_> {
+pub fn buffer_of(value: Value<'_>) -> Value<'_> {
     let behind =
         |value: &_| Value::producer(*value).filter(|op| op.is(Opcode::Reshape) || op.name() == WAIT).map(Op::input);
     std::iter::successors(Some(value), behind).last().unwrap_or(value)

@@ -83,6 +83,7 @@ impl<'c> Simplifier<'_, 'c> {
     fn replacement(&mut self, kind: &Kind, operands: &[Value<'c>]) -> Replacement<'c> {
         let rules = [
             Self::scatter_untransposed,
+            Self::scatter_slices,
             Self::shorten_views,
             Self::use_identities,
             Self::decide_positions,

@@ -53,7 +53,7 @@ func.func @gradients_of_a_gain_and_a_bias(%g: !x, %x: !x) -> (!v, !v) {
 // CHECK-COUNT-3: dyn.group
 func.func @read_between(%x: !x) -> !x {
   %0 = dyn.exp %x : !x
-  %1 = dyn.scan add %0 : !x -> !x
+  %1 = dyn.attention %0, %0, %0 scale 1.0 : (!x, !x, !x) -> !x
   %2 = dyn.add %0, %1 : !x
   return %2 : !x
 }

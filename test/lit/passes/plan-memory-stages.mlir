@@ -7,7 +7,7 @@
 // CHECK: dyn.group %arg0 {result = 0
 // CHECK: dyn.group %0 {overwrites = 0
 func.func @elementwise_work_overwrites_its_input(%x: !x) -> !x {
-  %0 = dyn.scan add %x : !x -> !x
+  %0 = dyn.attention %x, %x, %x scale 1.0 : (!x, !x, !x) -> !x
   %1 = dyn.neg %0 : !x
   return %1 : !x
 }

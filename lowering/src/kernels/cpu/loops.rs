@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use dynopt_dialects::Combiner;
 use dynopt_dialects::ir::Value;
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
@@ -11,7 +10,6 @@ use crate::code::{Num, Reg, Sizes};
 use crate::kernels::Kernel;
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
-use crate::math;
 
 type VectorBody<'b, 'c> = &'b dyn Fn(&Index, Lanes<'c>, &[Reg<'c>]) -> Vec<Reg<'c>>;
 
@@ -69,34 +67,25 @@ impl<'c> Kernel<'c> {
         given: &Given<'c>,
         body: &dyn Fn(&[Index], Lanes<'c>),
     ) {
-        let shape = values[0].shape();
-        let (outer, merged) = shape.split_at(self.first_merged_axis(values, leading.len(), given));
-        let extent = self.product(merged);
+        let (shape, first) = (values[0].shape(), self.first_merged_axis(values, leading.len(), given));
+        self.sweep_share(&shape, leading, first, self.code.int(0)..self.size(&self.product(&shape[first..])), body);
+    }
+
+    /// The same, for only a share of the axes from `first` on, along which the lanes run.
+    pub fn sweep_share(
+        &self,
+        shape: &[Expr],
+        leading: &[Index],
+        first: usize,
+        share: Range<Reg<'c>>,
+        body: &dyn Fn(&[Index], Lanes<'c>),
+    ) {
+        let (outer, merged) = shape.split_at(first);
         self.each_position(&outer[leading.len()..], &|middle| {
-            self.each_vector(&extent, self.code.int(0)..self.size(&extent), self.lanes(), &|index, lanes| {
+            self.each_vector(&self.product(merged), share.clone(), self.lanes(), &|index, lanes| {
                 body(&[leading, middle, &self.indexing().unflatten(index, merged)].concat(), lanes);
             });
         });
-    }
-
-    /// Combines, in vectors, all elements of a value whose position starts with `leading`.
-    pub fn fold_row(&self, value: Value<'c>, leading: &[Index], combiner: Combiner, given: &Given<'c>) -> Reg<'c> {
-        let (shape, element, count) = (value.shape(), value.element(), self.lanes());
-        let (outer, merged) = shape.split_at(self.first_merged_axis(&[value], leading.len(), given));
-        let extent = self.product(merged);
-        let lanes = if extent.as_int() == Some(1) { 1 } else { count };
-        let identity = math::constant(self.code, &combiner.identity(element)).splat(lanes);
-        let totals = self.fold_positions(&outer[leading.len()..], combiner, element, identity, &|middle| {
-            self.fold_in_blocks(&extent, count, combiner, identity, &|range| {
-                self.vectors(&extent, range, count, &[identity], &|index, lanes, total| {
-                    let position = [leading, middle, &self.indexing().unflatten(index, merged)].concat();
-                    let combined =
-                        math::combine(combiner, element, total[0], self.element(value, &position, lanes, given));
-                    vec![lanes.mask.map_or(combined, |mask| combined.when_or(mask, total[0]))]
-                })[0]
-            })
-        });
-        totals.fold_lanes(|a, b| math::combine(combiner, element, a, b))
     }
 
     /// Shares the positions of `shape` among tasks, and runs `body` on this task's. `work` counts the elements that

@@ -2,11 +2,21 @@
 
 mod attention;
 mod blocks;
+mod columns;
+mod depthwise;
 mod loops;
+mod maps;
 pub(super) mod matmul;
+mod parts;
 mod patches;
-pub(super) mod rows;
+mod rows;
+pub(super) mod scan;
+pub(super) mod scatter;
+mod shuffles;
+pub(super) mod sort;
+mod sorter;
 mod tile;
+mod transposes;
 pub(super) mod winograd;
 
 use std::cell::RefCell;
@@ -16,6 +26,8 @@ use dynopt_dialects::{Kind, Result};
 use dynopt_passes::{Device, VectorUnit};
 use dynopt_shapes::Facts;
 
+use self::depthwise::Depthwise;
+use self::parts::Parts;
 use super::{Job, Kernel, Launch, Platform, Schedule, Surroundings};
 use crate::code::{Code, Num, Reg};
 use crate::services::Services;
@@ -31,8 +43,24 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
     let (anchor, kernels) = (job.anchor, Kernels { surroundings, facts, job });
     match anchor.and_then(Op::kind) {
         Some(Kind::Attention(options)) => attention::emit(&kernels, options),
+        None => {
+            let mut parts = Parts::one();
+            let last = kernels.add("", |kernel| Ok(without_anchor(kernel, &mut parts)))?;
+            Ok(parts.launches(last))
+        }
         _ => Ok(vec![kernels.add("", |kernel| super::emit_body(kernel, kernel.anchor))?]),
     }
+}
+
+/// Sets `parts` where the kernel cuts its reductions into some.
+fn without_anchor(kernel: &Kernel<'_>, parts: &mut Parts) -> Schedule {
+    let schedule;
+    (schedule, *parts) = match (kernel.rows(), columns::long_reductions(kernel)) {
+        (Some(rows), _) => rows::emit(kernel, &rows),
+        (None, reductions) if !reductions.is_empty() => columns::emit(kernel, &reductions),
+        _ => return Depthwise::of(kernel).map_or_else(|| maps::emit(kernel), |depthwise| depthwise.emit(kernel)),
+    };
+    schedule
 }
 
 impl Kernels<'_, '_> {

@@ -1,14 +1,14 @@
 //! A stable merge sort of each row. One kernel sorts short runs, and another merges pairs of runs, again and again,
 //! from one half of the scratch to the other. Whichever finishes a row writes the result.
 
-use dynopt_dialects::Result;
+use dynopt_dialects::{Element, MapFn, Result};
 use dynopt_shapes::Expr;
 
 use super::Kernels;
 use crate::code::{Num, Reg};
 use crate::kernels::results::Row;
-use crate::kernels::sort::precedes;
 use crate::kernels::{Argument, Kernel, Launch, Schedule, is_known_above, last_size};
+use crate::math;
 
 const FIRST_RUN: i64 = 64;
 /// A thread merges this many elements, which outweighs its search for the first.
@@ -120,4 +120,11 @@ impl Sort {
             });
         })
     }
+}
+
+/// Whether one key must come before another in a sorted row.
+fn precedes<'c>(element: Element, descending: bool, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
+    let (a, b) = if descending { (b, a) } else { (a, b) };
+    let is_less = math::apply(MapFn::Lt, element, &[a, b]);
+    if element.is_float() { is_less | (b.is_nan() & !a.is_nan()) } else { is_less }
 }

@@ -1,0 +1,131 @@
+//! Elementwise groups that read an operand across its rows. They work in square tiles: such a value is computed with
+//! its lanes along the axis that suits it, and the tile is then transposed in registers.
+
+use std::collections::HashSet;
+use std::ops::Range;
+
+use dynopt_dialects::Opcode;
+use dynopt_dialects::ir::Value;
+use dynopt_passes::index::Index;
+use dynopt_shapes::Expr;
+
+use crate::code::{Num, Reg};
+use crate::kernels::elements::Given;
+use crate::kernels::regularity::Walk;
+use crate::kernels::results::values;
+use crate::kernels::{Kernel, Schedule};
+
+/// A task takes up to this many columns of a tile's rows at a time.
+const PIECE: i64 = 256;
+const MOST_TILES: usize = 8;
+
+/// Writes the columns of a square of `lanes` by `lanes` elements as rows, which start `stride` elements apart. It may
+/// do so in place.
+pub(super) fn transpose_tile<'c>(num: Num, lanes: usize, from: Reg<'c>, to: Reg<'c>, stride: Reg<'c>) {
+    let bits = [Num::I8, Num::I16, Num::F32, Num::F64][num.bytes().ilog2() as usize];
+    let name = format!("transpose_{}x{lanes}", num.bytes());
+    from.code.call_shared(&name, [from, to, stride], |[from, to, stride]| {
+        let mut rows: Vec<_> =
+            (0..lanes).map(|row| from.offset(bits, (row * lanes) as i64).load(bits, lanes, None)).collect();
+        // Each round exchanges the two off-diagonal quarters of every square of twice this side.
+        for side in (0..lanes.ilog2()).map(|round| 1 << round) {
+            for upper in (0..lanes).filter(|row| row & side == 0) {
+                let (a, b) = (rows[upper], rows[upper + side]);
+                let source = |lane: usize| if lane & side == 0 { lane } else { lanes + lane - side };
+                rows[upper] = a.shuffle(b, (0..lanes).map(source));
+                rows[upper + side] = a.shuffle(b, (0..lanes).map(|lane| source(lane) + side));
+            }
+        }
+        (0..).zip(rows).for_each(|(number, row): (i64, _)| to.set(stride * number, row));
+    });
+}
+
+pub(super) struct Tiles<'c> {
+    /// The values that go through a tile.
+    crosswise: Vec<Value<'c>>,
+    /// The axes of the results that number a tile's rows, and those that number its columns.
+    down: Range<usize>,
+    along: Range<usize>,
+}
+
+/// The values behind the elementwise ops and reshapes that give the results.
+fn leaves<'c>(kernel: &Kernel<'c>) -> Vec<Value<'c>> {
+    let (mut pending, mut seen, mut leaves) = (values(&kernel.roots), HashSet::new(), Vec::new());
+    while let Some(value) = pending.pop() {
+        match value.producer().filter(|&op| seen.insert(op)) {
+            Some(op) if op.is_elementwise() || op.is(Opcode::Reshape) => pending.extend(op.operands()),
+            Some(_) => leaves.push(value),
+            None => {}
+        }
+    }
+    leaves
+}
+
+impl<'c> Tiles<'c> {
+    /// `last` is the axis along which the results' lanes would run.
+    pub fn of(kernel: &Kernel<'c>, last: usize) -> Option<Self> {
+        let (shape, given) = (kernel.roots[0].value.shape(), Given::new());
+        let walk = |value: Value<'c>, axis: usize| kernel.walk(&[value], &shape, axis..axis + 1, &given);
+        let mut crosswise = leaves(kernel);
+        crosswise.retain(|&value| walk(value, last) >= Walk::Strided);
+        let suits =
+            |axis: usize, value: Value<'c>| !kernel.is_at_most(&shape[axis], 1) && walk(value, axis) <= Walk::Shuffled;
+        let axis = (0..last).rfind(|&axis| crosswise.iter().any(|&value| suits(axis, value)))?;
+        crosswise.retain(|&value| suits(axis, value));
+        crosswise.truncate(MOST_TILES);
+        let along = kernel.widest_walk(&values(&kernel.roots), &shape, axis + 1, last..shape.len(), Walk::Strided);
+        let down = kernel.widest_walk(&values(&kernel.roots), &shape, 0, axis..axis + 1, Walk::Strided);
+        let down = kernel.widest_walk(&crosswise, &shape, down.start, axis..axis + 1, Walk::Shuffled);
+        Some(Self { crosswise, down, along })
+    }
+
+    pub fn emit(&self, kernel: &Kernel<'c>) -> Schedule {
+        let (Self { crosswise, down, along }, code, indexing) = (self, kernel.code, kernel.indexing());
+        let (shape, given, lanes) = (kernel.roots[0].value.shape(), Given::new(), kernel.lanes());
+        let (side, tile_bytes) = (lanes as i64, (lanes * lanes) as i64 * Num::F64.bytes());
+        let [height, width] = [down, along].map(|axes| kernel.product(&shape[axes.clone()]));
+        let (before, between) = (&shape[..down.start], &shape[down.end..along.start]);
+        let grid = [before, &[height.ceil_div(side)], between, &[width.ceil_div(PIECE)]].concat();
+        let tiles = || (0..).map(|number: i64| kernel.scratch().offset(Num::I8, number * tile_bytes)).zip(crosswise);
+
+        let tasks = kernel.share(&grid, &kernel.work(), &|digits| {
+            let (top, left) = (digits[before.len()] * side, digits[grid.len() - 1] * PIECE);
+            let outer = [kernel.bind_all(digits, before), kernel.bind_all(&digits[before.len() + 1..], between)];
+            let position = |row: &Index, column: &Index| {
+                let [row, column] =
+                    [(row, down), (column, along)].map(|(flat, axes)| indexing.unflatten(flat, &shape[axes.clone()]));
+                [&outer[0][..], &row, &outer[1], &column].concat()
+            };
+            let rows = top..(top + side).min(kernel.size(&height));
+            let columns = left..(left + PIECE).min(kernel.size(&width));
+            code.each(columns.clone(), side, |left| {
+                let columns = left..(left + side).min(columns.end);
+                kernel.each_vector(&height, rows.clone(), lanes, &|row, own| {
+                    code.each(columns.clone(), 1, |column| {
+                        let position = position(row, &kernel.bind(column, &width));
+                        for (tile, &value) in tiles() {
+                            let seen = indexing.reshape(&position, &shape, &value.shape());
+                            tile.set((column - left) * side, kernel.element(value, &seen, own, &given).splat(lanes));
+                        }
+                    });
+                });
+                tiles().for_each(|(tile, value)| {
+                    transpose_tile(Num::of(value.element()), lanes, tile, tile, code.int(side))
+                });
+                kernel.each_vector(&width, columns, lanes, &|column, own| {
+                    code.each(rows.clone(), 1, |row| {
+                        let position = position(&kernel.bind(row, &height), column);
+                        let mut elements = kernel.elements(own, &given);
+                        for (tile, &value) in tiles() {
+                            let num = Num::of(value.element());
+                            let line = tile.offset(num, (row - top) * side).load(num, own.count, None);
+                            elements.assume(value, &indexing.reshape(&position, &shape, &value.shape()), line);
+                        }
+                        elements.write(&kernel.roots, &shape, &position);
+                    });
+                });
+            });
+        });
+        Schedule { elements: kernel.most_elements(), tasks, resources: Expr::int(crosswise.len() as i64 * tile_bytes) }
+    }
+}
