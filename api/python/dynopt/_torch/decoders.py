@@ -104,6 +104,8 @@ class Tracer:
         past: Tensors,
         source: Tensors,
     ) -> dict[str, Any]:
+        for alike in ([input_ids, attention_mask], past, source):
+            _check_sizes(input_ids, alike)
         logits, present, _ = self._decode(model, input_ids, attention_mask, past, source)
         return {"logits": logits, "present": present}
 
@@ -112,6 +114,7 @@ class Tracer:
     ) -> dict[str, Any]:
         """The decoder runs on one token, for the source's keys and values. The compiler drops the rest."""
         masks = [] if attention_mask is None else [attention_mask]
+        _check_sizes(inputs, [inputs, *masks])
         named = {"attention_mask": masks[0].long()} if masks else {}
         source = [*masks, model.get_encoder()(inputs, **named, return_dict=True).last_hidden_state]
         token = torch.zeros(inputs.shape[0], 1, dtype=torch.long)
@@ -148,6 +151,13 @@ def _length_axis(tensor: torch.Tensor) -> int:
     return max(1, tensor.ndim - 2)
 
 
+def _check_sizes(batch: torch.Tensor, alike: Tensors) -> None:
+    """Tells the trace that these have one batch size and one length."""
+    for each in alike:
+        torch._check(each.shape[0] == batch.shape[0])
+        torch._check(each.shape[_length_axis(each)] == alike[0].shape[_length_axis(alike[0])])
+
+
 def _with_length(tensor: torch.Tensor, length: int) -> list[int]:
     return [length if axis == _length_axis(tensor) else size for axis, size in enumerate(tensor.shape)]
 
@@ -155,11 +165,11 @@ def _with_length(tensor: torch.Tensor, length: int) -> list[int]:
 def trace(model: Any, max_length: int, has_half_cache: bool) -> Traced:
     _check_cache(model)
     tracer, entries = Tracer(model, has_half_cache), {}
-    batch, new, past_length = Dim("batch"), Dim("tokens"), Dim("past")
-    source_length = Dim("source") if tracer.has_source_mask else Dim.STATIC
+    source_length = Dim.DYNAMIC if tracer.has_source_mask else Dim.STATIC
 
-    def shapes(tensors: Tensors, length: Any) -> list[dict[int, Any]]:
-        return [{0: batch, _length_axis(each): length} for each in tensors]
+    # A named dim would refuse the limits that a model's code puts on a length. These become checks.
+    def shapes(tensors: Tensors, length: Any = Dim.DYNAMIC) -> list[dict[int, Any]]:
+        return [{0: Dim.DYNAMIC, _length_axis(each): length} for each in tensors]
 
     def tokens(count: int) -> tuple[torch.Tensor, torch.Tensor]:
         return torch.zeros(BATCH, count, dtype=torch.long), torch.ones(BATCH, count, dtype=torch.bool)
@@ -176,7 +186,7 @@ def trace(model: Any, max_length: int, has_half_cache: bool) -> Traced:
                 f"{type(model).__name__} does not keep a key and a value for each token", "unsupported"
             )
         past, source = ([each.contiguous() for each in some] for some in (past, source))
-        dynamic = (*shapes(tokens(NEW), new), shapes(past, past_length), shapes(source, source_length))
+        dynamic = (*shapes(tokens(NEW)), shapes(past), shapes(source, source_length))
         entries[STEP] = tracer.export(tracer.step, (*tokens(NEW), past, source), dynamic)
     dims = {
         f"{STEP}:input_ids[1]": f"and(min(1),max({max_length}))",
