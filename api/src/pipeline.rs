@@ -29,7 +29,11 @@ static OPTIMISE: &[&Pass] = &[
         "Write chunk and vchunk as local ops, and widen narrow sums",
         dist::expand_primitives,
     ),
-    &optional("round-products", "With --products=bf16, round the operands of products", passes::round_products),
+    &Pass {
+        is_optional: true,
+        ..on_module("quantize-weights", "With --quantize, store weights in 8 or 4 bits", passes::quantize_weights)
+    },
+    &optional("round-products", "With --products=bf16 or int8, round the operands of products", passes::round_products),
     &Pass {
         is_optional: true,
         ..on_module("pack-weights", "Lay weights out for the matrix kernels", passes::pack_weights)

@@ -132,6 +132,19 @@ def Dyn_UnpackOp : Dyn_OneInputOp<"unpack", "The matrices that panels in this fo
   let example = [{ %y = dyn.unpack %t format(#dyn.format<f32, width = 2>) : tensor<2x2x2xf32> -> tensor<2x3xf32> }];
 }
 
+def Dyn_DequantizeOp : Dyn_ManyInputOp<"dequantize", "The f32 numbers (code - zero) * scale, for blocks of the last axis",
+    "$inputs `bits` $bits `block` $block"> {
+  let description = [{
+    The operands are ui8 codes, a float scale for each block, and optionally a ui8 zero for each block, which is otherwise
+    128 or 8. A code has 8 or 4 `bits`, and the first of two is in the low half of its byte. A `block` is 16, 32, 64, 128
+    or 256 codes, and the last of a row is filled up. `--quantize-weights` makes it.
+  }];
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, I64Attr:$bits, I64Attr:$block);
+  let example = [{
+    %y = dyn.dequantize %codes, %v bits 4 block 16 : (tensor<48xui8>, tensor<6xf32>) -> tensor<90xf32>
+  }];
+}
+
 def Dyn_PadOp : Dyn_ManyInputOp<"pad", "Extends one axis at both ends with a scalar",
     "$input `,` $fill `axis` $axis `before` $before `after` $after"> {
   let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$fill, I64Attr:$axis, StrAttr:$before, StrAttr:$after);
@@ -174,6 +187,18 @@ def Dyn_WideMatmulOp : Dyn_ManyInputOp<"wide_matmul", "The f32 product of two bf
   let description = [{ `--round-products` makes it. A subnormal operand or sum may be taken for zero. }];
   let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs);
   let example = [{ %y = dyn.wide_matmul %h, %h : (tensor<2x2xbf16>, tensor<2x2xbf16>) -> tensor<2x2xf32> }];
+}
+
+def Dyn_Int8MatmulOp : Dyn_ManyInputOp<"int8_matmul", "Products of f32 matrices, with the left one rounded to 8 bits",
+    "$lhs `,` $rhs `block` $block"> {
+  let description = [{
+    Each `block` of a row is rounded to whole multiples of 1/127 of its largest magnitude. A NaN or an infinity makes
+    the row's results NaN. `--round-products` makes it.
+  }];
+  let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs, I64Attr:$block);
+  let example = [{
+    %y = dyn.int8_matmul %t, %t block 32 : (tensor<2x2x2xf32>, tensor<2x2x2xf32>) -> tensor<2x2x2xf32>
+  }];
 }
 
 def Dyn_WinogradOp : Dyn_ManyInputOp<"winograd",

@@ -1,7 +1,7 @@
 //! The CPUs and GPUs that code can be generated for.
 
 use dynopt_dialects::{Diagnostic, Fault, Result};
-use dynopt_passes::{Device, VectorUnit};
+use dynopt_passes::{Device, IntegerProducts, VectorUnit};
 use dynopt_runtime::{checkable_features, manifest};
 use inkwell::OptimizationLevel;
 use inkwell::targets::{self, CodeModel, InitializationConfig, RelocMode, TargetMachine, TargetTriple};
@@ -16,7 +16,7 @@ const X86_LEVELS: [&[&str]; 4] = [
     &["avx512bw", "avx512cd", "avx512dq", "avx512f", "avx512vl"],
 ];
 
-/// The CPUs that have each level. Code uses no more than the level, and is scheduled for the CPU.
+/// The CPUs that have each level. Code uses no more than the level and any [`PRODUCT_FEATURES`], and is scheduled for the CPU.
 const X86_CPUS: [&[&str]; 4] = [
     &["x86-64"],
     &["x86-64-v2", "nehalem"],
@@ -25,6 +25,14 @@ const X86_CPUS: [&[&str]; 4] = [
 ];
 
 const ARM_CPUS: [&str; 6] = ["armv8-a", "cortex-a72", "neoverse-n1", "neoverse-n2", "neoverse-v1", "neoverse-v2"];
+
+/// The instructions for narrow products, and the CPUs of those lists that have them.
+const PRODUCT_FEATURES: [(&str, &[&str]); 4] = [
+    ("avxvnni", &["alderlake"]),
+    ("avx512vnni", &["cascadelake", "icelake-server", "sapphirerapids", "znver4", "znver5"]),
+    ("avx512bf16", &["sapphirerapids", "znver4", "znver5"]),
+    ("dotprod", &["neoverse-n1", "neoverse-n2", "neoverse-v1", "neoverse-v2"]),
+];
 
 const GPUS: [u32; 9] = [75, 80, 86, 87, 89, 90, 100, 103, 120];
 
@@ -46,11 +54,12 @@ impl Target {
             let features = checkable_features(arch).iter().copied().filter(wanted).collect();
             return target(arch, &TargetMachine::get_host_cpu_name().to_string(), features);
         }
+        let further = PRODUCT_FEATURES.into_iter().filter_map(|(feature, cpus)| cpus.contains(&cpu).then_some(feature));
         if let Some(level) = X86_CPUS.iter().position(|cpus| cpus.contains(&cpu)) {
-            return target("x86_64", cpu, X86_LEVELS[..=level].concat());
+            return target("x86_64", cpu, X86_LEVELS[..=level].concat().into_iter().chain(further).collect());
         }
         if ARM_CPUS.contains(&cpu) {
-            return target("aarch64", cpu, vec!["fp-armv8", "neon"]);
+            return target("aarch64", cpu, ["fp-armv8", "neon"].into_iter().chain(further).collect());
         }
         let known = [&["native"], &X86_CPUS.concat()[..], &ARM_CPUS].concat().join(", ");
         Err(unknown("CPU", cpu, &known))
@@ -79,7 +88,14 @@ impl Target {
             _ if has_level(2) => (32, 16),
             _ => (16, 16),
         };
-        Device::Cpu(VectorUnit { bytes, registers, has_bf16_products: has_level(3) && has(&"avx512bf16") })
+        let integer_products = match (self.0.arch.as_str(), bytes) {
+            ("aarch64", _) => has(&"dotprod").then_some(IntegerProducts::ArmDot),
+            (_, 64) if has(&"avx512vnni") => Some(IntegerProducts::Vnni),
+            (_, 32) if has(&"avxvnni") => Some(IntegerProducts::Vnni),
+            _ => Some(IntegerProducts::X86),
+        };
+        let has_bf16_products = has_level(3) && has(&"avx512bf16");
+        Device::Cpu(VectorUnit { bytes, registers, has_bf16_products, integer_products })
     }
 
     pub(crate) fn description(&self) -> &manifest::Target {

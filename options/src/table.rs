@@ -15,14 +15,27 @@ declare_options! {
 
     /// How f32 matrix products and convolutions are computed. `direct` rules out Winograd convolutions. `bf16` rounds
     /// the weights, and on a CPU with `avx512_bf16` the other operand too. On a GPU from sm_80 on, `bf16` and `tf32`
-    /// round both operands for the tensor cores, in attention too.
+    /// round both operands for the tensor cores, in attention too. `int8` rounds both to 8 bits, and so quantises the
+    /// weights.
     products: Text {
         default: "f32",
-        allowed: Allowed::OneOf(&["f32", "direct", "bf16", "tf32"]),
+        allowed: Allowed::OneOf(&["f32", "direct", "bf16", "tf32", "int8"]),
         example: "bf16",
         placeholder: "HOW",
         for_torch_compile: true,
     }
+
+    /// Stores the weights of products and embeddings in 8 or 4 bits, with a scale for every 32.
+    quantize: Text {
+        default: "none",
+        allowed: Allowed::OneOf(&["none", "int8", "int4"]),
+        example: "int8",
+        placeholder: "FORMAT",
+        for_torch_compile: true,
+    }
+
+    /// Keeps a weight from being quantised. Give its name, or some parts of that, in which `*` stands for any text.
+    keep_float: Texts { example: "lm_head", placeholder: "NAME" }
 
     /// Adds a constraint, such as `and(mul(8),max(512))`, to a dim or to an input's axis, such as `input_ids[1]`.
     dim: Pairs { example: "x[0]=max(64)", placeholder: "NAME=CONSTRAINT", python_name: "dims", stage: Stage::Read }

@@ -29,11 +29,21 @@ pub struct VectorUnit {
     pub registers: usize,
     /// It multiplies pairs of bf16 numbers, and adds both products to an f32.
     pub has_bf16_products: bool,
+    pub integer_products: Option<IntegerProducts>,
+}
+
+/// The instructions with which a CPU multiplies narrow integers, and adds up the products.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IntegerProducts {
+    /// Those that every x86-64 has.
+    X86,
+    Vnni,
+    ArmDot,
 }
 
 impl Default for Device {
     fn default() -> Self {
-        Self::Cpu(VectorUnit { bytes: 16, registers: 16, has_bf16_products: false })
+        Self::Cpu(VectorUnit { bytes: 16, registers: 16, has_bf16_products: false, integer_products: None })
     }
 }
 
@@ -48,6 +58,15 @@ impl Device {
 
     pub fn has_bf16_products(self) -> bool {
         matches!(self, Self::Cpu(unit) if unit.has_bf16_products)
+    }
+
+    pub(crate) fn has_int8_products(self) -> bool {
+        matches!(self, Self::Cpu(unit) if unit.integer_products.is_some())
+    }
+
+    /// For the bytes of a quantised right operand. A CPU has four of a column in each lane.
+    pub(crate) fn format_of_codes(self, columns: &Expr) -> Format {
+        Format::new(Element::U8, self.panel_width(Element::F32, columns), if self.is_gpu() { 1 } else { 4 })
     }
 
     /// The format in which a product's kernel reads its right operand. `None` if there is no kernel for its types.

@@ -80,6 +80,8 @@ fn inspect<'c>(
             return is_present.then(|| Known { stored: elements, work: 0, key: Some(key.clone()) });
         }
         Kind::Constant { value, .. } => (value.count(), None),
+        // Whatever came of it would be stored as floats.
+        Kind::Dequantize { .. } => return None,
         _ => {
             let distinct: HashSet<_> = operands.iter().collect();
             let stored = distinct.into_iter().map(|operand| known[operand].stored).sum::<usize>();

@@ -1,6 +1,7 @@
 //! Passes over `dyn` functions. Each is a function of a [`dynopt_dialects::Function`] and a [`PassContext`].
 
 mod canonicalize_sizes;
+mod codes;
 mod context;
 mod dead_code;
 mod device;
@@ -22,6 +23,7 @@ pub mod panels;
 mod patterns;
 mod place_checks;
 mod print_dims;
+mod quantize_weights;
 mod rearranged;
 mod round_products;
 mod simplify;
@@ -36,9 +38,10 @@ mod widen_halves;
 mod winograd;
 
 pub use canonicalize_sizes::canonicalize_sizes;
-pub use context::{PassContext, Products};
+pub use codes::Codes;
+pub use context::{PassContext, Products, WeightFormat, WeightReport};
 pub use dead_code::remove_dead_code;
-pub use device::{Device, TILE_ROWS, VectorUnit};
+pub use device::{Device, IntegerProducts, TILE_ROWS, VectorUnit};
 pub use dims::{InputAxis, input_axes, mentioned_dims, name_input_dims, used_dims};
 pub use expand_conv::expand_conv;
 pub use fold_constants::{FOLD_OPTIONS, fold_constants};
@@ -50,6 +53,7 @@ pub use norms::{match_norms, norm_ending_in};
 pub use pack_weights::pack_weights;
 pub use place_checks::{CHECK_OPTIONS, place_checks};
 pub use print_dims::print_dims;
+pub use quantize_weights::quantize_weights;
 pub use round_products::round_products;
 pub use simplify::{SIMPLIFY_OPTIONS, simplify};
 pub use sink_transposes::sink_transposes;

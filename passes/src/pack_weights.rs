@@ -4,14 +4,15 @@ use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{
-    Array, Builder, Element, Format, Function, GatherOperands, Kind, Opcode, ProductOperands, Replacements, Result,
-    TensorType, Weights, rewrite,
+    Array, Builder, Element, Format, Function, Kind, Opcode, ProductOperands, Replacements, Result, TensorType,
+    Weights, rewrite,
 };
 use dynopt_shapes::Expr;
 
 use crate::panels::{MOST_PACKED_AXES, Packed};
+use crate::patterns::swapping_last_two;
 use crate::rearranged::{Rearranged, Recipe};
-use crate::{PassContext, Products, remove_dead_code, weight_keys};
+use crate::{Codes, PassContext, Products, remove_dead_code, weight_keys};
 
 pub fn pack_weights(module: Op<'_>, context: &mut PassContext) -> Result<()> {
     let limit = context.rewrite_limit.clone();
@@ -51,11 +52,16 @@ impl<'c> Packer<'_, 'c> {
     fn pack_products(&mut self, function: Function<'c>) -> Result<()> {
         let mut replacements = Replacements::default();
         rewrite(function, &mut |builder, op| {
-            if !op.is_product() || Packed::of(op, self.context.device).is_some() {
+            let device = self.context.device;
+            if !op.is_product() || Packed::of(op, device).is_some() || Codes::packed(op, device).is_some() {
                 return Ok(None);
             }
+            let packed = match Codes::of(op) {
+                Some(codes) => self.pack_codes(builder, op, &codes)?,
+                None => self.pack_floats(builder, op)?,
+            };
             let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
-            if let Some(packed) = self.pack_floats(builder, op)?.filter(|_| self.context.rewrite_limit.permit(op)) {
+            if let Some(packed) = packed.filter(|_| self.context.rewrite_limit.permit(op)) {
                 replacements.record(rhs, packed);
                 op.set_operands(&[lhs, packed]);
             }
@@ -79,6 +85,29 @@ impl<'c> Packer<'_, 'c> {
         }
         let unpacked = self.pack(builder, source.weight, recipe, format, shape[shape.len() - 1].clone())?;
         builder.cast(unpacked, matrix.element()).map(Some)
+    }
+
+    fn pack_codes(
+        &mut self,
+        builder: &mut Builder<'c>,
+        product: Op<'c>,
+        codes: &Codes<'c>,
+    ) -> Result<Option<Value<'c>>> {
+        let (matrix, weights) = (ProductOperands::of(product.operands()).rhs, &self.context.weights);
+        let [depth, columns] = matrix.shape().last_chunk().expect("a matrix has two axes").clone();
+        let sources = codes.operands.clone().into_vec().into_iter().map(|operand| Rearranged::of(operand, weights));
+        let sources = sources.collect::<Option<Vec<_>>>().filter(|_| matrix.rank() <= MOST_PACKED_AXES);
+        let Some(sources) = sources else { return Ok(None) };
+        let (swap, mut operands) = (swapping_last_two(matrix.rank()), Vec::new());
+        for (source, format) in sources.into_iter().zip(codes.formats(self.context.device)) {
+            let mut recipe = source.recipe();
+            recipe.push(Kind::Cast(format.element));
+            recipe.push(Kind::Transpose(swap.clone()));
+            let unpacked = self.pack(builder, source.weight, recipe, format, columns.clone())?;
+            operands.push(builder.transpose(unpacked, &swap)?);
+        }
+        let rows = builder.build(Kind::Dequantize { bits: codes.bits, block: codes.block, depth }, &operands)?;
+        builder.transpose(rows, &swap).map(Some)
     }
 
     /// Gives the matrix that a recipe makes of `weight`, as a view of panels.
@@ -123,13 +152,20 @@ impl<'c> Packer<'_, 'c> {
     /// Has the lookups in a tied weight, such as an embedding, read its panels too, so that it is stored once.
     fn share_with_lookups(&mut self, function: Function<'c>) -> Result<()> {
         rewrite(function, &mut |builder, op| {
-            if !op.is(Opcode::Gather) {
+            let tables = match op.opcode() {
+                // It is the first.
+                Some(Opcode::Gather) => 1,
+                Some(Opcode::Dequantize) => op.operand_count(),
+                _ => return Ok(None),
+            };
+            let mut operands = op.operands();
+            for operand in &mut operands[..tables] {
+                *operand = self.table(builder, *operand)?.unwrap_or(*operand);
+            }
+            if operands == op.operands() {
                 return Ok(None);
             }
-            let mut operands = GatherOperands::of(op.operands());
-            let Some(table) = self.table(builder, operands.source)? else { return Ok(None) };
-            operands.source = table;
-            let found = builder.build(Kind::of(op)?, &operands.into_vec())?;
+            let found = builder.build(Kind::of(op)?, &operands)?;
             builder.cast(found, op.result().element()).map(Some)
         })?;
         remove_dead_code(function, self.context)

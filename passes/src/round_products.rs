@@ -1,4 +1,4 @@
-//! On request, rounds the operands of products with a weight to bf16. The sums stay in f32.
+//! On request, rounds the operands of products with a weight to bf16 or to 8 bits. The sums stay in f32.
 //!
 //! A device that cannot multiply bf16 gains nothing from a rounded left operand, so there only the weight is rounded.
 
@@ -11,16 +11,29 @@ use dynopt_dialects::{Builder, Element, Function, Kind, Opcode, ProductOperands,
 use crate::index::view_chain;
 use crate::rearranged::Rearranged;
 use crate::tensor_cores::round_for_tensor_cores;
-use crate::{PassContext, Products, remove_dead_code};
+use crate::{Codes, PassContext, Products, remove_dead_code};
 
 /// With fewer columns, rounding the left operand costs about what it saves.
 const FEWEST_COLUMNS: i64 = 16;
 
 pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     round_for_tensor_cores(function, context)?;
-    if context.products != Products::Bf16 {
-        return Ok(());
+    match context.products {
+        Products::Bf16 => round_to_bf16(function, context),
+        Products::Int8 => round_to_int8(function, context),
+        _ => Ok(()),
     }
+}
+
+fn round_to_int8(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    rewrite(function, &mut |builder, op| {
+        let codes = Codes::of(op).filter(|_| op.is(Opcode::Matmul));
+        codes.map(|Codes { block, .. }| builder.build(Kind::Int8Matmul { block }, &op.operands())).transpose()
+    })?;
+    remove_dead_code(function, context)
+}
+
+fn round_to_bf16(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     let mut rounded = HashMap::new();
     rewrite(function, &mut |builder, op| {
         if !op.is(Opcode::Matmul) || op.result().element() != Element::F32 {

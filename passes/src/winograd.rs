@@ -19,7 +19,7 @@ pub fn use_winograd(function: Function<'_>, context: &mut PassContext) -> Result
         Products::Bf16 => !context.device.has_bf16_products(),
         other => other == Products::Fastest,
     };
-    if context.device.is_gpu() || !is_fastest {
+    if context.device.is_gpu() || !is_fastest || context.weight_bits().is_some() {
         return Ok(());
     }
     let changed = rewrite(function, &mut |builder, op| {

@@ -10,6 +10,8 @@ class CompilerKeywords(TypedDict, total=False):
     target: str
     cpu: str
     products: str
+    quantize: str
+    keep_float: Collection[str]
     dims: Mapping[str, str | Constraint]
     assume: Collection[str]
     state: Mapping[str, str | Constraint]

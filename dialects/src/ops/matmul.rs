@@ -79,7 +79,7 @@ impl PureOp for WideMatmulOp {
     }
 }
 
-fn multiply(operands: &[Array], result: Blank) -> Result<Array> {
+pub(super) fn multiply(operands: &[Array], result: Blank) -> Result<Array> {
     let ProductOperands { lhs, rhs } = ProductOperands::of(operands);
     result.fill(|output| {
         let ([rows, depth], [_, columns]) = (matrix_sizes(lhs), matrix_sizes(rhs));
@@ -92,6 +92,6 @@ fn multiply(operands: &[Array], result: Blank) -> Result<Array> {
     })
 }
 
-fn product_cost(operands: &[TensorType], result: &TensorType) -> Cost {
+pub(super) fn product_cost(operands: &[TensorType], result: &TensorType) -> Cost {
     Cost::MultiplyAdds(result.shape.iter().chain(ProductOperands::of(operands).lhs.shape.last()).cloned().collect())
 }

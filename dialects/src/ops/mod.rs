@@ -19,6 +19,7 @@ mod indexing;
 mod joins;
 mod map_fn;
 mod matmul;
+mod quantized;
 mod random;
 mod rule;
 mod sort;
@@ -39,6 +40,7 @@ pub use indexing::{GatherOperands, ScatterOperands};
 pub use joins::PadOperands;
 pub use map_fn::{Combiner, MapFn};
 pub use matmul::ProductOperands;
+pub use quantized::{DequantizeOperands, GREATEST_CODE, round_blocks};
 pub use random::SplitMix;
 pub use rule::Inferred;
 pub use splits::common_factor;
@@ -64,6 +66,7 @@ ops! {
         Slice { axis: usize, start: Expr, size: Expr, step: i64 } as SliceOp,
         Window { axis: usize, size: Expr, stride: i64, dilation: i64 } as WindowOp,
         Unpack { format: Format, columns: Expr } as UnpackOp,
+        Dequantize { bits: usize, block: usize, depth: Expr } as DequantizeOp,
         Pad { axis: usize, before: Expr, after: Expr } as PadOp,
         Concat { axis: usize } as ConcatOp,
         /// The axes ascend. Half floats accumulate in f32, here and in every scan, product or convolution.
@@ -72,6 +75,7 @@ ops! {
         Argsort { descending: bool } as ArgsortOp,
         Matmul as MatmulOp,
         WideMatmul as WideMatmulOp,
+        Int8Matmul { block: usize } as Int8MatmulOp,
         Winograd { padding: [i64; 4] } as WinogradOp,
         Conv(options: Conv) as ConvOp,
         /// Each input channel gives `multiplier` output channels.

@@ -5,6 +5,7 @@
 
 mod arithmetic;
 mod control;
+mod dots;
 mod gpu;
 mod lanes;
 mod memory;
@@ -276,9 +277,13 @@ impl<'c> Code<'c> {
 
     /// Calls one of LLVM's intrinsics, whose result is like its first operand.
     fn intrinsic(&'c self, name: &str, operands: &[Reg<'c>]) -> Reg<'c> {
+        self.intrinsic_giving(name, operands, operands[0].num, operands[0].lanes)
+    }
+
+    fn intrinsic_giving(&'c self, name: &str, operands: &[Reg<'c>], num: Num, lanes: usize) -> Reg<'c> {
         let attributes =
             [&self.call_layout(operands)[..], &[("intrin", self.attribute(format!("llvm.{name}")))]].concat();
-        self.compute("llvm.call_intrinsic", operands, operands[0].num, operands[0].lanes, &attributes)
+        self.compute("llvm.call_intrinsic", operands, num, lanes, &attributes)
     }
 
     /// Whether the module has a function of this name. One that was slow to find moves to the front of the module, as

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Combiner, ConvOperands, Kind, Opcode, PadOperands, impure_kind};
+use dynopt_dialects::{Combiner, ConvOperands, DequantizeOperands, Element, Kind, Opcode, PadOperands, impure_kind};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
@@ -129,6 +129,7 @@ impl<'c> Elements<'_, 'c> {
                 self.pieces(&Piece::all(&kind, &operands), *axis, position, fill)
             }
             Kind::Concat { axis } => self.pieces(&Piece::all(&kind, &operands), *axis, position, self.zero(value)),
+            Kind::Dequantize { bits, block, .. } => self.dequantized(op, *bits as i64, *block as i64, position),
             Kind::Gather { wrap } => self.gather(op, *wrap, position),
             Kind::Reduce { combiner, axes } => {
                 let sizes: Vec<_> = axes.iter().map(|&axis| op.input().shape().swap_remove(axis)).collect();
@@ -144,10 +145,26 @@ impl<'c> Elements<'_, 'c> {
             }
             // An anchor's kernel gives its elements to the epilogue.
             Kind::Matmul | Kind::WideMatmul | Kind::Winograd { .. } | Kind::Attention(_) | Kind::Scan(_)
-            | Kind::Argsort { .. } | Kind::Scatter { .. }
+            | Kind::Argsort { .. } | Kind::Scatter { .. } | Kind::Int8Matmul { .. }
             // And these are in no group.
             | Kind::Weight { .. } | Kind::Conv(_) | impure_kind!() => unreachable!("{} has no code for one element", op.name()),
         }
+    }
+
+    fn dequantized(&mut self, op: Op<'c>, bits: i64, block: i64, position: &[Index]) -> Reg<'c> {
+        let (kernel, DequantizeOperands { codes, scales, zeros }) =
+            (self.kernel, DequantizeOperands::of(op.operands()));
+        let (number, row) = position.split_last().expect("the op has a last axis");
+        let (byte, field) = kernel.indexing().divide(number, &(8 / bits).into());
+        let block = [row, &[kernel.indexing().divide(number, &block.into()).0]].concat();
+        let shift = kernel.each_lane(&field, self.lanes).resize(Num::I32, false) * bits;
+        let code = (self.at(codes, &[row, &[byte]].concat()).resize(Num::I32, true) >> shift) & ((1 << bits) - 1);
+        let whole = match zeros {
+            Some(zeros) => code - self.at(zeros, &block).resize(Num::I32, true),
+            None => code - (1 << (bits - 1)),
+        };
+        math::cast(whole, Element::I32, Element::F32)
+            * math::cast(self.at(scales, &block), scales.element(), Element::F32)
     }
 
     /// An element of a reduction, which has a term for each position of `sizes`.

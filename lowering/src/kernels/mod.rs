@@ -164,6 +164,8 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
     let Some(op) = anchor else { return Ok(gpu::rows::emit(kernel)) };
     match Kind::of(op)? {
         Kind::WideMatmul | Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
+        // On a CPU, `cpu::emit` makes its kernels.
+        Kind::Int8Matmul { .. } => Err(unsuitable(op)),
         Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
         Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
         Kind::Attention(_) => unreachable!("`cpu::emit` chooses among its kernels"),
@@ -174,7 +176,7 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
         Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_) | Kind::Map(_) | Kind::Cast(_) | Kind::Bitcast(_)
         | Kind::Broadcast(_) | Kind::Reshape(_) | Kind::Transpose(_) | Kind::Slice { .. } | Kind::Window { .. }
         | Kind::Unpack { .. } | Kind::Pad { .. } | Kind::Concat { .. } | Kind::Gather { .. } | Kind::Reduce { .. }
-        | Kind::DepthwiseConv { .. }
+        | Kind::DepthwiseConv { .. } | Kind::Dequantize { .. }
         // And these are in no group.
         | Kind::Weight { .. } | Kind::Conv(_) | impure_kind!() => unreachable!("{} is not an anchor", op.name()),
     }

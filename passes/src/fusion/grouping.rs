@@ -115,6 +115,7 @@ fn is_buffer(kind: &Kind) -> bool {
 /// Ops that cost nothing to repeat. A size as a float, by which a mean divides, is as good as a constant.
 pub(super) fn is_free(op: Op<'_>) -> bool {
     match op.role() {
+        _ if op.is(Opcode::Dequantize) => true,
         Some(Role::Source) => op.kind().is_some_and(|kind| !is_buffer(&kind)),
         _ => {
             op.is_view() || is_widened_unpack(op) || (op.is(Opcode::Cast) && op.input().made_by(Opcode::Size).is_some())

@@ -9,6 +9,7 @@
 mod anchors;
 mod chunks;
 mod grouping;
+mod int8;
 mod merging;
 mod operands;
 mod outline;

@@ -16,7 +16,7 @@ use super::{Stored, chunks};
 use crate::index::{Index, Indexing, is_dense, stride, view_chain, widened_source, widening_chain};
 use crate::panels::{MOST_PACKED_AXES, Packed, Runs};
 use crate::patterns::{broadcast_input, moving};
-use crate::{Device, PassContext, remove_dead_code};
+use crate::{Codes, Device, PassContext, remove_dead_code};
 
 /// Shorter runs of a convolution's window are not worth a visit of the matrix kernel each.
 const SHORTEST_RUN: i64 = 8;
@@ -27,6 +27,7 @@ const MOST_PARTS: usize = 32;
 /// Returns the values that must be in memory for that.
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
     let device = context.device;
+    rewrite(function, &mut |builder, op| super::int8::expand(builder, op, device))?;
     rewrite(function, &mut |builder, op| plain_product(builder, op, device))?;
     let mut arranger = Arranger { device, stored: Stored::new(), transposed_masks: HashMap::new() };
     if !device.is_gpu() {
@@ -98,7 +99,8 @@ impl<'c> Arranger<'c> {
             lhs = windows;
             self.stored.insert(image);
         }
-        let is_unpacked = !self.device.is_gpu() && Packed::of(op, self.device).is_none();
+        let is_packed = Packed::of(op, self.device).is_some() || Codes::packed(op, self.device).is_some();
+        let is_unpacked = !self.device.is_gpu() && !is_packed;
         if let Some(format) = self.device.format_for(op).filter(|_| is_unpacked) {
             rhs = Packed::build(builder, rhs, format)?.unpack(builder, rhs)?;
         }
@@ -144,9 +146,10 @@ impl<'c> Arranger<'c> {
                 runs.is_some_and(|runs| facts.divides(&group, &runs.length))
             };
             stored.insert(deepest(lhs, stored, reads_well));
-            match packed {
-                Some(packed) => drop(stored.insert(packed.panels)),
-                None => store_dense(rhs, stored),
+            match (packed, Codes::packed(op, self.device)) {
+                (Some(packed), _) => drop(stored.insert(packed.panels)),
+                (_, Some((codes, _))) => stored.extend(codes.operands.into_vec()),
+                _ => store_dense(rhs, stored),
             }
         } else if op.is(Opcode::Attention) {
             let AttentionOperands { query, key, value, mask } = AttentionOperands::of(op.operands());

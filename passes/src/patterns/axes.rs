@@ -17,6 +17,11 @@ pub(crate) fn permuted<T: Clone>(items: &[T], order: &[usize]) -> Vec<T> {
     order.iter().map(|&axis| items[axis].clone()).collect()
 }
 
+/// The order that transposes each matrix.
+pub(crate) fn swapping_last_two(rank: usize) -> Vec<usize> {
+    moving(rank, rank - 1, rank - 2)
+}
+
 /// The order that undoes a transpose. Entry `i` is where input axis `i` went.
 pub(crate) fn inverse(order: &[usize]) -> Vec<usize> {
     let mut inverse = vec![0; order.len()];

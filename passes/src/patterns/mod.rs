@@ -6,7 +6,9 @@ mod linear;
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Array, Kind, MapFn, Opcode};
 
-pub(crate) use axes::{axes_of_runs, inverse, is_unit, moving, permuted, same_count, stretched_axes};
+pub(crate) use axes::{
+    axes_of_runs, inverse, is_unit, moving, permuted, same_count, stretched_axes, swapping_last_two,
+};
 pub(crate) use linear::Linear;
 
 /// A longer chain of views is not looked through.

@@ -10,21 +10,23 @@ use std::collections::BTreeSet;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Function, Kind, Opcode, Origin, Result, Scope, SourcePoint, walk};
 use dynopt_options::Caller;
-use dynopt_passes::input_axes;
 use dynopt_passes::memory::{Deferral, Placement, Update, only_copies};
+use dynopt_passes::{WeightReport, input_axes};
 
 use super::provenance::{distinct, op_names, rank_functions, to_json, working_origins};
 use crate::messages::Renderer;
-use report::{Check, Dim, Input, Kernel, Memory, Origins, Output, Rank, Reason, Report, SourceLine, Type, Written};
+use report::{
+    Check, Dim, Input, Kernel, Memory, Origins, Output, Rank, Reason, Report, SourceLine, Type, Weight, Written,
+};
 
-pub(crate) fn explain(module: Op<'_>, caller: Caller, as_json: bool) -> Result<String> {
+pub(crate) fn explain(module: Op<'_>, weights: &[WeightReport], caller: Caller, as_json: bool) -> Result<String> {
     let (mut reporter, entries) = (Reporter { sources: Renderer::new(false), caller }, Function::entries(module)?);
     let of_entry = |&entry: &Function<'_>| {
         Ok(Report { entry: (entries.len() > 1).then(|| entry.name()), ..reporter.report(entry)? })
     };
     let mut other_entries = entries.iter().map(of_entry).collect::<Result<Vec<_>>>()?;
     let first = other_entries.remove(0);
-    let report = Report { other_entries, ..first };
+    let report = Report { other_entries, weights: weights.iter().map(Weight::of).collect(), ..first };
     if as_json { to_json(&report) } else { Ok(text::write(&report)) }
 }
 
@@ -51,6 +53,7 @@ impl Reporter {
             assumptions: main.assumptions()?.iter().map(ToString::to_string).collect(),
             first_rank: other_ranks.remove(0),
             other_ranks,
+            weights: Vec::new(),
             communication: self.communication(module)?,
         })
     }

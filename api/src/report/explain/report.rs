@@ -3,6 +3,7 @@
 use std::fmt;
 
 use dynopt_dialects::ir::Value;
+use dynopt_passes::{WeightFormat, WeightReport};
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -17,6 +18,8 @@ pub(super) struct Report {
     #[serde(flatten)]
     pub first_rank: Rank,
     pub other_ranks: Vec<Rank>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub weights: Vec<Weight>,
     pub communication: Option<Communication>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub other_entries: Vec<Report>,
@@ -149,6 +152,29 @@ pub(super) struct Transfer {
     pub sync_shape: bool,
     pub sent: Amount,
     pub origin: Origins,
+}
+
+/// One that quantising has looked at.
+#[derive(Serialize)]
+pub(super) struct Weight {
+    pub name: String,
+    pub format: String,
+    pub bytes: usize,
+    pub float_bytes: usize,
+    /// The root mean square of the errors, over that of the weight.
+    pub error: f64,
+    /// Why it stays float.
+    pub kept: Option<&'static str>,
+}
+
+impl Weight {
+    pub fn of(WeightReport { name, format, bytes, float_bytes }: &WeightReport) -> Self {
+        let (format, error, kept) = match *format {
+            WeightFormat::Codes { bits, error } => (format!("int{bits}"), error, None),
+            WeightFormat::Float { element, why } => (element.to_string(), 0.0, Some(why)),
+        };
+        Self { name: name.clone(), format, bytes: *bytes, float_bytes: *float_bytes, error, kept }
+    }
 }
 
 impl Type {

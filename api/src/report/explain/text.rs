@@ -5,7 +5,7 @@ use std::hash::Hash;
 
 use super::report::{
     Amount, Check, Communication, Dim, Input, Kernel, Origins, Output, Rank, Reason, Report, SourceLine, Transfer,
-    Written,
+    Weight, Written,
 };
 use crate::messages::printable;
 use crate::report::provenance::{distinct, merged_paths, ranges, short_op_name, short_path, without_numbers};
@@ -34,6 +34,9 @@ fn sections(report: &Report) -> String {
         ("kernels", kernels(&ranks)),
         ("memory", memory(&ranks)),
     ];
+    if !report.weights.is_empty() {
+        sections.push(("weights of products and embeddings", report.weights.iter().map(weight).collect()));
+    }
     sections.extend(report.communication.iter().map(|plan| ("communication", communication(plan))));
     let mut text = String::new();
     for (title, entries) in sections {
@@ -59,6 +62,13 @@ fn output(Output { name, ty, is_update, written }: &Output) -> String {
         None => String::new(),
     };
     format!("{}{name}: {ty}{place}", if *is_update { "new " } else { "" })
+}
+
+fn weight(Weight { name, format, bytes, float_bytes, error, kept }: &Weight) -> String {
+    match kept {
+        Some(why) => format!("{name}: {format}, {bytes} bytes, {why}"),
+        None => format!("{name}: {format}, {bytes} bytes for {float_bytes}, error {:.2}%", 100.0 * error),
+    }
 }
 
 fn dim(Dim { name, constraint, at_most, axes, origin }: &Dim) -> String {

@@ -42,6 +42,27 @@ pub(super) fn carry_sums<'c>(tile: Tile, [sums, totals]: [Reg<'c>; 2], length: R
     });
 }
 
+/// Shares the prefetching of some memory among tiles, each of which reads as many bytes of a panel.
+#[derive(Clone, Copy)]
+pub(super) struct Prefetching<'c> {
+    start: Reg<'c>,
+    /// A tile prefetches this many bytes for each cache line that it reads.
+    pace: Reg<'c>,
+    bytes_each: Reg<'c>,
+}
+
+impl<'c> Prefetching<'c> {
+    pub fn new(start: Reg<'c>, bytes: Reg<'c>, tiles: Reg<'c>) -> Self {
+        let pace = (tiles + (CACHE_LINE - 1)).div_rem(tiles).0;
+        Self { start, pace, bytes_each: (bytes * pace).div_rem(CACHE_LINE).0 }
+    }
+
+    /// Where a tile starts, and its step, if it prefetches once for each `bytes` that it reads.
+    pub fn share(self, number: Reg<'c>, bytes: i64) -> (Reg<'c>, Reg<'c>) {
+        (self.start.offset(Num::I8, number * self.bytes_each), (self.pace * bytes).div_rem(CACHE_LINE).0)
+    }
+}
+
 /// The tiles that a block may be cut into.
 #[derive(Clone, Copy)]
 pub(super) struct Tiling<'c> {
@@ -69,16 +90,14 @@ impl<'c> Tiling<'c> {
     ) {
         let (code, Self { tile, heights: (fewest, most), .. }) = (rows.code, self);
         let tiles = (rows + (ROWS - 1)).div_rem(ROWS).0;
-        // Each tile prefetches this many bytes for each cache line that it reads.
-        let pace = (tiles + (CACHE_LINE - 1)).div_rem(tiles).0;
-        let ahead_share = (k_block.runs * k_block.depth * tile.line_bytes() * pace).div_rem(CACHE_LINE).0;
+        let prefetching = Prefetching::new(next, k_block.runs * k_block.depth * tile.line_bytes(), tiles);
         code.fold(code.int(0)..tiles, 1, &[code.int(0)], |number, first| {
             let (first, remaining) = (first[0], rows - first[0]);
             let k_block = KBlock { row_offsets: k_block.row_offsets.offset(Num::I64, first), ..k_block };
-            let (sums, ahead) = (before(first), next.offset(Num::I8, number * ahead_share));
+            let sums = before(first);
             let call = |height: i64| {
                 let bytes = Tile { rows: height as usize, ..tile }.bytes_per_prefetch();
-                let ahead_step = (pace * bytes).div_rem(CACHE_LINE).0;
+                let (ahead, ahead_step) = prefetching.share(number, bytes);
                 self.call(height as usize, TileCall { k_block, sums, ahead, ahead_step });
             };
             let count = if fewest == most {
@@ -104,21 +123,25 @@ impl<'c> Tiling<'c> {
 }
 
 impl<'c> Kernel<'c> {
-    /// For the panel that starts at `first_column`, in a product of this size.
-    pub(super) fn tiling(&self, tile: Tile, [rows, columns]: &[Expr; 2], first_column: Reg<'c>) -> Tiling<'c> {
+    /// The fewest and the most rows in a tile, in a product with this many.
+    pub(super) fn tile_heights(&self, rows: &Expr) -> (i64, i64) {
         let range = self.facts.range(rows);
-        let heights = match range.max.filter(|most| (1..=ROWS).contains(most)) {
+        match range.max.filter(|most| (1..=ROWS).contains(most)) {
             _ if self.is_multiple(rows, TILE_ROWS) => (ROWS, ROWS),
             Some(most) => (range.min.unwrap_or(1).max(1), most),
             None => (1, ROWS),
-        };
+        }
+    }
+
+    /// For the panel that starts at `first_column`, in a product of this size.
+    pub(super) fn tiling(&self, tile: Tile, [rows, columns]: &[Expr; 2], first_column: Reg<'c>) -> Tiling<'c> {
         let narrow = columns.as_int().and_then(|columns| {
             let used_vectors = ((columns % tile.width()) as usize).div_ceil(tile.lanes);
             // More tiles take longer to compile, which a tiny saving does not repay.
             let pays = used_vectors > 0 && ((tile.vectors - used_vectors) * tile.lanes) as i64 > columns / 100;
             pays.then(|| ((first_column + tile.width()).gt(columns), Tile { used_vectors, ..tile }))
         });
-        Tiling { tile, heights, narrow }
+        Tiling { tile, heights: self.tile_heights(rows), narrow }
     }
 
     /// The epilogue: everything else in the group, on a panel's width of sums in one row of a product.

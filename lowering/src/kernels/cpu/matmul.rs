@@ -1,6 +1,4 @@
-//! Matrix products, and so convolutions. A task is one block of rows times one panel of the right operand.
-//!
-//! The left operand is read where it lies.
+//! Matrix products, and so convolutions. The left operand is read where it lies.
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Opcode, ProductOperands, Result};
@@ -8,16 +6,14 @@ use dynopt_passes::index::{Index, view_chain};
 use dynopt_passes::panels::{Packed, Runs};
 use dynopt_shapes::Expr;
 
-use super::blocks::{K_BLOCKS_IN_F32, STREAM_DISTANCE, block_size, carry_sums};
-use super::tile::{CACHE_LINE, KBlock, Tile};
+use super::blocks::{K_BLOCKS_IN_F32, STREAM_DISTANCE, Tiling, carry_sums};
+use super::product_task::{BLOCK_ROWS, Task};
+use super::quantized::{CodeFormat, CodePanel};
+use super::tile::{KBlock, Tile};
 use crate::code::{Num, Reg};
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::{Kernel, Schedule, last_two, unsuitable};
 
-/// The most rows in a block.
-const BLOCK_ROWS: i64 = 96;
-/// Blocks are made smaller than that for the sake of more tasks, but not smaller than this.
-const LEAST_BLOCK_ROWS: i64 = 24;
 /// The most of a panel that is read before the next tile starts.
 const K_BLOCK_BYTES: i64 = 128 << 10;
 /// The most steps in a K block, which bounds the rounding error of its sums. A long sum takes fewer.
@@ -26,81 +22,64 @@ const LONG_SUM: i64 = 1 << 16;
 /// Short runs, such as the rows of a window with few channels, share a K block.
 const K_BLOCK_RUNS: i64 = 16;
 
+/// A task's panel of the right operand.
+#[derive(Clone, Copy)]
+enum Panel<'c> {
+    /// Tiles read it as it is.
+    Floats(Reg<'c>),
+    Codes(CodePanel<'c>),
+}
+
 struct Product<'k, 'c> {
-    kernel: &'k Kernel<'c>,
-    op: Op<'c>,
+    task: Task<'k, 'c>,
     left: Vec<Value<'c>>,
     runs: Runs,
-    tile: Tile,
-    batch: Vec<Index>,
-    first_row: Reg<'c>,
-    first_column: Reg<'c>,
+    panel: Panel<'c>,
 }
 
 pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
     let is_operand = |value: &Value<'c>| kernel.operands.contains_key(value);
-    let packed = Packed::of(op, kernel.device).filter(|packed| is_operand(&packed.panels));
-    let Packed { panels, format } = packed.ok_or_else(|| unsuitable(op))?;
-    let left = view_chain(ProductOperands::of(op.operands()).lhs);
-    let suits = |runs: &Runs| left.last().is_some_and(is_operand) && kernel.is_multiple(&runs.length, format.group);
-    let runs = Runs::of(&left, kernel.facts).filter(suits).ok_or_else(|| unsuitable(op))?;
-    let (shape, panel_shape) = (op.result().shape(), panels.shape());
-    let (batch, [rows, _]) = shape.split_last_chunk().expect("a product has two axes");
-    let (num, width, panel_count) = (Num::of(op.result().element()), format.width as i64, &panel_shape[batch.len()]);
-
-    let tasks_each = kernel.product(batch).maximum(1) * panel_count.maximum(1);
-    let block_rows = block_size(rows, &tasks_each, LEAST_BLOCK_ROWS, BLOCK_ROWS);
-    let grid = [batch, &[rows.ceil_div(&block_rows), panel_count.clone()]].concat();
-    let digits = kernel.digits(kernel.task(), &grid);
-    let (block, panel) = (digits[batch.len()], digits[batch.len() + 1]);
-    let product = Product {
-        kernel,
-        op,
-        left,
-        runs,
-        tile: Tile { multiplies_pairs: op.is(Opcode::WideMatmul), ..Tile::new(num, kernel.lanes_of(num), format) },
-        batch: kernel.bind_all(&digits, batch),
-        first_row: block * kernel.size(&block_rows),
-        first_column: panel * width,
+    let (task, panel) = if let Some((format, panels)) = CodeFormat::of(kernel, op) {
+        let task = Task::new(kernel, op, format.tile, BLOCK_ROWS);
+        let panel = Panel::Codes(CodePanel::of(&task, format, panels));
+        (task, panel)
+    } else {
+        let packed = Packed::of(op, kernel.device).filter(|packed| is_operand(&packed.panels));
+        let (Packed { panels, format }, num) = (packed.ok_or_else(|| unsuitable(op))?, Num::of(op.result().element()));
+        let tile = Tile { multiplies_pairs: op.is(Opcode::WideMatmul), ..Tile::new(num, kernel.lanes_of(num), format) };
+        let task = Task::new(kernel, op, tile, BLOCK_ROWS);
+        let panel = Panel::Floats(task.panel_in(panels));
+        (task, panel)
     };
-    let corner =
-        [product.batch.clone(), vec![kernel.bind(panel, panel_count), Index::constant(0), Index::constant(0)]].concat();
-    let corner = kernel.first_lane(&kernel.indexing().flatten(&corner, &panel_shape));
-    let panel = kernel.operands[&panels].offset(Num::of(format.element), corner);
-    let sum_bytes =
-        product.multiply_block((kernel.size(rows) - product.first_row).min(kernel.size(&block_rows)), panel);
-
-    let resources = Expr::int((BLOCK_ROWS + K_BLOCK_RUNS) * Num::I64.bytes() + BLOCK_ROWS * width * sum_bytes);
-    Ok(Schedule { elements: kernel.product(&shape), tasks: Expr::product(&grid), resources })
+    let (left, group) = (view_chain(ProductOperands::of(op.operands()).lhs), if task.tile.has_pairs { 2 } else { 1 });
+    let suits = |runs: &Runs| left.last().is_some_and(is_operand) && kernel.is_multiple(&runs.length, group);
+    let runs = Runs::of(&left, kernel.facts).filter(suits).ok_or_else(|| unsuitable(op))?;
+    let product = Product { task, left, runs, panel };
+    let scratch_bytes = product.multiply_block();
+    Ok(product.task.schedule(scratch_bytes))
 }
 
 impl<'c> Product<'_, 'c> {
-    fn row_count(&self) -> Expr {
-        self.op.result().shape().swap_remove(self.batch.len())
-    }
-
     /// The offsets of a row's first run and of a run within any row, which add up to the run's address.
     fn left_offsets(&self, row: Reg<'c>, run: Reg<'c>) -> (Index, Index) {
-        let (kernel, indexing) = (self.kernel, self.kernel.indexing());
+        let (kernel, indexing) = (self.task.kernel, self.task.kernel.indexing());
         let run_number = kernel.variables.borrow().len();
         let column = indexing.scale(&kernel.bind(run, &self.runs.count), &self.runs.length);
-        let position = [self.batch.clone(), vec![kernel.bind(row, &self.row_count()), column]].concat();
-        let Index { terms, offset } = indexing.address(&self.left, &position);
+        let Index { terms, offset } = indexing.address(&self.left, &[self.task.row(row), vec![column]].concat());
         let (of_run, of_row) = terms.into_iter().partition(|(atom, _)| atom.mentions(run_number));
         (Index { terms: of_row, offset }, Index { terms: of_run, offset: Expr::int(0) })
     }
 
-    /// Returns the bytes of scratch that it needs for each sum.
-    fn multiply_block(&self, rows: Reg<'c>, panel: Reg<'c>) -> i64 {
-        let (kernel, code, num) = (self.kernel, self.kernel.code, self.tile.num);
+    /// Returns the bytes of scratch that it needs.
+    fn multiply_block(&self) -> i64 {
+        let Task { kernel, tile, rows, .. } = self.task;
+        let (code, num, width) = (kernel.code, tile.num, tile.width());
         let [row_offsets, run_offsets, sums] =
             [0, BLOCK_ROWS, BLOCK_ROWS + K_BLOCK_RUNS].map(|at| kernel.scratch().offset(Num::I64, at));
-        code.repeat(rows, |row| {
-            row_offsets.set(row, kernel.first_lane(&self.left_offsets(self.first_row + row, row).0))
-        });
+        code.repeat(rows, |row| row_offsets.set(row, kernel.first_lane(&self.left_offsets(row, row).0)));
 
         // With a depth of 0 there is still one, empty, K block, after which the epilogue runs.
-        let (Runs { count, length }, tile, width) = (&self.runs, self.tile, self.tile.width());
+        let Runs { count, length } = &self.runs;
         let simple = |size: Expr| kernel.facts.simplify(&size);
         let terms_in_step = if tile.has_pairs { 2 } else { 1 };
         let steps = simple(length.floor_div(terms_in_step));
@@ -117,17 +96,20 @@ impl<'c> Product<'_, 'c> {
         let k_blocks = simple(&parts * count.ceil_div(&group).maximum(1));
         let is_short =
             num != Num::F32 || (most_steps.as_int().is_some() && kernel.is_at_most(&k_blocks, K_BLOCKS_IN_F32));
-        let (longest, run_steps) = (kernel.size(&steps.ceil_div(&parts)), kernel.size(&steps));
+        let sum_bytes = BLOCK_ROWS * width * (num.bytes() + if is_short { 0 } else { Num::F64.bytes() });
+        let (longest, widened_lines) = match self.panel {
+            Panel::Floats(_) => (steps.ceil_div(&parts), 0),
+            Panel::Codes(CodePanel { format: CodeFormat { block, .. }, .. }) => {
+                (steps.ceil_div(&parts * block) * block, MOST_STEPS + 3 * block)
+            }
+        };
+        let (longest, run_steps) = (kernel.size(&longest), kernel.size(&steps));
 
-        let tiling = kernel.tiling(tile, &last_two(self.op.result()), self.first_column);
+        let tiling = kernel.tiling(tile, &last_two(self.task.product), self.task.first_column);
         code.repeat(kernel.size(&k_blocks), |number| {
             if !is_short {
-                carry_sums(
-                    tile,
-                    [sums, sums.offset(num, BLOCK_ROWS * width)],
-                    rows * width,
-                    [number, kernel.size(&k_blocks)],
-                );
+                let totals = sums.offset(num, BLOCK_ROWS * width);
+                carry_sums(tile, [sums, totals], rows * width, [number, kernel.size(&k_blocks)]);
             }
             let (group_number, part) = number.div_rem(kernel.size(&parts));
             let (first_run, start) = (group_number * kernel.size(&group), part * longest);
@@ -135,54 +117,82 @@ impl<'c> Product<'_, 'c> {
             code.repeat(runs, |run| {
                 run_offsets.set(run, kernel.first_lane(&self.left_offsets(run, first_run + run).1))
             });
-            let depth = (run_steps - start).min(longest).max(0);
+            let (first_step, depth) = (first_run * run_steps + start, (run_steps - start).min(longest).max(0));
             let left = kernel.operands[&self.left[self.left.len() - 1]].offset(tile.left_num(), start * terms_in_step);
-            let panel = panel.offset(tile.panel_num(), (first_run * run_steps + start) * width);
-            let distance = (runs * depth * tile.line_bytes()).unless(rows.le(tile.rows as i64), STREAM_DISTANCE);
-            let next = panel.offset(Num::I8, distance);
-            let k_block = KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes: number.ne(0) };
-            // A tile that is finished at once can use the same sums as the last, which are in cache.
-            let sums =
-                |first: Reg<'c>| if k_blocks.as_int() == Some(1) { sums } else { sums.offset(num, first * width) };
+            let k_block = |panel| KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes: number.ne(0) };
+            let place = Sums { start: sums, are_kept: k_blocks.as_int() != Some(1) };
             let is_last = (number + 1).eq(kernel.size(&k_blocks));
-            let before = |first: Reg<'c>| {
-                code.when(is_last, || self.prefetch_results(self.first_row + first, rows - first));
-                sums(first)
-            };
-            tiling.multiply_rows(rows, k_block, next, before, |first, count| {
-                code.when(is_last, || self.finish_tile(self.first_row + first, count, sums(first)));
-            });
-        });
-        num.bytes() + if is_short { 0 } else { Num::F64.bytes() }
-    }
-
-    /// A tile's results are short pieces of far-apart rows, which the hardware does not foresee.
-    fn prefetch_results(&self, first_row: Reg<'c>, rows_left: Reg<'c>) {
-        let (kernel, shape) = (self.kernel, self.op.result().shape());
-        kernel.code.repeat(rows_left.min(self.tile.rows as i64), |row| {
-            let row = kernel.bind(first_row + row, &self.row_count());
-            let start = kernel.indexing().flatten(&[&self.batch[..], &[row, Index::constant(0)]].concat(), &shape);
-            for root in &kernel.roots {
-                let num = Num::of(root.value.element());
-                let piece = root.buffer.offset(num, kernel.first_lane(&start) + self.first_column);
-                for line in (0..self.tile.width() * num.bytes()).step_by(CACHE_LINE as usize) {
-                    piece.offset(Num::I8, line).prefetch();
+            match self.panel {
+                Panel::Floats(panel) => {
+                    let panel = panel.offset(tile.panel_num(), first_step * width);
+                    let bytes = runs * depth * tile.line_bytes();
+                    let next = panel.offset(Num::I8, bytes.unless(rows.le(tile.rows as i64), STREAM_DISTANCE));
+                    self.multiply_tiles(tiling, k_block(panel), next, place, is_last);
+                }
+                Panel::Codes(panel) => {
+                    let k_block = k_block(sums.offset(Num::I8, sum_bytes));
+                    self.multiply_codes(panel, first_step, tiling, k_block, place, is_last);
                 }
             }
         });
+        (BLOCK_ROWS + K_BLOCK_RUNS) * Num::I64.bytes() + sum_bytes + widened_lines * tile.line_bytes()
     }
 
-    fn finish_tile(&self, first_row: Reg<'c>, rows: Reg<'c>, sums: Reg<'c>) {
-        let (kernel, tile) = (self.kernel, self.tile);
-        kernel.code.repeat(rows, |row| {
-            let position = [self.batch.clone(), vec![kernel.bind(first_row + row, &self.row_count())]].concat();
-            kernel.finish_row(
-                self.op.result(),
-                tile,
-                &position,
-                self.first_column,
-                sums.offset(tile.num, row * tile.width()),
-            );
+    /// `next` is what the tiles prefetch. After the last K block, each tile runs the epilogue.
+    fn multiply_tiles(&self, tiling: Tiling<'c>, k_block: KBlock<'c>, next: Reg<'c>, sums: Sums<'c>, is_last: Reg<'c>) {
+        let (task, code) = (&self.task, next.code);
+        let before = |first: Reg<'c>| {
+            code.when(is_last, || task.prefetch_results(first));
+            sums.of_row(task.tile, first)
+        };
+        tiling.multiply_rows(task.rows, k_block, next, before, |first, count| {
+            code.when(is_last, || task.finish_rows(first, count, sums.of_row(task.tile, first)));
         });
+    }
+
+    /// The K block's panel is the scratch into which the codes may be widened.
+    fn multiply_codes(
+        &self,
+        panel: CodePanel<'c>,
+        first_step: Reg<'c>,
+        tiling: Tiling<'c>,
+        k_block: KBlock<'c>,
+        sums: Sums<'c>,
+        is_last: Reg<'c>,
+    ) {
+        let (Task { kernel, rows, .. }, code, block) = (&self.task, first_step.code, panel.format.block);
+        let in_scratch = || {
+            let steps = k_block.runs * k_block.depth;
+            let next = panel.skipping((first_step + steps).div_rem(block).0).start();
+            let k_block = KBlock { panel: panel.widen(first_step, steps, k_block.panel), ..k_block };
+            self.multiply_tiles(tiling, k_block, next, sums, is_last);
+        };
+        if self.runs.count.as_int() != Some(1) || !kernel.is_multiple(&self.runs.length, block as usize) {
+            return in_scratch();
+        }
+        let are_few = rows.le(CodePanel::FEW_ROWS);
+        code.when(!are_few, in_scratch);
+        code.when(are_few, || {
+            let panel = panel.skipping(first_step.div_rem(block).0);
+            let (fewest, most) = kernel.tile_heights(&last_two(self.task.product)[0]);
+            for height in fewest..=most.min(CodePanel::FEW_ROWS) {
+                code.when(rows.eq(height), || panel.multiply_few_rows(height as usize, k_block, sums.start));
+            }
+            code.when(is_last, || self.task.finish_rows(code.int(0), *rows, sums.start));
+        });
+    }
+}
+
+/// Where a block's sums are.
+#[derive(Clone, Copy)]
+struct Sums<'c> {
+    start: Reg<'c>,
+    /// For a later K block. Otherwise a tile is finished at once, and the next uses the same sums, which are in cache.
+    are_kept: bool,
+}
+
+impl<'c> Sums<'c> {
+    fn of_row(self, tile: Tile, row: Reg<'c>) -> Reg<'c> {
+        if self.are_kept { self.start.offset(tile.num, row * tile.width()) } else { self.start }
     }
 }

@@ -9,6 +9,8 @@ mod maps;
 pub(super) mod matmul;
 mod parts;
 mod patches;
+mod product_task;
+mod quantized;
 mod rows;
 pub(super) mod scan;
 pub(super) mod scatter;
@@ -43,6 +45,7 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
     let (anchor, kernels) = (job.anchor, Kernels { surroundings, facts, job });
     match anchor.and_then(Op::kind) {
         Some(Kind::Attention(options)) => attention::emit(&kernels, options),
+        Some(Kind::Int8Matmul { .. }) => quantized::int8::emit(&kernels),
         None => {
             let mut parts = Parts::one();
             let last = kernels.add("", |kernel| Ok(without_anchor(kernel, &mut parts)))?;

@@ -3,7 +3,6 @@
 
 use dynopt_dialects::{Element, Format};
 use dynopt_passes::TILE_ROWS;
-use melior::ir::Location;
 
 use crate::code::{Code, Num, Reg};
 use crate::math;
@@ -97,7 +96,6 @@ impl Tile {
     }
 
     pub fn call<'c>(self, call: TileCall<'c>) {
-        let code = call.sums.code;
         let num = if self.multiplies_pairs { Num::BF16 } else { self.num };
         let columns = self.used_vectors * self.lanes;
         let halves = match self.halves {
@@ -109,30 +107,39 @@ impl Tile {
         let KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes } = call.k_block;
         let arguments =
             [left, row_offsets, run_offsets, runs, depth, panel, resumes, call.sums, call.ahead, call.ahead_step];
-        if !code.knows(&name) {
-            let location = Location::unknown(code.module().context());
-            let function =
-                Code::function(code.module(), &name, &arguments.map(|argument| argument.num), None, location);
-            let [left, row_offsets, run_offsets, runs, depth, panel, resumes, sums, ahead, ahead_step] =
-                function.parameters();
+        call.sums.code.call_shared(&name, arguments, |parameters| {
+            let [left, row_offsets, run_offsets, runs, depth, panel, resumes, sums, ahead, ahead_step] = parameters;
             let k_block = KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes };
             self.emit(TileCall { k_block, sums, ahead, ahead_step });
-            function.finish(None);
-        }
-        code.call(&name, &arguments, None);
+        });
     }
 
     fn emit<'c>(self, call: TileCall<'c>) {
-        let (Self { num, lanes, .. }, code) = (self, call.sums.code);
-        let used = (0..self.rows * self.vectors).filter(|sum| sum % self.vectors < self.used_vectors);
-        let places: Vec<_> = used.map(|sum| call.sums.offset(num, (sum * lanes) as i64)).collect();
+        let code = call.sums.code;
         // Each K block starts from zero, so that a term is never added to a sum of thousands.
-        let state = [vec![code.number(num, 0.0).splat(lanes); places.len()], vec![call.ahead]].concat();
+        let state = [self.zeros(code), vec![call.ahead]].concat();
         let state = code.fold(code.int(0)..call.k_block.runs, 1, &state, |run, state| self.add_run(call, run, state));
-        let sums = || places.iter().zip(state.iter().copied());
-        let add = || sums().for_each(|(place, sum)| place.store(place.load(num, lanes, None) + sum, None));
-        code.when(call.k_block.resumes, add);
-        code.when(!call.k_block.resumes, || sums().for_each(|(place, sum)| place.store(sum, None)));
+        self.store(&state, call.sums, call.k_block.resumes);
+    }
+
+    pub fn zeros<'c>(self, code: &'c Code<'c>) -> Vec<Reg<'c>> {
+        vec![code.number(self.num, 0.0).splat(self.lanes); self.rows * self.used_vectors]
+    }
+
+    /// The address of each vector of sums.
+    pub fn places(self, sums: Reg<'_>) -> Vec<Reg<'_>> {
+        let used = (0..self.rows * self.vectors).filter(|sum| sum % self.vectors < self.used_vectors);
+        used.map(|sum| sums.offset(self.num, (sum * self.lanes) as i64)).collect()
+    }
+
+    /// Writes a K block's totals to the sums, or adds them to those if it `resumes`.
+    pub fn store<'c>(self, totals: &[Reg<'c>], sums: Reg<'c>, resumes: Reg<'c>) {
+        let places = self.places(sums);
+        let pairs = || places.iter().zip(totals.iter().copied());
+        let add =
+            || pairs().for_each(|(place, total)| place.store(place.load(self.num, self.lanes, None) + total, None));
+        sums.code.when(resumes, add);
+        sums.code.when(!resumes, || pairs().for_each(|(place, total)| place.store(total, None)));
     }
 
     /// The FMAs that each sum takes in one step.

@@ -10,6 +10,7 @@ use super::custom;
 use crate::dist::source::{Source, reads, resized};
 use crate::dist::spread::{Mesh, Share, Spread, canonical_blocks, cut};
 use crate::rearranged::Rearranged;
+use crate::weight_keys;
 
 /// A tensor in one spread: each site's part, if it has one.
 #[derive(Clone)]
@@ -247,7 +248,7 @@ impl<'s, 'c, S: Sites<'c>> Splitter<'s, 'c, S> {
                             &Default::default(),
                         )
                     })?;
-                    let key = crate::weight_keys::insert(self.weights, &format!("{}.piece{site}", weight.key), piece);
+                    let key = weight_keys::insert(self.weights, &weight_keys::of_piece(&weight.key, site), piece);
                     self.weight_pieces.entry((value, ranges)).or_insert(key).clone()
                 }
             };

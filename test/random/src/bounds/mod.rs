@@ -36,7 +36,7 @@ impl Interpreted for Bounded {
         let data_operands = match kind {
             Kind::Gather { .. } => 1,
             Kind::Scatter { .. } => 2,
-            Kind::Argsort { .. } => 0,
+            Kind::Argsort { .. } | Kind::Dequantize { .. } => 0,
             _ => operands.len(),
         };
         let (data, indices) = operands.split_at(data_operands);
@@ -49,6 +49,7 @@ impl Interpreted for Bounded {
                 folds::fold_radii(&op, *combiner)?
             }
             Kind::Matmul | Kind::Conv(_) => folds::contraction_radii(&op)?,
+            Kind::Int8Matmul { block } => folds::int8_product_radii(&op, *block)?,
             Kind::Attention(options) => folds::attention_radii(&op, options)?,
             _ if data.iter().all(Self::is_exact) => vec![0.0; value.count()],
             _ => op.on(|_, radius| radius)?,

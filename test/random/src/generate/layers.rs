@@ -67,7 +67,7 @@ impl<'c> Generator<'c> {
     }
 
     /// Some of a scale and a bias for each channel, an activation and any other elementwise ops.
-    fn epilogue(&mut self, mut value: Value<'c>, channel_axis: usize) -> Value<'c> {
+    pub(super) fn epilogue(&mut self, mut value: Value<'c>, channel_axis: usize) -> Value<'c> {
         let shape = value.shape();
         for function in [MapFn::Mul, MapFn::Add] {
             if self.rng.bool() {
@@ -82,7 +82,7 @@ impl<'c> Generator<'c> {
         if self.one_in(3) { self.map_chain(value) } else { value }
     }
 
-    fn transpose_matrices(&mut self, input: Value<'c>) -> Value<'c> {
+    pub(super) fn transpose_matrices(&mut self, input: Value<'c>) -> Value<'c> {
         let rank = input.rank();
         self.transpose(input, &(0..rank - 2).chain([rank - 1, rank - 2]).collect::<Vec<_>>())
     }

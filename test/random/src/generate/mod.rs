@@ -5,6 +5,7 @@ mod elementwise;
 mod indexing;
 mod layers;
 mod operands;
+mod quantized;
 mod sizes;
 mod views;
 
@@ -100,7 +101,7 @@ type Step<'c> = fn(&mut Generator<'c>) -> Value<'c>;
 
 impl<'c> Generator<'c> {
     fn step(&mut self) {
-        let steps: [(usize, Step<'c>); 19] = [
+        let steps: [(usize, Step<'c>); 20] = [
             (2, Self::new_source),
             (12, Self::elementwise),
             (3, Self::conversion),
@@ -113,6 +114,7 @@ impl<'c> Generator<'c> {
             (3, Self::normalisation),
             (3, Self::statistics),
             (5, Self::linear_layer),
+            (3, Self::quantized_layer),
             (3, Self::convolution),
             (3, Self::attention),
             (3, Self::gather),
@@ -161,7 +163,7 @@ impl<'c> Generator<'c> {
     fn build(&mut self, kind: Kind, operands: &[Value<'c>]) -> Value<'c> {
         let is_rough = operands.iter().any(|operand| self.rough.contains(operand))
             || (operands.last().is_some_and(|last| last.element().is_float()) && !is_exact(&kind))
-            || matches!(kind, Kind::Attention(_) | Kind::Scatter { combiner: Some(_), .. });
+            || matches!(kind, Kind::Attention(_) | Kind::Dequantize { .. } | Kind::Scatter { combiner: Some(_), .. });
         let value = self.builder.build(kind, operands).unwrap_or_else(|error| panic!("a step is illegal: {error}"));
         self.is_oversized |= !self.fits(&value.shape());
         self.rough.extend(is_rough.then_some(value));
