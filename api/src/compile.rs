@@ -72,7 +72,10 @@ pub(crate) fn configure(source: &Source, options: &Options, shared: &mut PassCon
     let bad_option = |problem| Diagnostic::error(problem).due_to(Fault::Option);
     let choices = &options.choices;
     choices.check().map_err(bad_option)?;
-    let host = Target::new(&choices.cpu)?;
+    // A GPU's host code only computes sizes, so by default it runs on any CPU of this kind.
+    let is_portable = choices.target != "cpu" && choices.cpu == "native";
+    let plainest = if cfg!(target_arch = "x86_64") { "x86-64" } else { "armv8-a" };
+    let host = Target::new(if is_portable { plainest } else { &choices.cpu })?;
     let target = if choices.target == "cpu" { host } else { host.with_gpu(&choices.target)? };
     let device = target.device();
     let built_in = BuiltIn {

@@ -31,6 +31,8 @@ pub enum RunError {
     Reentered,
     #[error("the process forked during a call, so the program's state is lost")]
     Forked,
+    #[error("tensors can stay on a GPU only for a program that was compiled for one GPU, and for one rank")]
+    NotOnOneGpu,
     #[error("the call was cancelled")]
     Cancelled,
     #[error("the program has no state called '{name}' of shape {shape:?}")]

@@ -24,6 +24,7 @@ mod cpu;
 mod cuda;
 mod custom;
 mod deferred;
+mod device_tensor;
 mod dtype;
 mod elements;
 mod error;
@@ -61,6 +62,7 @@ pub use cuda::GpuError;
 #[doc(hidden)]
 pub use custom::foreign;
 pub use custom::{CustomCall, CustomError, CustomOp, Keyword, PluginError, ResultType};
+pub use device_tensor::{DeviceTensor, Placed};
 pub use dtype::DType;
 pub use elements::Element;
 pub use error::RunError;

@@ -171,6 +171,11 @@ impl Program {
         self.loaded.member.as_ref()
     }
 
+    /// The number of the GPU that it is loaded on, if it is for one: that of the loading thread's CUDA context, or else 0.
+    pub fn gpu_number(&self) -> Option<u32> {
+        self.gpu().map(|resident| resident.device().number)
+    }
+
     pub(crate) fn gpu(&self) -> Option<&Arc<Resident>> {
         self.loaded.gpu.as_ref()
     }
@@ -179,20 +184,20 @@ impl Program {
 impl Loaded {
     fn whole(source: &Source) -> Result<Self, LoadFailure> {
         let (sections, code) = read_artifact(source)?;
-        Self::new(sections, &code, 0)
+        Self::new(sections, &code, None)
     }
 
     /// Also returns the artifact's checksum.
     fn part(source: &Source, ranks: &Ranks, number: i64) -> Result<(Self, u64), LoadFailure> {
         let (sections, code) = read_part(source, ranks.seat())?;
         let checksum = sections.checksum;
-        let mut loaded = Self::new(sections, &code, ranks.local_rank())?;
+        let mut loaded = Self::new(sections, &code, Some(ranks.local_rank()))?;
         loaded.member = Some(Member::new(ranks, number, loaded.gpu.as_deref())?);
         Ok((loaded, checksum))
     }
 
     /// `code` must have passed its checksum.
-    fn new(sections: Sections, code: &[u8], local_rank: usize) -> Result<Self, LoadFailure> {
+    fn new(sections: Sections, code: &[u8], local_rank: Option<usize>) -> Result<Self, LoadFailure> {
         let Sections { manifest, contents, weights, .. } = &sections;
         cpu::check_host(&manifest.target)?;
         // SAFETY: the artifact is trusted, intact, of an ABI version that we serve, and for this CPU.

@@ -268,15 +268,15 @@ impl Resources<'_> {
         };
         self.backend.wait()?;
         let started = Instant::now();
+        self.backend.start_clock()?;
         start(&mut *self.backend)?;
+        let length = self.backend.read_clock()?.unwrap_or_else(|| started.elapsed());
         self.backend.wait()?;
         time.launches += 1;
         time.tasks = time.tasks.saturating_add(tasks);
-        time.total += started.elapsed();
-        self.records
-            .timeline
-            .iter_mut()
-            .for_each(|timeline| timeline.record(Activity::Kernel(kernel_index as usize), started));
+        time.total += length;
+        let activity = Activity::Kernel(kernel_index as usize);
+        self.records.timeline.iter_mut().for_each(|timeline| timeline.record(activity, started, length));
         Ok(())
     }
 
@@ -288,7 +288,7 @@ impl Resources<'_> {
             .timeline
             .iter_mut()
             .zip(started)
-            .for_each(|(timeline, started)| timeline.record(activity, started));
+            .for_each(|(timeline, started)| timeline.record(activity, started, started.elapsed()));
         outcome
     }
 }

@@ -12,7 +12,7 @@ use crate::services::{KernelTime, Records, Resources};
 use crate::stack::with_enough_stack;
 use crate::state::States;
 use crate::timeline::{Activity, Timeline};
-use crate::{CancelToken, Canceller, Program, RunError, Tensor, Traffic, backend};
+use crate::{CancelToken, Canceller, DeviceTensor, InputError, Placed, Program, RunError, Tensor, Traffic, backend};
 
 /// The most threads that a session can have.
 pub const MAX_THREADS: usize = 1024;
@@ -85,10 +85,53 @@ impl Session {
 
     #[doc(hidden)]
     pub fn run_with(&mut self, inputs: &[impl Borrow<Tensor>], canceller: Canceller) -> Result<Vec<Tensor>, RunError> {
-        with_enough_stack(|| self.call(inputs, canceller))
+        with_enough_stack(|| self.call(inputs, None, canceller))
     }
 
-    fn call(&mut self, inputs: &[impl Borrow<Tensor>], canceller: Canceller) -> Result<Vec<Tensor>, RunError> {
+    /// As [`run`](Self::run), but the results stay on the program's GPU, and inputs may be there already. Those must have
+    /// just the types that the program takes.
+    ///
+    /// The call runs after all that is queued on `stream`, a `CUstream` or `cudaStream_t` of that GPU, and returns once it
+    /// is done.
+    ///
+    /// # Safety
+    ///
+    /// `stream` must be alive, or be 0 for the default stream.
+    pub unsafe fn run_on_device(
+        &mut self,
+        inputs: &[Placed<'_>],
+        stream: usize,
+        token: Option<&CancelToken>,
+    ) -> Result<Vec<DeviceTensor>, RunError> {
+        // SAFETY: the two ask the same.
+        unsafe { self.run_on_device_with(inputs, stream, token.map_or(Canceller::Never, Canceller::Token)) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::run_on_device`].
+    #[doc(hidden)]
+    pub unsafe fn run_on_device_with(
+        &mut self,
+        inputs: &[Placed<'_>],
+        stream: usize,
+        canceller: Canceller,
+    ) -> Result<Vec<DeviceTensor>, RunError> {
+        if self.program.gpu().is_none() || self.program.member().is_some() {
+            return Err(RunError::NotOnOneGpu);
+        }
+        let inputs: Vec<_> = inputs.iter().map(|input| input.tensor()).collect();
+        let results = with_enough_stack(|| self.call(&inputs, Some(stream), canceller))?;
+        Ok(results.into_iter().map(DeviceTensor).collect())
+    }
+
+    /// With the caller's `stream`, the results stay on the device.
+    fn call(
+        &mut self,
+        inputs: &[impl Borrow<Tensor>],
+        stream: Option<usize>,
+        canceller: Canceller,
+    ) -> Result<Vec<Tensor>, RunError> {
         let converted = match (self.admit(inputs), self.program.member()) {
             (Err(error), Some(member)) => return Err(member.call_off(error)),
             (admitted, _) => admitted?,
@@ -108,6 +151,8 @@ impl Session {
             locked.release(Unused::large_after(earlier_calls - Unused::PERIOD));
         }
         let Inner { backend, states, .. } = &mut *locked;
+        // SAFETY: the caller of `run_on_device` vouches for the stream.
+        unsafe { backend.follow(stream) };
         // SAFETY: `admit` has checked the number of inputs and their shapes, and their types are now right.
         Resources { backend: &mut **backend, states, records: &mut self.records }
             .timed(Activity::Call, |resources| unsafe {
@@ -146,7 +191,14 @@ impl Session {
         self.bind_dims(inputs)?;
         let given = self.program.manifest().user_inputs().zip(inputs.iter().map(Borrow::borrow));
         let mistyped = given.filter(|(input, tensor)| tensor.dtype() != input.dtype);
-        Ok(mistyped.map(|(input, tensor)| input.convert(tensor)).collect::<Result<_, _>>()?)
+        let converted = mistyped.map(|(input, tensor)| match tensor.device_address() {
+            Some(_) => {
+                let problem = format!("is {} on the GPU, where it must be {}", tensor.dtype(), input.dtype);
+                Err(InputError::Device { name: input.name.clone(), problem })
+            }
+            None => input.convert(tensor),
+        });
+        Ok(converted.collect::<Result<_, _>>()?)
     }
 
     fn bind_dims(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<(), RunError> {
@@ -197,7 +249,7 @@ impl Session {
         states.reset(&self.program, &mut **backend)
     }
 
-    /// Starts timing each kernel, from zero. On a GPU, every launch then waits for its kernel.
+    /// Starts timing each kernel, from zero. On a GPU, each then runs alone, between two events.
     pub fn start_profile(&mut self) {
         self.records.profile = Some(Vec::new());
         self.records.restart(self.program.manifest());

@@ -21,6 +21,9 @@ pub enum InputError {
     Rank { name: String, given: Vec<usize>, expected: Vec<String> },
     #[error("input '{name}' {cause}")]
     Type { name: String, cause: ConvertError },
+    /// A tensor on a GPU is not one that the program can read there.
+    #[error("input '{name}' {problem}")]
+    Device { name: String, problem: String },
     /// A size breaks a constraint or an assumption, or disagrees with another.
     #[error("{0}")]
     Size(String),

@@ -5,6 +5,7 @@ use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
 
 use crate::DType;
+use crate::cuda::Lease;
 use crate::memory::{Block, MemoryError, Recycler};
 
 /// Why a tensor could not be made.
@@ -30,9 +31,14 @@ enum Storage {
     Owned(Block),
     /// Only inside a [`BorrowedTensor`](crate::BorrowedTensor), where it is aligned to its elements alone.
     Lent(NonNull<u8>),
+    /// Only inside a [`DeviceTensor`](crate::DeviceTensor), or on its way to a GPU's backend.
+    Device {
+        address: u64,
+        lease: Option<Box<Lease>>,
+    },
 }
 
-// SAFETY: a block is `Send`, and lent bytes are only read.
+// SAFETY: a block and a lease are `Send`, and lent bytes are only read.
 unsafe impl Send for Storage {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Storage {}
@@ -71,6 +77,25 @@ impl Tensor {
         Self { dtype, shape, byte_count, storage: Storage::Lent(start), recycler: Weak::new() }
     }
 
+    pub(crate) fn on_device(
+        dtype: DType,
+        shape: Vec<usize>,
+        byte_count: usize,
+        address: u64,
+        lease: Option<Lease>,
+    ) -> Self {
+        let storage = Storage::Device { address, lease: lease.map(Box::new) };
+        Self { dtype, shape, byte_count, storage, recycler: Weak::new() }
+    }
+
+    pub(crate) fn device_address(&self) -> Option<u64> {
+        if let Storage::Device { address, .. } = self.storage { Some(address) } else { None }
+    }
+
+    pub(crate) fn lease(&mut self) -> Option<&mut Lease> {
+        if let Storage::Device { lease, .. } = &mut self.storage { lease.as_deref_mut() } else { None }
+    }
+
     fn allocate(
         dtype: DType,
         shape: Vec<usize>,
@@ -102,6 +127,7 @@ impl Tensor {
             Storage::Owned(block) => &block.bytes()[..self.byte_count],
             // SAFETY: the caller of `lent` vouched for these bytes.
             Storage::Lent(start) => unsafe { std::slice::from_raw_parts(start.as_ptr(), self.byte_count) },
+            Storage::Device { .. } => unreachable!("the host never reads a device tensor"),
         }
     }
 

@@ -39,9 +39,7 @@ impl Timeline {
         Self { began: Instant::now(), events: Vec::new(), events_left_out: 0, totals: BTreeMap::new() }
     }
 
-    /// Notes an activity that ends now.
-    pub(crate) fn record(&mut self, activity: Activity, started: Instant) {
-        let length = started.elapsed();
+    pub(crate) fn record(&mut self, activity: Activity, started: Instant, length: Duration) {
         let (count, total) = self.totals.entry(activity).or_default();
         (*count, *total) = (*count + 1, *total + length);
         if self.events.len() < MOST_EVENTS {

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::slice;
 
-use dynopt_runtime::Tensor;
 use dynopt_runtime::foreign::{View, numbered_dtype};
+use dynopt_runtime::{DType, DeviceTensor, Tensor};
 
 use crate::status::{Failure, Result};
 
@@ -69,6 +69,27 @@ pub unsafe fn array<'a, T>(start: *const T, length: usize, what: &str) -> Result
 ///
 /// The view must point to `rank` sizes and `bytes` bytes.
 pub unsafe fn tensor(view: &View, what: &str) -> Result<Tensor> {
+    // SAFETY: the caller vouches for the sizes and the bytes.
+    let ((dtype, shape), bytes) =
+        unsafe { (type_of(view, what)?, array(view.data.cast(), view.bytes, &format!("the data of {what}"))?) };
+    Ok(Tensor::from_bytes(dtype, shape, bytes)?)
+}
+
+/// # Safety
+///
+/// As for [`tensor`], with the bytes on a GPU.
+pub unsafe fn device_tensor(view: &View, what: &str) -> Result<DeviceTensor> {
+    // SAFETY: the caller vouches for the sizes and the bytes.
+    unsafe {
+        let (dtype, shape) = type_of(view, what)?;
+        Ok(DeviceTensor::from_raw(dtype, shape, view.data.addr() as u64)?)
+    }
+}
+
+/// # Safety
+///
+/// The view must point to `rank` sizes.
+unsafe fn type_of(view: &View, what: &str) -> Result<(DType, Vec<usize>)> {
     let refuse = |why: String| Failure::misuse(format!("{what} {why}"));
     let dtype = numbered_dtype(view.dtype).ok_or_else(|| refuse(format!("has the unknown dtype {}", view.dtype)))?;
     if view.rank > MAX_RANK {
@@ -81,7 +102,5 @@ pub unsafe fn tensor(view: &View, what: &str) -> Result<Tensor> {
     if dtype.bytes_for(&shape) != Some(view.bytes) {
         return Err(refuse(format!("is {dtype} {shape:?}, which does not take {} bytes", view.bytes)));
     }
-    // SAFETY: the caller vouches for the bytes.
-    let bytes = unsafe { array(view.data.cast(), view.bytes, &format!("the data of {what}")) }?;
-    Ok(Tensor::from_bytes(dtype, shape, bytes)?)
+    Ok((dtype, shape))
 }

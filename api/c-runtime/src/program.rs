@@ -1,12 +1,14 @@
 //! `dynopt_program` and `dynopt_results`
 
-use std::ffi::{CString, c_char, c_int};
+use std::ffi::{CString, c_char, c_int, c_void};
 use std::num::NonZeroUsize;
 
 use dynopt_runtime::foreign::View;
-use dynopt_runtime::{CancelToken, DType, InputError, Program, RunError, Runner, Session, Tensor};
+use dynopt_runtime::{
+    CancelToken, Canceller, DType, DeviceTensor, InputError, Placed, Program, RunError, Runner, Session, Tensor,
+};
 
-use crate::arguments::{Out, Text, array, offer, required, tensor};
+use crate::arguments::{Out, Text, array, device_tensor, offer, required, tensor};
 use crate::handles::{Handle, Object, create};
 use crate::ops::Ops;
 use crate::status::{Failure, Result, c_string, status_of};
@@ -25,7 +27,10 @@ struct Port {
     shape: Vec<i64>,
 }
 
-pub struct Results(Vec<Tensor>);
+pub enum Results {
+    Host(Vec<Tensor>),
+    Device(Vec<DeviceTensor>),
+}
 
 impl Object for Loaded {
     const NAME: &str = "dynopt_program";
@@ -40,6 +45,26 @@ impl Loaded {
         let program = if ops.is_null() { program } else { program.with_custom_ops(&ops.get()?.to_vec()) };
         let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
         Ok(Self::of(Runner::new(&program, NonZeroUsize::new(threads).unwrap_or_else(cores))?))
+    }
+
+    /// # Safety
+    ///
+    /// If `count` is right, `views` must point to that many, each of which suits `read`.
+    unsafe fn read_inputs<T>(
+        &self,
+        views: *const View,
+        count: usize,
+        read: unsafe fn(&View, &str) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        // A wrong count says nothing of how many views can be read.
+        if count != self.inputs.len() {
+            return Err(RunError::from(InputError::Count { expected: self.inputs.len(), given: count }).into());
+        }
+        // SAFETY: the caller vouches for the views.
+        unsafe {
+            let views = array(views, count, "the array of inputs")?.iter().enumerate();
+            views.map(|(number, view)| read(view, &format!("input {number}"))).collect()
+        }
     }
 
     fn of(runner: Runner) -> Self {
@@ -174,19 +199,32 @@ pub unsafe extern "C" fn dynopt_program_run_cancellable(
     create(out, || {
         let program = program.get()?;
         let token = (!token.is_null()).then(|| token.get()).transpose()?;
-        // A wrong count says nothing of how many views can be read.
-        if count != program.inputs.len() {
-            return Err(RunError::from(InputError::Count { expected: program.inputs.len(), given: count }).into());
-        }
-        // SAFETY: the header asks for that many views.
-        let views = unsafe { array(inputs, count, "the array of inputs") }?.iter().enumerate();
-        // SAFETY: the header asks of a view what this needs.
-        let tensors = views.map(|(number, view)| unsafe { tensor(view, &format!("input {number}")) });
-        let tensors = tensors.collect::<Result<Vec<_>>>()?;
-        Ok(Results(match token {
+        // SAFETY: the header asks for that many views, and of each what this needs.
+        let tensors = unsafe { program.read_inputs(inputs, count, tensor) }?;
+        Ok(Results::Host(match token {
             Some(token) => program.runner.run_cancellable(&tensors, &token),
             None => program.runner.run(&tensors),
         }?))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dynopt_program_run_on_device(
+    program: Handle<Loaded>,
+    inputs: *const View,
+    count: usize,
+    stream: *mut c_void,
+    token: Handle<CancelToken>,
+    out: Out<'_, Handle<Results>>,
+) -> c_int {
+    create(out, || {
+        let (program, token) = (program.get()?, (!token.is_null()).then(|| token.get()).transpose()?);
+        // SAFETY: the header asks for that many views of device memory.
+        let tensors = unsafe { program.read_inputs(inputs, count, device_tensor) }?;
+        let (inputs, token): (Vec<_>, _) = (tensors.iter().map(Placed::Device).collect(), token.as_deref());
+        // SAFETY: the header asks for a stream.
+        let run = |session: &mut Session| unsafe { session.run_on_device(&inputs, stream.expose_provenance(), token) };
+        Ok(Results::Device(program.runner.with_session_unless(token.map_or(Canceller::Never, Canceller::Token), run)?))
     })
 }
 
@@ -198,7 +236,10 @@ pub extern "C" fn dynopt_program_reset_state(program: Handle<Loaded>) -> c_int {
 #[unsafe(no_mangle)]
 pub extern "C" fn dynopt_results_get(results: Handle<Results>, index: usize, out: Out<'_, View>) -> c_int {
     status_of(|| {
-        required(out, "the place for the tensor")?.write(View::of(item(&results.get()?.0, index, "result")?));
+        required(out, "the place for the tensor")?.write(match &*results.get()? {
+            Results::Host(tensors) => View::of(item(tensors, index, "result")?),
+            Results::Device(tensors) => View::on_device(item(tensors, index, "result")?),
+        });
         Ok(())
     })
 }

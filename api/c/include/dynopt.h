@@ -195,6 +195,13 @@ dynopt_status dynopt_program_run(const dynopt_program *program, const dynopt_ten
 dynopt_status dynopt_program_run_cancellable(const dynopt_program *program, const dynopt_tensor *inputs,
                                              size_t input_count, const dynopt_cancel_token *token,
                                              dynopt_results **results);
+/* For a program that was compiled for a GPU. The data of each input, and of each result, is a device pointer on the
+ * GPU whose context was current when the program was loaded, or else the first. Inputs must have just the program's
+ * types. The run comes after all that is queued on `stream`, a CUstream or cudaStream_t, and is done when this returns.
+ * Once the results are freed, a later run on that stream may reuse their memory. The stream and the token may be null. */
+dynopt_status dynopt_program_run_on_device(const dynopt_program *program, const dynopt_tensor *inputs,
+                                           size_t input_count, void *stream, const dynopt_cancel_token *token,
+                                           dynopt_results **results);
 dynopt_status dynopt_program_reset_state(const dynopt_program *program);
 dynopt_status dynopt_results_get(const dynopt_results *results, size_t index, dynopt_tensor *tensor);
 

@@ -1,6 +1,7 @@
 """Arrays of any library to DLPack capsules, and results back."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,31 @@ import numpy as np
 from dynopt._errors import Error
 from dynopt._native import Exported
 
+# DLPack's numbers for an NVIDIA GPU, and for its default stream.
+CUDA, DEFAULT_STREAM = 2, 1
+
 
 def is_torch(value: object) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(value, torch.Tensor)
 
 
-def to_capsule(value: Any, name: str, dtype: str | None = None) -> object:
+def is_on_gpu(value: Any) -> bool:
+    if is_torch(value):
+        return bool(value.is_cuda)
+    is_foreign = not isinstance(value, np.ndarray) and hasattr(value, "__dlpack_device__")
+    return is_foreign and value.__dlpack_device__()[0] == CUDA
+
+
+def stream_for(values: Iterable[Any]) -> int | None:
+    """The stream that a call on these inputs must follow, if any is on a GPU."""
+    placed = [value for value in values if is_on_gpu(value)]
+    if tensors := [value for value in placed if is_torch(value)]:
+        return sys.modules["torch"].cuda.current_stream(tensors[0].device).cuda_stream or DEFAULT_STREAM
+    return DEFAULT_STREAM if placed else None
+
+
+def to_capsule(value: Any, name: str, dtype: str | None = None, stream: int | None = None) -> object:
     """`name` is for messages. Python floats, alone or in lists, take on `dtype` if that is a float type."""
     if is_torch(value):
         return _of_torch(value, name)
@@ -22,23 +41,29 @@ def to_capsule(value: Any, name: str, dtype: str | None = None) -> object:
         value = _as_numpy(value, name).astype(dtype)
     if isinstance(value, np.ndarray | np.generic) or not hasattr(value, "__dlpack__"):
         return _as_numpy(value, name).__dlpack__(max_version=(1, 0))
+    # The array's library makes this stream wait until the elements are ready.
+    order = {"stream": stream} if is_on_gpu(value) else {}
     try:
-        return value.__dlpack__(max_version=(1, 0))
+        return value.__dlpack__(max_version=(1, 0), **order)
     except TypeError:  # from before DLPack had versions
-        return value.__dlpack__()
+        return value.__dlpack__(**order)
 
 
 def from_exported(result: Exported, as_torch: bool) -> Any:
-    return sys.modules["torch"]._C._from_dlpack(result.capsule()) if as_torch else np.from_dlpack(result)
+    """A result on a GPU that is not for PyTorch stays as it is, for any library's `from_dlpack`."""
+    if as_torch:
+        return sys.modules["torch"]._C._from_dlpack(result.capsule())
+    return result if is_on_gpu(result) else np.from_dlpack(result)
 
 
 def _of_torch(tensor: Any, name: str) -> object:
     torch = sys.modules["torch"]
-    if not tensor.is_cpu or tensor.layout != torch.strided or tensor.is_quantized or tensor.is_nested:
-        raise Error(f"{name} must be a dense tensor on the CPU", "input_type")
+    is_dense = tensor.layout == torch.strided and not tensor.is_quantized and not tensor.is_nested
+    if not (is_dense and (tensor.is_cpu or tensor.is_cuda)):
+        raise Error(f"{name} must be a dense tensor on the CPU or an NVIDIA GPU", "input_type")
     if tensor.is_complex():
         raise Error(f"{name} has dtype {tensor.dtype}, which is not supported", "input_type")
-    return torch._C._to_dlpack(tensor.resolve_neg())
+    return torch._C._to_dlpack((tensor.contiguous() if tensor.is_cuda else tensor).resolve_neg())
 
 
 def _as_numpy(value: object, name: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dynopt import _custom, _native
-from dynopt._arrays import from_exported, is_torch, to_capsule
+from dynopt._arrays import from_exported, is_torch, stream_for, to_capsule
 from dynopt._errors import Error
 from dynopt._nesting import ABSENT, MAIN, Nesting, Nestings, nestings_from_json
 from dynopt._results import Results
@@ -175,9 +175,15 @@ class Program:
         as_torch = any(map(is_torch, given.values())) or bool(
             not given and nesting and "torch" in sys.modules
         )
-        capsules = [to_capsule(given[name], f"input {name!r}", dtype) for name, dtype, _ in loaded.inputs]
+        stream = stream_for(given.values())
+        capsules = [
+            to_capsule(given[name], f"input {name!r}", dtype, stream) for name, dtype, _ in loaded.inputs
+        ]
         threads = self._threads or (sys.modules["torch"].get_num_threads() if as_torch else None)
-        exported = loaded.runner.run(capsules, threads, as_torch)
+        runner = loaded.runner
+        exported = (
+            runner.run_on_device(capsules, stream) if stream else runner.run(capsules, threads, as_torch)
+        )
 
         count = len(loaded.outputs)
         for name, new in zip(loaded.updated, exported[count:], strict=True):
@@ -185,7 +191,8 @@ class Program:
             target[...] = from_exported(new, is_torch(target))
         results = [from_exported(result, as_torch) for result in exported[:count]]
         if nesting:
-            for position in loaded.numbers:
+            # NumPy cannot read a number off a GPU.
+            for position in loaded.numbers if as_torch or not stream else ():
                 results[position] = results[position].item()
             return nesting.nest(results, nested)
         if count == 1:

@@ -1,10 +1,11 @@
 //! DLPack capsules, in both directions and in both of their forms.
 
+use std::borrow::Borrow;
 use std::ffi::{CStr, c_void};
 use std::ptr::{self, NonNull};
 use std::slice;
 
-use dynopt::{DType, ErrorCode, Tensor};
+use dynopt::{DType, DeviceTensor, ErrorCode, Placed, Tensor};
 use dynopt_runtime::BorrowedTensor;
 use pyo3::exceptions::PyBufferError;
 use pyo3::prelude::*;
@@ -13,6 +14,7 @@ use pyo3::types::{PyCapsule, PyDict};
 use crate::error::{raised, with_code};
 
 const CPU: i32 = 1;
+const CUDA: i32 = 2;
 /// Memory that CUDA has pinned is ordinary memory too.
 const PINNED: i32 = 3;
 const MAJOR_VERSION: u32 = 1;
@@ -92,6 +94,26 @@ pub struct Lent<'a> {
     shape: &'a [i64],
     strides: Option<&'a [i64]>,
     data: *const u8,
+    is_on_gpu: bool,
+}
+
+/// An input of a call whose results stay on a GPU.
+pub enum Input<'a> {
+    Host(BorrowedTensor<'a>),
+    Device(DeviceTensor),
+}
+
+impl Input<'_> {
+    pub fn placed(&self) -> Placed<'_> {
+        match self {
+            Self::Host(tensor) => Placed::Host(tensor.borrow()),
+            Self::Device(tensor) => Placed::Device(tensor),
+        }
+    }
+}
+
+fn refused(why: &str) -> PyErr {
+    with_code(ErrorCode::InputType, format!("cannot read a tensor that {why}"))
 }
 
 // SAFETY: the elements are only read, and need no Python thread state.
@@ -99,7 +121,6 @@ unsafe impl Sync for Lent<'_> {}
 
 impl<'a> Lent<'a> {
     pub fn of(capsule: &'a Bound<'_, PyCapsule>) -> PyResult<Self> {
-        let refused = |why: &str| with_code(ErrorCode::InputType, format!("cannot read a tensor that {why}"));
         // SAFETY: a capsule's name says what it points to, which lives as long as the capsule does.
         let description = unsafe {
             if capsule.is_valid_checked(Some(Plain::NAME)) {
@@ -112,8 +133,8 @@ impl<'a> Lent<'a> {
                 &(*managed).description
             }
         };
-        if ![CPU, PINNED].contains(&description.device_type) {
-            return Err(refused("is not in the CPU's memory"));
+        if ![CPU, PINNED, CUDA].contains(&description.device_type) {
+            return Err(refused("is in the memory of neither the CPU nor an NVIDIA GPU"));
         }
         let &Description { type_code, bits, lanes, rank, .. } = description;
         let is_it = |&(dtype, code): &(DType, u8)| (code, 8 * dtype.size(), 1) == (type_code, bits.into(), lanes);
@@ -131,11 +152,35 @@ impl<'a> Lent<'a> {
             return Err(refused("has no memory"));
         }
         let data = description.data.wrapping_add(description.byte_offset as usize);
-        Ok(Self { dtype, shape, strides: per_axis(description.strides), data })
+        Ok(Self {
+            dtype,
+            shape,
+            strides: per_axis(description.strides),
+            data,
+            is_on_gpu: description.device_type == CUDA,
+        })
+    }
+
+    pub fn input(&self) -> PyResult<Input<'a>> {
+        if !self.is_on_gpu {
+            return self.tensor().map(Input::Host);
+        }
+        let row_major =
+            |axis: usize| self.shape[axis + 1..].iter().fold(1, |stride: i64, &size| stride.wrapping_mul(size));
+        let is_in_order = |(axis, &stride): (usize, &i64)| self.shape[axis] == 1 || stride == row_major(axis);
+        if !self.shape.contains(&0) && !self.strides.unwrap_or_default().iter().enumerate().all(is_in_order) {
+            return Err(refused("is on a GPU and is not contiguous"));
+        }
+        let shape = self.shape.iter().map(|&size| size as usize).collect();
+        // SAFETY: as in `tensor`.
+        unsafe { DeviceTensor::from_raw(self.dtype, shape, self.data.addr() as u64) }.map(Input::Device).map_err(raised)
     }
 
     /// Copies the elements only if generated code cannot read them where they are.
     pub fn tensor(&self) -> PyResult<BorrowedTensor<'a>> {
+        if self.is_on_gpu {
+            return Err(refused("is not in the CPU's memory"));
+        }
         let shape = self.shape.iter().map(|&size| size as usize).collect();
         let strides = self.strides.map(|strides| strides.iter().map(|&stride| stride as isize).collect::<Vec<_>>());
         // SAFETY: the capsule keeps the elements alive. As with any op of NumPy or PyTorch, no other thread may
@@ -146,11 +191,20 @@ impl<'a> Lent<'a> {
 
 /// A result, which one consumer may take over.
 #[pyclass(module = "dynopt._native")]
-pub struct Exported(Option<Tensor>);
+pub struct Exported {
+    elements: Option<Elements>,
+    /// DLPack's type of device, and its number.
+    device: (i32, i32),
+}
+
+enum Elements {
+    Host(Tensor),
+    Device(DeviceTensor),
+}
 
 impl From<Tensor> for Exported {
     fn from(tensor: Tensor) -> Self {
-        Self(Some(tensor))
+        Self { elements: Some(Elements::Host(tensor)), device: (CPU, 0) }
     }
 }
 
@@ -159,35 +213,45 @@ impl Exported {
     /// A capsule of the plain form, with the axes in another order if `axes` lists one.
     #[pyo3(signature = (axes=None))]
     fn capsule<'py>(&mut self, py: Python<'py>, axes: Option<Vec<usize>>) -> PyResult<Bound<'py, PyCapsule>> {
-        hand_over::<Plain>(py, self.take()?, axes)
+        hand_over::<Plain>(py, self.take()?, self.device, axes)
     }
 
     /// NumPy makes an array that can be written only from the versioned form. It has no bfloat16.
-    #[pyo3(signature = (*, max_version=None, **_others))]
+    #[pyo3(signature = (*, stream=None, max_version=None, **_others))]
     fn __dlpack__<'py>(
         &mut self,
         py: Python<'py>,
+        stream: Option<isize>,
         max_version: Option<(u32, u32)>,
         _others: Option<&Bound<'py, PyDict>>,
     ) -> PyResult<Bound<'py, PyCapsule>> {
         let mut tensor = self.take()?;
-        if tensor.dtype() == DType::BF16 {
-            tensor = tensor.convert(DType::F32).map_err(|error| with_code(ErrorCode::OutOfMemory, error))?;
+        match &mut tensor {
+            Elements::Host(tensor) if tensor.dtype() == DType::BF16 => {
+                *tensor = tensor.convert(DType::F32).map_err(|error| with_code(ErrorCode::OutOfMemory, error))?;
+            }
+            Elements::Host(_) => {}
+            // The call has finished, so the consumer's stream has nothing to wait for.
+            Elements::Device(tensor) => tensor.used_on(stream.unwrap_or(0).cast_unsigned()),
         }
         match max_version {
-            Some((MAJOR_VERSION.., _)) => hand_over::<Versioned>(py, tensor, None),
-            _ => hand_over::<Plain>(py, tensor, None),
+            Some((MAJOR_VERSION.., _)) => hand_over::<Versioned>(py, tensor, self.device, None),
+            _ => hand_over::<Plain>(py, tensor, self.device, None),
         }
     }
 
     fn __dlpack_device__(&self) -> (i32, i32) {
-        (CPU, 0)
+        self.device
     }
 }
 
 impl Exported {
-    fn take(&mut self) -> PyResult<Tensor> {
-        self.0.take().ok_or_else(|| PyBufferError::new_err("the tensor has been taken over already"))
+    pub fn on_gpu(tensor: DeviceTensor, gpu: u32) -> Self {
+        Self { elements: Some(Elements::Device(tensor)), device: (CUDA, gpu as i32) }
+    }
+
+    fn take(&mut self) -> PyResult<Elements> {
+        self.elements.take().ok_or_else(|| PyBufferError::new_err("the tensor has been taken over already"))
     }
 }
 
@@ -195,17 +259,23 @@ impl Exported {
 #[repr(C)]
 struct Owner<M> {
     managed: M,
-    _tensor: Tensor,
+    _tensor: Elements,
     _shape: Vec<i64>,
     _strides: Vec<i64>,
 }
 
 fn hand_over<M: Managed>(
     py: Python<'_>,
-    mut tensor: Tensor,
+    mut tensor: Elements,
+    (device_type, device_id): (i32, i32),
     axes: Option<Vec<usize>>,
 ) -> PyResult<Bound<'_, PyCapsule>> {
-    let (dtype, sizes) = (tensor.dtype(), tensor.shape());
+    let (data, dtype, sizes) = match &mut tensor {
+        Elements::Host(tensor) => (tensor.as_mut_ptr(), tensor.dtype(), tensor.shape()),
+        Elements::Device(tensor) => {
+            (ptr::without_provenance_mut(tensor.address() as usize), tensor.dtype(), tensor.shape())
+        }
+    };
     let axes = axes.unwrap_or_else(|| (0..sizes.len()).collect());
     if axes.len() != sizes.len() || !(0..sizes.len()).all(|axis| axes.contains(&axis)) {
         return Err(with_code(ErrorCode::Misuse, format!("{axes:?} is no order of {} axes", sizes.len())));
@@ -215,9 +285,9 @@ fn hand_over<M: Managed>(
     let strides: Vec<i64> = axes.iter().map(stride).collect();
     let (_, type_code) = TYPE_CODES.into_iter().find(|&(known, _)| known == dtype).expect("each type has a code");
     let managed = M::new(Description {
-        data: if tensor.element_count() == 0 { std::ptr::null_mut() } else { tensor.as_mut_ptr() },
-        device_type: CPU,
-        device_id: 0,
+        data: if sizes.contains(&0) { ptr::null_mut() } else { data },
+        device_type,
+        device_id,
         rank: shape.len() as i32,
         type_code,
         bits: 8 * dtype.size() as u8,

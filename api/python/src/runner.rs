@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
 use crate::custom::{self, CustomOp};
-use crate::dlpack::{Exported, Lent};
+use crate::dlpack::{Exported, Input, Lent};
 use crate::error::raised;
 use crate::interrupt::polling_signals;
 use crate::openmp::OpenMp;
@@ -124,6 +124,24 @@ impl Runner {
             Err(error) => Ok(Err(error)),
         })?;
         Ok(results.into_iter().map(Exported::from).collect())
+    }
+
+    /// The results stay on the GPU. `stream` is the caller's, which the call runs after.
+    fn run_on_device(
+        &self,
+        py: Python<'_>,
+        inputs: Vec<Bound<'_, PyCapsule>>,
+        stream: usize,
+    ) -> PyResult<Vec<Exported>> {
+        let inputs = inputs.iter().map(|capsule| Lent::of(capsule)?.input()).collect::<PyResult<Vec<_>>>()?;
+        let inputs: Vec<_> = inputs.iter().map(Input::placed).collect();
+        // SAFETY: the package passes only the default stream, or PyTorch's current one.
+        let run = |session: &mut Session, canceller: Canceller| unsafe {
+            session.run_on_device_with(&inputs, stream, canceller)
+        };
+        let results = self.with_session(py, |session, canceller| run(session, canceller).map(Ok))?;
+        let gpu = self.runner.program().gpu_number().expect("it has run on one");
+        Ok(results.into_iter().map(|result| Exported::on_gpu(result, gpu)).collect())
     }
 
     fn state(&self, py: Python<'_>, name: &str) -> PyResult<Option<Exported>> {

@@ -9,6 +9,16 @@ pub const OPS: &[Entry] = &[
     op("scaled_dot_product_attention", |call| attention(call, call.or("enable_gqa", false)?)),
     many("_scaled_dot_product_flash_attention_for_cpu", flash_attention),
     many("_scaled_dot_product_flash_attention_for_cpu_backward", flash_attention_gradients),
+    many("_scaled_dot_product_efficient_attention _scaled_dot_product_cudnn_attention", gpu_attention),
+    many("_scaled_dot_product_flash_attention", |call| {
+        if call.or("is_causal", false)? {
+            // With fewer queries this op aligns them with the last keys, unlike the others.
+            let (query, key) = (call.tensor("query")?, call.tensor("key")?);
+            let (queries, keys) = (query.size(query.axis(-2)?), key.size(key.axis(-2)?));
+            call.emit.assert(&queries.equals(keys), "causal flash attention needs as many queries as keys")?;
+        }
+        gpu_attention(call)
+    }),
     op("softmax.int _softmax special_softmax", |call| {
         let (x, axes) = scores_and_axes(call)?;
         x.softmax(&axes)
@@ -50,7 +60,15 @@ fn attention<'e>(call: &Call<'e>, shares_heads: bool) -> Result<Tensor<'e>> {
         let [kept, _] = dropout(call.random_key()?, weights, &weights.shape(), rate)?;
         return Ok(kept.matmul(value.widen())?.cast(query.element()));
     }
-    attend([query, key, value], call.optional("attn_mask")?, &scale(call, query)?, call.or("is_causal", false)?)
+    let mask = call.optional("attn_mask")?.or(call.optional("attn_bias")?);
+    attend([query, key, value], mask, &scale(call, query)?, call.or("is_causal", false)?)
+}
+
+/// What an export that was made on a GPU has. The results after the first serve only that GPU's backward op.
+fn gpu_attention<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    ensure!(!(1..call.result_count()).any(|result| call.result_is_used(result)), "only its first result is supported");
+    ensure!(call.or("dropout_p", 0.0)? == 0.0, "dropout is random");
+    Ok(vec![attention(call, true)?])
 }
 
 /// A key or a value, widened, with one head for each of the query's.

@@ -1,12 +1,14 @@
-//! Runs kernels on one CUDA stream, which is idle between calls. Only inputs and results cross to the host.
+//! Runs kernels on one CUDA stream, which is idle between calls. At most inputs and results cross to the host.
 
 use std::sync::Arc;
+use std::time::Duration;
 use std::{ptr, slice};
 
 use super::{Backend, Environment, Failure, Store, arena_slot, of_tensor, vacant};
-use crate::cuda::{Buffer, Entered, GpuError, Resident, Stream};
+use crate::abi::GPU_ALIGNMENT;
+use crate::cuda::{Buffer, Device, Entered, Event, GpuError, Queue, Resident, Spares, Stream};
 use crate::memory::{Recycler, Unused};
-use crate::{MemoryError, Program, RunError, Tensor, TensorError};
+use crate::{InputError, MemoryError, Program, RunError, Tensor, TensorError};
 
 /// The words of [`Call::fault`](crate::abi::Call::fault).
 type Fault = [[u8; 8]; 3];
@@ -14,7 +16,11 @@ type Fault = [[u8; 8]; 3];
 pub(super) struct Gpu {
     program: Program,
     resident: Arc<Resident>,
-    stream: Stream,
+    queue: Queue,
+    /// In a call whose results stay on the device, the caller's stream.
+    callers_stream: Option<usize>,
+    callers_work: Event,
+    clock: [Event; 2],
     growth: Growth,
     fault: Buffer,
     arenas: Vec<Option<Buffer>>,
@@ -25,6 +31,7 @@ pub(super) struct Gpu {
     /// For each output that is not state, the tensor that will receive it.
     results: Vec<Option<Tensor>>,
     recycler: Arc<Recycler>,
+    spares: Arc<Spares>,
 }
 
 struct Growth {
@@ -41,7 +48,10 @@ impl Gpu {
         let mut gpu = Self {
             program: program.clone(),
             resident: Arc::clone(resident),
-            stream: Stream::new(resident.device())?,
+            queue: Queue::new(resident)?,
+            callers_stream: None,
+            callers_work: Event::new(resident.device(), false)?,
+            clock: [Event::new(resident.device(), true)?, Event::new(resident.device(), true)?],
             growth: Growth { call: 0, outgrown: program.member().map(|_| Vec::new()) },
             fault: Buffer::new(resident.device(), size_of::<Fault>(), "reporting failed checks")?,
             arenas: Vec::new(),
@@ -50,9 +60,10 @@ impl Gpu {
             outputs: Vec::new(),
             results: Vec::new(),
             recycler: Recycler::for_outputs(manifest.outputs.len()),
+            spares: Spares::for_outputs(manifest.outputs.len()),
         };
         gpu.select(program);
-        gpu.stream.clear(&gpu.fault)?;
+        gpu.queue.stream()?.clear(&gpu.fault)?;
         Ok(gpu)
     }
 }
@@ -67,6 +78,10 @@ impl Backend for Gpu {
         self.program = program.clone();
     }
 
+    unsafe fn follow(&mut self, stream: Option<usize>) {
+        self.callers_stream = stream;
+    }
+
     unsafe fn begin(
         &mut self,
         call: u64,
@@ -74,15 +89,32 @@ impl Backend for Gpu {
         addresses: &mut Vec<usize>,
     ) -> Result<Environment, RunError> {
         self.growth.call = call;
+        self.results.fill_with(|| None);
+        if let Some(callers) = self.callers_stream {
+            // SAFETY: the caller of `follow` vouched for the stream.
+            unsafe { self.callers_work.put_after(self.queue.stream()?, callers) }?;
+        }
         for (input, slot) in self.program.manifest().inputs.iter().zip(&mut self.inputs) {
-            if input.state.is_none() {
-                let bytes = given.next().expect("the inputs were counted").bytes();
-                let address =
-                    grow(slot, bytes.len(), &self.stream, &mut self.growth, format_args!("input '{}'", input.name))?;
-                // SAFETY: the buffer has room, and the caller keeps the tensor until the stream is idle.
-                unsafe { self.stream.upload(address, bytes) }?;
+            if input.state.is_some() {
+                addresses.push(0);
+                continue;
             }
-            addresses.push(slot.as_ref().map_or(0, |buffer| buffer.address() as usize));
+            let tensor = given.next().expect("the inputs were counted");
+            let (bytes, placed) = (tensor.element_count() * tensor.dtype().size(), tensor.device_address());
+            if let Some(address) = placed.filter(|_| bytes > 0) {
+                check_holder(&input.name, address, self.queue.device())?;
+                if address.is_multiple_of(GPU_ALIGNMENT as u64) {
+                    addresses.push(address as usize);
+                    continue;
+                }
+            }
+            let address = grow(slot, bytes, &mut self.queue, &mut self.growth, format_args!("input '{}'", input.name))?;
+            let stream = self.queue.stream()?;
+            // SAFETY: the buffer has room, and the caller keeps the tensor until the stream is idle.
+            unsafe {
+                placed.map_or_else(|| stream.upload(address, tensor.bytes()), |from| stream.copy(address, from, bytes))
+            }?;
+            addresses.push(address as usize);
         }
         Ok(Environment { fault: pointer(self.fault.address()), threads: 1 })
     }
@@ -95,7 +127,7 @@ impl Backend for Gpu {
         Ok(pointer(grow(
             arena_slot(&mut self.arenas, arena),
             bytes,
-            &self.stream,
+            &mut self.queue,
             &mut self.growth,
             "intermediate values",
         )?))
@@ -109,7 +141,17 @@ impl Backend for Gpu {
             return Err(of_tensor(&output.name)(cause));
         };
         let purpose = format_args!("output '{}'", output.name);
-        let address = grow(&mut self.outputs[index], bytes, &self.stream, &mut self.growth, purpose)?;
+        if let Some(stream) = self.callers_stream {
+            // Kernels that are held back may write to the buffer that this one replaces.
+            if self.results[index].is_some() {
+                self.queue.synchronize()?;
+            }
+            let lease = self.spares.lend(self.queue.device(), bytes, (stream, self.growth.call), purpose)?;
+            let address = lease.address();
+            self.results[index] = Some(Tensor::on_device(output.dtype, shape, bytes, address, Some(lease)));
+            return Ok(pointer(address));
+        }
+        let address = grow(&mut self.outputs[index], bytes, &mut self.queue, &mut self.growth, purpose)?;
         self.results[index] = None;
         let tensor = Tensor::recycled(output.dtype, shape, &self.recycler, self.growth.call);
         self.results[index] = Some(tensor.map_err(of_tensor(&output.name))?);
@@ -117,23 +159,20 @@ impl Backend for Gpu {
     }
 
     fn allocate(&mut self, bytes: usize, name: &str) -> Result<Store, RunError> {
-        let buffer = Buffer::new(self.stream.device(), bytes, format_args!("state '{name}'"))?;
+        let buffer = Buffer::new(self.queue.device(), bytes, format_args!("state '{name}'"))?;
         // SAFETY: the range is the buffer's, which is not freed before the stream is idle.
-        unsafe { self.stream.zero(buffer.address(), bytes) }?;
+        unsafe { self.queue.stream()?.zero(buffer.address(), bytes) }?;
         Ok(Store::Device(buffer))
     }
 
     unsafe fn zero(&mut self, start: *mut u8, bytes: usize) -> Result<(), RunError> {
         // SAFETY: the caller vouches for the range.
-        Ok(unsafe { self.stream.zero(start.addr() as u64, bytes) }?)
+        Ok(unsafe { self.queue.stream()?.zero(start.addr() as u64, bytes) }?)
     }
 
     unsafe fn launch(&mut self, kernel: usize, args: &[u64], blocks: u64, threads: u32) -> Result<(), RunError> {
-        let name = &self.program.manifest().kernels[kernel].name;
         // SAFETY: the caller vouches for the kernel and its arguments.
-        Ok(unsafe {
-            self.stream.launch(self.resident.kernel(self.first_kernel + kernel), name, args, blocks, threads)
-        }?)
+        Ok(unsafe { self.queue.launch(self.first_kernel + kernel, args, blocks, threads) }?)
     }
 
     unsafe fn read(&mut self, host: *mut u8, from: *const u8, bytes: usize) -> Result<(), Failure> {
@@ -141,31 +180,44 @@ impl Backend for Gpu {
         // and `wait` lets the copy finish.
         unsafe {
             host.write_bytes(0, bytes);
-            self.stream.download(slice::from_raw_parts_mut(host, bytes), from.addr() as u64)?;
+            self.queue.stream()?.download(slice::from_raw_parts_mut(host, bytes), from.addr() as u64)?;
         }
         self.wait()
     }
 
     unsafe fn write(&mut self, to: *mut u8, host: &[u8]) -> Result<(), RunError> {
         // SAFETY: the caller vouches for the room, and the wait lets the copy finish.
-        let queued = unsafe { self.stream.upload(to.addr() as u64, host) };
-        Ok(self.stream.synchronize().and(queued)?)
+        let queued = unsafe { self.queue.stream()?.upload(to.addr() as u64, host) };
+        Ok(self.queue.synchronize().and(queued)?)
     }
 
     unsafe fn copy(&mut self, to: *mut u8, from: *const u8, bytes: usize) -> Result<(), RunError> {
         // SAFETY: the caller vouches for both ranges.
-        Ok(unsafe { self.stream.copy(to.addr() as u64, from.addr() as u64, bytes) }?)
+        Ok(unsafe { self.queue.stream()?.copy(to.addr() as u64, from.addr() as u64, bytes) }?)
     }
 
     fn enter(&self) -> Result<Option<Entered>, RunError> {
-        Ok(Some(self.stream.device().enter()?))
+        Ok(Some(self.queue.device().enter()?))
+    }
+
+    fn start_clock(&mut self) -> Result<(), RunError> {
+        Ok(self.clock[0].record(self.queue.stream()?)?)
+    }
+
+    fn read_clock(&mut self) -> Result<Option<Duration>, RunError> {
+        self.clock[1].record(self.queue.stream()?)?;
+        self.queue.synchronize()?;
+        Ok(Some(self.clock[1].time_since(&self.clock[0])?))
     }
 
     fn fetch_results(&mut self) -> Result<(), RunError> {
+        if self.callers_stream.is_some() {
+            return Ok(());
+        }
         for (result, buffer) in self.results.iter_mut().zip(&self.outputs) {
             if let (Some(result), Some(buffer)) = (result, buffer) {
                 // SAFETY: `output` made the buffer large enough, and the tensor is left alone until `commit`.
-                unsafe { self.stream.download(result.bytes_mut(), buffer.address()) }?;
+                unsafe { self.queue.stream()?.download(result.bytes_mut(), buffer.address()) }?;
             }
         }
         Ok(())
@@ -174,12 +226,13 @@ impl Backend for Gpu {
     fn wait(&mut self) -> Result<(), Failure> {
         let mut fault = Fault::default();
         // SAFETY: the buffer has the size of `fault`, which outlives the wait.
-        let queued = unsafe { self.stream.download(fault.as_flattened_mut(), self.fault.address()) };
-        self.stream.synchronize().and(queued)?;
+        let download = |stream: &Stream| unsafe { stream.download(fault.as_flattened_mut(), self.fault.address()) };
+        let queued = self.queue.stream().and_then(download);
+        queued.and(self.queue.synchronize())?;
         match fault.map(i64::from_le_bytes) {
             [0, ..] => Ok(()),
             [check, value, limit] => {
-                self.stream.clear(&self.fault)?;
+                self.queue.stream()?.clear(&self.fault)?;
                 Err(Failure::Check { check: check.wrapping_sub(1), value, limit })
             }
         }
@@ -196,6 +249,7 @@ impl Backend for Gpu {
         self.outputs.fill_with(|| None);
         self.results.fill_with(|| None);
         self.inputs.fill_with(|| None);
+        self.spares.release(Unused::ALL);
     }
 
     /// Freeing waits for the whole GPU, where another program's NCCL kernel may be waiting for this very process.
@@ -209,26 +263,38 @@ impl Backend for Gpu {
         if !self.may_free() {
             return;
         }
+        self.spares.release(unused);
         for slot in self.inputs.iter_mut().chain(&mut self.arenas).chain(&mut self.outputs) {
             slot.take_if(|buffer| unused.includes(buffer.usage, buffer.capacity()));
         }
     }
 }
 
+/// Refuses an address that a kernel would fault on, which would end all use of the GPU by this process.
+fn check_holder(name: &str, address: u64, device: &Device) -> Result<(), InputError> {
+    let problem = match Device::holder_of(address) {
+        Some(holder) if holder == device.number => return Ok(()),
+        Some(holder) => format!("is on GPU {holder}, but the program was loaded on GPU {}", device.number),
+        None => format!("is said to be on a GPU, but {address:#x} is no address there"),
+    };
+    Err(InputError::Device { name: name.to_owned(), problem })
+}
+
 /// Makes `slot` hold at least `bytes`, and returns its address.
 fn grow(
     slot: &mut Option<Buffer>,
     bytes: usize,
-    stream: &Stream,
+    queue: &mut Queue,
     growth: &mut Growth,
     purpose: impl std::fmt::Display,
 ) -> Result<u64, GpuError> {
-    let allocate = |bytes| Buffer::new(stream.device(), bytes, &purpose);
+    let device = Arc::clone(queue.device());
+    let allocate = |bytes| Buffer::new(&device, bytes, &purpose);
     let buffer = match slot {
         Some(buffer) if buffer.capacity() >= bytes => buffer,
         Some(_) => {
             // Queued kernels may still use the old buffer. Freeing it first keeps the peak down.
-            stream.synchronize()?;
+            queue.synchronize()?;
             let old = slot.take();
             match &mut growth.outgrown {
                 Some(outgrown) => outgrown.extend(old),

@@ -4,6 +4,7 @@ mod cpu;
 mod gpu;
 
 use std::num::NonZeroUsize;
+use std::time::Duration;
 
 pub(crate) use cpu::start_pool;
 
@@ -77,6 +78,13 @@ pub(crate) struct Environment {
 pub(crate) trait Backend: Send + Sync {
     /// Between calls, turns to another entry of the same program.
     fn select(&mut self, program: &Program);
+
+    /// On a GPU, makes the next call run after a stream of the caller's, and leave its results on the device.
+    ///
+    /// # Safety
+    ///
+    /// The stream must be alive until that call ends.
+    unsafe fn follow(&mut self, _stream: Option<usize>) {}
 
     /// Starts call number `call`. Appends the exposed address of every input to `addresses`, or 0 for state.
     /// `given` has those that are not state.
@@ -153,6 +161,16 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Selects the backend's GPU for this thread, which all the steps of a call need.
     fn enter(&self) -> Result<Option<Entered>, RunError> {
+        Ok(None)
+    }
+
+    /// Starts the device's own clock, if it has one.
+    fn start_clock(&mut self) -> Result<(), RunError> {
+        Ok(())
+    }
+
+    /// Waits for what has been queued since, and tells how long that took.
+    fn read_clock(&mut self) -> Result<Option<Duration>, RunError> {
         Ok(None)
     }
 

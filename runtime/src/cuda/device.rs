@@ -16,7 +16,9 @@ use crate::memory::Usage;
 
 /// Every function of the driver that the runtime calls, all there since CUDA 11.0. cudarc panics at a
 /// missing one.
-const FUNCTIONS: [&str; 27] = [
+const FUNCTIONS: &[&str] = &[
+    "cuCtxGetCurrent",
+    "cuCtxGetDevice",
     "cuCtxPopCurrent_v2",
     "cuCtxPushCurrent_v2",
     "cuDeviceGet",
@@ -26,6 +28,9 @@ const FUNCTIONS: [&str; 27] = [
     "cuDevicePrimaryCtxRelease_v2",
     "cuDevicePrimaryCtxRetain",
     "cuDriverGetVersion",
+    "cuEventCreate",
+    "cuEventDestroy_v2",
+    "cuEventRecord",
     "cuGetErrorString",
     "cuInit",
     "cuLaunchKernel",
@@ -40,10 +45,12 @@ const FUNCTIONS: [&str; 27] = [
     "cuModuleGetFunction",
     "cuModuleLoadDataEx",
     "cuModuleUnload",
+    "cuPointerGetAttribute",
     "cuStreamCreate",
     "cuStreamDestroy_v2",
     "cuStreamQuery",
     "cuStreamSynchronize",
+    "cuStreamWaitEvent",
 ];
 
 /// The fork generation in which the driver was started. It does not work in a child.
@@ -53,6 +60,7 @@ static STARTED_IN: AtomicU32 = AtomicU32::new(u32::MAX);
 pub(crate) struct Device {
     handle: sys::CUdevice,
     context: sys::CUcontext,
+    pub number: u32,
     pub(super) max_blocks: u32,
 }
 
@@ -62,8 +70,9 @@ unsafe impl Send for Device {}
 unsafe impl Sync for Device {}
 
 impl Device {
-    /// Fails unless the GPU has at least the compute capability `sm`. Rank `n` of a machine gets its GPU `n`.
-    pub(super) fn open(sm: u32, local_rank: usize) -> Result<Arc<Self>, GpuError> {
+    /// Fails unless the GPU has at least the compute capability `sm`. Rank `n` of a machine gets its GPU `n`. Without
+    /// ranks, it is the GPU that the host has chosen for this thread, or else the first.
+    pub(super) fn open(sm: u32, local_rank: Option<usize>) -> Result<Arc<Self>, GpuError> {
         check_not_forked()?;
         load_driver()?;
         let count = match result::init().and_then(|()| result::device::get_count()) {
@@ -73,7 +82,8 @@ impl Device {
             count => count.map_err(cannot("start"))?,
         };
         STARTED_IN.fetch_min(fork::generation(), Relaxed);
-        let handle = result::device::get(local_rank as i32 % count).map_err(cannot("open the GPU"))?;
+        let number = local_rank.map_or_else(chosen_by_host, |rank| rank as i32 % count);
+        let handle = result::device::get(number).map_err(cannot("open the GPU"))?;
         let query = |attribute| {
             // SAFETY: the handle came from the driver.
             let value = unsafe { result::device::get_attribute(handle, attribute) };
@@ -88,7 +98,7 @@ impl Device {
         let max_blocks = query(Attribute::CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_X)?;
         // SAFETY: the handle came from the driver.
         let context = unsafe { result::primary_ctx::retain(handle) }.map_err(cannot("open the GPU"))?;
-        Ok(Arc::new(Self { handle, context, max_blocks }))
+        Ok(Arc::new(Self { handle, context, number: number.unsigned_abs(), max_blocks }))
     }
 
     /// Directs this thread's calls of the driver to this GPU, until the result is dropped.
@@ -97,6 +107,14 @@ impl Device {
         // SAFETY: the context is retained for as long as `self` lives.
         unsafe { sys::cuCtxPushCurrent_v2(self.context) }.result().map_err(cannot("select the GPU"))?;
         Ok(Entered(PhantomData))
+    }
+
+    /// The number of the GPU whose memory an address is in, if there is one. The thread must have entered a device.
+    pub fn holder_of(address: u64) -> Option<u32> {
+        let (mut number, attribute) = (-1_i32, sys::CUpointer_attribute::CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL);
+        // SAFETY: the driver writes one integer, and does not follow the address.
+        unsafe { sys::cuPointerGetAttribute((&raw mut number).cast(), attribute, address) }.result().ok()?;
+        number.try_into().ok()
     }
 
     /// Gives back something that the GPU's context owns. A drop has no one to tell of a failure.
@@ -125,6 +143,15 @@ impl Drop for Device {
     }
 }
 
+fn chosen_by_host() -> i32 {
+    let mut number = 0;
+    if result::ctx::get_current().is_ok_and(|context| context.is_some()) {
+        // SAFETY: the driver writes one device, whose handle is its number.
+        let _ = unsafe { sys::cuCtxGetDevice(&mut number) };
+    }
+    number
+}
+
 fn check_not_forked() -> Result<(), GpuError> {
     if STARTED_IN.load(Relaxed) < fork::generation() { Err(forked()) } else { Ok(()) }
 }
@@ -143,7 +170,7 @@ fn load_driver() -> Result<(), GpuError> {
             return Err(GpuError::NoDriver);
         }
         let is_missing = |name: &&str| sys::culib().get::<unsafe extern "C" fn()>(*name).is_err();
-        FUNCTIONS.into_iter().find(is_missing).map_or(Ok(()), |name| Err(GpuError::MissingFunction(name)))
+        FUNCTIONS.iter().copied().find(is_missing).map_or(Ok(()), |name| Err(GpuError::MissingFunction(name)))
     }
 }
 

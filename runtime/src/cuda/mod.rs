@@ -4,8 +4,11 @@
 
 mod alias;
 mod device;
+mod event;
 pub(crate) mod nccl;
+mod replay;
 mod resident;
+mod spares;
 mod stream;
 
 use std::ffi::CStr;
@@ -14,7 +17,10 @@ use std::fmt::Display;
 use cudarc::driver::DriverError;
 
 pub(crate) use device::{Buffer, Device, Entered};
+pub(crate) use event::Event;
+pub(crate) use replay::Queue;
 pub(crate) use resident::Resident;
+pub(crate) use spares::{Lease, Spares};
 pub(crate) use stream::Stream;
 
 use crate::memory::in_units;

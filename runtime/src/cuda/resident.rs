@@ -21,7 +21,10 @@ pub(crate) struct Resident {
     weights: Buffer,
 }
 
-pub(crate) struct Kernel(pub(super) sys::CUfunction);
+pub(crate) struct Kernel {
+    pub(super) handle: sys::CUfunction,
+    pub(super) name: String,
+}
 
 struct Module {
     device: Arc<Device>,
@@ -38,7 +41,7 @@ impl Resident {
         gpu: &manifest::Gpu,
         kernels: &[manifest::Kernel],
         weights: &[u8],
-        local_rank: usize,
+        local_rank: Option<usize>,
     ) -> Result<Self, GpuError> {
         let device = Device::open(gpu.sm, local_rank)?;
         let _entered = device.enter()?;
@@ -92,7 +95,9 @@ impl Module {
     fn kernel(&self, name: &str) -> Result<Kernel, GpuError> {
         // SAFETY: the module is loaded, and `Resident` keeps it so for as long as it has the kernel.
         let function = unsafe { result::module::get_function(self.handle, c_string(name)?) };
-        function.map(Kernel).map_err(cannot(format_args!("load kernel {name}")))
+        function
+            .map(|handle| Kernel { handle, name: name.to_owned() })
+            .map_err(cannot(format_args!("load kernel {name}")))
     }
 }
 

@@ -140,25 +140,20 @@ impl Stream {
         }
     }
 
-    /// Queues a kernel on at most `blocks` blocks. `name` is for messages.
+    /// Queues a kernel on at most `blocks` blocks.
     ///
     /// # Safety
     ///
     /// The kernel must take as many 64-bit parameters as there are `args`, and be sound to run with them.
-    pub unsafe fn launch(
-        &mut self,
-        kernel: &Kernel,
-        name: &str,
-        args: &[u64],
-        blocks: u64,
-        threads: u32,
-    ) -> Result<(), GpuError> {
+    pub unsafe fn launch(&mut self, kernel: &Kernel, args: &[u64], blocks: u64, threads: u32) -> Result<(), GpuError> {
         let grid = (blocks.min(self.device.max_blocks.into()) as u32, 1, 1);
         self.argument_pointers.clear();
         self.argument_pointers.extend(args.iter().map(|word| ptr::from_ref(word).cast_mut().cast::<c_void>()));
         // SAFETY: the caller vouches for the kernel, and the driver copies the arguments before it returns.
-        unsafe { result::launch_kernel(kernel.0, grid, (threads, 1, 1), 0, self.handle, &mut self.argument_pointers) }
-            .map_err(cannot(format_args!("launch kernel {name}")))
+        unsafe {
+            result::launch_kernel(kernel.handle, grid, (threads, 1, 1), 0, self.handle, &mut self.argument_pointers)
+        }
+        .map_err(cannot(format_args!("launch kernel {}", kernel.name)))
     }
 }
 

@@ -7,7 +7,7 @@ use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::{ptr, slice};
 
 use super::{AnyError, CustomCall, CustomOp, Keyword, ResultType};
-use crate::{DType, Tensor};
+use crate::{DType, DeviceTensor, Tensor};
 
 /// In the order of their numbers in C, which start at 1.
 const DTYPES: [DType; 10] = {
@@ -40,6 +40,14 @@ impl View {
         const { assert!(size_of::<usize>() == size_of::<i64>()) };
         let (shape, data, bytes) = (tensor.shape(), tensor.bytes().as_ptr().cast(), tensor.bytes().len());
         Self { dtype: dtype_number(tensor.dtype()), rank: shape.len(), shape: shape.as_ptr().cast(), data, bytes }
+    }
+
+    /// Its data is a device pointer.
+    pub fn on_device(tensor: &DeviceTensor) -> Self {
+        let (dtype, shape) = (tensor.dtype(), tensor.shape());
+        let (data, bytes) =
+            (ptr::without_provenance(tensor.address() as usize), tensor.0.element_count() * dtype.size());
+        Self { dtype: dtype_number(dtype), rank: shape.len(), shape: shape.as_ptr().cast(), data, bytes }
     }
 
     /// A type with no data. -1 stands for a size that is not known.

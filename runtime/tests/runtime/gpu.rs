@@ -13,14 +13,14 @@ use crate::fork::succeeds_in_a_fork;
 use crate::support::{self, accumulator, dim, tensor, with};
 use crate::{assert_fails, int, ints, start, values};
 
-const PTX: &str = include_str!("gather.ptx");
+pub const PTX: &str = include_str!("gather.ptx");
 const TABLE: [i64; 4] = [10, 20, 30, 40];
 
-fn on_any_gpu(test: impl FnOnce()) {
+pub fn on_any_gpu(test: impl FnOnce()) {
     in_child(Driver::any().environment(), test);
 }
 
-fn simulated(settings: Settings, test: impl FnOnce()) {
+pub fn simulated(settings: Settings, test: impl FnOnce()) {
     in_child(Driver::stand_in(settings).environment(), test);
 }
 
@@ -29,7 +29,7 @@ fn log() -> String {
 }
 
 /// What the simulated driver is asked to do during `action`.
-fn events(action: impl FnOnce()) -> Vec<Event> {
+pub fn events(action: impl FnOnce()) -> Vec<Event> {
     let earlier = log().len();
     action();
     log()[earlier..].lines().map(|line| serde_json::from_str(line).unwrap()).collect()
@@ -39,7 +39,7 @@ fn syncs(events: &[Event]) -> usize {
     events.iter().filter(|&event| *event == Event::Sync).count()
 }
 
-fn bytes_copied(events: &[Event], way: Direction) -> usize {
+pub fn bytes_copied(events: &[Event], way: Direction) -> usize {
     let size = |event: &Event| match *event {
         Event::Copy { direction, bytes } if direction == way => bytes,
         _ => 0,
@@ -48,7 +48,7 @@ fn bytes_copied(events: &[Event], way: Direction) -> usize {
 }
 
 /// The weights are `TABLE`. Kernel 0 is `gather(to, table, limit, indices, count, fault)`.
-fn load(ptx: &str, fields: Value, source: &str) -> Result<Program, LoadError> {
+pub fn load(ptx: &str, fields: Value, source: &str) -> Result<Program, LoadError> {
     let gpu = json!({"sm": 75, "ptx": ptx});
     let target = json!({"arch": env::consts::ARCH, "cpu": "generic", "features": [], "gpu": gpu});
     let fields = with(with(fields, "target", target), "kernels", json!([{"name": "gather"}]));
@@ -64,13 +64,13 @@ fn load(ptx: &str, fields: Value, source: &str) -> Result<Program, LoadError> {
     Program::load(support::build(folder.path(), &manifest, &source, &[weights.as_flattened()]))
 }
 
-fn vector_to_vector() -> Value {
+pub fn vector_to_vector() -> Value {
     let (x, y) = (tensor("x", "i64", &["n"]), tensor("y", "i64", &["n"]));
     json!({"dims": [dim("n", "dynamic")], "inputs": [x], "outputs": [y]})
 }
 
 /// Looks `x` up in the weights, by way of an arena. The host fails afterwards if there are 13 indices.
-fn lookup(ptx: &str) -> Result<Program, LoadError> {
+pub fn lookup(ptx: &str) -> Result<Program, LoadError> {
     let source = "
         int64_t n = call->dims[0];
         RESERVE(void, arena, 0, 8 * n); OUTPUT(void, y, 0);
@@ -80,7 +80,7 @@ fn lookup(ptx: &str) -> Result<Program, LoadError> {
     load(ptx, vector_to_vector(), source)
 }
 
-fn run(session: &mut Session, x: &[i64]) -> Result<Vec<i64>, RunError> {
+pub fn run(session: &mut Session, x: &[i64]) -> Result<Vec<i64>, RunError> {
     session.run(&[ints(&[x.len()], x)]).map(|results| values(&results[0]))
 }
 

@@ -11,6 +11,7 @@ mod memory;
 mod parallel;
 mod plugins;
 mod ranks;
+mod resident;
 mod session;
 mod shortage;
 #[path = "../support/mod.rs"]

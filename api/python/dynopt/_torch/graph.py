@@ -1,5 +1,6 @@
 """Compiles one of AOTAutograd's graphs."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,7 @@ from dynopt import _custom, _native
 from dynopt._arrays import to_capsule
 from dynopt._errors import Error
 from dynopt._options import Options
+from dynopt._torch.devices import target_of
 from dynopt._torch.host import Host, values_needed
 from dynopt._torch.part import Part
 from dynopt._torch.placement import Exclusions, Placement, op_name
@@ -68,6 +70,11 @@ class CompiledPart:
         self.part, self.threads = part, context.options.threads
         axes = {part.axis_with(size): constraint for size, constraint in context.constraints.items()}
         self.options = replace(context.options, dims={axis: each for axis, each in axes.items() if axis})
+        self.gpu = part.placement.device if part.placement.device.type == "cuda" else None
+        if self.gpu:
+            # What a GPU writes cannot be watched.
+            weights = "frozen" if self.options.weights == "frozen" else "inputs"
+            self.options = replace(self.options, target=target_of(self.gpu) or "", weights=weights)
         # For each compile so far, how many weights it packed, and whether the cache had it.
         self.compiles: list[tuple[int, bool]] = []
         extents = {}
@@ -86,14 +93,16 @@ class CompiledPart:
     def _build(self, packed: dict[int, torch.Tensor]) -> Program:
         inputs = self.part.inputs
         weights = [
-            (inputs[position].name, self._capsule(position, weight)) for position, weight in packed.items()
+            (inputs[position].name, self._capsule(position, weight.cpu()))
+            for position, weight in packed.items()
         ]
         artifact = self.compiler().compile(
             _native.Source.traced(self.part.to_json(packed)).with_weights(weights)
         )
         self.compiles.append((len(packed), artifact.was_cached))
         taken = [position for position in range(len(inputs)) if position not in packed]
-        runner = artifact.load(_custom.registered())
+        with torch.cuda.device(self.gpu) if self.gpu else contextlib.nullcontext():
+            runner = artifact.load(_custom.registered())
         if RANDOM_KEY in runner.state_names():
             # Each part draws from a stream of its own.
             key = np.random.SeedSequence([self.options.seed or 0, Streams.take()]).generate_state(
@@ -104,12 +113,16 @@ class CompiledPart:
 
     def _capsule(self, position: int, tensor: torch.Tensor) -> object:
         order = self.part.inputs[position].order
-        return _to_capsule(tensor.permute(order) if order else tensor)
+        tensor = tensor.permute(order) if order else tensor
+        return _to_capsule(tensor.contiguous() if self.gpu else tensor)
 
     def __call__(self, inputs: Sequence[torch.Tensor]) -> list[torch.Tensor]:
         program = self.weights.compiled_for(inputs)
         capsules = [self._capsule(position, inputs[position]) for position in program.taken]
-        results = program.runner.run(capsules, self.threads or torch.get_num_threads(), True)
+        if self.gpu:
+            results = program.runner.run_on_device(capsules, torch.cuda.current_stream(self.gpu).cuda_stream)
+        else:
+            results = program.runner.run(capsules, self.threads or torch.get_num_threads(), True)
         return [
             _from_capsule(each.capsule(axes))
             for each, axes in zip(results, self.part.output_axes, strict=True)

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves
 from dynopt import _custom, _native
 from dynopt._errors import Error
 from dynopt._torch import schema
+from dynopt._torch.devices import device_of, is_within_reach
 from dynopt._torch.sizes import Sizes, expression, is_integer, is_number
 
 aten = torch.ops.aten
@@ -95,6 +96,7 @@ class Placement:
     ):
         """With `draws`, random ops are compiled too."""
         self.sizes, self.excluded, self.draws = sizes, excluded, draws
+        self.device = device_of(graph)
         self.parts: list[list[fx.Node]] = []
         self.part_of: dict[fx.Node, list[fx.Node]] = {}
         self.repeated: set[fx.Node] = set()
@@ -206,7 +208,7 @@ class Placement:
                     return f"dynopt cannot take a {type(value).__name__}"
             elif value.dtype not in schema.DTYPES:
                 return f"dynopt has no {value.dtype}"
-            elif value.device.type != "cpu":
+            elif not is_within_reach(value, node, self.device):
                 return f"a tensor is on {value.device}"
             elif value.layout != torch.strided or value.is_neg():
                 return "a tensor is not a plain dense one"

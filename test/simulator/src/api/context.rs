@@ -3,7 +3,7 @@
 use std::ffi::{CStr, c_char, c_int, c_uint};
 
 use super::state::{
-    CURRENT_CONTEXT, Context, EARLIER_CONTEXTS, PRIMARY_CONTEXT, State, initialize, report, with_driver,
+    CURRENT_CONTEXT, Context, EARLIER_CONTEXTS, PRIMARY_CONTEXT, State, initialize, report, with_context, with_driver,
 };
 use super::{Handle, Out, give, write_text};
 use crate::device::Device;
@@ -160,4 +160,9 @@ extern "C" fn cuCtxPopCurrent_v2(popped: Out<'_, Handle>) -> Status {
 #[unsafe(no_mangle)]
 extern "C" fn cuCtxGetCurrent(context: Out<'_, Handle>) -> Status {
     with_driver(|_| give(context, CURRENT_CONTEXT.get()))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn cuCtxGetDevice(device: Out<'_, c_int>) -> Status {
+    with_context(|state| give(device, state.ordinal))
 }

@@ -21,6 +21,17 @@ extern "C" fn cuMemAlloc_v2(address: Out<'_, u64>, bytes: usize) -> Status {
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn cuPointerGetAttribute(value: Out<'_, i32>, attribute: u32, address: u64) -> Status {
+    const DEVICE_ORDINAL: u32 = 9;
+    with_context(|state| match attribute {
+        // Asking about a host's pointer is no misuse, so it is not explained.
+        DEVICE_ORDINAL if state.device.bytes(address, 1).is_err() => Err(Error::invalid_value("")),
+        DEVICE_ORDINAL => give(value, state.ordinal),
+        _ => Err(Error::new(Status::NotSupported, format!("pointer attribute {attribute} is not supported"))),
+    })
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn cuMemFree_v2(address: u64) -> Status {
     with_context(|state| match address {
         0 => Ok(()),
