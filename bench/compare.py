@@ -2,15 +2,18 @@
 
 import contextlib
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+import binaries
 import exports
 import machine
-from engines import ONNX_PEERS, AtPeak, Dynopt, Engine, Peer, check, measure
+import tables
+from engines import ONNX_PEERS, PEERS, AtPeak, Dynopt, Engine, Peer, WrongResult, check, measure
+from models import SETS
 
 MEGABYTE = 1e6
 
@@ -21,6 +24,7 @@ class Comparison:
 
     shapes: list[str]
     times: dict[str, list[float]]
+    compile_seconds: float
 
     def mean(self, engine: str) -> float:
         return statistics.geometric_mean(self.times[engine])
@@ -45,6 +49,17 @@ def print_row(label: str, cells: Sequence[str]) -> None:
     print(f"  {label:<18}" + "".join(f"{cell:>14}" for cell in cells), flush=True)
 
 
+def is_right(peer: Peer, trace: Sequence[tuple[Path, Path]]) -> bool:
+    """A peer that cannot run a model, or gets it wrong, is left out."""
+    try:
+        for call in trace:
+            check(peer, *call)
+    except (WrongResult, binaries.ToolError) as error:
+        print(f"  left out: {error}")
+        return False
+    return True
+
+
 def compare(
     name: str, kinds: Sequence[str], threads: int, rounds: int, peak: machine.Peak, scratch: Path
 ) -> Comparison:
@@ -56,13 +71,16 @@ def compare(
         peers = [
             stack.enter_context(contextlib.closing(Peer(*each, threads, scratch))) for each in models.items()
         ]
-        engines: list[Engine] = [dynopt, *peers]
-        found = Comparison([shape_of(inputs) for inputs, _ in trace], {engine.name: [] for engine in engines})
         print(f"\n{name}")
+        peers = [peer for peer in peers if is_right(peer, trace)]
+        if not peers:
+            raise binaries.ToolError(f"no peer runs {name}")
+        engines: list[Engine] = [dynopt, *peers]
+        shapes = [shape_of(inputs) for inputs, _ in trace]
+        found = Comparison(shapes, {engine.name: [] for engine in engines}, dynopt.compile.seconds)
         print_row("ms", [*found.times, "over the best", "of FMA peak"])
         for (inputs, expected), shape, work in zip(trace, found.shapes, flops, strict=True):
-            for engine in engines:
-                check(engine, inputs, expected)
+            check(dynopt, inputs, expected)
             ideal, *times = measure([AtPeak(peak, work), *engines], inputs, rounds)
             for column, time in zip(found.times.values(), times, strict=True):
                 column.append(time)
@@ -96,3 +114,28 @@ def print_costs(dynopt: Dynopt, peers: Sequence[Peer], found: Comparison, calls:
     for label, lines in [("first call", timings[::2]), ("  at a seen shape", timings[1::2])]:
         ratio = statistics.geometric_mean(line["first_ms"] / line["median_ms"] for line in lines)
         print_row(label, [f"{ratio:.2f}x"])
+
+
+def summary(comparisons: Mapping[str, Comparison]) -> str:
+    """A table of the models, with the mean of each set, and then the mean over all and the worst."""
+    engines = [
+        Dynopt.name,
+        *(peer for peer in PEERS.values() if any(peer in it.times for it in comparisons.values())),
+    ]
+    speed_ups = {name: found.speed_up() for name, found in comparisons.items()}
+    rows = []
+    for label, models in SETS.items():
+        names = [name for name in models if name in comparisons]
+        for name, found in ((name, comparisons[name]) for name in names):
+            times = [f"{found.mean(engine):.3g}" if engine in found.times else "" for engine in engines]
+            ratios = [f"{speed_ups[name]:.2f}x", f"{min(found.speed_ups()):.2f}x"]
+            rows.append([name, *times, *ratios, f"{found.compile_seconds:.1f}"])
+        if names:
+            mean = statistics.geometric_mean(speed_ups[name] for name in names)
+            rows.append([f"**{label}**", *[""] * len(engines), f"**{mean:.2f}x**", "", ""])
+    header = ["model", *engines, "over the fastest peer", "at the worst shape", "cold compile s"]
+    mean, worst = statistics.geometric_mean(speed_ups.values()), min(speed_ups, key=speed_ups.__getitem__)
+    return (
+        f"{tables.table(header, rows)}\n\nOver all {len(speed_ups)}, dynopt is **{mean:.2f}x** as fast as "
+        f"each model's fastest peer. The worst is {worst}, at {speed_ups[worst]:.2f}x."
+    )

@@ -24,6 +24,16 @@ def cpu_field(name: str) -> str:
     return next((value.strip() for key, _, value in fields if key.strip() == name), "")
 
 
+def description() -> str:
+    vectors = [
+        name
+        for flag, name in [("avx512f", "AVX-512"), ("avx2", "AVX2")]
+        if flag in cpu_field("flags").split()
+    ]
+    family = cpu_field("cpu family")
+    return ", ".join(filter(None, [cpu_field("model name"), family and f"family {family}", *vectors[:1]]))
+
+
 def stolen_ticks() -> tuple[int, int]:
     """The time that the host of a virtual machine has taken from it so far, and all time."""
     ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]

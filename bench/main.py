@@ -1,7 +1,6 @@
 """Times dynopt and its peers side by side, and then measures dynopt against itself. Use an idle machine."""
 
 import argparse
-import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -9,7 +8,8 @@ from pathlib import Path
 import binaries
 import chart
 import machine
-from compare import compare
+import tables
+from compare import compare, summary
 from engines import PEERS, WrongResult
 from models import MODELS, SETS
 from studies import STUDIES, Setting
@@ -24,27 +24,36 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="(default: all)")
     parser.add_argument("--studies", nargs="*", choices=STUDIES, default=list(STUDIES), help="(default: all)")
     parser.add_argument("--chart", type=Path, metavar="FILE.svg", help="draw the speed-up at each shape")
+    parser.add_argument(
+        "--write", type=Path, metavar="PAGE.md", help="put the table of all models in this page"
+    )
     options = parser.parse_args()
     options.models = [name for given in options.models for name in SETS.get(given, [given])]
     if unknown := [name for name in options.models if name not in MODELS]:
         parser.error(f"no model called {', '.join(unknown)}; there are {known}")
     if min(options.threads, options.rounds) < 1:
         parser.error("--threads and --rounds must be at least 1")
-    if options.chart and not options.peers:
-        parser.error("--chart needs a peer")
+    if (options.chart or options.write) and not options.peers:
+        parser.error("--chart and --write need a peer")
+    try:
+        options.write = options.write and tables.Section(options.write, parser.prog)
+    except ValueError as error:
+        parser.error(str(error))
     return options
 
 
 def run(options: argparse.Namespace, peak: machine.Peak) -> None:
     models, threads, rounds = options.models or list(MODELS), options.threads, options.rounds
-    print(f"{machine.cpu_field('model name')}: {threads} threads peak at {peak.gflops():.0f} GFLOP/s")
+    setting = f"{machine.description()}: {threads} threads peak at {peak.gflops():.0f} GFLOP/s"
+    print(setting)
     comparisons = {}
     for name in models if options.peers else []:
         with tempfile.TemporaryDirectory() as scratch:
             comparisons[name] = compare(name, options.peers, threads, rounds, peak, Path(scratch))
-    if len(comparisons) > 1:
-        mean = statistics.geometric_mean(found.speed_up() for found in comparisons.values())
-        print(f"\nSpeed-up over each model's fastest peer, over all {len(comparisons)}: {mean:.2f}x")
+    if comparisons:
+        print(f"\n{summary(comparisons)}")
+    if options.write:
+        options.write.replace(f"{setting}.\n\n{summary(comparisons)}")
     if options.chart:
         chart.draw(comparisons, options.chart)
     for study in (STUDIES[name] for name in options.studies):

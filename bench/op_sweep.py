@@ -16,8 +16,10 @@ import torch
 import accuracy
 import binaries
 import exports
+import machine
 import package
 import sweep_cases
+import tables
 import timing
 from engines import WrongResult
 from sweep_cases import CASES, Case
@@ -89,11 +91,17 @@ def report(found: dict[str, list[Times]], scale: int) -> None:
         for large in others:
             cells += [f"{large.speed():.2f}x", f"{large.ours / small.ours / scale:.1f}"]
         print(f"{name:<40}" + "".join(f"{cell:>10}" for cell in cells))
-    print()
+
+
+def summary(found: dict[str, list[Times]]) -> str:
+    rows = []
     for family in [*sweep_cases.FAMILIES, ""]:
-        if speeds := [times[0].speed() for name, times in found.items() if name.startswith(family)]:
-            mean, cliffs = statistics.geometric_mean(speeds), sum(speed < LEAST_SPEED for speed in speeds)
-            print(f"{family or 'all':<14}{mean:.2f}x eager; {cliffs} of {len(speeds)} under {LEAST_SPEED}x")
+        if speeds := {name: times[0].speed() for name, times in found.items() if name.startswith(family)}:
+            mean, worst = statistics.geometric_mean(speeds.values()), min(speeds, key=speeds.__getitem__)
+            cliffs = sum(speed < LEAST_SPEED for speed in speeds.values())
+            slowest = f"{worst.partition('/')[2]} {speeds[worst]:.2f}x"
+            rows.append([family or "**all**", str(len(speeds)), f"{mean:.2f}x", str(cliffs), slowest])
+    return tables.table(["family", "cases", "over eager", f"under {LEAST_SPEED}x", "the worst"], rows)
 
 
 def arguments() -> argparse.Namespace:
@@ -107,13 +115,19 @@ def arguments() -> argparse.Namespace:
         "--scale", type=int, default=10, help="also run at this many times the size (default: 10)"
     )
     parser.add_argument("--cpu", default="native", help="what dynopt compiles for (default: native)")
+    parser.add_argument(
+        "--write", type=Path, metavar="PAGE.md", help="put the table of families in this page"
+    )
     options = parser.parse_args()
     if min(options.threads, options.rounds, options.scale) < 1:
         parser.error("--threads, --rounds and --scale must be at least 1")
     try:
         options.names = [name for name in CASES if re.search(options.pattern, name)]
+        options.write = options.write and tables.Section(options.write, parser.prog)
     except re.error as error:
         parser.error(f"the pattern is no regular expression: {error}")
+    except ValueError as error:
+        parser.error(str(error))
     if not options.names:
         parser.error(f"no case matches; there are {', '.join(CASES)}")
     return options
@@ -132,6 +146,9 @@ def run(options: argparse.Namespace, scratch: Path) -> None:
         program = dynopt.load(artifact, threads=options.threads)
         found[name] = [measure(name, program, scale, options.rounds) for scale in sorted({1, options.scale})]
     report(found, options.scale)
+    print(f"\n{summary(found)}")
+    if options.write:
+        options.write.replace(f"{machine.description()}, {options.threads} threads.\n\n{summary(found)}")
 
 
 def main() -> int:

@@ -139,14 +139,14 @@ def test_threads_share_a_scatter_and_keep_its_order(program, rng):
         """%last = dyn.scatter %new into %base[%at] wrap : (!new, !base, !at) -> !base
         %sums = dyn.scatter %new into %base[%at] by add wrap : (!new, !base, !at) -> !base""",
     )
-    for places, count, width in [(1001, 5000, 33), (4, 5000, 17), (50, 40_000, 3)]:
+    for places, count, width in [(1001, 7000, 33), (4, 12_000, 17), (50, 70_000, 3)]:
         base, new = (rng.integers(9, size=(rows, width)).astype(np.float32) for rows in (places, count))
         at, last, sums = rng.integers(-places, places, count), base.copy(), base.copy()
         last[at] = new
         np.add.at(sums, at, new)
         np.testing.assert_array_equal(scatter(base=base, new=new, at=at), [last, sums])
     with pytest.raises(Exception, match="index 7 in .*at.* is out of range for an axis of size 7"):
-        scatter(base=np.ones((7, 32), "f4"), new=np.ones((4000, 32), "f4"), at=np.arange(4000) // 3999 * 7)
+        scatter(base=np.ones((7, 32), "f4"), new=np.ones((8000, 32), "f4"), at=np.arange(8000) // 7999 * 7)
 
 
 @pytest.mark.parametrize(("element", "dtype"), [("f32", "f4"), ("i64", "i8"), ("i1", "?")])

@@ -5,6 +5,7 @@ use super::prelude::*;
 use super::reductions::{fold, keep_if_asked};
 use super::sequences::triangle_indices;
 use crate::layers::arithmetic::power;
+use crate::tensor::Choice;
 
 pub const OPS: &[Entry] = &[
     op("linalg_vector_norm", |call| fold_by_norm(call, call.or("ord", 2.0)?)),
@@ -31,10 +32,7 @@ pub const OPS: &[Entry] = &[
         let keeps_axis = call.or("keepdim", false)? && a.rank().max(b.rank()) > 0;
         if keeps_axis { distances.unsqueeze(distances.rank()) } else { Ok(distances) }
     }),
-    op("cdist _cdist_forward _euclidean_dist", |call| {
-        let [a, b] = working(call, ["x1", "x2"])?;
-        row_distances(call, a.unsqueeze(a.axis(-1)?)?, b.unsqueeze(b.axis(-2)?)?)
-    }),
+    op("cdist _cdist_forward _euclidean_dist", all_distances),
     op("pdist _pdist_forward", |call| {
         let x = call.input()?.widen();
         let [first, second] = triangle_indices(call.emit, &x.size(0), &x.size(0), 1, MapFn::Ge)?;
@@ -103,6 +101,31 @@ pub fn pairwise_distance<'e>(call: &Call<'e>, a: Tensor<'e>, b: Tensor<'e>) -> R
 fn row_distances<'e>(call: &Call<'e>, a: Tensor<'e>, b: Tensor<'e>) -> Result<Tensor<'e>> {
     let gaps = a - b;
     Ok(norm(gaps, call.or("p", 2.0)?, &[gaps.axis(-1)?])?.cast(call.result_element(0)?))
+}
+
+/// Between each row of one matrix and each of another. Like PyTorch, it finds many Euclidean distances by a matrix
+/// product. That subtracts nearly equal numbers, so here it is done in f64, and only for narrower types.
+fn all_distances<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    const FEW_ROWS: i64 = 25;
+    const NO_PRODUCT: i64 = 2;
+    let [a, b] = working(call, ["x1", "x2"])?;
+    let distances = |by_product: bool| {
+        if !by_product {
+            return row_distances(call, a.unsqueeze(a.axis(-1)?)?, b.unsqueeze(b.axis(-2)?)?);
+        }
+        let squares = |x: Tensor<'e>| (x * x).sum(&[x.axis(-1)?])?.unsqueeze(x.axis(-1)?);
+        let (a, b) = (a.cast(Element::F64), b.cast(Element::F64));
+        let sums = squares(a)? + squares(b)?.transpose_matrices()? - a.matmul(b.transpose_matrices()?)? * 2;
+        Ok(sums.maximum(0).sqrt().cast(call.result_element(0)?))
+    };
+    if call.or("p", 2.0)? != 2.0 || a.element() != Element::F32 || call.or("compute_mode", 0)? == NO_PRODUCT {
+        return distances(false);
+    }
+    let are_many = a.size(a.axis(-2)?).minimum(b.size(b.axis(-2)?)).above(FEW_ROWS);
+    match call.emit.choose(are_many.into(), |by_product| Ok(vec![distances(by_product)?]))? {
+        Choice::Always(by_product) => distances(by_product),
+        Choice::Open(results) => Ok(results[0]),
+    }
 }
 
 fn cosine_similarity<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

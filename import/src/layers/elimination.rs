@@ -1,4 +1,5 @@
-//! Gaussian elimination on batches of matrices, as loops over the columns. It suits small matrices.
+//! Gaussian elimination on batches of matrices. Each turn of a loop finishes one row, or one row and one column, from
+//! sums over those that are finished already. So it reads part of the matrix, and writes only those lines, in place.
 
 use super::prelude::*;
 
@@ -8,9 +9,15 @@ pub fn coordinates(matrices: Tensor<'_>) -> Result<(Tensor<'_>, Tensor<'_>)> {
     Ok((numbers(-2)?.unsqueeze(1)?, numbers(-1)?))
 }
 
-/// The row (`dim` -2) or column (`dim` -1) with a run-time number, as a matrix.
-fn line<'e>(matrices: Tensor<'e>, dim: i64, number: Tensor<'e>) -> Result<Tensor<'e>> {
-    matrices.index_select(matrices.axis(dim)?, number.flatten()?)
+/// The number of a turn as a size, which is below `count`.
+fn as_size(turn: Tensor<'_>, count: &Expr) -> Result<Expr> {
+    turn.emit.new_dim(turn, Some(count - 1))
+}
+
+/// The sum of some rows, each times its weight, as a matrix of one row. The weights are a column.
+fn combination<'e>(weights: Tensor<'e>, rows: Tensor<'e>) -> Result<Tensor<'e>> {
+    let axis = rows.axis(-2)?;
+    (rows * weights).sum(&[axis])?.unsqueeze(axis)
 }
 
 pub fn diagonal(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
@@ -48,23 +55,39 @@ pub struct Lu<'e> {
 
 impl<'e> Lu<'e> {
     pub fn of(matrices: Tensor<'e>) -> Result<Self> {
-        let (emit, axis, (rows, columns)) = (matrices.emit, matrices.axis(-2)?, coordinates(matrices)?);
-        let (height, steps) =
-            (matrices.size(axis), emit.simplify(&matrices.size(axis).minimum(matrices.size(axis + 1))));
-        let eliminate = |k: Tensor<'e>, carried: Vec<Tensor<'e>>| {
-            let candidates = rows.ge(k).select(line(carried[0], -1, k)?.abs(), -1).squeeze(axis + 1)?;
-            let pivot = candidates.extreme(Combiner::Max, axis)?.1;
-            let swapped = reorder_rows(carried[0], exchange(&height, k, pivot)?)?;
-            let (row, column) = (line(swapped, -2, k)?, line(swapped, -1, k)?);
-            let corner = line(row, -1, k)?;
-            let multipliers = corner.eq(0).select(column, column / corner);
-            let below = columns.eq(k).select(multipliers, swapped - multipliers * row);
-            let pivots = emit.iota(&steps)?.eq(k).select(pivot.unsqueeze(axis)?, carried[1]);
-            Ok(vec![(rows.gt(k) & columns.ge(k)).select(below, swapped), pivots])
+        let (emit, axis) = (matrices.emit, matrices.axis(-2)?);
+        let steps = emit.simplify(&matrices.size(axis).minimum(matrices.size(axis + 1)));
+        let eliminate = |turn: Tensor<'e>, carried: Vec<Tensor<'e>>| {
+            let (factors, pivot) = Self::eliminate(carried[0], &as_size(turn, &steps)?)?;
+            Ok(vec![factors, emit.iota(&steps)?.eq(turn).select(pivot.unsqueeze(axis)?, carried[1])])
         };
         let pivots = emit.full(&[&matrices.shape()[..axis], std::slice::from_ref(&steps)].concat(), 0, Element::I64)?;
         let last = emit.repeat(&steps, &[matrices, pivots], eliminate)?;
         Ok(Self { factors: last[0], pivots: last[1] })
+    }
+
+    /// Crout's step. It finishes column and row `k`, and gives the row that has changed places with that.
+    fn eliminate(factors: Tensor<'e>, k: &Expr) -> Result<(Tensor<'e>, Tensor<'e>)> {
+        let (emit, axis) = (factors.emit, factors.axis(-2)?);
+        let (left, old_column) = (factors.size(axis) - k, factors.narrow(axis + 1, k, 1)?.squeeze(axis + 1)?);
+        let (above, lower) = (old_column.narrow(axis, 0, k)?, factors.narrow(axis, k, &left)?.narrow(axis + 1, 0, k)?);
+        let column = old_column.narrow(axis, k, &left)? - (lower * above.unsqueeze(axis)?).sum(&[axis + 1])?;
+
+        let below = column.abs().extreme(Combiner::Max, axis)?.1;
+        let (places, chosen, pivot) = (emit.iota(&left)?, below.unsqueeze(axis)?, below + k);
+        let corner = column.take_along(axis, chosen)?;
+        let swapped = places.eq(chosen).select(column.narrow(axis, 0, 1)?, column);
+        let multipliers = places.eq(0).select(corner, corner.eq(0).select(swapped, swapped / corner));
+
+        let batch = (0..axis).map(|each| emit.positions(&pivot.shape(), each));
+        let pivot_rows = batch.chain([Ok(pivot)]).collect::<Result<Vec<_>>>()?;
+        let row = factors.gather(&pivot_rows, false)?.unsqueeze(axis)?;
+        let upper = row - combination(row.narrow(axis + 1, 0, k)?.transpose_matrices()?, factors.narrow(axis, 0, k)?)?;
+        let row = coordinates(factors)?.1.gt(k).select(upper, row);
+
+        let factors = factors.scatter(&pivot_rows, factors.at(axis, k)?, None, false)?.with_slice(axis, k, 1, row)?;
+        let column = emit.concat(&[above, multipliers], axis)?.unsqueeze(axis + 1)?;
+        Ok((factors.with_slice(axis + 1, k, 1, column)?, pivot))
     }
 
     /// Which row of the matrix each row of the factors' product is.
@@ -128,7 +151,8 @@ pub fn substitute<'e>(
     right: Tensor<'e>,
 ) -> Result<Tensor<'e>> {
     let (emit, right) = (system.emit, with_batch_of(right, system)?);
-    let (rows, size) = (coordinates(right)?.0, right.size(right.axis(-2)?));
+    let (axis, system_axis) = (right.axis(-2)?, system.axis(-2)?);
+    let size = right.size(axis);
     for dim in [-2, -1] {
         emit.assert(
             &system.size(system.axis(dim)?).equals(&size),
@@ -136,23 +160,31 @@ pub fn substitute<'e>(
         )?;
     }
     let eliminate = |turn: Tensor<'e>, carried: Vec<Tensor<'e>>| {
-        let k = if triangle == Triangle::Lower { turn } else { Operand::from(&size - 1) - turn };
-        let (column, row) = (line(system, -1, k)?, line(carried[0], -2, k)?);
-        let solved = if has_unit_diagonal { row } else { row / line(column, -2, k)? };
-        let is_pending = if triangle == Triangle::Lower { rows.gt(k) } else { rows.lt(k) };
-        Ok(vec![rows.eq(k).select(solved, is_pending.select(carried[0] - column * solved, carried[0]))])
+        let done = as_size(turn, &size)?;
+        let (k, first) =
+            if triangle == Triangle::Lower { (done.clone(), Expr::int(0)) } else { (&size - 1 - &done, &size - &done) };
+        let equation = system.narrow(system_axis, &k, 1)?.transpose_matrices()?;
+        let known = combination(equation.narrow(system_axis, &first, &done)?, carried[0].narrow(axis, &first, &done)?)?;
+        let row = carried[0].narrow(axis, &k, 1)? - known;
+        let solved = if has_unit_diagonal { row } else { row / equation.narrow(system_axis, &k, 1)? };
+        Ok(vec![carried[0].with_slice(axis, &k, 1, solved)?])
     };
     Ok(emit.repeat(&size, &[right], eliminate)?[0])
 }
 
 /// The lower Cholesky factor, from the lower triangle, and the order of the first minor that is not positive.
 pub fn cholesky(matrices: Tensor<'_>) -> Result<(Tensor<'_>, Tensor<'_>)> {
-    let (rows, columns) = coordinates(matrices)?;
-    let factors = matrices.emit.repeat(&columns.count(), &[matrices], |k, carried| {
-        let column = line(carried[0], -1, k)?;
-        let scaled = column / line(column, -2, k)?.sqrt();
-        let rest = columns.gt(k).select(carried[0] - scaled * scaled.transpose_matrices()?, carried[0]);
-        Ok(vec![columns.eq(k).select(scaled, rest)])
+    let (emit, axis) = (matrices.emit, matrices.axis(-2)?);
+    let size = matrices.size(axis);
+    // The loop builds the transpose, whose rows are the factor's columns.
+    let upper = emit.repeat(&size, &[emit.full(&matrices.shape(), 0, matrices.element())?], |turn, upper| {
+        let k = as_size(turn, &size)?;
+        let weights = upper[0].narrow(axis + 1, &k, 1)?.narrow(axis, 0, &k)?;
+        let done = upper[0].narrow(axis, 0, &k)?.narrow(axis + 1, &k, &size - &k)?;
+        let given = matrices.narrow(axis + 1, &k, 1)?.narrow(axis, &k, &size - &k)?.transpose_matrices()?;
+        let row = given - combination(weights, done)?;
+        let scaled = row / row.narrow(axis + 1, 0, 1)?.sqrt();
+        Ok(vec![upper[0].with_slice(axis, &k, 1, scaled.pad(axis + 1, &k, 0, 0)?)?])
     })?[0];
-    Ok((rows.ge(columns).select(factors, 0), first_failure(!diagonal(factors)?.gt(0))?))
+    Ok((upper.transpose_matrices()?, first_failure(!diagonal(upper)?.gt(0))?))
 }

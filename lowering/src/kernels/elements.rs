@@ -47,6 +47,19 @@ impl<'c> Kernel<'c> {
     }
 }
 
+/// The results of the ops behind the elementwise ops and reshapes that give some values.
+pub(super) fn leaves(mut pending: Vec<Value<'_>>) -> Vec<Value<'_>> {
+    let (mut seen, mut leaves) = (HashSet::new(), Vec::new());
+    while let Some(value) = pending.pop() {
+        match value.producer().filter(|&op| seen.insert(op)) {
+            Some(op) if op.is_elementwise() || op.is(Opcode::Reshape) => pending.extend(op.operands()),
+            Some(_) => leaves.push(value),
+            None => {}
+        }
+    }
+    leaves
+}
+
 /// The part of a pad or concat that lies along one axis from `start`, for `size` elements.
 pub(super) struct Piece<'c> {
     pub value: Value<'c>,

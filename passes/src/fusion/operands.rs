@@ -5,7 +5,8 @@ use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{
-    AttentionOperands, Builder, Function, Kind, Opcode, ProductOperands, Replacements, Result, rewrite, walk,
+    AttentionOperands, Builder, Combiner, Function, Kind, MapFn, Opcode, ProductOperands, Replacements, Result,
+    rewrite, walk,
 };
 use dynopt_shapes::{Expr, Facts};
 
@@ -14,8 +15,8 @@ use super::grouping::MOST_RESHAPES;
 use super::stages::in_stages;
 use super::{Stored, chunks};
 use crate::index::{Index, Indexing, is_dense, stride, view_chain, widened_source, widening_chain};
-use crate::panels::{MOST_PACKED_AXES, Packed, Runs};
-use crate::patterns::{broadcast_input, moving};
+use crate::panels::{MOST_PACKED_AXES, Packed, Runs, is_widened_unpack};
+use crate::patterns::{as_transpose, broadcast_input, is_unit, moving, permuted};
 use crate::{Codes, Device, PassContext, remove_dead_code};
 
 /// Shorter runs of a convolution's window are not worth a visit of the matrix kernel each.
@@ -31,6 +32,7 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
     rewrite(function, &mut |builder, op| plain_product(builder, op, device))?;
     let mut arranger = Arranger { device, stored: Stored::new(), transposed_masks: HashMap::new() };
     if !device.is_gpu() {
+        rewrite(function, &mut matrix_by_vector)?;
         rewrite(function, &mut |builder, op| in_stages(builder, op, &mut arranger.stored))?;
     }
     let (mut replacements, mut on_tensor_cores) = (Replacements::default(), HashSet::new());
@@ -82,6 +84,29 @@ fn plain_product<'c>(builder: &mut Builder<'c>, op: Op<'c>, device: Device) -> R
     builder.reshape(product, &op.result().shape()).map(Some)
 }
 
+/// A product with one column, which is not stored as panels, as a sum. The product's kernel would fill only one lane.
+fn matrix_by_vector<'c>(builder: &mut Builder<'c>, op: Op<'c>) -> Result<Option<Value<'c>>> {
+    if !(op.is(Opcode::Matmul) && op.result().element().is_float() && op.result().shape().last().is_some_and(is_unit)) {
+        return Ok(None);
+    }
+    let (ProductOperands { lhs, rhs }, last) = (ProductOperands::of(op.operands()), op.result().rank() - 1);
+    let is_packed = |value: &Value<'c>| {
+        value.producer().is_some_and(|op| op.is(Opcode::Unpack) || is_widened_unpack(op) || op.is(Opcode::Dequantize))
+    };
+    if has_windows(&view_chain(lhs)) || view_chain(rhs).iter().any(is_packed) {
+        return Ok(None);
+    }
+    let swapped = moving(last + 1, last, last - 1);
+    let (matrix, vector, axis) = match as_transpose(lhs) {
+        Some((stored, order)) if order == swapped => (stored, rhs, last - 1),
+        _ => (lhs, builder.reshape(rhs, &permuted(&rhs.shape(), &swapped))?, last),
+    };
+    let factors = [matrix, builder.broadcast(vector, &matrix.shape())?];
+    let terms = builder.map(MapFn::Mul, &factors)?;
+    let sums = builder.reduce(Combiner::Add, terms, &[axis])?;
+    builder.reshape(sums, &op.result().shape()).map(Some)
+}
+
 struct Arranger<'c> {
     device: Device,
     stored: Stored<'c>,
@@ -100,7 +125,8 @@ impl<'c> Arranger<'c> {
             self.stored.insert(image);
         }
         let is_packed = Packed::of(op, self.device).is_some() || Codes::packed(op, self.device).is_some();
-        let is_unpacked = !self.device.is_gpu() && !is_packed;
+        // A plain product's tasks pack their own panels.
+        let is_unpacked = !self.device.is_gpu() && !is_packed && !op.is(Opcode::Matmul);
         if let Some(format) = self.device.format_for(op).filter(|_| is_unpacked) {
             rhs = Packed::build(builder, rhs, format)?.unpack(builder, rhs)?;
         }
@@ -149,7 +175,12 @@ impl<'c> Arranger<'c> {
             match (packed, Codes::packed(op, self.device)) {
                 (Some(packed), _) => drop(stored.insert(packed.panels)),
                 (_, Some((codes, _))) => stored.extend(codes.operands.into_vec()),
-                _ => store_dense(rhs, stored),
+                _ if self.device.is_gpu() => store_dense(rhs, stored),
+                _ => {
+                    let is_dense =
+                        |chain: &[Value<'c>]| [1, 2].iter().any(|last| is_dense(chain, rhs.rank() - last, facts));
+                    stored.insert(deepest(rhs, stored, is_dense));
+                }
             }
         } else if op.is(Opcode::Attention) {
             let AttentionOperands { query, key, value, mask } = AttentionOperands::of(op.operands());

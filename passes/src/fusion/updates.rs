@@ -9,6 +9,8 @@ use dynopt_dialects::{Function, Opcode, ScatterOperands};
 use super::Stored;
 use crate::memory::buffer_of;
 
+const MOST_OPS_TO_REDUCTION: usize = 4;
+
 pub(super) fn read_before_writing<'c>(function: Function<'c>, stored: &mut Stored<'c>) {
     for outermost in function.body().ops() {
         visit(outermost, false, stored);
@@ -26,7 +28,9 @@ pub(super) fn read_before_writing<'c>(function: Function<'c>, stored: &mut Store
 fn visit<'c>(op: Op<'c>, is_in_loop: bool, stored: &mut Stored<'c>) {
     let is_in_loop = is_in_loop || op.is(Opcode::While);
     if is_in_loop && op.is(Opcode::Scatter) {
-        store_parts_of(buffer_of(ScatterOperands::of(op.operands()).base), stored, &|_| false);
+        store_parts_of(buffer_of(ScatterOperands::of(op.operands()).base), stored, &|part| {
+            is_only_reduced(part, MOST_OPS_TO_REDUCTION)
+        });
     }
     for block in op.blocks() {
         if is_in_loop {
@@ -34,6 +38,12 @@ fn visit<'c>(op: Op<'c>, is_in_loop: bool, stored: &mut Stored<'c>) {
         }
         block.ops().into_iter().for_each(|inner| visit(inner, is_in_loop, stored));
     }
+}
+
+/// Whether each element is read at most once, on its way to a reduction. That has a kernel of its own, before the scatter.
+fn is_only_reduced(value: Value<'_>, ops_left: usize) -> bool {
+    let passes_on = |op: Op<'_>| ops_left > 0 && (op.is_elementwise() || op.is(Opcode::Slice));
+    matches!(value.users()[..], [user] if user.is(Opcode::Reduce) || (passes_on(user) && is_only_reduced(user.result(), ops_left - 1)))
 }
 
 /// An op that reads all of the tensor costs as much as a copy of it, and so may as well be fused.

@@ -141,7 +141,10 @@ impl<'c> Kernel<'c> {
             let pays = used_vectors > 0 && ((tile.vectors - used_vectors) * tile.lanes) as i64 > columns / 100;
             pays.then(|| ((first_column + tile.width()).gt(columns), Tile { used_vectors, ..tile }))
         });
-        Tiling { tile, heights: self.tile_heights(rows), narrow }
+        // Columns that are counted only at run time may be very few.
+        let may_be_few = columns.as_int().is_none() && tile.vectors > 1;
+        let single = || ((first_column + tile.lanes as i64).ge(self.size(columns)), Tile { used_vectors: 1, ..tile });
+        Tiling { tile, heights: self.tile_heights(rows), narrow: narrow.or_else(|| may_be_few.then(single)) }
     }
 
     /// The epilogue: everything else in the group, on a panel's width of sums in one row of a product.

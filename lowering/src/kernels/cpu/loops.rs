@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use dynopt_dialects::ir::Value;
+use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::{Kind, MapFn};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
@@ -114,4 +115,11 @@ pub(super) fn next_position<'c>(digits: &[Reg<'c>], sizes: &[Reg<'c>]) -> Vec<Re
         *digit = raised.unless(*carry.insert(raised.eq(size)), 0);
     }
     next
+}
+
+/// Whether an op is an elementwise function that takes many instructions, or a slow one.
+pub(super) fn is_dear(op: &Op<'_>) -> bool {
+    use MapFn::{Abs, Add, And, Max, Min, Mul, Neg, Not, Or, Select, Sub};
+    let is_cheap = |function| matches!(function, Abs | Add | And | Max | Min | Mul | Neg | Not | Or | Select | Sub);
+    matches!(op.kind(), Some(Kind::Map(function)) if !is_cheap(function) && !function.is_comparison())
 }

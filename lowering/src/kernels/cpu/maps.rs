@@ -7,6 +7,7 @@ use dynopt_dialects::{Kind, Opcode};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
+use super::loops::is_dear;
 use super::shuffles::store_interleaved;
 use super::transposes::Tiles;
 use crate::code::Num;
@@ -70,7 +71,9 @@ fn in_pieces<'c>(
     let (outer, merged) = (&shape[..axes.start], &shape[axes]);
     let longest = runs[1..].iter().fold(runs[0].clone(), |longest, run| longest.maximum(run));
     let pieces = kernel.facts.simplify(&longest.ceil_div(PIECE));
-    let tasks = kernel.share(&[outer, &[pieces]].concat(), &kernel.work(), &|digits| {
+    let dear_ops = kernel.group.blocks()[0].ops().into_iter().filter(is_dear).count() as i64;
+    let work = kernel.work().minimum(i64::from(i32::MAX)) * (1 + dear_ops);
+    let tasks = kernel.share(&[outer, &[pieces]].concat(), &work, &|digits| {
         let leading = kernel.bind_all(digits, outer);
         let start = if kernel.is_at_most(&longest, PIECE) { code.int(0) } else { digits[outer.len()] * PIECE };
         for (number, run) in runs.iter().enumerate().filter(|(_, run)| run.as_int() != Some(0)) {

@@ -7,6 +7,7 @@ use dynopt_passes::panels::{Packed, Runs};
 use dynopt_shapes::Expr;
 
 use super::blocks::{K_BLOCKS_IN_F32, STREAM_DISTANCE, Tiling, carry_sums};
+use super::packing::{self, Unpacked};
 use super::product_task::{BLOCK_ROWS, Task};
 use super::quantized::{CodeFormat, CodePanel};
 use super::tile::{KBlock, Tile};
@@ -28,6 +29,7 @@ enum Panel<'c> {
     /// Tiles read it as it is.
     Floats(Reg<'c>),
     Codes(CodePanel<'c>),
+    Unpacked(Unpacked<'c>),
 }
 
 struct Product<'k, 'c> {
@@ -39,17 +41,25 @@ struct Product<'k, 'c> {
 
 pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
     let is_operand = |value: &Value<'c>| kernel.operands.contains_key(value);
+    let num = Num::of(op.result().element());
     let (task, panel) = if let Some((format, panels)) = CodeFormat::of(kernel, op) {
         let task = Task::new(kernel, op, format.tile, BLOCK_ROWS);
         let panel = Panel::Codes(CodePanel::of(&task, format, panels));
         (task, panel)
-    } else {
-        let packed = Packed::of(op, kernel.device).filter(|packed| is_operand(&packed.panels));
-        let (Packed { panels, format }, num) = (packed.ok_or_else(|| unsuitable(op))?, Num::of(op.result().element()));
+    } else if let Some(Packed { panels, format }) =
+        Packed::of(op, kernel.device).filter(|packed| is_operand(&packed.panels))
+    {
         let tile = Tile { multiplies_pairs: op.is(Opcode::WideMatmul), ..Tile::new(num, kernel.lanes_of(num), format) };
         let task = Task::new(kernel, op, tile, BLOCK_ROWS);
         let panel = Panel::Floats(task.panel_in(panels));
         (task, panel)
+    } else {
+        let (source, format) =
+            Unpacked::of(kernel, op).zip(kernel.device.format_for(op)).ok_or_else(|| unsuitable(op))?;
+        (
+            Task::new(kernel, op, Tile::new(num, kernel.lanes_of(num), format), packing::MOST_ROWS),
+            Panel::Unpacked(source),
+        )
     };
     let (left, group) = (view_chain(ProductOperands::of(op.operands()).lhs), if task.tile.has_pairs { 2 } else { 1 });
     let suits = |runs: &Runs| left.last().is_some_and(is_operand) && kernel.is_multiple(&runs.length, group);
@@ -74,8 +84,9 @@ impl<'c> Product<'_, 'c> {
     fn multiply_block(&self) -> i64 {
         let Task { kernel, tile, rows, .. } = self.task;
         let (code, num, width) = (kernel.code, tile.num, tile.width());
+        let most_rows = if let Panel::Unpacked(_) = self.panel { packing::MOST_ROWS } else { BLOCK_ROWS };
         let [row_offsets, run_offsets, sums] =
-            [0, BLOCK_ROWS, BLOCK_ROWS + K_BLOCK_RUNS].map(|at| kernel.scratch().offset(Num::I64, at));
+            [0, most_rows, most_rows + K_BLOCK_RUNS].map(|at| kernel.scratch().offset(Num::I64, at));
         code.repeat(rows, |row| row_offsets.set(row, kernel.first_lane(&self.left_offsets(row, row).0)));
 
         // With a depth of 0 there is still one, empty, K block, after which the epilogue runs.
@@ -96,9 +107,10 @@ impl<'c> Product<'_, 'c> {
         let k_blocks = simple(&parts * count.ceil_div(&group).maximum(1));
         let is_short =
             num != Num::F32 || (most_steps.as_int().is_some() && kernel.is_at_most(&k_blocks, K_BLOCKS_IN_F32));
-        let sum_bytes = BLOCK_ROWS * width * (num.bytes() + if is_short { 0 } else { Num::F64.bytes() });
+        let sum_bytes = most_rows * width * (num.bytes() + if is_short { 0 } else { Num::F64.bytes() });
         let (longest, widened_lines) = match self.panel {
             Panel::Floats(_) => (steps.ceil_div(&parts), 0),
+            Panel::Unpacked(_) => (steps.ceil_div(&parts), MOST_STEPS + tile.lanes as i64),
             Panel::Codes(CodePanel { format: CodeFormat { block, .. }, .. }) => {
                 (steps.ceil_div(&parts * block) * block, MOST_STEPS + 3 * block)
             }
@@ -108,7 +120,7 @@ impl<'c> Product<'_, 'c> {
         let tiling = kernel.tiling(tile, &last_two(self.task.product), self.task.first_column);
         code.repeat(kernel.size(&k_blocks), |number| {
             if !is_short {
-                let totals = sums.offset(num, BLOCK_ROWS * width);
+                let totals = sums.offset(num, most_rows * width);
                 carry_sums(tile, [sums, totals], rows * width, [number, kernel.size(&k_blocks)]);
             }
             let (group_number, part) = number.div_rem(kernel.size(&parts));
@@ -129,13 +141,18 @@ impl<'c> Product<'_, 'c> {
                     let next = panel.offset(Num::I8, bytes.unless(rows.le(tile.rows as i64), STREAM_DISTANCE));
                     self.multiply_tiles(tiling, k_block(panel), next, place, is_last);
                 }
+                Panel::Unpacked(source) => {
+                    let k_block = k_block(sums.offset(Num::I8, sum_bytes));
+                    let next = source.pack(&self.task, first_step, runs * depth, k_block.panel);
+                    self.multiply_tiles(tiling, k_block, next, place, is_last);
+                }
                 Panel::Codes(panel) => {
                     let k_block = k_block(sums.offset(Num::I8, sum_bytes));
                     self.multiply_codes(panel, first_step, tiling, k_block, place, is_last);
                 }
             }
         });
-        (BLOCK_ROWS + K_BLOCK_RUNS) * Num::I64.bytes() + sum_bytes + widened_lines * tile.line_bytes()
+        (most_rows + K_BLOCK_RUNS) * Num::I64.bytes() + sum_bytes + widened_lines * tile.line_bytes()
     }
 
     /// `next` is what the tiles prefetch. After the last K block, each tile runs the epilogue.

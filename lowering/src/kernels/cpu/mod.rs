@@ -7,6 +7,7 @@ mod depthwise;
 mod loops;
 mod maps;
 pub(super) mod matmul;
+mod packing;
 mod parts;
 mod patches;
 mod product_task;

@@ -4,11 +4,12 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Combiner, Kind, MapFn, Opcode};
+use dynopt_dialects::{Combiner, Kind, Opcode};
 use dynopt_passes::ROW_AXES;
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
+use super::loops::is_dear;
 use super::parts::{LEAST_PART, Parts};
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
@@ -52,12 +53,6 @@ fn ops_of_terms(reduction: Op<'_>) -> HashSet<Op<'_>> {
     }
     ops.retain(|op| !op.is_view() && op.operand_count() > 0);
     ops
-}
-
-fn is_dear(op: &Op<'_>) -> bool {
-    use MapFn::{Abs, Add, And, Max, Min, Mul, Neg, Not, Or, Select, Sub};
-    let is_cheap = |function| matches!(function, Abs | Add | And | Max | Min | Mul | Neg | Not | Or | Select | Sub);
-    matches!(op.kind(), Some(Kind::Map(function)) if !is_cheap(function) && !function.is_comparison())
 }
 
 pub fn emit<'c>(kernel: &Kernel<'c>, rows: &Rows<'c>) -> (Schedule, Parts) {

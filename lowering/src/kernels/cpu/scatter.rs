@@ -16,7 +16,7 @@ use crate::kernels::{Argument, Kernel, Schedule, is_known_above};
 use crate::math;
 
 /// A task has at least this many elements to update.
-const GRAIN: i64 = 16384;
+const GRAIN: i64 = 65536;
 /// Every task looks at every index, which pays only if an index stands for more elements than this.
 const SHORT_SLICE: i64 = 15;
 /// A task lists its own among this many indices, and then applies them, with no branch for the CPU to guess.

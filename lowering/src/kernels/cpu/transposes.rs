@@ -1,16 +1,14 @@
 //! Elementwise groups that read an operand across its rows. They work in square tiles: such a value is computed with
 //! its lanes along the axis that suits it, and the tile is then transposed in registers.
 
-use std::collections::HashSet;
 use std::ops::Range;
 
-use dynopt_dialects::Opcode;
 use dynopt_dialects::ir::Value;
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
 use crate::code::{Num, Reg};
-use crate::kernels::elements::Given;
+use crate::kernels::elements::{Given, leaves};
 use crate::kernels::regularity::Walk;
 use crate::kernels::results::values;
 use crate::kernels::{Kernel, Schedule};
@@ -19,24 +17,27 @@ use crate::kernels::{Kernel, Schedule};
 const PIECE: i64 = 256;
 const MOST_TILES: usize = 8;
 
-/// Writes the columns of a square of `lanes` by `lanes` elements as rows, which start `stride` elements apart. It may
-/// do so in place.
-pub(super) fn transpose_tile<'c>(num: Num, lanes: usize, from: Reg<'c>, to: Reg<'c>, stride: Reg<'c>) {
-    let bits = [Num::I8, Num::I16, Num::F32, Num::F64][num.bytes().ilog2() as usize];
-    let name = format!("transpose_{}x{lanes}", num.bytes());
-    from.code.call_shared(&name, [from, to, stride], |[from, to, stride]| {
-        let mut rows: Vec<_> =
-            (0..lanes).map(|row| from.offset(bits, (row * lanes) as i64).load(bits, lanes, None)).collect();
-        // Each round exchanges the two off-diagonal quarters of every square of twice this side.
-        for side in (0..lanes.ilog2()).map(|round| 1 << round) {
-            for upper in (0..lanes).filter(|row| row & side == 0) {
-                let (a, b) = (rows[upper], rows[upper + side]);
-                let source = |lane: usize| if lane & side == 0 { lane } else { lanes + lane - side };
-                rows[upper] = a.shuffle(b, (0..lanes).map(source));
-                rows[upper + side] = a.shuffle(b, (0..lanes).map(|lane| source(lane) + side));
-            }
+/// The columns of a square of vectors.
+pub(super) fn transposed(mut rows: Vec<Reg<'_>>) -> Vec<Reg<'_>> {
+    let lanes = rows.len();
+    // Each round exchanges the two off-diagonal quarters of every square of twice this side.
+    for side in (0..lanes.ilog2()).map(|round| 1 << round) {
+        for upper in (0..lanes).filter(|row| row & side == 0) {
+            let (a, b) = (rows[upper], rows[upper + side]);
+            let source = |lane: usize| if lane & side == 0 { lane } else { lanes + lane - side };
+            rows[upper] = a.shuffle(b, (0..lanes).map(source));
+            rows[upper + side] = a.shuffle(b, (0..lanes).map(|lane| source(lane) + side));
         }
-        (0..).zip(rows).for_each(|(number, row): (i64, _)| to.set(stride * number, row));
+    }
+    rows
+}
+
+fn transpose_in_place(tile: Reg<'_>, num: Num, lanes: usize) {
+    let bits = [Num::I8, Num::I16, Num::F32, Num::F64][num.bytes().ilog2() as usize];
+    tile.code.call_shared(&format!("transpose_{}x{lanes}", num.bytes()), [tile], |[tile]| {
+        let places: Vec<_> = (0..lanes).map(|row| tile.offset(bits, (row * lanes) as i64)).collect();
+        let columns = transposed(places.iter().map(|place| place.load(bits, lanes, None)).collect());
+        places.iter().zip(columns).for_each(|(place, column)| place.store(column, None));
     });
 }
 
@@ -48,25 +49,12 @@ pub(super) struct Tiles<'c> {
     along: Range<usize>,
 }
 
-/// The values behind the elementwise ops and reshapes that give the results.
-fn leaves<'c>(kernel: &Kernel<'c>) -> Vec<Value<'c>> {
-    let (mut pending, mut seen, mut leaves) = (values(&kernel.roots), HashSet::new(), Vec::new());
-    while let Some(value) = pending.pop() {
-        match value.producer().filter(|&op| seen.insert(op)) {
-            Some(op) if op.is_elementwise() || op.is(Opcode::Reshape) => pending.extend(op.operands()),
-            Some(_) => leaves.push(value),
-            None => {}
-        }
-    }
-    leaves
-}
-
 impl<'c> Tiles<'c> {
     /// `last` is the axis along which the results' lanes would run.
     pub fn of(kernel: &Kernel<'c>, last: usize) -> Option<Self> {
         let (shape, given) = (kernel.roots[0].value.shape(), Given::new());
         let walk = |value: Value<'c>, axis: usize| kernel.walk(&[value], &shape, axis..axis + 1, &given);
-        let mut crosswise = leaves(kernel);
+        let mut crosswise = leaves(values(&kernel.roots));
         crosswise.retain(|&value| walk(value, last) >= Walk::Strided);
         let suits =
             |axis: usize, value: Value<'c>| !kernel.is_at_most(&shape[axis], 1) && walk(value, axis) <= Walk::Shuffled;
@@ -109,9 +97,7 @@ impl<'c> Tiles<'c> {
                         }
                     });
                 });
-                tiles().for_each(|(tile, value)| {
-                    transpose_tile(Num::of(value.element()), lanes, tile, tile, code.int(side))
-                });
+                tiles().for_each(|(tile, value)| transpose_in_place(tile, Num::of(value.element()), lanes));
                 kernel.each_vector(&width, columns, lanes, &|column, own| {
                     code.each(rows.clone(), 1, |row| {
                         let position = position(&kernel.bind(row, &height), column);
