@@ -64,6 +64,17 @@ class AtPeak:
         return self.flops / self.peak.gflops() / 1e6
 
 
+@dataclass
+class OnInputs:
+    """An engine that has inputs of its own, so that calls of several shapes can take turns."""
+
+    engine: Timed
+    inputs: Path
+
+    def median_ms(self, inputs: Path, runs: int) -> float:
+        return self.engine.median_ms(self.inputs, runs)
+
+
 class Dynopt:
     """Compiles a model with an empty cache. Each measurement is a process of `dynrun`."""
 

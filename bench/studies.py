@@ -14,7 +14,7 @@ import exports
 import machine
 import workloads
 from compare import MEGABYTE, print_row, shape_of
-from engines import AtPeak, Dynopt, check, measure
+from engines import AtPeak, Dynopt, OnInputs, WrongResult, check, measure
 
 # Depth and columns: those of transformers' projections, and some that fit no tile.
 MATRICES = [(384, 384), (384, 1536), (1536, 384), (512, 8000), (1024, 1024), (4096, 4096), (1000, 777)]
@@ -158,4 +158,30 @@ def ranks(setting: Setting) -> None:
         print_row(name, [shape_of(call[0]), *cells])
 
 
-STUDIES = {study.__name__: study for study in (matmul, static, multiples, avx2, bf16, depth, ranks)}
+def padding(setting: Setting) -> None:
+    """Time of one text of 256 tokens with 31 of 8 over that of the two run apart, and of 8 texts of 96 over
+    that of a build that keeps padding"""
+
+    def batch(label: str, lengths: Sequence[int], step: int = 1) -> Path:
+        mask = (np.arange(max(lengths)) < np.array(lengths)[:, None]).astype(np.int64)[:, ::step]
+        ids = np.random.default_rng(0).integers(5, 30000, mask.shape) * mask
+        np.savez(setting.scratch / label, input_ids=ids, attention_mask=mask)
+        return setting.scratch / f"{label}.npz"
+
+    parts = [batch("long", [256]), batch("short", [8] * 31)]
+    uneven = [batch(side, [256] + [8] * 31, step) for side, step in [("right", 1), ("left", -1)]]
+    full = batch("full", [96] * 8)
+    print_row("", ["parts ms", "right", "left", "no padding"])
+    for name in ("embedder", "distilbert"):
+        packed = setting.build(name, "packed")
+        padded = setting.build(name, "padded", "--pass-option=remove-padding.pack=false")
+        for inputs in uneven:
+            if problem := accuracy.mismatch(packed.results(inputs), padded.results(inputs)):
+                raise WrongResult(f"{name} is wrong on {inputs}: {problem}")
+        calls = [*(OnInputs(packed, inputs) for inputs in [*parts, *uneven]), packed, padded]
+        long, short, right, left, even, before = measure(calls, full, setting.rounds)
+        ratios = [right / (long + short), left / (long + short), even / before]
+        print_row(name, [f"{long + short:.1f}", *(f"{ratio:.2f}x" for ratio in ratios)])
+
+
+STUDIES = {study.__name__: study for study in (matmul, static, multiples, avx2, bf16, depth, ranks, padding)}

@@ -19,6 +19,8 @@ static OPTIMISE: &[&Pass] = &[
     &SIMPLIFY,
     &FOLD_CONSTANTS,
     &optional("match-attention", "Find attention that is written out as other ops", passes::match_attention),
+    &optional("narrow-rows", "Compute only the few positions that a slice or a gather reads", passes::narrow_rows),
+    &REMOVE_PADDING,
     &optional("use-winograd", "Compute 3x3 convolutions with fewer products", passes::use_winograd),
     &on_graph("expand-conv", "Write convolutions as windows and matrix products", passes::expand_conv),
     &optional("sink-transposes", "Move transposes to where they cancel", passes::sink_transposes),
@@ -82,6 +84,15 @@ static SIMPLIFY: Pass = Pass {
 static FOLD_CONSTANTS: Pass = Pass {
     options: &passes::FOLD_OPTIONS,
     ..optional("fold-constants", "Evaluate ops on constants and weights", passes::fold_constants)
+};
+
+static REMOVE_PADDING: Pass = Pass {
+    options: &passes::PADDING_OPTIONS,
+    ..optional(
+        "remove-padding",
+        "Pack the rows that masks leave in use, and compute only those",
+        passes::remove_padding,
+    )
 };
 
 pub(crate) static UNFUSE: Pass = on_shapes("unfuse", "Replace each group by the ops in it", passes::unfuse);

@@ -27,6 +27,7 @@ pub use ops::{
     parse_text,
 };
 pub use ops::{DequantizeOperands, GREATEST_CODE, round_blocks};
+pub use ops::{RaggedAttentionOperands, RaggedReduceOperands};
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};
 pub use reference::{CallCustom, DimValues, Interpreted, evaluate, interpret, interpret_as, interpret_calling, trace};
 pub use rewrite::{Replacements, RewriteLimit, Tally, rewrite};

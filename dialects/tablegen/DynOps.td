@@ -252,6 +252,29 @@ def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T 
   }];
 }
 
+//===--- Ragged: sequence i is the rows from offsets[i] to offsets[i + 1]. A bad offset fails the run ---===//
+
+def Dyn_RaggedAttentionOp : Dyn_ManyInputOp<"ragged_attention", "Attention within each of several sequences",
+    "$inputs `scale` $scale (`causal` $causal^)? (`after_cache` $after_cache^)? (`unguarded` $unguarded^)?"> {
+  let description = [{
+    The operands are query, key, value, the queries' offsets, the keys' offsets and an optional mask. The mask has one
+    more leading axis, for the sequences, each of which reads its top left corner. A query in no sequence gives zeros.
+  }];
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, UnitAttr:$causal, UnitAttr:$unguarded,
+    UnitAttr:$after_cache);
+  let example = [{
+    %y = dyn.ragged_attention %m, %m, %m, %i, %i scale 0.5 : (tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>,
+    tensor<2xi64>, tensor<2xi64>) -> tensor<2x3xf32>
+  }];
+}
+
+def Dyn_RaggedReduceOp : Dyn_ManyInputOp<"ragged_reduce",
+    "Reduces each sequence of the first axis, as `reduce` does",
+    "custom<Word>($combiner) $input `,` $offsets"> {
+  let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$offsets, StrAttr:$combiner);
+  let example = [{ %y = dyn.ragged_reduce add %m, %i : (tensor<2x3xf32>, tensor<2xi64>) -> tensor<1x3xf32> }];
+}
+
 //===--- Indexing: i64 tensors of one shape index the leading axes. An index out of range fails the run ---===//
 
 def Dyn_GatherOp : Dyn_ManyInputOp<"gather", "Reads at indices; with `wrap`, negative ones count from the end",

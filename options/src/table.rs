@@ -47,6 +47,9 @@ declare_options! {
     /// for the same text in both names. Such state starts empty, and may grow.
     state: Pairs { example: "past=present", placeholder: "INPUT=RESULT", stage: Stage::Read }
 
+    /// Names an input that is a mask of positions. Results at positions where it is 0 are not wanted, and are zeros.
+    padding: Text { example: "attention_mask", placeholder: "INPUT", stage: Stage::Read }
+
     /// Makes the weights inputs of the artifact, instead of storing them in it.
     weights_as_inputs: Switch { stage: Stage::Read }
 

@@ -6,9 +6,9 @@ use dynopt_dialects::{Diagnostic, Element, Fault, RewriteLimit, Weights};
 use dynopt_options::Choices;
 use dynopt_quantize::Bits;
 
-use crate::Device;
 use crate::dist::Partitioning;
 use crate::manager::Settings;
+use crate::{Device, RowsNote};
 
 #[derive(Default)]
 pub struct PassContext {
@@ -27,6 +27,8 @@ pub struct PassContext {
     pub partitioning: Option<Partitioning>,
     /// Those of the pass that is running.
     pub settings: Settings,
+    /// Which rows have been left out, and what keeps the others.
+    pub unused_rows: Vec<RowsNote>,
 }
 
 impl PassContext {

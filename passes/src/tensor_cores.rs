@@ -36,7 +36,7 @@ pub fn factors_of<'c>(op: Op<'c>, element: Element, facts: &Facts) -> Option<Vec
     let last_size = |operand: &Value<'c>| operand.shape().pop().expect("it is a matrix");
     let suits = match op.opcode()? {
         Opcode::Matmul => !operands.iter().any(|operand| facts.holds_quickly(&last_size(operand).below(FEWEST_TERMS))),
-        Opcode::Attention => {
+        Opcode::Attention | Opcode::RaggedAttention => {
             operands.truncate(3);
             let most = MOST_HEAD_BYTES / element.bytes() as i64;
             let fits = |most_found| (FEWEST_TERMS..=most).contains(&most_found);

@@ -42,6 +42,13 @@ def tokens(batch, length):
     return {"input_ids": torch.randint(3, VOCABULARY, (batch, length)), "attention_mask": mask}
 
 
+def uneven_masks():
+    """Padding on the right, on the left, in holes, everywhere and nowhere."""
+    positions = torch.arange(37)
+    mixed = torch.stack([positions < 5, positions >= 30, positions % 3 == 1, positions < 0, positions >= 0])
+    return [mixed.long(), torch.zeros(2, 3, dtype=torch.long), torch.ones(3, 4, dtype=torch.long)]
+
+
 def targets(batch, length):
     return {"decoder_input_ids": torch.randint(3, VOCABULARY, (batch, length))}
 

@@ -31,13 +31,15 @@ class Program:
 
     numbers = itertools.count()
 
-    def __init__(self, folder, driver, inputs, body, result, *options):
+    def __init__(self, folder, driver, inputs, body, result, *options, target="sm_80"):
         self.driver, self.names, self.path = driver, list(inputs), folder / f"{next(self.numbers)}.mlir"
         arguments = ", ".join(f"%{name}: {kind}" for name, kind in inputs.items())
         self.path.write_text(
             f"func.func @main({arguments}) -> {result} {{\n{body}\nreturn %result : {result}\n}}"
         )
-        binaries.run("dynopt", self.path, "--target=sm_80", "-o", self.path.with_suffix(".dynx"), *options)
+        binaries.run(
+            "dynopt", self.path, f"--target={target}", "-o", self.path.with_suffix(".dynx"), *options
+        )
 
     def __call__(self, *arrays):
         """Gives the result. `launches` then has what the stand-in logged of the call."""

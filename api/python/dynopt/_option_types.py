@@ -15,6 +15,7 @@ class CompilerKeywords(TypedDict, total=False):
     dims: Mapping[str, str | Constraint]
     assume: Collection[str]
     state: Mapping[str, str | Constraint]
+    padding: str
     weights_as_inputs: bool
     ignore_size_one_guards: bool
     seed: int | None

@@ -212,6 +212,26 @@ impl<'g> Builder<'g> {
         self.pure(&operands, || Ok(Kind::Attention(Attention { scale, causal: causal.into(), unguarded: false })))
     }
 
+    /// Attention within each of several sequences, which lie end to end on the last axis but one. Sequence `i` has the
+    /// rows from `offsets[i]` up to `offsets[i + 1]`, which are int64. Offsets that decrease or pass the end fail the run.
+    #[track_caller]
+    pub fn ragged_attention(
+        &mut self,
+        [queries, keys, values]: [Value<'g>; 3],
+        [query_offsets, key_offsets]: [Value<'g>; 2],
+        scale: f64,
+        causal: bool,
+    ) -> Result<Value<'g>, Error> {
+        let options = Attention { scale, causal: causal.into(), unguarded: false };
+        self.pure(&[queries, keys, values, query_offsets, key_offsets], || Ok(Kind::RaggedAttention(options)))
+    }
+
+    /// Folds each sequence of the first axis. The offsets are as for [`Self::ragged_attention`].
+    #[track_caller]
+    pub fn ragged_reduce(&mut self, x: Value<'g>, offsets: Value<'g>, fold: Fold) -> Result<Value<'g>, Error> {
+        self.pure(&[x, offsets], || Ok(Kind::RaggedReduce(fold.combiner())))
+    }
+
     /// The elements at int64 `indices` of the leading axes. An index out of range fails the run.
     #[track_caller]
     pub fn gather(&mut self, x: Value<'g>, indices: &[Value<'g>]) -> Result<Value<'g>, Error> {

@@ -127,7 +127,7 @@ impl Job<'_, '_> {
             self.output.put(report::draw(module, !request.unfolded)?.as_bytes())?;
         }
         if request.explain {
-            report = report::explain(module, &manager.context.weight_reports, Caller::Command, request.json)?;
+            report = report::explain(module, manager.context, Caller::Command, request.json)?;
         }
         if let Some(code) = request.code() {
             compile::generate(&mut manager, code, &backend, self.output)?;

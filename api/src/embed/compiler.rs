@@ -112,7 +112,7 @@ impl Compiler {
             let program = read(context, source, options, shared)?.with_weights(source, shared)?;
             stages::check_entry(program.module())?;
             stages::optimise(program.module(), options, shared, progress)?;
-            explain(program.module(), &shared.weight_reports, Caller::Rust, false)
+            explain(program.module(), shared, Caller::Rust, false)
         };
         host::run(source, &self.options, Some("--explain"), work).map(|(report, _)| report)
     }

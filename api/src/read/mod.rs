@@ -4,6 +4,7 @@ mod bytecode;
 mod entries;
 mod nesting;
 mod overrides;
+mod padding;
 mod state;
 
 use std::path::Path;
@@ -77,6 +78,9 @@ fn load<'c>(context: &'c Context, source: &Source, options: &Options, shared: &m
     state::apply(op, &options.choices.state)?;
     overrides::apply(op, &options.choices, &mut shared.diagnostics)?;
     verify(op)?;
+    if !options.choices.padding.is_empty() {
+        padding::apply(op, &options.choices.padding, shared)?;
+    }
     if options.choices.weights_as_inputs {
         Function::all(op).into_iter().for_each(weights::make_inputs);
         verify(op)?;

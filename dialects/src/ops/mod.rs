@@ -20,6 +20,7 @@ mod joins;
 mod map_fn;
 mod matmul;
 mod quantized;
+mod ragged;
 mod random;
 mod rule;
 mod sort;
@@ -41,6 +42,7 @@ pub use joins::PadOperands;
 pub use map_fn::{Combiner, MapFn};
 pub use matmul::ProductOperands;
 pub use quantized::{DequantizeOperands, GREATEST_CODE, round_blocks};
+pub use ragged::{RaggedAttentionOperands, RaggedReduceOperands};
 pub use random::SplitMix;
 pub use rule::Inferred;
 pub use splits::common_factor;
@@ -81,6 +83,8 @@ ops! {
         /// Each input channel gives `multiplier` output channels.
         DepthwiseConv { strides: Vec<i64>, dilations: Vec<i64>, multiplier: i64 } as DepthwiseConvOp,
         Attention(options: Attention) as AttentionOp,
+        RaggedAttention(options: Attention) as RaggedAttentionOp,
+        RaggedReduce(combiner: Combiner) as RaggedReduceOp,
         Gather { wrap: bool } as GatherOp,
         Scatter { combiner: Option<Combiner>, wrap: bool } as ScatterOp,
     }

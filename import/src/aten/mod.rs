@@ -17,6 +17,7 @@ mod gamma;
 mod grids;
 mod indexing;
 mod interpolation;
+mod jagged;
 mod joining;
 mod linalg;
 mod logic;
@@ -66,6 +67,7 @@ const FAMILIES: &[&[Entry]] = &[
     grids::OPS,
     indexing::OPS,
     interpolation::OPS,
+    jagged::OPS,
     joining::OPS,
     linalg::OPS,
     logic::OPS,

@@ -29,6 +29,11 @@ impl<'c> Flow<'_, 'c> {
                 self.input_behind(group, indices).map(|name| format!(" in {}", literal(&name))).unwrap_or_default();
             host.add_check(op, format!("index {{value}}{holder} is out of range for an axis of size {{limit}}"), None);
         }
+        for op in group.blocks()[0].ops().into_iter().filter(|op| op.takes_offsets()) {
+            for message in kernels::OFFSET_CHECKS {
+                host.add_check(op, message.to_owned(), None);
+            }
+        }
         let failures = if host.surroundings.device_module.is_some() { host.services.fault() } else { host.services.0 };
         let mut words = [vec![failures, host.code.int(first_check)], results].concat();
         words.extend(group.operands().into_iter().map(|operand| self.buffer(operand)));

@@ -11,9 +11,11 @@ mod indexing;
 mod loops;
 mod names;
 mod positions;
+mod ragged_reduce;
 mod regularity;
 mod results;
 mod scan;
+mod sequences;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -28,6 +30,7 @@ use dynopt_shapes::{Expr, Facts};
 pub use gpu::STRIPE_BYTES;
 pub use indexing::index_checks;
 pub use names::symbol;
+pub use sequences::OFFSET_CHECKS;
 
 use self::results::Root;
 use crate::code::{Code, Num, Reg, Sizes};
@@ -168,7 +171,10 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
         Kind::Int8Matmul { .. } => Err(unsuitable(op)),
         Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
         Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
-        Kind::Attention(_) => unreachable!("`cpu::emit` chooses among its kernels"),
+        Kind::RaggedReduce(combiner) => {
+            Ok(if is_gpu { ragged_reduce::on_gpu } else { ragged_reduce::on_cpu }(kernel, op, combiner))
+        }
+        Kind::Attention(_) | Kind::RaggedAttention(_) => unreachable!("`cpu::emit` chooses among its kernels"),
         Kind::Scan(combiner) => Ok(cpu::scan::emit(kernel, op, combiner)),
         Kind::Argsort { descending } => Ok(cpu::sort::emit(kernel, op, descending)),
         Kind::Scatter { .. } => Ok(cpu::scatter::emit(kernel, op)),

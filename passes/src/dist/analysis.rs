@@ -113,6 +113,7 @@ impl<'c> Analysis<'_, 'c> {
             results,
             weights,
             is_product,
+            takes_offsets: op.takes_offsets(),
         }
     }
 

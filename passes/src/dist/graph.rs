@@ -26,6 +26,7 @@ pub(super) struct NodeData {
     pub weights: Vec<WeightUse>,
     /// A matrix product, a convolution or a custom op.
     pub is_product: bool,
+    pub takes_offsets: bool,
     /// It could give different ranks different results, or its effect must happen once.
     pub runs_once: bool,
 }

@@ -1,7 +1,7 @@
 //! Gives the ops that run on tensor cores operands that lie in aligned chunks, with a padded copy where they do not.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Element, Kind, Opcode, Result};
+use dynopt_dialects::{Builder, Element, Kind, Result};
 use dynopt_shapes::Expr;
 
 use super::Stored;
@@ -20,11 +20,10 @@ pub(super) fn arrange<'c>(
 ) -> Result<Option<Vec<Value<'c>>>> {
     let Some((element, chains)) = chains_of(op, products, builder.facts()) else { return Ok(None) };
     // Attention rounds its softmax to the type of its operands, which must not be what limits its accuracy.
-    if op.is(Opcode::Attention) && element.is_half() && products != Products::Bf16 && !is_rounded(op.result(), element)
-    {
+    if op.is_attention() && element.is_half() && products != Products::Bf16 && !is_rounded(op.result(), element) {
         return Ok(None);
     }
-    let axes: &[usize] = if op.is(Opcode::Attention) { &[1] } else { &[1, 0] };
+    let axes: &[usize] = if op.is_attention() { &[1] } else { &[1, 0] };
     let mut operands = op.operands();
     for (operand, chain) in operands.iter_mut().zip(&chains) {
         // These views are the op's own, so no other reader will have one of them stored.
@@ -36,7 +35,7 @@ pub(super) fn arrange<'c>(
         let matrix = in_chunks(builder, matrix, axes, stored)?;
         *operand = builder.cast(matrix, Element::F32)?;
     }
-    stored.extend(operands.get(chains.len()).and_then(|&mask| readable_chain(mask).pop()));
+    stored.extend(op.attention_operands().and_then(|all| readable_chain(all.mask?).pop()));
     Ok(Some(operands))
 }
 

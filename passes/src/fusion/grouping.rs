@@ -228,7 +228,7 @@ impl<'c> Sweep<'c, '_> {
         let is_plain = group.anchor.is_none() && !group.has_reduction;
         match kind {
             _ if kind.is_product() => is_plain && accesses.iter().all(|access| access.is_linear),
-            Kind::Attention(_) => {
+            Kind::Attention(_) | Kind::RaggedAttention(_) => {
                 let keeps_rows = |order: &[usize]| order.last() == Some(&(order.len() - 1));
                 // The kernel that reads half floats on tensor cores can write them too.
                 let reads_halves = widened_source(op.input()).is_some() && !self.stored.contains(&op.input());
@@ -240,9 +240,7 @@ impl<'c> Sweep<'c, '_> {
             _ if kind.is_anchor() => view_written_by(op, self.device).is_some_and(|view| group.ops == [view]),
             Kind::Pad { .. } if !self.device.is_gpu() && pads_depthwise_input(op) => true,
             // Any cast that an attention or a product reads from memory has been marked as stored.
-            _ if widened_source(op.result()).is_some() && group.anchor.is_some_and(|op| op.is(Opcode::Attention)) => {
-                true
-            }
+            _ if widened_source(op.result()).is_some() && group.anchor.is_some_and(Op::is_attention) => true,
             _ if widened_source(op.result()).is_some() && op.result().users().iter().all(|user| user.is_product()) => {
                 true
             }

@@ -46,7 +46,7 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
             }
             _ if op.is_product() => arranger.product(builder, op)?,
             Some(Opcode::Concat) => arranger.concat(builder, op)?,
-            Some(Opcode::Attention) if !device.is_gpu() => arranger.attention(builder, op)?,
+            _ if op.is_attention() && !device.is_gpu() => arranger.attention(builder, op)?,
             _ => return Ok(None),
         };
         op.operands().into_iter().zip(&operands).for_each(|(old, &new)| replacements.record(old, new));
@@ -143,8 +143,8 @@ impl<'c> Arranger<'c> {
     }
 
     fn attention(&mut self, builder: &mut Builder<'c>, op: Op<'c>) -> Result<Vec<Value<'c>>> {
-        let mut operands = AttentionOperands::of(op.operands());
-        if let Some(mask) = operands.mask.as_mut().filter(|mask| !suits_queries(**mask, builder.facts())) {
+        let (mut operands, has_mask) = (op.operands(), op.attention_operands().is_some_and(|all| all.mask.is_some()));
+        if let Some(mask) = operands.last_mut().filter(|mask| has_mask && !suits_queries(**mask, builder.facts())) {
             *mask = match self.transposed_masks.entry((op.block(), *mask)) {
                 Entry::Occupied(known) => *known.get(),
                 Entry::Vacant(new) => {
@@ -154,7 +154,7 @@ impl<'c> Arranger<'c> {
                 }
             };
         }
-        Ok(operands.into_vec())
+        Ok(operands)
     }
 
     /// Finds the buffers behind the operands of an op that reads them many times.
@@ -182,8 +182,7 @@ impl<'c> Arranger<'c> {
                     stored.insert(deepest(rhs, stored, is_dense));
                 }
             }
-        } else if op.is(Opcode::Attention) {
-            let AttentionOperands { query, key, value, mask } = AttentionOperands::of(op.operands());
+        } else if let Some(AttentionOperands { query, key, value, mask }) = op.attention_operands() {
             store_dense(query, stored);
             for rows in [key, value] {
                 match halves_behind(rows, stored, facts).filter(|_| !self.device.is_gpu()) {

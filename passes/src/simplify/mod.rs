@@ -75,6 +75,21 @@ impl<'c> Simplifier<'_, 'c> {
         self.build(Kind::Transpose(order.to_vec()), &[input])
     }
 
+    /// An i64 tensor with a size everywhere.
+    pub fn size(&mut self, size: impl Into<Expr>, shape: &[Expr]) -> Result<Value<'c>> {
+        let scalar = self.build(Kind::Size(size.into()), &[])?;
+        self.broadcast(scalar, shape)
+    }
+
+    /// An i64 tensor with each element's coordinate on one axis.
+    pub fn positions(&mut self, shape: &[Expr], axis: usize) -> Result<Value<'c>> {
+        let mut column = vec![Expr::int(1); shape.len() - axis];
+        column[0] = shape[axis].clone();
+        let counted = self.build(Kind::Iota(shape[axis].clone()), &[])?;
+        let counted = self.reshape(counted, &column)?;
+        self.broadcast(counted, shape)
+    }
+
     /// Applies views one after another.
     pub fn view(&mut self, input: Value<'c>, views: &[Kind]) -> Result<Value<'c>> {
         views.iter().try_fold(input, |value, view| self.build(view.clone(), &[value]))

@@ -15,11 +15,13 @@ use crate::generate::{Generated, Recipe, generate};
 use crate::plans;
 
 /// The passes from `dyn` to simpler `dyn`, in the order of a compile.
-pub const GRAPH_PASSES: [(&str, FunctionPass); 6] = [
+pub const GRAPH_PASSES: [(&str, FunctionPass); 8] = [
     ("widen-halves", passes::widen_halves),
     ("simplify", passes::simplify),
     ("fold-constants", passes::fold_constants),
     ("match-attention", passes::match_attention),
+    ("narrow-rows", passes::narrow_rows),
+    ("remove-padding", passes::remove_padding),
     ("expand-conv", passes::expand_conv),
     ("sink-transposes", passes::sink_transposes),
 ];

@@ -10,13 +10,30 @@ pub enum Contents {
     Tame,
     /// Also zeros, ties, limits, infinities and NaN.
     Wild,
+    /// Zeros and ones. A row has its zeros on the right, on the left, anywhere, everywhere or nowhere.
+    Mask,
 }
 
 pub fn random_array(rng: &mut Rng, element: Element, shape: Vec<usize>, contents: Contents) -> Array {
+    if contents == Contents::Mask {
+        return random_mask(rng, element, shape);
+    }
     let mut bytes = Vec::new();
     for _ in 0..shape.iter().product() {
         let is_special = contents == Contents::Wild && rng.u8(..6) == 0;
         bytes.extend(if is_special { special_scalar(rng, element) } else { tame_scalar(rng, element) }.bytes());
+    }
+    Array::new(element, shape, bytes)
+}
+
+fn random_mask(rng: &mut Rng, element: Element, shape: Vec<usize>) -> Array {
+    let (length, mut bytes) = (shape[shape.len() - 1], Vec::new());
+    for _ in 0..shape[..shape.len() - 1].iter().product() {
+        let (pattern, edge) = (rng.u8(..8), rng.usize(..=length));
+        for position in 0..length {
+            let is_real = [position < edge, position >= edge, rng.bool(), pattern == 7][usize::from(pattern / 2)];
+            bytes.extend(Array::from_f64(element, u8::from(is_real).into()).bytes());
+        }
     }
     Array::new(element, shape, bytes)
 }

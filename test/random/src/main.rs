@@ -24,6 +24,9 @@ struct Arguments {
     /// Keep only the result with this number
     #[arg(long)]
     only_result: Option<usize>,
+    /// Make models of padded batches, with a layer for each step
+    #[arg(long)]
+    padded: bool,
     /// Compile for this CPU, or a GPU such as sm_80; the default is a CPU of each vector width that this machine runs
     #[arg(long)]
     cpu: Vec<String>,
@@ -40,7 +43,13 @@ struct Arguments {
 
 impl Arguments {
     fn recipe(&self, seed: u64) -> Recipe {
-        Recipe { seed, steps: self.steps, most_elements: self.most_elements, only_result: self.only_result }
+        Recipe {
+            seed,
+            steps: self.steps,
+            most_elements: self.most_elements,
+            only_result: self.only_result,
+            is_padded: self.padded,
+        }
     }
 
     fn subjects(&self, seed: u64) -> Vec<Subject<'_>> {

@@ -55,6 +55,7 @@ pub fn partition(module: Op<'_>, context: &mut PassContext, seed: u64) -> Result
     let ranks = stages * mesh.iter().product::<usize>();
     context.partitioning = Some(Partitioning { ranks, name: "random".to_owned(), policy });
     passes::widen_halves(Function::main(module)?, context)?;
+    passes::remove_padding(Function::main(module)?, context)?;
     dist::partition(module, context)?;
     dist::sync_shapes(module, context)?;
     verify(module)?;

@@ -23,6 +23,7 @@ from dynopt._dims import MARKS
 from dynopt._errors import Error, FallbackWarning
 from dynopt._options import BACKEND, Options
 from dynopt._torch.graph import CompiledGraph, Context, Streams
+from dynopt._torch.jagged import trace_jagged_tensors_for
 from dynopt._torch.placement import Exclusions
 from dynopt._torch.schema import readable_path
 from dynopt._torch.sizes import expression
@@ -58,6 +59,7 @@ class Backend:
 
 
 backend = Backend()
+trace_jagged_tensors_for(backend)
 
 
 def explain() -> str:

@@ -38,9 +38,11 @@ class Traced:
 class Layer(cache_utils.DynamicLayer):
     """The keys and values of one layer, which are stored in a type of their own."""
 
-    def __init__(self, stored_as: torch.dtype, used_as: torch.dtype, stored: Tensors = ()):
+    def __init__(
+        self, stored_as: torch.dtype, used_as: torch.dtype, mask: torch.Tensor | None, stored: Tensors = ()
+    ):
         super().__init__()
-        self.stored_as, self.used_as = stored_as, used_as
+        self.stored_as, self.used_as, self.mask = stored_as, used_as, mask
         self._hold(stored)
 
     def _hold(self, stored: Tensors) -> None:
@@ -49,7 +51,7 @@ class Layer(cache_utils.DynamicLayer):
             self.keys, self.values = (each.to(self.used_as) for each in stored)
 
     def update(self, keys: torch.Tensor, values: torch.Tensor, *_: Any, **__: Any) -> Tensors:
-        new = [keys.to(self.stored_as), values.to(self.stored_as)]
+        new = [_without_padding(each, self.mask).to(self.stored_as) for each in (keys, values)]
         self._hold([torch.cat(pair, dim=-2) for pair in zip(self.stored, new, strict=False)] or new)
         return self.keys, self.values
 
@@ -67,10 +69,11 @@ class Tracer:
         self.prefix = "decoder_" if model.config.is_encoder_decoder else ""
         self.has_source_mask = model.main_input_name == "input_ids"
 
-    def _cache(self, stored: Tensors) -> Any:
-        cache = transformers.DynamicCache()
-        cache.layers = [self.layer(stored[at : at + 2]) for at in range(0, len(stored), 2)]
-        cache.layer_class_to_replicate = self.layer
+    def _cache(self, stored: Tensors, mask: torch.Tensor | None) -> Any:
+        """The mask is that of the tokens that will be added."""
+        cache, layer = transformers.DynamicCache(), functools.partial(self.layer, mask)
+        cache.layers = [layer(stored[at : at + 2]) for at in range(0, len(stored), 2)]
+        cache.layer_class_to_replicate = layer
         return cache
 
     def _decode(
@@ -79,14 +82,16 @@ class Tracer:
         """The last logits, the next `past`, and the keys and values of the source."""
         seen = torch.cat([past[0], mask], dim=1) if past else mask
         before = past[0].sum(dim=1, keepdim=True) if past else 0
-        own = cache = self._cache(past[1:])
+        own = cache = self._cache(past[1:], mask)
         arguments = {f"{self.prefix}input_ids": tokens, "use_cache": True, "return_dict": True}
         optional = {
             f"{self.prefix}attention_mask": seen.long(),
             f"{self.prefix}position_ids": (before + mask.cumsum(dim=1) - 1).masked_fill(~mask, 0),
             "logits_to_keep": 1,
         }
-        cross = self._cache(source[1 + self.has_source_mask :])
+        cross = self._cache(
+            source[1 + self.has_source_mask :], source[0] if source and self.has_source_mask else None
+        )
         if self.prefix:
             cache = transformers.EncoderDecoderCache(own, cross)
             arguments["encoder_outputs"] = BaseModelOutput(source[self.has_source_mask])
@@ -116,7 +121,8 @@ class Tracer:
         masks = [] if attention_mask is None else [attention_mask]
         _check_sizes(inputs, [inputs, *masks])
         named = {"attention_mask": masks[0].long()} if masks else {}
-        source = [*masks, model.get_encoder()(inputs, **named, return_dict=True).last_hidden_state]
+        hidden = model.get_encoder()(inputs, **named, return_dict=True).last_hidden_state
+        source = [*masks, _without_padding(hidden, attention_mask)]
         token = torch.zeros(inputs.shape[0], 1, dtype=torch.long)
         _, present, cross = self._decode(model, token, token == 0, [], source)
         emptied = [each.new_zeros(_with_length(each, 0)) for each in present]
@@ -140,6 +146,13 @@ class Tracer:
         model = copy.copy(self.model)
         model.forward = functools.partial(method, model)
         return export(model, example, shapes, None, {})[0]
+
+
+def _without_padding(rows: torch.Tensor, mask: torch.Tensor | None) -> torch.Tensor:
+    """Zeros in the place of rows that no query sees, which frees the compiler from computing them."""
+    if mask is None:
+        return rows
+    return torch.where(mask[:, None, :, None] if rows.ndim == 4 else mask[:, :, None], rows, 0)
 
 
 def _stored(cache: Any) -> Tensors:

@@ -172,7 +172,7 @@ fn role(op: Op<'_>) -> Role {
         Some(Opcode::Assert | Opcode::Require | Opcode::Item) => Role::Check,
         Some(Opcode::If | Opcode::While) => Role::Control,
         None if op.name().starts_with("dist.") => Role::Transfer,
-        _ if has(|op| op.role() == Some(OpRole::Product) || op.is(Opcode::Attention) || op.is(Opcode::Conv)) => {
+        _ if has(|op| op.role() == Some(OpRole::Product) || op.is_attention() || op.is(Opcode::Conv)) => {
             Role::Contraction
         }
         _ if has(|op| op.role() == Some(OpRole::Reduction) || op.is(Opcode::Scan) || op.is(Opcode::Argsort)) => {

@@ -11,18 +11,20 @@ use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Function, Kind, Opcode, Origin, Result, Scope, SourcePoint, walk};
 use dynopt_options::Caller;
 use dynopt_passes::memory::{Deferral, Placement, Update, only_copies};
-use dynopt_passes::{WeightReport, input_axes};
+use dynopt_passes::{PassContext, RowsNote, RowsOutcome, input_axes};
 
 use super::provenance::{distinct, op_names, rank_functions, to_json, working_origins};
 use crate::messages::Renderer;
 use report::{
-    Check, Dim, Input, Kernel, Memory, Origins, Output, Rank, Reason, Report, SourceLine, Type, Weight, Written,
+    Check, Dim, Input, Kernel, Memory, Origins, Output, Rank, Reason, Report, SourceLine, Type, UnusedRows, Weight,
+    Written,
 };
 
-pub(crate) fn explain(module: Op<'_>, weights: &[WeightReport], caller: Caller, as_json: bool) -> Result<String> {
+pub(crate) fn explain(module: Op<'_>, passes: &PassContext, caller: Caller, as_json: bool) -> Result<String> {
+    let (weights, rows) = (&passes.weight_reports, &passes.unused_rows);
     let (mut reporter, entries) = (Reporter { sources: Renderer::new(false), caller }, Function::entries(module)?);
     let of_entry = |&entry: &Function<'_>| {
-        Ok(Report { entry: (entries.len() > 1).then(|| entry.name()), ..reporter.report(entry)? })
+        Ok(Report { entry: (entries.len() > 1).then(|| entry.name()), ..reporter.report(entry, rows)? })
     };
     let mut other_entries = entries.iter().map(of_entry).collect::<Result<Vec<_>>>()?;
     let first = other_entries.remove(0);
@@ -36,9 +38,10 @@ struct Reporter {
 }
 
 impl Reporter {
-    fn report(&mut self, main: Function<'_>) -> Result<Report> {
+    fn report(&mut self, main: Function<'_>, rows: &[RowsNote]) -> Result<Report> {
         let module = main.op().block().expect("a function is in a module").parent();
         let functions = if main.rank().is_some() { rank_functions(module)? } else { vec![(0, main)] };
+        let is_own = |note: &&RowsNote| main.rank().is_some() || note.function == main.name();
         let ranks = functions.into_iter().map(|(rank, function)| {
             let (checks, kernels) = (self.checks(function)?, self.kernels(function));
             Ok(Rank { rank, checks, kernels, memory: Memory::of(function)? })
@@ -51,6 +54,7 @@ impl Reporter {
             results: results(main),
             dims: self.dims(main)?,
             assumptions: main.assumptions()?.iter().map(ToString::to_string).collect(),
+            unused_rows: rows.iter().filter(is_own).map(|note| self.unused_rows(note)).collect(),
             first_rank: other_ranks.remove(0),
             other_ranks,
             weights: Vec::new(),
@@ -92,6 +96,7 @@ impl Reporter {
                 Some(Kind::Gather { .. } | Kind::Scatter { .. }) if !serves_to_undo(op) => {
                     format!("the indices of {} are in range", op.name())
                 }
+                _ if op.takes_offsets() => format!("the offsets of {} are in order and in range", op.name()),
                 _ => continue,
             };
             checks.push(Check { condition: self.caller.reword(&condition), why, origin: self.origins(op) });
@@ -109,8 +114,20 @@ impl Reporter {
         groups.map(kernel).collect()
     }
 
+    fn unused_rows(&mut self, RowsNote { outcome, text, op, origins, .. }: &RowsNote) -> UnusedRows {
+        let outcome = match outcome {
+            RowsOutcome::Packed => "packed",
+            RowsOutcome::Narrowed => "narrowed",
+            RowsOutcome::Kept => "kept",
+        };
+        UnusedRows { outcome, op: op.clone(), text: self.caller.reword(text), origin: self.places(origins) }
+    }
+
     fn origins(&mut self, op: Op<'_>) -> Origins {
-        let origins = working_origins(op);
+        self.places(&working_origins(op))
+    }
+
+    fn places(&mut self, origins: &[Origin]) -> Origins {
         let line = |origin: &Origin| {
             let point @ SourcePoint { file, line, .. } = origin.model_point()?;
             // A line of IR would only repeat the list of ops.

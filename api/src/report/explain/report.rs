@@ -15,6 +15,7 @@ pub(super) struct Report {
     pub results: Vec<Output>,
     pub dims: Vec<Dim>,
     pub assumptions: Vec<String>,
+    pub unused_rows: Vec<UnusedRows>,
     #[serde(flatten)]
     pub first_rank: Rank,
     pub other_ranks: Vec<Rank>,
@@ -67,6 +68,15 @@ pub(super) struct Dim {
     pub at_most: Option<String>,
     /// The axes of inputs that give it. There are none if it depends on data.
     pub axes: Vec<String>,
+    pub origin: Origins,
+}
+
+/// Rows that are left out, or an op that keeps them.
+#[derive(Serialize)]
+pub(super) struct UnusedRows {
+    pub outcome: &'static str,
+    pub op: String,
+    pub text: String,
     pub origin: Origins,
 }
 

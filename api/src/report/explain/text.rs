@@ -5,7 +5,7 @@ use std::hash::Hash;
 
 use super::report::{
     Amount, Check, Communication, Dim, Input, Kernel, Origins, Output, Rank, Reason, Report, SourceLine, Transfer,
-    Weight, Written,
+    UnusedRows, Weight, Written,
 };
 use crate::messages::printable;
 use crate::report::provenance::{distinct, merged_paths, ranges, short_op_name, short_path, without_numbers};
@@ -37,6 +37,7 @@ fn sections(report: &Report) -> String {
     if !report.weights.is_empty() {
         sections.push(("weights of products and embeddings", report.weights.iter().map(weight).collect()));
     }
+    sections.extend((!report.unused_rows.is_empty()).then(|| ("unused rows", unused_rows(&report.unused_rows))));
     sections.extend(report.communication.iter().map(|plan| ("communication", communication(plan))));
     let mut text = String::new();
     for (title, entries) in sections {
@@ -121,6 +122,15 @@ fn checks(ranks: &[&Rank]) -> Vec<String> {
         format!("{condition} ({why}){times}{on_ranks}{origins}")
     };
     gathered(all, |&(_, check)| (&check.condition, code_of(&check.origin))).into_iter().map(describe).collect()
+}
+
+fn unused_rows(notes: &[UnusedRows]) -> Vec<String> {
+    let describe = |alike: Vec<&UnusedRows>| {
+        let UnusedRows { outcome, op, text, .. } = alike[0];
+        let origins = origins(&alike.iter().map(|note| &note.origin).collect::<Vec<_>>());
+        format!("{outcome} for {op}{}: {text}{origins}", times(alike.len()))
+    };
+    gathered(notes, |&note| (&note.op, &note.text, code_of(&note.origin))).into_iter().map(describe).collect()
 }
 
 /// Each kernel has the numbers and the result that it has on the first of its ranks.

@@ -45,7 +45,7 @@ struct Kernels<'k, 'c> {
 pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<'c>) -> Result<Vec<Launch>> {
     let (anchor, kernels) = (job.anchor, Kernels { surroundings, facts, job });
     match anchor.and_then(Op::kind) {
-        Some(Kind::Attention(options)) => attention::emit(&kernels, options),
+        Some(Kind::Attention(options) | Kind::RaggedAttention(options)) => attention::emit(&kernels, options),
         Some(Kind::Int8Matmul { .. }) => quantized::int8::emit(&kernels),
         None => {
             let mut parts = Parts::one();

@@ -12,6 +12,7 @@ use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
+use crate::kernels::sequences::Sequence;
 use crate::kernels::{Kernel, Launch, Schedule, is_known_above, last_two, raised_peak};
 use crate::math;
 
@@ -40,8 +41,8 @@ pub(super) fn emit(kernels: &Kernels<'_, '_>, options: Attention) -> Result<Vec<
         return Ok(launches);
     }
     let (op, facts) = (kernels.anchor(), kernels.facts);
-    let ([keys, depth], heads) =
-        (last_two(AttentionOperands::of(op.operands()).key), Heads::of(op, options, TILE_ROWS, facts));
+    let ([_, keys], [_, depth]) = (Sequence::longest(op), last_two(op.operand(0)));
+    let heads = Heads::of(op, options, TILE_ROWS, facts);
     let is_f32 = op.result().element() == Element::F32;
     let is_long = if is_f32 { is_known_above(facts, &keys.maximum(depth), LONG_SUM) } else { Expr::int(0) };
     let mut launches = kernels.add_by_length(&is_long, |kernel| attend(kernel, &heads))?;
@@ -50,7 +51,7 @@ pub(super) fn emit(kernels: &Kernels<'_, '_>, options: Attention) -> Result<Vec<
 }
 
 fn attend(kernel: &Kernel<'_>, heads: &Heads) -> Result<Schedule> {
-    let (result, operands) = (kernel.op().result(), AttentionOperands::of(kernel.op().operands()));
+    let (result, operands) = (kernel.op().result(), kernel.op().attention_operands().expect("it is an attention"));
     let (num, [_, value_size], [_, depth]) = (Num::of(result.element()), last_two(result), last_two(operands.key));
     let scores = Tiling { kernel, num, rows: ROWS as i64, stripes: 1 };
     let is_wide = num == Num::F32 && !kernel.is_at_most(&value_size, STRIPE);
@@ -72,9 +73,14 @@ fn attend(kernel: &Kernel<'_>, heads: &Heads) -> Result<Schedule> {
             weights: scores.stage(TILE_KEYS, TILE_ROWS),
         };
         let (factors, sums) = sweep.run();
-        totals.each_run(result, [head.first_query, head.first_column], &|number, place, lanes| {
-            head.write(&place, in_lanes(sums[number], lanes) * factors[number / totals.stripes as usize], lanes);
-        });
+        totals.each_run_before(
+            result,
+            [head.first_row(), head.first_column],
+            head.query_end(TILE_ROWS),
+            &|number, place, lanes| {
+                head.write(&place, in_lanes(sums[number], lanes) * factors[number / totals.stripes as usize], lanes);
+            },
+        );
     })
 }
 
@@ -95,7 +101,7 @@ impl<'c> Sweep<'_, 'c> {
         let window = self.window(self.operands.query, TILE_ROWS, self.scores.depth());
         let scaled: Vec<_> = self
             .scores
-            .fetch(&window, self.head.first_query, start)
+            .fetch_before(&window, [self.head.first_row(), start], self.head.query_end(TILE_ROWS))
             .into_iter()
             .map(|piece| piece * self.scale)
             .collect();
@@ -151,8 +157,11 @@ impl<'c> Sweep<'_, 'c> {
             let bias = match self.operands.mask {
                 Some(mask) => {
                     let [queries, keys] = last_two(mask);
-                    let position =
-                        [&self.head.batch[..], &[kernel.bind(query, &queries), kernel.bind_lanes(key, &keys)]].concat();
+                    let position = self.head.sequence.mask_position(
+                        &self.head.batch,
+                        kernel.bind(query, &queries),
+                        kernel.bind_lanes(key, &keys),
+                    );
                     kernel.element(mask, &position, Lanes { count: RUN, mask: Some(exists) }, &Given::new())
                 }
                 None => code.flag(true),
@@ -166,7 +175,11 @@ impl<'c> Sweep<'_, 'c> {
         let add_up = |steps| {
             code.fold(steps, tiling.depth(), &tiling.zeros(), |start, sums| {
                 let keys = self.window(self.operands.key, TILE_KEYS, tiling.depth());
-                let fetched = tiling.fetch(&keys, first_key, start);
+                let fetched = tiling.fetch_before(
+                    &keys,
+                    [self.head.sequence.key_row(first_key), start],
+                    self.head.key_end(TILE_KEYS),
+                );
                 code.barrier();
                 tiling.put_transposed(&keys, &fetched, self.slice);
                 let queries = if self.queries_are_resident { self.queries.skipping(start) } else { self.queries };
@@ -214,7 +227,8 @@ impl<'c> Sweep<'_, 'c> {
         let keys = (self.head.key_count - first_key).min(TILE_KEYS);
         let sums = code.fold(kernel.index(0)..keys, tiling.depth(), &initial, |start, sums| {
             let values = self.window(self.operands.value, tiling.depth(), tiling.columns());
-            let fetched = tiling.fetch(&values, first_key + start, self.head.first_column);
+            let corner = [self.head.sequence.key_row(first_key + start), self.head.first_column];
+            let fetched = tiling.fetch_before(&values, corner, self.head.key_end(tiling.depth()));
             code.barrier();
             tiling.put(&values, &fetched, self.slice);
             code.barrier();

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Attention, AttentionOperands, Result};
+use dynopt_dialects::{Attention, Result};
 use dynopt_passes::index::Index;
 use dynopt_shapes::{Expr, Facts};
 
@@ -14,6 +14,7 @@ use super::Kernels;
 use super::split::Split;
 use crate::code::{Num, Reg};
 use crate::kernels::positions::Lanes;
+use crate::kernels::sequences::Sequence;
 use crate::kernels::{Argument, Kernel, Launch, Schedule, last_two, normaliser};
 use crate::math;
 
@@ -23,7 +24,10 @@ const FEWEST_KEYS: i64 = 256;
 #[derive(Clone)]
 pub(super) struct Heads {
     pub options: Attention,
+    /// The most that a sequence has.
     pub queries: Expr,
+    /// Those of all sequences together.
+    all_queries: Expr,
     batch: Vec<Expr>,
     keys: Expr,
     width: Expr,
@@ -37,6 +41,7 @@ pub(super) struct Head<'k, 'c> {
     order: &'k [usize],
     part: Reg<'c>,
     pub batch: Vec<Index>,
+    pub sequence: Sequence<'k, 'c>,
     pub first_query: Reg<'c>,
     pub first_column: Reg<'c>,
     pub query_count: Reg<'c>,
@@ -53,9 +58,12 @@ struct Partial<'c> {
 impl Heads {
     /// The keys are split where tiles of `tile_queries` would be few.
     pub fn of(op: Op<'_>, options: Attention, tile_queries: i64, facts: &Facts) -> Self {
-        let ([queries, width], [keys, _]) = (last_two(op.result()), last_two(AttentionOperands::of(op.operands()).key));
+        let ([queries, keys], [all_queries, width]) = (Sequence::longest(op), last_two(op.result()));
         let batch = op.result().shape()[..op.result().rank() - 2].to_vec();
-        let heads = Self { options, queries, batch, split: Split::none(&keys), keys, width };
+        let heads = Self { options, queries, all_queries, batch, split: Split::none(&keys), keys, width };
+        if op.takes_offsets() {
+            return heads;
+        }
         Self { split: Split::of(&heads.keys, FEWEST_KEYS, &heads.tiles(tile_queries), WANTED_BLOCKS, facts), ..heads }
     }
 
@@ -64,7 +72,7 @@ impl Heads {
     }
 
     pub fn tiles(&self, tile_queries: i64) -> Expr {
-        Expr::product(&self.batch) * self.queries.ceil_div(tile_queries)
+        Expr::product(&self.batch) * self.all_queries.ceil_div(tile_queries)
     }
 
     /// A tile of the result has so many queries and columns.
@@ -76,23 +84,27 @@ impl Heads {
         body: impl FnOnce(&Head<'_, 'c>),
     ) -> Result<Schedule> {
         let (order, axes) = (kernel.stored_order(kernel.op())?, self.batch.len());
-        let tiles = [self.queries.ceil_div(tile[0]), self.width.ceil_div(tile[1])];
+        let tiles = [Sequence::tiles(kernel.op(), tile[0]), self.width.ceil_div(tile[1])];
         let grid = [&self.batch[..], &tiles].concat();
-        Ok(self.split.each_task(kernel, &grid, threads, |part, digits| {
+        let schedule = self.split.each_task(kernel, &grid, threads, |part, digits| {
             // Causal attention has the most work for the last queries, so they start first.
-            let first_query = (kernel.size(&tiles[0]) - 1 - digits[axes]) * tile[0];
-            body(&Head {
-                kernel,
-                heads: self,
-                order: &order,
-                part,
-                batch: kernel.bind_all(digits, &self.batch),
-                first_query,
-                first_column: digits[axes + 1] * tile[1],
-                query_count: kernel.size(&self.queries),
-                key_count: kernel.size(&self.keys),
+            let number = kernel.size(&tiles[0]) - 1 - digits[axes];
+            Sequence::with_tile(kernel, kernel.op(), number, tile[0], |sequence, first_query| {
+                body(&Head {
+                    kernel,
+                    heads: self,
+                    order: &order,
+                    part,
+                    batch: kernel.bind_all(digits, &self.batch),
+                    sequence,
+                    first_query,
+                    first_column: digits[axes + 1] * tile[1],
+                    query_count: sequence.queries,
+                    key_count: sequence.keys,
+                });
             });
-        }))
+        });
+        Ok(Schedule { elements: Sequence::elements(kernel, kernel.op()), ..schedule })
     }
 
     fn rows(&self) -> Expr {
@@ -136,7 +148,7 @@ impl Heads {
 
 impl<'c> Head<'_, 'c> {
     pub fn keys_seen(&self, query: Reg<'c>) -> Reg<'c> {
-        self.kernel.keys_seen(&AttentionOperands::of(self.kernel.op().operands()), self.heads.options, query)
+        self.sequence.keys_seen(self.heads.options.causal, query)
     }
 
     /// The keys of this block's part that any of its queries sees. They start at a multiple of any tile's keys.
@@ -145,13 +157,20 @@ impl<'c> Head<'_, 'c> {
         own.start..own.end.min(self.keys_seen(self.first_query + (tile_queries - 1)))
     }
 
-    /// The number of queries, unless they are known to fill whole tiles.
+    /// The row of the block's first query.
+    pub fn first_row(&self) -> Reg<'c> {
+        self.sequence.query_row(self.first_query)
+    }
+
+    /// The row after the last query, unless the queries are known to fill whole tiles.
     pub fn query_end(&self, tile_queries: i64) -> Option<Reg<'c>> {
-        self.kernel.end_of(&self.heads.queries, tile_queries)
+        (!self.sequence.has_whole(tile_queries as usize)).then(|| self.sequence.query_row(self.query_count))
     }
 
     pub fn key_end(&self, tile_keys: i64) -> Option<Reg<'c>> {
-        self.kernel.end_of(&self.heads.keys, tile_keys)
+        let is_whole =
+            !self.kernel.op().takes_offsets() && self.kernel.is_multiple(&self.heads.keys, tile_keys as usize);
+        (!is_whole).then(|| self.sequence.key_row(self.key_count))
     }
 
     /// What to multiply the totals of one of the block's queries by, before they are written. Of the threads that

@@ -43,7 +43,7 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
     let only_kernel = |runs: &Expr| kernels.add("", runs, |kernel| super::emit_body(kernel, kernel.anchor));
     match kernels.job.anchor.and_then(Op::kind) {
         Some(Kind::Matmul) => matmul::emit(kernels),
-        Some(Kind::Attention(options)) => attention::emit(kernels, options),
+        Some(Kind::Attention(options) | Kind::RaggedAttention(options)) => attention::emit(kernels, options),
         Some(Kind::Scan(combiner)) => scan::emit(kernels, combiner),
         Some(Kind::Argsort { descending }) => sort::emit(kernels, descending),
         Some(Kind::Scatter { combiner, wrap }) => scatter::emit(kernels, combiner, wrap),

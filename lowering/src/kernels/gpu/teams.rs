@@ -6,12 +6,7 @@ use crate::kernels::Kernel;
 impl<'c> Kernel<'c> {
     /// Each thread of an aligned team gets the combination of all their values. A team is a power of two: part or
     /// all of a warp, or else the whole block. Every thread of the warp, or of that block, must come here.
-    pub(super) fn combine_in_team(
-        &self,
-        value: Reg<'c>,
-        team: i64,
-        combine: &dyn Fn(Reg<'c>, Reg<'c>) -> Reg<'c>,
-    ) -> Reg<'c> {
+    pub fn combine_in_team(&self, value: Reg<'c>, team: i64, combine: &dyn Fn(Reg<'c>, Reg<'c>) -> Reg<'c>) -> Reg<'c> {
         let in_warp =
             (0..team.min(Code::WARP).ilog2()).fold(value, |value, bit| combine(value, value.across(1 << bit)));
         if team <= Code::WARP {

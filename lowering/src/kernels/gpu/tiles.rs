@@ -96,6 +96,20 @@ impl<'c> Tiling<'_, 'c> {
 
     /// Reads this thread's pieces of the window at a corner. What lies outside the matrix is zero.
     pub fn fetch(self, window: &Window<'_, 'c>, first_row: Reg<'c>, first_column: Reg<'c>) -> Vec<Reg<'c>> {
+        self.fetch_before(
+            window,
+            [first_row, first_column],
+            self.kernel.end_of(&last_two(window.value)[0], window.rows),
+        )
+    }
+
+    /// The same, where the matrix ends before this row. `None` if every row of the window is inside.
+    pub fn fetch_before(
+        self,
+        window: &Window<'_, 'c>,
+        [first_row, first_column]: [Reg<'c>; 2],
+        end: Option<Reg<'c>>,
+    ) -> Vec<Reg<'c>> {
         let (kernel, [rows, columns]) = (self.kernel, last_two(window.value));
         let (pieces, count) = self.pieces(window);
         let (lanes, zero) = (Lanes { count, mask: None }, kernel.code.number(self.num, 0.0).splat(count));
@@ -106,7 +120,7 @@ impl<'c> Tiling<'_, 'c> {
                     [window.batch, &[kernel.bind(row, &rows), kernel.bind_vector(column, lanes, &columns)]].concat();
                 kernel.element(window.value, &position, lanes, &Given::new()).splat(count)
             };
-            match kernel.inside(&[(row, &rows, window.rows), (column, &columns, window.columns)]) {
+            match are_before([(row, end), (column, kernel.end_of(&columns, window.columns))]) {
                 Some(is_inside) => kernel.code.when_or(is_inside, zero, read),
                 None => read(),
             }
@@ -150,6 +164,17 @@ impl<'c> Tiling<'_, 'c> {
 
     /// Runs `body` on each run of this thread's sums that is inside a matrix, with its row and column there.
     pub fn each_run(self, matrix: Value<'c>, corner: [Reg<'c>; 2], body: &dyn Fn(usize, [Index; 2], Lanes<'c>)) {
+        self.each_run_before(matrix, corner, self.kernel.end_of(&last_two(matrix)[0], TILE_ROWS), body);
+    }
+
+    /// The same, where the matrix ends before this row.
+    pub fn each_run_before(
+        self,
+        matrix: Value<'c>,
+        corner: [Reg<'c>; 2],
+        end: Option<Reg<'c>>,
+        body: &dyn Fn(usize, [Index; 2], Lanes<'c>),
+    ) {
         let (kernel, [rows, columns]) = (self.kernel, last_two(matrix));
         for number in 0..self.rows * self.stripes {
             let (row, column) =
@@ -160,7 +185,7 @@ impl<'c> Tiling<'_, 'c> {
                 let lanes = if columns.as_int() == Some(1) { Lanes::ONE } else { Lanes { count: RUN, mask: tail } };
                 body(number as usize, [kernel.bind(row, &rows), kernel.bind_lanes(column, &columns)], lanes);
             };
-            match kernel.inside(&[(row, &rows, TILE_ROWS), (column, &columns, self.columns())]) {
+            match are_before([(row, end), (column, kernel.end_of(&columns, self.columns()))]) {
                 Some(is_inside) => kernel.code.when(is_inside, run),
                 None => run(),
             }
@@ -168,12 +193,9 @@ impl<'c> Tiling<'_, 'c> {
     }
 }
 
-impl<'c> Kernel<'c> {
-    /// Whether each index is below its size. There is no test for a size that is a multiple of its tile's.
-    pub(super) fn inside(&self, indices: &[(Reg<'c>, &dynopt_shapes::Expr, i64)]) -> Option<Reg<'c>> {
-        let doubtful = indices.iter().filter(|(_, size, tile)| !self.is_multiple(size, *tile as usize));
-        doubtful.map(|(index, size, _)| index.lt(self.size(size))).reduce(|a, b| a & b)
-    }
+/// Whether each index that has an end is before it.
+fn are_before<'c>(indices: [(Reg<'c>, Option<Reg<'c>>); 2]) -> Option<Reg<'c>> {
+    indices.into_iter().filter_map(|(index, end)| Some(index.lt(end?))).reduce(|a, b| a & b)
 }
 
 /// The sums of a run, for as many lanes as are in use.

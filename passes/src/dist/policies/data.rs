@@ -1,8 +1,8 @@
 //! Data parallelism: each rank has all the weights, and a part of the batch.
 
-use super::DATA_AXIS;
+use super::{DATA_AXIS, TENSOR_AXIS};
 use crate::dist::graph::{Dim, Graph};
-use crate::dist::plan::Plan;
+use crate::dist::plan::{Plan, Role};
 
 /// The dims of the inputs that can be split. The batch comes first: the leading axis of the first input that has a
 /// dynamic one, or else of the first input.
@@ -30,11 +30,23 @@ pub(super) fn alike<'g>(graph: &'g Graph, batch: Dim<'g>) -> impl Iterator<Item 
 
 pub(super) fn split(plan: &mut Plan, graph: &Graph, batch: Option<Dim<'_>>) {
     batch.into_iter().flat_map(|batch| alike(graph, batch)).for_each(|dim| plan.split(DATA_AXIS, dim));
-    // Rows that the program picks for itself, as a mixture of experts does, are data too.
+    // Rows that the program picks for itself, as a mixture of experts does, are data too. So are packed tokens.
     for dim in graph.dims().filter(|dim| dim.is_dynamic()) {
         let is_rows = dim.slots().any(|(node, slot)| node.is_product && !node.weights.is_empty() && !slot.is_summed);
         if is_rows && plan.is_free(DATA_AXIS, dim) {
             plan.split(DATA_AXIS, dim);
+        }
+    }
+}
+
+/// A sequence may lie across two ranks' tokens. So an op that needs whole sequences trades its rank's tokens for all the
+/// tokens of some heads or columns, which gives every rank the same work whatever the lengths.
+pub(super) fn split_across_sequences(plan: &mut Plan, graph: &Graph) {
+    for (node, data) in graph.nodes.iter().enumerate().filter(|(_, data)| data.takes_offsets) {
+        let is_free = |slot: &usize| plan.role(TENSOR_AXIS, node) != Role::Split(*slot);
+        if let Some(slot) = (0..data.slots.len()).find(is_free).filter(|_| plan.role(DATA_AXIS, node) == Role::Replica)
+        {
+            plan.assign(DATA_AXIS, node, Role::Split(slot));
         }
     }
 }

@@ -90,6 +90,9 @@ impl Outline<'_> {
         if self.tensor > 1 {
             tensor::split(&mut plan, graph);
         }
+        if self.data > 1 {
+            data::split_across_sequences(&mut plan, graph);
+        }
         stages::place(&mut plan, graph, machine);
         if let Some(batch) = self.batch.filter(|_| self.stages > 1) {
             // A micro-batch that is always empty would only cost code.

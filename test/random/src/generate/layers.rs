@@ -192,7 +192,7 @@ impl<'c> Generator<'c> {
     }
 
     /// A source as it is, widened, with its heads and rows exchanged, or shared by all heads.
-    fn heads(&mut self, element: Element, shape: &[Expr]) -> Value<'c> {
+    pub(super) fn heads(&mut self, element: Element, shape: &[Expr]) -> Value<'c> {
         let rank = shape.len();
         match self.rng.u8(..5) {
             4 if element == Element::F32 => {

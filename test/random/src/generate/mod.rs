@@ -5,6 +5,7 @@ mod elementwise;
 mod indexing;
 mod layers;
 mod operands;
+mod padded;
 mod quantized;
 mod sizes;
 mod views;
@@ -28,6 +29,8 @@ pub struct Recipe {
     pub most_elements: i64,
     /// Return only the result with this number.
     pub only_result: Option<usize>,
+    /// Make a model of a padded batch, with a layer for each step, and an op over offsets.
+    pub is_padded: bool,
 }
 
 pub struct Generated<'c> {
@@ -63,8 +66,12 @@ pub fn generate<'c>(recipe: Recipe, module: Op<'c>) -> Generated<'c> {
         contents: HashMap::new(),
         weights: Weights::new(),
     };
-    (0..recipe.steps).for_each(|_| generator.step());
-    let mut results = generator.results();
+    let mut results = if recipe.is_padded {
+        [generator.padded_model(recipe.steps), vec![generator.ragged_op()]].concat()
+    } else {
+        (0..recipe.steps).for_each(|_| generator.step());
+        generator.results()
+    };
     if let Some(number) = recipe.only_result {
         results = vec![results[number % results.len()]];
     }

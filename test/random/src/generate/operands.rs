@@ -52,6 +52,10 @@ impl<'c> Generator<'c> {
             let flat = self.cast(mixed, ty.element);
             return self.reshape(flat, &ty.shape);
         }
+        self.new_input(ty, contents)
+    }
+
+    pub(super) fn new_input(&mut self, ty: &TensorType, contents: Contents) -> Value<'c> {
         let name = format!("x{}", self.function.inputs().len());
         let input = self.function.add_input(&name, ty, self.builder.location);
         self.contents.insert(input, contents);

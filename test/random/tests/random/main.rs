@@ -2,5 +2,6 @@
 
 mod accuracy;
 mod interpreter;
+mod padded;
 mod programs;
 mod regressions;

@@ -9,7 +9,7 @@ use dynopt_random_test::{Coverage, GRAPH_PASSES, Recipe, Subject, check, host_cp
 use dynopt_simulator::{Driver, in_child};
 
 fn recipe(seed: u64) -> Recipe {
-    Recipe { seed, steps: 8, most_elements: 1500, only_result: None }
+    Recipe { seed, steps: 8, most_elements: 1500, only_result: None, is_padded: false }
 }
 
 fn sweep<'a>(seeds: Range<u64>, subjects: impl Fn(usize) -> Vec<Subject<'a>>) {

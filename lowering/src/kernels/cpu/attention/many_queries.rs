@@ -17,6 +17,7 @@ use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
+use crate::kernels::sequences::Sequence;
 use crate::kernels::{Kernel, Schedule, last_two, normaliser, raised_peak};
 use crate::math;
 
@@ -43,6 +44,7 @@ struct Head<'k, 'c> {
     kernel: &'k Kernel<'c>,
     options: Attention,
     operands: AttentionOperands<Value<'c>>,
+    sequence: Sequence<'k, 'c>,
     keys: Blocks<'c>,
     values: Blocks<'c>,
     batch: Vec<Index>,
@@ -67,33 +69,26 @@ struct Head<'k, 'c> {
 
 pub(super) fn emit<'c>(kernel: &Kernel<'c>, options: Attention) -> Result<Schedule> {
     let op = kernel.anchor.expect("it is the attention");
-    let (operands, shape) = (AttentionOperands::of(op.operands()), op.result().shape());
+    let (operands, shape) = (op.attention_operands().expect("it is the attention"), op.result().shape());
     let stored_as = kernel.stored_order(op)?;
     let num = Num::of(op.result().element());
     let (lanes, sums) = (kernel.lanes_of(num), kernel.unit().registers / 2);
     let width = (QUERY_VECTORS * lanes) as i64;
-    let ([query_count, depth], [_, value_size]) = (last_two(operands.query), last_two(operands.value));
+    let ([_, depth], [_, value_size]) = (last_two(operands.query), last_two(operands.value));
+    let [most_queries, most_keys] = Sequence::longest(op);
     let value_vectors =
         value_size.as_int().map_or(usize::MAX, |size| (size as usize).div_ceil(lanes).next_power_of_two());
     let chunk_vectors = value_vectors.min(sums / 4);
     let chunks = kernel.facts.simplify(&value_size.ceil_div((chunk_vectors * lanes) as i64));
 
     let batch = &shape[..shape.len() - 2];
-    let grid = [batch, &[query_count.ceil_div(width)]].concat();
+    let grid = [batch, &[Sequence::tiles(op, width)]].concat();
     let digits = kernel.digits(kernel.task(), &grid);
-    let (first_query, all_queries) = (digits[batch.len()] * width, kernel.size(&query_count));
-    let queries = |vector: usize| {
-        let first = first_query + (vector * lanes) as i64;
-        let first = first.when_or(first.lt(all_queries), first_query);
-        let mask =
-            (!kernel.is_multiple(&query_count, lanes)).then(|| kernel.code.first_lanes(all_queries - first, lanes));
-        Queries { index: kernel.bind_lanes(first, &query_count), first, lanes: Lanes { count: lanes, mask } }
-    };
     let row = |number: &Expr| kernel.scratch().offset(num, kernel.size(&(number * width)));
     let fixed_rows = Expr::int(BLOCK_KEYS + 1);
     let total_rows = &chunks * (chunk_vectors * lanes) as i64;
     let near_rows = &fixed_rows + &depth + &total_rows;
-    let has_segments = num == Num::F32 && !kernel.is_at_most(&last_two(operands.key)[0], SEGMENT_KEYS);
+    let has_segments = num == Num::F32 && !kernel.is_at_most(&most_keys, SEGMENT_KEYS);
     let mut scratch_rows = if has_segments { &near_rows + total_rows * 2 } else { near_rows.clone() };
     let [keys, values] = [operands.key, operands.value].map(|operand| {
         let stored = StoredRows::of(operand);
@@ -103,32 +98,41 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, options: Attention) -> Result<Schedu
         }
         Blocks { stored, widened }
     });
-    let head = Head {
-        kernel,
-        options,
-        operands,
-        keys,
-        values,
-        batch: kernel.bind_all(&digits, batch),
-        num,
-        lanes,
-        sums,
-        first_query,
-        query_count: (all_queries - first_query).min(width),
-        queries: (0..QUERY_VECTORS).map(queries).collect(),
-        scores: kernel.scratch(),
-        factors: row(&Expr::int(BLOCK_KEYS)),
-        columns: row(&fixed_rows),
-        totals: row(&(&fixed_rows + &depth)),
-        far_totals: has_segments.then(|| row(&near_rows)),
-        chunks,
-        chunk_vectors,
-    };
-    head.prepare();
-    let weights = head.attend();
-    head.write(&weights, &stored_as);
+    Sequence::with_tile(kernel, op, digits[batch.len()], width, |sequence, first_query| {
+        let queries = |vector: usize| {
+            let first = first_query + (vector * lanes) as i64;
+            let first = first.when_or(first.lt(sequence.queries), first_query);
+            let mask = (!sequence.has_whole(lanes)).then(|| kernel.code.first_lanes(sequence.queries - first, lanes));
+            Queries { index: kernel.bind_lanes(first, &most_queries), first, lanes: Lanes { count: lanes, mask } }
+        };
+        let head = Head {
+            kernel,
+            options,
+            operands,
+            sequence,
+            keys,
+            values,
+            batch: kernel.bind_all(&digits, batch),
+            num,
+            lanes,
+            sums,
+            first_query,
+            query_count: (sequence.queries - first_query).min(width),
+            queries: (0..QUERY_VECTORS).map(queries).collect(),
+            scores: kernel.scratch(),
+            factors: row(&Expr::int(BLOCK_KEYS)),
+            columns: row(&fixed_rows),
+            totals: row(&(&fixed_rows + &depth)),
+            far_totals: has_segments.then(|| row(&near_rows)),
+            chunks,
+            chunk_vectors,
+        };
+        head.prepare();
+        let weights = head.attend();
+        head.write(&weights, &stored_as);
+    });
     Ok(Schedule {
-        elements: kernel.product(&shape),
+        elements: Sequence::elements(kernel, op),
         tasks: Expr::product(&grid),
         resources: scratch_rows * (width * num.bytes()),
     })
@@ -160,22 +164,22 @@ impl<'c> Head<'_, 'c> {
         self.kernel.element(operand, &self.position(row, column), lanes, &Given::new())
     }
 
-    fn key(&self, key: Reg<'c>) -> Index {
-        self.kernel.bind(key, &last_two(self.operands.key)[0])
+    fn query_row(&self, query: Reg<'c>) -> Index {
+        self.kernel.bind(self.sequence.query_row(query), &last_two(self.operands.query)[0])
     }
 
     /// Scales and transposes the queries, a square of vectors at a time, and clears the totals.
     fn prepare(&self) {
         let (kernel, code, count) = (self.kernel, self.kernel.code, self.lanes);
-        let [all_queries, depth] = last_two(self.operands.query);
-        let (last_query, step) = (kernel.size(&all_queries) - 1, count as i64);
+        let [_, depth] = last_two(self.operands.query);
+        let (last_query, step) = (self.sequence.queries - 1, count as i64);
         code.each(code.int(0)..kernel.size(&depth), step, |start| {
             let remaining = kernel.size(&depth) - start;
             let lanes =
                 Lanes { count, mask: (!kernel.is_multiple(&depth, count)).then(|| code.first_lanes(remaining, count)) };
             let column = kernel.bind_lanes(start, &depth);
             code.each(code.int(0)..code.int(self.width()), step, |first| {
-                let query = |lane| kernel.bind((self.first_query + first + lane).min(last_query), &all_queries);
+                let query = |lane| self.query_row((self.first_query + first + lane).min(last_query));
                 let rows = (0..step).map(|lane| {
                     (self.read(self.operands.query, &query(lane), &column, lanes) * self.options.scale).splat(count)
                 });
@@ -194,7 +198,7 @@ impl<'c> Head<'_, 'c> {
     /// Goes through the keys. Returns the sum of each query's weights.
     fn attend(&self) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
-        let keys = self.kernel.keys_seen(&self.operands, self.options, self.first_query + self.query_count - 1);
+        let keys = self.sequence.keys_seen(self.options.causal, self.first_query + self.query_count - 1);
         let initial = [[self.filled(f64::NEG_INFINITY); QUERY_VECTORS], [self.filled(0.0); QUERY_VECTORS]].concat();
         let Some(far_totals) = self.far_totals else {
             return self.attend_to(code.int(0)..keys, &initial).split_off(QUERY_VECTORS);
@@ -234,7 +238,8 @@ impl<'c> Head<'_, 'c> {
         kernel.code.repeat(count, |key| {
             kernel.each_vector(size, kernel.index(0)..kernel.size(size), self.lanes, &|column, lanes| {
                 let place = rows.offset(self.num, key * kernel.size(size) + kernel.first_lane(column));
-                place.store(blocks.stored.read(kernel, &self.batch, first + key, column, lanes), lanes.mask);
+                let row = self.sequence.key_row(first + key);
+                place.store(blocks.stored.read(kernel, &self.batch, row, column, lanes), lanes.mask);
             });
         });
     }
@@ -243,7 +248,7 @@ impl<'c> Head<'_, 'c> {
     fn row_of(&self, blocks: &Blocks<'c>, first: Reg<'c>, key: Reg<'c>) -> Reg<'c> {
         match blocks.widened {
             Some(rows) => rows.offset(self.num, key * self.kernel.size(&last_two(blocks.stored.value)[1])),
-            None => blocks.stored.start(self.kernel, &self.batch, first + key),
+            None => blocks.stored.start(self.kernel, &self.batch, self.sequence.key_row(first + key)),
         }
     }
 
@@ -287,7 +292,10 @@ impl<'c> Head<'_, 'c> {
     }
 
     fn mask(&self, queries: &Queries<'c>, key: Reg<'c>) -> Option<Reg<'c>> {
-        self.operands.mask.map(|mask| self.read(mask, &queries.index, &self.key(key), queries.lanes))
+        let mask = self.operands.mask?;
+        let key = self.kernel.bind(key, &last_two(mask)[1]);
+        let position = self.sequence.mask_position(&self.batch, queries.index.clone(), key);
+        Some(self.kernel.element(mask, &position, queries.lanes, &Given::new()))
     }
 
     /// How many keys of a block remain once those at its end that no query sees are dropped.
@@ -357,11 +365,9 @@ impl<'c> Head<'_, 'c> {
             Some(mask) => score + mask,
             None => score,
         };
-        let (kernel, [query_count, _], [keys, _]) =
-            (self.kernel, last_two(self.operands.query), last_two(self.operands.key));
-        let Some(offset) = self.options.causal.offset(query_count, keys) else { return score };
-        let too_early = key - queries.first - kernel.size(&kernel.facts.simplify(&offset));
-        score.unless(kernel.code.first_lanes(too_early.max(0), self.lanes), f64::NEG_INFINITY)
+        let Some(offset) = self.sequence.causal_offset(self.options.causal) else { return score };
+        let too_early = key - queries.first - offset;
+        score.unless(self.kernel.code.first_lanes(too_early.max(0), self.lanes), f64::NEG_INFINITY)
     }
 
     /// Turns the scores into weights, and stores the factors that bring earlier blocks to the new peaks.
@@ -421,16 +427,15 @@ impl<'c> Head<'_, 'c> {
 
     fn write(&self, weights: &[Reg<'c>], stored_as: &[usize]) {
         let (kernel, code) = (self.kernel, self.kernel.code);
-        let (all_queries, size) = (&last_two(self.operands.query)[0], &last_two(self.operands.value)[1]);
+        let size = &last_two(self.operands.value)[1];
         for (vector, &weight) in weights.iter().enumerate() {
-            let key_count = kernel.size(&last_two(self.operands.key)[0]);
-            let factor = normaliser(weight, key_count, self.options.unguarded);
+            let factor = normaliser(weight, self.sequence.keys, self.options.unguarded);
             self.place(self.factors, code.int(0), vector).store(factor, None);
         }
         code.repeat(self.query_count, |query| {
             let (totals, factor) =
                 (self.totals.offset(self.num, query * self.total_width()), self.factors.get(self.num, query));
-            let query = kernel.bind(self.first_query + query, all_queries);
+            let query = self.query_row(self.first_query + query);
             kernel.each_vector(size, code.int(0)..kernel.size(size), self.lanes, &|column, lanes| {
                 let total = totals.offset(self.num, kernel.first_lane(column)).load(self.num, lanes.count, None);
                 kernel.write_in_order(stored_as, &self.position(&query, column), total * factor, lanes);

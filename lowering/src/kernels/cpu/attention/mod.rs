@@ -5,7 +5,7 @@ mod few_queries;
 mod many_queries;
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Attention, AttentionOperands, Result};
+use dynopt_dialects::{Attention, Result};
 use dynopt_passes::index::{Index, is_dense, widening_chain};
 use dynopt_shapes::{Expr, Facts};
 
@@ -20,13 +20,13 @@ const FEW_QUERIES: i64 = 6;
 
 pub(super) fn emit(kernels: &Kernels<'_, '_>, options: Attention) -> Result<Vec<Launch>> {
     let op = kernels.job.anchor.expect("it is the attention");
-    let operands = AttentionOperands::of(op.operands());
+    let operands = op.attention_operands().expect("it is the attention");
     if [operands.key, operands.value].iter().any(|&rows| !StoredRows::of(rows).is_dense(kernels.facts)) {
         return Err(unsuitable(op));
     }
     let ([queries, _], [keys, _]) = (last_two(operands.query), last_two(operands.key));
     // With as few keys as queries there is nothing to gain, and more kernels take longer to compile.
-    let are_many = match kernels.facts.holds_quickly(&keys.at_most(&queries)) {
+    let are_many = match op.takes_offsets() || kernels.facts.holds_quickly(&keys.at_most(&queries)) {
         true => Expr::int(1),
         false => is_known_above(kernels.facts, &queries, FEW_QUERIES),
     };

@@ -3,7 +3,7 @@
 
 use std::f64::consts::LOG2_E;
 
-use dynopt_dialects::{Attention, AttentionOperands, Result};
+use dynopt_dialects::{Attention, Result};
 use dynopt_shapes::Expr;
 
 use super::operand::{Operand, Role, SIDE, STEP_BYTES, Staged};
@@ -112,8 +112,8 @@ impl<'c> Sweep<'_, 'c> {
         let (kernel, code, head, rows) = (self.kernel, self.kernel.code, self.head, self.scores.thread_rows());
         let keys = head.keys_for(self.scores.rows);
         code.when(keys.start.lt(keys.end), || {
-            self.start_copy(0, head.first_query, head.query_end(self.scores.rows));
-            self.start_copy(1, keys.start, head.key_end(self.scores.columns));
+            self.start_copy(0, head.first_row(), head.query_end(self.scores.rows));
+            self.start_copy(1, head.sequence.key_row(keys.start), head.key_end(self.scores.columns));
         });
         code.commit_copies();
 
@@ -141,14 +141,14 @@ impl<'c> Sweep<'_, 'c> {
         let result = kernel.op().result();
         let line = (self.totals.columns as u64).next_power_of_two() as i64;
         let ends = [head.query_end(self.scores.rows), kernel.end_of(&last_two(result)[1], line)];
-        let area = (result, [head.first_query, kernel.index(0)], ends);
+        let area = (result, [head.first_row(), kernel.index(0)], ends);
         self.totals.each_run(kernel, (&totals.collect::<Vec<_>>(), shared), area, |place, totals, lanes| {
             head.write(&place, totals, lanes);
         });
     }
 
     fn mask(&self) -> Option<dynopt_dialects::ir::Value<'c>> {
-        AttentionOperands::of(self.kernel.op().operands()).mask
+        self.kernel.op().attention_operands()?.mask
     }
 
     /// Scaling keeps the order of the scores, so it can wait for the exponent, unless a bias comes between.
@@ -177,14 +177,14 @@ impl<'c> Sweep<'_, 'c> {
         let steps = |length: i64| (self.factors, length * self.element_bytes / STEP_BYTES);
         code.wait_for_copies(0);
         code.barrier();
-        self.start_copy(2, first_key, key_end.filter(|_| may_hide));
+        self.start_copy(2, self.head.sequence.key_row(first_key), key_end.filter(|_| may_hide));
         code.commit_copies();
         let [first_row, _] = self.scores.warp_corner(kernel);
         let left = |row, step| queries.fragments(first_row, row, step);
         let mut scores = self.scores.multiply(kernel, steps(self.depth), left, keys, &self.scores.zeros(kernel));
         code.wait_for_copies(0);
         code.barrier();
-        code.when(next.lt(end), || self.start_copy(1, next, key_end));
+        code.when(next.lt(end), || self.start_copy(1, self.head.sequence.key_row(next), key_end));
         code.commit_copies();
 
         if !self.scales_late() {
@@ -212,7 +212,8 @@ impl<'c> Sweep<'_, 'c> {
                 // A position outside the mask reads its edge, which takes no branch.
                 let key = (first_key + own_column + column).min(head.key_count - 1);
                 let (query, [queries, keys]) = (queries[row].min(head.query_count - 1), last_two(mask));
-                let position = [&head.batch[..], &[kernel.bind(query, &queries), kernel.bind(key, &keys)]].concat();
+                let position =
+                    head.sequence.mask_position(&head.batch, kernel.bind(query, &queries), kernel.bind(key, &keys));
                 match kernel.element(mask, &position, Lanes::ONE, &Given::new()) {
                     attends if attends.num == Num::I1 => is_seen = is_seen & attends,
                     bias => (*score, is_seen) = (*score + bias, is_seen & bias.ne(f64::NEG_INFINITY)),
