@@ -83,6 +83,7 @@ pub(crate) fn configure(source: &Source, options: &Options, shared: &mut PassCon
         machine: if device.is_gpu() { Machine::GPU } else { Machine::CPU },
         micro_batches: choices.micro_batches,
         memory_limit: choices.memory_limit,
+        shards_updates: choices.shard_optimizer,
     };
     let (name, policy) = match options.custom_policy.clone() {
         Some(policy) => ("custom", policy),

@@ -1,5 +1,6 @@
 //! A `func.func` over `dyn` tensors, and what its attributes say of its dims, inputs and results.
 
+mod parameters;
 mod staged;
 mod state;
 

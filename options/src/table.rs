@@ -83,6 +83,19 @@ declare_options! {
         heading: "Several ranks",
     }
 
+    /// Who brings the inputs: rank 0 the `whole` batch, or each rank a `local` one of any shape, under the `data` policy.
+    inputs: Text {
+        default: "whole",
+        allowed: Allowed::OneOf(&["whole", "local"]),
+        example: "local",
+        placeholder: "WHOSE",
+        requires: "ranks",
+        heading: "Several ranks",
+    }
+
+    /// In training, ranks that split the batch also split each matrix of parameters and its optimiser state.
+    shard_optimizer: Switch { requires: "ranks", heading: "Several ranks" }
+
     /// Refuses a plan that is estimated to need more bytes than this on one rank, at the largest sizes. The command, C
     /// and Python also take text such as `16GiB`.
     memory_limit: Bytes { example: "1000000000", placeholder: "BYTES", requires: "ranks", heading: "Several ranks" }

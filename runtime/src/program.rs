@@ -87,6 +87,16 @@ impl Program {
         Self::loading(Path::new("<memory>"), || Loaded::whole(&Source::Memory(bytes)))
     }
 
+    /// As [`load_on`](Self::load_on), from a copy of the contents of an artifact.
+    pub fn from_bytes_on(bytes: &[u8], ranks: &Ranks) -> Result<Self, LoadError> {
+        if ranks.count() == 1 {
+            return Self::from_bytes(bytes);
+        }
+        Self::loading(Path::new("<memory>"), || {
+            ranks.load(|number| Loaded::part(&Source::Memory(bytes), ranks, number))
+        })
+    }
+
     fn loading(path: &Path, load: impl FnOnce() -> Result<Loaded, LoadFailure>) -> Result<Self, LoadError> {
         let loaded = with_enough_stack(load).map_err(|cause| LoadError { path: path.to_owned(), cause })?;
         Ok(Self { loaded: Arc::new(loaded), custom_ops: Arc::default(), position: 0 })

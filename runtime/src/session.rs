@@ -65,7 +65,7 @@ impl Session {
     /// An input of another type is converted as by [`Tensor::convert`].
     ///
     /// On several ranks, every rank must make the call or [`serve`](Self::serve) it. Only rank 0 has inputs and
-    /// results.
+    /// results, unless the program was compiled for local inputs.
     pub fn run(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
         self.run_with(inputs, Canceller::Never)
     }

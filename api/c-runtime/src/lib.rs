@@ -9,4 +9,5 @@ mod cancel;
 pub mod handles;
 pub mod ops;
 mod program;
+mod ranks;
 pub mod status;

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 
 use dynopt_runtime::foreign::View;
 use dynopt_runtime::{
-    CancelToken, Canceller, DType, DeviceTensor, InputError, Placed, Program, RunError, Runner, Session, Tensor,
+    CancelToken, Canceller, DType, DeviceTensor, InputError, Placed, Program, Ranks, RunError, Runner, Session, Tensor,
 };
 
 use crate::arguments::{Out, Text, array, device_tensor, offer, required, tensor};
@@ -105,6 +105,20 @@ pub extern "C" fn dynopt_program_load(
     out: Out<'_, Handle<Loaded>>,
 ) -> c_int {
     create(out, || Loaded::new(Program::load(path.path()?)?, ops, threads))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_load_on(
+    path: Text,
+    ranks: Handle<Ranks>,
+    ops: Handle<Ops>,
+    threads: usize,
+    out: Out<'_, Handle<Loaded>>,
+) -> c_int {
+    create(out, || {
+        let ranks = ranks.get()?;
+        Loaded::new(Program::load_on(path.path()?, &ranks)?, ops, ranks.claim_cores(NonZeroUsize::new(threads)).get())
+    })
 }
 
 #[unsafe(no_mangle)]

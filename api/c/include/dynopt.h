@@ -172,6 +172,17 @@ dynopt_status dynopt_program_load(const char *path, const dynopt_ops *ops, size_
 dynopt_status dynopt_program_load_bytes(const void *bytes, size_t length, const dynopt_ops *ops, size_t threads,
                                         dynopt_program **program);
 
+/* Under mpirun, each process joins the others, loads its part of an artifact for that many ranks, makes every run,
+ * and finishes. Each of these steps succeeds on all ranks or fails on all. Only rank 0's program has inputs and results,
+ * unless it was compiled for local inputs. No wait for another rank lasts longer than `seconds`; 0 is the default, 120.
+ * With `threads` 0, the ranks of a machine share its cores. */
+typedef struct dynopt_ranks dynopt_ranks;
+dynopt_status dynopt_ranks_join(double seconds, dynopt_ranks **ranks);
+dynopt_status dynopt_ranks_position(const dynopt_ranks *ranks, size_t *rank, size_t *count);
+dynopt_status dynopt_program_load_on(const char *path, const dynopt_ranks *ranks, const dynopt_ops *ops, size_t threads,
+                                     dynopt_program **program);
+dynopt_status dynopt_ranks_finish(const dynopt_ranks *ranks);
+
 /* A loaded program stands for the first entry of its artifact. `entry` stands for the one called `name`, and has the
  * same state. Either handle may be freed first. */
 dynopt_status dynopt_program_entry(const dynopt_program *program, const char *name, dynopt_program **entry);

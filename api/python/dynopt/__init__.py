@@ -12,6 +12,7 @@ from dynopt._errors import CompileWarning, Error, FallbackWarning
 from dynopt._native import VERSION
 from dynopt._options import list_options
 from dynopt._program import Program, TensorType
+from dynopt._ranks import rank, rank_count
 from dynopt._results import Results
 
 __version__ = VERSION
@@ -30,5 +31,7 @@ __all__ = [
     "list_options",
     "load",
     "mark",
+    "rank",
+    "rank_count",
     "reset",
 ]

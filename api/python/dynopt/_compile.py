@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
-from dynopt import _custom, _native
+from dynopt import _custom, _native, _ranks
 from dynopt._dims import Constraints, merged
 from dynopt._errors import CompileWarning, Error
 from dynopt._nesting import MAIN, Nesting, Nestings, nestings_to_json
@@ -44,7 +44,7 @@ def compile(
     artifact = compiler.compile(program if notes is None else program.with_notes(notes))
     if artifact.warnings:
         warnings.warn(artifact.warnings.rstrip(), CompileWarning, stacklevel=2)
-    return Program(artifact, chosen.threads, nestings)
+    return Program(artifact, chosen.threads, nestings, chosen.timeout)
 
 
 def explain(
@@ -66,10 +66,16 @@ def explain(
     return compiler.explain(program)
 
 
-def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Program:
-    """Loads a `.dynx` file. It is native code: trust it as you would a shared library."""
-    options = Options.given_to(LOAD, {"threads": threads})
-    return Program(_native.Runner.load(path, _custom.registered()), options.threads)
+def load(
+    path: str | os.PathLike[str], *, threads: int | None = None, timeout: float | None = None
+) -> Program:
+    """Loads a `.dynx` file. It is native code: trust it as you would a shared library.
+
+    If it is for several ranks, all of them must call this.
+    """
+    options, ops = Options.given_to(LOAD, {"threads": threads, "timeout": timeout}), _custom.registered()
+    runner = _ranks.load_part(lambda: _native.Runner.load(path, ops), lambda on: on.load(path, ops), timeout)
+    return Program(runner, options.threads)
 
 
 def reset() -> None:

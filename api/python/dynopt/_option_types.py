@@ -22,4 +22,6 @@ class CompilerKeywords(TypedDict, total=False):
     ranks: int | None
     policy: str
     micro_batches: int | None
+    inputs: str
+    shard_optimizer: bool
     memory_limit: int | str | None

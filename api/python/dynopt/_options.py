@@ -48,6 +48,10 @@ BYTES = Kind("None, a number of bytes or a string", lambda value: value is None 
 THREADS = Kind(
     "None or from 1 to 1024", lambda value: value is None or (type(value) is int and 0 < value <= 1024)
 )
+SECONDS = Kind(
+    "None or a number of seconds above 0",
+    lambda value: value is None or (type(value) in (int, float) and value > 0),
+)
 OPS = Kind(
     "a list of ops or their names",
     lambda value: _is_list(value) and all(isinstance(op, str) or callable(op) for op in value),
@@ -98,6 +102,9 @@ class Options(_CompilerOptions):
         (AHEAD, BACKEND, LOAD),
         "Threads for a call. None follows PyTorch, or else uses every core.",
     )
+    timeout: float | None = _option(
+        None, SECONDS, (AHEAD, LOAD), "The most seconds that a rank waits for another. None is 120."
+    )
     strict: bool = _option(False, FLAG, (BACKEND,), "Makes it an error for an op to run in PyTorch.")
     exclude: Collection[object] = _option(
         (), OPS, (BACKEND,), "Ops to run in PyTorch, such as ['aten.gelu']."
@@ -138,6 +145,7 @@ class CompileOptions(CompilerKeywords, total=False):
 
     cache: bool
     threads: int | None
+    timeout: float | None
 
 
 def list_options() -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynopt import _custom, _native
+from dynopt import _custom, _native, _ranks
 from dynopt._arrays import from_exported, is_torch, stream_for, to_capsule
 from dynopt._errors import Error
 from dynopt._nesting import ABSENT, MAIN, Nesting, Nestings, nestings_from_json
@@ -34,7 +34,10 @@ class _Loaded:
     def __init__(self, runner: _native.Runner, nestings: Nestings):
         stored = None if nestings else runner.nesting()
         self.runner, self.nestings = runner, nestings_from_json(stored) if stored else nestings
-        nesting = self.nestings.get(runner.name())
+        self.ranks = _ranks.joined() if runner.is_part() else None
+        # It only helps rank 0, which has the inputs and the results.
+        self.is_worker = bool(self.ranks and self.ranks.rank > 0 and not runner.inputs())
+        nesting = None if self.is_worker else self.nestings.get(runner.name())
         self.nesting = nesting and nesting.without(*map(set, runner.state_positions()))
         self.numbers = self.nesting.numbers() if self.nesting else []
         self.inputs = tuple(_tensor_type(*described) for described, _ in runner.inputs())
@@ -98,7 +101,9 @@ class Program:
         compiled: _native.Artifact | _native.Runner,
         threads: int | None,
         nestings: Nestings | None = None,
+        timeout: float | None = None,
     ):
+        self._timeout = timeout
         self._compiled, self._threads, self._nestings = compiled, threads, nestings or {}
         # None stands for the first.
         self._entry: str | None = None
@@ -110,7 +115,7 @@ class Program:
         """Put off until it is needed, since an artifact for another machine can still be saved."""
         if "_ready" not in vars(self):
             compiled = self._compiled
-            runner = compiled if isinstance(compiled, _native.Runner) else compiled.load(_custom.registered())
+            runner = compiled if isinstance(compiled, _native.Runner) else self._load(compiled)
             runner = runner.entry(self._entry) if self._entry else runner
             for name, value in self._state.items():
                 runner.set_state(name, to_capsule(value, name))
@@ -118,6 +123,12 @@ class Program:
             vars(self).setdefault("_ready", _Loaded(runner, self._nestings))
             self._state = {}
         return vars(self)["_ready"]
+
+    def _load(self, artifact: _native.Artifact) -> _native.Runner:
+        ops = _custom.registered()
+        return _ranks.load_part(
+            lambda: artifact.load(ops), lambda on: on.load_bytes(artifact.bytes(), ops), self._timeout
+        )
 
     @property
     def inputs(self) -> tuple[TensorType, ...]:
@@ -163,26 +174,42 @@ class Program:
 
         A program that came from a model in memory takes and gives what the model does. Any other gives one
         result as it is, and several as a tuple.
+
+        On several ranks, all must call it. Unless each has local inputs, the others' arguments are ignored,
+        and they get None.
         """
         loaded = self._loaded
-        nesting = loaded.nesting
-        if nesting:
-            given, nested = loaded.bind_nested(nesting, arguments, keywords)
-        else:
-            given = loaded.bind(arguments, keywords)
-        for name in loaded.updated:
-            _check_writable(given[name], name)
+        nesting, threads = loaded.nesting, self._threads
+        if loaded.ranks:
+            threads = vars(self).get("_cores") or vars(self).setdefault(
+                "_cores", loaded.ranks.claim_cores(threads)
+            )
+        if loaded.is_worker:
+            loaded.runner.run([], threads, False)
+            return None
+        try:
+            if nesting:
+                given, nested = loaded.bind_nested(nesting, arguments, keywords)
+            else:
+                given = loaded.bind(arguments, keywords)
+            for name in loaded.updated:
+                _check_writable(given[name], name)
+            stream = stream_for(given.values())
+            capsules = [
+                to_capsule(given[name], f"input {name!r}", dtype, stream) for name, dtype, _ in loaded.inputs
+            ]
+        except Exception as error:
+            _ranks.tell_others(loaded.ranks, error)
+            raise
         as_torch = any(map(is_torch, given.values())) or bool(
             not given and nesting and "torch" in sys.modules
         )
-        stream = stream_for(given.values())
-        capsules = [
-            to_capsule(given[name], f"input {name!r}", dtype, stream) for name, dtype, _ in loaded.inputs
-        ]
-        threads = self._threads or (sys.modules["torch"].get_num_threads() if as_torch else None)
-        runner = loaded.runner
+        threads = threads or (sys.modules["torch"].get_num_threads() if as_torch else None)
+        runner, shares_threads = loaded.runner, as_torch and not loaded.ranks
         exported = (
-            runner.run_on_device(capsules, stream) if stream else runner.run(capsules, threads, as_torch)
+            runner.run_on_device(capsules, stream)
+            if stream
+            else runner.run(capsules, threads, shares_threads)
         )
 
         count = len(loaded.outputs)
@@ -254,7 +281,7 @@ class Program:
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self._compiled = _native.Artifact.from_bytes(saved["artifact"])
+        self._compiled, self._timeout = _native.Artifact.from_bytes(saved["artifact"]), None
         self._threads, self._state, self._nestings = saved["threads"], saved["state"], {}
         self._entry = saved.get("entry")
         # This is a part of the caller's own pickle. The model's classes may not be installed here.

@@ -6,6 +6,7 @@ mod dlpack;
 mod error;
 mod interrupt;
 mod openmp;
+mod ranks;
 mod runner;
 mod watch;
 
@@ -20,6 +21,8 @@ mod native {
     use super::custom::{CustomOp, infer_shapes};
     #[pymodule_export]
     use super::dlpack::Exported;
+    #[pymodule_export]
+    use super::ranks::Ranks;
     #[pymodule_export]
     use super::runner::Runner;
     #[pymodule_export]

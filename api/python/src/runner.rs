@@ -11,7 +11,7 @@ use pyo3::types::PyCapsule;
 
 use crate::custom::{self, CustomOp};
 use crate::dlpack::{Exported, Input, Lent};
-use crate::error::raised;
+use crate::error::{raised, with_code};
 use crate::interrupt::polling_signals;
 use crate::openmp::OpenMp;
 
@@ -52,8 +52,19 @@ impl Runner {
     }
 
     /// The artifact as it was loaded.
-    fn bytes(&self) -> &[u8] {
-        self.runner.program().bytes().expect("Python loads programs for one rank only")
+    fn bytes(&self) -> PyResult<&[u8]> {
+        let refuse = || {
+            with_code(
+                dynopt_runtime::ErrorCode::Ranks,
+                "a rank has only its own part of a loaded program, so it cannot copy it",
+            )
+        };
+        self.runner.program().bytes().ok_or_else(refuse)
+    }
+
+    /// Whether it is one rank's part of a program.
+    fn is_part(&self) -> bool {
+        self.runner.program().bytes().is_none()
     }
 
     fn nesting(&self) -> Option<&str> {
@@ -150,6 +161,14 @@ impl Runner {
 
     fn state_names(&self) -> Vec<&str> {
         self.runner.program().states().map(|state| state.name.as_str()).collect()
+    }
+
+    /// Each state that this rank holds, and for a part of one, the shape of the whole and where the part starts.
+    fn state_pieces(&self) -> Vec<(Described, Option<[Vec<usize>; 2]>)> {
+        let states = self.runner.program().states();
+        let place =
+            |state: &dynopt_runtime::manifest::Input| state.form.piece.clone().map(|piece| [piece.whole, piece.start]);
+        states.map(|state| (describe(&state.name, state.dtype, &state.shape), place(state))).collect()
     }
 
     fn set_state(&self, py: Python<'_>, name: &str, value: Bound<'_, PyCapsule>) -> PyResult<()> {

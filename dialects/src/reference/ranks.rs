@@ -5,7 +5,7 @@ use dynopt_shapes::{Expr, Facts};
 use super::program::{CallCustom, Interpreted, Machine};
 use super::size_of;
 use crate::dist::{Primitive, Transfer, WAIT};
-use crate::ir::Op;
+use crate::ir::{Op, Value};
 use crate::{Array, Diagnostic, Function, Kind, MapFn, Result, Weights};
 
 struct Rank<'c, 'w, T> {
@@ -14,7 +14,17 @@ struct Rank<'c, 'w, T> {
     at: Op<'c>,
 }
 
-/// Returns the results of rank 0.
+/// The inputs of a rank that is given none.
+fn initial_state<T: Interpreted>(function: Function<'_>, weights: &Weights) -> Result<Vec<T>> {
+    let initial = |(number, input): (usize, Value<'_>)| {
+        let stored = function.input_attribute::<String>(number, Function::STATE).and_then(|key| weights.get(&key));
+        let value = stored.cloned().unwrap_or_else(|| Array::from_f64(input.element(), 0.0));
+        T::evaluate(&Kind::Broadcast(input.shape()), &[value.into()], &Default::default())
+    };
+    function.inputs().into_iter().enumerate().map(initial).collect()
+}
+
+/// Returns the results of rank 0. Ranks that have inputs of their own all get the same.
 pub(super) fn interpret<'c, T: Interpreted>(
     functions: &[Function<'c>],
     weights: &Weights,
@@ -22,9 +32,10 @@ pub(super) fn interpret<'c, T: Interpreted>(
     call_custom: &CallCustom<'_>,
 ) -> Result<Vec<T>> {
     let start = |(rank, &function): (usize, &Function<'c>)| {
-        let inputs = if rank == 0 { inputs } else { &[] };
-        let mut machine = Machine::start(function, weights, inputs, call_custom)?;
-        machine.define(function.inputs(), inputs.to_vec())?;
+        let is_given = rank == 0 || function.op().has(Function::LOCAL);
+        let inputs = if is_given { inputs.to_vec() } else { initial_state(function, weights)? };
+        let mut machine = Machine::start(function, weights, &inputs, call_custom)?;
+        machine.define(function.inputs(), inputs)?;
         Ok(Rank { machine, at: function.body().ops()[0] })
     };
     let mut ranks = functions.iter().enumerate().map(start).collect::<Result<Vec<_>>>()?;

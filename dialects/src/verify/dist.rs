@@ -9,12 +9,14 @@ use crate::dist::{Layout, Primitive, Transfer, WAIT};
 use crate::ir::Op;
 use crate::{Diagnostic, Element, Function, Result, Scope, TensorType};
 
-/// The ranks are numbered from 0, and only the first has inputs and results.
+/// The ranks are numbered from 0, and only the first has inputs and results that are not trained state.
 pub(super) fn check_ranks(functions: &[Function<'_>]) -> Result<()> {
     let marked: Vec<_> = functions.iter().filter(|function| function.op().has(Function::RANK)).collect();
     let mut seen = BTreeSet::new();
     for function in &marked {
-        let has_interface = !function.inputs().is_empty() || !function.results().is_empty();
+        let has_interface = !function.op().has(Function::LOCAL)
+            && ((0..function.inputs().len()).any(|input| !function.is_trained(input))
+                || function.updates().len() < function.results().len());
         let problem = match function.rank().filter(|&rank| rank < marked.len()) {
             None => format!(
                 "there are {} ranks, so {} must be from 0 to {}",

@@ -25,6 +25,13 @@ pub(super) fn check_inputs(function: Function<'_>) -> Result<()> {
         if typed::<String>(key, Function::STATE, "a string, or have no value")?.is_some() && !is_static {
             return fail(format!("state input {name} must have a static shape, or else no initial value"));
         }
+        if function.is_trained(index) && !is_static {
+            return fail(format!("state input {name} is a parameter, so it must have a static shape"));
+        }
+        if function.input_attribute::<Attribute>(index, Function::PIECE).is_some() && !is_piece(function, index, input)
+        {
+            return fail(format!("{} needs the shape of a trained state, and a start within that", Function::PIECE));
+        }
         let outer_axis = function.input_attribute(index, Function::OUTER_AXIS);
         if let Some(axis) = typed::<i64>(outer_axis, Function::OUTER_AXIS, "an axis")? {
             let rank = TensorType::as_written(input.mlir_type())?.1.len() as i64;
@@ -48,6 +55,13 @@ pub(super) fn check_inputs(function: Function<'_>) -> Result<()> {
         Some(dim) => fail(format!("dim {dim} cannot be solved from the sizes of the inputs")),
         None => Ok(()),
     }
+}
+
+fn is_piece(function: Function<'_>, index: usize, input: Value<'_>) -> bool {
+    let Some([whole, start]) = function.piece(index).filter(|_| function.is_trained(index)) else { return false };
+    let own = input.ty().static_shape().unwrap_or_default();
+    let is_inside = |axis: usize| start[axis] >= 0 && start[axis].saturating_add(own[axis] as i64) <= whole[axis];
+    whole.len() == own.len() && start.len() == own.len() && (0..own.len()).all(is_inside)
 }
 
 /// `scope` is what is known at the function's end.

@@ -293,12 +293,34 @@ pub struct Signature {
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum InputSpec {
-    UserInput { arg: Argument },
-    ConstantInput { name: String, value: Argument },
-    Parameter { arg: Named, parameter_name: String },
-    Buffer { arg: Named, buffer_name: String, persistent: bool },
-    TensorConstant { arg: Named, tensor_constant_name: String },
-    CustomObj { custom_obj_name: String },
+    UserInput {
+        arg: Argument,
+    },
+    ConstantInput {
+        name: String,
+        value: Argument,
+    },
+    Parameter {
+        arg: Named,
+        parameter_name: String,
+    },
+    Buffer {
+        arg: Named,
+        buffer_name: String,
+        persistent: bool,
+    },
+    TensorConstant {
+        arg: Named,
+        tensor_constant_name: String,
+    },
+    /// In a training step: state that the caller gives its first value.
+    Trained {
+        arg: Named,
+        name: String,
+    },
+    CustomObj {
+        custom_obj_name: String,
+    },
     Token(IgnoredAny),
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Array, Builder, Diagnostic, Element, Function, Kind, Origin, Result, TensorType, Weights};
+use dynopt_shapes::Expr;
 use melior::ir::Location;
 
 use super::guards::Guards;
@@ -140,11 +141,19 @@ impl<'e> Interface<'e> {
                 InputSpec::Parameter { arg, parameter_name } => (&arg.name, parameter_name, true),
                 InputSpec::Buffer { arg, buffer_name, persistent } => (&arg.name, buffer_name, *persistent),
                 InputSpec::TensorConstant { arg, tensor_constant_name } => (&arg.name, tensor_constant_name, false),
+                InputSpec::Trained { arg, name } => {
+                    self.add_trained(&arg.name, name)?;
+                    continue;
+                }
                 _ => continue,
             };
             if used.contains(placeholder.as_str()) {
                 let as_input = options.choices.weights_as_inputs && is_in_state_dict;
-                let place = self.hold(name, graph.tensor_values.get(placeholder), as_input)?;
+                let place = self.hold(
+                    name,
+                    graph.tensor_values.get(placeholder),
+                    [as_input, matches!(spec, InputSpec::Parameter { .. })],
+                )?;
                 self.frame.define(placeholder, Arg::Tensor(place)).map_err(|error| {
                     Diagnostic::error(format!("the stored tensor {name} does not fit the graph: {error}"))
                 })?;
@@ -153,15 +162,44 @@ impl<'e> Interface<'e> {
         emit.settle(Ok(()))
     }
 
+    fn add_trained(&mut self, placeholder: &'e str, name: &'e str) -> Result<()> {
+        let Some(meta) = self.frame.graph.tensor_values.get(placeholder) else { bail!("{name} is not described") };
+        let shape = meta.sizes.iter().map(|size| size.example().filter(|&size| size >= 0).map(Expr::int));
+        let Some(shape) = shape.collect() else { bail!("{name} has no fixed shape") };
+        ensure!(self.input_names.insert(name.to_owned()), "an input and a parameter are both called {name}");
+        let input = self.add_parameter(name, &TensorType::new(meta.element()?, shape));
+        self.function.set_input_attribute(self.function.body().argument_count() - 1, Function::STATE, &());
+        let lasting = Lasting::new(self.frame.emit.wrap(input), Some(meta));
+        self.frame.values.insert(placeholder, Arg::Tensor(lasting.place.clone()));
+        self.held.insert(name, lasting);
+        Ok(())
+    }
+
+    fn add_parameter(&self, name: &str, ty: &TensorType) -> Value<'e> {
+        let input = add_input(self.function, name, ty);
+        self.function.set_input_attribute(self.function.body().argument_count() - 1, Function::PARAMETER, &());
+        input
+    }
+
     /// The place of a stored tensor, which those tied to it share.
-    fn hold(&mut self, name: &str, meta: Option<&'e TensorMeta>, as_input: bool) -> Result<Place<'e>> {
+    fn hold(
+        &mut self,
+        name: &str,
+        meta: Option<&'e TensorMeta>,
+        [as_input, is_parameter]: [bool; 2],
+    ) -> Result<Place<'e>> {
         let (emit, key) = (self.frame.emit, self.stored.key(name)?);
         if !self.held.contains_key(key) {
             let array = self.stored.load(key)?;
             let ty = TensorType::of_array(&array);
             TensorType::from_mlir(ty.to_mlir(self.function.op().context()))?;
             let tensor = if as_input {
-                emit.wrap(add_input(self.function, &unique(key, &mut self.input_names), &ty))
+                let name = unique(key, &mut self.input_names);
+                emit.wrap(if is_parameter {
+                    self.add_parameter(&name, &ty)
+                } else {
+                    add_input(self.function, &name, &ty)
+                })
             } else {
                 emit.builder().location =
                     Location::name(self.frame.symbols.context, key, self.function.op().location());
@@ -192,7 +230,7 @@ impl<'e> Interface<'e> {
                     names.push(path.filter(has_key).map(|path| path.join("_")));
                 }
                 OutputSpec::StateMutation { arg, buffer_name } => {
-                    mutations.push((self.hold(buffer_name, None, false)?, self.frame.value(&arg.name)?));
+                    mutations.push((self.hold(buffer_name, None, [false; 2])?, self.frame.value(&arg.name)?));
                 }
                 OutputSpec::UserInputMutation { arg, user_input_name } => {
                     let Some((_, input)) = self.inputs.iter().find(|(name, _)| name == user_input_name) else {
@@ -228,7 +266,7 @@ impl<'e> Interface<'e> {
     }
 
     fn label_results(&mut self, names: &[Option<String>], updated: &[(Option<&str>, Value<'e>)]) -> Result<()> {
-        let function = self.function;
+        let (function, trains) = (self.function, self.function.trains());
         let mut taken = HashSet::new();
         for (result, name) in names.iter().enumerate() {
             if let Some(name) = name {
@@ -241,8 +279,11 @@ impl<'e> Interface<'e> {
         let numbers: HashMap<_, _> = function.inputs().into_iter().zip(0..).collect();
         for (position, (input, (key, _))) in inputs.iter().zip(updated).enumerate() {
             function.set_result_attribute(names.len() + position, Function::UPDATES, &(numbers[input] as i64));
-            if let Some(key) = key {
-                function.set_input_attribute(numbers[input], Function::STATE, &(*key).to_owned());
+            if let Some(key) = key.filter(|_| !function.is_blank(numbers[input])) {
+                function.set_input_attribute(numbers[input], Function::STATE, &key.to_owned());
+                if trains {
+                    function.set_input_attribute(numbers[input], Function::PARAMETER, &());
+                }
             }
         }
         function.update_signature();

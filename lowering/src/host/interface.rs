@@ -113,7 +113,7 @@ pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axe
         dtype: dtype(inputs[number].element()),
         shape: function.in_users_order(number, inputs[number].shape()),
         state: function.is_state(number).then(|| layout.offsets.get(&inputs[number]).copied().unwrap_or(0)),
-        form,
+        form: form.with_piece(function.piece(number)),
         default: function.input_default(number),
     };
     let output = |(number, (result, name)): (usize, (Value<'c>, String))| {

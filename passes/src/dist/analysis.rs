@@ -7,7 +7,7 @@ use dynopt_dialects::{Kind, Opcode, Origin, Result, common_factor};
 use dynopt_shapes::{Expr, Splittable};
 use pathfinding::undirected::connected_components::connected_components;
 
-use super::graph::{DimData, Graph, InputData, NodeData, Read, Slot, TensorData, WeightUse};
+use super::graph::{DimData, Graph, InputData, NodeData, Phase, Read, Slot, TensorData, WeightUse};
 use super::sizes::Estimates;
 use super::source::{Source, reads};
 
@@ -21,6 +21,9 @@ struct Analysis<'s, 'c> {
     members: Vec<Vec<Expr>>,
     links: Vec<(usize, usize)>,
     needed_whole: Vec<usize>,
+    /// The inputs that are marked as parameters.
+    parameters: HashSet<Value<'c>>,
+    trains: bool,
 }
 
 /// The graph has a node for each placed op, in order.
@@ -34,11 +37,15 @@ pub(super) fn analyse(source: &Source<'_>, ranks: usize) -> Result<Graph> {
         members: Vec::new(),
         links: Vec::new(),
         needed_whole: Vec::new(),
+        parameters: HashSet::new(),
+        trains: function.trains(),
     };
     let mut inputs = Vec::new();
     for (number, input) in function.inputs().into_iter().enumerate() {
         let first = analysis.add_tensor(input, true).1;
         let is_state = function.is_state(number);
+        analysis.tensors[number].is_trained = function.is_trained(number);
+        analysis.parameters.extend(function.is_parameter(number).then_some(input));
         inputs.push(InputData {
             name: function.input_name(number),
             is_state,
@@ -47,19 +54,34 @@ pub(super) fn analyse(source: &Source<'_>, ranks: usize) -> Result<Graph> {
     }
     let placed = source.ops.iter().map(|(op, _)| *op).filter(|&op| source.is_placed(op));
     let nodes = placed.map(|op| analysis.node(op)).collect();
-    let results = function.results().into_iter().filter_map(|result| analysis.numbers.get(&analysis.base(result)));
+    let is_returned = |result| !function.updated_input(result).is_some_and(|input| function.is_trained(input));
+    let results = function.results().into_iter().enumerate().filter(|&(result, _)| is_returned(result));
+    let results = results.filter_map(|(_, result)| analysis.numbers.get(&analysis.base(result)));
     let (results, facts) = (results.map(|&(tensor, _)| tensor).collect(), source.last_scope().facts.clone());
     let mut graph = Graph { ranks, nodes, dims: Vec::new(), tensors: Vec::new(), inputs, results, facts };
     analysis.gather_dims(&mut graph);
     graph.tensors = analysis.tensors;
+    if graph.trains() {
+        find_phases(&mut graph);
+    }
     Ok(graph)
+}
+
+/// Each node has come with the latest phase that its own op allows.
+fn find_phases(graph: &mut Graph) {
+    let mut earliest = vec![Phase::Update; graph.tensors.len()];
+    graph.results.iter().for_each(|&tensor| earliest[tensor] = Phase::Forward);
+    for node in graph.nodes.iter_mut().rev() {
+        node.phase = node.results.iter().map(|&tensor| earliest[tensor]).fold(node.phase, Phase::min);
+        node.reads.iter().for_each(|read| earliest[read.tensor] = earliest[read.tensor].min(node.phase));
+    }
 }
 
 impl<'c> Analysis<'_, 'c> {
     fn add_tensor(&mut self, value: Value<'c>, is_stored: bool) -> (usize, usize) {
         let numbers = (self.tensors.len(), self.members.len());
         let (typical_bytes, largest_bytes) = self.estimates.bytes(value);
-        self.tensors.push(TensorData { typical_bytes, largest_bytes, is_stored });
+        self.tensors.push(TensorData { typical_bytes, largest_bytes, is_stored, is_trained: false });
         self.members.extend(value.shape().into_iter().map(|size| vec![size]));
         self.numbers.insert(value, numbers);
         numbers
@@ -82,7 +104,9 @@ impl<'c> Analysis<'_, 'c> {
             let axes: Vec<_> = names.iter().zip(&slots).map(cut).collect();
             let base = self.base(value);
             let is_static_input = base.producer().is_none() && base.ty().static_shape().is_some();
-            let is_parameter = self.source.is_constant(base) || (number > 0 && is_static_input);
+            // In a program that marks no parameters, a static input where a weight would stand is taken for one.
+            let seems_parameter = self.parameters.is_empty() && number > 0 && is_static_input;
+            let is_parameter = self.source.is_constant(base) || self.parameters.contains(&base) || seems_parameter;
             slots.iter_mut().zip(&axes).for_each(|(slot, axis)| slot.cuts_parameter |= is_parameter && axis.is_some());
             if let Some(&(tensor, first)) = self.numbers.get(&base) {
                 self.links
@@ -90,6 +114,10 @@ impl<'c> Analysis<'_, 'c> {
                 self.needed_whole
                     .extend((0..base.rank()).filter(|&axis| !axes.contains(&Some(axis))).map(|axis| first + axis));
                 self.tensors[tensor].is_stored |= has_own_loops;
+                if self.tensors[tensor].is_trained {
+                    let (bytes, is_cut) = (self.estimates.bytes(base).0, axes.iter().map(Option::is_some).collect());
+                    weights.push(WeightUse { key: format!("input {tensor}"), bytes, is_cut });
+                }
                 read.push(Read { tensor, axes });
             } else if let Some((Kind::Weight { key, .. }, _)) = base.definition() {
                 let (bytes, is_cut) = (self.estimates.bytes(base).0, axes.iter().map(Option::is_some).collect());
@@ -103,7 +131,16 @@ impl<'c> Analysis<'_, 'c> {
             results.push(tensor);
         }
         let calls_out = op.descendants().iter().chain([&op]).any(|each| each.is(Opcode::Custom));
+        let is_static = reads(op).into_iter().chain(op.results()).all(|value| value.ty().static_shape().is_some());
+        let phase = if results.is_empty() || !self.trains {
+            Phase::Forward
+        } else if is_product || !is_static {
+            Phase::Backward
+        } else {
+            Phase::Update
+        };
         NodeData {
+            phase,
             name: if let Kind::Custom(custom) = &kind { custom.callee.clone() } else { op.name().to_owned() },
             module: Origin::of(op.location()).and_then(|origin| origin.module_path().map(str::to_owned)),
             flops: self.estimates.flops(op, names),

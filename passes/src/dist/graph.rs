@@ -11,6 +11,7 @@ pub struct Graph {
     /// The function's inputs come first.
     pub(super) tensors: Vec<TensorData>,
     pub(super) inputs: Vec<InputData>,
+    /// Those that go back to rank 0.
     pub(super) results: Vec<usize>,
     pub(super) facts: Facts,
 }
@@ -29,6 +30,17 @@ pub(super) struct NodeData {
     pub takes_offsets: bool,
     /// It could give different ranks different results, or its effect must happen once.
     pub runs_once: bool,
+    pub phase: Phase,
+}
+
+/// An op's part in a training step. In any other program, every op is of the forward pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Phase {
+    /// The results depend on it.
+    Forward,
+    Backward,
+    /// It has static shapes, and no product follows from it.
+    Update,
 }
 
 /// A name of an op's annotation that may be split.
@@ -36,7 +48,7 @@ pub(super) struct Slot {
     pub name: String,
     pub dim: usize,
     pub is_summed: bool,
-    /// It cuts a weight, or a static input that stands where a weight would.
+    /// It cuts a weight, or an input that is a parameter.
     pub cuts_parameter: bool,
     /// For each result, the axis that it cuts.
     pub results: Vec<Option<usize>>,
@@ -61,6 +73,8 @@ pub(super) struct TensorData {
     pub largest_bytes: f64,
     /// Fusion is unlikely to remove it.
     pub is_stored: bool,
+    /// It is a parameter that the program updates, and lies wherever the plan wants it.
+    pub is_trained: bool,
 }
 
 pub(super) struct InputData {
@@ -113,6 +127,10 @@ impl Graph {
     /// The dim of an input's axis, if there is such an axis.
     pub fn input_dim(&self, input: &str, axis: usize) -> Option<Dim<'_>> {
         Some(self.dim(*self.inputs.iter().find(|each| each.name == input)?.dims.get(axis)?))
+    }
+
+    pub(super) fn trains(&self) -> bool {
+        self.tensors[..self.inputs.len()].iter().any(|tensor| tensor.is_trained)
     }
 
     pub(super) fn dim(&self, index: usize) -> Dim<'_> {

@@ -7,6 +7,7 @@ mod analysis;
 mod exchanges;
 mod expand;
 mod graph;
+mod overlap;
 mod partition;
 mod plan;
 mod policies;

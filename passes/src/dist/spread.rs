@@ -58,6 +58,22 @@ impl Mesh {
         Spread { stage, shares: vec![share; self.0.len()] }
     }
 
+    /// On rank 0 alone.
+    pub fn at_first(&self) -> Spread {
+        self.everywhere(0, Share::Alone)
+    }
+
+    /// The axis, start and size of each cut that leads to a site's part.
+    pub fn ranges(&self, whole: &[Expr], shares: &[Share], site: usize, facts: &Facts) -> Vec<(usize, Expr, Expr)> {
+        let range = |(along, share): (usize, &Share)| {
+            let Share::Piece { axis, blocks } = share else { return None };
+            let (index, ways) = (self.coordinate(site, along), self.0[along]);
+            let cut = cut(*axis, &whole[*axis], blocks, ways, facts);
+            Some((*axis, cut.start(index, ways, facts), cut.piece(index, ways, facts)))
+        };
+        shares.iter().enumerate().filter_map(range).collect()
+    }
+
     /// The shape of a site's part.
     pub fn local_shape(&self, whole: &[Expr], shares: &[Share], site: usize, facts: &Facts) -> Vec<Expr> {
         let mut shape = whole.to_vec();

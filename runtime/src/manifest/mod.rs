@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::DType;
 pub use custom::{CustomSite, SiteKeyword, SiteType};
 pub use metadata::Metadata;
-pub use state::{BlankSize, Deferred, StateForm, Written};
+pub use state::{BlankSize, Deferred, Piece, StateForm, Written};
 pub use transfer::{Pieces, Primitive, ShapeSync, Transfer};
 pub use validate::ManifestError;
 pub(crate) use validate_transfers::Seat;

@@ -16,6 +16,29 @@ pub struct StateForm {
     pub blank: Option<Vec<BlankSize>>,
     /// This axis is stored before the others, so that what is appended along it is contiguous.
     pub outer_axis: usize,
+    /// Set where this rank holds only a part of the state.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub piece: Option<Piece>,
+}
+
+/// Where one rank's part of a state lies in the whole.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Piece {
+    /// The shape of the whole.
+    pub whole: Vec<usize>,
+    /// The position of the part's first element.
+    pub start: Vec<usize>,
+}
+
+impl StateForm {
+    #[doc(hidden)]
+    #[must_use]
+    pub fn with_piece(self, whole_and_start: Option<[Vec<i64>; 2]>) -> Self {
+        let unsigned = |numbers: Vec<i64>| numbers.into_iter().map(|number| number as usize).collect();
+        let piece = |[whole, start]: [Vec<i64>; 2]| Piece { whole: unsigned(whole), start: unsigned(start) };
+        Self { piece: whole_and_start.map(piece), ..self }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

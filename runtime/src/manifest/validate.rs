@@ -23,6 +23,7 @@ pub enum ManifestError {
     Entries,
     #[error("output '{output}' cannot update input {input}: it must exist, and state must keep its type")]
     Update { output: String, input: usize },
+    /// No longer given, since any rank may have them.
     #[error("rank {rank} has inputs or outputs, which belong to rank 0")]
     Interface { rank: usize },
     #[error("transfer {index} of rank {rank} must {rule}")]

@@ -27,9 +27,6 @@ fn require(holds: bool, rule: &'static str) -> Checked {
 
 impl Manifest {
     pub(super) fn validate_transfers(&self, seat: Seat) -> Result<(), ManifestError> {
-        if seat.rank != 0 && !(self.inputs.is_empty() && self.outputs.is_empty()) {
-            return Err(ManifestError::Interface { rank: seat.rank });
-        }
         let known: HashSet<&str> = self.dims.iter().map(|dim| dim.name.as_str()).collect();
         for (index, transfer) in self.transfers.iter().enumerate() {
             let checked = transfer.check_group(seat).and_then(|()| transfer.check_shapes(seat.rank));

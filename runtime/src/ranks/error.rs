@@ -6,7 +6,7 @@ use std::time::Duration;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RankError {
-    #[error("this process is not one of several ranks; start it with Open MPI's `mpirun`")]
+    #[error("this process is not one of several ranks; start it with `mpirun`")]
     NotLaunched,
     /// MPI or NCCL is missing, or is not one that the runtime can use.
     #[error("{0}")]

@@ -62,10 +62,10 @@ struct Shared {
 impl Ranks {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 
-    /// Whether this process was started as one of several, by Open MPI's `mpirun` or by a launcher that speaks PMIx, such
-    /// as Slurm's `srun`. Does not load MPI.
+    /// Whether this process was started as one of several, by the `mpirun` of Open MPI or MPICH, or by a launcher that
+    /// speaks PMIx, such as Slurm's `srun`. Does not load MPI.
     pub fn is_launched() -> bool {
-        match env::var("OMPI_COMM_WORLD_SIZE") {
+        match env::var("OMPI_COMM_WORLD_SIZE").or_else(|_| env::var("PMI_SIZE")) {
             Ok(ranks) => ranks != "1",
             Err(_) => env::var_os("PMIX_RANK").is_some() && env::var("SLURM_STEP_NUM_TASKS").as_deref() != Ok("1"),
         }
@@ -78,7 +78,7 @@ impl Ranks {
         Self::is_launched() && (env::var_os("OMPI_COMM_WORLD_SIZE").is_some() || !is_for_one_rank(artifact))
     }
 
-    /// Loads Open MPI, initialises it unless the host has, and meets the other ranks of `MPI_COMM_WORLD`. No wait
+    /// Loads MPI, initialises it unless the host has, and meets the other ranks of `MPI_COMM_WORLD`. No wait
     /// for another rank, now or later, lasts longer than `timeout`.
     ///
     /// A host that initialises MPI itself should ask for `MPI_THREAD_MULTIPLE`, unless only that one thread will use MPI
@@ -113,6 +113,20 @@ impl Ranks {
     /// one on all.
     pub fn agree<T, E: Display + From<RankError>>(&self, outcome: Result<T, E>) -> Result<T, E> {
         self.share(Step::Agree, outcome, |_| Vec::new()).map(|(value, _)| value)
+    }
+
+    /// Changes the time limit that [`join`](Self::join) was given.
+    #[doc(hidden)]
+    pub fn set_timeout(&self, timeout: Duration) {
+        self.link().set_limit(timeout);
+    }
+
+    /// Gives every other rank these bytes, and returns theirs. This rank's own place in the list is empty.
+    ///
+    /// With `is_patient`, there is no limit on the wait for the others to get this far.
+    #[doc(hidden)]
+    pub fn exchange(&self, bytes: &[u8], is_patient: bool) -> Result<Vec<Vec<u8>>, RankError> {
+        self.link().exchange(bytes, is_patient)
     }
 
     /// Waits for every rank to finish, and finalises MPI if [`join`](Self::join) initialised it. `mpirun` takes a

@@ -48,7 +48,13 @@ pub fn partition(module: Op<'_>, context: &mut PassContext, seed: u64) -> Result
     let policy: Arc<dyn Policy> = match POLICIES.get(random.usize(..3 * POLICIES.len())) {
         Some(name) => {
             let strategy = name.parse().expect("it is built in");
-            Arc::new(BuiltIn { strategy, machine: Machine::CPU, micro_batches: None, memory_limit: None })
+            Arc::new(BuiltIn {
+                strategy,
+                machine: Machine::CPU,
+                micro_batches: None,
+                memory_limit: None,
+                shards_updates: false,
+            })
         }
         None => Arc::new(RandomPolicy { seed, stages, mesh }),
     };

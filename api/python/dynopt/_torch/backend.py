@@ -101,9 +101,7 @@ class Trace:
             fw_compiler=functools.partial(self._compile_graph, "forward"),
             bw_compiler=lambda module, inputs: self._compile_graph("backward", module, inputs),
             partition_fn=min_cut_rematerialization_partition,
-            decompositions={
-                op: rule for op, rule in _decompositions().items() if not self._is_kept_whole(op)
-            },
+            decompositions={op: rule for op, rule in decompositions().items() if not self._is_kept_whole(op)},
         )
         with eager_strides(fake_mode) if fake_mode else contextlib.nullcontext():
             return compile_all(*traced)
@@ -161,7 +159,7 @@ def _place(node: fx.Node) -> str:
 
 
 @functools.cache
-def _decompositions() -> dict[Any, Callable[..., Any]]:
+def decompositions() -> dict[Any, Callable[..., Any]]:
     """PyTorch's own rules for ops that the importer lacks, most of them gradients.
 
     Random ops stay whole, so that they draw the same numbers as in eager.

@@ -148,8 +148,8 @@ class _IntArgument(torch.SymInt):
 class _Call:
     """Rebuilds the arguments, calls the model, and takes apart what it returns and what it has changed."""
 
-    def __init__(self, example: Example):
-        self.example, self.guards = example, GuardFilter()
+    def __init__(self, example: Example, loss_of: Callable[[Any], Any] | None):
+        self.example, self.guards, self.loss_of = example, GuardFilter(), loss_of
         self.outcome = Node(Kind.TUPLE)
         self.axes_read: list[list[int]] = []
 
@@ -164,6 +164,7 @@ class _Call:
         unchanged = {path: _described(each, path, before) for path, each in before.objects.items()}
         count = len(example.bound.args)
         result = model(*list(given.values())[:count], **dict(list(given.items())[count:]))
+        result = self.loss_of(result) if self.loss_of else result
 
         after = Describer(is_result=True, arguments=before)
         children = [after.describe(result, ("the result",))]
@@ -186,9 +187,17 @@ def _described(argument: object, path: Path, before: Describer) -> dict[str, Any
 
 
 def export(
-    model: Any, examples: object, dynamic_shapes: Any, group: Any, dims: Constraints
+    model: Any,
+    examples: object,
+    dynamic_shapes: Any,
+    group: Any,
+    dims: Constraints,
+    loss_of: Callable[[Any], Any] | None = None,
 ) -> tuple[Exported, Constraints]:
-    """The export, and the constraints marked on the examples. Every rank exports at the same sizes."""
+    """The export, and the constraints marked on the examples. Every rank exports at the same sizes.
+
+    For training, `loss_of` picks the one result to keep.
+    """
     forward = model.forward if isinstance(model, torch.nn.Module) else model
     listed = examples if isinstance(examples, list) else [examples] * (examples is not None)
     report: Any
@@ -220,12 +229,13 @@ def export(
             specs.append(Dim.DYNAMIC if axes else None)
     if dynamic_shapes is not None:
         specs = own[0].flat_shapes(forward, dynamic_shapes)
-    _warn_of_training(model)
-    return _trace(model, own[0], leaves, specs), marks
+    if not loss_of:
+        _warn_of_training(model)
+    return _trace(model, _Call(own[0], loss_of), leaves, specs), marks
 
 
-def _trace(model: Any, example: Example, leaves: list[Any], specs: list[Any]) -> Exported:
-    call = _Call(example)
+def _trace(model: Any, call: _Call, leaves: list[Any], specs: list[Any]) -> Exported:
+    example = call.example
     shapes = {"flat_args": tuple(specs)} if leaves else None
     try:
         with call.guards, warnings.catch_warnings():

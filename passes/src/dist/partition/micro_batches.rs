@@ -3,54 +3,79 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Function, Kind, MapFn, Result};
+use dynopt_dialects::{Builder, Function, Kind, MapFn, Opcode, Result};
 use dynopt_shapes::Facts;
 
 use super::splitter::{Held, Sites};
 use crate::dist::source::reads;
 use crate::dist::spread::{Share, Spread, cut};
 
+/// When a micro-batch does a step that is `depth` stages along its way. One starts every two steps, so in a training
+/// step each stage takes turns between a forward and a backward pass, and keeps the tensors of few micro-batches.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Turn {
+    time: usize,
+    depth: usize,
+}
+
+/// Ops run in this order.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    /// Micro-batches start a new round where they read what has been joined from all of them.
+    round: usize,
+    turn: Turn,
+    position: usize,
+}
+
 pub(super) struct MicroBatches<'c> {
     pub builder: Builder<'c>,
     count: usize,
-    /// The values that belong to one micro-batch.
-    owners: HashMap<Value<'c>, usize>,
-    /// Those that are made from all of them.
+    /// The ops that belong to one micro-batch, each with its turn.
+    turns: HashMap<Op<'c>, Turn>,
+    /// The values that are made from all of them.
     joined: HashSet<Value<'c>>,
 }
 
 impl<'c> MicroBatches<'c> {
     pub fn new(function: Function<'c>, count: usize) -> Result<Self> {
-        Ok(Self { builder: Builder::new(function)?, count, owners: HashMap::new(), joined: HashSet::new() })
+        Ok(Self { builder: Builder::new(function)?, count, turns: HashMap::new(), joined: HashSet::new() })
     }
 
-    /// Tells it that these ops, in order, each do one micro-batch's share of some op.
-    pub fn own(&mut self, ops: &[Op<'c>]) {
+    /// Tells it that these ops, in order, each do one micro-batch's share of some op. In a training step, `depth` says
+    /// how many stages a micro-batch has been through by then.
+    pub fn own(&mut self, ops: &[Op<'c>], depth: usize) {
         let each = ops.len() / self.count;
-        for (number, op) in ops.iter().enumerate() {
-            self.owners.extend(op.results().into_iter().map(|result| (result, number / each)));
-        }
+        self.turns
+            .extend(ops.iter().zip(0..).map(|(&op, number)| (op, Turn { time: 2 * (number / each) + depth, depth })));
     }
 
-    /// Ends the function, and reorders it so that each micro-batch goes as far as it can before the next starts.
-    pub fn finish(self, results: &[Value<'c>]) {
+    /// Ends the function, and puts each op of a micro-batch in its turn. Any other runs as soon as it can.
+    pub fn finish(mut self, results: &[Value<'c>]) {
         let function = self.builder.function();
         function.finish(results);
-        let (ops, mut places) = (function.body().ops(), HashMap::<Op<'c>, (usize, Option<usize>)>::new());
-        let (end, mut round) = (ops[ops.len() - 1], 0);
-        // In each round, what is shared comes first. An op that joins micro-batches of this round starts the next.
-        for &op in &ops[..ops.len() - 1] {
-            let producers = reads(op).into_iter().filter_map(Value::producer);
-            let inherited =
-                producers.filter_map(|producer| Some(places[&producer]).filter(|place| place.0 == round)?.1).max();
-            let joins = op.results().iter().any(|result| self.joined.contains(result));
-            let owner = op.results().iter().find_map(|result| self.owners.get(result).copied());
-            round += usize::from(joins && inherited.is_some());
-            places.insert(op, (round, if joins { None } else { owner.max(inherited) }));
+        let (mut ops, mut places) = (function.body().ops(), HashMap::<Op<'c>, Place>::new());
+        let end = ops.pop().expect("a function ends in a return");
+        let (mut floor, mut latest) = (Place::default(), Place::default());
+        for (position, &op) in ops.iter().enumerate() {
+            let read = reads(op);
+            let ready = read.iter().filter_map(|value| Some(places[&value.producer()?])).fold(floor, Place::max);
+            let joined_rounds = read.iter().filter(|value| self.joined.contains(value));
+            let joined_round = joined_rounds.filter_map(|value| Some(places[&value.producer()?].round + 1)).max();
+            let place = if let Some(&turn) = self.turns.get(&op) {
+                ready.max(Place { round: ready.round.max(joined_round.unwrap_or(0)), turn, position })
+            } else if op.is_pure() || op.is(Opcode::Assert) || op.is(Opcode::Require) {
+                self.joined.extend(joined_round.into_iter().flat_map(|_| op.results()));
+                ready
+            } else {
+                // It may have an effect or define a dim, so nothing moves past it.
+                floor = Place { round: latest.round + 1, ..Place::default() };
+                floor
+            };
+            latest = latest.max(place);
+            places.insert(op, place);
         }
-        let mut ordered = ops[..ops.len() - 1].to_vec();
-        ordered.sort_by_key(|op| places[op]);
-        ordered.into_iter().for_each(|op| op.move_before(end));
+        ops.sort_by_key(|op| places[op]);
+        ops.into_iter().for_each(|op| op.move_before(end));
     }
 
     fn join(&mut self, whole: Value<'c>, held: &Held<'c>) -> Result<Value<'c>> {

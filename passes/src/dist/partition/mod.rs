@@ -2,9 +2,12 @@
 
 mod custom;
 mod fused_weights;
+mod interface;
+mod local;
 mod micro_batches;
 mod ranks;
 mod splitter;
+mod training;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,11 +17,14 @@ use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Fault, Function, Kind, Result, Scope, Weights};
 use dynopt_shapes::Expr;
 
+use self::interface::{Interface, twin};
 use self::micro_batches::MicroBatches;
 use self::ranks::Ranks;
-use self::splitter::{Splitter, Task};
+use self::splitter::{Held, Splitter, Task};
+use self::training::Job;
 use super::analysis::analyse;
-use super::graph::Graph;
+use super::graph::{Graph, Phase};
+use super::overlap::overlap_transfers;
 use super::plan::{Plan, Policy, Role};
 use super::source::Source;
 use super::spread::Mesh;
@@ -68,6 +74,32 @@ fn write_ranks(
     if Function::entries(module)?.len() > 1 {
         return Err(Diagnostic::error("a program with several entries cannot be partitioned").due_to(Fault::Option));
     }
+    let trains = main.trains();
+    let (functions, plan) = match context.options.inputs.as_str() {
+        "local" => {
+            if !matches!(name.as_str(), "auto" | "data") || context.options.shard_optimizer {
+                let message = "Options::inputs(\"local\") needs the data policy, and no Options::shard_optimizer(true)";
+                return Err(Diagnostic::error(message).due_to(Fault::Option));
+            }
+            (local::write_local(main, ranks)?, format!("{ranks} ranks that each bring a batch"))
+        }
+        _ => write_planned(main, ranks, &*policy, context)?,
+    };
+    old_ops.into_iter().for_each(Op::erase);
+    module.set(POLICY, &name);
+    module.set(PLAN, &plan);
+    // A rank may know less than the whole program did, and then checks more.
+    functions.into_iter().try_for_each(|function| infer_shapes(function, context))?;
+    if trains { overlap_transfers(module) } else { Ok(()) }
+}
+
+/// Each rank's function, and the plan in words.
+fn write_planned<'c>(
+    main: Function<'c>,
+    ranks: usize,
+    policy: &dyn Policy,
+    context: &mut PassContext,
+) -> Result<(Vec<Function<'c>>, String)> {
     fused_weights::part_fused_products(main)?;
     remove_dead_code(main, context)?;
 
@@ -86,22 +118,8 @@ fn write_ranks(
         (graph, unrolled) = (copies, Some(function.op()));
     }
     let functions = split(&source, &graph, &plan, &placements, &mut context.weights)?;
-    old_ops.into_iter().chain(unrolled).for_each(Op::erase);
-    module.set(POLICY, &name);
-    module.set(PLAN, &describe(&plan));
-    // A rank may know less than the whole program did, and then checks more.
-    functions.into_iter().try_for_each(|function| infer_shapes(function, context))
-}
-
-/// An empty function with the inputs, dims and assumptions of another.
-fn twin(function: Function<'_>) -> Function<'_> {
-    let module = function.op().block().expect("a function is in a module").parent();
-    let twin = Function::create(module, &function.name(), function.op().location());
-    for input in function.inputs() {
-        twin.body().add_argument(input.mlir_type(), input.location());
-    }
-    twin.copy_attributes(function);
-    twin
+    unrolled.into_iter().for_each(Op::erase);
+    Ok((functions, describe(&plan)))
 }
 
 fn tasks<'s, 'c>(
@@ -132,7 +150,13 @@ fn unroll<'c>(
 ) -> Result<(Function<'c>, HashMap<Op<'c>, usize>)> {
     let (function, mesh) = (twin(source.function), Mesh(vec![plan.micro_batches]));
     let sites = MicroBatches::new(function, plan.micro_batches)?;
-    let mut splitter = Splitter::new(source, &mesh, sites, function.inputs(), weights);
+    let at_first = |input| Held {
+        spread: mesh.at_first(),
+        parts: (0..mesh.sites()).map(|site| (site == 0).then_some(input)).collect(),
+    };
+    let mut splitter =
+        Splitter::new(source, &mesh, sites, function.inputs().into_iter().map(at_first).collect(), weights);
+    let trains = graph.trains();
     let (mut originals, mut nodes) = (HashMap::new(), 0..);
     for (op, scope) in &source.ops {
         splitter.scope = scope;
@@ -143,13 +167,16 @@ fn unroll<'c>(
             let made =
                 splitter.run(*op, 0, &tasks(source, *op, graph, node, &[plan.micro_roles[node]], &mesh, scope))?;
             if made.len() >= plan.micro_batches && plan.micro_roles[node] != Role::Alone {
-                splitter.sites.own(&made);
+                let stage = plan.stage_of[node];
+                let depth =
+                    if graph.nodes[node].phase == Phase::Forward { stage } else { 2 * (plan.stages - 1) - stage };
+                splitter.sites.own(&made, if trains { depth } else { 0 });
             }
             originals.extend(made.into_iter().map(|copy| (copy, node)));
         }
     }
-    let results = splitter.results()?;
-    splitter.sites.finish(&results);
+    let results = splitter.results(vec![mesh.at_first(); source.function.results().len()])?;
+    splitter.sites.finish(&results.into_iter().filter_map(|parts| parts[0]).collect::<Vec<_>>());
     Ok((function, originals))
 }
 
@@ -197,24 +224,28 @@ fn split<'c>(
     weights: &mut Weights,
 ) -> Result<Vec<Function<'c>>> {
     let (main, mesh) = (source.function, plan.mesh());
-    let module = main.op().block().expect("a function is in a module").parent();
-    let mut functions = vec![twin(main)];
-    functions[0].op().set("sym_name", &"main".to_owned());
-    for rank in 1..graph.ranks {
-        functions.push(Function::create(module, &format!("rank{rank}"), main.op().location()));
-        functions[rank].set_dims(&main.dims()?);
-    }
-    (0..).zip(&functions).for_each(|(rank, function): (i64, _)| function.op().set(Function::RANK, &rank));
+    let placed = source.ops.iter().filter(|(op, _)| source.is_placed(*op)).zip(placements).enumerate();
+    let jobs: Vec<_> = placed
+        .map(|(node, ((op, scope), Placement { stage, roles }))| Job {
+            op: *op,
+            stage: *stage,
+            tasks: tasks(source, *op, graph, node, roles, &mesh, scope),
+        })
+        .collect();
+    let interface = Interface::new(main, &mesh, graph.ranks, training::homes(source, graph, &jobs, &mesh), weights)?;
+    let mut early_reads = if graph.trains() { training::early_reads(source, &jobs) } else { HashMap::new() };
 
-    let mut splitter = Splitter::new(source, &mesh, Ranks::new(&mesh, &functions)?, functions[0].inputs(), weights);
+    let sites = Ranks::new(&mesh, &interface.functions)?;
+    let mut splitter = Splitter::new(source, &mesh, sites, interface.inputs.clone(), weights);
     for claim in main.assumptions()? {
         splitter.sites.require(&claim, "the inputs must meet the program's assumptions", main.op().location())?;
     }
-    let mut nodes = placements.iter().enumerate();
+    let mut jobs = jobs.iter().peekable();
     for (op, scope) in &source.ops {
         splitter.scope = scope;
-        if let Some((node, Placement { stage, roles })) = source.is_placed(*op).then(|| nodes.next()).flatten() {
-            splitter.run(*op, *stage, &tasks(source, *op, graph, node, roles, &mesh, scope))?;
+        if let Some(job) = jobs.next_if(|job| job.op == *op) {
+            splitter.run(*op, job.stage, &job.tasks)?;
+            splitter.fetch_all(early_reads.remove(op).unwrap_or_default())?;
         }
         match op.kind() {
             Some(Kind::Assert { claim, message }) => splitter.sites.require(&claim, &message, op.location())?,
@@ -228,9 +259,10 @@ fn split<'c>(
             _ => {}
         }
     }
-    let results = splitter.results()?;
-    splitter.sites.finish(&results);
-    Ok(functions)
+    let results = splitter.results(interface.result_spreads())?;
+    splitter.sites.wait_for_sends();
+    interface.finish(&results);
+    Ok(interface.functions)
 }
 
 fn describe(plan: &Plan) -> String {

@@ -50,13 +50,12 @@ impl<'s, 'c> Ranks<'s, 'c> {
         self.teach((0..self.ranks.len()).min_by_key(missing).unwrap_or(0), &dims)
     }
 
-    pub fn finish(self, results: &[Value<'c>]) {
-        for (number, mut rank) in self.ranks.into_iter().enumerate() {
+    pub fn wait_for_sends(self) {
+        for mut rank in self.ranks {
             for start in rank.sending {
                 rank.builder.location = start.location();
                 rank.builder.create_named(WAIT, &[start.result()], None, &[]);
             }
-            rank.builder.function().finish(if number == 0 { results } else { &[] });
         }
     }
 

@@ -8,7 +8,7 @@ use dynopt_shapes::{Expr, Facts, Splittable};
 
 use super::custom;
 use crate::dist::source::{Source, reads, resized};
-use crate::dist::spread::{Mesh, Share, Spread, canonical_blocks, cut};
+use crate::dist::spread::{Mesh, Share, Spread, canonical_blocks};
 use crate::rearranged::Rearranged;
 use crate::weight_keys;
 
@@ -92,29 +92,22 @@ pub(super) fn shares(tasks: &[Task<'_>], share: impl Fn(&Task<'_>) -> Share) -> 
 }
 
 impl<'s, 'c, S: Sites<'c>> Splitter<'s, 'c, S> {
-    /// `inputs` stand for the source's, on the first site.
+    /// `inputs` stand for the source's.
     pub fn new(
         source: &'s Source<'c>,
         mesh: &'s Mesh,
         sites: S,
-        inputs: Vec<Value<'c>>,
+        inputs: Vec<Held<'c>>,
         weights: &'s mut Weights,
     ) -> Self {
-        let at_first = |input| {
-            let parts = (0..mesh.sites()).map(|site| (site == 0).then_some(input)).collect();
-            vec![Held { spread: mesh.everywhere(0, Share::Alone), parts }]
-        };
-        let held = source.function.inputs().into_iter().zip(inputs.into_iter().map(at_first)).collect();
+        let held = source.function.inputs().into_iter().zip(inputs.into_iter().map(|held| vec![held])).collect();
         Self { source, mesh, sites, scope: &source.ops[0].1, weights, held, weight_pieces: HashMap::new() }
     }
 
-    /// The source's results, on the first site.
-    pub fn results(&mut self) -> Result<Vec<Value<'c>>> {
+    /// Each site's part of each of the source's results, which are wanted in these spreads.
+    pub fn results(&mut self, spreads: Vec<Spread>) -> Result<Vec<Vec<Option<Value<'c>>>>> {
         self.scope = self.source.last_scope();
-        let at_first = self.mesh.everywhere(0, Share::Alone);
-        let parts = self
-            .fetch_all(self.source.function.results().into_iter().map(|value| (value, at_first.clone())).collect())?;
-        Ok(parts.into_iter().filter_map(|parts| parts[0]).collect())
+        self.fetch_all(self.source.function.results().into_iter().zip(spreads).collect())
     }
 
     /// Returns the ops that it has made.
@@ -168,7 +161,7 @@ impl<'s, 'c, S: Sites<'c>> Splitter<'s, 'c, S> {
     }
 
     /// What must be sent comes first, as it may bring the dims that the rest need.
-    fn fetch_all(&mut self, wanted: Vec<(Value<'c>, Spread)>) -> Result<Vec<Vec<Option<Value<'c>>>>> {
+    pub fn fetch_all(&mut self, wanted: Vec<(Value<'c>, Spread)>) -> Result<Vec<Vec<Option<Value<'c>>>>> {
         for (value, spread) in wanted.iter().filter(|(value, _)| !self.source.is_constant(*value)) {
             self.fetch(*value, spread)?;
         }
@@ -231,13 +224,7 @@ impl<'s, 'c, S: Sites<'c>> Splitter<'s, 'c, S> {
         let (whole, shape, facts) = (weight.evaluate(self.weights)?, value.shape(), &self.scope.facts);
         let mut parts = vec![None; self.mesh.sites()];
         for site in self.mesh.holders(&wanted.shares) {
-            let mut ranges = Vec::new();
-            for (along, share) in wanted.shares.iter().enumerate() {
-                let Share::Piece { axis, blocks } = share else { continue };
-                let (index, ways) = (self.mesh.coordinate(site, along), self.mesh.0[along]);
-                let cut = cut(*axis, &shape[*axis], blocks, ways, facts);
-                ranges.push((*axis, cut.start(index, ways, facts), cut.piece(index, ways, facts)));
-            }
+            let ranges = self.mesh.ranges(&shape, &wanted.shares, site, facts);
             let key = match self.weight_pieces.get(&(value, ranges.clone())) {
                 Some(key) => key.clone(),
                 None => {
@@ -268,7 +255,12 @@ impl<'s, 'c, S: Sites<'c>> Splitter<'s, 'c, S> {
 }
 
 /// A copy of an op that reads `parts` in place of `read`, in its regions too.
-fn copy_with<'c>(builder: &mut Builder<'c>, op: Op<'c>, read: &[Value<'c>], parts: &[Value<'c>]) -> Result<Op<'c>> {
+pub(super) fn copy_with<'c>(
+    builder: &mut Builder<'c>,
+    op: Op<'c>,
+    read: &[Value<'c>],
+    parts: &[Value<'c>],
+) -> Result<Op<'c>> {
     let replacements: HashMap<_, _> = read.iter().zip(parts).collect();
     let copy = builder.copy(op);
     for inner in copy.descendants() {

@@ -71,7 +71,7 @@ struct Estimator<'g> {
 
 pub(super) fn estimate(graph: &Graph, plan: &Plan, machine: &Machine) -> Cost {
     let mesh = plan.mesh();
-    let at_root = mesh.everywhere(0, Share::Alone);
+    let at_root = mesh.at_first();
     let held = vec![vec![at_root.clone()]; graph.tensors.len()];
     let mut estimator = Estimator { graph, machine, mesh, held, routes: HashMap::new() };
     let mut stages = vec![StageCost::default(); plan.stages];
@@ -92,7 +92,7 @@ pub(super) fn estimate(graph: &Graph, plan: &Plan, machine: &Machine) -> Cost {
         }
         let flops = node.flops * estimator.fraction(node, &roles, |_| true);
         let mut seconds = repeats * machine.op_seconds(node, flops / repeats, own_weights);
-        for read in &node.reads {
+        for read in node.reads.iter().filter(|read| !graph.tensors[read.tensor].is_trained) {
             let wanted = estimator.spread(node, &roles, stage, |slot| read.axes[slot], false);
             seconds += estimator.fetch(read.tensor, wanted, repeats);
         }
@@ -108,7 +108,8 @@ pub(super) fn estimate(graph: &Graph, plan: &Plan, machine: &Machine) -> Cost {
         }
     }
     let returning: f64 = graph.results.iter().map(|&tensor| estimator.fetch(tensor, at_root.clone(), 1.0)).sum();
-    let interface = (0..graph.inputs.len()).chain(graph.results.iter().copied());
+    let interface =
+        (0..graph.inputs.len()).filter(|&input| !graph.tensors[input].is_trained).chain(graph.results.iter().copied());
     stages[0].weight_bytes += interface.map(|tensor| graph.tensors[tensor].largest_bytes).sum::<f64>();
 
     let micro_batches = plan.micro_batches as f64;

@@ -1,7 +1,7 @@
 //! Data parallelism: each rank has all the weights, and a part of the batch.
 
 use super::{DATA_AXIS, TENSOR_AXIS};
-use crate::dist::graph::{Dim, Graph};
+use crate::dist::graph::{Dim, Graph, Phase};
 use crate::dist::plan::{Plan, Role};
 
 /// The dims of the inputs that can be split. The batch comes first: the leading axis of the first input that has a
@@ -47,6 +47,17 @@ pub(super) fn split_across_sequences(plan: &mut Plan, graph: &Graph) {
         if let Some(slot) = (0..data.slots.len()).find(is_free).filter(|_| plan.role(DATA_AXIS, node) == Role::Replica)
         {
             plan.assign(DATA_AXIS, node, Role::Split(slot));
+        }
+    }
+}
+
+/// Gives each rank a share of each matrix's update. Its parameters and optimiser state then live in those shares.
+pub(super) fn shard_updates(plan: &mut Plan, graph: &Graph) {
+    for (number, node) in graph.nodes.iter().enumerate() {
+        let is_repeated = node.phase == Phase::Update && plan.role(DATA_AXIS, number) == Role::Replica;
+        let free = (0..node.slots.len()).find(|&slot| plan.role(TENSOR_AXIS, number) != Role::Split(slot));
+        if let Some(slot) = free.filter(|_| is_repeated && node.slots.len() > 1) {
+            plan.assign(DATA_AXIS, number, Role::Split(slot));
         }
     }
 }

@@ -32,6 +32,8 @@ pub struct BuiltIn {
     pub micro_batches: Option<usize>,
     /// For each rank, in bytes.
     pub memory_limit: Option<u64>,
+    /// Whether ranks that split the batch also split the updates of a training step.
+    pub shards_updates: bool,
 }
 
 /// A plan in outline.
@@ -77,12 +79,12 @@ impl Policy for BuiltIn {
                 Outline { stages: ranks, micro_batches, ..alone }
             }
         };
-        search::within_limit(graph, self, [outline.fill_in(graph, &self.machine)])
+        search::within_limit(graph, self, [outline.fill_in(graph, self)])
     }
 }
 
 impl Outline<'_> {
-    fn fill_in(&self, graph: &Graph, machine: &Machine) -> Plan {
+    fn fill_in(&self, graph: &Graph, policy: &BuiltIn) -> Plan {
         let mut plan = Plan::new(graph, self.stages, &[self.data, self.tensor]);
         if self.data > 1 {
             data::split(&mut plan, graph, self.batch);
@@ -93,12 +95,16 @@ impl Outline<'_> {
         if self.data > 1 {
             data::split_across_sequences(&mut plan, graph);
         }
-        stages::place(&mut plan, graph, machine);
+        if self.data > 1 && policy.shards_updates {
+            data::shard_updates(&mut plan, graph);
+        }
+        stages::place(&mut plan, graph, &policy.machine);
         if let Some(batch) = self.batch.filter(|_| self.stages > 1) {
             // A micro-batch that is always empty would only cost code.
             let most = graph.facts.range(&batch.data().blocks).max.and_then(|most| usize::try_from(most).ok());
             let count = most.map_or(self.micro_batches, |most| self.micro_batches.min(most.max(1)));
             data::alike(graph, batch).for_each(|dim| plan.micro_batch(dim, count));
+            stages::count_whole_batch(&mut plan, graph);
         }
         plan
     }

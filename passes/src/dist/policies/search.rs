@@ -33,7 +33,7 @@ pub(super) fn best(graph: &Graph, policy: &BuiltIn) -> Result<Plan, String> {
             }
         }
     }
-    let plans = outlines.into_iter().map(|outline| outline.fill_in(graph, &policy.machine));
+    let plans = outlines.into_iter().map(|outline| outline.fill_in(graph, policy));
     within_limit(graph, policy, plans.chain([on_one_rank(graph)]))
 }
 

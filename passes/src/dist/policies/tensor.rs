@@ -1,7 +1,7 @@
 //! Tensor parallelism: the weights are split, along dims that need little communication.
 
 use super::TENSOR_AXIS;
-use crate::dist::graph::{Dim, Graph};
+use crate::dist::graph::{Dim, Graph, Phase};
 use crate::dist::plan::{Plan, Role};
 
 /// A narrower dim does too little work to pay for gathering it.
@@ -31,7 +31,8 @@ pub(super) fn split(plan: &mut Plan, graph: &Graph) {
             plan.split(TENSOR_AXIS, dim);
         }
     }
-    for node in graph.nodes() {
+    // A trained weight stays with its gradient, which every rank computes.
+    for node in graph.nodes().filter(|_| !graph.trains()) {
         let bytes: f64 = graph.nodes[node.index].weights.iter().map(|weight| weight.bytes).sum();
         if bytes > MOST_COPIED_BYTES && plan.role(TENSOR_AXIS, node.index) == Role::Replica {
             plan.run_alone(TENSOR_AXIS, node);
@@ -41,11 +42,12 @@ pub(super) fn split(plan: &mut Plan, graph: &Graph) {
 
 /// With the first product whose weight it cuts, so that a chain of products alternates from its start.
 fn merit(dim: Dim<'_>) -> Option<(Merit, usize)> {
-    let cuts =
-        dim.data().slots.iter().zip(dim.slots()).filter(|(_, (node, slot))| node.is_product && slot.cuts_parameter);
+    // The backward pass mirrors the forward one, which so decides alone.
+    let slots = || dim.data().slots.iter().zip(dim.slots()).filter(|(_, (node, _))| node.phase == Phase::Forward);
+    let cuts = slots().filter(|(_, (node, slot))| node.is_product && slot.cuts_parameter);
     let (rows, columns): (Vec<_>, Vec<_>) = cuts.map(|(at, (_, slot))| (at.0, slot.is_summed)).partition(|cut| cut.1);
     let first = columns.first().or(rows.first())?.0;
-    let is_leaky = dim.data().is_needed_whole || dim.slots().any(|(node, slot)| slot.is_summed && !node.is_product);
+    let is_leaky = dim.data().is_needed_whole || slots().any(|(_, (node, slot))| slot.is_summed && !node.is_product);
     let merit = match (is_leaky, columns.is_empty(), rows.is_empty()) {
         (true, false, _) if dim.data().typical_blocks >= NARROWEST => Merit::Leaky,
         (true, ..) => return None,

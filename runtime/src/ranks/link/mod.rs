@@ -4,7 +4,8 @@
 //! step that ranks take together ends with a [`verdict`] from each to each. A rank that fails sends its
 //! verdict at once, and whoever finds that in place of the message it waits for stops too.
 
-mod open_mpi;
+mod flavour;
+mod library;
 mod patience;
 mod verdict;
 mod world;
@@ -125,6 +126,38 @@ impl Link {
 
     pub fn limit(&self) -> Duration {
         self.limit
+    }
+
+    pub fn set_limit(&mut self, limit: Duration) {
+        self.limit = limit;
+    }
+
+    /// A step in which each rank sends all the others some bytes.
+    pub fn exchange(&mut self, bytes: &[u8], is_patient: bool) -> Result<Vec<Vec<u8>>, RankError> {
+        let Seat { rank, ranks } = self.seat();
+        let (mut given, patience) = (vec![Vec::new(); ranks], if is_patient { Duration::MAX } else { self.limit });
+        let peers = || (0..ranks).filter(move |&peer| peer != rank);
+        let mut deliver = || -> Result<Vec<u8>, RankError> {
+            self.check_open()?;
+            peers().try_for_each(|peer| self.tell(peer, Tag::Shape, to_bytes([bytes.len() as i64])))?;
+            for peer in peers() {
+                self.is_next(peer, Tag::Shape, patience)?;
+                given[peer] =
+                    vec![0_u8; to_words(&self.hear(peer, Tag::Shape)?).first().map_or(0, |&length| length as usize)];
+            }
+            for peer in peers() {
+                let own = Span { address: bytes.as_ptr().expose_provenance(), bytes: bytes.len() };
+                let theirs = Span { address: given[peer].as_mut_ptr().expose_provenance(), bytes: given[peer].len() };
+                // SAFETY: both buffers stay as they are until the step has ended, below.
+                unsafe {
+                    self.send(0, Message { peer, span: own })?;
+                    self.expect(0, Message { peer, span: theirs });
+                }
+            }
+            self.wait(0).map(|()| Vec::new())
+        };
+        let outcome = deliver();
+        self.agree(Step::Agree, outcome).map(|_| given)
     }
 
     pub fn check_open(&self) -> Result<(), RankError> {

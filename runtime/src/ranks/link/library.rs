@@ -1,9 +1,7 @@
-//! Finds Open MPI when it is first needed, and starts and ends it unless the host has.
-//!
-//! Its handles are the addresses of its global objects, which no other MPI has.
+//! Finds MPI when it is first needed, and starts and ends it unless the host has.
 
 use std::env;
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, OsString, c_char, c_int};
 use std::ptr;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
@@ -12,25 +10,15 @@ use std::time::Duration;
 
 use libloading::os::unix::{Library, RTLD_GLOBAL, RTLD_LAZY};
 
+use super::flavour::{Flavour, Handle, Status};
 use crate::RankError;
 
-/// Names the library to use in place of those below.
+/// Names the library to use in place of the usual ones.
 const LIBRARY_VARIABLE: &str = "DYNOPT_MPI_LIBRARY";
-const LIBRARY_NAMES: [&str; 2] = ["libmpi.so.40", "libmpi.so"];
 const THREAD_SERIALIZED: c_int = 2;
 /// We never make two calls at once, but at any lower level UCX ties its worker to the first thread that uses it.
 const THREAD_MULTIPLE: c_int = 3;
-const MAX_ERROR_STRING: usize = 256;
-
-pub type Handle = usize;
-
-#[derive(Default)]
-#[repr(C)]
-pub struct Status {
-    pub source: c_int,
-    pub tag: c_int,
-    _private: [usize; 2],
-}
+const MAX_ERROR_STRING: usize = 1024;
 
 macro_rules! functions {
     ($($field:ident = $name:literal($($parameter:ty),*);)*) => {
@@ -41,7 +29,7 @@ macro_rules! functions {
 
         impl Functions {
             fn find(scope: &Library) -> Result<Self, libloading::Error> {
-                // SAFETY: the types are those of Open MPI's `mpi.h`, and the library is never unloaded.
+                // SAFETY: the types are those of `mpi.h`, and the library is never unloaded.
                 unsafe { Ok(Self { $($field: *scope.get($name.as_bytes())?,)* }) }
             }
         }
@@ -69,20 +57,18 @@ functions! {
     test = "MPI_Test"(&mut Handle, &mut c_int, &mut Status);
 }
 
-pub struct OpenMpi {
+pub struct Mpi {
     pub call: Functions,
-    pub world: Handle,
-    pub byte: Handle,
-    pub errors_return: Handle,
+    pub flavour: Flavour,
     /// Requests were left unfinished, and their buffers may be gone. Any call could touch them.
     pub is_abandoned: bool,
     /// The thread level is so low that only the thread that initialised MPI may call it.
     is_for_main_thread: bool,
 }
 
-static LIBRARY: OnceLock<Result<Mutex<OpenMpi>, RankError>> = OnceLock::new();
+static LIBRARY: OnceLock<Result<Mutex<Mpi>, RankError>> = OnceLock::new();
 
-impl OpenMpi {
+impl Mpi {
     /// The library, for one thread at a time.
     pub fn lock() -> Result<MutexGuard<'static, Self>, RankError> {
         let library = LIBRARY.get_or_init(|| Self::load().map(Mutex::new)).as_ref().map_err(RankError::clone)?;
@@ -109,30 +95,29 @@ impl OpenMpi {
     }
 
     fn load() -> Result<Self, RankError> {
-        let names = env::var_os(LIBRARY_VARIABLE).map_or(LIBRARY_NAMES.map(Into::into).into(), |name| vec![name]);
+        let chosen = env::var_os(LIBRARY_VARIABLE);
+        // A host that links MPI has chosen already.
+        if let (None, Ok(linked)) = (&chosen, Self::find(&Library::this())) {
+            return Ok(linked);
+        }
+        let names: Vec<OsString> =
+            chosen.map_or_else(|| Flavour::library_names().iter().map(OsString::from).collect(), |name| vec![name]);
         // SAFETY: MPI's initialisers are safe to run. Its plug-ins need its symbols to be global.
         let open = |name| unsafe { Library::open(Some(name), RTLD_LAZY | RTLD_GLOBAL) };
         let unavailable = |problem: &str, cause: libloading::Error| {
-            let remedy = format!("install Open MPI, or set {LIBRARY_VARIABLE} to its libmpi.so");
-            RankError::Unavailable(format!("running on several ranks needs Open MPI, {problem} ({cause}); {remedy}"))
+            let remedy = format!("install one, or set {LIBRARY_VARIABLE} to its libmpi.so");
+            RankError::Unavailable(format!(
+                "running on several ranks needs Open MPI or MPICH, {problem} ({cause}); {remedy}"
+            ))
         };
         let library = open(&names[0]).or_else(|error| names[1..].iter().find_map(|name| open(name).ok()).ok_or(error));
         library.map_err(|cause| unavailable("which was not found", cause))?.into_raw();
         Self::find(&Library::this()).map_err(|cause| unavailable("but the library found is something else", cause))
     }
 
-    /// `scope` is the whole process, because a host that links MPI holds the live copies of its objects.
     fn find(scope: &Library) -> Result<Self, libloading::Error> {
-        // SAFETY: only the address is taken.
-        let object = |name: &str| unsafe { scope.get::<*const u8>(name.as_bytes()).map(|symbol| symbol.addr()) };
-        Ok(Self {
-            world: object("ompi_mpi_comm_world")?,
-            byte: object("ompi_mpi_byte")?,
-            errors_return: object("ompi_mpi_errors_return")?,
-            call: Functions::find(scope)?,
-            is_abandoned: false,
-            is_for_main_thread: false,
-        })
+        let (call, flavour) = (Functions::find(scope)?, Flavour::of(scope)?);
+        Ok(Self { call, flavour, is_abandoned: false, is_for_main_thread: false })
     }
 
     /// `action` completes "MPI cannot".
@@ -164,7 +149,7 @@ impl OpenMpi {
             return Ok(None);
         }
         // Without a launcher, MPI would start a daemon of its own, and end the process if it could not.
-        if ["OMPI_COMM_WORLD_SIZE", "PMIX_RANK"].iter().all(|name| env::var_os(name).is_none()) {
+        if ["OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK"].iter().all(|name| env::var_os(name).is_none()) {
             return Err(RankError::NotLaunched);
         }
         let keeper = Keeper::spawn(self.call)?;

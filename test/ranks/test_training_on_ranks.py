@@ -1,0 +1,74 @@
+"""`dynopt.training` under mpirun. Each rank compares itself with eager PyTorch, in training_rank.py."""
+
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+import mpi
+import package
+import trainees
+
+
+@pytest.fixture(scope="module", autouse=True)
+def staged(tmp_path_factory):
+    package.stage(tmp_path_factory.mktemp("package"))
+
+
+@pytest.fixture
+def job(tmp_path, monkeypatch):
+    monkeypatch.setenv("DYNOPT_CACHE_DIR", str(tmp_path / "cache"))
+
+    def job(ranks, *cases):
+        cases = [each if isinstance(each, str) else json.dumps(each) for each in cases]
+        script = Path(__file__).with_name("training_rank.py")
+        return mpi.finish(mpi.start("-n", ranks, sys.executable, script, tmp_path, *cases))
+
+    return job
+
+
+def assert_succeeded(done):
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def alone(name):
+    from dynopt import training
+
+    model = trainees.make(name)
+    return training.compile(model, trainees.adamw(model), trainees.batches(name, 2))
+
+
+def test_each_policy_local_batches_and_inference(job):
+    assert_succeeded(job(3, "each_policy", "local_batches", "infer"))
+
+
+def test_a_checkpoint_moves_between_numbers_of_ranks_and_outlives_a_stalled_one(job, tmp_path):
+    trainer, batches = alone("dropout"), trainees.batches("dropout", 6)
+    for batch in batches[:2]:
+        trainer.step(**batch)
+    trainer.save(tmp_path / "start.safetensors")
+    expected = [trainer.step(**batch).item() for batch in batches[2:]]
+    trainer.load(tmp_path / "start.safetensors")
+    trainer.save(tmp_path / "alone.safetensors", expected)
+
+    done = job(2, "resume", "stall")
+    assert done.returncode != 0
+    assert "rank 1 did not answer within the time limit of 1 s" in done.stderr, done.stderr
+    trainer.load(tmp_path / "ranks.safetensors")
+    assert [trainer.step(**batch).item() for batch in batches[4:]] == pytest.approx(expected[2:], rel=1e-4)
+
+
+def test_through_nccl(job, stand_in):
+    stand_in(devices=2)
+    assert_succeeded(job(2, {"name": "tiny", "steps": 3, "target": "sm_80", "policy": "data"}))
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("name", ["gpt2", "llama", "bert", "resnet"])
+def test_fifty_steps_under_each_policy(job, name, ranks):
+    choices = [{"policy": each} for each in ("data", "tensor", "pipeline", "auto")] + [{"inputs": "local"}]
+    assert_succeeded(
+        job(ranks, *({"name": name, "steps": 50, "max_grad_norm": 1.0} | each for each in choices))
+    )
