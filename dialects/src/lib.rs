@@ -26,6 +26,7 @@ pub use ops::{
     Inferred, Kind, MapFn, Opcode, PadOperands, ProductOperands, Role, ScatterOperands, SplitMix, common_factor,
     parse_text,
 };
+pub use ops::{AttentionGradientOperands, attention_gradient_in_steps};
 pub use ops::{DequantizeOperands, GREATEST_CODE, round_blocks};
 pub use ops::{RaggedAttentionOperands, RaggedReduceOperands};
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};

@@ -252,6 +252,20 @@ def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T 
   }];
 }
 
+def Dyn_AttentionGradientOp : Dyn_ManyInputOp<"attention_gradient",
+    "The gradients of an attention's query, key and value, one below the other",
+    "$inputs `scale` $scale (`causal` $causal^)?"> {
+  let description = [{
+    The operands are query, key, value, the gradient of the attention's result and an optional mask. The first four
+    have rows of one length.
+  }];
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, UnitAttr:$causal);
+  let example = [{
+    %y = dyn.attention_gradient %m, %m, %m, %m scale 0.5 causal :
+    (tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>) -> tensor<6x3xf32>
+  }];
+}
+
 //===--- Ragged: sequence i is the rows from offsets[i] to offsets[i + 1]. A bad offset fails the run ---===//
 
 def Dyn_RaggedAttentionOp : Dyn_ManyInputOp<"ragged_attention", "Attention within each of several sequences",

@@ -65,5 +65,5 @@ def test_a_c_program(build_c, compile_model, tmp_path):
       return %sum : tensor<f32>
     }""")
     artifact = compile_model(tmp_path / "sum.mlir", "--ranks", 2, "--policy=data")
-    done = mpi.finish(mpi.start("-n", 2, build_c("test/ranks/summing.c", "dynopt_runtime"), artifact))
+    done = mpi.finish(mpi.start("-n", 2, build_c("test/ranks/summing.c", "dynopt_rt"), artifact))
     assert (done.returncode, done.stdout) == (0, "2 ranks give 15\n"), done.stderr

@@ -1,6 +1,7 @@
 """`dynopt.training` under mpirun. Each rank compares itself with eager PyTorch, in training_rank.py."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -72,3 +73,15 @@ def test_fifty_steps_under_each_policy(job, name, ranks):
     assert_succeeded(
         job(ranks, *({"name": name, "steps": 50, "max_grad_norm": 1.0} | each for each in choices))
     )
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_example_lowers_the_loss_of_a_real_checkpoint(ranks):
+    root = Path(__file__).parents[2]
+    done = mpi.finish(
+        mpi.start("-n", ranks, sys.executable, root / "examples/fine_tune.py", root / "LICENSE")
+    )
+    assert_succeeded(done)
+    before, after = map(float, re.findall(r"from (\S+) to (\S+)", done.stdout)[-1])
+    assert after < 0.8 * before

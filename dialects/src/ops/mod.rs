@@ -8,6 +8,7 @@ mod definition;
 mod table;
 
 mod attention;
+mod attention_gradient;
 mod checks;
 mod control;
 mod convolution;
@@ -33,6 +34,7 @@ mod winograd;
 use dynopt_shapes::{Claim, Expr};
 
 pub use attention::{Attention, AttentionOperands, Causal};
+pub use attention_gradient::{AttentionGradientOperands, attention_gradient_in_steps};
 pub use convolution::{Conv, ConvOperands};
 pub use custom::{Argument, Custom};
 pub use definition::{Cost, Role};
@@ -83,6 +85,7 @@ ops! {
         /// Each input channel gives `multiplier` output channels.
         DepthwiseConv { strides: Vec<i64>, dilations: Vec<i64>, multiplier: i64 } as DepthwiseConvOp,
         Attention(options: Attention) as AttentionOp,
+        AttentionGradient { scale: f64, causal: bool } as AttentionGradientOp,
         RaggedAttention(options: Attention) as RaggedAttentionOp,
         RaggedReduce(combiner: Combiner) as RaggedReduceOp,
         Gather { wrap: bool } as GatherOp,

@@ -159,7 +159,7 @@ impl<'c> Elements<'_, 'c> {
             // An anchor's kernel gives its elements to the epilogue.
             Kind::Matmul | Kind::WideMatmul | Kind::Winograd { .. } | Kind::Attention(_) | Kind::Scan(_)
             | Kind::Argsort { .. } | Kind::Scatter { .. } | Kind::Int8Matmul { .. } | Kind::RaggedAttention(_)
-            | Kind::RaggedReduce(_)
+            | Kind::RaggedReduce(_) | Kind::AttentionGradient { .. }
             // And these are in no group.
             | Kind::Weight { .. } | Kind::Conv(_) | impure_kind!() => unreachable!("{} has no code for one element", op.name()),
         }

@@ -167,8 +167,8 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
     let Some(op) = anchor else { return Ok(gpu::rows::emit(kernel)) };
     match Kind::of(op)? {
         Kind::WideMatmul | Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
-        // On a CPU, `cpu::emit` makes its kernels.
-        Kind::Int8Matmul { .. } => Err(unsuitable(op)),
+        // On a CPU, `cpu::emit` makes their kernels.
+        Kind::Int8Matmul { .. } | Kind::AttentionGradient { .. } => Err(unsuitable(op)),
         Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
         Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
         Kind::RaggedReduce(combiner) => {

@@ -1,6 +1,7 @@
 //! CPU kernels. One is called once for each task, on any thread, with its arguments as an array.
 
 mod attention;
+mod attention_gradient;
 mod blocks;
 mod columns;
 mod depthwise;
@@ -47,6 +48,9 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
     match anchor.and_then(Op::kind) {
         Some(Kind::Attention(options) | Kind::RaggedAttention(options)) => attention::emit(&kernels, options),
         Some(Kind::Int8Matmul { .. }) => quantized::int8::emit(&kernels),
+        Some(Kind::AttentionGradient { scale, causal }) => {
+            Ok(vec![kernels.add("", |kernel| attention_gradient::emit(kernel, scale, causal))?])
+        }
         None => {
             let mut parts = Parts::one();
             let last = kernels.add("", |kernel| Ok(without_anchor(kernel, &mut parts)))?;

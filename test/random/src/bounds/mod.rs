@@ -52,6 +52,7 @@ impl Interpreted for Bounded {
             Kind::Matmul | Kind::Conv(_) => folds::contraction_radii(&op)?,
             Kind::Int8Matmul { block } => folds::int8_product_radii(&op, *block)?,
             Kind::Attention(options) => folds::attention_radii(&op, options)?,
+            Kind::AttentionGradient { scale, causal } => folds::attention_gradient_radii(&op, *scale, *causal)?,
             Kind::RaggedAttention(options) => ragged::attention_radii(&op, *options)?,
             Kind::RaggedReduce(combiner) => ragged::reduction_radii(&op, *combiner)?,
             _ if data.iter().all(Self::is_exact) => vec![0.0; value.count()],
