@@ -5,11 +5,14 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use dynopt_dialects::{Diagnostic, Fault, Result, Weights};
+use dynopt_import::{OnnxFile, starts_like_onnx};
 use dynopt_runtime::Metadata;
 use tempfile::TempPath;
 
 /// Weights are kept outside the IR, so no real program comes near this.
 const MAX_IR_BYTES: u64 = 256 << 20;
+/// No protobuf message is larger.
+const MAX_ONNX_BYTES: u64 = 2 << 30;
 const SNIFFED_BYTES: u64 = 512;
 const SPLIT_MARKER: &str = "// -----";
 
@@ -35,6 +38,7 @@ pub(crate) enum Contents {
     Export(PathBuf),
     /// A copy of a `.pt2` file that came from a stream.
     SpooledExport(TempPath),
+    Onnx(OnnxFile),
     /// A graph from `torch.compile`, in the JSON of an export.
     Traced(String),
     /// A program for each entry, with its name.
@@ -132,19 +136,33 @@ impl Contents {
             };
             return Ok(Self::Export(file.to_owned()));
         }
+        let is_named_onnx = file.and_then(Path::extension).is_some_and(|end| end.eq_ignore_ascii_case("onnx"));
+        if starts_like_onnx(&bytes) || is_named_onnx {
+            return Ok(Self::Onnx(match file {
+                Some(file) => OnnxFile::Path(file.to_owned()),
+                None => OnnxFile::Memory(read_rest(bytes, stream, MAX_ONNX_BYTES)?.into()),
+            }));
+        }
         let is_bytecode = bytes.starts_with(b"ML\xefR");
         if !is_bytecode && utf16_order(&bytes).is_none() && bytes.contains(&0) {
-            return Err(io::Error::other("it is not a .pt2 file, MLIR bytecode, or text in UTF-8 or marked UTF-16"));
+            return Err(io::Error::other(
+                "it is not a .pt2 or ONNX file, MLIR bytecode, or text in UTF-8 or marked UTF-16",
+            ));
         }
         if file.is_some_and(|file| !is_bytecode && needs_binary(file, &bytes)) {
             return Err(io::Error::other("it is empty, cut short, or not what its extension says"));
         }
-        stream.take(MAX_IR_BYTES).read_to_end(&mut bytes)?;
-        if bytes.len() as u64 > MAX_IR_BYTES {
-            return Err(io::Error::other(format!("it is larger than the limit of {} MiB", MAX_IR_BYTES >> 20)));
-        }
+        let bytes = read_rest(bytes, stream, MAX_IR_BYTES)?;
         if is_bytecode { Ok(Self::Bytecode(bytes)) } else { decode(&bytes).map(Self::Text).map_err(io::Error::other) }
     }
+}
+
+fn read_rest(mut bytes: Vec<u8>, stream: impl Read, limit: u64) -> io::Result<Vec<u8>> {
+    stream.take(limit).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit {
+        return Err(io::Error::other(format!("it is larger than the limit of {} MiB", limit >> 20)));
+    }
+    Ok(bytes)
 }
 
 /// Whether a file that is named as a binary format, and lacks its magic number, is not MLIR text either.

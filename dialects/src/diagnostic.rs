@@ -110,6 +110,11 @@ impl Diagnostic {
         self
     }
 
+    /// Says what the message is about, before it.
+    pub fn about(self, subject: impl fmt::Display) -> Self {
+        Self { message: format!("{subject}: {}", self.message), ..self }
+    }
+
     pub fn with_note(mut self, note: impl fmt::Display) -> Self {
         self.notes.push(note.to_string());
         self

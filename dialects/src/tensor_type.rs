@@ -38,6 +38,13 @@ impl TensorType {
         Expr::product(&self.shape)
     }
 
+    pub fn check_rank(rank: usize) -> Result<()> {
+        if rank > MAX_RANK {
+            return Err(Diagnostic::error(format!("a tensor has {rank} axes, but the limit is {MAX_RANK}")));
+        }
+        Ok(())
+    }
+
     pub fn static_shape(&self) -> Option<Vec<usize>> {
         self.shape.iter().map(|size| usize::try_from(size.as_int()?).ok()).collect()
     }
@@ -64,9 +71,7 @@ impl TensorType {
         let refuse = |why: &str| Diagnostic::error(format!("{ty} {why}"));
         let tensor = RankedTensorType::try_from(ty).map_err(|_| refuse("is not a ranked tensor"))?;
         let element = Element::from_mlir(tensor.element()).ok_or_else(|| refuse("has an unsupported element type"))?;
-        if tensor.rank() > MAX_RANK {
-            return Err(Diagnostic::error(format!("a tensor has {} axes, but the limit is {MAX_RANK}", tensor.rank())));
-        }
+        Self::check_rank(tensor.rank())?;
         let number = |axis| match tensor.dim_size(axis) {
             Ok(DimSize::Static(size)) => Some(Expr::int(size as i64)),
             _ => None,

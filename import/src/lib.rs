@@ -1,10 +1,14 @@
-//! Reads a `.pt2` file, as `torch.export.save` writes it, into the `dyn` dialect.
+//! Reads a `.pt2` file, as `torch.export.save` writes it, or an ONNX file into the `dyn` dialect.
 //!
-//! Each module uses only those listed before it:
+//! Each module uses only those listed before it. Both importers share these:
+//!
+//! - `storage` holds the bytes of files, and `names` makes names legal and distinct.
+//! - `tensor` builds `dyn` ops from expressions that broadcast and promote as PyTorch's do.
+//! - `layers` says what convolutions, pools, norms and the like compute, whatever format they come from.
+//!
+//! `onnx` is all the rest of the ONNX importer. That of the `.pt2` importer is:
 //!
 //! - `file` reads the archive.
-//! - `tensor` builds `dyn` ops from expressions that broadcast and promote as PyTorch's do.
-//! - `layers` says what convolutions, pools and norms compute, whatever format they come from.
 //! - `call` gives a handler the arguments of one node.
 //! - `aten` has the handlers, which say what each ATen op means.
 //! - `translate` walks the graph.
@@ -30,6 +34,7 @@ mod call;
 mod file;
 mod layers;
 mod names;
+mod onnx;
 mod options;
 mod storage;
 mod tensor;
@@ -43,8 +48,9 @@ use dynopt_dialects::{Diagnostic, Weights};
 
 pub use aten::supported_ops;
 pub use file::load_weights;
-pub use options::{CustomOp, Options};
-pub use translate::{Imported, is_supported};
+pub use onnx::{OnnxFile, import_onnx, starts_like_onnx, supported_onnx_ops};
+pub use options::{CustomOp, Imported, Options};
+pub use translate::is_supported;
 
 use file::schema::{InMemory, Program, Tracer};
 

@@ -1,5 +1,6 @@
-//! What the caller of an import may choose.
+//! What the caller of an import may choose, and what it gets.
 
+use dynopt_dialects::{Diagnostic, Weights};
 use dynopt_options::Choices;
 
 #[derive(Clone, Debug, Default)]
@@ -15,4 +16,11 @@ pub struct CustomOp {
     pub name: String,
     pub annotation: Option<String>,
     pub has_effects: bool,
+}
+
+#[derive(Debug)]
+pub struct Imported {
+    /// The tensors that the program uses, tied ones once. Those left as inputs are here too, under the inputs' names.
+    pub weights: Weights,
+    pub warnings: Vec<Diagnostic>,
 }

@@ -223,7 +223,7 @@ typedef struct dynopt_compiler dynopt_compiler;
 typedef struct dynopt_artifact dynopt_artifact;
 typedef struct dynopt_report dynopt_report;
 
-/* A .pt2, .mlir or .mlirbc file, or what one would hold. */
+/* A .pt2, .onnx, .mlir or .mlirbc file, or what one would hold. */
 dynopt_status dynopt_source_file(const char *path, dynopt_source **source);
 dynopt_status dynopt_source_bytes(const void *bytes, size_t length, dynopt_source **source);
 dynopt_status dynopt_source_set_weight(dynopt_source *source, const char *key, const dynopt_tensor *value);

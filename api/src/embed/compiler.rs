@@ -30,7 +30,7 @@ impl Compiled {
     }
 }
 
-/// Compiles a `.pt2`, `.mlir` or `.mlirbc` file. After an error, an existing `artifact` is as it was.
+/// Compiles a `.pt2`, `.onnx`, `.mlir` or `.mlirbc` file. After an error, an existing `artifact` is as it was.
 pub fn compile(program: impl AsRef<Path>, artifact: impl AsRef<Path>, options: &Options) -> Result<Compiled, Error> {
     let path = artifact.as_ref().to_owned();
     let work = move |Task { context, source, options, shared, progress }: Task<'_>| {

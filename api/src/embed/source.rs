@@ -33,7 +33,7 @@ enum Place {
 }
 
 impl Source {
-    /// A `.pt2`, `.mlir` or `.mlirbc` file.
+    /// A `.pt2`, `.onnx`, `.mlir` or `.mlirbc` file.
     pub fn file(path: impl Into<PathBuf>) -> Self {
         Self::at(Place::File(path.into()))
     }

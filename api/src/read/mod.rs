@@ -103,6 +103,11 @@ fn parse<'c>(context: &'c Context, source: &Source, options: &Options, shared: &
         Contents::Traced(json) => import(context, options, shared, |module, options| {
             dynopt_import::import_traced(json, &source.weights, module, options)
         })?,
+        Contents::Onnx(file) => import(context, options, shared, |module, chosen| {
+            // An option that fails now may name a dim that the graph has yet to define. It is applied again below.
+            let constrain = |module: Op<'_>| drop(overrides::apply(module, &options.choices, &mut Vec::new()));
+            dynopt_import::import_onnx(file, module, chosen, &constrain)
+        })?,
         Contents::Export(path) => import_file(context, path, options, shared)?,
         Contents::SpooledExport(path) => import_file(context, path, options, shared).map_err(|error| Diagnostic {
             message: error.message.replace(&path.display().to_string(), &source.name),

@@ -13,6 +13,7 @@ use dynopt_dialects::{Diagnostic, Result};
 use dynopt_options::Stage;
 use dynopt_runtime::AtomicFile;
 
+use dynopt_import::OnnxFile;
 pub(crate) use flags::Flags;
 pub use replay::Replay;
 
@@ -142,8 +143,9 @@ fn binary_input(source: &Source, reproducer: &Path) -> io::Result<Option<PathBuf
         Contents::Text(_) => return Ok(None),
         Contents::Traced(_) => return Err(io::Error::other("a traced graph cannot be saved before it is imported")),
         Contents::Entries(_) => return Err(io::Error::other("entries cannot be saved before they are joined")),
-        Contents::Export(path) => return std::path::absolute(path).map(Some),
+        Contents::Export(path) | Contents::Onnx(OnnxFile::Path(path)) => return std::path::absolute(path).map(Some),
         Contents::Bytecode(bytes) | Contents::OwnBytecode(bytes) => fs::write(&copy, bytes)?,
+        Contents::Onnx(OnnxFile::Memory(bytes)) => fs::write(&copy, bytes)?,
         Contents::SpooledExport(path) => drop(fs::copy(path, &copy)?),
     }
     Ok(Some(copy))

@@ -116,12 +116,7 @@ fn sliced<'e>(call: &Call<'e>, x: Tensor<'e>, axis: usize) -> Result<(Expr, Expr
 
 fn split<'e>(call: &Call<'e>, sizes: &[Expr]) -> Result<Vec<Tensor<'e>>> {
     let (x, axis) = input_and_axis(call)?;
-    let mut starts = vec![Expr::int(0)];
-    for (piece, size) in sizes.iter().enumerate() {
-        starts.push(call.emit.simplify(&(&starts[piece] + size)));
-    }
-    call.emit.assert(&starts[sizes.len()].equals(x.size(axis)), "the sizes of the pieces must add up to the whole")?;
-    starts.iter().zip(sizes).map(|(start, size)| x.narrow(axis, start, size)).collect()
+    x.split(axis, sizes)
 }
 
 /// Pieces of one size, but for a shorter last one.

@@ -17,7 +17,7 @@ pub use crate::names::unique;
 pub use alias::Place;
 pub use argument::{Arg, FromArg};
 pub use dims::Symbols;
-pub use noise::{Noise, RANDOM_KEY};
+pub use noise::Noise;
 
 use crate::file::schema::{Graph, Node, SymInt, TensorMeta};
 use crate::tensor::{Emitter, Operand, Tensor};

@@ -4,11 +4,8 @@ use std::cell::{Cell, OnceCell};
 
 use dynopt_dialects::{Element, Function, Result, TensorType};
 
-use crate::layers::random::derive;
+use crate::layers::random::{RANDOM_KEY, derive};
 use crate::tensor::{Emitter, Tensor};
-
-/// The state that holds the key of the next call.
-pub const RANDOM_KEY: &str = "random_key";
 
 /// A function gets its key as an input only once some op has drawn from it.
 pub struct Noise<'e> {

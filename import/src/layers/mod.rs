@@ -7,8 +7,10 @@ pub mod activations;
 pub mod arithmetic;
 pub mod attention;
 pub mod convolution;
+pub mod detection;
 pub mod einsum;
 pub mod elimination;
+pub mod fourier;
 pub mod grids;
 pub mod losses;
 pub mod margins;
@@ -25,5 +27,5 @@ mod prelude {
     pub use dynopt_dialects::{Combiner, Element, Kind, MapFn, Result};
     pub use dynopt_shapes::Expr;
 
-    pub use crate::tensor::{Emitter, Operand, Tensor, result_type};
+    pub use crate::tensor::{Emitter, Operand, Tensor, opmath, result_type};
 }

@@ -4,7 +4,9 @@
 use std::f64::consts::TAU;
 
 use super::prelude::*;
-use crate::tensor::opmath;
+
+/// The state that holds the key of the next call.
+pub const RANDOM_KEY: &str = "random_key";
 
 /// A key for the stream with this number. It has nothing in common with the others, or with `key`.
 pub fn derive<'e>(key: Tensor<'e>, stream: impl Into<Operand<'e>>) -> Tensor<'e> {

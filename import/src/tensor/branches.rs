@@ -21,7 +21,7 @@ struct Branch {
 }
 
 impl<'e> Emitter<'e> {
-    /// Builds a `dyn.if`. `body` emits the branch for each value of the condition.
+    /// Builds a `dyn.if`. `body` emits the branch for each value of the condition. An error leaves nothing behind.
     pub fn choose(
         &'e self,
         condition: Operand<'e>,
@@ -47,14 +47,12 @@ impl<'e> Emitter<'e> {
                 Ok(Branch { types: values.iter().map(|value| value.ty()).collect(), ranges })
             })
         };
-        let (first, second) = match (branch(0)?, branch(1)?) {
-            (Some(first), Some(second)) => (first, second),
-            (first, _) => {
-                draft.erase();
-                return Ok(Choice::Always(first.is_some()));
-            }
+        let branches = branch(0).and_then(|first| Ok((first, branch(1)?))).inspect_err(|_| draft.erase())?;
+        let (Some(first), Some(second)) = &branches else {
+            draft.erase();
+            return Ok(Choice::Always(branches.0.is_some()));
         };
-        let types = joined_types(self, &first, &second)?;
+        let types = joined_types(self, first, second).inspect_err(|_| draft.erase())?;
         let op = self.builder().create(&kind, condition.as_slice(), &types);
         for (from, to) in draft.blocks().into_iter().zip(op.blocks()) {
             let anchor = to.end_with(&from.yielded(), op.location());
@@ -75,8 +73,7 @@ fn joined_types(emit: &Emitter<'_>, first: &Branch, second: &Branch) -> Result<V
         ensure!(a.element == b.element && a.shape.len() == b.shape.len(), "one branch gives {a}, the other {b}");
         let mut shape = Vec::new();
         for sizes @ (one, other) in a.shape.iter().zip(&b.shape) {
-            let is_known_outside = |size: &Expr| size.dims().iter().all(|dim| emit.builder().scope.is_bound(dim));
-            if is_known_outside(one) && is_known_outside(other) && emit.equal(one, other) {
+            if emit.has_value(one) && emit.has_value(other) && emit.equal(one, other) {
                 shape.push(one.clone());
                 continue;
             }

@@ -59,6 +59,15 @@ impl<'e> Emitter<'e> {
         self.region.borrow().is_in_loop
     }
 
+    /// Whether every dim of a size has a value here.
+    pub fn has_value(&self, size: &Expr) -> bool {
+        size.dims().iter().all(|dim| self.builder().scope.is_bound(dim))
+    }
+
+    pub fn context(&self) -> &'e melior::Context {
+        self.builder().context()
+    }
+
     pub fn wrap(&'e self, value: Value<'e>) -> Tensor<'e> {
         Tensor { emit: self, value }
     }

@@ -77,6 +77,18 @@ impl<'e> Tensor<'e> {
         if emit.same_shape(&self.shape(), shape) { Ok(self) } else { self.view(Kind::Broadcast(shape.to_vec())) }
     }
 
+    /// Repeats each element of an axis, or with `as_whole` the whole axis.
+    pub fn repeated(self, axis: usize, times: impl Into<Expr>, as_whole: bool) -> Result<Self> {
+        let (added, times) = (axis + usize::from(!as_whole), times.into());
+        if times.as_int() == Some(1) {
+            return Ok(self);
+        }
+        let spaced = self.unsqueeze(added)?;
+        let mut shape = spaced.shape();
+        shape[added] = times;
+        spaced.expand(&shape)?.merge_axes(axis..axis + 2)
+    }
+
     /// The same bytes as elements of another type. If that has another width, the last axis changes to fit.
     pub fn reinterpret(self, element: Element) -> Result<Self> {
         let (from, to) = (self.element().bytes() as i64, element.bytes() as i64);
@@ -149,6 +161,17 @@ impl<'e> Tensor<'e> {
         self.view(Kind::Slice { axis, start, size, step })
     }
 
+    /// Cuts an axis into pieces of these sizes.
+    pub fn split(self, axis: usize, sizes: &[Expr]) -> Result<Vec<Self>> {
+        let mut starts = vec![Expr::int(0)];
+        for (piece, size) in sizes.iter().enumerate() {
+            starts.push(self.emit.simplify(&(&starts[piece] + size)));
+        }
+        self.emit
+            .assert(&starts[sizes.len()].equals(self.size(axis)), "the sizes of the pieces must add up to the whole")?;
+        starts.iter().zip(sizes).map(|(start, size)| self.narrow(axis, start, size)).collect()
+    }
+
     /// One position of an axis, without that axis.
     pub fn at(self, axis: usize, position: impl Into<Expr>) -> Result<Self> {
         self.narrow(axis, position, 1)?.squeeze(axis)
@@ -219,7 +242,12 @@ impl<'e> Tensor<'e> {
 
     /// Replaces an axis by the axes of `index`, which picks from it.
     pub fn index_select(self, axis: usize, index: Self) -> Result<Self> {
-        let picked = self.move_axis(axis, 0)?.gather(&[index], false)?;
+        self.take(axis, index, false)
+    }
+
+    /// As [`Self::index_select`]. With `wrap`, negative indices count from the end.
+    pub fn take(self, axis: usize, index: Self, wrap: bool) -> Result<Self> {
+        let picked = self.move_axis(axis, 0)?.gather(&[index], wrap)?;
         let (added, rank) = (index.rank(), picked.rank());
         picked.permute(&(added..added + axis).chain(0..added).chain(added + axis..rank).collect::<Vec<_>>())
     }

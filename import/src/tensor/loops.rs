@@ -1,7 +1,7 @@
 //! Loops, and what every op with regions needs.
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Element, Kind, Result};
+use dynopt_dialects::{Element, Kind, Result, TensorType};
 use dynopt_shapes::Expr;
 
 use super::{Emitter, Tensor};
@@ -67,5 +67,46 @@ impl<'e> Emitter<'e> {
         let turn =
             |carried: Vec<Tensor<'e>>| Ok([vec![carried[0] + 1], body(carried[0], carried[1..].to_vec())?].concat());
         Ok(self.repeat_while(&counted, |carried| Ok(carried[0].lt(times)), turn)?.split_off(1))
+    }
+
+    /// As [`Self::repeat`], for a body that also gives one row of each of some results. It gives the last carried
+    /// values, and those results. The body is emitted twice, the first time only to learn the types of the rows.
+    pub fn repeat_stacking(
+        &'e self,
+        times: &Expr,
+        initial: &[Tensor<'e>],
+        body: impl Fn(Tensor<'e>, Vec<Tensor<'e>>) -> Result<(Vec<Tensor<'e>>, Vec<Tensor<'e>>)>,
+    ) -> Result<(Vec<Tensor<'e>>, Vec<Tensor<'e>>)> {
+        let row_types = self.try_out(|| {
+            let turn = self.unknown(&TensorType::new(Element::I64, Vec::new()));
+            let (_, rows) = body(turn, initial.iter().map(|value| self.unknown(&value.ty())).collect())?;
+            Ok(rows.iter().map(|row| row.ty()).collect::<Vec<_>>())
+        })?;
+        let mut carried = initial.to_vec();
+        for ty in row_types {
+            ensure!(ty.shape.iter().all(|size| self.has_value(size)), "the size of a stacked row depends on the data");
+            carried.push(self.full(&[vec![times.clone()], ty.shape].concat(), 0, ty.element)?);
+        }
+        let mut last = self.repeat(times, &carried, |turn, mut state| {
+            let stacks = state.split_off(initial.len());
+            let (next, rows) = body(turn, state)?;
+            let stacks = stacks.iter().zip(rows).map(|(stack, row)| stack.scatter(&[turn], row, None, false));
+            next.into_iter().map(Ok).chain(stacks).collect()
+        })?;
+        let stacks = last.split_off(initial.len());
+        Ok((last, stacks))
+    }
+
+    /// Emits into the body of a loop that is then erased. No tensor may be kept from there.
+    pub fn try_out<T>(&self, emit: impl FnOnce() -> Result<T>) -> Result<T> {
+        let draft = self.builder().create(&Kind::While, &[], &[]);
+        let outcome = self.inside(draft, 1, emit);
+        draft.erase();
+        Ok(outcome?.expect("a loop's body can be reached"))
+    }
+
+    /// A value of which only the type is known. It is for use within [`Self::try_out`].
+    pub fn unknown(&'e self, ty: &TensorType) -> Tensor<'e> {
+        self.create(Kind::While, &[], ty.clone())
     }
 }

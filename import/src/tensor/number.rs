@@ -18,23 +18,26 @@ pub fn apply<'e>(emit: &'e Emitter<'e>, function: &str, operands: &[Operand<'e>]
     }
     let operands: Vec<_> = operands.iter().map(|operand| emit.known(operand)).collect();
     match symbolic(emit, function, &operands) {
-        Some(Int(size)) => {
-            ensure!(size.to_string().len() <= MAX_SIZE_TEXT, "a size is too long an expression");
-            Ok(Int(emit.simplify(&size)))
-        }
-        Some(Bool(claim)) if claim.operands().len() > MAX_CLAIM_OPERANDS => {
-            Ok(Runtime(emit.tensor(claim, Element::Bool)))
-        }
+        Some(size @ Int(_)) if !is_manageable(&size) => bail!("a size is too long an expression"),
+        Some(Int(size)) => Ok(Int(emit.simplify(&size))),
+        Some(claim @ Bool(_)) if !is_manageable(&claim) => Ok(Runtime(emit.tensor(claim, Element::Bool))),
         Some(other) => Ok(other),
         None => at_run_time(emit, function, &operands).map(Runtime),
     }
 }
 
-/// These keep a chain of ops that each double an expression from taking for ever.
-const MAX_SIZE_TEXT: usize = 4096;
-const MAX_CLAIM_OPERANDS: usize = 64;
+/// This keeps a chain of ops that each double an expression from taking for ever.
+pub fn is_manageable(number: &Operand<'_>) -> bool {
+    const MAX_SIZE_TEXT: usize = 4096;
+    const MAX_CLAIM_OPERANDS: usize = 64;
+    match number {
+        Int(size) | Ratio(size, _) => size.to_string().len() <= MAX_SIZE_TEXT,
+        Bool(claim) => claim.operands().len() <= MAX_CLAIM_OPERANDS,
+        _ => true,
+    }
+}
 
-fn comparison(function: &str) -> Option<Comparison> {
+pub fn comparison(function: &str) -> Option<Comparison> {
     use Comparison::{Eq, Ge, Gt, Le, Lt, Ne};
     let all = [("eq", Eq), ("ne", Ne), ("lt", Lt), ("le", Le), ("gt", Gt), ("ge", Ge)];
     all.into_iter().find_map(|(name, comparison)| (name == function).then_some(comparison))
@@ -85,7 +88,7 @@ fn symbolic<'e>(emit: &Emitter<'e>, function: &str, operands: &[Operand<'e>]) ->
 const FRACTION_SCALE: i64 = 256;
 
 /// A number as a size over a small power of two. Products of those involve no rounding.
-fn exact_fraction(number: &Operand<'_>) -> Option<(Expr, i64)> {
+pub fn exact_fraction(number: &Operand<'_>) -> Option<(Expr, i64)> {
     let scales =
         || std::iter::successors(Some(1), |scale| Some(scale * 2)).take_while(|&scale| scale <= FRACTION_SCALE);
     match number {

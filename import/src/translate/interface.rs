@@ -11,19 +11,13 @@ use super::guards::Guards;
 use super::inputs::{InputKind, UserInput, user_inputs};
 use super::read_sizes::OtherSymbols;
 use super::{Frame, support};
-use crate::call::{Arg, FromArg, Noise, Place, RANDOM_KEY, Symbols, unique};
+use crate::call::{Arg, FromArg, Noise, Place, Symbols, unique};
 use crate::file::StoredTensors;
 use crate::file::schema::{InputSpec, OutputSpec, Program, TensorMeta};
 use crate::file::tree::{KeyPath, leaf_paths};
-use crate::options::Options;
+use crate::layers::random::RANDOM_KEY;
+use crate::options::{Imported, Options};
 use crate::tensor::{Emitter, Operand, Tensor};
-
-#[derive(Debug)]
-pub struct Imported {
-    /// The tensors that the program uses, tied ones once. Those left as inputs are here too, under the inputs' names.
-    pub weights: Weights,
-    pub warnings: Vec<Diagnostic>,
-}
 
 /// A tensor that outlives the call.
 struct Lasting<'e> {

@@ -15,7 +15,7 @@ use std::rc::Rc;
 use dynopt_dialects::{Diagnostic, Element, Origin, Result};
 use dynopt_shapes::Expr;
 
-pub use interface::{Imported, program};
+pub use interface::program;
 pub use support::{check_support, is_supported};
 
 use crate::aten::{self, Aliasing, Entry, Handler};

@@ -9,7 +9,7 @@
 // RUN: for name in missing.mlir . /dev/zero latin.mlir odd.mlir half.mlir nul.mlir empty.pt2 cut.mlirbc cut.pt2; do not dynopt $name; done 2>&1 | FileCheck @file
 // CHECK: error: cannot read missing.mlir: No such file
 // CHECK: error: cannot read .: Is a directory
-// CHECK: error: cannot read /dev/zero: it is not a .pt2 file, MLIR bytecode, or text
+// CHECK: error: cannot read /dev/zero: it is not a .pt2 or ONNX file, MLIR bytecode, or text
 // CHECK: error: cannot read latin.mlir: line 2 is not UTF-8
 // CHECK: error: cannot read odd.mlir: it is marked as UTF-16, but has an odd number of bytes
 // CHECK: error: cannot read half.mlir: it is marked as UTF-16, but is not

@@ -19,7 +19,7 @@ pub use parse::{Command, Display, parse};
 #[derive(Parser)]
 #[command(name = "dynopt", version, after_help = include_str!("examples.txt"), after_long_help = concat!(include_str!("examples.txt"), include_str!("guide.txt")), args_override_self = true)]
 struct Arguments {
-    /// A .pt2, .mlir or .mlirbc file, or - for standard input
+    /// A .pt2, .onnx, .mlir or .mlirbc file, or - for standard input
     #[arg(value_name = "IN", required_unless_present_any = ["list_passes", "list_options", "entry"])]
     program: Option<PathBuf>,
 
