@@ -58,7 +58,7 @@ declare_options! {
     ignore_size_one_guards: Switch { stage: Stage::Read }
 
     /// Lets a PyTorch model have random ops, such as dropout. They draw dynopt's own numbers from this seed, and new
-    /// ones in each call.
+    /// ones in each call. An ONNX model needs no seed.
     seed: Count { example: "0", placeholder: "N", for_torch_compile: true, stage: Stage::Read }
 
     /// Partitions the program across this many processes, to be run with `mpirun -n N dynrun`.

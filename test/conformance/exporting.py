@@ -79,6 +79,11 @@ def copies(tensors):
     return tuple(x.detach().clone(**(dense if x.layout == torch.strided else {})) for x in tensors)
 
 
+def as_stored(tensors):
+    """A complex tensor goes in and comes out as pairs."""
+    return copies(torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in tensors)
+
+
 def export_sample(suite, op, sample, folder):
     case = Case(sample.summary(), tolerance=tolerance(op, DTYPES[suite.dtype]))
     case.has_values = not op.has_nondeterministic_output
@@ -108,12 +113,12 @@ def export_sample(suite, op, sample, folder):
 def save_call(module, inputs, folder, name):
     def results(prefix, inputs):
         tensors = (torch.tensor(x, dtype=torch.float64) if type(x) is float else x for x in module(*inputs))
-        return {f"{prefix}{number}": x for number, x in enumerate(copies(map(torch.as_tensor, tensors)))}
+        return {f"{prefix}{number}": x for number, x in enumerate(as_stored(map(torch.as_tensor, tensors)))}
 
     expected = results("out", copies(inputs))
     with contextlib.suppress(Exception):
         expected |= results("exact", copies(x.double() if x.is_floating_point() else x for x in inputs))
-    named = {f"inputs_{number}": x for number, x in enumerate(copies(inputs))}
+    named = {f"inputs_{number}": x for number, x in enumerate(as_stored(inputs))}
     safetensors.torch.save_file(named, folder / f"{name}.in.safetensors")
     safetensors.torch.save_file(expected, folder / f"{name}.out.safetensors")
 

@@ -16,7 +16,7 @@ from cases import Case
 
 TIME_LIMIT_SECONDS = 300
 # An importer's refusal names the op, or the type or layout of the input, that it cannot handle.
-NAMED = re.compile(r"error: (\w+(\.\w+)+: |.*(complex|sparse))", re.IGNORECASE)
+NAMED = re.compile(r"error: (\w+(\.\w+)+: |.*sparse)", re.IGNORECASE)
 # The importer stops when it disagrees with PyTorch about a result's type. That is a fault, if a safe one.
 SELF_CHECK = "PyTorch recorded"
 FREE_TIES = {"topk", "kthvalue", "mode"}

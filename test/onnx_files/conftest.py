@@ -23,16 +23,15 @@ def saved(tmp_path):
 
 @pytest.fixture
 def agrees(saved, compile_model, run_artifact):
-    """agrees(model, *calls) compiles once, holds each call's results to ONNX Runtime's, and gives the artifact."""
+    """agrees(model, *calls) compiles once, and holds each call's results to ONNX Runtime's."""
 
-    def agrees(model, *calls, options=(), error=1e-4):
-        artifact, reference = compile_model(saved(model), *options), runtime(model)
+    def agrees(model, *calls, error=1e-4):
+        artifact, reference = compile_model(saved(model)), runtime(model)
         for inputs in calls:
             inputs = {name: np.asarray(value) for name, value in inputs.items()}
             ours, theirs = run_artifact(artifact, inputs), reference(inputs)
             assert list(ours) == list(theirs)
             for name in theirs:
                 np.testing.assert_allclose(ours[name], theirs[name], error, error, err_msg=name, strict=True)
-        return artifact
 
     return agrees

@@ -15,7 +15,8 @@ def test_a_fused_bert_layer(agrees, saved):
         wide = com.microsoft.FusedMatMul<alpha = 0.5, transB = 1>(normed, square)
         exact = com.microsoft.BiasGelu(wide, shift)
         fast = com.microsoft.FastGelu(exact, shift)
-        again = com.microsoft.MultiHeadAttention<num_heads = 2, unidirectional = 1>(fast, sum, x, qkv_bias, mask)
+        again = com.microsoft.MultiHeadAttention<num_heads = 2, unidirectional = 1>(
+            fast, sum, x, qkv_bias, mask)
         y = com.microsoft.SkipSimplifiedLayerNormalization(again, sum, gain)
     }"""
     vectors = {"gain": normal(32), "shift": normal(32), "qkv_bias": normal(96)}
@@ -34,8 +35,8 @@ def test_a_fused_bert_layer(agrees, saved):
 def test_grouped_queries_with_a_cache(agrees, extra):
     text = f"""g (float[b, n, 128] qkv, float[b, 2, past, 16] k, float[b, 2, past, 16] v, int32[b] last,
             int32 total) => (float[] y, float[] new_k, float[] new_v) {{
-        y, new_k, new_v = com.microsoft.GroupQueryAttention<num_heads = 4, kv_num_heads = 2, do_rotary = 1{extra}>(
-            qkv, , , k, v, last, total, cos, sin)
+        y, new_k, new_v = com.microsoft.GroupQueryAttention<num_heads = 4, kv_num_heads = 2,
+            do_rotary = 1{extra}>(qkv, , , k, v, last, total, cos, sin)
     }}"""
 
     def call(new, past, lengths):

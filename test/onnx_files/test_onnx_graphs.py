@@ -29,8 +29,8 @@ def test_branches_read_outer_values_and_differ_in_size(agrees):
 
 def test_a_loop_that_the_data_ends_stacks_its_rows(agrees):
     text = """g (float[n] x, int64 most) => (float[] last, float[] all) {
-        last, all = Loop(most, yes, x) <body = b (int64 turn, bool goes, float[] now) => (bool more, float[] next,
-                float[] row) {
+        last, all = Loop(most, yes, x) <body = b (int64 turn, bool goes, float[] now) => (bool more,
+                float[] next, float[] row) {
             next = Add(now, now)
             row = Neg(now)
             top = ReduceMax<keepdims = 0>(next)

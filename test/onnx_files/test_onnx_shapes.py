@@ -76,7 +76,8 @@ def test_a_dim_in_a_reshape_may_be_zero_or_minus_one(agrees):
 
 
 def test_slices_and_reductions_take_axes_as_the_program_runs(agrees):
-    text = """g (float[a, b, c] x, int64[1] start, int64[1] end, int64[1] axes, int64[1] step) => (float[] y) {
+    text = """g (float[a, b, c] x, int64[1] start, int64[1] end, int64[1] axes, int64[1] step)
+            => (float[] y) {
         part = Slice(x, start, end, axes, step)
         y = ReduceSum<keepdims = 0>(part, axes)
     }"""

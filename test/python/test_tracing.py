@@ -181,7 +181,7 @@ def test_a_size_that_the_model_read_is_checked(function, feed, refused):
         (lambda x: x * 2 if x.sum() > 0 else x, r"(?s)values at .*test_tracing.py.*torch\.cond"),
         (lambda x: sum(x[i] for i in range(x.shape[0])), r"(?s)x\.size\(\)\[0\].*give that axis one size"),
         (lambda x: x.view(7), r"(?s)test_tracing.py.*check that the model runs"),
-        (lambda x: torch.fft.fft(x), "fft"),
+        (lambda x: torch.poisson(x), "poisson"),
         (lambda x: F.dropout(x, 0.5), r"model\.eval"),
     ],
 )

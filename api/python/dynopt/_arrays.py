@@ -62,7 +62,7 @@ def _of_torch(tensor: Any, name: str) -> object:
     if not (is_dense and (tensor.is_cpu or tensor.is_cuda)):
         raise Error(f"{name} must be a dense tensor on the CPU or an NVIDIA GPU", "input_type")
     if tensor.is_complex():
-        raise Error(f"{name} has dtype {tensor.dtype}, which is not supported", "input_type")
+        tensor = torch.view_as_real(tensor.resolve_conj())
     return torch._C._to_dlpack((tensor.contiguous() if tensor.is_cuda else tensor).resolve_neg())
 
 

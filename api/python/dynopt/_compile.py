@@ -26,8 +26,8 @@ def compile(
 ) -> Program:
     """Compiles a program, with a copy of its weights as they are now.
 
-    `source` is an `ExportedProgram`, a module or function, the path of a `.pt2`, `.onnx`, `.mlir` or `.mlirbc`
-    file, the bytes of one, or `dyn` text.
+    `source` is an `ExportedProgram`, a module or function, the path of a `.pt2`, `.onnx`, `.mlir` or
+    `.mlirbc` file, the bytes of one, or `dyn` text.
 
     A module needs `examples`: a tuple of arguments, a dict of keyword arguments, or a list of several of
     those. An axis is dynamic if it differs among them, is marked, or is named in `dims`; or else

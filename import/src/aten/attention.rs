@@ -2,7 +2,7 @@
 
 use super::prelude::*;
 use crate::layers::arithmetic::log_sum_exp;
-use crate::layers::attention::{attend, default_scale, repeat_heads};
+use crate::layers::attention::{attend, default_scale, guarded_softmax, repeat_heads};
 use crate::layers::random::dropout;
 
 pub const OPS: &[Entry] = &[
@@ -25,7 +25,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("_safe_softmax", |call| {
         let (x, axes) = scores_and_axes(call)?;
-        safe_softmax(x, &axes)
+        guarded_softmax(x, &axes)
     }),
     op("log_softmax.int _log_softmax special_log_softmax", |call| {
         let (x, axes) = scores_and_axes(call)?;
@@ -37,11 +37,6 @@ fn scores_and_axes<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, Vec<usize>)> {
     let x = call.input()?;
     let element = if call.or("half_to_float", false)? { Element::F32 } else { call.or("dtype", x.element())? };
     Ok((x.cast(element), x.axes(&[call.get("dim")?])?))
-}
-
-/// Zeros where every score is hidden.
-fn safe_softmax<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
-    Ok(x.eq(f64::NEG_INFINITY).all(axes)?.keep(axes)?.select(0, x.softmax(axes)?))
 }
 
 fn scale<'e>(call: &Call<'e>, query: Tensor<'e>) -> Result<Operand<'e>> {
@@ -56,7 +51,7 @@ fn attention<'e>(call: &Call<'e>, shares_heads: bool) -> Result<Tensor<'e>> {
     }
     let rate = call.or("dropout_p", 0.0)?;
     if rate != 0.0 {
-        let weights = safe_softmax(masked_scores(call, key)?, &[query.rank().max(key.rank()) - 1])?;
+        let weights = guarded_softmax(masked_scores(call, key)?, &[query.rank().max(key.rank()) - 1])?;
         let [kept, _] = dropout(call.random_key()?, weights, &weights.shape(), rate)?;
         return Ok(kept.matmul(value.widen())?.cast(query.element()));
     }

@@ -6,6 +6,7 @@ use super::reductions::{fold, keep_if_asked};
 use super::sequences::triangle_indices;
 use crate::layers::arithmetic::power;
 use crate::tensor::Choice;
+use crate::layers::spectral::Orthogonal;
 
 pub const OPS: &[Entry] = &[
     op("linalg_vector_norm", |call| fold_by_norm(call, call.or("ord", 2.0)?)),
@@ -16,7 +17,7 @@ pub const OPS: &[Entry] = &[
         let (order, element) = (call.or("ord", Operand::from(2))?, call.result_element(0)?);
         fold(call, |x, axes| Ok(power(x.cast(element).widen().abs(), &order).sum(axes)?.cast(element)))
     }),
-    op("linalg_matrix_norm linalg_matrix_norm.str_ord", matrix_norm),
+    op("linalg_matrix_norm linalg_matrix_norm.str_ord nuclear_norm nuclear_norm.dim", matrix_norm),
     op("linalg_norm linalg_norm.ord_str", |call| {
         let axis_count = call.optional::<Vec<i64>>("dim")?.map_or(call.input()?.rank(), |dims| dims.len());
         if call.has("ord") && axis_count == 2 { matrix_norm(call) } else { fold_by_norm(call, call.or("ord", 2.0)?) }
@@ -76,19 +77,37 @@ fn matrix_norm<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (element, dims) = (call.result_element(0)?, call.each("dim", 2, &[-2, -1])?);
     let x = call.input()?.cast(element).widen();
     let (rows, columns, axes) = (x.axis(dims[0])?, x.axis(dims[1])?, x.axes(&dims)?);
-    let norms = if call.or("ord", "fro") == Ok("fro") {
-        norm(x, 2.0, &axes)?
-    } else {
-        let order = call.get::<f64>("ord").ok().filter(|order| order.abs() == 1.0 || order.is_infinite());
-        let Some(order) = order else { bail!("this norm needs singular values, which are not supported") };
-        let (summed, compared) = if order.is_infinite() { (columns, rows) } else { (rows, columns) };
-        norm(x.abs().sum(&[summed])?.keep(&[summed])?, f64::INFINITY.copysign(order), &[compared])?
-            .squeeze(summed - usize::from(compared < summed))?
-    };
+    let norms = norm_of_matrices(call, "ord", x, [rows, columns])?;
     if call.has("dim") {
         return keep_if_asked(call, norms.cast(element));
     }
     norms.cast(element).keep(if call.or("keepdim", false)? { &axes } else { &[] })
+}
+
+/// The norm that this argument names, over an axis of rows and one of columns.
+pub fn norm_of_matrices<'e>(
+    call: &Call<'e>,
+    argument: &str,
+    x: Tensor<'e>,
+    [rows, columns]: [usize; 2],
+) -> Result<Tensor<'e>> {
+    let singular_values = || {
+        let others = x.all_axes().into_iter().filter(|&axis| axis != rows && axis != columns);
+        let matrices = x.permute(&others.chain([rows, columns]).collect::<Vec<_>>())?;
+        Orthogonal::of(matrices.cast(Element::F64))?.singular_values()
+    };
+    let order = match call.or(argument, if call.name() == "nuclear_norm" { "nuc" } else { "fro" }) {
+        Ok("fro") => return norm(x, 2.0, &[rows.min(columns), rows.max(columns)]),
+        Ok("nuc") => return singular_values()?.sum(&[x.rank() - 2]),
+        _ => call.get::<f64>(argument)?,
+    };
+    if order.abs() == 2.0 {
+        return norm(singular_values()?, f64::INFINITY.copysign(order), &[x.rank() - 2]);
+    }
+    ensure!(order.abs() == 1.0 || order.is_infinite(), "there is no matrix norm of order {order}");
+    let (summed, compared) = if order.is_infinite() { (columns, rows) } else { (rows, columns) };
+    norm(x.abs().sum(&[summed])?.keep(&[summed])?, f64::INFINITY.copysign(order), &[compared])?
+        .squeeze(summed - usize::from(compared < summed))
 }
 
 /// Along the last axis, by the arguments `p` and `eps`.

@@ -27,15 +27,21 @@ pub const OPS: &[Entry] = &[
     op("take_along_dim", take_along_dim),
     op("_unsafe_masked_index", |call| {
         let (x, mask) = (call.input()?, call.tensor("mask")?);
-        let mut indices: Vec<Option<Tensor>> = call.get("indices")?;
-        for (axis, index) in indices.iter_mut().enumerate() {
-            *index = index.map(|index| index.maximum(-x.size(axis)).minimum(x.size(axis) - 1));
-        }
-        let index = AdvancedIndex::new(x, indices)?;
+        let index = AdvancedIndex::new(x, clamped_indices(call)?)?;
         let picked = x.permute(&index.order)?.gather(&index.tensors, true)?.permute(&index.result_order)?;
         Ok(mask.select(picked, call.emit.tensor(call.operand("fill")?, x.element())))
     }),
 ];
+
+/// The argument `indices`, each brought within its axis of the input.
+pub fn clamped_indices<'e>(call: &Call<'e>) -> Result<Vec<Option<Tensor<'e>>>> {
+    let x = call.input()?;
+    let mut indices: Vec<Option<Tensor>> = call.get("indices")?;
+    for (axis, index) in indices.iter_mut().enumerate() {
+        *index = index.map(|index| index.maximum(-x.size(axis)).minimum(x.size(axis) - 1));
+    }
+    Ok(indices)
+}
 
 /// `x[a, :, b]`, as a gather from the leading axes between two transposes.
 pub struct AdvancedIndex<'e> {

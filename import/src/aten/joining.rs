@@ -4,6 +4,7 @@ use super::prelude::*;
 use super::views::with_rank;
 
 pub const OPS: &[Entry] = &[
+    op("_chunk_cat", chunks_side_by_side),
     op("cat concat concatenate", |call| cat(call, call.get("tensors")?, call.or("dim", 0)?)),
     op("stack", |call| {
         let parts: Vec<Tensor> = call.get("tensors")?;
@@ -101,4 +102,17 @@ fn meshgrid<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     }
     let shape: Vec<_> = axes.iter().map(|&axis| vectors[axis].count()).collect();
     vectors.iter().zip(axes).map(|(vector, axis)| vector.along(axis, shape.len())?.expand(&shape)).collect()
+}
+
+/// Cuts an axis of each tensor into equal chunks, with zeros to fill them, and joins the chunks of each number.
+fn chunks_side_by_side<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (tensors, chunks) = (call.get::<Vec<Tensor>>("tensors")?, call.get::<i64>("num_chunks")?);
+    ensure!(!tensors.is_empty() && chunks > 0, "there must be tensors, and a positive number of chunks");
+    let axis = tensors[0].axis(call.get("dim")?)?;
+    let cut = |x: Tensor<'e>| {
+        let length = x.size(axis).ceil_div(chunks);
+        let filled = x.pad(axis, 0, &length * chunks - x.size(axis), 0)?;
+        filled.reshape_axes(axis..axis + 1, &[chunks.into(), length])?.merge_axes(axis + 1..x.rank() + 1)
+    };
+    call.emit.concat(&tensors.into_iter().map(cut).collect::<Result<Vec<_>>>()?, axis + 1)
 }

@@ -8,11 +8,14 @@ mod activations;
 mod attention;
 mod backward;
 mod bessel;
+mod complex;
 mod convolution;
 mod creation;
 mod data_dependent;
+mod detection;
 mod distances;
 mod einsum;
+mod fourier;
 mod gamma;
 mod grids;
 mod indexing;
@@ -20,6 +23,7 @@ mod interpolation;
 mod jagged;
 mod joining;
 mod linalg;
+mod lists;
 mod logic;
 mod losses;
 mod norms;
@@ -40,6 +44,7 @@ mod sequences;
 mod slicing;
 mod sorting;
 mod special;
+mod spectral;
 mod statistics;
 mod transformer;
 mod views;
@@ -48,6 +53,8 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use dynopt_dialects::Result;
+
+pub use complex::adapt as for_complex;
 
 use crate::call::Call;
 use crate::call::target::{pure_form, split};
@@ -58,11 +65,14 @@ const FAMILIES: &[&[Entry]] = &[
     attention::OPS,
     backward::OPS,
     bessel::OPS,
+    complex::OPS,
     convolution::OPS,
     creation::OPS,
     data_dependent::OPS,
+    detection::OPS,
     distances::OPS,
     einsum::OPS,
+    fourier::OPS,
     gamma::OPS,
     grids::OPS,
     indexing::OPS,
@@ -90,6 +100,7 @@ const FAMILIES: &[&[Entry]] = &[
     slicing::OPS,
     sorting::OPS,
     special::OPS,
+    spectral::OPS,
     statistics::OPS,
     transformer::OPS,
     views::OPS,
@@ -204,6 +215,9 @@ pub fn find(target: &str) -> Option<Entry> {
         "default" => TABLE.get(name).copied(),
         _ => TABLE.get(format!("{name}.{overload}").as_str()).copied(),
     };
+    if name.starts_with("_foreach_") {
+        return lists::find(target);
+    }
     if let Some(pure) = pure_form(name) {
         // The two forms do not always name their overloads alike.
         let twin = match (pure, overload) {

@@ -1,11 +1,15 @@
 //! Writing at indices.
 
-use super::indexing::{AdvancedIndex, check_mask, is_mask};
+use super::indexing::{AdvancedIndex, check_mask, clamped_indices, is_mask};
 use super::prelude::*;
 use super::views::{diagonal, strided_positions};
 
 pub const OPS: &[Entry] = &[
     op("index_put _unsafe_index_put", index_put),
+    op("_unsafe_masked_index_put_accumulate", |call| {
+        let (x, values) = (call.input()?, call.tensor("mask")?.select(call.tensor("values")?, 0));
+        if x.count().as_int() == Some(0) { Ok(x) } else { put_at(x, clamped_indices(call)?, values, true) }
+    }),
     op("index_add", |call| {
         let (source, alpha) = (call.tensor("source")?, call.or("alpha", Operand::from(1))?);
         let scaled = if alpha.constant() == Some(1.0) { source } else { source * alpha };
@@ -42,8 +46,16 @@ fn write_flat<'e>(call: &Call<'e>, positions: Tensor<'e>) -> Result<Tensor<'e>> 
 }
 
 fn index_put<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (x, indices) = (call.input()?, call.get::<Vec<Option<Tensor>>>("indices")?);
-    let (mut values, accumulates) = (call.tensor("values")?.cast(x.element()), call.or("accumulate", false)?);
+    put_at(call.input()?, call.get("indices")?, call.tensor("values")?, call.or("accumulate", false)?)
+}
+
+fn put_at<'e>(
+    x: Tensor<'e>,
+    indices: Vec<Option<Tensor<'e>>>,
+    values: Tensor<'e>,
+    accumulates: bool,
+) -> Result<Tensor<'e>> {
+    let mut values = values.cast(x.element());
     // One value under one mask needs no data-dependent size.
     if let [skipped @ .., Some(mask)] = &indices[..]
         && skipped.iter().all(Option::is_none)

@@ -4,6 +4,7 @@ use super::prelude::*;
 
 pub const OPS: &[Entry] = &[
     many("embedding_bag embedding_bag.padding_idx _embedding_bag _embedding_bag_forward_only", embedding_bag),
+    op("segment_reduce", reduce_segments),
     op("_grouped_mm", |call| {
         ensure!(!call.has("bias"), "a bias is not supported");
         grouped_product(call, call.tensor("mat2")?)
@@ -66,4 +67,42 @@ fn grouped_product<'e>(call: &Call<'e>, matrices: Tensor<'e>) -> Result<Tensor<'
     }
     let zeros = emit.full(&[rows, columns], 0, x.element())?;
     products.into_iter().try_fold(zeros, |all, (run, product)| all.scatter(&[run], product, None, false))
+}
+
+fn reduce_segments<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (emit, x, reduction) = (call.emit, call.input()?.widen(), call.get::<&str>("reduce")?);
+    let axis = x.axis(call.or("axis", 0)?)?;
+    let bounds = match call.optional::<Tensor>("offsets")? {
+        Some(offsets) => offsets.cast(Element::I64),
+        None => call.tensor("lengths")?.cast(Element::I64).scan(Combiner::Add, axis)?.pad(axis, 1, 0, 0)?,
+    };
+    ensure!(bounds.rank() == axis + 1, "the segments must be listed along their last axis");
+    let (count, trailing) = (bounds.size(axis) - 1, (axis + 1..x.rank()).collect::<Vec<_>>());
+    let combiner = match reduction {
+        "sum" | "mean" => Combiner::Add,
+        "prod" => Combiner::Mul,
+        "max" | "amax" => Combiner::Max,
+        "min" | "amin" => Combiner::Min,
+        other => bail!("there is no reduction called {other}"),
+    };
+    // The slot of a row is the number of bounds up to it, so the first and the last slot are for rows in no segment.
+    let marks = emit.full(&[&x.shape()[..axis], &[x.size(axis) + 1]].concat(), 0, Element::I64)?;
+    let marks =
+        marks.scatter(&marks.indices_along(axis, bounds)?, emit.tensor(1, Element::I64), Some(Combiner::Add), false)?;
+    let slots = marks.scan(Combiner::Add, axis)?.narrow(axis, 0, x.size(axis))?;
+    let initial = call.or("initial", Operand::from(emit.constant(combiner.identity(x.element()))))?;
+    let mut shape = x.shape();
+    shape[axis] = &count + 2;
+    let totals = emit.full(&shape, initial, x.element())?.scatter(
+        &slots.indices_along(axis, slots)?,
+        x,
+        Some(combiner),
+        false,
+    )?;
+    let mut result = totals.narrow(axis, 1, &count)?;
+    if reduction == "mean" {
+        let lengths = (bounds.narrow(axis, 1, &count)? - bounds.narrow(axis, 0, &count)?).keep(&trailing)?;
+        result = result / if call.has("initial") { lengths.maximum(1) } else { lengths };
+    }
+    Ok(result.cast(call.result_element(0)?))
 }

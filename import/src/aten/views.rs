@@ -33,6 +33,9 @@ pub const OPS: &[Entry] = &[
     op("atleast_1d", |call| with_rank(call.input()?, 1)).view(),
     op("atleast_2d", |call| with_rank(call.input()?, 2)).view(),
     op("atleast_3d", |call| with_rank(call.input()?, 3)).view(),
+    many("atleast_1d.Sequence", |call| each_with_rank(call, 1)).views_of_list(),
+    many("atleast_2d.Sequence", |call| each_with_rank(call, 2)).views_of_list(),
+    many("atleast_3d.Sequence", |call| each_with_rank(call, 3)).views_of_list(),
     op("expand broadcast_to", expand).view(),
     op("expand_as", |call| call.input()?.expand(&call.tensor("other")?.shape())).view(),
     many("broadcast_tensors", |call| call.emit.broadcast(&call.get::<Vec<_>>("tensors")?)).views_of_list(),
@@ -108,6 +111,10 @@ fn squeeze<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
         }
     }
     Ok(x)
+}
+
+fn each_with_rank<'e>(call: &Call<'e>, rank: usize) -> Result<Vec<Tensor<'e>>> {
+    call.get::<Vec<Tensor>>("tensors")?.into_iter().map(|x| with_rank(x, rank)).collect()
 }
 
 /// `torch.atleast_1d` and its kin.

@@ -2,6 +2,7 @@
 
 mod alias;
 mod argument;
+mod derived;
 mod dims;
 mod noise;
 mod strides;
@@ -36,16 +37,21 @@ pub struct Surroundings<'e> {
 }
 
 /// Arguments go by their names in the op's schema. The file leaves out those that have their default value.
+#[derive(Clone)]
 pub struct Call<'e> {
     pub emit: &'e Emitter<'e>,
     around: Surroundings<'e>,
     node: &'e Node,
+    /// One for each argument.
+    names: Vec<&'e str>,
     arguments: Vec<Arg<'e>>,
+    results: Vec<&'e str>,
 }
 
 impl<'e> Call<'e> {
     pub fn new(around: &Surroundings<'e>, node: &'e Node, arguments: Vec<Arg<'e>>) -> Self {
-        Self { emit: around.emit, around: around.clone(), node, arguments }
+        let names = node.inputs.iter().map(|input| input.name.as_str()).collect();
+        Self { emit: around.emit, around: around.clone(), node, names, arguments, results: node.result_names() }
     }
 
     pub fn target(&self) -> &'e str {
@@ -54,11 +60,11 @@ impl<'e> Call<'e> {
 
     /// The op without its namespace, its overload, or the `_` of an in-place form: `add` for `aten.add_.Tensor`.
     pub fn name(&self) -> &'e str {
-        target::base_name(self.target())
+        target::base_name(self.target()).trim_start_matches("_foreach_")
     }
 
     fn argument(&self, name: &str) -> Option<&Arg<'e>> {
-        let position = self.node.inputs.iter().position(|input| input.name == name)?;
+        let position = self.names.iter().position(|&own| own == name)?;
         Some(&self.arguments[position]).filter(|argument| !matches!(argument, Arg::None))
     }
 
@@ -88,7 +94,11 @@ impl<'e> Call<'e> {
 
     /// The first argument, which schemas call `self` or `input`.
     pub fn input(&self) -> Result<Tensor<'e>> {
-        self.tensor(self.node.inputs.first().map_or("self", |input| &input.name))
+        self.tensor(self.first_name())
+    }
+
+    pub fn first_name(&self) -> &'e str {
+        self.names.first().unwrap_or(&"self")
     }
 
     pub fn tensor(&self, name: &str) -> Result<Tensor<'e>> {
@@ -128,18 +138,18 @@ impl<'e> Call<'e> {
 
     /// How many results the graph takes from the op.
     pub fn result_count(&self) -> usize {
-        self.node.result_names().len()
+        self.results.len()
     }
 
     /// Whether anything reads a result. A handler may leave out unused results at the end.
     pub fn result_is_used(&self, result: usize) -> bool {
-        self.node.result_names().get(result).is_some_and(|name| self.around.used.contains(name))
+        self.results.get(result).is_some_and(|name| self.around.used.contains(name))
     }
 
     /// Whether an axis of the results may have another size than PyTorch traced, because nothing later relies on that.
     pub fn size_may_differ_from_traced(&self, axis: usize) -> bool {
         let is_read = |name: &&str| self.around.graph.sizes_read.get(*name).is_some_and(|axes| axes.contains(&axis));
-        self.around.frees_sizes && !self.node.result_names().iter().any(is_read)
+        self.around.frees_sizes && !self.results.iter().any(is_read)
     }
 
     /// The element type that PyTorch recorded for a result.
@@ -153,7 +163,7 @@ impl<'e> Call<'e> {
     }
 
     fn result_int(&self) -> Option<&'e SymInt> {
-        self.around.graph.sym_int_values.get(*self.node.result_names().first()?)
+        self.around.graph.sym_int_values.get(*self.results.first()?)
     }
 
     /// An integer result as PyTorch computed it, for what only PyTorch can know.
@@ -169,7 +179,7 @@ impl<'e> Call<'e> {
     }
 
     pub fn result_meta(&self, result: usize) -> Option<&'e TensorMeta> {
-        self.around.graph.tensor_values.get(*self.node.result_names().get(result)?)
+        self.around.graph.tensor_values.get(*self.results.get(result)?)
     }
 
     pub fn written_place(&self) -> Result<Place<'e>> {

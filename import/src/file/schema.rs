@@ -172,6 +172,8 @@ pub enum Argument {
     Float(Float),
     #[serde(rename = "as_floats")]
     Floats(Vec<Float>),
+    #[serde(rename = "as_complex")]
+    Complex { real: Float, imag: Float },
     #[serde(rename = "as_bool")]
     Bool(bool),
     #[serde(rename = "as_bools")]
@@ -189,7 +191,7 @@ pub enum Argument {
     #[serde(alias = "as_optional_tensors")]
     List(Vec<Argument>),
     #[serde(rename = "as_device", alias = "as_layout", alias = "as_memory_format", alias = "as_strings")]
-    #[serde(alias = "as_custom_obj", alias = "as_operator", alias = "as_complex", alias = "as_nested_tensors")]
+    #[serde(alias = "as_custom_obj", alias = "as_operator", alias = "as_nested_tensors")]
     #[serde(alias = "as_int_lists", alias = "as_float_lists", alias = "as_string_to_argument")]
     Other(IgnoredAny),
 }
@@ -223,6 +225,7 @@ impl<'de> Deserialize<'de> for Float {
 pub struct Dtype(i64);
 
 impl Dtype {
+    /// For a complex type, that of its parts.
     pub fn element(self) -> Result<Element> {
         Ok(match self.0 {
             1 => Element::U8,
@@ -230,12 +233,11 @@ impl Dtype {
             3 => Element::I16,
             4 => Element::I32,
             5 => Element::I64,
-            6 => Element::F16,
-            7 => Element::F32,
-            8 => Element::F64,
+            6 | 9 => Element::F16,
+            7 | 10 => Element::F32,
+            8 | 11 => Element::F64,
             12 => Element::Bool,
             13 => Element::BF16,
-            9..=11 => bail!("complex tensors are not supported"),
             28 | 34 | 35 => bail!("uint16, uint32 and uint64 tensors are not supported"),
             29..=33 => bail!("float8 tensors are not supported"),
             code => bail!("there is no dtype with code {code}"),
@@ -243,7 +245,9 @@ impl Dtype {
     }
 }
 
+/// A complex tensor is described as the real one that holds its pairs.
 #[derive(PartialEq, Eq, Hash, Deserialize)]
+#[serde(remote = "Self")]
 pub struct TensorMeta {
     dtype: Dtype,
     pub sizes: Vec<SymInt>,
@@ -252,7 +256,23 @@ pub struct TensorMeta {
     layout: i64,
 }
 
+impl<'de> Deserialize<'de> for TensorMeta {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        let mut meta = Self::deserialize(deserializer)?;
+        if meta.is_complex() {
+            meta.strides.iter_mut().chain([&mut meta.storage_offset]).for_each(SymInt::double);
+            meta.sizes.push(SymInt::Int(2));
+            meta.strides.push(SymInt::Int(1));
+        }
+        Ok(meta)
+    }
+}
+
 impl TensorMeta {
+    pub fn is_complex(&self) -> bool {
+        matches!(self.dtype, Dtype(9..=11))
+    }
+
     pub fn element(&self) -> Result<Element> {
         const STRIDED: i64 = 7;
         ensure!(self.layout == STRIDED, "sparse and MKL-DNN tensors are not supported");
@@ -269,6 +289,14 @@ pub enum SymInt {
 }
 
 impl SymInt {
+    fn double(&mut self) {
+        let example = self.example().map(|example| serde_json::json!({ "as_int": example.saturating_mul(2) }));
+        match self {
+            Self::Int(value) => *value = value.saturating_mul(2),
+            Self::Expr { expr_str, hint } => (*expr_str, *hint) = (format!("Mul(Integer(2), {expr_str})"), example),
+        }
+    }
+
     /// Its name, if it is one symbol.
     pub fn symbol(&self) -> Option<&str> {
         let Self::Expr { expr_str, .. } = self else { return None };

@@ -55,3 +55,8 @@ pub fn attend<'e>(
         .build(Kind::Attention(Attention { scale, causal: causal.into(), unguarded: false }), &operands)?
         .cast(element))
 }
+
+/// Zeros where all the scores are -inf.
+pub fn guarded_softmax<'e>(scores: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
+    Ok(scores.eq(f64::NEG_INFINITY).all(axes)?.keep(axes)?.select(0, scores.softmax(axes)?))
+}

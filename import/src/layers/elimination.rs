@@ -20,6 +20,11 @@ fn combination<'e>(weights: Tensor<'e>, rows: Tensor<'e>) -> Result<Tensor<'e>> 
     (rows * weights).sum(&[axis])?.unsqueeze(axis)
 }
 
+/// The row (`dim` -2) or column (`dim` -1) with a run-time number, as a matrix.
+pub fn line<'e>(matrices: Tensor<'e>, dim: i64, number: Tensor<'e>) -> Result<Tensor<'e>> {
+    matrices.index_select(matrices.axis(dim)?, number.flatten()?)
+}
+
 pub fn diagonal(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
     super::einsum::diagonal_of(matrices, matrices.axis(-2)?, matrices.axis(-1)?, 0.into())
 }

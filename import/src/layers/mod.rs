@@ -21,6 +21,7 @@ pub mod random;
 pub mod recurrent;
 pub mod selection;
 pub mod signals;
+pub mod spectral;
 
 /// What most files here need.
 mod prelude {

@@ -82,14 +82,32 @@ impl<'e> Emitter<'e> {
             let (_, rows) = body(turn, initial.iter().map(|value| self.unknown(&value.ty())).collect())?;
             Ok(rows.iter().map(|row| row.ty()).collect::<Vec<_>>())
         })?;
-        let mut carried = initial.to_vec();
+        let sizes: Vec<_> = row_types.iter().flat_map(|ty| ty.shape.clone()).collect();
+        let mut measured = Vec::new();
+        if !sizes.iter().all(|size| self.has_value(size)) {
+            // The data gives a size, which must be the same in every turn. So one turn, if there is any, measures it.
+            measured =
+                self.repeat(&times.minimum(1), &vec![self.tensor(0, Element::I64); sizes.len()], |turn, _| {
+                    let (_, rows) = body(turn, initial.to_vec())?;
+                    Ok(rows.iter().flat_map(|row| row.shape()).map(|size| self.tensor(size, Element::I64)).collect())
+                })?;
+        }
+        let outside = |(position, size): (usize, Expr)| {
+            if self.has_value(&size) { Ok(size) } else { self.new_dim(measured[position], None) }
+        };
+        let (mut carried, mut sizes) = (initial.to_vec(), sizes.into_iter().enumerate().map(outside));
         for ty in row_types {
-            ensure!(ty.shape.iter().all(|size| self.has_value(size)), "the size of a stacked row depends on the data");
-            carried.push(self.full(&[vec![times.clone()], ty.shape].concat(), 0, ty.element)?);
+            let shape = std::iter::once(Ok(times.clone())).chain(sizes.by_ref().take(ty.shape.len()));
+            carried.push(self.full(&shape.collect::<Result<Vec<_>>>()?, 0, ty.element)?);
         }
         let mut last = self.repeat(times, &carried, |turn, mut state| {
             let stacks = state.split_off(initial.len());
             let (next, rows) = body(turn, state)?;
+            for (stack, row) in stacks.iter().zip(&rows) {
+                for (size, kept) in row.shape().iter().zip(&stack.shape()[1..]) {
+                    self.assert(&size.equals(kept), "the rows that a loop stacks must have one shape")?;
+                }
+            }
             let stacks = stacks.iter().zip(rows).map(|(stack, row)| stack.scatter(&[turn], row, None, false));
             next.into_iter().map(Ok).chain(stacks).collect()
         })?;

@@ -36,6 +36,8 @@ struct Frame<'e> {
     other_symbols: OtherSymbols<'e>,
     /// Within `torch.autocast`, the type in which products are computed.
     autocast: Option<Element>,
+    /// Whether the graph was traced on scalars, and is applied to every element of some tensors at once.
+    is_elementwise: bool,
     /// The origin of the node that is being translated; before the first, that of the node that holds the graph.
     origin: Origin,
 }
@@ -115,7 +117,7 @@ impl<'e> Frame<'e> {
             Argument::Text(text) => Arg::Text(text),
             Argument::Dtype(dtype) => Arg::Dtype(*dtype),
             Argument::Graph { graph } => Arg::Graph(graph),
-            Argument::Other(_) => Arg::Other,
+            Argument::Complex { .. } | Argument::Other(_) => Arg::Other,
         })
     }
 
@@ -139,6 +141,8 @@ impl<'e> Frame<'e> {
 
     fn apply(&self, mut call: Call<'e>) -> Result<Vec<Arg<'e>>> {
         let Some(op) = aten::find(call.target()) else { bail!("the op is not supported") };
+        let op = if call.involves_complex() { aten::for_complex(call.target(), op) } else { Some(op) };
+        let Some(op) = op else { bail!("the op is not supported for complex tensors") };
         let run = |call: &Call<'e>| match op.handler {
             Handler::Number(handler) => Ok(Outcome::Number(handler(call)?)),
             Handler::Effect(handler) => handler(call).map(|()| Outcome::Tensors(Vec::new())),
@@ -173,6 +177,11 @@ impl<'e> Frame<'e> {
             Aliasing::Storage => call.first_place()?.root().view(tensor),
             Aliasing::Reinterpreted => Ok(call.first_place()?.reinterpreted(tensor)),
             Aliasing::When(is_view) if is_view(&call) => call.first_place()?.view(tensor),
+            _ if op.in_place
+                && let Some(targets) = listed.as_ref().filter(|_| call.target().contains("._foreach_")) =>
+            {
+                targets[number].write(tensor).map(|()| targets[number].clone())
+            }
             _ if op.in_place => call.written_place().and_then(|target| target.write(tensor).map(|()| target)),
             _ => Ok(call.new_place(tensor)),
         };
@@ -186,7 +195,7 @@ impl<'e> Frame<'e> {
             _ => true,
         };
         match (&result, self.graph.tensor_values.get(name), self.graph.sym_int_values.get(name)) {
-            (Arg::Tensor(place), Some(meta), _) => {
+            (Arg::Tensor(place), Some(meta), _) if !self.is_elementwise => {
                 let (ty, element) = (place.read()?.ty(), meta.element()?);
                 let sizes_agree = ty.shape.iter().zip(&meta.sizes).all(|(size, recorded)| agrees(size, recorded));
                 if ty.element != element || ty.shape.len() != meta.sizes.len() || !sizes_agree {

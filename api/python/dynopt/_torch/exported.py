@@ -169,7 +169,7 @@ def _unusable(tensor: torch.Tensor) -> str | None:
         return f"is a {type(tensor).__name__}: use a plain tensor"
     if tensor.layout != torch.strided or tensor.is_nested:
         return "is not dense: call .to_dense() on it"
-    if tensor.dtype not in schema.DTYPES:
+    if tensor.dtype not in schema.DTYPES and tensor.dtype not in schema.COMPLEX:
         return f"has dtype {tensor.dtype}, which is not supported"
     return "is on the meta device, so it has no values: load the weights first" if tensor.is_meta else None
 

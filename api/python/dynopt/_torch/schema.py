@@ -35,16 +35,16 @@ DTYPES = {
     torch.bfloat16: 13,
 }
 
+# The importer holds each of their elements as a pair of floats.
+COMPLEX = {torch.complex32: 9, torch.complex64: 10, torch.complex128: 11}
 # The importer refuses a tensor by its code, and says why.
-COMPLEX, FLOAT8, WIDE_UNSIGNED, SPARSE = 10, 29, 28, 1
+FLOAT8, WIDE_UNSIGNED, SPARSE = 29, 28, 1
 
 _spelled = functools.lru_cache(maxsize=4096)(sympy.srepr)
 
 
 def _dtype_code(dtype: torch.dtype) -> int:
-    return DTYPES.get(dtype) or (
-        COMPLEX if dtype.is_complex else FLOAT8 if dtype.is_floating_point else WIDE_UNSIGNED
-    )
+    return DTYPES.get(dtype) or COMPLEX.get(dtype) or (FLOAT8 if dtype.is_floating_point else WIDE_UNSIGNED)
 
 
 def target_of(node: fx.Node) -> str:
@@ -92,6 +92,8 @@ def any_constant(value: object) -> Json:
     """As `constant`, but what has no form is written as something that any op which reads it refuses."""
     if isinstance(value, torch.dtype):
         return {"as_scalar_type": _dtype_code(value)}
+    if isinstance(value, complex):
+        return {"as_complex": {"real": str(value.real), "imag": str(value.imag)}}
     return constant(value) or {"as_custom_obj": None}
 
 

@@ -37,7 +37,9 @@ pub const OPS: &[Entry] = &[
         Ok(values * exact_gelu(gates))
     }),
     op("Softmax", |node| node.input()?.softmax(&softmax_axes(node, node.version)?)),
-    op("LogSoftmax", |node| node.input()?.log_softmax(&softmax_axes(node, node.version)?)),
+    op("LogSoftmax", |node| {
+        Ok(log_softmax(node.input()?, &softmax_axes(node, node.version)?)?.cast(node.input()?.element()))
+    }),
     op("Hardmax", |node| {
         let (x, axes) = (node.input()?, softmax_axes(node, node.version)?);
         let rows = x.merge_axes(axes[0]..axes[0] + axes.len())?;
@@ -97,6 +99,19 @@ fn gated<'e>(node: &Node<'e>, gates: Tensor<'e>) -> Result<Tensor<'e>> {
 fn with_bias<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {
     let x = node.input()?;
     Ok(node.optional(1)?.map_or(x, |bias| x + bias))
+}
+
+/// Half floats are widened.
+pub fn log_softmax<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
+    let shifted = x.widen() - x.widen().reduce(Combiner::Max, axes)?.keep(axes)?;
+    Ok(shifted - log_of_powers(shifted, axes)?.keep(axes)?)
+}
+
+/// `log(sum(exp(x)))`. The terms that are exactly 1 are summed apart, because ONNX wants a log-probability near 0 to
+/// keep its digits.
+pub fn log_of_powers<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
+    let (ones, others) = (x.eq(0).cast(x.element()).sum(axes)?, x.eq(0).select(0, x.exp()).sum(axes)?);
+    Ok(ones.eq(1).select(others.log1p(), (ones + others).log()))
 }
 
 /// Before opset 13, the op takes all the axes from `axis` on as one.

@@ -1,7 +1,7 @@
 //! The standard `Attention`, and the parts that every kind of attention is put together from.
 
 use super::prelude::*;
-use crate::layers::attention::{attend, default_scale, repeat_heads};
+use crate::layers::attention::{attend, default_scale, guarded_softmax, repeat_heads};
 
 pub const OPS: &[Entry] = &[many("Attention", attention)];
 
@@ -85,7 +85,7 @@ impl<'a, 'e> Scores<'a, 'e> {
             Some(allowed) if allowed.element() == Element::Bool => allowed.select(capped, f64::NEG_INFINITY),
             bias => bias.map_or(capped, |bias| capped + bias),
         };
-        Ok([capped, masked, masked.eq(f64::NEG_INFINITY).all(&[3])?.keep(&[3])?.select(0, masked.softmax(&[3])?)])
+        Ok([capped, masked, guarded_softmax(masked, &[3])?])
     }
 
     fn weigh(&self, shares: Tensor<'e>) -> Result<Tensor<'e>> {

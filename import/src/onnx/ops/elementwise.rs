@@ -1,12 +1,15 @@
 //! Arithmetic, logic, the elementary functions, and casts.
 
+use dynopt_dialects::Kind;
+
+use super::activations::log_of_powers;
 use super::prelude::*;
 use crate::layers::arithmetic::{power, sign};
 use crate::onnx::file::data_type::DataType;
 
 pub const OPS: &[Entry] = &[
     op(
-        "Abs Neg Sqrt Exp Expm1 Log Log1p Sin Cos Tan Asin Acos Atan Sinh Cosh Tanh Asinh Acosh Atanh Erf Floor Ceil
+        "Abs Neg Sqrt Exp Expm1 Log1p Sin Cos Tan Asin Acos Atan Sinh Cosh Tanh Asinh Acosh Atanh Erf Floor Ceil
          Round Not BitwiseNot",
         |node| {
             let x = node.input()?;
@@ -32,6 +35,7 @@ pub const OPS: &[Entry] = &[
         "RIGHT" => binary(node, MapFn::Shr, node.tensors()?),
         other => bail!("there is no direction called {other}"),
     }),
+    op("Log", log),
     op("Pow", pow),
     op("Reciprocal", |node| Ok(1.0 / node.input()?)),
     op("Sign", |node| Ok(node.input()?.is_nan().select(node.input()?, sign(node.input()?)))),
@@ -103,6 +107,18 @@ fn binary<'e>(node: &Node<'e>, function: MapFn, operands: [Tensor<'e>; 2]) -> Re
 fn fold<'e>(node: &Node<'e>, function: MapFn) -> Result<Tensor<'e>> {
     let all = node.all()?;
     all[1..].iter().try_fold(all[0], |so_far, &next| binary(node, function, [so_far, next]))
+}
+
+/// A log-softmax that is written out is as accurate as the op.
+fn log<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {
+    let x = node.input()?;
+    let sums = if let Some((Kind::Reshape(_), operands)) = x.value.definition() { operands[0] } else { x.value };
+    if let Some((Kind::Reduce { combiner: Combiner::Add, axes }, terms)) = sums.definition()
+        && let Some((Kind::Map(MapFn::Exp), exponents)) = terms[0].definition()
+    {
+        return log_of_powers(node.emit.wrap(exponents[0]).widen(), &axes)?.cast(x.element()).reshape(&x.shape());
+    }
+    Ok(x.log())
 }
 
 fn pow<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {

@@ -22,11 +22,11 @@ pub const OPS: &[Entry] = &[
     }),
     op("Scatter ScatterElements", |node| {
         let [x, index, updates] = node.tensors()?;
-        x.scatter(&x.indices_along(node.axis(x, 0)?, index)?, updates, combiner(node)?, true)
+        scatter(node, x, &x.indices_along(node.axis(x, 0)?, index)?, updates)
     }),
     op("ScatterND", |node| {
         let [x, index, updates] = node.tensors()?;
-        x.scatter(&coordinates(index)?, updates, combiner(node)?, true)
+        scatter(node, x, &coordinates(index)?, updates)
     }),
     op("TensorScatter", update_cache),
     op("Compress", |node| {
@@ -82,10 +82,17 @@ fn coordinates(index: Tensor<'_>) -> Result<Vec<Tensor<'_>>> {
     (0..count).map(|position| index.at(last, position)).collect()
 }
 
-fn combiner(node: &Node<'_>) -> Result<Option<Combiner>> {
+fn scatter<'e>(node: &Node<'e>, x: Tensor<'e>, indices: &[Tensor<'e>], updates: Tensor<'e>) -> Result<Tensor<'e>> {
     match node.or("reduction", "none")? {
-        "none" => Ok(None),
-        name @ ("add" | "mul" | "max" | "min") => Ok(name.parse().ok()),
+        "none" => x.scatter(indices, updates, None, true),
+        name @ ("add" | "mul" | "max" | "min") => x.scatter(indices, updates, name.parse().ok(), true),
+        "mean" => {
+            let wide = if x.element().is_float() { Element::F64 } else { Element::I64 };
+            let (one, sums) =
+                (node.emit.tensor(1, Element::I64), x.cast(wide).scatter(indices, updates, Some(Combiner::Add), true)?);
+            let counts = one.expand(&x.shape())?.scatter(indices, one, Some(Combiner::Add), true)?;
+            Ok(if wide.is_float() { sums / counts } else { sums.floor_div(counts) }.cast(x.element()))
+        }
         other => bail!("there is no reduction called {other}"),
     }
 }

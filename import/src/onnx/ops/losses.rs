@@ -1,5 +1,6 @@
 //! The losses of a classifier.
 
+use super::activations::log_softmax;
 use super::prelude::*;
 use crate::layers::losses::class_losses;
 
@@ -7,7 +8,7 @@ pub const OPS: &[Entry] = &[
     op("NegativeLogLikelihoodLoss", |node| loss(node, node.input()?.widen())),
     many("SoftmaxCrossEntropyLoss", |node| {
         let scores = node.input()?;
-        let logs = scores.widen().log_softmax(&[scores.axis(1)?])?;
+        let logs = log_softmax(scores, &[scores.axis(1)?])?;
         Ok(vec![loss(node, logs)?, logs.cast(scores.element())])
     }),
 ];

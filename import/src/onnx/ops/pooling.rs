@@ -26,6 +26,15 @@ fn sliding(node: &Node<'_>, x: Tensor<'_>) -> Result<Sliding> {
 
 pub fn average<'e>(node: &Node<'e>, x: Tensor<'e>) -> Result<Tensor<'e>> {
     let divisor = if node.or("count_include_pad", false)? { Divisor::ElementsAndPadding } else { Divisor::Elements };
+    let is_dilated = node.or("dilations", Vec::<i64>::new())?.iter().any(|&dilation| dilation != 1);
+    if is_dilated && node.or("count_include_pad", false)? && node.or("ceil_mode", false)? {
+        let [floor, ceil] =
+            [false, true].map(|mode| Sliding::new(windows(node, x, &kernel(node)?)?, mode)?.average(x, divisor));
+        if !node.emit.same_shape(&floor?.shape(), &ceil?.shape()) {
+            let what = "a dilated window that reaches past the padding is not supported with count_include_pad";
+            return Err(unsupported(what.to_owned()).with_note("ONNX's tests and its reference differ on the divisor"));
+        }
+    }
     sliding(node, x)?.average(x, divisor)
 }
 

@@ -49,9 +49,9 @@ fn scaled(x: Tensor<'_>, factor: f64) -> Tensor<'_> {
 }
 
 pub fn gemm<'e>(node: &Node<'e>, [a, b]: [Tensor<'e>; 2], term: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
+    b.sizes::<2>()?;
     let operand = |x: Tensor<'e>, flag| {
-        x.sizes::<2>()?;
-        if node.or(flag, false)? { x.widen().transpose_matrices() } else { Ok(x.widen()) }
+        if node.or(flag, false)? && x.rank() > 1 { x.widen().transpose_matrices() } else { Ok(x.widen()) }
     };
     let (mut result, beta) = (operand(a, "transA")?.matmul(operand(b, "transB")?)?, node.or("beta", 1.0)?);
     let in_range =

@@ -49,7 +49,9 @@ fn dft<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {
         Some(axis) => node.axes_in(axis.reshape(&[])?, x.rank())?,
         None => Axes::fixed(&[node.or("axis", if node.version < 20 { 1 } else { -2 })?], x.rank())?,
     };
-    Ok(axes.apply(|axis| axis + 1 < x.rank(), along)?.cast(x.element()))
+    let has_no_points =
+        |axis| length.is_none() && node.emit.holds(&x.size(axis).at_most(i64::from(is_inverse && is_onesided)));
+    Ok(axes.apply(|axis| axis + 1 < x.rank() && !has_no_points(axis), along)?.cast(x.element()))
 }
 
 fn stft<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {

@@ -28,7 +28,7 @@ fn choose<'e>(frame: &Frame<'_, 'e>, node: &Node<'e>) -> Result<Vec<Value<'e>>> 
     let choice = emit.choose(condition.clone(), |holds| {
         let results = run(holds)?;
         let is_like = |first: &Vec<Value<'e>>| first.iter().zip(&results).all(|(one, other)| one.is_like(other));
-        ensure!(branches.iter().all(is_like), "the branches give sequences of different lengths");
+        ensure!(branches.iter().all(is_like), "branches that give sequences of different lengths are not supported");
         branches.push(results);
         Ok(leaves_of(&branches[branches.len() - 1]))
     });

@@ -1,0 +1,137 @@
+//! QR by reflections, and singular values by rotations, on batches of matrices. Both are loops that suit small ones.
+
+use super::elimination::{coordinates, identity_like, line};
+use super::prelude::*;
+
+/// Householder reflections as LAPACK stores them: each vector lies below the diagonal, under a 1 that is left out.
+pub struct Reflections<'e> {
+    pub packed: Tensor<'e>,
+    pub factors: Tensor<'e>,
+}
+
+impl<'e> Reflections<'e> {
+    /// Those of a QR factorisation, whose R is then the upper triangle of `packed`.
+    pub fn of(matrices: Tensor<'e>) -> Result<Self> {
+        let (emit, axis, (rows, columns)) = (matrices.emit, matrices.axis(-2)?, coordinates(matrices)?);
+        let steps = emit.simplify(&matrices.size(axis).minimum(matrices.size(axis + 1)));
+        let reflect = |k: Tensor<'e>, carried: Vec<Tensor<'e>>| {
+            let column = line(carried[0], -1, k)?;
+            let (head, tail) = (line(column, -2, k)?, rows.gt(k).select(column, 0));
+            let rest = (tail * tail).sum(&[axis])?.keep(&[axis])?;
+            let corner = rest.eq(0).select(head, -(head * head + rest).sqrt().zip(MapFn::Copysign, head));
+            let factor = rest.eq(0).select(0, (corner - head) / corner);
+            let vector = rows.eq(k).select(1, rest.eq(0).select(0, tail / (head - corner)));
+            let own = rows.gt(k).select(vector, rows.eq(k).select(corner, column));
+            let others = columns.gt(k).select(reflected(carried[0], vector, factor)?, carried[0]);
+            Ok(vec![
+                columns.eq(k).select(own, others),
+                emit.iota(&steps)?.eq(k).select(factor.squeeze(axis)?, carried[1]),
+            ])
+        };
+        let factors =
+            emit.full(&[&matrices.shape()[..axis], std::slice::from_ref(&steps)].concat(), 0, matrices.element())?;
+        let last = emit.repeat(&steps, &[matrices, factors], reflect)?;
+        Ok(Self { packed: last[0], factors: last[1] })
+    }
+
+    /// Their product Q, or its transpose, times `right`.
+    pub fn times(&self, right: Tensor<'e>, transposes: bool) -> Result<Tensor<'e>> {
+        let (last, rows) = (self.factors.axis(-1)?, coordinates(self.packed)?.0);
+        let count = self.factors.size(last);
+        let reflect = |turn: Tensor<'e>, carried: Vec<Tensor<'e>>| {
+            let k = if transposes { turn } else { Operand::from(&count - 1) - turn };
+            let vector = rows.gt(k).select(line(self.packed, -1, k)?, rows.eq(k).cast(right.element()));
+            Ok(vec![reflected(carried[0], vector, self.factors.index_select(last, k)?.keep(&[last, last + 1])?)?])
+        };
+        Ok(right.emit.repeat(&count, &[right], reflect)?[0])
+    }
+
+    /// The first columns of Q.
+    pub fn columns(&self, count: Expr) -> Result<Tensor<'e>> {
+        let shape = [&self.packed.shape()[..self.packed.axis(-1)?], &[count]].concat();
+        self.times(identity_like(self.packed.emit.full(&shape, 0, self.packed.element())?)?, false)
+    }
+}
+
+fn reflected<'e>(x: Tensor<'e>, vector: Tensor<'e>, factor: Tensor<'e>) -> Result<Tensor<'e>> {
+    let axes = [x.axis(-2)?];
+    Ok(x - factor * vector * (vector * x).sum(&axes)?.keep(&axes)?)
+}
+
+/// Matrices whose columns have been rotated until they are orthogonal, by Jacobi's one-sided method. The lengths of
+/// the columns are then the singular values, with zeros for the columns that a wide matrix has too many.
+pub struct Orthogonal<'e> {
+    columns: Tensor<'e>,
+    rotation: Tensor<'e>,
+}
+
+/// The method converges quadratically, so only a NaN would take this many sweeps.
+const MOST_SWEEPS: i64 = 60;
+const NEGLIGIBLE: f64 = 1e-15;
+
+impl<'e> Orthogonal<'e> {
+    /// The matrices are in f64.
+    pub fn of(matrices: Tensor<'e>) -> Result<Self> {
+        let (emit, axis) = (matrices.emit, matrices.axis(-2)?);
+        let width = matrices.size(axis + 1);
+        let (numbers, dot) = (emit.iota(&width)?, |a: Tensor<'e>, b: Tensor<'e>| (a * b).sum(&[axis])?.keep(&[axis]));
+        // Columns this short are rounding errors, which no rotation makes orthogonal.
+        let noise = dot(matrices, matrices)?.sum(&[axis + 1])?.keep(&[axis + 1])? * (NEGLIGIBLE * NEGLIGIBLE);
+        // A turn rotates all the pairs whose numbers have one sum, and `width` turns reach every pair.
+        let rotate = |state: Vec<Tensor<'e>>| {
+            let (turn, quiet_turns, x) = (state[0], state[1], state[2]);
+            let partners = (turn - numbers).modulo(&width);
+            let partner = |x: Tensor<'e>| x.index_select(axis + 1, partners);
+            let (own, shared) = (dot(x, x)?, dot(x, partner(x)?)?);
+            let other = partner(own)?;
+            let is_needed = partners.ne(numbers)
+                & shared.abs().gt((own * other).sqrt() * NEGLIGIBLE)
+                & own.minimum(other).gt(noise);
+            let cotangent = (other - own) / (shared * 2);
+            let is_positive = cotangent.gt(0) | (cotangent.eq(0) & numbers.lt(partners));
+            let size = 1.0 / (cotangent.abs() + (cotangent * cotangent + 1).sqrt());
+            let tangent = is_needed.select(is_positive.select(size, -size), 0);
+            let rotated = |x: Tensor<'e>| Ok((x - tangent * partner(x)?) * (tangent * tangent + 1).rsqrt());
+            Ok(vec![
+                turn + 1,
+                is_needed.any(&is_needed.all_axes())?.select(0, quiet_turns + 1),
+                rotated(x)?,
+                rotated(state[3])?,
+            ])
+        };
+        let squares =
+            emit.full(&[&matrices.shape()[..axis], &[width.clone(), width.clone()]].concat(), 0, Element::F64)?;
+        let zero = emit.tensor(0, Element::I64);
+        let goes_on = |state: Vec<Tensor<'e>>| Ok(state[1].lt(&width) & state[0].lt(&width * MOST_SWEEPS));
+        let last = emit.repeat_while(&[zero, zero, matrices, identity_like(squares)?], goes_on, rotate)?;
+        Ok(Self { columns: last[2], rotation: last[3] })
+    }
+
+    fn lengths(&self) -> Result<Tensor<'e>> {
+        Ok((self.columns * self.columns).sum(&[self.columns.axis(-2)?])?.sqrt())
+    }
+
+    /// The greatest first.
+    pub fn singular_values(&self) -> Result<Tensor<'e>> {
+        let axis = self.columns.axis(-2)?;
+        let count = self.columns.size(axis).minimum(self.columns.size(axis + 1));
+        Ok(super::selection::first_in_order(self.lengths()?, -1, true, Some(count))?[0])
+    }
+
+    /// Singular values up to `limit`, which is one number for each matrix, count as zero.
+    pub fn pseudo_inverse(&self, limit: Tensor<'e>) -> Result<Tensor<'e>> {
+        let (axis, lengths) = (self.columns.axis(-2)?, self.lengths()?);
+        let least = limit.maximum(lengths.reduce(Combiner::Max, &[axis])? * NEGLIGIBLE * 4).unsqueeze(axis)?;
+        let factors = lengths.le(least).select(0, 1.0 / (lengths * lengths)).unsqueeze(axis)?;
+        (self.rotation * factors).matmul(self.columns.transpose_matrices()?)
+    }
+}
+
+/// The eigenvalues of symmetric matrices in f64, the least first.
+pub fn symmetric_eigenvalues(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
+    let axes = [matrices.axis(-2)?, matrices.axis(-1)?];
+    // Shifted by its norm, a matrix has no negative eigenvalue, and so they are its singular values.
+    let shift = (matrices * matrices).sum(&axes)?.sqrt().unsqueeze(axes[0])?;
+    let shifted = matrices + identity_like(matrices)? * shift.unsqueeze(axes[0])?;
+    Ok(Orthogonal::of(shifted)?.singular_values()?.flip(axes[0])? - shift)
+}
