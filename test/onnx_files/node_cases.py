@@ -17,6 +17,7 @@ import ml_dtypes
 import numpy as np
 import onnx
 from onnx.backend.test.loader import load_model_tests
+from onnx.reference import ReferenceEvaluator
 from safetensors.numpy import load_file, save_file
 
 import binaries
@@ -29,6 +30,8 @@ BFLOAT16_ERROR = 2**-6
 
 class Outcome(enum.IntEnum):
     RIGHT = enum.auto()
+    # Not within the tolerance of the expected values, but within it of ONNX's reference computed in f64.
+    EXACT = enum.auto()
     RANDOM = enum.auto()
     REFUSED = enum.auto()
     WRONG = enum.auto()
@@ -70,6 +73,13 @@ def difference(name, ours, theirs, case, is_random):
     return f"{name} has {ours[~is_close][:4]} for {theirs[~is_close][:4]}, in {(~is_close).sum()} places"
 
 
+def in_f64(case, arrays):
+    """The results of the op that the case tests, with no rounding on the way."""
+    model = all_cases()[re.sub("^test_|_expanded.*", "", case.name)].model
+    wide = {name: x.astype(float) if x.dtype.kind in "fV" else x for name, x in arrays.items()}
+    return ReferenceEvaluator(model).run(None, wide)
+
+
 def attempt(tool, *arguments):
     """The outcome and the message if the tool stops. Only an error that says what is lacking is a refusal."""
     command = [binaries.path_of(tool), *arguments]
@@ -85,6 +95,7 @@ def judge(case, interprets=False):
     """The outcome, and why. The compiler never sees the test's data."""
     graph = case.model.graph
     is_random = any(node.op_type in RANDOM for node in graph.node)
+    verdict = Outcome.RANDOM if is_random else Outcome.RIGHT, ""
     with tempfile.TemporaryDirectory() as folder:
         model, artifact = Path(folder, "model.onnx"), Path(folder, "model.dynx")
         given, results = Path(folder, "in.safetensors"), Path(folder, "out.safetensors")
@@ -106,8 +117,11 @@ def judge(case, interprets=False):
                 return Outcome.WRONG, f"there are {len(ours)} results, not {len(theirs)}"
             for number, (name, wanted) in enumerate(theirs.items()):
                 if why := difference(name, ours[f"out{number}"], wanted, case, is_random):
-                    return Outcome.WRONG, why
-    return (Outcome.RANDOM if is_random else Outcome.RIGHT), ""
+                    exact = in_f64(case, arrays)[number].astype(wanted.dtype)
+                    if difference(name, ours[f"out{number}"], exact, case, is_random):
+                        return Outcome.WRONG, why
+                    verdict = Outcome.EXACT, why
+    return verdict
 
 
 def judge_all(names, interprets=False):
@@ -121,14 +135,14 @@ def main():
     parser.add_argument("pattern", nargs="?", default="", help="run the tests whose names match this regex")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="run only every Nth test")
     parser.add_argument("--interpret", action="store_true", help="use the interpreter, which is quicker")
-    parser.add_argument("--verbose", action="store_true", help="say why each test is refused")
+    parser.add_argument("--verbose", action="store_true", help="say why each test is not right")
     arguments = parser.parse_args()
     names = [name for name in all_cases() if re.search(arguments.pattern, name)]
     if not names or arguments.every < 1:
         parser.error("no test is chosen")
     verdicts = judge_all(names[:: arguments.every], arguments.interpret)
     for name, (outcome, why) in verdicts.items():
-        if outcome >= (Outcome.REFUSED if arguments.verbose else Outcome.WRONG):
+        if outcome >= (Outcome.EXACT if arguments.verbose else Outcome.WRONG):
             print(f"{outcome.name.lower()} {name}: {why}")
     counts = collections.Counter(outcome for outcome, _ in verdicts.values())
     print(", ".join(f"{counts[outcome]} {outcome.name.lower()}" for outcome in Outcome))

@@ -1,5 +1,7 @@
 //! Quantising and dequantising.
 
+use dynopt_dialects::{Array, Kind};
+
 use super::indexing::gather;
 use super::prelude::*;
 use crate::onnx::file::data_type::{Code, DataType};
@@ -101,21 +103,51 @@ fn unpacked<'e>(bytes: Tensor<'e>, bits: i64, count: &Expr) -> Result<Tensor<'e>
         .narrow(last, 0, count)
 }
 
+/// Stored 4-bit zero points as a weight with one in each byte, which is how a product's kernel reads them.
+fn stored_zeros<'e>(node: &Node<'e>, zeros: Tensor<'e>, bits: i64, scales: Tensor<'e>) -> Result<Option<Tensor<'e>>> {
+    let stored = node.stored.contents(zeros).filter(|_| matches!(zeros.value.definition(), Some((Kind::Weight { .. }, _))));
+    let (Some(packed), Some(shape)) = (stored, scales.value.ty().static_shape()) else {
+        return Ok(None);
+    };
+    let (blocks, row) = (shape[1], shape[1].div_ceil(2));
+    if bits != 4 || packed.element() != Element::U8 || row == 0 || Some(packed.count()) != shape[0].checked_mul(row) {
+        return Ok(None);
+    }
+    let nibbles = |bytes: &[u8]| bytes.iter().flat_map(|byte| [byte & 15, byte >> 4]).take(blocks).collect::<Vec<_>>();
+    let array = Array::new(Element::U8, shape, packed.bytes().chunks(row).flat_map(nibbles).collect());
+    // A stored array's bytes stay where they are, so their address names it.
+    let name = format!("zero_points_{blocks}");
+    node.stored.weight(node.emit, packed.bytes().as_ptr().addr(), &name, || Ok(array)).map(Some)
+}
+
 fn block_product<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {
     let ([x, packed, scales], bits) = (node.tensors()?, node.positive("bits", Some(4))?);
+    ensure!(matches!(bits, 2 | 4 | 8), "codes must have 2, 4 or 8 bits");
     if node.optional(4)?.is_some() {
         return Err(unsupported("`g_idx` is not supported".to_owned()));
     }
     let (depth, width, block) =
         (node.positive("K", None)?, node.positive("N", None)?, node.positive("block_size", None)?);
     let by_column = |x: Tensor<'e>| x.reshape(&[width.into(), x.count().floor_div(width)]);
-    let (codes, scales) = (unpacked(by_column(packed)?, bits, &depth.into())?, by_column(scales)?);
-    let zeros = match node.optional(3)?.map(by_column).transpose()? {
-        Some(zeros) if zeros.element().is_float() => zeros,
-        Some(zeros) => unpacked(zeros, bits, &scales.size(1))?,
-        None => node.emit.full(&scales.shape(), 1 << (bits - 1), Element::U8)?,
+    let (packed, scales, given) = (by_column(packed)?, by_column(scales)?, node.optional(3)?);
+    let zeros = match given {
+        Some(zeros) if zeros.element().is_float() => Some(by_column(zeros)?),
+        Some(zeros) => Some(match stored_zeros(node, zeros, bits, scales)? {
+            Some(stored) => stored,
+            None => unpacked(by_column(zeros)?, bits, &scales.size(1))?,
+        }),
+        None => None,
     };
-    let weight = dequantized(codes, over_blocks(scales, 1, block, codes)?, Some(over_blocks(zeros, 1, block, codes)?));
+    let has_kernel = matches!((bits, block), (4 | 8, 16 | 32 | 64 | 128 | 256));
+    let weight = if has_kernel && zeros.is_none_or(|zeros| zeros.element() == Element::U8) {
+        let operands: Vec<_> = [packed, scales].into_iter().chain(zeros).collect();
+        let kind = Kind::Dequantize { bits: bits as usize, block: block as usize, depth: depth.into() };
+        node.emit.build(kind, &operands)?
+    } else {
+        let codes = unpacked(packed, bits, &depth.into())?;
+        let zeros = zeros.map_or_else(|| node.emit.full(&scales.shape(), 1 << (bits - 1), Element::U8), Ok)?;
+        dequantized(codes, over_blocks(scales, 1, block, codes)?, Some(over_blocks(zeros, 1, block, codes)?))
+    };
     let product = x.cast(Element::F32).matmul(weight.transpose_matrices()?)?;
     Ok(node.optional(5)?.map_or(product, |bias| product + bias).cast(x.element()))
 }
