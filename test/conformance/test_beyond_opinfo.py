@@ -158,7 +158,7 @@ def test_matches_eager_at_two_shapes(name, tmp_path):
     ("function", "name"),
     [
         (torch.rand_like, "rand_like"),
-        (lambda x: torch.linalg.matrix_norm(x, "nuc"), "linalg_matrix_norm"),
+        (lambda x: torch.linalg.svd(x).U, "linalg_svd"),
         (lambda x: F.interpolate(x.byte(), scale_factor=2, mode="bilinear"), "upsample_bilinear2d"),
     ],
 )
