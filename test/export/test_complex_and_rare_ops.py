@@ -1,12 +1,11 @@
-"""Ops that OpInfo's real samples do not reach: complex numbers, lists of tensors, torchvision and higher-order ops."""
+"""Complex numbers, lists of tensors, torchvision and higher-order ops, which OpInfo does not reach."""
 
 import pytest
 import torch
 import torch.nn.functional as F
+from exported import ANY
 from torch._higher_order_ops import associative_scan
 from torch.nn.attention.flex_attention import flex_attention
-
-from exported import ANY
 
 
 def rotary(x):
@@ -46,7 +45,9 @@ def scanned(x):
 
 def flexible(x):
     heads = x.unflatten(1, (2, 4)).transpose(0, 1)[None]
-    return flex_attention(heads, heads.cos(), heads.sin(), lambda score, _, h, q, k: score + (k - q) * (h + 1) / 8)
+    return flex_attention(
+        heads, heads.cos(), heads.sin(), lambda score, _, h, q, k: score + (k - q) * (h + 1) / 8
+    )
 
 
 @torch.compiler.nested_compile_region
@@ -67,7 +68,9 @@ def test_matches_eager(build_plain, function):
 
 def nms(boxes, scores, threshold):
     area, kept = (boxes[:, 2:] - boxes[:, :2]).prod(1), []
-    shared = (boxes[:, None, 2:].minimum(boxes[:, 2:]) - boxes[:, None, :2].maximum(boxes[:, :2])).relu().prod(2)
+    shared = (
+        (boxes[:, None, 2:].minimum(boxes[:, 2:]) - boxes[:, None, :2].maximum(boxes[:, :2])).relu().prod(2)
+    )
     overlap = shared / (area[:, None] + area - shared)
     for box in scores.argsort(descending=True).tolist():
         if not (overlap[box, kept] > threshold).any():
@@ -95,18 +98,20 @@ def deform_conv2d(x, weight, offset, mask, bias, *_):
 @pytest.fixture
 def vision():
     """Stand-ins with the schemas of torchvision's ops."""
-    sizes = "stride_h stride_w pad_h pad_w dilation_h dilation_w groups offset_groups".split()
+    sizes = ["stride_h", "stride_w", "pad_h", "pad_w", "dilation_h", "dilation_w", "groups", "offset_groups"]
     arguments = {
         nms: "Tensor dets, Tensor scores, float iou_threshold",
-        roi_align: "Tensor input, Tensor rois, float spatial_scale, SymInt pooled_height, SymInt pooled_width, "
-        "int sampling_ratio, bool aligned",
+        roi_align: "Tensor input, Tensor rois, float spatial_scale, SymInt pooled_height, "
+        "SymInt pooled_width, int sampling_ratio, bool aligned",
         deform_conv2d: "Tensor input, Tensor weight, Tensor offset, Tensor mask, Tensor bias, "
         + "".join(f"SymInt {name}, " for name in sizes)
         + "bool use_mask",
     }
     shapes = {
         nms: lambda *_: torch.empty(torch.library.get_ctx().new_dynamic_size(), dtype=torch.int64),
-        roi_align: lambda x, rois, _, height, width, *rest: x.new_empty(rois.shape[0], x.shape[1], height, width),
+        roi_align: lambda x, rois, _, height, width, *rest: x.new_empty(
+            rois.shape[0], x.shape[1], height, width
+        ),
         deform_conv2d: lambda x, weight, *_: x.new_empty(x.shape[0], weight.shape[0], *x.shape[2:]),
     }
     with torch.library._scoped_library("torchvision", "DEF") as library:
@@ -126,5 +131,7 @@ def test_detection(build_plain, vision):
         return kept, vision.roi_align(y, F.pad(boxes, (1, 0), value=1.0)[kept], 0.5, 2, 3, 1, True)
 
     generator = torch.Generator().manual_seed(0)
-    calls = [(torch.rand(2, 4, 6, 7, generator=generator), torch.rand(n, 4, generator=generator)) for n in (9, 30)]
+    calls = [
+        (torch.rand(2, 4, 6, 7, generator=generator), torch.rand(n, 4, generator=generator)) for n in (9, 30)
+    ]
     build_plain(detect, calls[0], (None, {0: ANY}), on_gpu=False).check(*calls)

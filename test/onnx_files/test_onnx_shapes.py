@@ -111,3 +111,18 @@ def test_sizes_that_pass_through_floats_stay_symbolic(saved, agrees):
     model = parse(text, factor=np.float32(1.5))
     assert "dyn.item" not in binaries.run("dynopt", saved(model), "--emit=mlir")
     agrees(model, {"x": normal(1, 1, 5, 8)}, {"x": normal(1, 1, 1, 3)})
+
+
+def test_the_guarded_softmax_of_pytorch_reaches_the_attention_kernel(saved, agrees):
+    text = """g (float[2, n, 8] x, float[n, n] mask) => (float[] y) {
+        keys = Transpose<perm = [0, 2, 1]>(x)
+        scores = MatMul(x, keys)
+        masked = Add(scores, mask)
+        shares = Softmax(masked)
+        is_hidden = IsNaN(shares)
+        guarded = Where(is_hidden, zero, shares)
+        y = MatMul(guarded, x)
+    }"""
+    model, mask = parse(text, zero=np.float32(0)), np.triu(np.full((5, 5), -np.inf, np.float32))
+    assert "dyn.attention" in binaries.run("dynopt", saved(model), "--match-attention", "--emit=mlir")
+    agrees(model, {"x": normal(2, 5, 8), "mask": mask})

@@ -5,8 +5,8 @@ use super::prelude::*;
 use super::reductions::{fold, keep_if_asked};
 use super::sequences::triangle_indices;
 use crate::layers::arithmetic::power;
-use crate::tensor::Choice;
 use crate::layers::spectral::Orthogonal;
+use crate::tensor::Choice;
 
 pub const OPS: &[Entry] = &[
     op("linalg_vector_norm", |call| fold_by_norm(call, call.or("ord", 2.0)?)),

@@ -35,11 +35,19 @@ pub struct Known<'e> {
     /// The data that has been read as dims, so that one number is one dim.
     sizes: RefCell<HashMap<(Value<'e>, usize), Expr>>,
     true_positions: RefCell<HashMap<Value<'e>, Tensor<'e>>>,
+    /// The scores and the axes behind each result of `Softmax`.
+    pub softmaxes: RefCell<HashMap<Value<'e>, (Tensor<'e>, Vec<usize>)>>,
 }
 
 impl<'e> Known<'e> {
     pub fn new(emit: &'e Emitter<'e>) -> Self {
-        Self { emit, entries: RefCell::default(), sizes: RefCell::default(), true_positions: RefCell::default() }
+        Self {
+            emit,
+            entries: RefCell::default(),
+            sizes: RefCell::default(),
+            true_positions: RefCell::default(),
+            softmaxes: RefCell::default(),
+        }
     }
 
     /// Evaluates a node's result. One known integer or bool is emitted afresh, and so needs none of the ops behind it.

@@ -36,7 +36,12 @@ pub const OPS: &[Entry] = &[
         let [values, gates] = crate::layers::recurrent::gates(with_bias(node)?)?;
         Ok(values * exact_gelu(gates))
     }),
-    op("Softmax", |node| node.input()?.softmax(&softmax_axes(node, node.version)?)),
+    op("Softmax", |node| {
+        let (scores, axes) = (node.input()?, softmax_axes(node, node.version)?);
+        let shares = scores.softmax(&axes)?;
+        node.known.softmaxes.borrow_mut().insert(shares.value, (scores, axes));
+        Ok(shares)
+    }),
     op("LogSoftmax", |node| {
         Ok(log_softmax(node.input()?, &softmax_axes(node, node.version)?)?.cast(node.input()?.element()))
     }),

@@ -105,7 +105,8 @@ fn unpacked<'e>(bytes: Tensor<'e>, bits: i64, count: &Expr) -> Result<Tensor<'e>
 
 /// Stored 4-bit zero points as a weight with one in each byte, which is how a product's kernel reads them.
 fn stored_zeros<'e>(node: &Node<'e>, zeros: Tensor<'e>, bits: i64, scales: Tensor<'e>) -> Result<Option<Tensor<'e>>> {
-    let stored = node.stored.contents(zeros).filter(|_| matches!(zeros.value.definition(), Some((Kind::Weight { .. }, _))));
+    let stored =
+        node.stored.contents(zeros).filter(|_| matches!(zeros.value.definition(), Some((Kind::Weight { .. }, _))));
     let (Some(packed), Some(shape)) = (stored, scales.value.ty().static_shape()) else {
         return Ok(None);
     };

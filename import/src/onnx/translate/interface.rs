@@ -73,7 +73,8 @@ pub fn model<'a>(
 
 /// These options work on a program without a branch around it, so there the guesses stay checks.
 fn needs_one_version(options: &Options) -> bool {
-    options.choices.ranks.is_some_and(|ranks| ranks > 1) || !options.choices.state.is_empty()
+    let choices = &options.choices;
+    choices.ranks.is_some_and(|ranks| ranks > 1) || !choices.state.is_empty() || !choices.padding.is_empty()
 }
 
 fn compiled_twice(claim: &Claim) -> Diagnostic {
