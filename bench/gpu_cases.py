@@ -107,6 +107,15 @@ CASES = {
     "product f32": product(F32),
     "product bf16": product(BF16),
     "product tf32": product(F32, "--products=tf32", accurate_as=F16),
+    "product int8": Case(
+        lambda: nn.Linear(1024, 520),
+        F32,
+        dict(input="m 1024"),
+        [dict(m=3), dict(m=70)],
+        dict(m=1 << 16),
+        ["--products=int8"],
+        BF16,
+    ),
     "product f16, odd sizes": Case(
         lambda: Function(lambda a, b: (a @ b.T).relu()),
         F16,

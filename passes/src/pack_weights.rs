@@ -12,6 +12,7 @@ use dynopt_shapes::Expr;
 use crate::panels::{MOST_PACKED_AXES, Packed};
 use crate::patterns::swapping_last_two;
 use crate::rearranged::{Rearranged, Recipe};
+use crate::tensor_cores::takes_codes;
 use crate::{Codes, PassContext, Products, remove_dead_code, weight_keys};
 
 pub fn pack_weights(module: Op<'_>, context: &mut PassContext) -> Result<()> {
@@ -57,6 +58,7 @@ impl<'c> Packer<'_, 'c> {
                 return Ok(None);
             }
             let packed = match Codes::of(op) {
+                _ if device.has_tensor_cores() && takes_codes(op) => None,
                 Some(codes) => self.pack_codes(builder, op, &codes)?,
                 None => self.pack_floats(builder, op)?,
             };

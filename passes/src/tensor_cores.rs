@@ -1,17 +1,18 @@
 //! What a GPU's tensor cores need of their operands.
 //!
 //! No op stands for them. They compute an f32 product or attention whose operands are widened half floats, or under
-//! `--products=tf32` any f32 one, if the kernel can copy each operand in aligned chunks.
+//! `--products=tf32` any f32 one, if the kernel can copy each operand in aligned chunks. They also multiply the
+//! codes of two dequantised operands.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Diagnostic, Element, Function, Kind, Opcode, Result, rewrite};
+use dynopt_dialects::{Builder, DequantizeOperands, Diagnostic, Element, Function, Kind, Opcode, Result, rewrite};
 use dynopt_shapes::Facts;
 
 use crate::index::{Index, Indexing, Variation, view_chain, widening_chain};
-use crate::{PassContext, Products, remove_dead_code};
+use crate::{Codes, PassContext, Products, remove_dead_code};
 
 /// What one thread copies at a time.
 pub const CHUNK_BYTES: usize = 16;
@@ -19,6 +20,24 @@ pub const CHUNK_BYTES: usize = 16;
 pub const MOST_HEAD_BYTES: i64 = 512;
 /// A product with a shorter sum, or with fewer columns, would mostly multiply padding.
 const FEWEST_TERMS: i64 = 8;
+/// The fewest codes with one scale that fill an instruction.
+const SHORTEST_BLOCK: usize = 32;
+
+/// Whether tensor cores can multiply the codes of a `dyn.int8_matmul`'s right operand. They read them unpacked.
+pub(crate) fn takes_codes(op: Op<'_>) -> bool {
+    Codes::of(op).is_some_and(|codes| {
+        codes.block >= SHORTEST_BLOCK && op.kind() == Some(Kind::Int8Matmul { block: codes.block })
+    })
+}
+
+/// The codes of both operands of a product, if tensor cores can multiply them.
+pub fn codes_of<'c>(op: Op<'c>, facts: &Facts) -> Option<[Codes<'c>; 2]> {
+    let right = Codes::of(op).filter(|right| op.is(Opcode::Matmul) && right.block >= SHORTEST_BLOCK)?;
+    let (Kind::Dequantize { bits: 8, block, depth }, operands) = op.operand(0).definition()? else { return None };
+    let left = Codes { bits: 8, block, operands: DequantizeOperands::of(operands) };
+    let has_whole_blocks = block == right.block && facts.divides(&(block as i64).into(), &depth);
+    (has_whole_blocks && left.operands.zeros.is_none()).then_some([left, right])
+}
 
 /// Whether a matrix that a view chain shows lies in aligned chunks along one of its two axes.
 pub fn has_chunks(chain: &[Value<'_>], along: usize, facts: &Facts) -> bool {
@@ -44,7 +63,10 @@ pub fn factors_of<'c>(op: Op<'c>, element: Element, facts: &Facts) -> Option<Vec
         }
         _ => false,
     };
-    (suits && op.result().element() == Element::F32).then_some(operands)
+    // A dequantised copy would cost more than it saves.
+    let is_quantised =
+        |operand: &Value<'c>| view_chain(*operand).iter().any(|view| view.made_by(Opcode::Dequantize).is_some());
+    (suits && op.result().element() == Element::F32 && !operands.iter().any(is_quantised)).then_some(operands)
 }
 
 /// The type in which tensor cores would read an op's operands, and the view chain of each, which leaves out a

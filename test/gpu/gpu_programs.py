@@ -13,6 +13,7 @@ TYPES = {
     "bf16": bfloat16,
     "f32": np.float32,
     "f64": np.float64,
+    "ui8": np.uint8,
     "i32": np.int32,
     "i64": np.int64,
 }

@@ -129,3 +129,36 @@ def test_huge_scores_do_not_overflow(program, random):
         np.float16
     )
     np.testing.assert_array_equal(built(query, key, value), attention_of(query, key, value, "").astype("e"))
+
+
+@pytest.mark.parametrize(("bits", "block", "has_zeros"), [(8, 32, False), (4, 64, True), (8, 256, True)])
+def test_products_of_codes(bits, block, has_zeros, program, random):
+    """Each block of the left operand has a 127, so it is rounded to itself."""
+    depth, columns = 4 * block + 400, 70
+    blocks = -(-depth // block)
+    codes, scales = (
+        random.integers(0, 1 << bits, (columns, blocks, block)),
+        random.integers(1, 3, (columns, blocks)),
+    )
+    zeros = random.integers(0, 1 << bits, scales.shape) if has_zeros else np.full(scales.shape, 1 << bits - 1)
+    matrix = ((codes - zeros[..., None]) * scales[..., None]).reshape(columns, -1)[:, :depth].T
+    packed = (codes if bits == 8 else codes[..., ::2] | codes[..., 1::2] << 4).reshape(columns, -1)
+    weights = {"codes": (packed, "ui8"), "scales": (scales, "f16")} | (
+        {"zeros": (zeros, "ui8")} if has_zeros else {}
+    )
+    inputs = {name: tensor(f"{columns} {array.shape[1]}", kind) for name, (array, kind) in weights.items()}
+    left, rows, right, result = (
+        tensor(shape, "f32")
+        for shape in [f"m {depth}", f"{columns} {depth}", f"{depth} {columns}", f"m {columns}"]
+    )
+    body = f"""%rows = dyn.dequantize %{", %".join(inputs)} bits {bits} block {block}
+            : ({", ".join(inputs.values())}) -> {rows}
+        %right = dyn.transpose %rows [1, 0] : {rows} -> {right}
+        %result = dyn.int8_matmul %x, %right block {block} : ({left}, {right}) -> {result}"""
+    built = program(inputs | {"x": left}, body, result)
+    for count, kernel in [(3, "16x64"), (70, "64x64")]:
+        x = random.integers(-9, 10, (count, depth))
+        x[:, ::block] = 127
+        found = built(*(array.astype(TYPES[kind]) for array, kind in weights.values()), x.astype("f"))
+        np.testing.assert_array_equal(found, x @ matrix)
+        assert built.ran()[-2:] == [kernel, "merge"] and built.conflicts() == 0

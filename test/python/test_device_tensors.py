@@ -136,7 +136,28 @@ def under_torch_compile(_):
     torch.testing.assert_close(list(results), [expected, inputs[2] + 1])
 
 
-@pytest.mark.parametrize("child", [from_python, from_c, under_torch_compile])
+def generating(_):
+    """The cache grows on the GPU, past the length at which attention splits its keys."""
+    import torch
+
+    from dynopt import generation
+    from tiny_decoders import assert_same_tokens, build, padded
+
+    model = build("llama")
+    decoder = generation.compile(model, max_length=700, target="sm_80")
+    for lengths in ([1], [12, 1, 5], [510]):
+        assert_same_tokens(decoder, model, padded(lengths), max_new_tokens=6)
+    ids = padded([20])["input_ids"]
+    with torch.no_grad():
+        expected = model(ids).logits[:, -1].numpy()
+    halved = generation.compile(model.half(), max_length=64, target="sm_80")
+    halved.step(ids[:, :-1].numpy())
+    np.testing.assert_allclose(halved.step(ids[:, -1:].numpy()), expected, atol=0.02 * abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    "child", [from_python, from_c, under_torch_compile, pytest.param(generating, marks=pytest.mark.sweep)]
+)
 def test_in_a_child(child, stand_in, compile_model, tmp_path):
     stand_in_driver = stand_in()
     (tmp_path / "sub.mlir").write_text(PROGRAM)

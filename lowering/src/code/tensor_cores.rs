@@ -14,6 +14,8 @@ pub enum Factors {
     F16,
     BF16,
     TF32,
+    /// Signed, with i32 sums.
+    I8,
 }
 
 impl<'c> Code<'c> {
@@ -28,6 +30,7 @@ impl<'c> Code<'c> {
         let (name, word): (_, fn(Reg<'c>) -> Reg<'c>) = match factors {
             Factors::F16 => ("m16n8k16.row.col.f32.f32", |word| word.regroup(Num::F16, 2)),
             Factors::BF16 => ("m16n8k16.row.col.bf16", |word| word),
+            Factors::I8 => ("m16n8k32.row.col.s8", |word| word),
             Factors::TF32 => ("m16n8k8.row.col.tf32", |word| word),
         };
         let operands: Vec<_> = left.iter().chain(right).copied().map(word).chain(sums.iter().copied()).collect();
@@ -86,7 +89,14 @@ impl<'c> Reg<'c> {
             Factors::F16 => pair("ff2f16x2.rn", Num::F16),
             Factors::BF16 => pair("ff2bf16x2.rn", Num::BF16),
             Factors::TF32 => code.nvvm_for_one("f2tf32.rna", numbers, Num::I32, 1),
+            Factors::I8 => unreachable!("codes are read as they are"),
         }
+    }
+
+    /// A word of four of the eight bytes of two words.
+    pub fn pick_bytes(self, high: Self, bytes: [i64; 4]) -> Self {
+        let selectors = bytes.iter().rev().fold(0, |all, byte| all << 4 | byte);
+        self.code.nvvm_for_one("prmt", &[self, high, self.code.integer(Num::I32, selectors)], Num::I32, 1)
     }
 
     /// 2 to this f32 power, in one instruction. It is a few bits less accurate than f32, and flushes tiny results.

@@ -9,7 +9,7 @@ use super::operands::{readable_chain, with_channels_last};
 use crate::Products;
 use crate::index::{is_dense, view_chain};
 use crate::patterns::moving;
-use crate::tensor_cores::{CHUNK_BYTES, chains_of, has_chunks, show_through};
+use crate::tensor_cores::{CHUNK_BYTES, chains_of, codes_of, has_chunks, show_through};
 
 /// The op's new operands, if it is one for tensor cores. Adds the buffers behind them to `stored`.
 pub(super) fn arrange<'c>(
@@ -18,6 +18,10 @@ pub(super) fn arrange<'c>(
     products: Products,
     stored: &mut Stored<'c>,
 ) -> Result<Option<Vec<Value<'c>>>> {
+    if let Some(sides) = codes_of(op, builder.facts()) {
+        stored.extend(sides.into_iter().flat_map(|side| side.operands.into_vec()));
+        return Ok(Some(op.operands()));
+    }
     let Some((element, chains)) = chains_of(op, products, builder.facts()) else { return Ok(None) };
     // Attention rounds its softmax to the type of its operands, which must not be what limits its accuracy.
     if op.is_attention() && element.is_half() && products != Products::Bf16 && !is_rounded(op.result(), element) {

@@ -1,9 +1,12 @@
-//! Writes a `dyn.int8_matmul` that has no integer kernel as ops on floats.
+//! Writes a `dyn.int8_matmul` that has no integer kernel as ops on floats, or for tensor cores as a product of two
+//! dequantised operands.
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Builder, Combiner, Element, GREATEST_CODE, Kind, MapFn, ProductOperands, Result};
 use dynopt_shapes::Expr;
 
+use crate::patterns::swapping_last_two;
+use crate::tensor_cores::takes_codes;
 use crate::{Codes, Device};
 
 pub(super) fn expand<'c>(builder: &mut Builder<'c>, op: Op<'c>, device: Device) -> Result<Option<Value<'c>>> {
@@ -12,11 +15,50 @@ pub(super) fn expand<'c>(builder: &mut Builder<'c>, op: Op<'c>, device: Device) 
         return Ok(None);
     }
     let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
-    let lhs = round_blocks(builder, lhs, block as i64)?;
-    builder.build(Kind::Matmul, &[lhs, rhs]).map(Some)
+    let rounded = round_blocks(builder, lhs, block as i64)?;
+    let operands = match Codes::of(op).filter(|_| device.has_tensor_cores() && takes_codes(op)) {
+        Some(right) => rounded.beside_codes(builder, right)?,
+        None => [rounded.as_floats(builder, lhs)?, rhs],
+    };
+    builder.build(Kind::Matmul, &operands).map(Some)
 }
 
-fn round_blocks<'c>(builder: &mut Builder<'c>, rows: Value<'c>, block: i64) -> Result<Value<'c>> {
+/// A left operand, padded to whole blocks, with a block in each row.
+struct Rounded<'c> {
+    /// Whole numbers, in f32.
+    codes: Value<'c>,
+    scales: Value<'c>,
+    /// That of the padded operand.
+    shape: Vec<Expr>,
+}
+
+impl<'c> Rounded<'c> {
+    fn as_floats(&self, builder: &mut Builder<'c>, like: Value<'c>) -> Result<Value<'c>> {
+        let scales = builder.broadcast(self.scales, &self.codes.shape())?;
+        let rounded = builder.map(MapFn::Mul, &[self.codes, scales])?;
+        let (rounded, axis) = (builder.reshape(rounded, &self.shape)?, like.rank() - 1);
+        builder.slice(rounded, axis, 0.into(), like.shape().swap_remove(axis))
+    }
+
+    /// Both operands, with their padding, which on the left is zeros.
+    fn beside_codes(&self, builder: &mut Builder<'c>, right: Codes<'c>) -> Result<[Value<'c>; 2]> {
+        let ((depth, rows), block) = (self.shape.split_last().expect("a matrix has columns"), right.block);
+        let middle = builder.full(Element::F32, &self.codes.shape(), 128.0)?;
+        let codes = builder.map(MapFn::Add, &[self.codes, middle])?;
+        let codes = builder.cast(codes, Element::U8)?;
+        // A code cannot be NaN, so an infinite scale must become one.
+        let spoiler = builder.map(MapFn::Sub, &[self.scales, self.scales])?;
+        let scales = builder.map(MapFn::Add, &[self.scales, spoiler])?;
+        let blocks = builder.facts().simplify(&depth.floor_div(block as i64));
+        let left = [builder.reshape(codes, &self.shape)?, builder.reshape(scales, &[rows, &[blocks]].concat())?];
+        let left = builder.build(Kind::Dequantize { bits: 8, block, depth: depth.clone() }, &left)?;
+        let columns = Kind::Dequantize { bits: right.bits, block, depth: depth.clone() };
+        let columns = builder.build(columns, &right.operands.into_vec())?;
+        Ok([left, builder.transpose(columns, &swapping_last_two(columns.rank()))?])
+    }
+}
+
+fn round_blocks<'c>(builder: &mut Builder<'c>, rows: Value<'c>, block: i64) -> Result<Rounded<'c>> {
     let mut shape = rows.shape();
     let (depth, axis) = (shape.pop().expect("a matrix has columns"), shape.len());
     let mut padded = rows;
@@ -36,11 +78,7 @@ fn round_blocks<'c>(builder: &mut Builder<'c>, rows: Value<'c>, block: i64) -> R
     let scales = builder.map(MapFn::Max, &[scales, least])?;
     let inverses = builder.map(MapFn::Div, &[one, scales])?;
 
-    let (scales, inverses) =
-        (builder.broadcast(scales, &blocks.shape())?, builder.broadcast(inverses, &blocks.shape())?);
+    let inverses = builder.broadcast(inverses, &blocks.shape())?;
     let steps = builder.map(MapFn::Mul, &[blocks, inverses])?;
-    let codes = builder.map(MapFn::Round, &[steps])?;
-    let rounded = builder.map(MapFn::Mul, &[codes, scales])?;
-    let rounded = builder.reshape(rounded, &padded.shape())?;
-    builder.slice(rounded, axis, 0.into(), depth)
+    Ok(Rounded { codes: builder.map(MapFn::Round, &[steps])?, scales, shape: padded.shape() })
 }

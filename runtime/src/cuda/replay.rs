@@ -21,11 +21,12 @@ const MOST_LAUNCHES: usize = 1024;
 /// A stream, and the launches that it has yet to be given.
 pub(crate) struct Queue {
     stream: Stream,
-    resident: Arc<Resident>,
     held: Run,
     /// The latest comes last. One that has been seen only once has no graph yet.
     seen: Vec<(Run, Option<Graph>)>,
     has_graphs: bool,
+    /// It outlives the graphs, which run its kernels.
+    resident: Arc<Resident>,
 }
 
 #[derive(Clone, Default, PartialEq)]

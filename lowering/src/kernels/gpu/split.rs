@@ -11,7 +11,7 @@ use crate::code::Reg;
 use crate::kernels::{Kernel, Schedule, is_known_above};
 
 /// Each part starts at a multiple of this, which is whole tiles of any kernel.
-const UNIT: i64 = 64;
+const UNIT: i64 = 128;
 
 #[derive(Clone)]
 pub(super) struct Split {

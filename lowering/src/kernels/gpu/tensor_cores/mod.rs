@@ -4,13 +4,14 @@
 //! loads fragments from there (`operand`), and multiplies them into its own part of the block's sums (`sums`).
 
 pub(super) mod attention;
+mod codes;
 mod operand;
 pub(super) mod product;
 mod stage;
 mod sums;
 
 use dynopt_dialects::Element;
-use dynopt_dialects::ir::Op;
+use dynopt_dialects::ir::{Op, Value};
 use dynopt_passes::Products;
 use dynopt_passes::tensor_cores::{chains_of, has_chunks};
 use dynopt_shapes::Facts;
@@ -29,9 +30,9 @@ fn operands_of<'c>(op: Op<'c>, axes: &[usize], products: Products, facts: &Facts
         Element::BF16 => Factors::BF16,
         _ => Factors::TF32,
     };
-    let operand = |chain: Vec<dynopt_dialects::ir::Value<'c>>| {
+    let operand = |chain: Vec<Value<'c>>| {
         let along = *axes.iter().find(|&&along| has_chunks(&chain, along, facts))?;
-        chain[chain.len() - 1].producer().is_none().then_some(Operand { chain, along, factors })
+        chain[chain.len() - 1].producer().is_none().then_some(Operand { chain, along, factors, terms: 1 })
     };
     chains.into_iter().map(operand).collect()
 }

@@ -18,6 +18,8 @@ pub(super) struct Operand<'c> {
     /// The axis of a matrix, 0 or 1, along which a chunk runs.
     pub along: usize,
     pub factors: Factors,
+    /// How many terms of the sum each element holds: two for 4-bit codes, and else one.
+    pub terms: i64,
 }
 
 /// Which part a staged operand has in a product.
@@ -59,7 +61,7 @@ impl<'c> Operand<'c> {
             spread: 1,
         };
         let mut staged = Staged { kernel, operand: self, role, stage };
-        if staged.is_read_by_words() && role != Role::RightOfSums {
+        if self.factors == Factors::I8 || (staged.is_read_by_words() && role != Role::RightOfSums) {
             staged.stage.spread = 2;
         }
         staged
@@ -129,6 +131,15 @@ impl<'c> Staged<'_, 'c> {
             Factors::TF32 => words.map(|word| Reg::to_factors(&[word.bitcast(Num::F32)], Factors::TF32)),
             _ => words,
         }
+    }
+
+    /// This thread's eight codes of a step, in one of eight rows that start as for [`Self::fragments`].
+    pub fn own_words(self, first: Reg<'c>, more: i64, step: i64) -> Vec<Reg<'c>> {
+        let (lane, words) = (self.kernel.narrow_thread() & (Code::WARP - 1), 2 / self.operand.terms);
+        let own = (lane & 3) * words;
+        let chunk = self.stage.at((first + (lane >> 2), more), (own >> 2, step * words));
+        let loaded = chunk.offset(Num::I32, own & 3).load_aligned(Num::I32, words as usize);
+        (0..words).map(|word| loaded.lane(self.kernel.index(word))).collect()
     }
 
     fn word(self, lane: Reg<'c>, first: Reg<'c>, more: i64, step: i64, quarter: i64) -> Reg<'c> {

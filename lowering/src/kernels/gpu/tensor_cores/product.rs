@@ -2,12 +2,13 @@
 //! the others are on their way.
 
 use dynopt_dialects::Result;
+use dynopt_dialects::ir::Op;
 use dynopt_shapes::Expr;
 
-use super::operand::{Operand, Role, STEP_BYTES};
-use super::operands_of;
+use super::operand::{Operand, Role, STEP_BYTES, Staged};
 use super::sums::Tile;
-use crate::code::{Num, Reg};
+use super::{codes, operands_of};
+use crate::code::{Factors, Num, Reg};
 use crate::kernels::gpu::matmul::{Block, Product};
 use crate::kernels::gpu::{Kernels, unless};
 use crate::kernels::{Kernel, Launch, Schedule, is_known_above};
@@ -43,8 +44,23 @@ const LARGE: Shape = Shape {
     stages: 3,
 };
 
+/// A slice of both operands that has arrived.
+pub(super) struct Slice<'a, 'c> {
+    pub block: &'a Block<'a, 'c>,
+    pub tile: Tile,
+    /// Its first term, and how many it has.
+    pub start: Reg<'c>,
+    pub depth: i64,
+    pub left: Staged<'a, 'c>,
+    pub right: Staged<'a, 'c>,
+}
+
+fn operands<'c>(kernels: &Kernels<'_, '_>, op: Op<'c>) -> Option<Vec<Operand<'c>>> {
+    codes::operands_of(op, kernels.facts).or_else(|| operands_of(op, &[1, 0], kernels.products(), kernels.facts))
+}
+
 pub fn suits(kernels: &Kernels<'_, '_>) -> bool {
-    kernels.has_tensor_cores() && operands_of(kernels.anchor(), &[1, 0], kernels.products(), kernels.facts).is_some()
+    kernels.has_tensor_cores() && operands(kernels, kernels.anchor()).is_some()
 }
 
 /// A kernel for each tile that a call may choose, at the sizes where `runs` is 1.
@@ -54,7 +70,9 @@ pub fn emit(kernels: &Kernels<'_, '_>, runs: &Expr) -> Result<Vec<Launch>> {
     let above = |size: &Expr, limit: i64| is_known_above(facts, size, limit);
     let large_tiles = Expr::product(&product.grid([LARGE.tile.rows, LARGE.tile.columns]));
     let is_tall = above(&product.rows, FLAT.tile.rows);
-    let is_large = above(&product.rows, SMALL.tile.rows)
+    // A large tile leaves no registers for integer sums beside the float ones.
+    let is_large = Expr::int(codes::operands_of(kernels.anchor(), facts).is_none().into())
+        * above(&product.rows, SMALL.tile.rows)
         * above(&product.columns, SMALL.tile.columns)
         * above(&large_tiles, FEWEST_LARGE_TILES - 1);
     let choices = [(FLAT, unless(&is_tall)), (SMALL, is_tall * unless(&is_large)), (LARGE, is_large)];
@@ -63,8 +81,7 @@ pub fn emit(kernels: &Kernels<'_, '_>, runs: &Expr) -> Result<Vec<Launch>> {
         // Where there are enough large tiles, there are too many small ones for a split.
         let product = if shape.suffix == LARGE.suffix { product.whole() } else { product.clone() };
         launches.extend(kernels.add(shape.suffix, &(is_chosen * runs), |kernel| {
-            let operands = operands_of(kernel.op(), &[1, 0], kernels.products(), facts).expect("they suit");
-            Ok(multiply(kernel, &product, &operands, shape))
+            Ok(multiply(kernel, &product, &operands(kernels, kernel.op()).expect("they suit"), shape))
         })?);
     }
     launches.extend(product.add_parts(kernels, runs)?);
@@ -76,8 +93,13 @@ fn multiply<'c>(kernel: &Kernel<'c>, product: &Product, operands: &[Operand<'c>]
     let (depth, slice_bytes) = (line_bytes / operands[0].element_bytes(), (tile.rows + tile.columns) * line_bytes);
     let shared = code.shared_array(Num::I8, (stages * slice_bytes).max(tile.handover_bytes()));
     let left = operands[0].staged(kernel, Role::Left, [tile.rows, depth], shared);
-    let right =
-        operands[1].staged(kernel, Role::Right, [depth, tile.columns], shared.offset(Num::I8, left.stage.bytes()));
+    let (after_left, is_quantised) = (shared.offset(Num::I8, left.stage.bytes()), operands[1].factors == Factors::I8);
+    let right = match is_quantised {
+        true => {
+            operands[1].staged(kernel, Role::TransposedRight, [tile.columns, depth / operands[1].terms], after_left)
+        }
+        false => operands[1].staged(kernel, Role::Right, [depth, tile.columns], after_left),
+    };
     product.each_block(kernel, [tile.rows, tile.columns], tile.threads(), |block| {
         let Block { corner: [row, column], terms, batch, .. } = block;
         let ends = [kernel.end_of(&product.rows, tile.rows), kernel.end_of(&product.columns, tile.columns)];
@@ -85,7 +107,13 @@ fn multiply<'c>(kernel: &Kernel<'c>, product: &Product, operands: &[Operand<'c>]
         let start_copy = |start: Reg<'c>, stage: Reg<'c>| {
             code.when(start.lt(terms.end), || {
                 left.moved(stage).start_copy(tile.threads(), batch, [*row, start], [ends[0], last_term]);
-                right.moved(stage).start_copy(tile.threads(), batch, [start, *column], [last_term, ends[1]]);
+                let in_elements = |terms: Reg<'c>| terms.div_rem(operands[1].terms).0;
+                let (mut corner, mut ends) = ([in_elements(start), *column], [last_term.map(in_elements), ends[1]]);
+                if is_quantised {
+                    corner.reverse();
+                    ends.reverse();
+                }
+                right.moved(stage).start_copy(tile.threads(), batch, corner, ends);
             });
             code.commit_copies();
         };
@@ -100,10 +128,14 @@ fn multiply<'c>(kernel: &Kernel<'c>, product: &Product, operands: &[Operand<'c>]
             code.wait_for_copies(stages - 2);
             code.barrier();
             start_copy(start + (stages - 1) * depth, spent);
-            let [first_row, _] = tile.warp_corner(kernel);
-            let lefts = |row, step| left.moved(full).fragments(first_row, row, step);
-            let steps = (operands[0].factors, line_bytes / STEP_BYTES);
-            let sums = tile.multiply(kernel, steps, lefts, right.moved(full), &state[2..]);
+            let slice = Slice { block, tile, start, depth, left: left.moved(full), right: right.moved(full) };
+            let sums = if is_quantised {
+                codes::add_slice(kernel, &slice, &state[2..])
+            } else {
+                let [first_row, _] = tile.warp_corner(kernel);
+                let lefts = |row, step| slice.left.fragments(first_row, row, step);
+                tile.multiply(kernel, (operands[0].factors, line_bytes / STEP_BYTES), lefts, slice.right, &state[2..])
+            };
             let next = (full + slice_bytes).unless(full.eq((stages - 1) * slice_bytes), 0);
             [vec![next, full], sums].concat()
         });

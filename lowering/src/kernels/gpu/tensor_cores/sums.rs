@@ -35,11 +35,11 @@ impl Tile {
         self.warps_down * self.warps_across * Code::WARP
     }
 
-    fn warp_rows(self) -> i64 {
+    pub fn warp_rows(self) -> i64 {
         self.rows / self.warps_down
     }
 
-    fn warp_columns(self) -> i64 {
+    pub fn warp_columns(self) -> i64 {
         self.columns / self.warps_across
     }
 
