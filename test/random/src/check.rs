@@ -9,7 +9,7 @@ use dynopt_passes::manager::FunctionPass;
 use dynopt_passes::{self as passes, PassContext};
 use melior::ir::{Location, Module};
 
-use crate::bounds::Bounded;
+use crate::bounds::{Bounded, OnTensorCores};
 use crate::compiled::{Compiled, Fallible};
 use crate::generate::{Generated, Recipe, generate};
 use crate::plans;
@@ -64,7 +64,8 @@ pub fn with_program<T>(recipe: Recipe, action: impl for<'c> FnOnce(Op<'c>, Gener
 
 /// An error is a report with the smallest failing part of the program.
 pub fn check(recipe: Recipe, subjects: &[Subject<'_>], coverage: &mut Coverage) -> Result<(), String> {
-    let expected = expected_results(recipe).map_err(|error| report(recipe, "the interpreter", &error.to_string()))?;
+    let expected =
+        expected_results(recipe, subjects).map_err(|error| report(recipe, "the interpreter", &error.to_string()))?;
     for result in expected.iter().flatten() {
         coverage.elements += result.array().count();
         coverage.checked += result.known_count();
@@ -76,12 +77,21 @@ pub fn check(recipe: Recipe, subjects: &[Subject<'_>], coverage: &mut Coverage) 
 }
 
 /// The results of each trial.
-fn expected_results(recipe: Recipe) -> Fallible<Vec<Vec<Bounded>>> {
+fn expected_results(recipe: Recipe, subjects: &[Subject<'_>]) -> Fallible<Vec<Vec<Bounded>>> {
+    let is_recent_gpu = |name: &str| name.starts_with("sm_") && name != "sm_75";
+    let has_tensor_cores =
+        subjects.iter().all(|subject| matches!(subject, Subject::Compiled(name) if is_recent_gpu(name)));
     with_program(recipe, |module, program| {
         verify(module)?;
-        let inputs =
-            program.trials.iter().map(|trial| trial.inputs.iter().cloned().map(Bounded::from).collect::<Vec<_>>());
-        inputs.map(|inputs| Ok(interpret_as(program.function, &program.weights, &inputs)?)).collect()
+        let results = |inputs: &[Array]| {
+            if !has_tensor_cores {
+                let inputs: Vec<_> = inputs.iter().cloned().map(Bounded::from).collect();
+                return Ok(interpret_as(program.function, &program.weights, &inputs)?);
+            }
+            let inputs: Vec<_> = inputs.iter().cloned().map(OnTensorCores::from).collect();
+            Ok(interpret_as(program.function, &program.weights, &inputs)?.into_iter().map(|result| result.0).collect())
+        };
+        program.trials.iter().map(|trial| results(&trial.inputs)).collect()
     })
 }
 
@@ -132,7 +142,7 @@ fn compare<'c>(
 }
 
 fn shrunk_report(recipe: Recipe, subject: Subject<'_>, message: String) -> String {
-    let failing = |recipe| Some((recipe, fault(recipe, subject, &expected_results(recipe).ok()?)?));
+    let failing = |recipe| Some((recipe, fault(recipe, subject, &expected_results(recipe, &[subject]).ok()?)?));
     let shortest = (1..recipe.steps).find_map(|steps| failing(Recipe { steps, ..recipe })).unwrap_or((recipe, message));
     let results = with_program(shortest.0, |_, program| program.function.results().len());
     let narrowest = (0..results).rev().find_map(|number| failing(Recipe { only_result: Some(number), ..shortest.0 }));

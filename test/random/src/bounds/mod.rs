@@ -7,8 +7,11 @@
 mod elementwise;
 mod folds;
 mod ragged;
+mod tensor_cores;
 
 use dynopt_dialects::{Array, DimValues, Element, Interpreted, Kind, Result, evaluate};
+
+pub(crate) use tensor_cores::OnTensorCores;
 
 pub(crate) const UNKNOWN: f64 = f64::INFINITY;
 /// The radius of a number that is exact, except for its sign if it is zero.
