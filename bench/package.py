@@ -10,15 +10,20 @@ import binaries
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def stage(folder: Path) -> None:
-    """Lays the package out in an empty folder as an install would, for this process and its children."""
+def lay_out(folder: Path, with_compiler: bool = True) -> None:
+    """Puts the package in an empty folder as an install would."""
     package = folder / "dynopt"
     package.mkdir()
     for source in (ROOT / "api/python/dynopt").iterdir():
         if source.suffix != ".so" and source.name != "__pycache__":
             (package / source.name).symlink_to(source)
-    (package / "_native.abi3.so").symlink_to(binaries.path_of("libdynopt_python.so"))
+    module, library = ("_native", "dynopt_python") if with_compiler else ("_runtime", "dynopt_python_rt")
+    (package / f"{module}.abi3.so").symlink_to(binaries.path_of(f"lib{library}.so"))
 
+
+def stage(folder: Path) -> None:
+    """Installs the whole package in an empty folder, for this process and its children."""
+    lay_out(folder)
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     metadata = folder / "dynopt-0.dist-info"
     metadata.mkdir()

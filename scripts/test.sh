@@ -4,10 +4,11 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 source scripts/setup.sh
 
-build_with_python clang-22 graphviz iproute2 mpich openmpi-bin time z3
+build_with_python clang-22 graphviz iproute2 mpich openmpi-bin qemu-user time z3
 has z3 || die "install the z3 solver, against which the prover is tested"
 has dot || die "install Graphviz, which must accept the pictures that --emit=dot writes"
 has clang-22 || die "install clang-22, which compiles the kernels that test the CUDA stand-in"
+has qemu-x86_64 || die "install QEMU's user mode, which stands in for older CPUs"
 has mpirun || die "install Open MPI, on which the tests of several ranks run"
 has mpiexec.mpich || die "install MPICH, whose interface the tests of several ranks cover too"
 

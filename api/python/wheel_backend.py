@@ -1,13 +1,13 @@
-"""Builds the wheel with maturin, and adds the three commands, which maturin will not put beside a library.
+"""Builds either wheel with maturin, and adds the executables that maturin will not put beside a library.
 
-They are the executables themselves. `dynopt` handles its own crashes and runs itself again, which a function
-in a Python process could not.
+The table `tool.dynopt` of the wheel's `pyproject.toml` lists them.
 """
 
 import json
 import os
 import shutil
 import subprocess
+import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,17 +25,20 @@ from maturin import (  # noqa: F401 (these hooks need no change)
 
 Settings = Mapping[str, Any] | None
 
-# With the extension among them, shared crates get the features of maturin's build, and compile once.
-PACKAGES = ("dynopt-cli", "dynrun", "dynshape", "dynopt-python")
+TOOLS = tomllib.loads(Path("pyproject.toml").read_text())["tool"]
 # maturin packs this folder if it exists.
-DATA = Path("dynopt._native.data")
+DATA = Path(f"{TOOLS['maturin']['module-name']}.data")
 
 os.environ["MATURIN_NO_MISSING_BUILD_BACKEND_WARNING"] = "1"
 
 
 def build_wheel(folder: str, config_settings: Settings = None, metadata_directory: str | None = None) -> str:
+    arguments = maturin.get_maturin_pep517_args(config_settings)
+    if not any(argument.startswith(("--compatibility", "--manylinux")) for argument in arguments):
+        # This asks for the oldest manylinux that the code suits. By default a wheel for pip has no such tag.
+        arguments = [*arguments, "--compatibility", "pypi"]
     with _commands(config_settings):
-        return maturin.build_wheel(folder, config_settings, metadata_directory)
+        return maturin.build_wheel(folder, {"maturin.build-args": arguments}, metadata_directory)
 
 
 def build_editable(
@@ -62,11 +65,14 @@ def _commands(settings: Settings) -> Iterator[None]:
 def _build_commands(maturin_arguments: list[str]) -> list[Path]:
     if not shutil.which("cargo"):
         raise SystemExit("error: building dynopt needs Rust 1.95 or later, and cargo is not on PATH")
-    _find_llvm()
+    if TOOLS["dynopt"].get("needs-llvm"):
+        _find_llvm()
     words = [word for argument in maturin_arguments for word in argument.split("=", 1)]
     profile = words[words.index("--profile") + 1] if "--profile" in words else "release"
     command = ["cargo", "build", "--locked", "--bins", "--profile", profile]
-    command += ["--message-format=json-render-diagnostics", *(f"--package={name}" for name in PACKAGES)]
+    # With the extension among them, shared crates get the features of maturin's build, and compile once.
+    packages = [*TOOLS["dynopt"]["commands"], TOOLS["dynopt"]["crate"]]
+    command += ["--message-format=json-render-diagnostics", *(f"--package={name}" for name in packages)]
     messages = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()
     return [Path(path) for message in messages if (path := json.loads(message).get("executable"))]
 

@@ -1,5 +1,6 @@
 //! From fused, planned `dyn` to loops, to LLVM, to an artifact.
 
+mod build;
 mod checkpoint;
 mod code;
 mod emit;
@@ -20,8 +21,9 @@ use dynopt_passes::PassContext;
 use dynopt_passes::dist::verify_communication;
 use dynopt_runtime::Manifest;
 
+pub use build::Build;
 pub use checkpoint::{cancelled, checkpoint};
-pub use emit::{emit_artifact, emit_asm, emit_llvm, emit_ptx};
+pub use emit::{emit_asm, emit_llvm, emit_ptx};
 pub use host::custom::custom_site;
 pub use host::interface::{dtype, element, interface};
 pub use inkwell::support::get_llvm_version as llvm_version;
@@ -86,7 +88,7 @@ fn lower_entries<'c>(
     };
     let mut other_entries = entries.iter().enumerate().map(lower).collect::<Result<Vec<_>>>()?;
     let first = other_entries.remove(0);
-    let manifest = Manifest { other_entries, ..first };
+    let manifest = Manifest { other_entries, weight_formats: layout.formats, ..first };
     module.set(MANIFEST, &serde_json::to_string(&manifest).map_err(Diagnostic::error)?);
     module.set(WEIGHT_ORDER, &layout.keys);
     Ok(layout.keys)

@@ -1,20 +1,18 @@
 //! The CPUs and GPUs that code can be generated for.
 
+use std::cmp::Reverse;
+
 use dynopt_dialects::{Diagnostic, Fault, Result};
 use dynopt_passes::{Device, IntegerProducts, VectorUnit};
-use dynopt_runtime::{checkable_features, manifest};
+use dynopt_runtime::{X86_LEVELS, checkable_features, manifest};
 use inkwell::OptimizationLevel;
 use inkwell::targets::{self, CodeModel, InitializationConfig, RelocMode, TargetMachine, TargetTriple};
 
 use crate::kernels::STRIPE_BYTES;
 
-/// The features that each level of x86-64 adds to the one before.
-const X86_LEVELS: [&[&str]; 4] = [
-    &["64bit", "cmov", "cx8", "fxsr", "mmx", "sse", "sse2", "x87"],
-    &["crc32", "cx16", "popcnt", "sahf", "sse3", "sse4.1", "sse4.2", "ssse3"],
-    &["avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave"],
-    &["avx512bw", "avx512cd", "avx512dq", "avx512f", "avx512vl"],
-];
+/// Short names for lists of CPUs. `portable` is the one for this machine's architecture.
+const SETS: [(&str, &[&str]); 2] =
+    [("portable-x86", &["x86-64-v2", "x86-64-v3", "x86-64-v4"]), ("portable-arm", &["armv8-a", "neoverse-n1"])];
 
 /// The CPUs that have each level. Code uses no more than the level and any [`PRODUCT_FEATURES`], and is scheduled for the CPU.
 const X86_CPUS: [&[&str]; 4] = [
@@ -40,8 +38,29 @@ const GPUS: [u32; 9] = [75, 80, 86, 87, 89, 90, 100, 103, 120];
 pub struct Target(manifest::Target);
 
 impl Target {
+    /// The CPUs of a list with commas, the most capable first. Of those with the same features, only the first is kept,
+    /// since no machine would choose another.
+    pub fn list(names: &str) -> Result<Vec<Self>> {
+        let own_set = if cfg!(target_arch = "aarch64") { "portable-arm" } else { "portable-x86" };
+        let mut targets = Vec::<Self>::new();
+        for name in names.split(',').map(str::trim).map(|name| if name == "portable" { own_set } else { name }) {
+            let set = SETS.into_iter().find(|set| set.0 == name);
+            for cpu in set.map_or(&[name][..], |set| set.1) {
+                let target = Self::new(cpu)?;
+                if !targets.iter().any(|earlier| earlier.0.features == target.0.features) {
+                    targets.push(target);
+                }
+            }
+        }
+        targets.sort_by_key(|target| {
+            let vector_bytes = if let Device::Cpu(unit) = target.device() { unit.bytes } else { 0 };
+            Reverse((vector_bytes, target.0.features.len()))
+        });
+        Ok(targets)
+    }
+
     /// `cpu` is `native` or one of a list of names, which an error gives.
-    pub fn new(cpu: &str) -> Result<Self> {
+    fn new(cpu: &str) -> Result<Self> {
         let target = |arch: &str, cpu: &str, features: Vec<&str>| {
             let features = features.into_iter().map(str::to_owned).collect();
             Ok(Self(manifest::Target { arch: arch.to_owned(), cpu: cpu.to_owned(), features, gpu: None }))
@@ -61,7 +80,9 @@ impl Target {
         if ARM_CPUS.contains(&cpu) {
             return target("aarch64", cpu, ["fp-armv8", "neon"].into_iter().chain(further).collect());
         }
-        let known = [&["native"], &X86_CPUS.concat()[..], &ARM_CPUS].concat().join(", ");
+        let known = [&["native", "portable"], &SETS.map(|set| set.0)[..], &X86_CPUS.concat()[..], &ARM_CPUS]
+            .concat()
+            .join(", ");
         Err(unknown("CPU", cpu, &known))
     }
 
@@ -100,10 +121,6 @@ impl Target {
 
     pub(crate) fn description(&self) -> &manifest::Target {
         &self.0
-    }
-
-    pub(crate) fn is_foreign(&self) -> bool {
-        self.0.arch != std::env::consts::ARCH
     }
 
     /// The CPU to schedule for.

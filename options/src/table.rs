@@ -10,7 +10,8 @@ declare_options! {
     /// Where the kernels run: `cpu`, or an NVIDIA GPU such as `sm_80`.
     target: Text { default: "cpu", example: "sm_80" }
 
-    /// The CPU to compile for, by its LLVM name, such as `x86-64-v3`.
+    /// The CPU to compile for, by its LLVM name, such as `x86-64-v3`. With several, separated by commas, each machine runs
+    /// the best that it suits. `portable` is a list for nearly every machine of this architecture.
     cpu: Text { default: "native", example: "x86-64-v3", placeholder: "NAME", for_torch_compile: true }
 
     /// How f32 matrix products and convolutions are computed. `direct` rules out Winograd convolutions. `bf16` rounds

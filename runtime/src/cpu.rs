@@ -98,6 +98,27 @@ fn is_present(_feature: &str) -> bool {
     false
 }
 
+/// The features that each level of x86-64 adds to the one before.
+pub const X86_LEVELS: [&[&str]; 4] = [
+    &["64bit", "cmov", "cx8", "fxsr", "mmx", "sse", "sse2", "x87"],
+    &["crc32", "cx16", "popcnt", "sahf", "sse3", "sse4.1", "sse4.2", "ssse3"],
+    &["avx", "avx2", "bmi", "bmi2", "f16c", "fma", "lzcnt", "movbe", "xsave"],
+    &["avx512bw", "avx512cd", "avx512dq", "avx512f", "avx512vl"],
+];
+
+/// The best CPU that this machine suits, among those that the compiler knows on any machine.
+fn own_cpu() -> &'static str {
+    if cfg!(target_arch = "aarch64") {
+        return "armv8-a";
+    }
+    let levels = X86_LEVELS[1..].iter().take_while(|level| level.iter().all(|feature| is_present(feature)));
+    ["x86-64", "x86-64-v2", "x86-64-v3", "x86-64-v4"][levels.count()]
+}
+
+fn advice() -> String {
+    format!("compile it with Options::cpu({:?}), which may be one of a list of CPUs", own_cpu())
+}
+
 /// The LLVM features of `arch` (`x86_64` or `aarch64`) that the runtime can test for.
 ///
 /// A compiler must enable no others: an artifact that names one is refused.
@@ -112,18 +133,29 @@ pub fn checkable_features(arch: &str) -> &'static [&'static str] {
 /// Why this machine cannot run an artifact.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TargetError {
-    #[error("it was compiled for {0}, but this machine is {arch}", arch = std::env::consts::ARCH)]
+    #[error("it was compiled for {0}, but this machine is {arch}; {advice}", arch = std::env::consts::ARCH, advice = advice())]
     Architecture(String),
     #[error("it needs CPU features that this runtime does not know: {}", .0.join(", "))]
     UnknownFeatures(Vec<String>),
-    #[error(
-        "it was compiled for {cpu}, and this CPU lacks {}; compile it again here or with an older Options::cpu",
-        missing.join(", ")
-    )]
+    #[error("it was compiled for {cpu}, and this CPU lacks {}; {}", missing.join(", "), advice())]
     MissingFeatures { cpu: String, missing: Vec<String> },
 }
 
-pub(crate) fn check_host(target: &Target) -> Result<(), TargetError> {
+/// The position of the first target that this machine suits. An error is about the last one for its architecture, which
+/// asks for least.
+pub(crate) fn choose<'a>(targets: impl Iterator<Item = &'a Target>) -> Result<usize, TargetError> {
+    let mut refusal = None;
+    for (position, target) in targets.enumerate() {
+        match check_host(target) {
+            Ok(()) => return Ok(position),
+            Err(TargetError::Architecture(_)) if refusal.is_some() => {}
+            Err(error) => refusal = Some(error),
+        }
+    }
+    Err(refusal.expect("an artifact has a target"))
+}
+
+fn check_host(target: &Target) -> Result<(), TargetError> {
     if target.arch != std::env::consts::ARCH {
         return Err(TargetError::Architecture(target.arch.clone()));
     }

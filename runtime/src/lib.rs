@@ -57,6 +57,8 @@ pub use atomic_file::AtomicFile;
 pub use borrowed::BorrowedTensor;
 pub use cancel::{CancelToken, Canceller};
 pub use convert::{ConvertError, Scalar};
+#[doc(hidden)]
+pub use cpu::X86_LEVELS;
 pub use cpu::{TargetError, checkable_features};
 pub use cuda::GpuError;
 #[doc(hidden)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::artifact::{ArtifactError, Sections, Source, read_artifact, read_part};
 use crate::code::Code;
-use crate::cpu::{self, TargetError};
+use crate::cpu::TargetError;
 use crate::cuda::{GpuError, Resident};
 use crate::manifest::Input;
 use crate::ranks::{Member, RankError, Ranks};
@@ -163,10 +163,16 @@ impl Program {
         &self.loaded.sections.metadata
     }
 
+    /// Whether it is one rank's part of a program.
+    #[doc(hidden)]
+    pub fn is_part(&self) -> bool {
+        self.member().is_some()
+    }
+
     /// The artifact as it was loaded. `None` on several ranks, where each holds only its own part.
     #[doc(hidden)]
     pub fn bytes(&self) -> Option<&[u8]> {
-        self.member().is_none().then_some(&self.loaded.sections.contents)
+        (!self.is_part()).then(|| self.loaded.sections.as_read())
     }
 
     pub(crate) fn code(&self) -> abi::Entry {
@@ -207,9 +213,9 @@ impl Loaded {
     }
 
     /// `code` must have passed its checksum.
-    fn new(sections: Sections, code: &[u8], local_rank: Option<usize>) -> Result<Self, LoadFailure> {
+    fn new(mut sections: Sections, code: &[u8], local_rank: Option<usize>) -> Result<Self, LoadFailure> {
+        let code = sections.choose_cpu(code)?;
         let Sections { manifest, contents, weights, .. } = &sections;
-        cpu::check_host(&manifest.target)?;
         // SAFETY: the artifact is trusted, intact, of an ABI version that we serve, and for this CPU.
         let code = unsafe { Code::load(code, manifest.entries().count()) }.map_err(|error| match error.kind() {
             io::ErrorKind::InvalidData => LoadFailure::Code(error),

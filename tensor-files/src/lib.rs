@@ -8,8 +8,9 @@ mod inputs;
 mod outputs;
 mod summary;
 
+pub use dynopt_runtime::manifest::result_names;
 pub use error::{FileError, FormatError};
 pub use formats::ArrayFile;
 pub use inputs::{Inputs, read_inputs};
-pub use outputs::{StagedFile, ignore_closed_pipe, result_names};
+pub use outputs::{StagedFile, ignore_closed_pipe};
 pub use summary::summary;

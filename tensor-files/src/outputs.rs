@@ -1,30 +1,11 @@
 //! Names and saves results.
 
-use std::collections::HashSet;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use dynopt_runtime::{AtomicFile, Manifest, Tensor};
+use dynopt_runtime::{AtomicFile, Tensor};
 
 use crate::{FileError, FormatError, formats};
-
-/// A distinct name for each result: `out0`, `out1`, ... or the model's own. A mutated input keeps its name.
-pub fn result_names(manifest: &Manifest, prefer_own: bool) -> Vec<String> {
-    let mut taken = HashSet::new();
-    let mut names = Vec::new();
-    for (position, (_, output)) in manifest.results().enumerate() {
-        let mut name = match output.updates {
-            Some(input) => manifest.inputs[input].name.clone(),
-            None if prefer_own && !output.name.is_empty() => output.name.clone(),
-            None => format!("out{position}"),
-        };
-        while !taken.insert(name.clone()) {
-            name.push('_');
-        }
-        names.push(name);
-    }
-    names
-}
 
 /// A complete output file that has not yet replaced its destination.
 pub struct StagedFile {

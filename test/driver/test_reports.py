@@ -146,5 +146,5 @@ def test_the_profile_names_each_kernels_source(path, compile_model, tmp_path):
         kernel["origin"]["modules"][0] for kernel in kernels
     ]
     for event in events:
-        assert event["args"]["source"].startswith(f"{__file__}:")
+        assert event["args"]["source"].startswith("test_reports.py:")
         assert f"{event['name']}  {event['args']['source']}  {event['args']['module']}\n" in table

@@ -30,42 +30,28 @@ def start(code, folder, **environment):
     return subprocess.Popen(command, cwd=folder, env=environment, stdout=subprocess.PIPE, text=True)
 
 
-def linker(folder, before):
-    """A linker that first runs a shell command."""
-    script = folder / "linker"
-    script.write_text(f'#!/bin/sh\n{before}\nexec cc "$@"\n')
-    script.chmod(0o755)
-    return str(script)
-
-
 INTERRUPTED = """
-import os, signal, dynopt
+import signal, dynopt
 signal.signal(signal.SIGINT, signal.default_int_handler)
 print("starting", flush=True)
 try:
     dynopt.compile({!r})
 except KeyboardInterrupt:
     print("interrupted", flush=True)
-os.environ.pop("DYNOPT_CC", None)
 print(dynopt.compile({!r}, cache=False)([0.0]))
 """
 
 
-@pytest.mark.parametrize("during", ["passes", "linker"])
-def test_ctrl_c_ends_a_compile_and_leaves_nothing(tmp_path, during):
-    stuck = {"DYNOPT_CC": linker(tmp_path, "touch linking; sleep 600")}
-    child = start(INTERRUPTED.format(chain(1000 if during == "passes" else 1), chain(1)), tmp_path, **stuck)
+def test_ctrl_c_ends_a_compile_and_leaves_nothing(tmp_path):
+    child = start(INTERRUPTED.format(chain(1000), chain(1)), tmp_path)
     try:
         assert child.stdout.readline() == "starting\n"
         time.sleep(0.1)
-        while during == "linker" and not (tmp_path / "linking").exists() and child.poll() is None:
-            time.sleep(0.01)
         child.send_signal(signal.SIGINT)
         assert child.communicate(timeout=60)[0] == "interrupted\n[0.]\n"
     finally:
         child.kill()
     assert child.returncode == 0
-    assert (tmp_path / "linking").exists() == (during == "linker")
     assert [*(tmp_path / "tmp").iterdir(), *(tmp_path / "cache").glob("*")] == []
 
 
@@ -89,20 +75,10 @@ stop.set()
     assert start(code, tmp_path, PYTHONWARNINGS="ignore").communicate()[0] == "0" * 12
 
 
-@pytest.mark.parametrize("change", [": > {}", "head -c 100000 /dev/zero | dd of={} conv=notrunc status=none"])
-def test_weights_may_change_once_they_have_been_read(tmp_path, change):
-    model = torch.nn.Embedding(100, 100)
-    torch.export.save(torch.export.export(model, (torch.tensor([0]),)), tmp_path / "model.pt2")
-    code = "import dynopt; print(dynopt.compile('model.pt2', cache=False)([99]).tolist())"
-    child = start(code, tmp_path, DYNOPT_CC=linker(tmp_path, change.format("model.pt2")))
-    assert child.communicate()[0] == f"{model.weight[99:].tolist()}\n"
-
-
 def test_paths_need_not_be_utf8(tmp_path, monkeypatch):
     folder = tmp_path / os.fsdecode(b"caf\xe9")
     folder.mkdir()
     monkeypatch.setenv("DYNOPT_CACHE_DIR", str(folder / "cache"))
-    monkeypatch.setenv("DYNOPT_CC", linker(folder, ""))
     model, x = torch.nn.Linear(2, 2), torch.ones(1, 2)
     with open(folder / "model.pt2", "wb") as file:
         torch.export.save(torch.export.export(model, (x,)), file)

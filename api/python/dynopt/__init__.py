@@ -9,6 +9,7 @@ from dynopt._compile import compile, explain, load, reset
 from dynopt._custom import custom_op
 from dynopt._dims import Constraint, infer_dims, mark
 from dynopt._errors import CompileWarning, Error, FallbackWarning
+from dynopt._inspect import Description, inspect
 from dynopt._native import VERSION
 from dynopt._options import list_options
 from dynopt._program import Program, TensorType
@@ -19,6 +20,7 @@ __version__ = VERSION
 __all__ = [
     "CompileWarning",
     "Constraint",
+    "Description",
     "Error",
     "FallbackWarning",
     "Program",
@@ -28,6 +30,7 @@ __all__ = [
     "custom_op",
     "explain",
     "infer_dims",
+    "inspect",
     "list_options",
     "load",
     "mark",

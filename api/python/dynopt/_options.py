@@ -89,7 +89,7 @@ if TYPE_CHECKING:
         seed: int | None = None
 
 else:
-    _rows = json.loads(_native.Compiler.declarations())
+    _rows = json.loads(_native.declarations())
     _CompilerOptions = make_dataclass("_CompilerOptions", map(_declared, _rows), frozen=True)
 
 

@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
 
-use dynopt::{CustomCall, CustomError, ErrorCode, Keyword, RunError, Tensor};
+use dynopt_runtime::{CustomCall, CustomError, ErrorCode, Keyword, RunError, Tensor};
 use dynopt_shapes::{Annotation, Expr, Facts};
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
@@ -13,7 +13,7 @@ use crate::dlpack::{Exported, Lent};
 use crate::error::{raised, with_code};
 
 #[pyclass(frozen, module = "dynopt._native")]
-pub struct CustomOp(dynopt::CustomOp);
+pub struct CustomOp(dynopt_runtime::CustomOp);
 
 #[pymethods]
 impl CustomOp {
@@ -22,11 +22,11 @@ impl CustomOp {
     fn new(name: String, annotation: String, effects: bool, function: Py<PyAny>) -> PyResult<Self> {
         parse(&annotation)?;
         let function = move |call: CustomCall| Ok(Python::attach(|py| invoke(function.bind(py), call))?);
-        Ok(Self(dynopt::CustomOp::new(name).annotation(annotation).effects(effects).function(function)))
+        Ok(Self(dynopt_runtime::CustomOp::new(name).annotation(annotation).effects(effects).function(function)))
     }
 }
 
-pub fn definitions(ops: &[PyRef<'_, CustomOp>]) -> Vec<dynopt::CustomOp> {
+pub fn definitions(ops: &[PyRef<'_, CustomOp>]) -> Vec<dynopt_runtime::CustomOp> {
     ops.iter().map(|op| op.0.clone()).collect()
 }
 

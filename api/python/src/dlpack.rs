@@ -5,8 +5,7 @@ use std::ffi::{CStr, c_void};
 use std::ptr::{self, NonNull};
 use std::slice;
 
-use dynopt::{DType, DeviceTensor, ErrorCode, Placed, Tensor};
-use dynopt_runtime::BorrowedTensor;
+use dynopt_runtime::{BorrowedTensor, DType, DeviceTensor, ErrorCode, Placed, Tensor};
 use pyo3::exceptions::PyBufferError;
 use pyo3::prelude::*;
 use pyo3::types::{PyCapsule, PyDict};

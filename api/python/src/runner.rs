@@ -4,8 +4,7 @@ use std::borrow::Borrow;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use dynopt::{Program, RunError, Session, Tensor};
-use dynopt_runtime::{BorrowedTensor, Canceller, contain_panic};
+use dynopt_runtime::{BorrowedTensor, Canceller, Program, RunError, Session, Tensor, contain_panic};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
@@ -20,14 +19,14 @@ type Described = (String, String, Vec<String>);
 
 #[pyclass(frozen, module = "dynopt._native")]
 pub struct Runner {
-    runner: dynopt::Runner,
+    runner: dynopt_runtime::Runner,
     cores: NonZeroUsize,
 }
 
 impl Runner {
     pub fn new(program: &Program, custom_ops: &[PyRef<'_, CustomOp>]) -> PyResult<Self> {
         let program = program.with_custom_ops(&custom::definitions(custom_ops));
-        let runner = dynopt::Runner::new(&program, NonZeroUsize::MIN).map_err(raised)?;
+        let runner = dynopt_runtime::Runner::new(&program, NonZeroUsize::MIN).map_err(raised)?;
         let cores = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
         Ok(Self { runner, cores })
     }
@@ -64,7 +63,7 @@ impl Runner {
 
     /// Whether it is one rank's part of a program.
     fn is_part(&self) -> bool {
-        self.runner.program().bytes().is_none()
+        self.runner.program().is_part()
     }
 
     fn nesting(&self) -> Option<&str> {
@@ -181,7 +180,7 @@ impl Runner {
     }
 }
 
-fn describe(name: &str, dtype: dynopt::DType, shape: &[dynopt_shapes::Expr]) -> Described {
+fn describe(name: &str, dtype: dynopt_runtime::DType, shape: &[dynopt_shapes::Expr]) -> Described {
     (name.to_owned(), dtype.to_string(), shape.iter().map(ToString::to_string).collect())
 }
 

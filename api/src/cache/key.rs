@@ -23,7 +23,7 @@ impl Key {
     pub fn of(module: Op<'_>, shared: &PassContext, backend: &Backend, options: &Options) -> Self {
         let mut sum = Xxh3Default::new();
         (env!("CARGO_PKG_VERSION"), env!("DYNOPT_SOURCE_SUM"), llvm_version()).hash(&mut sum);
-        format!("{:?}", (&backend.target, &backend.metadata, &options.custom_ops)).hash(&mut sum);
+        format!("{:?}", (&backend.targets, &backend.metadata, &options.custom_ops)).hash(&mut sum);
         options.choices.settings().iter().for_each(|(option, value)| (option.name, value).hash(&mut sum));
         symbolic_form(module, options.choices.ranks.is_some_and(|ranks| ranks > 1)).hash(&mut sum);
         // An entry holds its compile's warnings too, and some are about what the module no longer shows.

@@ -15,7 +15,7 @@ use super::interpret::{Results, interpret};
 use super::passes::Passes;
 use super::request::{Emit, Request};
 use super::watch::{Record, Watch};
-use crate::compile::{self, Code, READ};
+use crate::compile::{self, Code, Original, READ};
 use crate::messages::{drop_repeated_warnings, reworded};
 use crate::output::{Output, refuse_to_overwrite};
 use crate::read::{read, write_checked_bytecode};
@@ -85,6 +85,11 @@ impl Job<'_, '_> {
         record.times.push((READ.to_owned(), start.elapsed()));
 
         request.status.set_stage(Some("start"));
+        let mut original = None;
+        if generates {
+            let steps = [&passes.listed[..], &passes.optimise].concat();
+            original = Original::keep(module, shared, &backend, &request.options, &steps)?;
+        }
         let mut watch = Watch { request, console: self.console, record };
         let mut manager = compile::start(module, &request.options, shared, &mut watch)?;
         manager.settings = passes.settings;
@@ -130,14 +135,14 @@ impl Job<'_, '_> {
             report = report::explain(module, manager.context, Caller::Command, request.json)?;
         }
         if let Some(code) = request.code() {
-            compile::generate(&mut manager, code, &backend, self.output)?;
+            compile::generate(&mut manager, code, &backend, original.as_ref(), self.output)?;
         }
         if let Some(comparison) = &request.compare {
             let mut artifact = Vec::new();
             let subject = if Function::of_ranks(module).len() > 1 {
                 Subject::Ranks(Function::main(module)?, &manager.context.weights)
             } else {
-                compile::generate(&mut manager, Code::Artifact, &backend, &mut artifact)?;
+                compile::generate(&mut manager, Code::Artifact, &backend, original.as_ref(), &mut artifact)?;
                 Subject::Artifact(artifact)
             };
             request.status.set_stage(Some("compare"));

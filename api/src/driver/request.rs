@@ -63,6 +63,8 @@ pub struct Request {
     pub reproducer: Reproducer,
     /// How messages name the driver, if not as `dynopt`.
     pub command: Option<String>,
+    /// What starts the driver again, if the executable of this process does not.
+    pub executable: Option<PathBuf>,
     pub status: Status,
 }
 

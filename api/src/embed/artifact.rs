@@ -17,12 +17,6 @@ pub struct Artifact {
 }
 
 impl Artifact {
-    /// The bytes are not checked until they are loaded.
-    #[doc(hidden)]
-    pub fn from_bytes(bytes: Vec<u8>) -> Self {
-        Self { entry: Entry { artifact: bytes, warnings: String::new() }, was_cached: false, custom_ops: Vec::new() }
-    }
-
     /// Readies it to run on this machine, with the custom ops that the compiler was given. The program
     /// has its own copy of the weights, so the artifact may then go.
     pub fn load(&self) -> Result<Program, Error> {
@@ -51,6 +45,12 @@ impl Artifact {
     /// Whether it came from the cache, so that nothing was compiled.
     pub fn was_cached(&self) -> bool {
         self.was_cached
+    }
+}
+
+impl AsRef<[u8]> for Artifact {
+    fn as_ref(&self) -> &[u8] {
+        self.bytes()
     }
 }
 

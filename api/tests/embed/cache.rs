@@ -130,9 +130,8 @@ fn processes_share_the_cache_and_a_later_one_does_not_compile() {
     };
     std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(|| child("ok", &[])))));
     assert_eq!(files(&folder.path().join("new/cache")).len(), 1);
-    let no_linker = ("DYNOPT_CC", "/no/such/linker");
-    child("ok true true", &[no_linker]);
-    child("linker", &[no_linker, ("DYNOPT_CACHE_MAX_BYTES", "0")]);
+    child("ok true true", &[]);
+    child("ok false false", &[("DYNOPT_CACHE_MAX_BYTES", "0")]);
     child("invalid_option", &[("DYNOPT_CACHE_MAX_BYTES", "much")]);
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use dynopt::ir::{Builder, Function, Kind, MapFn, Op, Result, rewrite};
-use dynopt::{ErrorCode, Options, Runner, UserPass};
+use dynopt::{ErrorCode, Options, Runner, Source, UserPass};
 
 use crate::{floats, scale_by, uncached};
 
@@ -116,4 +116,20 @@ fn a_panic_leaves_a_reproducer_with_the_weights_that_were_in_memory() {
     let runner = crate::runner(&dynopt::Source::file(path));
     std::fs::remove_dir_all(std::path::Path::new(path).parent().unwrap()).unwrap();
     assert_eq!(runner.run(&[floats(&[1, 2], &[3.0, 4.0])]).unwrap(), [floats(&[1, 2], &[6.0, 20.0])]);
+}
+
+#[test]
+fn weights_may_change_once_they_have_been_read() {
+    let folder = tempfile::tempdir().unwrap();
+    let [program, weights] = ["attention_block.mlir", "attention_block.safetensors"].map(|name| {
+        std::fs::copy(std::path::Path::new("../examples").join(name), folder.path().join(name)).unwrap();
+        folder.path().join(name)
+    });
+    let compile = |options| uncached(options).compile(&Source::file(&program)).unwrap().bytes().to_vec();
+    let expected = compile(Options::default());
+    let truncate = UserPass::new("truncate", "", move |_, _| {
+        std::fs::write(&weights, []).unwrap();
+        Ok(())
+    });
+    assert!(compile(Options::default().pass(truncate)) == expected);
 }

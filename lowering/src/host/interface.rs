@@ -10,6 +10,7 @@ use dynopt_passes::memory::Update;
 use dynopt_passes::weight_keys;
 use dynopt_runtime::{DType, Manifest, manifest, weight_offsets};
 
+use super::formats::format_of;
 use super::state::EmptyAxes;
 
 /// The weights that some functions read, in the order of their first use.
@@ -18,6 +19,8 @@ pub struct WeightLayout<'c> {
     pub keys: Vec<String>,
     /// For each weight and constant, and each state input that does not start as zeros.
     pub offsets: HashMap<Value<'c>, u64>,
+    /// The bytes in each format.
+    pub formats: BTreeMap<String, u64>,
 }
 
 impl<'c> WeightLayout<'c> {
@@ -47,7 +50,12 @@ impl<'c> WeightLayout<'c> {
         }
         let starts = weight_offsets(keys.iter().map(|key| weights[key].bytes().len()));
         let offsets = uses.iter().map(|(value, key)| (*value, starts[positions[key]])).collect();
-        Ok(Self { keys, offsets })
+        let mut formats = BTreeMap::new();
+        let one_use_of_each: HashMap<_, _> = uses.iter().rev().map(|(value, key)| (positions[key], *value)).collect();
+        for (position, value) in one_use_of_each {
+            *formats.entry(format_of(value)).or_default() += weights[&keys[position]].bytes().len() as u64;
+        }
+        Ok(Self { keys, offsets, formats })
     }
 }
 
@@ -136,7 +144,16 @@ pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axe
 }
 
 pub fn source_of(op: Op<'_>) -> Option<String> {
-    SourcePoint::of(op.location()).map(|point| point.to_string())
+    SourcePoint::of(op.location()).as_ref().map(without_folders)
+}
+
+/// An artifact travels, so it keeps no folder of this machine: only the path within a Python package, or the file's name.
+pub fn without_folders(point: &SourcePoint) -> String {
+    let path = point.file.as_str();
+    let in_package = ["/site-packages/", "/dist-packages/"].into_iter().find_map(|folder| path.rsplit_once(folder));
+    let is_outside = path.starts_with('/') || path.starts_with("../");
+    let file = in_package.or_else(|| path.rsplit_once('/').filter(|_| is_outside)).map_or(path, |(_, rest)| rest);
+    SourcePoint { file: file.to_owned(), ..*point }.to_string()
 }
 
 pub fn element(of: DType) -> Element {

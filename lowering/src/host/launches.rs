@@ -9,6 +9,7 @@ use dynopt_passes::{ROW_AXES, index::view_chain};
 use dynopt_runtime::manifest;
 use melior::ir::{AttributeLike, TypeLike};
 
+use super::interface::without_folders;
 use super::{Flow, MOST_WORDS, Results, literal};
 use crate::code::{Num, Reg};
 use crate::kernels::{self, Argument, Launch};
@@ -85,7 +86,7 @@ impl<'c> Flow<'_, 'c> {
         });
         // For a model from a library, the user's own line is the same for every kernel.
         let origin = Origin::of(group.location()).unwrap_or_default();
-        let location = origin.model_point().map(ToString::to_string);
+        let location = origin.model_point().map(without_folders);
         kernels.push(manifest::Kernel {
             name: symbol.clone(),
             location,

@@ -5,6 +5,7 @@
 
 mod control_flow;
 pub mod custom;
+mod formats;
 pub mod interface;
 mod launches;
 pub mod state;

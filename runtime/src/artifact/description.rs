@@ -3,14 +3,15 @@
 use std::ops::Range;
 use std::path::Path;
 
+use dynopt_options::Caller;
 use serde::Serialize;
 
 use super::read_part::{read_index, sections_of};
-use super::{ArtifactError, HEADER_BYTES, Layout, Source, array_at, check_versions, ranks, read_json};
+use super::{ArtifactError, HEADER_BYTES, Layout, Source, array_at, check_versions, ranks, read_json, summary};
 use crate::abi::ALIGNMENT;
 use crate::manifest::Seat;
 use crate::stack::with_enough_stack;
-use crate::{LoadError, LoadFailure, Manifest, Metadata};
+use crate::{LoadError, LoadFailure, Manifest, Metadata, cpu};
 
 /// An artifact for any machine and any number of ranks, which has passed its checksums.
 #[derive(Debug, Serialize)]
@@ -20,6 +21,8 @@ pub struct Description {
     pub abi_version: u32,
     pub file_bytes: u64,
     pub metadata: Metadata,
+    /// The CPU whose code this machine would run, if there is one.
+    pub chosen_cpu: Option<String>,
     /// There is at least one.
     pub ranks: Vec<RankDescription>,
 }
@@ -39,19 +42,30 @@ impl Description {
         with_enough_stack(|| Self::of(&Source::open(path)?)).map_err(|cause| LoadError { path: path.to_owned(), cause })
     }
 
+    pub fn json(&self) -> String {
+        with_enough_stack(|| serde_json::to_string(self)).expect("every map has strings for keys")
+    }
+
+    /// With options spelled as `caller` gives them.
+    pub fn text(&self, caller: Caller) -> String {
+        with_enough_stack(|| summary::text(self, caller))
+    }
+
     fn of(source: &Source) -> Result<Self, LoadFailure> {
         let file_bytes = source.length()?;
         let header = source.read(0..file_bytes.min(HEADER_BYTES))?;
         let format_version = check_versions(&header, file_bytes)?;
         let abi_version = u32::from_le_bytes(array_at(&header, 12));
-        let mut described =
-            Self { format_version, abi_version, file_bytes, metadata: Metadata::default(), ranks: Vec::new() };
+        let (metadata, chosen_cpu, ranks) = Default::default();
+        let mut described = Self { format_version, abi_version, file_bytes, metadata, chosen_cpu, ranks };
         let verify = |range: Range<u64>, checksum: u64| -> Result<(), LoadFailure> {
             if source.checksum(range)? == checksum { Ok(()) } else { Err(ArtifactError::Checksum.into()) }
         };
         let mut add = |json: Range<u64>, code_bytes, weight_bytes, seat| -> Result<(), LoadFailure> {
             let (manifest, metadata) = read_json(&source.read(json)?, weight_bytes, seat)?;
-            described.metadata = metadata;
+            let targets = || manifest.cpus().map(|each| &each.target);
+            let chosen = cpu::choose(targets()).ok().and_then(|position| targets().nth(position));
+            (described.metadata, described.chosen_cpu) = (metadata, chosen.map(|target| target.cpu.clone()));
             described.ranks.push(RankDescription { manifest, code_bytes, weight_bytes });
             Ok(())
         };

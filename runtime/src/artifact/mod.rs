@@ -1,9 +1,11 @@
 //! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/artifact.md`.
 
+mod choice;
 mod contents;
 mod description;
 mod ranks;
 mod read_part;
+mod summary;
 
 use std::io::{self, Write};
 use std::ops::Range;
@@ -146,6 +148,8 @@ pub(crate) struct Sections {
     pub weights: Range<usize>,
     /// Identifies the artifact.
     pub checksum: u64,
+    /// Set once `contents` are only the weights of a CPU other than the first.
+    original: Option<choice::Original>,
 }
 
 /// Also returns the code.
@@ -166,7 +170,7 @@ pub(crate) fn read_artifact(source: &Source) -> Result<(Sections, Vec<u8>), Load
     let (manifest, metadata) = read_json(json, weight_bytes, Seat::ALONE)?;
     let code = rest[..code_bytes as usize].to_vec();
     let weights = layout.weights as usize..(layout.weights + weight_bytes) as usize;
-    Ok((Sections { manifest, metadata, contents, weights, checksum }, code))
+    Ok((Sections { manifest, metadata, contents, weights, checksum, original: None }, code))
 }
 
 /// Returns the format of a file of `length` bytes, which starts with `header`.

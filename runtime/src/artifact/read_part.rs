@@ -28,7 +28,7 @@ pub(crate) fn read_part(source: &Source, seat: Seat) -> Result<(Sections, Vec<u8
     let weights = 0..contents.len() - ALIGNMENT;
     let (manifest, metadata) = read_json(&json, weights.end as u64, seat)?;
     let checksum = word_at(&index, index.len() - CHECKSUM_BYTES as usize);
-    Ok((Sections { manifest, metadata, contents, weights, checksum }, code))
+    Ok((Sections { manifest, metadata, contents, weights, checksum, original: None }, code))
 }
 
 /// Where a rank's manifest, code and weights are, in a file of `length` bytes.

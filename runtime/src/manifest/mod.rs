@@ -7,6 +7,9 @@ mod text;
 mod transfer;
 mod validate;
 mod validate_transfers;
+mod variant;
+
+use std::collections::{BTreeMap, HashSet};
 
 use dynopt_shapes::{Claim, Constraint, Expr};
 use serde::{Deserialize, Serialize};
@@ -18,6 +21,7 @@ pub use state::{BlankSize, Deferred, Piece, StateForm, Written};
 pub use transfer::{Pieces, Primitive, ShapeSync, Transfer};
 pub use validate::ManifestError;
 pub(crate) use validate_transfers::Seat;
+pub use variant::{Variant, WeightSource};
 
 /// The interface of one entry of a program. Generated code refers to the items of each list by position.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -43,6 +47,12 @@ pub struct Manifest {
     /// The first entry of an artifact lists the others. All have the same weights, and share state by its name.
     #[serde(default, skip_serializing_if = "is_default")]
     pub other_entries: Vec<Manifest>,
+    /// The first entry also lists the program for each further CPU, in the order in which they are tried.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub other_cpus: Vec<Variant>,
+    /// In the first entry, the bytes of weights in each format. The keys are for people to read.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub weight_formats: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -141,6 +151,11 @@ impl Manifest {
         std::iter::once(self).chain(&self.other_entries)
     }
 
+    /// This manifest, and that for each other CPU.
+    pub fn cpus(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.other_cpus.iter().map(|variant| &variant.manifest))
+    }
+
     /// The inputs that a caller supplies: all but state.
     pub fn user_inputs(&self) -> impl Iterator<Item = &Input> {
         self.inputs.iter().filter(|input| input.state.is_none())
@@ -154,4 +169,22 @@ impl Manifest {
         let mutated = outputs().filter(move |(_, output)| output.updates.is_some_and(is_user_input));
         outputs().filter(|(_, output)| output.updates.is_none()).chain(mutated)
     }
+}
+
+/// A distinct name for each result: `out0`, `out1`, ... or the model's own. A mutated input keeps its name.
+pub fn result_names(manifest: &Manifest, prefer_own: bool) -> Vec<String> {
+    let mut taken = HashSet::new();
+    let mut names = Vec::new();
+    for (position, (_, output)) in manifest.results().enumerate() {
+        let mut name = match output.updates {
+            Some(input) => manifest.inputs[input].name.clone(),
+            None if prefer_own && !output.name.is_empty() => output.name.clone(),
+            None => format!("out{position}"),
+        };
+        while !taken.insert(name.clone()) {
+            name.push('_');
+        }
+        names.push(name);
+    }
+    names
 }

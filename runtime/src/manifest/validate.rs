@@ -21,6 +21,8 @@ pub enum ManifestError {
     StateForm(String),
     #[error("only the first entry of a program for one rank can list other entries")]
     Entries,
+    #[error("the weights for {0} are not in the weight section, or it lists other CPUs itself")]
+    Variant(String),
     #[error("output '{output}' cannot update input {input}: it must exist, and state must keep its type")]
     Update { output: String, input: usize },
     /// No longer given, since any rank may have them.
@@ -43,6 +45,7 @@ impl Manifest {
             entry.validate_transfers(seat)?;
             entry.validate_state(weight_bytes)?;
         }
+        self.other_cpus.iter().try_for_each(|variant| variant.validate(weight_bytes, seat))?;
         self.validate_shared_state()
     }
 

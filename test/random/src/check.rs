@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
 
 use dynopt_dialects::ir::{Op, new_context};
 use dynopt_dialects::{Array, Function, Interpreted, interpret, interpret_as, verify};
@@ -11,6 +12,7 @@ use melior::ir::{Location, Module};
 
 use crate::bounds::{Bounded, OnTensorCores};
 use crate::compiled::{Compiled, Fallible};
+use crate::elsewhere::Elsewhere;
 use crate::generate::{Generated, Recipe, generate};
 use crate::plans;
 
@@ -35,6 +37,8 @@ pub enum Subject<'a> {
     Partitioned(u64),
     /// Code for this CPU or GPU.
     Compiled(&'a str),
+    /// Code for this CPU, which a command runs in place of `dynrun`.
+    Elsewhere(&'a str, &'a Path),
 }
 
 impl fmt::Display for Subject<'_> {
@@ -42,7 +46,7 @@ impl fmt::Display for Subject<'_> {
         match self {
             Self::Passes(passes) => f.write_str(&passes.iter().map(|pass| pass.0).collect::<Vec<_>>().join(", ")),
             Self::Partitioned(seed) => write!(f, "plan {seed}"),
-            Self::Compiled(cpu) => write!(f, "code for {cpu}"),
+            Self::Compiled(cpu) | Self::Elsewhere(cpu, _) => write!(f, "code for {cpu}"),
         }
     }
 }
@@ -123,6 +127,10 @@ fn compare<'c>(
         }
         Subject::Compiled(cpu) => {
             let mut compiled = Compiled::new(module, &weights, cpu)?;
+            Box::new(move |inputs| compiled.run(inputs))
+        }
+        Subject::Elsewhere(cpu, dynrun) => {
+            let compiled = Elsewhere::new(module, &weights, cpu, dynrun)?;
             Box::new(move |inputs| compiled.run(inputs))
         }
     };

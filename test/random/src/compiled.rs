@@ -32,6 +32,18 @@ fn names_of(element: Element) -> (Element, DType, Dtype) {
     TYPES.into_iter().find(|names| names.0 == element).expect("every element type is listed")
 }
 
+pub fn element_stored_as(dtype: Dtype) -> Element {
+    TYPES.into_iter().find(|names| names.2 == dtype).expect("every stored type is listed").0
+}
+
+pub fn write_arrays<'a>(file: &Path, arrays: impl IntoIterator<Item = (&'a String, &'a Array)>) -> Fallible<()> {
+    let mut views = Vec::new();
+    for (key, array) in arrays {
+        views.push((key, TensorView::new(names_of(array.element()).2, array.shape().to_vec(), array.bytes())?));
+    }
+    Ok(std::fs::write(file, safetensors::serialize(views, None)?)?)
+}
+
 /// One CPU name for each vector width that this machine can run.
 pub fn host_cpus() -> Vec<&'static str> {
     #[cfg(target_arch = "x86_64")]
@@ -44,27 +56,28 @@ pub fn host_cpus() -> Vec<&'static str> {
 /// Writes `program.mlir` and its weights into a folder. Returns the path of the program.
 pub fn save(module: Op<'_>, weights: &Weights, folder: &Path) -> Fallible<PathBuf> {
     const WEIGHTS_FILE: &str = "weights.safetensors";
-    let mut views = Vec::new();
-    for (key, array) in weights {
-        views.push((key, TensorView::new(names_of(array.element()).2, array.shape().to_vec(), array.bytes())?));
-    }
-    std::fs::write(folder.join(WEIGHTS_FILE), safetensors::serialize(views, None)?)?;
+    write_arrays(&folder.join(WEIGHTS_FILE), weights)?;
     module.set("dyn.weights", &WEIGHTS_FILE.to_owned());
     let path = folder.join("program.mlir");
     std::fs::write(&path, module.to_melior().to_string())?;
     Ok(path)
 }
 
+/// Returns the path of the artifact. `processor` names a CPU, or a GPU such as `sm_80`.
+pub fn compile_into(folder: &Path, module: Op<'_>, weights: &Weights, processor: &str) -> Fallible<PathBuf> {
+    let options = dynopt::Options::default();
+    let options = if processor.starts_with("sm_") { options.target(processor) } else { options.cpu(processor) };
+    let artifact = folder.join("program.dynx");
+    dynopt::compile(save(module, weights, folder)?, &artifact, &options)?;
+    Ok(artifact)
+}
+
 pub struct Compiled(Session);
 
 impl Compiled {
-    /// `processor` names a CPU, or a GPU such as `sm_80`.
     pub fn new(module: Op<'_>, weights: &Weights, processor: &str) -> Fallible<Self> {
-        let options = dynopt::Options::default();
-        let options = if processor.starts_with("sm_") { options.target(processor) } else { options.cpu(processor) };
         let folder = tempfile::tempdir()?;
-        let artifact = folder.path().join("program.dynx");
-        dynopt::compile(save(module, weights, folder.path())?, &artifact, &options)?;
+        let artifact = compile_into(folder.path(), module, weights, processor)?;
         Ok(Self(Session::new(&Program::load(artifact)?, THREADS)?))
     }
 

@@ -4,6 +4,7 @@ mod bounds;
 mod check;
 mod compiled;
 mod data;
+mod elsewhere;
 mod generate;
 mod plans;
 

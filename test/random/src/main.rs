@@ -30,6 +30,9 @@ struct Arguments {
     /// Compile for this CPU, or a GPU such as sm_80; the default is a CPU of each vector width that this machine runs
     #[arg(long)]
     cpu: Vec<String>,
+    /// Run the code with this command, which stands for dynrun, and not in this process
+    #[arg(long, value_name = "COMMAND", requires = "cpu")]
+    dynrun: Option<PathBuf>,
     /// Test the graph-level passes, together and one alone, in place of compiled code
     #[arg(long, conflicts_with = "cpu")]
     passes: bool,
@@ -61,7 +64,9 @@ impl Arguments {
             return vec![Subject::Passes(&GRAPH_PASSES), Subject::Passes(&GRAPH_PASSES[alone..=alone])];
         }
         let cpus = if self.cpu.is_empty() { host_cpus() } else { self.cpu.iter().map(String::as_str).collect() };
-        cpus.into_iter().map(Subject::Compiled).collect()
+        let subject =
+            |cpu| self.dynrun.as_ref().map_or(Subject::Compiled(cpu), |dynrun| Subject::Elsewhere(cpu, dynrun));
+        cpus.into_iter().map(subject).collect()
     }
 }
 

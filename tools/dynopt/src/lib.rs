@@ -4,7 +4,9 @@ mod cli;
 mod crash;
 mod terminal;
 
+use std::ffi::OsString;
 use std::io;
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
@@ -21,27 +23,37 @@ const TICK: Duration = Duration::from_millis(100);
 /// Runs the command line of this process, with the passes and checks in `options`. Call it from `main`: it prints,
 /// handles fatal signals, may exit, and for `--reduce` runs the process's executable again.
 pub fn main(options: Options) -> ExitCode {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    if run(None, &arguments, &options) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+/// As [`main`], for a process whose own executable and arguments are an interpreter's. Tells whether it succeeded.
+#[doc(hidden)]
+pub fn run(executable: Option<PathBuf>, arguments: &[OsString], options: &Options) -> bool {
     crash::catch_crashes();
     let (mut out, mut err) = (Stream(io::stdout()), Stream(io::stderr()));
-    let (command, display) = cli::parse(&options);
+    let (command, display) = cli::parse(arguments, options);
     let mut console = Console::new(&mut out, &mut err, display.colour);
-    let succeeded = match command {
+    match command {
         Err(error) => {
             console.report(&error);
             false
         }
         Ok(Command::ListOptions) => console.print(dynopt_options::table_as_json().as_bytes()).is_ok(),
-        Ok(Command::ListPasses) => list_passes(&options, &mut console),
-        Ok(Command::Run(request)) => std::thread::scope(|scope| {
-            let (running, ended) = mpsc::channel::<()>();
-            // Without this thread there is only no progress and no reproducer of a crash.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, || watch(&request, display, ended));
-            let succeeded = driver::run(&request, &mut console);
-            drop(running);
-            succeeded
-        }),
-    };
-    if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+        Ok(Command::ListPasses) => list_passes(options, &mut console),
+        Ok(Command::Run(request)) => run_watched(&Request { executable, ..*request }, display, &mut console),
+    }
+}
+
+fn run_watched(request: &Request, display: cli::Display, console: &mut Console<'_>) -> bool {
+    std::thread::scope(|scope| {
+        let (running, ended) = mpsc::channel::<()>();
+        // Without this thread there is only no progress and no reproducer of a crash.
+        let _ = std::thread::Builder::new().spawn_scoped(scope, || watch(request, display, ended));
+        let succeeded = driver::run(request, console);
+        drop(running);
+        succeeded
+    })
 }
 
 fn watch(request: &Request, display: cli::Display, ended: Receiver<()>) {

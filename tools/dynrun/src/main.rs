@@ -3,7 +3,6 @@
 #![forbid(unsafe_code)]
 
 mod cli;
-mod inspect;
 mod profile;
 mod report;
 
@@ -41,8 +40,8 @@ fn main() -> ExitCode {
 fn inspect(artifact: &Path, form: Form) -> Result<()> {
     let description = Description::read(artifact)?;
     print(&match form {
-        Form::Text => inspect::text(&description),
-        Form::Json => serde_json::to_string(&description)? + "\n",
+        Form::Text => description.text(Caller::Command),
+        Form::Json => description.json() + "\n",
     })
 }
 

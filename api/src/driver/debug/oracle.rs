@@ -72,7 +72,8 @@ impl<'a> Oracle<'a> {
             command.arg("-c").arg(if names_file { text.clone() } else { format!("{} \"$1\"", text.trim_end()) });
             command.arg("sh").arg(program).env("DYNOPT_INPUTS", inputs);
         } else {
-            command = Command::new(std::env::current_exe().map_err(cannot)?);
+            command =
+                Command::new(self.request.executable.clone().map_or_else(std::env::current_exe, Ok).map_err(cannot)?);
             command.arg(program).args(self.flags(trial, inputs).0).args(more).args(self.request.launcher().plugins.0);
             command.args(["--no-reproducer", "--no-progress", "--color=never"]);
         }

@@ -227,6 +227,7 @@ impl Arguments {
             reproducer: self.debug.reproducer(),
             plugins: self.plugin,
             command: None,
+            executable: None,
             status: Status::default(),
             input: self.program.filter(is_file),
             entries: self.entry,

@@ -25,9 +25,8 @@ pub struct Display {
 }
 
 /// Exits with status 2 on bad usage. An error is a reproducer or a plugin that cannot be read.
-pub fn parse(base: &Options) -> (Result<Command, Diagnostic>, Display) {
-    let given: Vec<_> = std::env::args_os().collect();
-    let mut arguments = read(&given, base);
+pub fn parse(given: &[OsString], base: &Options) -> (Result<Command, Diagnostic>, Display) {
+    let mut arguments = read(given, base);
     let display = Display {
         colour: has_colour(arguments.color, &std::io::stderr()),
         progress: !arguments.no_progress && std::env::var_os("DYNOPT_PROGRESS").is_none_or(|value| value != "0"),
@@ -59,7 +58,7 @@ pub fn parse(base: &Options) -> (Result<Command, Diagnostic>, Display) {
             let command = given.first().map(|name| name.to_string_lossy().into_owned());
             (Ok(Command::Run(Box::new(Request { command, ..request }))), display)
         }
-        Err(message) => command_line(&given).error(ErrorKind::ValueValidation, message).exit(),
+        Err(message) => command_line(given).error(ErrorKind::ValueValidation, message).exit(),
     }
 }
 

@@ -5,14 +5,13 @@ use std::path::PathBuf;
 
 use dynopt::{ErrorCode, Options};
 use dynopt_options::{Caller, Declaration};
+use dynopt_python_rt::artifact::Artifact;
+use dynopt_python_rt::custom::{self, CustomOp};
+use dynopt_python_rt::dlpack::Lent;
+use dynopt_python_rt::error::with_code;
+use dynopt_python_rt::interrupt::interruptibly;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
-
-use crate::custom::{self, CustomOp};
-use crate::dlpack::Lent;
-use crate::error::{raised, with_code};
-use crate::interrupt::interruptibly;
-use crate::runner::Runner;
 
 #[pyfunction]
 pub fn is_supported(target: &str) -> bool {
@@ -79,7 +78,7 @@ impl Compiler {
             let compiler = dynopt::Compiler::new(self.options.clone().cancel_token(token));
             work(if self.uses_cache { compiler } else { compiler.cache(None) })
         });
-        outcome?.map_err(raised)
+        outcome?.map_err(|error| with_code(error.code(), error))
     }
 }
 
@@ -100,54 +99,17 @@ impl Compiler {
         Ok(Self { options, uses_cache: choices.getattr("cache")?.extract()? })
     }
 
-    /// The table of options, as JSON.
-    #[staticmethod]
-    fn declarations() -> String {
-        dynopt_options::table_as_json()
-    }
-
     fn check(&self, py: Python<'_>, source: &Source) -> PyResult<()> {
         self.run(py, |compiler| compiler.check(&source.0))
     }
 
     fn compile(&self, py: Python<'_>, source: &Source) -> PyResult<Artifact> {
-        self.run(py, |compiler| compiler.compile(&source.0)).map(Artifact)
+        let artifact = self.run(py, |compiler| compiler.compile(&source.0))?;
+        let (warnings, was_cached) = (Caller::Python.reword(artifact.warnings()), artifact.was_cached());
+        Ok(Artifact { contents: Box::new(artifact), warnings, was_cached })
     }
 
     fn explain(&self, py: Python<'_>, source: &Source) -> PyResult<String> {
         self.run(py, |compiler| compiler.explain(&source.0)).map(|report| Caller::Python.reword(&report))
-    }
-}
-
-#[pyclass(frozen, module = "dynopt._native")]
-pub struct Artifact(dynopt::Artifact);
-
-#[pymethods]
-impl Artifact {
-    #[staticmethod]
-    fn from_bytes(contents: &[u8]) -> Self {
-        Self(dynopt::Artifact::from_bytes(contents.to_vec()))
-    }
-
-    fn bytes(&self) -> &[u8] {
-        self.0.bytes()
-    }
-
-    #[getter]
-    fn warnings(&self) -> String {
-        Caller::Python.reword(self.0.warnings())
-    }
-
-    #[getter]
-    fn was_cached(&self) -> bool {
-        self.0.was_cached()
-    }
-
-    fn save(&self, py: Python<'_>, path: PathBuf) -> PyResult<()> {
-        py.detach(|| self.0.save(path)).map_err(raised)
-    }
-
-    fn load(&self, py: Python<'_>, custom_ops: Vec<PyRef<'_, CustomOp>>) -> PyResult<Runner> {
-        Runner::new(&py.detach(|| self.0.load()).map_err(raised)?, &custom_ops)
     }
 }

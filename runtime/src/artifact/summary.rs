@@ -1,11 +1,14 @@
-//! `--inspect`: an artifact's description as text.
+//! An artifact's description as text.
+
+use std::collections::BTreeMap;
 
 use dynopt_options::{Caller, Declaration};
-use dynopt_runtime::manifest::{Dim, Input, Output, Target};
-use dynopt_runtime::{Description, Manifest, RankDescription, Tensor, in_units};
-use dynopt_tensor_files::result_names;
 
-pub fn text(description: &Description) -> String {
+use super::{Description, RankDescription};
+use crate::manifest::{Dim, Input, Output, Target, result_names};
+use crate::{Manifest, Tensor, in_units};
+
+pub(super) fn text(description: &Description, caller: Caller) -> String {
     let Description { format_version, abi_version, file_bytes, metadata, ranks, .. } = description;
     // Rank 0 has the program's inputs, results and state.
     let manifest = &ranks[0].manifest;
@@ -27,8 +30,8 @@ pub fn text(description: &Description) -> String {
     let mut sections: Vec<(&str, Vec<String>)> = vec![
         ("file", vec![format!("{}, format {format_version}, ABI {abi_version}", size(*file_bytes))]),
         ("made by", metadata.version.iter().map(|version| format!("dynopt {version}")).collect()),
-        ("options", metadata.options.iter().map(|(name, value)| option(name, value)).collect()),
-        ("target", target(&manifest.target)),
+        ("options", metadata.options.iter().map(|(name, value)| option(caller, name, value)).collect()),
+        ("target", targets(description)),
     ];
     for entry in manifest.entries() {
         sections.extend([
@@ -43,10 +46,7 @@ pub fn text(description: &Description) -> String {
     sections.extend([
         ("custom ops", custom_ops),
         ("contents", ranks.iter().enumerate().map(part).collect()),
-        (
-            "weights",
-            metadata.weight_bytes.iter().map(|(element, &bytes)| format!("{element}: {}", size(bytes))).collect(),
-        ),
+        ("weights", weights(description).iter().map(|(format, &bytes)| format!("{format}: {}", size(bytes))).collect()),
     ]);
     let mut text = String::new();
     for (heading, lines) in sections {
@@ -59,15 +59,30 @@ pub fn text(description: &Description) -> String {
 }
 
 /// A later release may have stored an option that this one lacks.
-fn option(name: &str, value: &str) -> String {
-    Declaration::find(name)
-        .map_or_else(|| format!("{name}: {value}"), |known| Caller::Command.spell(known, &[value.to_owned()]))
+fn option(caller: Caller, name: &str, value: &str) -> String {
+    Declaration::find(name).map_or_else(|| format!("{name}: {value}"), |known| caller.spell(known, &[value.to_owned()]))
 }
 
-fn target(Target { arch, cpu, features, gpu }: &Target) -> Vec<String> {
-    let gpu = gpu.iter().map(|gpu| format!("an NVIDIA GPU, sm_{} or later", gpu.sm));
-    let features = features.chunks(12).map(|some| some.join(" "));
-    gpu.chain([format!("{arch}, compiled for {cpu}")]).chain(features).collect()
+fn targets(description: &Description) -> Vec<String> {
+    let manifest = &description.ranks[0].manifest;
+    let mut lines =
+        Vec::from_iter(manifest.target.gpu.iter().map(|gpu| format!("an NVIDIA GPU, sm_{} or later", gpu.sm)));
+    for Target { arch, cpu, features, .. } in manifest.cpus().map(|each| &each.target) {
+        let is_chosen = !manifest.other_cpus.is_empty() && description.chosen_cpu.as_ref() == Some(cpu);
+        lines.push(format!("{arch}, compiled for {cpu}{}", if is_chosen { " (this machine's choice)" } else { "" }));
+        lines.extend(features.chunks(12).map(|some| some.join(" ")));
+    }
+    lines
+}
+
+/// The bytes in each format, over all ranks. An older artifact knows only element types.
+fn weights(description: &Description) -> BTreeMap<String, u64> {
+    let mut totals = BTreeMap::<String, u64>::new();
+    for (format, &bytes) in description.ranks.iter().flat_map(|rank| &rank.manifest.weight_formats) {
+        let total = totals.entry(format.clone()).or_default();
+        *total = total.saturating_add(bytes);
+    }
+    if totals.is_empty() { description.metadata.weight_bytes.clone() } else { totals }
 }
 
 fn input(input: &Input) -> String {
