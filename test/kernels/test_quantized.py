@@ -242,3 +242,12 @@ def test_a_weight_that_is_not_finite_stays(tmp_path, compile_model):
     )
     [found] = run_calls(compile_model(program, "--products=int8"), [np.ones((1, 64), "f4")])
     np.testing.assert_allclose(found[0], weight.sum(1), atol=1e-5)
+
+
+@pytest.mark.parametrize("products", ["bf16", "tf32"])
+def test_tensor_cores_take_a_quantised_weight(products, gpu, tmp_path, compile_model):
+    random = np.random.default_rng(0)
+    weight, x = random.normal(size=(64, 96)).astype("f4"), random.normal(size=(20, 96)).astype("f4")
+    options = ["--target=sm_80", "--quantize=int8", f"--products={products}"]
+    [found] = run_calls(compile_model(linear(tmp_path, weight), *options), [x])
+    assert 0.003 < relative_error(found, x @ weight.T) < 0.007

@@ -127,6 +127,11 @@ impl<'c> Survey<'_, 'c> {
                 let found: Vec<_> = indexed.iter().map(|size| self.fixed_index(size)).chain(rest).collect();
                 if position.iter().all(is_fixed) { self.walk(source, found) } else { Walk::Irregular }
             }
+            // Along a row, neighbours share a scale and have their codes together.
+            Kind::Dequantize { .. } => match position.split_last() {
+                Some((last, row)) if row.iter().all(is_fixed) => walk_of(last),
+                _ => Walk::Irregular,
+            },
             Kind::Reduce { axes, .. } => {
                 for &axis in axes {
                     position.insert(axis, self.fixed_index(&op.input().shape()[axis]));
