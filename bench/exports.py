@@ -90,6 +90,22 @@ def flops(name: str) -> list[int]:
     return json.loads((cached(f"{versioned(name)}-flops", count) / "flops.json").read_text())
 
 
+def forget_wrong_sizes(path: Path, calls: list[tuple[Path, Path]]) -> None:
+    """PyTorch declares a recurrent layer's result with the example's length, and ONNX Runtime holds it to that."""
+    import onnx
+
+    model = onnx.load(path)
+    dims = model.graph.output[0].type.tensor_type.shape.dim
+    shapes = [np.load(expected)["out0"].shape for _, expected in calls]
+    if wrong := [
+        dim for axis, dim in enumerate(dims) if any(dim.dim_value not in (0, it[axis]) for it in shapes)
+    ]:
+        for dim in wrong:
+            dim.Clear()
+        del model.graph.value_info[:]
+        onnx.save(model, path)
+
+
 def onnx_model(name: str) -> Path:
     """The same model, with the same weights and dynamic dims, in ONNX."""
 
@@ -107,5 +123,6 @@ def onnx_model(name: str) -> Path:
                 external_data=False,
                 verbose=False,
             )
+        forget_wrong_sizes(folder / "model.onnx", trace(name))
 
     return cached(f"{versioned(name)}-onnx", export) / "model.onnx"

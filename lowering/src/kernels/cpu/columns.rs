@@ -7,6 +7,7 @@ use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
 use super::parts::{LEAST_PART, Parts};
+use super::tile::CACHE_LINE;
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
@@ -22,6 +23,11 @@ const FEW_TERMS: i64 = 32;
 const TERMS_AT_ONCE: i64 = 8;
 /// A part has at least this many terms for each total, or combining the parts would be much of the work.
 const LEAST_TERMS: i64 = 128;
+
+/// Narrow vectors are taken two at a time, so that a step reads more of its cache line.
+fn lanes(kernel: &Kernel<'_>) -> usize {
+    (2 * kernel.lanes()).min((CACHE_LINE / Num::F32.bytes()) as usize)
+}
 
 pub(super) struct Reduction<'c> {
     op: Op<'c>,
@@ -80,7 +86,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, reductions: &[Reduction<'c>]) -> (Sc
     let most_parts = terms.floor_div(LEAST_TERMS).minimum((&terms * extent.minimum(PIECE)).floor_div(LEAST_PART));
     let parts = Parts::new(kernel, &units, &most_parts, reductions.len());
     let widest = kernel.facts.range(&extent).max.map_or(PIECE, |most| most.clamp(1, PIECE));
-    let total_bytes = (widest as usize).next_multiple_of(kernel.lanes()) as i64 * Num::F64.bytes();
+    let total_bytes = (widest as usize).next_multiple_of(lanes(kernel)) as i64 * Num::F64.bytes();
     let own_bytes = reductions.len() as i64 * total_bytes;
 
     let tasks = kernel.share(&[&pieces, std::slice::from_ref(&parts.count)].concat(), &kernel.work(), &|digits| {
@@ -105,7 +111,7 @@ impl<'c> Unit<'_, 'c> {
         let merged = &shape[self.leading.len()..];
         let extent = kernel.product(merged);
         let columns = self.start..(self.start + PIECE).min(kernel.size(&extent));
-        kernel.each_vector(&extent, columns, kernel.lanes(), &|index, lanes| {
+        kernel.each_vector(&extent, columns, lanes(kernel), &|index, lanes| {
             let position = [self.leading.clone(), kernel.indexing().unflatten(index, merged)].concat();
             visit(&position, kernel.first_lane(index) - self.start, lanes);
         });

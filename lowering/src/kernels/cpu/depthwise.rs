@@ -107,7 +107,7 @@ impl<'c> Depthwise<'c> {
                 channels: block.end - start,
                 sums: kernel.scratch(),
             };
-            self.call_tile(num, lanes, call);
+            Tile { num, lanes, has_tail: !kernel.is_multiple(channels, lanes), columns }.call(call, rows);
             let leading = kernel.bind_all(digits, outer);
             code.each(first..(first + TILE_PIXELS).min(kernel.size(width)), 1, |column| {
                 kernel.each_vector(channels, block.clone(), lanes, &|channel, lanes| {
@@ -125,28 +125,31 @@ impl<'c> Depthwise<'c> {
         let resources = Expr::int((TILE_PIXELS * SUMS_PITCH + lanes as i64) * num.bytes());
         Schedule { elements: kernel.most_elements(), tasks, resources }
     }
-
-    fn call_tile(&self, num: Num, lanes: usize, call: TileCall<'c>) {
-        let ([rows, columns], TileCall { image, filter, sizes, corner, channels, sums }) = (&self.axes, call);
-        let name = format!("depthwise_{num:?}_{}_by{}_apart{}", columns.taps, columns.stride, columns.dilation);
-        let [row_taps, row_dilation] = [rows.taps, rows.dilation].map(|number| image.code.int(number));
-        let arguments =
-            [image, filter, channels, sums, row_taps, row_dilation, corner[0], corner[1], sizes[0], sizes[1], sizes[2]];
-        image.code.call_shared(&name.to_lowercase(), arguments, |arguments| {
-            let [image, filter, channels, sums, row_taps, row_dilation, top, left, sizes @ ..] = arguments;
-            let call = TileCall { image, filter, sizes, corner: [top, left], channels, sums };
-            Tile { num, lanes, columns }.emit(call, row_taps, row_dilation);
-        });
-    }
 }
 
 struct Tile<'a> {
     num: Num,
     lanes: usize,
+    /// The channels may end inside a vector.
+    has_tail: bool,
     columns: &'a Axis,
 }
 
 impl Tile<'_> {
+    fn call(&self, call: TileCall<'_>, rows: &Axis) {
+        let (Self { num, has_tail, columns, .. }, TileCall { image, filter, sizes, corner, channels, sums }) =
+            (self, call);
+        let tail = if *has_tail { "_masked" } else { "" };
+        let name = format!("depthwise_{num:?}_{}_by{}_apart{}{tail}", columns.taps, columns.stride, columns.dilation);
+        let [row_taps, row_dilation] = [rows.taps, rows.dilation].map(|number| image.code.int(number));
+        let ([top, left], [height, width, pitch]) = (corner, sizes);
+        let arguments = [image, filter, channels, sums, row_taps, row_dilation, top, left, height, width, pitch];
+        image.code.call_shared(&name.to_lowercase(), arguments, |arguments| {
+            let [image, filter, channels, sums, row_taps, row_dilation, top, left, sizes @ ..] = arguments;
+            self.emit(TileCall { image, filter, sizes, corner: [top, left], channels, sums }, row_taps, row_dilation);
+        });
+    }
+
     /// For each column that the tile reads, counted from its first, the pixels and taps that read it.
     fn readers(&self) -> BTreeMap<i64, Vec<(usize, usize)>> {
         let mut readers = BTreeMap::<_, Vec<_>>::new();
@@ -158,14 +161,14 @@ impl Tile<'_> {
     }
 
     fn emit<'c>(&self, call: TileCall<'c>, row_taps: Reg<'c>, row_dilation: Reg<'c>) {
-        let (&Self { num, lanes, columns }, code, readers) = (self, call.image.code, self.readers());
+        let (&Self { num, lanes, has_tail, columns }, code, readers) = (self, call.image.code, self.readers());
         let ([height, width, pitch], [top, left]) = (call.sizes, call.corner);
         let (zero, zeros) = (code.number(num, 0.0).splat(lanes), call.sums.offset(num, TILE_PIXELS * SUMS_PITCH));
         zeros.store(zero, None);
         let reach = readers.keys().next_back().copied().unwrap_or(0);
         let is_interior = left.ge(0) & (left + reach).lt(width);
         code.each(code.int(0)..call.channels, lanes as i64, |channel| {
-            let mask = Some(code.first_lanes(call.channels - channel, lanes));
+            let mask = has_tail.then(|| code.first_lanes(call.channels - channel, lanes));
             let sums = code.fold(code.int(0)..row_taps, 1, &[zero; TILE_PIXELS as usize], |tap, sums| {
                 let row = top + tap * row_dilation;
                 // The maximum changes nothing. It keeps LLVM from making a counter of every address, for which it has

@@ -19,18 +19,19 @@ use crate::kernels::{Kernel, Schedule};
 
 /// A long axis is shared among tasks in pieces of this many elements.
 const PIECE: i64 = 1024;
+/// A masked vector of so few elements is slower than scalars.
+const MOST_SCALARS: i64 = 3;
 
 pub fn emit(kernel: &Kernel<'_>) -> Schedule {
     let (shape, given) = (kernel.roots[0].value.shape(), Given::new());
     let first = kernel.first_merged_axis(&values(&kernel.roots), 0, &given);
     let extent = kernel.product(&shape[first..]);
     if let Some(count @ 2..=SHORT_STRIDE) = extent.as_int()
-        && let Some(axes) = axes_before_short(kernel, first)
+        && let Some(axes) = axes_before_short(kernel, first, count)
     {
         return interleaved(kernel, axes, count);
     }
-    // A masked vector of so few elements is slower than scalars.
-    let lanes = if kernel.is_at_most(&extent, 3) { 1 } else { kernel.lanes() };
+    let lanes = if kernel.is_at_most(&extent, MOST_SCALARS) { 1 } else { kernel.lanes() };
     if let Some(tiles) = (first > 0 && lanes > 1).then(|| Tiles::of(kernel, first)).flatten() {
         return tiles.emit(kernel);
     }
@@ -93,12 +94,14 @@ fn in_pieces<'c>(
 }
 
 /// The axes just before `short` along which lanes run well, if they are long enough to be worth it.
-fn axes_before_short(kernel: &Kernel<'_>, short: usize) -> Option<Range<usize>> {
+fn axes_before_short(kernel: &Kernel<'_>, short: usize, count: i64) -> Option<Range<usize>> {
     let (values, shape) = (values(&kernel.roots), kernel.roots[0].value.shape());
     let last = shape[..short].iter().rposition(|size| size.as_int() != Some(1))?;
     let axes = kernel.widest_walk(&values, &shape, 0, last..short, Walk::Shuffled);
     let is_long = !kernel.is_at_most(&kernel.product(&shape[axes.clone()]), SHORT_STRIDE);
-    (is_long && kernel.walk(&values, &shape, axes.clone(), &Given::new()) <= Walk::Shuffled).then_some(axes)
+    // Even a gather beats scalars.
+    let limit = if count <= MOST_SCALARS { Walk::Strided } else { Walk::Shuffled };
+    (is_long && kernel.walk(&values, &shape, axes.clone(), &Given::new()) <= limit).then_some(axes)
 }
 
 /// For results with `count` elements after `axes`, such as the colours of a pixel. Each gets a vector of its own.

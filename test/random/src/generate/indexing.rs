@@ -29,7 +29,14 @@ impl<'c> Generator<'c> {
     pub(super) fn scan_or_sort(&mut self) -> Value<'c> {
         if self.rng.bool() {
             let (input, descending) = (self.pick_exact(1), self.rng.bool());
-            let (order, shape) = (self.build(Kind::Argsort { descending }, &[input]), input.shape());
+            let mut order = self.build(Kind::Argsort { descending }, &[input]);
+            if self.one_in(3) {
+                let axis = input.rank() - 1;
+                let third = input.shape()[axis].floor_div(3);
+                let start = self.choose(&[Expr::int(0), third.clone()]);
+                order = self.build(Kind::Slice { axis, start, size: third, step: 1 }, &[order]);
+            }
+            let shape = order.shape();
             if self.rng.bool() {
                 return order;
             }
@@ -39,7 +46,12 @@ impl<'c> Generator<'c> {
         }
         let input = self.pick(1);
         let combiner = self.combiner(input.element());
-        self.build(Kind::Scan(combiner), &[input])
+        let totals = self.build(Kind::Scan(combiner), &[input]);
+        let mut order: Vec<_> = (0..input.rank()).collect();
+        if self.one_in(3) {
+            self.rng.shuffle(&mut order);
+        }
+        self.transpose(totals, &order)
     }
 
     /// The tensor, padded so that its leading axes are not empty, and indices into them.
