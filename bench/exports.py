@@ -91,7 +91,7 @@ def flops(name: str) -> list[int]:
 
 
 def forget_wrong_sizes(path: Path, calls: list[tuple[Path, Path]]) -> None:
-    """PyTorch declares a recurrent layer's result with the example's length, and ONNX Runtime holds it to that."""
+    """PyTorch gives a recurrent layer's result the example's length, and ONNX Runtime holds it to that."""
     import onnx
 
     model = onnx.load(path)

@@ -32,6 +32,16 @@ def test_factorisations(build_plain):
     build_plain(factorise, example, every_axis(*example), on_gpu=False).check(example, call(2, 70, 33))
 
 
+def test_factorisations_of_no_rows_and_of_one(build_plain):
+    def factorise(*matrices):
+        return [
+            (torch.linalg.cholesky(each), torch.linalg.inv(each), torch.linalg.det(each)) for each in matrices
+        ]
+
+    example = torch.ones(2, 0, 0), torch.full((2, 1, 1), 4.0)
+    build_plain(lambda none, one: factorise(none, one), example, on_gpu=False).check(example)
+
+
 def test_distances_between_few_rows_and_many(build_plain):
     def call(rows, others):
         a = torch.randn(rows, 19).double() + 100

@@ -9,9 +9,17 @@ pub fn coordinates(matrices: Tensor<'_>) -> Result<(Tensor<'_>, Tensor<'_>)> {
     Ok((numbers(-2)?.unsqueeze(1)?, numbers(-1)?))
 }
 
-/// The number of a turn as a size, which is below `count`.
-fn as_size(turn: Tensor<'_>, count: &Expr) -> Result<Expr> {
-    turn.emit.new_dim(turn, Some(count - 1))
+/// Carries values through `count` turns of a loop. The body gets the number of the turn as a size.
+fn each_line<'e>(
+    count: &Expr,
+    initial: &[Tensor<'e>],
+    body: impl FnOnce(Expr, Vec<Tensor<'e>>) -> Result<Vec<Tensor<'e>>>,
+) -> Result<Vec<Tensor<'e>>> {
+    let emit = initial[0].emit;
+    if emit.equal(count, 0) {
+        return Ok(initial.to_vec());
+    }
+    emit.repeat(count, initial, |turn, carried| body(emit.new_dim(turn, Some(count - 1))?, carried))
 }
 
 /// The sum of some rows, each times its weight, as a matrix of one row. The weights are a column.
@@ -62,12 +70,12 @@ impl<'e> Lu<'e> {
     pub fn of(matrices: Tensor<'e>) -> Result<Self> {
         let (emit, axis) = (matrices.emit, matrices.axis(-2)?);
         let steps = emit.simplify(&matrices.size(axis).minimum(matrices.size(axis + 1)));
-        let eliminate = |turn: Tensor<'e>, carried: Vec<Tensor<'e>>| {
-            let (factors, pivot) = Self::eliminate(carried[0], &as_size(turn, &steps)?)?;
-            Ok(vec![factors, emit.iota(&steps)?.eq(turn).select(pivot.unsqueeze(axis)?, carried[1])])
+        let eliminate = |k: Expr, carried: Vec<Tensor<'e>>| {
+            let (factors, pivot) = Self::eliminate(carried[0], &k)?;
+            Ok(vec![factors, emit.iota(&steps)?.eq(&k).select(pivot.unsqueeze(axis)?, carried[1])])
         };
         let pivots = emit.full(&[&matrices.shape()[..axis], std::slice::from_ref(&steps)].concat(), 0, Element::I64)?;
-        let last = emit.repeat(&steps, &[matrices, pivots], eliminate)?;
+        let last = each_line(&steps, &[matrices, pivots], eliminate)?;
         Ok(Self { factors: last[0], pivots: last[1] })
     }
 
@@ -164,8 +172,7 @@ pub fn substitute<'e>(
             "a linear system needs a square matrix that fits its right side",
         )?;
     }
-    let eliminate = |turn: Tensor<'e>, carried: Vec<Tensor<'e>>| {
-        let done = as_size(turn, &size)?;
+    let eliminate = |done: Expr, carried: Vec<Tensor<'e>>| {
         let (k, first) =
             if triangle == Triangle::Lower { (done.clone(), Expr::int(0)) } else { (&size - 1 - &done, &size - &done) };
         let equation = system.narrow(system_axis, &k, 1)?.transpose_matrices()?;
@@ -174,7 +181,7 @@ pub fn substitute<'e>(
         let solved = if has_unit_diagonal { row } else { row / equation.narrow(system_axis, &k, 1)? };
         Ok(vec![carried[0].with_slice(axis, &k, 1, solved)?])
     };
-    Ok(emit.repeat(&size, &[right], eliminate)?[0])
+    Ok(each_line(&size, &[right], eliminate)?[0])
 }
 
 /// The lower Cholesky factor, from the lower triangle, and the order of the first minor that is not positive.
@@ -182,8 +189,7 @@ pub fn cholesky(matrices: Tensor<'_>) -> Result<(Tensor<'_>, Tensor<'_>)> {
     let (emit, axis) = (matrices.emit, matrices.axis(-2)?);
     let size = matrices.size(axis);
     // The loop builds the transpose, whose rows are the factor's columns.
-    let upper = emit.repeat(&size, &[emit.full(&matrices.shape(), 0, matrices.element())?], |turn, upper| {
-        let k = as_size(turn, &size)?;
+    let upper = each_line(&size, &[emit.full(&matrices.shape(), 0, matrices.element())?], |k, upper| {
         let weights = upper[0].narrow(axis + 1, &k, 1)?.narrow(axis, 0, &k)?;
         let done = upper[0].narrow(axis, 0, &k)?.narrow(axis + 1, &k, &size - &k)?;
         let given = matrices.narrow(axis + 1, &k, 1)?.narrow(axis, &k, &size - &k)?.transpose_matrices()?;

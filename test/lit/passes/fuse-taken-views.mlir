@@ -40,7 +40,7 @@ func.func @scan_along_the_first_axis(%x: !x) -> !x {
 // Short last axes are reduced last, and long ones first.
 // CHECK-LABEL: @alternating_axes
 // CHECK-DAG: dyn.reduce add {{.*}} axes [0] : tensor<9x8x4xf32>
-// CHECK-DAG: dyn.reduce max {{.*}} axes [2] : tensor<9x8x100xf32>
+// CHECK-DAG: dyn.reduce max {{.*}} axes [2] {rows} : tensor<9x8x100xf32>
 func.func @alternating_axes(%short: tensor<9x8x4xf32>, %long: tensor<9x8x100xf32>) -> (tensor<8xf32>, tensor<8xf32>) {
   %sums = dyn.reduce add %short axes [0, 2] : tensor<9x8x4xf32> -> tensor<8xf32>
   %peaks = dyn.reduce max %long axes [0, 2] : tensor<9x8x100xf32> -> tensor<8xf32>
