@@ -1,11 +1,9 @@
-"""Complex numbers, lists of tensors, torchvision and higher-order ops, which OpInfo does not reach."""
+"""Complex numbers, lists of tensors, torchvision and regions, which OpInfo does not reach."""
 
 import pytest
 import torch
 import torch.nn.functional as F
-from exported import ANY
-from torch._higher_order_ops import associative_scan
-from torch.nn.attention.flex_attention import flex_attention
+from exported import ANY, Compiled
 
 
 def rotary(x):
@@ -36,30 +34,26 @@ def lists(x):
     return *torch._foreach_sqrt(torch._foreach_abs(sums)), *torch._foreach_norm(sums)
 
 
-def scanned(x):
-    def combine(a, b):
-        return a[0] * b[0], a[1] * b[0] + b[1]
-
-    return associative_scan(combine, (x.sigmoid(), x), 0, combine_mode="generic")
-
-
-def flexible(x):
-    heads = x.unflatten(1, (2, 4)).transpose(0, 1)[None]
-    return flex_attention(
-        heads, heads.cos(), heads.sin(), lambda score, _, h, q, k: score + (k - q) * (h + 1) / 8
-    )
-
-
 @torch.compiler.nested_compile_region
 def region(x):
     return x.sin() + x.sum(0)
 
 
-def nested(x):
-    return region(region(x))
+class Nested(torch.nn.Module):
+    def forward(self, x):
+        return region(region(x))
 
 
-@pytest.mark.parametrize("function", [rotary, arithmetic, filtered, mixed, lists, scanned, flexible, nested])
+def test_a_repeated_region(tmp_path, compile_model):
+    x = torch.randn(6, 8)
+    with torch.no_grad():
+        program = torch.export.export(Nested(), (x,), strict=True)
+    assert "invoke_subgraph" in str(program.graph)
+    torch.export.save(program, tmp_path / "model.pt2")
+    Compiled(Nested(), compile_model(tmp_path / "model.pt2")).check((x,))
+
+
+@pytest.mark.parametrize("function", [rotary, arithmetic, filtered, mixed, lists])
 def test_matches_eager(build_plain, function):
     generator = torch.Generator().manual_seed(0)
     calls = [(torch.randn(rows, 8, generator=generator),) for rows in (6, 9)]

@@ -15,9 +15,10 @@ pub const OPS: &[Entry] = &[
 
 /// By their base names, the ops that treat the real and the imaginary parts alike, and apart.
 const LINEAR: &str = "_unsafe_view alias cat chunk clone concat concatenate contiguous cumsum detach diagonal \
-    embedding expand expand_as flatten flip gather index index_select lift_fresh_copy mean movedim narrow neg permute \
-    repeat repeat_interleave reshape reshape_as resolve_conj resolve_neg roll select slice split split_with_sizes \
-    squeeze stack sum t transpose unbind unflatten unfold unsqueeze view view_as where fft_fftshift fft_ifftshift";
+    embedding expand expand_as flatten flip gather index index_select lift_fresh_copy mT mean movedim narrow neg \
+    permute repeat repeat_interleave reshape reshape_as resolve_conj resolve_neg roll select slice split \
+    split_with_sizes squeeze stack sum t transpose unbind unflatten unfold unsqueeze view view_as where \
+    fft_fftshift fft_ifftshift";
 
 /// What an op does if it takes or gives a complex tensor, given its entry for real ones.
 pub fn adapt(target: &str, real: Entry) -> Option<Entry> {

@@ -5,9 +5,9 @@ use super::prelude::*;
 use crate::layers::einsum::diagonal_of;
 
 pub const OPS: &[Entry] = &[
-    op("alias detach lift_fresh resolve_conj resolve_neg conj real positive requires_grad_", |call| call.input())
+    op("alias detach lift_fresh resolve_conj resolve_neg conj _conj real positive requires_grad_", |call| call.input())
         .view(),
-    op("clone _lazy_clone lift conj_physical", |call| call.input()),
+    op("clone _lazy_clone lift conj_physical _conj_physical", |call| call.input()),
     op("contiguous", |call| call.input()).view_when(|call| call.keeps_layout()),
     op("_to_copy prims.convert_element_type.default", convert),
     op("to.dtype to.dtype_layout to.device to.other type_as", convert)

@@ -1,12 +1,10 @@
 //! Higher-order ops: branches, loops, and the wrappers that `with` blocks leave.
 
-use dynopt_dialects::{Combiner, Element, Result};
+use dynopt_dialects::{Element, Result};
 
 use super::Frame;
 use crate::call::{Arg, FromArg, Place};
 use crate::file::schema::Graph;
-use crate::layers::arithmetic::log_sum_exp;
-use crate::layers::attention::{guarded_softmax, repeat_heads};
 use crate::tensor::{Choice, Emitter, Operand, Tensor};
 
 type HigherOrder = for<'e> fn(&Frame<'e>, &[Arg<'e>]) -> Result<Vec<Arg<'e>>>;
@@ -17,8 +15,6 @@ pub fn find(target: &str) -> Option<HigherOrder> {
         "while_loop" => while_loop,
         "scan" => scan,
         "map_impl" => map,
-        "associative_scan" => associative_scan,
-        "flex_attention" => flex_attention,
         "invoke_subgraph" => invoke,
         "wrap_with_set_grad_enabled" => with_grad_mode,
         "wrap_with_autocast" => with_autocast,
@@ -159,46 +155,4 @@ fn over_rows<'e>(
 fn invoke<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
     let [Arg::Graph(body), _, operands @ ..] = arguments else { bail!("{MALFORMED}") };
     frame.run_subgraph(body, operands.to_vec(), frame.autocast)
-}
-
-/// Combines each row with the total of those before it, one after another.
-fn associative_scan<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
-    let [Arg::Graph(combine), Arg::List(sequences), Arg::List(extra)] = arguments else { bail!("{MALFORMED}") };
-    let (emit, extra, sequences) = (frame.emit, detached(extra)?, tensors(sequences, frame.emit)?);
-    let Some(length) = sequences.first().map(|first| first.size(0)) else { bail!("there is nothing to scan") };
-    let step = |earlier: Tensor<'e>, totals: Vec<Tensor<'e>>| {
-        let rows = |all: &[Tensor<'e>], at| all.iter().map(|x| x.gather(&[at], false)).collect::<Result<Vec<_>>>();
-        let operands = fresh([rows(&totals, earlier)?, rows(&sequences, earlier + 1)?].concat());
-        let next = tensors(&run_pure(frame, combine, &[&operands, &extra])?, emit)?;
-        totals.iter().zip(next).map(|(total, row)| total.scatter(&[earlier + 1], row, None, false)).collect()
-    };
-    Ok(fresh(emit.repeat(&(length - 1).maximum(0), &sequences, step)?))
-}
-
-/// Attention with a function of each score and its position, and a mask that is a function of the position. The other
-/// results are the logarithm of each softmax's divisor and its greatest score, both to base 2.
-fn flex_attention<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
-    let [_, _, _, Arg::Graph(change), Arg::List(mask), scale, _, Arg::List(for_change), Arg::List(for_mask)] =
-        arguments
-    else {
-        bail!("{MALFORMED}")
-    };
-    let (emit, Some(Arg::Graph(is_shown))) = (frame.emit, mask.last()) else { bail!("{MALFORMED}") };
-    let [query, key, value] = tensors(&arguments[..3], emit)?[..] else { bail!("{MALFORMED}") };
-    let for_each_head = |x: Tensor<'e>| repeat_heads(x.widen(), &query.size(1));
-    let scores = query.widen().matmul(for_each_head(key)?.transpose_matrices()?)? * Operand::from_arg(scale, emit)?;
-    let positions = (0..4).map(|axis| Ok(emit.positions(&scores.shape(), axis)?.cast(Element::I32)));
-    let positions = fresh(positions.collect::<Result<Vec<_>>>()?);
-    let (values, other_symbols, origin) = (Default::default(), frame.other_symbols.clone(), frame.origin.clone());
-    let elementwise = Frame { is_elementwise: true, values, other_symbols, origin, ..*frame };
-    let apply = |graph, operands: &[&[Arg<'e>]]| match tensors(&run_pure(&elementwise, graph, operands)?, emit)?[..] {
-        [result] => Ok(result),
-        _ => bail!("a function of a score must give one value"),
-    };
-    let changed = apply(change, &[&fresh([scores]), &positions, for_change])?.cast(scores.element());
-    let masked =
-        apply(is_shown, &[&positions, for_mask])?.select(changed, f64::NEG_INFINITY).expand(&scores.shape())?;
-    let output = guarded_softmax(masked, &[3])?.matmul(for_each_head(value)?)?.cast(query.element());
-    let statistics = [log_sum_exp(masked, &[3])?, masked.reduce(Combiner::Max, &[3])?];
-    Ok(fresh([output].into_iter().chain(statistics.map(|natural| natural * std::f64::consts::LOG2_E))))
 }

@@ -80,7 +80,6 @@ pub fn program(program: &Program, stored: &StoredTensors<'_>, module: Op<'_>, op
         values: HashMap::new(),
         other_symbols: OtherSymbols::default(),
         autocast: None,
-        is_elementwise: false,
         origin: Origin::default(),
     };
     let (weights, inputs, held) = Default::default();

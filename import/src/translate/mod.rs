@@ -36,8 +36,6 @@ struct Frame<'e> {
     other_symbols: OtherSymbols<'e>,
     /// Within `torch.autocast`, the type in which products are computed.
     autocast: Option<Element>,
-    /// Whether the graph was traced on scalars, and is applied to every element of some tensors at once.
-    is_elementwise: bool,
     /// The origin of the node that is being translated; before the first, that of the node that holds the graph.
     origin: Origin,
 }
@@ -195,7 +193,7 @@ impl<'e> Frame<'e> {
             _ => true,
         };
         match (&result, self.graph.tensor_values.get(name), self.graph.sym_int_values.get(name)) {
-            (Arg::Tensor(place), Some(meta), _) if !self.is_elementwise => {
+            (Arg::Tensor(place), Some(meta), _) => {
                 let (ty, element) = (place.read()?.ty(), meta.element()?);
                 let sizes_agree = ty.shape.iter().zip(&meta.sizes).all(|(size, recorded)| agrees(size, recorded));
                 if ty.element != element || ty.shape.len() != meta.sizes.len() || !sizes_agree {
