@@ -14,7 +14,7 @@ import exports
 import machine
 import workloads
 from compare import MEGABYTE, print_row, shape_of
-from engines import AtPeak, Dynopt, OnInputs, WrongResult, check, measure
+from engines import AtPeak, Dynopt, OnInputs, Timed, WrongResult, check, measure
 
 # Depth and columns: those of transformers' projections, and some that fit no tile.
 MATRICES = [(384, 384), (384, 1536), (1536, 384), (512, 8000), (1024, 1024), (4096, 4096), (1000, 777)]
@@ -178,7 +178,7 @@ def padding(setting: Setting) -> None:
         for inputs in uneven:
             if problem := accuracy.mismatch(packed.results(inputs), padded.results(inputs)):
                 raise WrongResult(f"{name} is wrong on {inputs}: {problem}")
-        calls = [*(OnInputs(packed, inputs) for inputs in [*parts, *uneven]), packed, padded]
+        calls: list[Timed] = [*(OnInputs(packed, inputs) for inputs in [*parts, *uneven]), packed, padded]
         long, short, right, left, even, before = measure(calls, full, setting.rounds)
         ratios = [right / (long + short), left / (long + short), even / before]
         print_row(name, [f"{long + short:.1f}", *(f"{ratio:.2f}x" for ratio in ratios)])

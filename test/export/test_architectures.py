@@ -9,8 +9,8 @@ from exported import Compiled
 
 import binaries
 
-# Its attention has a bias that is computed from every row.
-KEEPS_PADDING = {"deberta-v2"}
+# One has a bias that is computed from every row. The other caps its scores between two products.
+KEEPS_PADDING = {"deberta-v2", "gemma2"}
 
 
 @pytest.mark.parametrize("name", architectures.ARCHITECTURES)

@@ -5,6 +5,7 @@ those rules before it calls a back end, so ours take their place for good, and a
 for dynopt.
 """
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -115,11 +116,19 @@ def _traced_for() -> object:
     return getattr(wrapper, "compiler_fn", wrapper)
 
 
+def _takes(rule: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    try:
+        inspect.signature(rule).bind(*args, **kwargs)
+    except TypeError:
+        return False
+    return True
+
+
 def trace_jagged_tensors_for(backend: object) -> None:
     theirs = nested_ops.jagged_torch_function
 
     def apply(function: Any, *args: Any, **kwargs: Any) -> Any:
-        is_ours = function in RULES and _traced_for() is backend and not {"out", "axis"} & kwargs.keys()
+        is_ours = function in RULES and _traced_for() is backend and _takes(RULES[function], args, kwargs)
         result = RULES[function](*args, **kwargs) if is_ours else None
         return theirs(function, *args, **kwargs) if result is None else result
 

@@ -25,19 +25,21 @@ pub(super) fn notes<'c>(program: &Program<'c>, plan: &Plan<'c>) -> Vec<RowsNote>
             continue;
         }
         // Some user wants every row. It may only be passing on what a later op wants.
+        let mut is_wasteful = program.is_costly(value);
         let (mut value, mut layout, mut way) = (value, rows.layout.clone(), Vec::new());
         while let Some(user) = plan.needs.whole_user(value).filter(|_| !followed.contains(&value)) {
             way.push(value);
+            is_wasteful |= multiplies(user);
             let next = result_layout(user, value, &layout, facts[&user]);
             match next.filter(|_| plan.needs.whole_user(user.result()).is_some()) {
                 Some(next) => (value, layout) = (user.result(), next),
                 None => {
-                    obstacles.extend((program.is_costly(value) || multiplies(user)).then_some(user));
+                    obstacles.extend(is_wasteful.then_some(user));
                     break;
                 }
             }
         }
-        followed.extend(way);
+        followed.extend(way.into_iter().filter(|_| is_wasteful));
     }
     let mut seen = HashSet::new();
     obstacles.into_iter().filter(|&op| seen.insert(op)).map(note).collect()

@@ -260,7 +260,8 @@ impl<'c> Plan<'c> {
                 }
                 Some(layout)
             }
-            [sequence, position] => Some(Layout::on_axes(&shape, Some(sequence), position)),
+            // A mask with an entry for each element of a matrix, as in dropout, does not choose rows.
+            [sequence, position] if shape.len() > 2 => Some(Layout::on_axes(&shape, Some(sequence), position)),
             _ => None,
         })
     }
