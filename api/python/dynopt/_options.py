@@ -87,6 +87,7 @@ if TYPE_CHECKING:
 
         dims: Mapping[str, str | Constraint] = field(default_factory=dict)
         seed: int | None = None
+        target: str = "cpu"
 
 else:
     _rows = json.loads(_native.declarations())
