@@ -41,7 +41,8 @@ find_rust_for_arm() {
 build_dynrun() (
     find_rust_for_arm
     export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc
-    cargo build --locked --target $TRIPLE --target-dir "$folder/build" --package dynrun
+    cargo build --locked --target $TRIPLE --target-dir "$folder/build" --package dynrun \
+        --config profile.dev.package.dynopt-shapes.opt-level=0
 )
 
 # Programs for a GPU stay on this machine, where the driver's stand-in is.

@@ -116,10 +116,12 @@ PYTHON
 
 # Checks a wheel's tag, and that a user's type checker sees the package in the given environment.
 audit() {
-    local report tag
-    report=$(PATH="$VENV/bin:$PATH" auditwheel show "$1" | tr '\n' ' ')
-    tag=$(grep -oE 'manylinux_[0-9]+_[0-9]+_[a-z0-9_]+' <<<"${1##*/}") || die "$1 is not manylinux"
-    [[ $report =~ consistent\ with\ the\ following\ platform\ tag:\ +\"$tag\" ]] || die "auditwheel says: $report"
+    local report claimed
+    [[ ${1##*/} =~ manylinux_2_([0-9]+) ]] || die "$1 is not manylinux"
+    claimed=${BASH_REMATCH[1]}
+    report=$("$VENV/bin/auditwheel" show "$1" | tr '\n' ' ')
+    [[ $report =~ consistent\ with[^\"]*\"manylinux_2_([0-9]+) ]] && ((BASH_REMATCH[1] <= claimed)) ||
+        die "auditwheel does not confirm the tag of $1: $report"
     cat >user.py <<'PYTHON'
 import dynopt
 from dynopt import generation

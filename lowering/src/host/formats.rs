@@ -1,12 +1,18 @@
 //! Says in words how each weight is stored, for those who inspect an artifact.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{DequantizeOperands, Kind};
+use dynopt_dialects::{DequantizeOperands, Kind, Opcode};
 
 /// Judges by the first op that reads the weight, or a view of it.
 pub fn format_of(weight: Value<'_>) -> String {
     let (element, mut view, mut layout) = (weight.element(), weight, "");
     while let Some(&user) = view.users().first() {
+        if user.is(Opcode::Group) {
+            let mut inputs = user.operands().into_iter().zip(user.blocks()[0].arguments());
+            let Some((_, argument)) = inputs.find(|&(operand, _)| operand == view) else { break };
+            view = argument;
+            continue;
+        }
         match user.kind() {
             Some(Kind::Unpack { .. }) => layout = " in panels",
             Some(Kind::Transpose(_) | Kind::Reshape(_) | Kind::Slice { .. }) => {}
