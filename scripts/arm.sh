@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds dynrun for AArch64, and runs tests on it under QEMU's user mode:
-#     arm.sh [random] [ops] [models]
+#     arm.sh [random] [ops] [models] [quantized]
 # ARM_CPU names the CPU to compile for. With `tools`, it only prints the folder of a dynopt and a dynrun that do this.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
@@ -10,7 +10,7 @@ TRIPLE=aarch64-unknown-linux-gnu
 cpu=${ARM_CPU:-neoverse-n1}
 folder=$(dirname "$DYNOPT_BIN_DIR")/arm
 tools=$folder/$cpu
-(($#)) || set -- random ops models
+(($#)) || set -- random ops models quantized
 
 # Unpacks Debian's Rust with both standard libraries. Installing it would displace the user's own.
 unpack_debian_rust() (
@@ -48,7 +48,7 @@ build_dynrun() (
 # Programs for a GPU stay on this machine, where the driver's stand-in is.
 write_tools() {
     mkdir -p "$tools"
-    ln -sf "$DYNOPT_BIN_DIR"/*.so "$DYNOPT_BIN_DIR/dynshape" "$tools"
+    ln -sf "$DYNOPT_BIN_DIR"/*.so "$DYNOPT_BIN_DIR"/{deps,dynshape} "$tools"
     cat >"$tools/dynopt" <<SCRIPT
 #!/bin/bash
 [[ " \$*" == *" --cpu"* || " \$*" == *" --target"* ]] || set -- "\$@" --cpu=$cpu
@@ -82,6 +82,7 @@ for suite in "$@"; do
     random) "$DYNOPT_BIN_DIR/dynopt-random-test" 0 200 --cpu "$cpu" --dynrun "$tools/dynrun" ;;
     ops) on_arm test/conformance/test_sample.py test/export --ignore=test/export/test_architectures.py ;;
     models) on_arm test/export/test_architectures.py ;;
-    *) die "there is no suite called $suite; there are random, ops and models" ;;
+    quantized) ARM_CPU=$cpu on_arm test/kernels/test_quantized.py -m "sweep or not sweep" -k "$cpu" ;;
+    *) die "there is no suite called $suite; there are random, ops, models and quantized" ;;
     esac
 done

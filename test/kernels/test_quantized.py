@@ -1,6 +1,7 @@
 """Quantised weights and int8 products, against NumPy on the same codes."""
 
 import json
+import os
 
 import numpy as np
 import pytest
@@ -13,8 +14,8 @@ import machine
 import mpi
 
 FLAGS = machine.cpu_field("flags").split()
-# Each way of multiplying integers that this machine can run.
-CPUS = ["native", "x86-64-v3", "x86-64"] + [
+# Each way of multiplying integers that this machine can run. `scripts/arm.sh` names a CPU to emulate.
+CPUS = [os.environ.get("ARM_CPU", "native"), "x86-64-v3", "x86-64"] + [
     cpu for cpu, flag in [("x86-64-v4", "avx512bw"), ("alderlake", "avx_vnni")] if flag in FLAGS
 ]
 TARGETS = [f"--cpu={cpu}" for cpu in CPUS] + ["--target=sm_80"]
