@@ -101,9 +101,14 @@ fn flash_attention_gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     ensure!(call.or("dropout_p", 0.0)? == 0.0, "dropout is random");
     let (query, gradient) = (call.tensor("query")?, call.tensor("grad_out")?.widen());
     let (key, value) = (for_each_head(call, "key")?, for_each_head(call, "value")?);
-    let weights = (masked_scores(call, key)? - call.tensor("logsumexp")?.unsqueeze(3)?).exp();
-    let mean = (gradient * call.tensor("out")?.widen()).sum(&[3])?.unsqueeze(3)?;
-    let of_scores = weights * (gradient.matmul(value.swap_axes(2, 3)?)? - mean) * scale(call, query)?;
+    let scale = scale(call, query)?;
+    let scaled = |x: Tensor<'e>| if scale.constant().is_some() { x } else { x * &scale };
+    let mut operands = vec![scaled(query.widen()), key, value, gradient];
+    if let Some(mask) = call.optional::<Tensor>("attn_mask")? {
+        operands.push(mask.cast(key.element()).expand(&[&query.shape()[..3], &[key.size(2)]].concat())?);
+    }
+    let kind = Kind::AttentionGradient { scale: scale.constant().unwrap_or(1.0), causal: call.or("is_causal", false)? };
+    let (all, queries, keys) = (call.emit.build(kind, &operands)?, query.size(2), key.size(2));
     let over_shared_heads = |name, each: Tensor<'e>| {
         let shared = call.tensor(name)?;
         let groups = [shared.size(1), query.size(1).floor_div(shared.size(1))];
@@ -111,8 +116,8 @@ fn flash_attention_gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
         Ok(if is_shared { each.reshape_axes(1..2, &groups)?.sum(&[2])? } else { each }.cast(shared.element()))
     };
     Ok(vec![
-        of_scores.matmul(key)?.cast(query.element()),
-        over_shared_heads("key", of_scores.swap_axes(2, 3)?.matmul(query.widen())?)?,
-        over_shared_heads("value", weights.swap_axes(2, 3)?.matmul(gradient)?)?,
+        scaled(all.narrow(2, 0, &queries)?).cast(query.element()),
+        over_shared_heads("key", all.narrow(2, &queries, &keys)?)?,
+        over_shared_heads("value", all.narrow(2, &queries + &keys, &keys)?)?,
     ])
 }

@@ -115,7 +115,7 @@ class Trainer:
         """Writes a checkpoint from rank 0. `extra`, such as a scheduler's state, must suit JSON."""
         from dynopt.training import _checkpoint
 
-        tensors = {}
+        tensors: Tensors = {}
         for name in self._state.layouts:
             whole = self._state.get(name)
             tensors |= {name: whole} if self._is_first else {}
