@@ -225,6 +225,8 @@ def test_steps_of_an_encoder_decoder():
     decoder = generation.compile(model, max_length=16)
     with pytest.raises(dynopt.Error, match="call encode before step"):
         decoder.step(tokens)
+    decoder.encode([[4, 5]])
+    decoder.step(tokens[:1])
     for lengths in ([3, 9], [140, 2]):
         source = padded(lengths, "right")
         decoder.encode(source["input_ids"], source["attention_mask"])

@@ -5,6 +5,7 @@
 Importing this package does not import PyTorch, and `load` needs only NumPy.
 """
 
+from dynopt import generation
 from dynopt._compile import compile, explain, load, reset
 from dynopt._custom import custom_op
 from dynopt._dims import Constraint, infer_dims, mark
@@ -29,6 +30,7 @@ __all__ = [
     "compile",
     "custom_op",
     "explain",
+    "generation",
     "infer_dims",
     "inspect",
     "list_options",

@@ -16,8 +16,8 @@ from transformers.modeling_outputs import BaseModelOutput
 from dynopt._errors import Error
 from dynopt._torch.export import export
 from dynopt._torch.exported import Exported
-from dynopt.generation._description import ENCODE, STEP
 
+ENCODE, STEP = "encode", "step"
 # The sizes at which it is traced. They differ, so that none is taken for another.
 BATCH, PAST, NEW, SOURCE = 2, 3, 5, 7
 # A sliding window is then a matter of the mask alone.

@@ -4,7 +4,8 @@ import os
 import sys
 from typing import Any, Unpack
 
-import dynopt
+from dynopt._compile import compile as compile_program
+from dynopt._compile import load as load_program
 from dynopt._errors import Error
 from dynopt._options import AHEAD, CompileOptions, Options
 from dynopt.generation._decoder import Decoder
@@ -43,9 +44,9 @@ def compile(model: Any, max_length: int | None = None, **options: Unpack[Compile
     config = options_of(model.generation_config)
     description = Description(max_length, config, traced.source, traced.transcribes)
     options["dims"], options["state"] = {**traced.dims, **options.get("dims", {})}, traced.state
-    return Decoder(dynopt.compile(traced.entries, notes=description.to_json(), **options))
+    return Decoder(compile_program(traced.entries, notes=description.to_json(), **options))
 
 
 def load(path: str | os.PathLike[str], *, threads: int | None = None) -> Decoder:
     """Loads what `Decoder.save` wrote. It is native code: trust it as you would a shared library."""
-    return Decoder(dynopt.load(path, threads=threads))
+    return Decoder(load_program(path, threads=threads))

@@ -6,7 +6,6 @@ from typing import Any
 
 from dynopt._errors import Error
 
-ENCODE, STEP = "encode", "step"
 KEY = "dynopt.generation"
 
 

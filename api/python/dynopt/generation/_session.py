@@ -7,7 +7,7 @@ import numpy as np
 from dynopt._arrays import is_torch
 from dynopt._errors import Error
 from dynopt._program import Program
-from dynopt.generation._description import ENCODE, STEP, Description
+from dynopt.generation._description import Description
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
@@ -42,7 +42,7 @@ def as_mask(value: Any, shape: tuple[int, ...]) -> np.ndarray:
 class Session:
     def __init__(self, program: Program, description: Description):
         self.program, self.description = program, description
-        self._step = program.entry(STEP)
+        self._step = program.entry("step")
         self.length = 0
         # It is known once the cache or the encoder has seen an input.
         self.batch: int | None = None
@@ -56,7 +56,7 @@ class Session:
         name = self.description.source
         if name is None:
             raise Error("the model has no encoder", "misuse")
-        encode = self.program.entry(ENCODE)
+        encode = self.program.entry("encode")
         given = as_tokens(source, name) if encode.inputs[0].dtype == "int64" else as_array(source, name)
         given = given.astype(encode.inputs[0].dtype.replace("bfloat16", "float32"), copy=False)
         # An encoder of a fixed size has no mask.
