@@ -84,7 +84,9 @@ def test_a_cycle_through_a_re_export_is_noticed(tmp_path):
 
 
 def test_the_crate_does_not_depend_on_a_command():
-    command = ["cargo", "tree", "--offline", "--package", "dynopt", "--prefix=none", "--edges=normal"]
+    # What a macro uses while it expands is not linked in.
+    edges = "--edges=normal,no-proc-macro"
+    command = ["cargo", "tree", "--offline", "--package", "dynopt", "--prefix=none", edges]
     tree = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
     names = {line.split()[0] for line in tree.splitlines() if line}
     assert "melior" in names

@@ -110,7 +110,9 @@ def test_an_op_takes_the_origins_of_one_layer():
 def test_a_failed_check_names_the_users_line(model, tmp_path, compile_model, run_artifact):
     binaries.run("dynopt", model, "--mlir-print-debuginfo", "-o", tmp_path / "saved.mlir")
     for source in [model, tmp_path / "saved.mlir"]:
-        with pytest.raises(binaries.ToolError, match=re.escape(line_of("self.table(ids)"))):
+        # An artifact names no folder of the machine that built it.
+        place = line_of("self.table(ids)").rpartition("/")[2]
+        with pytest.raises(binaries.ToolError, match=re.escape(f"at {place}")):
             run_artifact(compile_model(source), {"ids": np.array([1, 10])})
 
 

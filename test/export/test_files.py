@@ -136,7 +136,7 @@ class Unsupported(nn.Module):
     def forward(self, x):
         torch.fft.hfft(x)
         first = torch.poisson(x)
-        return first + torch.randperm(3)
+        return first + torch.binomial(x, x)
 
 
 def line_of(function, text):
@@ -146,7 +146,7 @@ def line_of(function, text):
 
 def test_all_needed_unsupported_ops_are_reported_with_their_lines(tmp_path):
     message = refusal(save(Unsupported(), (torch.ones(3),), None, tmp_path / "model.pt2"))
-    for op in ("poisson", "randperm"):
+    for op in ("poisson", "binomial"):
         assert f"aten.{op}" in message
         assert f"test_files.py:{line_of(Unsupported.forward, op)}" in message
     assert "aten.fft_hfft" not in message
