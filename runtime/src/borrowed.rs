@@ -46,6 +46,19 @@ impl BorrowedTensor<'_> {
         tensor.write(|target| unsafe { gather(target, data, &outer, run_bytes) });
         Ok(Self { tensor, memory })
     }
+
+    /// Lets a call change `inputs[position]` in the host's own memory, if the program can and no other input lies
+    /// there too. The result that stands for its new value is then empty.
+    ///
+    /// # Safety
+    ///
+    /// That memory must be writable, and nothing else may read or write it while the tensor lives.
+    pub unsafe fn lend_for_writing(inputs: &mut [Self], position: usize) {
+        let own = inputs[position].tensor.bytes().as_ptr_range();
+        let ranges = inputs.iter().map(|input| input.tensor.bytes().as_ptr_range());
+        let is_alone = ranges.filter(|other| other.start < own.end && own.start < other.end).count() == 1;
+        inputs[position].tensor.is_lent_for_writing = is_alone && inputs[position].tensor.is_lent();
+    }
 }
 
 impl Borrow<Tensor> for BorrowedTensor<'_> {

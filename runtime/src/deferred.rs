@@ -1,10 +1,12 @@
 //! Kernels that wait for the outcome of their call. They let state be written in place, and still change only if the
 //! call succeeds: some undo what has been written, and others write only once nothing can fail any more.
 
+use std::cmp::Reverse;
 use std::ops::Range;
 
 use crate::backend::Backend;
 use crate::cancel::{Canceller, Progress, Stop, Tasks};
+use crate::manifest::Deferred;
 use crate::{RunError, abi};
 
 /// What a backend needs to run a kernel, but for its arguments.
@@ -19,7 +21,7 @@ pub(crate) struct Noted {
     pub kernel: usize,
     pub tasks: u64,
     work: Work,
-    on_success: bool,
+    deferred: Deferred,
     words: Range<usize>,
 }
 
@@ -36,17 +38,17 @@ impl DeferredLaunches {
         self.words.clear();
     }
 
-    pub fn note(&mut self, kernel: usize, work: Work, tasks: u64, arguments: &[u64], on_success: bool) {
+    pub fn note(&mut self, kernel: usize, work: Work, tasks: u64, arguments: &[u64], deferred: Deferred) {
         let words = self.words.len()..self.words.len() + arguments.len();
         self.words.extend_from_slice(arguments);
-        self.launches.push(Noted { kernel, tasks, work, on_success, words });
+        self.launches.push(Noted { kernel, tasks, work, deferred, words });
     }
 
     /// Those that an outcome calls for, in the order in which they must run.
     pub fn due(&self, is_success: bool) -> Vec<&Noted> {
-        let mut due: Vec<_> = self.launches.iter().filter(|launch| launch.on_success == is_success).collect();
+        let mut due: Vec<_> = self.launches.iter().filter(|launch| launch.deferred.on_success == is_success).collect();
         if !is_success {
-            due.reverse();
+            due.sort_by_key(|launch| Reverse(launch.deferred.step));
         }
         due
     }

@@ -3,7 +3,7 @@
 //! It prompts a long call to look for a request to stop, and frees the memory of a session that is no longer called.
 //! It ends when no session has been called for a while.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError, Weak};
 use std::thread;
 use std::time::Duration;
 
@@ -46,7 +46,8 @@ struct Shared {
 
 pub(crate) struct Inner {
     pub backend: Box<dyn Backend>,
-    pub states: States,
+    /// Those of the latest call.
+    pub states: Weak<Mutex<States>>,
     /// The fork generation in which it is on the list.
     listed_in: Option<u32>,
 }
@@ -54,15 +55,17 @@ pub(crate) struct Inner {
 impl Inner {
     pub fn release(&mut self, unused: Unused) {
         self.backend.release(unused);
-        if self.backend.may_free() {
-            self.states.release(unused);
+        if let Some(states) = self.states.upgrade().filter(|_| self.backend.may_free())
+            && let Ok(mut states) = states.try_lock()
+        {
+            states.release(unused);
         }
     }
 }
 
 impl Monitored {
-    pub fn new(backend: Box<dyn Backend>, states: States) -> Self {
-        let inner = Mutex::new(Inner { backend, states, listed_in: None });
+    pub fn new(backend: Box<dyn Backend>) -> Self {
+        let inner = Mutex::new(Inner { backend, states: Weak::new(), listed_in: None });
         Self(Arc::new(Shared { progress: Progress::default(), inner }))
     }
 

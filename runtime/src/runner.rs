@@ -8,18 +8,19 @@ use std::thread::{self, Thread, ThreadId};
 use crate::fork::{self, ForkSafeMutex};
 use crate::memory::Unused;
 use crate::monitor::TICK;
+use crate::state::{SharedStates, States};
 use crate::{CancelToken, Canceller, Program, RunError, Session, Tensor, contain_panic};
 
 /// A [`Program`] that any number of threads may call at once.
 ///
-/// Each call borrows a [`Session`], and a new one is started if all are busy. A program with state has only one,
-/// so that every call sees the state that the one before left; its calls take turns. So do those of a program
-/// on several ranks.
+/// Each call borrows a [`Session`], and a new one is started if all are busy. The state is the runner's own, so that
+/// every call sees what the one before left; the calls of a program with state take turns. So do those of a program on
+/// several ranks.
 pub struct Runner {
     program: Program,
     threads: NonZeroUsize,
-    takes_turns: bool,
     sessions: Arc<ForkSafeMutex<Sessions>>,
+    turns: Option<Arc<ForkSafeMutex<Turns>>>,
 }
 
 struct Sessions {
@@ -28,43 +29,55 @@ struct Sessions {
     loans: u64,
     /// How many have been idle since the last review.
     spare: usize,
-    /// Where calls take turns: who last had one, and in which fork generation.
+}
+
+struct Turns {
+    /// Whoever has taken these has the turn.
+    states: Option<SharedStates>,
+    /// Who last had one, and in which fork generation.
     last_borrower: Option<(ThreadId, u32)>,
     waiting: Vec<Thread>,
 }
 
-/// Gives its session back however the borrower ends.
+/// Gives its session and its turn back however the borrower ends.
 struct Loan<'a> {
     runner: &'a Runner,
     session: Option<Session>,
+    states: Option<SharedStates>,
+}
+
+impl Turns {
+    fn over(states: SharedStates) -> Arc<ForkSafeMutex<Self>> {
+        Arc::new(ForkSafeMutex::new(Self { states: Some(states), last_borrower: None, waiting: Vec::new() }))
+    }
 }
 
 impl Runner {
     /// Each call computes on `threads` threads, the calling one included.
     pub fn new(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
-        let idle = vec![Session::new(program, threads)?];
-        Ok(Self {
-            program: program.clone(),
-            threads,
-            takes_turns: program.member().is_some() || program.states().next().is_some(),
-            sessions: Arc::new(ForkSafeMutex::new(Sessions {
-                idle,
-                loans: 0,
-                spare: 0,
-                last_borrower: None,
-                waiting: Vec::new(),
-            })),
-        })
+        let mut session = Session::new(program, threads)?;
+        let takes_turns = program.member().is_some() || program.states().next().is_some();
+        let turns = takes_turns.then(|| Turns::over(std::mem::take(&mut session.states)));
+        let sessions = Arc::new(ForkSafeMutex::new(Sessions { idle: vec![session], loans: 0, spare: 0 }));
+        Ok(Self { program: program.clone(), threads, sessions, turns })
     }
 
-    /// A runner for the entry called `name`, which has the same sessions, and so the same state, as this one.
+    /// A runner for the entry called `name`, which has the same state as this one.
     pub fn entry(&self, name: &str) -> Result<Self, RunError> {
-        Ok(Self { program: self.program.entry(name)?, sessions: Arc::clone(&self.sessions), ..*self })
+        let (program, sessions) = (self.program.entry(name)?, Arc::clone(&self.sessions));
+        Ok(Self { program, threads: self.threads, sessions, turns: self.turns.clone() })
     }
 
-    /// A runner for the same entry and weights, with fresh state of its own.
+    /// A runner for the same entry, with fresh state of its own. That is all that it costs: the two share weights,
+    /// threads and working memory, and their calls may run at once.
     pub fn new_session(&self) -> Result<Self, RunError> {
-        Self::new(&self.program, self.threads)
+        if self.program.member().is_some() {
+            return Self::new(&self.program, self.threads);
+        }
+        let turns = self.turns.as_ref().map(|_| Turns::over(States::shared(&self.program)));
+        let runner = Self { turns, ..self.entry(self.program.manifest().name())? };
+        runner.with_session(Session::reset_state)?;
+        Ok(runner)
     }
 
     pub fn program(&self) -> &Program {
@@ -102,9 +115,10 @@ impl Runner {
         canceller: Canceller,
         work: impl FnOnce(&mut Session) -> Result<T, RunError>,
     ) -> Result<T, RunError> {
-        let session = if self.takes_turns { self.wait_for_turn(canceller) } else { self.any_session() }?;
-        let mut loan = Loan { runner: self, session: None };
-        let session = loan.session.insert(session);
+        let states = self.turns.as_deref().map(|turns| wait_for_turn(turns, canceller)).transpose()?;
+        let mut loan = Loan { runner: self, session: None, states };
+        let session = loan.session.insert(self.any_session()?);
+        loan.states.iter().for_each(|states| session.states = Arc::clone(states));
         session.select(&self.program);
         work(session)
     }
@@ -123,7 +137,7 @@ impl Runner {
         if !spare.is_empty() {
             self.review(spare);
         }
-        session.map_or_else(|| Session::new(&self.program, self.threads), Ok)
+        session.map_or_else(|| Session::without_state(&self.program, self.threads), Ok)
     }
 
     /// Sessions that are left over from a burst of calls give back their large buffers, and later their threads.
@@ -132,38 +146,46 @@ impl Runner {
         spare.iter_mut().for_each(Session::release_large_buffers);
         self.sessions.lock().idle.splice(..0, spare);
     }
+}
 
-    fn wait_for_turn(&self, canceller: Canceller) -> Result<Session, RunError> {
-        let caller = thread::current();
-        let mut sessions = self.sessions.lock();
-        loop {
-            if let Some(session) = sessions.idle.pop() {
-                let previous = sessions.last_borrower.replace((caller.id(), fork::generation()));
-                if previous.is_some_and(|(_, generation)| generation != fork::generation()) {
-                    sessions.waiting.clear();
-                }
-                return Ok(session);
+fn wait_for_turn(shared: &ForkSafeMutex<Turns>, canceller: Canceller) -> Result<SharedStates, RunError> {
+    let caller = thread::current();
+    let mut turns = shared.lock();
+    loop {
+        if let Some(states) = turns.states.take() {
+            let previous = turns.last_borrower.replace((caller.id(), fork::generation()));
+            if previous.is_some_and(|(_, generation)| generation != fork::generation()) {
+                turns.waiting.clear();
             }
-            match sessions.last_borrower {
-                Some((borrower, _)) if borrower == caller.id() => return Err(RunError::Reentered),
-                Some((_, generation)) if generation != fork::generation() => return Err(RunError::Forked),
-                _ => sessions.waiting.push(caller.clone()),
-            }
-            drop(sessions);
-            thread::park_timeout(TICK);
-            self.sessions.lock().waiting.retain(|waiting| waiting.id() != caller.id());
-            if canceller.is_cancelled() {
-                return Err(RunError::Cancelled);
-            }
-            sessions = self.sessions.lock();
+            return Ok(states);
         }
+        match turns.last_borrower {
+            Some((borrower, _)) if borrower == caller.id() => return Err(RunError::Reentered),
+            Some((_, generation)) if generation != fork::generation() => return Err(RunError::Forked),
+            _ => turns.waiting.push(caller.clone()),
+        }
+        drop(turns);
+        thread::park_timeout(TICK);
+        shared.lock().waiting.retain(|waiting| waiting.id() != caller.id());
+        if canceller.is_cancelled() {
+            return Err(RunError::Cancelled);
+        }
+        turns = shared.lock();
     }
 }
 
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
-        let mut sessions = self.runner.sessions.lock();
-        sessions.idle.extend(self.session.take());
-        sessions.waiting.first().inspect(|next| next.unpark());
+        if let Some(mut session) = self.session.take() {
+            if self.states.is_some() {
+                session.states = SharedStates::default();
+            }
+            self.runner.sessions.lock().idle.push(session);
+        }
+        if let Some(turns) = &self.runner.turns {
+            let mut turns = turns.lock();
+            turns.states = self.states.take();
+            turns.waiting.first().inspect(|next| next.unpark());
+        }
     }
 }

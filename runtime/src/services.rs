@@ -194,13 +194,18 @@ impl Resources<'_> {
         self.records.is_output_made.clear();
         self.records.is_output_made.extend(program.manifest().outputs.iter().map(|it| it.written == Written::InPlace));
         self.records.deferred.clear();
+        let mut lent = Vec::new();
+        let inputs = &mut inputs
+            .inspect(|tensor| lent.extend(tensor.is_lent_for_writing.then(|| tensor.bytes().as_ptr().addr())));
         // SAFETY: the tensors are borrowed until the caller has waited.
         let environment =
             unsafe { self.backend.begin(progress.latest_call(), inputs, &mut self.records.input_addresses) }?;
         // Only now, because the caller's wait needs the backend to have begun.
         begun?;
         // SAFETY: generated code has yet to start, so nothing writes to the dims.
-        self.states.begin(program, &mut *self.backend, unsafe { &*dims }, &mut self.records.input_addresses)?;
+        let first_dims = unsafe { &*dims };
+        self.states.begin(program, &mut *self.backend, first_dims, &mut self.records.input_addresses)?;
+        self.protect_inputs(program, first_dims, &lent)?;
         let (inputs, weights) = (self.records.input_addresses.as_ptr().cast(), self.backend.weights());
         let peers = turn.map(|turn| || turn.borrow_mut().is_called_off());
         let stop = &Stop::new(canceller, peers.as_ref().map(|peers| peers as _), progress);
@@ -254,6 +259,29 @@ impl Resources<'_> {
             Some(index) => Err(RunError::Protocol(format!("did not make output {index}")).into()),
             None => Ok(self.backend.fetch_results()?),
         }
+    }
+
+    /// Gives generated code a copy of each user input that it writes over, unless that is `lent` at its address. The
+    /// copy is the output.
+    fn protect_inputs(&mut self, program: &Program, dims: &[i64], lent: &[usize]) -> Result<(), RunError> {
+        let manifest = program.manifest();
+        for (index, output) in manifest.outputs.iter().enumerate().filter(|(_, it)| it.written == Written::InPlace) {
+            let Some(position) = output.updates.filter(|&input| manifest.inputs[input].state.is_none()) else {
+                continue;
+            };
+            let (input, address) = (&manifest.inputs[position], &mut self.records.input_addresses[position]);
+            if program.gpu().is_none() && lent.contains(address) {
+                self.backend.output(index, vec![0])?;
+                continue;
+            }
+            let shape = manifest.shape_at(&input.name, &input.shape, dims)?;
+            let bytes = input.dtype.bytes_for(&shape).expect("the caller holds a tensor of this shape");
+            let copy = self.backend.output(index, shape)?;
+            // SAFETY: both buffers have this shape, and a valid manifest gives them one type.
+            unsafe { self.backend.copy(copy, ptr::with_exposed_provenance(*address), bytes) }?;
+            *address = copy.expose_provenance();
+        }
+        Ok(())
     }
 
     /// Starts a kernel. While profiling is on, it runs alone and is timed.
@@ -368,7 +396,7 @@ unsafe extern "C" fn parallel(
             // SAFETY: the manifest says how many words generated code passes.
             let words = unsafe { slice::from_raw_parts(args.cast(), deferred.words) };
             let work = Work::Cpu { kernel, scratch_bytes };
-            resources.records.deferred.note(kernel_index as usize, work, tasks, words, deferred.on_success);
+            resources.records.deferred.note(kernel_index as usize, work, tasks, words, deferred);
             return Ok(());
         }
         resources.run_kernel(kernel_index, tasks, |backend| match tasks {
@@ -399,7 +427,7 @@ unsafe extern "C" fn launch(
         // SAFETY: generated code vouches for its own arguments.
         let args = if words > 0 { unsafe { slice::from_raw_parts(args, words as usize) } } else { &[] };
         if let Some(deferred) = context.manifest.kernels[kernel].deferred {
-            resources.records.deferred.note(kernel, Work::Gpu { threads }, blocks, args, deferred.on_success);
+            resources.records.deferred.note(kernel, Work::Gpu { threads }, blocks, args, deferred);
             return Ok(());
         }
         // SAFETY: generated code vouches for its own kernel.

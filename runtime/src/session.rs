@@ -2,15 +2,16 @@
 
 use std::borrow::Borrow;
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::binder::Binder;
 use crate::memory::Unused;
-use crate::monitor::{Inner, Monitored};
+use crate::monitor::Monitored;
 use crate::pool::{Guests, Pool};
 use crate::services::{KernelTime, Records, Resources};
 use crate::stack::with_enough_stack;
-use crate::state::States;
+use crate::state::{self, SharedStates, States};
 use crate::timeline::{Activity, Timeline};
 use crate::{CancelToken, Canceller, DeviceTensor, InputError, Placed, Program, RunError, Tensor, Traffic, backend};
 
@@ -21,6 +22,7 @@ pub const MAX_THREADS: usize = 1024;
 pub struct Session {
     program: Program,
     monitored: Monitored,
+    pub(crate) states: SharedStates,
     records: Records,
     /// One for each entry.
     binders: Vec<Binder>,
@@ -31,12 +33,23 @@ pub struct Session {
 impl Session {
     /// Starts a session that computes on the calling thread and `threads - 1` others, or else on the GPU.
     pub fn new(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
-        program.check_custom_ops()?;
-        let monitored = Monitored::new(backend::start(program, threads)?, States::new(program));
-        let (records, binders) = (Records::default(), program.first_manifest().entries().map(Binder::new).collect());
-        let mut session = Self { program: program.clone(), monitored, records, binders, dims: Vec::new() };
+        let mut session = Self::without_state(program, threads)?;
+        session.states = States::shared(program);
         session.reset_state()?;
         Ok(session)
+    }
+
+    /// It must be given state before a call, if the program has any.
+    pub(crate) fn without_state(program: &Program, threads: NonZeroUsize) -> Result<Self, RunError> {
+        program.check_custom_ops()?;
+        Ok(Self {
+            program: program.clone(),
+            monitored: Monitored::new(backend::start(program, threads)?),
+            states: SharedStates::default(),
+            records: Records::default(),
+            binders: program.first_manifest().entries().map(Binder::new).collect(),
+            dims: Vec::new(),
+        })
     }
 
     /// It stands for the entry that [`run`](Self::run) calls.
@@ -150,7 +163,8 @@ impl Session {
         if earlier_calls > 0 && earlier_calls.is_multiple_of(Unused::PERIOD) {
             locked.release(Unused::large_after(earlier_calls - Unused::PERIOD));
         }
-        let Inner { backend, states, .. } = &mut *locked;
+        locked.states = Arc::downgrade(&self.states);
+        let (backend, states) = (&mut locked.backend, &mut *state::lock(&self.states));
         // SAFETY: the caller of `run_on_device` vouches for the stream.
         unsafe { backend.follow(stream) };
         // SAFETY: `admit` has checked the number of inputs and their shapes, and their types are now right.
@@ -203,8 +217,8 @@ impl Session {
 
     fn bind_dims(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<(), RunError> {
         let shapes = inputs.iter().map(|tensor| tensor.borrow().shape());
-        let (program, locked) = (&self.program, self.monitored.lock());
-        let held = |input| locked.states.shape_of(program, input);
+        let (program, states) = (&self.program, state::lock(&self.states));
+        let held = |input| states.shape_of(program, input);
         let dims = self.binders[program.position()].bind(program.manifest(), shapes, held)?;
         dims.clone_into(&mut self.dims);
         Ok(())
@@ -233,20 +247,20 @@ impl Session {
 
     /// A copy of the state called `name`, if there is one. While it is blank, each of its dynamic sizes is 0.
     pub fn state(&self, name: &str) -> Result<Option<Tensor>, RunError> {
-        let Inner { backend, states, .. } = &mut *self.monitored.lock();
-        states.get(&self.program, &mut **backend, name)
+        let backend = &mut self.monitored.lock().backend;
+        state::lock(&self.states).get(&self.program, &mut **backend, name)
     }
 
     /// Gives the state called `name` a value, of a shape that it may have. Its type converts as an input's does.
     pub fn set_state(&mut self, name: &str, value: &Tensor) -> Result<(), RunError> {
-        let Inner { backend, states, .. } = &mut *self.monitored.lock();
-        states.set(&self.program, &mut **backend, name, value)
+        let backend = &mut self.monitored.lock().backend;
+        state::lock(&self.states).set(&self.program, &mut **backend, name, value)
     }
 
     /// Gives every state the value that it had when the program was compiled, or makes it blank again.
     pub fn reset_state(&mut self) -> Result<(), RunError> {
-        let Inner { backend, states, .. } = &mut *self.monitored.lock();
-        states.reset(&self.program, &mut **backend)
+        let backend = &mut self.monitored.lock().backend;
+        state::lock(&self.states).reset(&self.program, &mut **backend)
     }
 
     /// Starts timing each kernel, from zero. On a GPU, each then runs alone, between two events.

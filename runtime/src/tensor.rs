@@ -25,6 +25,8 @@ pub struct Tensor {
     storage: Storage,
     /// Where the block goes on drop, if the session that made it is still alive.
     recycler: Weak<Recycler>,
+    /// Its bytes are a host's, which lets a call update them where they lie.
+    pub(crate) is_lent_for_writing: bool,
 }
 
 enum Storage {
@@ -38,7 +40,7 @@ enum Storage {
     },
 }
 
-// SAFETY: a block and a lease are `Send`, and lent bytes are only read.
+// SAFETY: a block and a lease are `Send`, and lent bytes are written only by the one call that they are lent for.
 unsafe impl Send for Storage {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Storage {}
@@ -74,7 +76,18 @@ impl Tensor {
     ///
     /// The bytes must stay readable and unchanged while the tensor lives, and it must never be borrowed mutably.
     pub(crate) unsafe fn lent(dtype: DType, shape: Vec<usize>, start: NonNull<u8>, byte_count: usize) -> Self {
-        Self { dtype, shape, byte_count, storage: Storage::Lent(start), recycler: Weak::new() }
+        Self {
+            dtype,
+            shape,
+            byte_count,
+            storage: Storage::Lent(start),
+            recycler: Weak::new(),
+            is_lent_for_writing: false,
+        }
+    }
+
+    pub(crate) fn is_lent(&self) -> bool {
+        matches!(self.storage, Storage::Lent(_))
     }
 
     pub(crate) fn on_device(
@@ -85,7 +98,7 @@ impl Tensor {
         lease: Option<Lease>,
     ) -> Self {
         let storage = Storage::Device { address, lease: lease.map(Box::new) };
-        Self { dtype, shape, byte_count, storage, recycler: Weak::new() }
+        Self { dtype, shape, byte_count, storage, recycler: Weak::new(), is_lent_for_writing: false }
     }
 
     pub(crate) fn device_address(&self) -> Option<u64> {
@@ -104,7 +117,8 @@ impl Tensor {
         let byte_count = dtype.bytes_for(&shape).ok_or(MemoryError::Overflow);
         match byte_count.and_then(|bytes| Ok((bytes, source(bytes)?))) {
             Ok((byte_count, block)) => {
-                Ok(Self { dtype, shape, byte_count, storage: Storage::Owned(block), recycler: Weak::new() })
+                let storage = Storage::Owned(block);
+                Ok(Self { dtype, shape, byte_count, storage, recycler: Weak::new(), is_lent_for_writing: false })
             }
             Err(cause) => Err(TensorError::Memory { dtype, shape, cause }),
         }

@@ -28,6 +28,9 @@ static const char TEXT[] =
     "  %y = dyn.mul %r, %all : !t\n"
     "  %next = dyn.add %calls, %w : tensor<f32>\n"
     "  return %y, %calls, %next : !t, tensor<f32>, tensor<f32>\n"
+    "}\n"
+    "func.func @count(%calls: tensor<f32> {dyn.state = \"w\"}) -> tensor<f32> attributes {dyn.entry} {\n"
+    "  return %calls : tensor<f32>\n"
     "}\n";
 
 enum fault { NONE, MESSAGE, STATUS, NO_RESULT, WRONG_SHAPE, NEGATIVE, HUGE_SHAPE, WRONG_INDEX, TWICE, REENTERS, CANCELS };
@@ -53,6 +56,33 @@ static int reverse(const dynopt_call *call, void *user_data) {
     float *y = call->allocate(call, 0, NULL);
     for (int64_t i = 0; i < n; i++) y[i] = ((const float *)call->inputs[0].data)[n - 1 - i];
     return 0;
+}
+
+/* The same count, as the second entry sees it. */
+static float calls_of(const dynopt_program *session) {
+    dynopt_program *entry;
+    dynopt_results *results;
+    dynopt_tensor calls;
+    OK(dynopt_program_entry(session, "count", &entry));
+    OK(dynopt_program_run(entry, NULL, 0, &results));
+    OK(dynopt_results_get(results, 0, &calls));
+    float count = *(const float *)calls.data / 2 - 1;
+    OK(dynopt_free(results));
+    OK(dynopt_free(entry));
+    return count;
+}
+
+static void use_entries_and_sessions(float calls) {
+    size_t count;
+    const char *name;
+    dynopt_program *other;
+    OK(dynopt_program_entry_count(program, &count));
+    OK(dynopt_program_entry_name(program, 1, &name));
+    EXPECT(count == 2 && !strcmp(name, "count"));
+    FAILS(dynopt_program_entry(program, "step", &other), MISUSE, "it has main, count");
+    OK(dynopt_program_new_session(program, &other));
+    EXPECT(calls_of(other) == 0 && calls_of(program) == calls);
+    OK(dynopt_free(other));
 }
 
 /* Returns the count of earlier calls. */
@@ -211,6 +241,7 @@ int main(int argc, char **argv) {
     for (int i = 0; i < 4; i++) EXPECT(!pthread_create(&threads[i], NULL, run_often, NULL));
     for (int i = 0; i < 4; i++) EXPECT(!pthread_join(threads[i], NULL));
     EXPECT(run_and_check(3) == 200);
+    use_entries_and_sessions(201);
     OK(dynopt_program_reset_state(program));
     EXPECT(run_and_check(3) == 0);
     cancel_a_call(&fault);

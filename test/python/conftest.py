@@ -21,6 +21,7 @@ def fresh_compiler(tmp_path, monkeypatch):
     import dynopt
 
     monkeypatch.setenv("DYNOPT_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("DYNOPT_PROGRESS", "0")
     dynopt.reset()
     torch.manual_seed(0)
     yield

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from compiling import compiled, compiles
+from compiling import compiled, compiles, graphs
 from dynopt import _native
 from dynopt._torch import weights
 
@@ -160,3 +160,14 @@ def test_a_write_to_any_byte_is_noticed_and_one_beside_them_is_not(tracks_pages,
         with open(tmp_path / "one", "rb", buffering=0) as source:  # the kernel's own writes count too
             source.readinto(memory[position : position + 1])
         assert watch.look([address]) == (tracks_pages and not start <= position < end), position
+
+
+def test_heavy_weights_are_packed_only_once_the_graph_has_run_for_long(tracks_pages, monkeypatch):
+    monkeypatch.setattr(weights, "BYTES_IN_A_SECOND", 100)
+    model = network()
+    optimized = compiled(model)
+    check(model, optimized, calls=3)
+    assert compiles() == [0]
+    graphs()[0].parts[0].weights.seconds_running += 1000
+    check(model, optimized, calls=2)
+    assert compiles() == ([0, 4] if tracks_pages else [0])

@@ -215,7 +215,10 @@ class Program:
         count = len(loaded.outputs)
         for name, new in zip(loaded.updated, exported[count:], strict=True):
             target = given[name].detach() if is_torch(given[name]) else given[name]
-            target[...] = from_exported(new, is_torch(target))
+            if new is not None:
+                target[...] = from_exported(new, is_torch(target))
+            elif is_torch(target):
+                sys.modules["torch"].autograd.graph.increment_version(target)
         results = [from_exported(result, as_torch) for result in exported[:count]]
         if nesting:
             # NumPy cannot read a number off a GPU.

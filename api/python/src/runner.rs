@@ -21,6 +21,8 @@ type Described = (String, String, Vec<String>);
 pub struct Runner {
     runner: dynopt_runtime::Runner,
     cores: NonZeroUsize,
+    /// The positions of the user's inputs that a call changes.
+    updated: Vec<usize>,
 }
 
 impl Runner {
@@ -28,7 +30,14 @@ impl Runner {
         let program = program.with_custom_ops(&custom::definitions(custom_ops));
         let runner = dynopt_runtime::Runner::new(&program, NonZeroUsize::MIN).map_err(raised)?;
         let cores = std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
-        Ok(Self { runner, cores })
+        Ok(Self::of(runner, cores))
+    }
+
+    fn of(runner: dynopt_runtime::Runner, cores: NonZeroUsize) -> Self {
+        let manifest = runner.program().manifest();
+        let among_users = |input: usize| manifest.inputs[..input].iter().filter(|it| it.state.is_none()).count();
+        let updated = manifest.results().filter_map(|(_, output)| output.updates.map(among_users)).collect();
+        Self { runner, cores, updated }
     }
 
     fn with_session<T: Send>(
@@ -84,11 +93,11 @@ impl Runner {
     }
 
     fn entry(&self, name: &str) -> PyResult<Self> {
-        Ok(Self { runner: self.runner.entry(name).map_err(raised)?, ..*self })
+        Ok(Self::of(self.runner.entry(name).map_err(raised)?, self.cores))
     }
 
     fn new_session(&self, py: Python<'_>) -> PyResult<Self> {
-        Ok(Self { runner: py.detach(|| self.runner.new_session()).map_err(raised)?, ..*self })
+        Ok(Self::of(py.detach(|| self.runner.new_session()).map_err(raised)?, self.cores))
     }
 
     /// Among all the inputs and all the outputs, the positions of those that are state.
@@ -116,24 +125,37 @@ impl Runner {
         outputs.collect()
     }
 
-    /// `beside_pytorch` asks for PyTorch's threads, where they can be had.
+    /// `beside_pytorch` asks for PyTorch's threads, where they can be had. Each input that the program updates must be
+    /// writable. Its new value is `None` if that has been written where the input lies.
     fn run(
         &self,
         py: Python<'_>,
         inputs: Vec<Bound<'_, PyCapsule>>,
         threads: Option<NonZeroUsize>,
         beside_pytorch: bool,
-    ) -> PyResult<Vec<Exported>> {
+    ) -> PyResult<Vec<Option<Exported>>> {
         let threads = threads.unwrap_or(self.cores);
         let inputs = inputs.iter().map(Lent::of).collect::<PyResult<Vec<_>>>()?;
         // Within a parallel region, a custom op's own use of PyTorch would get one thread.
         let shares = beside_pytorch && threads.get() > 1 && self.runner.program().manifest().custom_calls.is_empty();
         let openmp = shares.then(OpenMp::of_pytorch).flatten();
         let results = self.with_session(py, |session, canceller| match inputs.iter().map(Lent::tensor).collect() {
-            Ok::<Vec<_>, _>(tensors) => call(session, &tensors, threads, openmp, canceller).map(Ok),
+            Ok::<Vec<_>, _>(mut tensors) => {
+                // SAFETY: the package checks that these are writable. As with any op in place, no other thread may use
+                // them meanwhile.
+                self.updated
+                    .iter()
+                    .filter(|&&input| input < inputs.len())
+                    .for_each(|&input| unsafe { BorrowedTensor::lend_for_writing(&mut tensors, input) });
+                call(session, &tensors, threads, openmp, canceller).map(Ok)
+            }
             Err(error) => Ok(Err(error)),
         })?;
-        Ok(results.into_iter().map(Exported::from).collect())
+        let ordinary = results.len() - self.updated.len();
+        let export = |(position, result): (usize, Tensor)| {
+            (position < ordinary || result.element_count() > 0).then(|| result.into())
+        };
+        Ok(results.into_iter().enumerate().map(export).collect())
     }
 
     /// The results stay on the GPU. `stream` is the caller's, which the call runs after.

@@ -6,6 +6,7 @@ mod cache;
 mod cancelling;
 mod compiling;
 mod custom_ops;
+mod entries;
 mod finding;
 mod hosts;
 mod policies;

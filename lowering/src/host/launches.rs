@@ -23,7 +23,7 @@ impl<'c> Flow<'_, 'c> {
         let results = placements.iter().map(|placement| self.place(group, placement)).collect::<Result<Vec<_>>>()?;
         self.set_buffers(group.results().into_iter().zip(results.iter().copied()));
 
-        host.deferred_groups.update(|count| count + i64::from(Deferral::of(group).is_some()));
+        host.deferred_groups.update(|count| count + usize::from(Deferral::of(group).is_some()));
         let first_check = host.manifest.borrow().checks.len() as i64;
         for (op, indices) in kernels::index_checks(group) {
             let holder =
@@ -48,7 +48,7 @@ impl<'c> Flow<'_, 'c> {
         for argument in arguments {
             words.push(match argument {
                 Argument::Size(size) => self.sizes.value(size),
-                Argument::Scratch(bytes) => self.reserve(group, host.scratch_arena(group)?, bytes),
+                Argument::Scratch(bytes) => self.reserve(group, host.scratch_arena(group, bytes)?, bytes),
                 Argument::Doubling(limit) => {
                     doubling = Some((words.len() as i64, self.sizes.value(limit)));
                     host.code.int(1)
@@ -91,7 +91,8 @@ impl<'c> Flow<'_, 'c> {
             name: symbol.clone(),
             location,
             module: origin.module_path().map(str::to_owned),
-            deferred: Deferral::of(group).map(|it| manifest::Deferred::new(it == Deferral::OnSuccess, words.len())),
+            deferred: Deferral::of(group)
+                .map(|it| manifest::Deferred::new(it == Deferral::OnSuccess, host.deferred_groups.get(), words.len())),
         });
         Ok(())
     }

@@ -49,7 +49,9 @@ struct Host<'c> {
     /// For the scratch of GPU kernels.
     scratch_arena: OnceCell<Result<i64>>,
     /// How many groups so far wait for the outcome of the call.
-    deferred_groups: Cell<i64>,
+    deferred_groups: Cell<usize>,
+    /// The number of each scratch that those groups ask for, from 1.
+    deferred_scratch: RefCell<HashMap<(Op<'c>, Expr), i64>>,
     /// The number of each async transfer, by the value that it returns.
     started: RefCell<HashMap<Value<'c>, usize>>,
     manifest: RefCell<Manifest>,
@@ -106,6 +108,7 @@ pub fn emit<'c>(
         arenas: RefCell::default(),
         scratch_arena: OnceCell::new(),
         deferred_groups: Cell::new(0),
+        deferred_scratch: RefCell::default(),
         started: RefCell::default(),
         manifest: RefCell::new(manifest),
         kernels: RefCell::default(),
@@ -127,11 +130,13 @@ pub fn emit<'c>(
     Ok(host.manifest.take())
 }
 
-impl Host<'_> {
-    /// A deferred group has one to itself, which no later group can move before it has run.
-    fn scratch_arena(&self, group: Op<'_>) -> Result<i64> {
+impl<'c> Host<'c> {
+    /// That of a deferred group is its own, so that nothing can move it before the group has run.
+    fn scratch_arena(&self, group: Op<'c>, bytes: &Expr) -> Result<i64> {
         let shared = self.scratch_arena.get_or_init(|| first_unused_arena(self.function)).clone()?;
-        Ok(shared + Deferral::of(group).map_or(0, |_| self.deferred_groups.get()))
+        let numbers = &mut self.deferred_scratch.borrow_mut();
+        let next = numbers.len() as i64 + 1;
+        Ok(shared + Deferral::of(group).map_or(0, |_| *numbers.entry((group, bytes.clone())).or_insert(next)))
     }
 
     fn add_check(&self, op: Op<'_>, message: String, claim: Option<Claim>) -> i64 {

@@ -16,7 +16,7 @@ pub(super) fn read_before_writing<'c>(function: Function<'c>, stored: &mut Store
         visit(outermost, false, stored);
     }
     let results = function.results();
-    for (result, _) in function.updates().into_iter().filter(|&(_, input)| function.is_state(input)) {
+    for (result, _) in function.updates() {
         let base_of = |value: &Value<'c>| {
             Some(buffer_of(ScatterOperands::of(buffer_of(*value).made_by(Opcode::Scatter)?.operands()).base))
         };

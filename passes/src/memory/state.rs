@@ -14,13 +14,13 @@ use super::in_place::may_overwrite;
 use super::overwrites::buffers_read;
 use super::{buffer_of, byte_size};
 
-/// On a result that updates state: why it has a buffer of its own. It is empty if it has not.
+/// On a result that updates an input: why it has a buffer of its own. It is empty if it has not.
 const COPIED: &str = "dyn.copied";
 
 /// A state of no more bytes is copied sooner than what is added to it can be saved.
 const SMALL: i64 = 64 << 10;
 
-/// How a planned function writes a result that updates state.
+/// How a planned function writes a result that updates state, or another input.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Update {
     Appended,
@@ -75,8 +75,7 @@ type Judged<T> = std::result::Result<T, &'static str>;
 /// Adds and moves groups as needed, and returns for each version of a state the version whose buffer it takes.
 pub(super) fn write_in_place<'c>(function: Function<'c>) -> Result<HashMap<Value<'c>, Value<'c>>> {
     forget_deferrals(function);
-    let mut updates = function.updates();
-    updates.retain(|&(_, input)| function.is_state(input));
+    let updates = function.updates();
     if updates.is_empty() {
         return Ok(HashMap::new());
     }
@@ -86,7 +85,7 @@ pub(super) fn write_in_place<'c>(function: Function<'c>) -> Result<HashMap<Value
     for (result, input) in updates {
         planner.note(result, "");
         if results[result].producer().and_then(appended_result).is_none() {
-            match planner.steps_between(inputs[input], results[result]) {
+            match planner.steps_between(inputs[input], results[result], function.is_state(input)) {
                 Ok(steps) => paths.push(Path { result, steps }),
                 Err(why) => planner.note(result, why),
             }
@@ -136,7 +135,7 @@ impl<'c> Planner<'c> {
         self.readers[&step.old].iter().filter(move |&&reader| reader > own).map(|&reader| self.ops[reader].0)
     }
 
-    fn steps_between(&mut self, state: Value<'c>, next: Value<'c>) -> Judged<Vec<Step<'c>>> {
+    fn steps_between(&mut self, state: Value<'c>, next: Value<'c>, is_state: bool) -> Judged<Vec<Step<'c>>> {
         if !state.is_used() {
             return Err("it replaces a value that is not read");
         }
@@ -155,6 +154,10 @@ impl<'c> Planner<'c> {
                 }
                 _ => "its kernel neither scatters into the old value, nor only maps each element to the new one",
             })?;
+        // The runtime starts with a copy of an input that its host does not lend, and only a scatter needs that anyway.
+        if !is_state && steps.iter().any(|step| step.scatter.is_none()) {
+            return Err("it is no state, and an input is changed in place only by scatters");
+        }
         for (number, step) in steps.iter().enumerate() {
             self.check(step, steps[..number].iter().all(|earlier| earlier.scatter.is_some()))?;
         }

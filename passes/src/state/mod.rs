@@ -11,7 +11,9 @@ use crate::{PassContext, remove_dead_code};
 pub fn arrange_state(module: Op<'_>, context: &mut PassContext) -> Result<()> {
     let limit = context.rewrite_limit.clone();
     let mut functions = Function::all(module);
-    functions.retain(|function| (0..function.inputs().len()).any(|input| function.is_state(input)));
+    functions.retain(|function| {
+        !function.updates().is_empty() || (0..function.inputs().len()).any(|input| function.is_state(input))
+    });
     appends::move_growing_axes_out(&functions, &limit)?;
     for function in functions {
         slices::write_as_scatters(function.limited_by(&limit))?;

@@ -13,9 +13,8 @@ use crate::simplify::Simplifier;
 
 pub(super) fn write_as_scatters(function: Function<'_>) -> Result<()> {
     let (inputs, results) = (function.inputs(), function.results());
-    let updates = function.updates().into_iter().filter(|&(_, input)| function.is_state(input));
     let mut on_the_way = HashSet::new();
-    for (result, input) in updates {
+    for (result, input) in function.updates() {
         let versions: Vec<_> = std::iter::successors(Some(buffer_of(results[result])), earlier_version).collect();
         if versions.last() == Some(&inputs[input]) {
             on_the_way.extend(versions);

@@ -73,16 +73,19 @@ pub enum Written {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Deferred {
-    /// Such kernels run in their order if the call succeeds. The others run in reverse order if it fails.
+    /// Such kernels run in their order if the call succeeds. The others run if it fails, from the last step back.
     pub on_success: bool,
+    /// The kernels of one step always run in their order.
+    #[serde(default)]
+    pub step: usize,
     /// How many arguments it has.
     pub words: usize,
 }
 
 impl Deferred {
     #[doc(hidden)]
-    pub fn new(on_success: bool, words: usize) -> Self {
-        Self { on_success, words }
+    pub fn new(on_success: bool, step: usize, words: usize) -> Self {
+        Self { on_success, step, words }
     }
 }
 

@@ -96,7 +96,8 @@ impl Manifest {
         for output in &self.outputs {
             let Some(index) = output.updates else { continue };
             let fits = self.inputs.get(index).is_some_and(|input| match (input.state, &input.form.blank) {
-                (None, _) => output.written != Written::Appended,
+                (None, _) if output.written == Written::Anew => true,
+                (None, _) => output.written == Written::InPlace && input.dtype == output.dtype,
                 _ if (input.dtype, input.shape.len()) != (output.dtype, output.shape.len()) => false,
                 (_, None) => input.shape == output.shape,
                 (_, Some(_)) => true,

@@ -6,6 +6,7 @@
 mod table;
 
 use std::mem;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(crate) use table::StateTable;
 
@@ -14,6 +15,14 @@ use crate::manifest::{Input, Written};
 use crate::memory::{Unused, Usage};
 use crate::{InputError, MemoryError, Program, RunError, Tensor, TensorError};
 
+/// A [`Runner`](crate::Runner) lends it to one session after another, and the monitor frees its spare buffers.
+pub(crate) type SharedStates = Arc<Mutex<States>>;
+
+pub(crate) fn lock(states: &SharedStates) -> MutexGuard<'_, States> {
+    states.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[derive(Default)]
 pub(crate) struct States {
     /// In the order of the program's [`StateTable`].
     held: Vec<Held>,
@@ -36,8 +45,8 @@ struct Held {
 
 impl States {
     /// They are yet to be reset.
-    pub fn new(program: &Program) -> Self {
-        Self { held: program.states().map(|_| Held::default()).collect(), outgrown: Vec::new() }
+    pub fn shared(program: &Program) -> SharedStates {
+        Arc::new(Mutex::new(Self { held: program.states().map(|_| Held::default()).collect(), outgrown: Vec::new() }))
     }
 
     /// The shape of an input of the program's entry, if it is state that has one. A cache with no rows fits any batch.

@@ -10,6 +10,8 @@ use dynopt_runtime::{DType, Program, Session, Tensor};
 use safetensors::Dtype;
 use safetensors::tensor::TensorView;
 
+use crate::generate::state::{ON_PURPOSE, SUCCEEDS};
+
 pub type Fallible<T> = Result<T, Box<dyn Error>>;
 
 const THREADS: NonZeroUsize = NonZeroUsize::new(2).expect("it is not zero");
@@ -81,6 +83,7 @@ impl Compiled {
         Ok(Self(Session::new(&Program::load(artifact)?, THREADS)?))
     }
 
+    /// As for the interpreter, state is among the inputs, and its next values are the last results.
     pub fn run(&mut self, inputs: &[Array]) -> Fallible<Vec<Array>> {
         let tensor =
             |array: &Array| Tensor::from_bytes(names_of(array.element()).1, array.shape().to_vec(), array.bytes());
@@ -89,7 +92,31 @@ impl Compiled {
                 TYPES.into_iter().find(|names| names.1 == tensor.dtype()).expect("every dtype is listed");
             Array::new(element, tensor.shape().to_vec(), tensor.bytes().to_vec())
         };
-        let inputs: Vec<_> = inputs.iter().map(tensor).collect::<Result<_, _>>()?;
-        Ok(self.0.run(&inputs)?.into_iter().map(array).collect())
+        let (program, session) = (self.0.program().clone(), &mut self.0);
+        let (manifest, mut given, mut states) = (program.manifest(), Vec::new(), Vec::new());
+        for (input, value) in manifest.inputs.iter().zip(inputs) {
+            match input.state {
+                Some(_) => states.push((&input.name, tensor(value)?)),
+                None => given.push(tensor(value)?),
+            }
+        }
+        states.iter().try_for_each(|(name, value)| session.set_state(name, value))?;
+        if manifest.inputs.last().is_some_and(|last| last.name == SUCCEEDS) {
+            let flag = Tensor::zeros(DType::Bool, Vec::new())?;
+            match session.run(&given[..given.len() - 1].iter().chain([&flag]).collect::<Vec<_>>()) {
+                Err(error) if error.to_string().contains(ON_PURPOSE) => {}
+                other => return Err(format!("a call that was to fail gave {other:?}").into()),
+            }
+            for (name, value) in &states {
+                if session.state(name)?.as_ref() != Some(value) {
+                    return Err(format!("a failed call has changed {name}").into());
+                }
+            }
+        }
+        let mut results = session.run(&given)?;
+        for input in manifest.outputs.iter().filter_map(|output| output.updates) {
+            results.extend(session.state(&manifest.inputs[input].name)?);
+        }
+        Ok(results.into_iter().map(array).collect())
     }
 }

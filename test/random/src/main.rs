@@ -27,6 +27,9 @@ struct Arguments {
     /// Make models of padded batches, with a layer for each step
     #[arg(long)]
     padded: bool,
+    /// Give the programs state, and check too that a failed call leaves it alone
+    #[arg(long)]
+    state: bool,
     /// Compile for this CPU, or a GPU such as sm_80; the default is a CPU of each vector width that this machine runs
     #[arg(long)]
     cpu: Vec<String>,
@@ -52,6 +55,7 @@ impl Arguments {
             most_elements: self.most_elements,
             only_result: self.only_result,
             is_padded: self.padded,
+            has_state: self.state,
         }
     }
 

@@ -25,6 +25,7 @@ from dynopt._options import BACKEND, Options
 from dynopt._torch.graph import CompiledGraph, Context, Streams
 from dynopt._torch.jagged import trace_jagged_tensors_for
 from dynopt._torch.placement import Exclusions
+from dynopt._torch.progress import progress
 from dynopt._torch.schema import readable_path
 from dynopt._torch.sizes import expression
 from dynopt._torch.strides import eager_strides
@@ -78,7 +79,9 @@ class Trace:
         tracing = torch._guards.TracingContext.try_get()
         shape_env = tracing.fake_mode.shape_env if tracing and tracing.fake_mode else None
         self._fake_mode = tracing.fake_mode if tracing else None
-        self.context = Context(options, Exclusions(options.exclude), shape_env, {})
+        # PyTorch's own logs call it so.
+        title = f"graph [{compile_id}]" if compile_id else "a graph"
+        self.context = Context(options, Exclusions(options.exclude), shape_env, {}, title=title)
         self.names: list[str] = []
         self.static: list[bool] = []
         self.trained = [getattr(given, "requires_grad", False) for given in example_inputs]
@@ -103,7 +106,10 @@ class Trace:
             partition_fn=min_cut_rematerialization_partition,
             decompositions={op: rule for op, rule in decompositions().items() if not self._is_kept_whole(op)},
         )
-        with eager_strides(fake_mode) if fake_mode else contextlib.nullcontext():
+        with (
+            progress(f"tracing {self.context.title} with PyTorch's AOTAutograd"),
+            eager_strides(fake_mode) if fake_mode else contextlib.nullcontext(),
+        ):
             return compile_all(*traced)
 
     def _is_kept_whole(self, op: Any) -> bool:
@@ -130,8 +136,12 @@ class Trace:
         return {size: constraint for size, constraint in merged.items() if not size.is_Integer}
 
     def _with_inputs(self, context: Context, graph: fx.Graph, is_training: bool) -> Context:
-        outputs = graph.output_node().meta.get("desc") or ()
-        mutated = [each.mutated_input for each in outputs if isinstance(each, InputMutationAOTOutput)]
+        end = graph.output_node()
+        outputs = zip(end.meta.get("desc") or (), end.args[0], strict=False)
+        mutated = {
+            each.mutated_input: new for each, new in outputs if isinstance(each, InputMutationAOTOutput)
+        }
+        changed = {}
         names, static = {}, {node for node in graph.nodes if node.op == "get_attr"}
         for node in graph.find_nodes(op="placeholder"):
             if isinstance(origin := node.meta.get("desc"), PlainAOTInput):
@@ -139,7 +149,9 @@ class Trace:
                 is_trained = is_training and self.trained[origin.idx]
                 if self.static[origin.idx] and origin not in mutated and not is_trained:
                     static.add(node)
-        return replace(context, input_names=names, static=frozenset(static))
+                if origin in mutated and not is_training and not self.trained[origin.idx]:
+                    changed[mutated[origin]] = node
+        return replace(context, input_names=names, static=frozenset(static), changed=changed)
 
     def _report(self, reasons: Mapping[str, tuple[str, fx.Node]]) -> None:
         places = {name: _place(node) for name, (_, node) in reasons.items()}

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import re
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,6 +21,7 @@ from dynopt._torch.devices import target_of
 from dynopt._torch.host import Host, values_needed
 from dynopt._torch.part import Part
 from dynopt._torch.placement import Exclusions, Placement, op_name
+from dynopt._torch.progress import progress
 from dynopt._torch.sizes import Sizes
 from dynopt._torch.weights import MemoryWatch, VersionWatch, Weights
 
@@ -54,6 +56,10 @@ class Context:
     input_names: Mapping[fx.Node, str] = field(default_factory=dict)
     # The inputs that are likely to be the same tensor, unchanged, from call to call.
     static: frozenset[fx.Node] = frozenset()
+    # For each node that is the new value of an input, that input, if it may be changed while the graph runs.
+    changed: Mapping[fx.Node, fx.Node] = field(default_factory=dict)
+    # What messages call the graph.
+    title: str = "a graph"
 
 
 @dataclass(frozen=True)
@@ -61,13 +67,15 @@ class Program:
     runner: _native.Runner
     # The positions of the part's inputs that are not packed.
     taken: list[int]
+    # Where each of the part's outputs is among the program's results, unless it is an unchanged input.
+    results: list[int | None]
 
 
 class CompiledPart:
     """Compiles at the first call, when the weights are at hand."""
 
     def __init__(self, part: Part, context: Context):
-        self.part, self.threads = part, context.options.threads
+        self.part, self.threads, self.title = part, context.options.threads, context.title
         axes = {part.axis_with(size): constraint for size, constraint in context.constraints.items()}
         self.options = replace(context.options, dims={axis: each for axis, each in axes.items() if axis})
         self.gpu = part.placement.device if part.placement.device.type == "cuda" else None
@@ -96,20 +104,29 @@ class CompiledPart:
             (inputs[position].name, self._capsule(position, weight.cpu()))
             for position, weight in packed.items()
         ]
-        artifact = self.compiler().compile(
-            _native.Source.traced(self.part.to_json(packed)).with_weights(weights)
-        )
+        with progress(f"compiling {self.title}{', with its weights packed' if packed else ''}"):
+            source = _native.Source.traced(self.part.to_json(packed)).with_weights(weights)
+            artifact = self.compiler().compile(source)
+            # The source's copy of the weights goes before the program makes its own.
+            del source
+            with torch.cuda.device(self.gpu) if self.gpu else contextlib.nullcontext():
+                runner = artifact.load(_custom.registered())
         self.compiles.append((len(packed), artifact.was_cached))
         taken = [position for position in range(len(inputs)) if position not in packed]
-        with torch.cuda.device(self.gpu) if self.gpu else contextlib.nullcontext():
-            runner = artifact.load(_custom.registered())
         if RANDOM_KEY in runner.state_names():
             # Each part draws from a stream of its own.
             key = np.random.SeedSequence([self.options.seed or 0, Streams.take()]).generate_state(
                 1, np.uint64
             )
             runner.set_state(RANDOM_KEY, to_capsule(key.view(np.int64).reshape(()), RANDOM_KEY))
-        return Program(runner, taken)
+        names = dict(zip(taken, (name for (name, _, _), _ in runner.inputs()), strict=True))
+        updated = {name: position for position, (_, name) in enumerate(runner.outputs())}
+        updates, ordinary = self.part.updates, itertools.count()
+        results = [
+            updated.get(names[updates[node]]) if node in updates else next(ordinary)
+            for node in self.part.outputs
+        ]
+        return Program(runner, taken, results)
 
     def _capsule(self, position: int, tensor: torch.Tensor) -> object:
         order = self.part.inputs[position].order
@@ -117,15 +134,19 @@ class CompiledPart:
         return _to_capsule(tensor.contiguous() if self.gpu else tensor)
 
     def __call__(self, inputs: Sequence[torch.Tensor]) -> list[torch.Tensor]:
-        program = self.weights.compiled_for(inputs)
+        part, program = self.part, self.weights.compiled_for(inputs)
         capsules = [self._capsule(position, inputs[position]) for position in program.taken]
+        start = time.monotonic()
         if self.gpu:
             results = program.runner.run_on_device(capsules, torch.cuda.current_stream(self.gpu).cuda_stream)
         else:
             results = program.runner.run(capsules, self.threads or torch.get_num_threads(), True)
+        self.weights.seconds_running += time.monotonic() - start
+        found = (None if position is None else results[position] for position in program.results)
+        # AOTAutograd then copies an input to itself, which PyTorch skips.
         return [
-            _from_capsule(each.capsule(axes))
-            for each, axes in zip(results, self.part.output_axes, strict=True)
+            inputs[part.updates[node]] if each is None else _from_capsule(each.capsule(axes))
+            for node, each, axes in zip(part.outputs, found, part.output_axes, strict=True)
         ]
 
 
@@ -168,6 +189,8 @@ def _parts(graph: fx.Graph, placement: Placement, context: Context) -> list[Part
         for node in part.members:
             if node in needed:
                 part.add_output(node)
+                if node in context.changed:
+                    part.update_in_place(context.changed[node], node)
     return parts
 
 

@@ -1,7 +1,7 @@
 """One stretch of a traced graph as a program of its own."""
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -40,6 +40,8 @@ class Part:
         self.outputs: list[fx.Node] = []
         # For each output, how to order its axes to get the strides that eager gives.
         self.output_axes: list[list[int] | None] = []
+        # For each output that is the new value of an input and may be written over it, that input's position.
+        self.updates: dict[fx.Node, int] = {}
         self._input_names = input_names
         self._names: dict[fx.Node, str] = {}
         self._dims_used: set[sympy.Symbol] = set()
@@ -130,6 +132,30 @@ class Part:
         self.outputs.append(node)
         self.output_axes.append(_inverse(order) if order else None)
 
+    def update_in_place(self, changed: fx.Node, new: fx.Node) -> None:
+        """The output `new` is to be copied to the graph's input `changed`. Nothing may see that early."""
+        position = next((place for place, each in enumerate(self.inputs) if each.source is changed), None)
+        if position is None or self.inputs[position].order or self.output_axes[self.outputs.index(new)]:
+            return
+        end = new.graph.output_node()
+        is_returned_once = end.args[0].count(new) == 1
+        if (
+            is_returned_once
+            and self._is_kept_within(changed.users)
+            and self._is_kept_within(new.users.keys() - {end})
+        ):
+            self.updates[new] = position
+
+    def _is_kept_within(self, users: Iterable[fx.Node]) -> bool:
+        """Whether these are the part's own ops, or views and sizes that lead only to those."""
+        placement = self.placement
+        return all(
+            placement.part_of.get(user) is self.members
+            or user in placement.sized
+            or (user in placement.repeated and self._is_kept_within(user.users))
+            for user in users
+        )
+
     def is_only_looked_up(self, node: fx.Node) -> bool:
         """Whether it is only an embedding's table, which packing would copy for no gain."""
         users = [user for user in node.users if user in self._names]
@@ -149,7 +175,17 @@ class Part:
             else {"user_input": {"arg": argument}}
             for position, (each, argument) in enumerate(zip(self.inputs, graph["inputs"], strict=True))
         ]
-        outputs = [{"user_output": {"arg": result}} for result in graph["outputs"]]
+        outputs = [
+            {
+                "user_input_mutation": {
+                    "arg": {"name": result["as_name"]},
+                    "user_input_name": self.inputs[self.updates[node]].name,
+                }
+            }
+            if node in self.updates
+            else {"user_output": {"arg": result}}
+            for node, result in zip(self.outputs, graph["outputs"], strict=True)
+        ]
         return json.dumps(self._writer.program({"input_specs": inputs, "output_specs": outputs}))
 
 

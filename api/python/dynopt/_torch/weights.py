@@ -21,6 +21,9 @@ FIRST_PATIENCE = 2
 PATIENCE_GROWTH = 4
 # They are also packed once they have lasted this many times as long as a compile takes.
 COMPILES_WORTH = 8
+# About what is packed in a second. More than this is packed only once the graph's calls have taken as long
+# as that would, since `generate` traces several graphs over the same weights, and calls most of them once.
+BYTES_IN_A_SECOND = 256 << 20
 
 _address = torch.Tensor.data_ptr
 _deciding = threading.RLock()
@@ -118,6 +121,10 @@ class Weights(Generic[Compiled]):
         self._patience = 0
         self._compile_seconds = 0.0
         self._with_none_packed: Compiled | None = None
+        # For the caller to add to.
+        self.seconds_running = 0.0
+        seconds_to_pack = sum(self._extents) / BYTES_IN_A_SECOND
+        self._seconds_to_wait = seconds_to_pack if seconds_to_pack > 1 else 0
 
     @property
     def _unpacked(self) -> Compiled:
@@ -128,7 +135,7 @@ class Weights(Generic[Compiled]):
         return self._with_none_packed
 
     def compiled_for(self, inputs: Tensors) -> Compiled:
-        if self._largest is None:
+        if self._largest is None or self.seconds_running < self._seconds_to_wait:
             return self._unpacked
         owner, weights = inputs[self._largest], [*map(inputs.__getitem__, self._positions)]
         instance = self._instances.get(id(owner))

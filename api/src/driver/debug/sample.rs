@@ -31,7 +31,15 @@ pub(super) fn inputs(function: Function<'_>, weights: &Weights, files: &[PathBuf
 
 /// Each dim's example, or else a small size that its constraint allows, and the assumptions too if one is found.
 pub(super) fn dims(function: Function<'_>) -> Result<DimValues> {
-    let (declared, assumptions) = (function.dims()?, function.assumptions()?);
+    let (declared, mut assumptions) = (function.dims()?, function.assumptions()?);
+    // A state must have room to grow.
+    for (result, input) in function.updates() {
+        let [old, new] = [function.inputs()[input], function.results()[result]];
+        let sizes =
+            TensorType::as_written(old.mlir_type())?.1.into_iter().zip(TensorType::as_written(new.mlir_type())?.1);
+        assumptions
+            .extend(sizes.filter_map(|(old, new)| Some(new?.at_most(declared.get(old?.as_dim()?)?.constraint.max?))));
+    }
     let near = |wanted: i64| -> DimValues {
         let size = |dim: &DimDeclaration| {
             let (mul, max) = (dim.constraint.mul, dim.constraint.max.unwrap_or(i64::MAX));

@@ -7,7 +7,7 @@ mod repeats;
 use std::collections::{BTreeSet, HashMap};
 
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Opcode, Result};
+use dynopt_dialects::{Function, Opcode, Result};
 
 use super::provenance::{distinct, ranges, rank_functions};
 use labels::{attributes, escaped, module_of};
@@ -24,9 +24,12 @@ const PREAMBLE: &str = "digraph program {
 pub(crate) fn draw(module: Op<'_>, folds: bool) -> Result<String> {
     let mut next_id = 0;
     let mut programs: Vec<(Vec<usize>, Vec<Node>)> = Vec::new();
-    for (rank, function) in rank_functions(module)? {
+    let entries = Function::entries(module)?;
+    let has_several = entries.len() > 1;
+    let functions = if has_several { entries.iter().copied().enumerate().collect() } else { rank_functions(module)? };
+    for (rank, function) in functions {
         let nodes = Collector::collect(function, &mut next_id)?;
-        match programs.iter_mut().find(|(_, drawn)| folds && do_the_same(drawn, &nodes)) {
+        match programs.iter_mut().find(|(_, drawn)| folds && !has_several && do_the_same(drawn, &nodes)) {
             Some((ranks, _)) => ranks.push(rank),
             None => programs.push((vec![rank], nodes)),
         }
@@ -35,6 +38,9 @@ pub(crate) fn draw(module: Op<'_>, folds: bool) -> Result<String> {
     for (ranks, nodes) in &programs {
         match &ranks[..] {
             [_] if programs.len() == 1 => picture.block(nodes),
+            &[entry] if has_several => {
+                picture.boxed(&format!("entry {}", entries[entry].name()), |picture| picture.block(nodes))
+            }
             [rank] => picture.boxed(&format!("rank {rank}"), |picture| picture.block(nodes)),
             _ => {
                 let title = format!("ranks {}, as on rank {}", ranges(ranks.clone()), ranks[0]);

@@ -91,3 +91,37 @@ func.func @main(%x: tensor<?x?xf32, #dyn.shape<[n, m]>>) attributes {dyn.dims = 
   }
   return
 }
+
+// -----
+
+// expected-error @below {{dyn.outer_axis must be an axis of a state that has no initial value}}
+func.func @main(%x: tensor<4xf32> {dyn.state, dyn.outer_axis = 1}) {
+  return
+}
+
+// -----
+
+// expected-error @below {{state x is f32[4], so its next value cannot be f32[5]: only a dynamic size may change}}
+func.func @main(%x: tensor<4xf32> {dyn.state}, %y: tensor<5xf32>) -> (tensor<5xf32> {dyn.updates = 0}) {
+  return %y : tensor<5xf32>
+}
+
+// -----
+
+func.func @a(%x: tensor<4xf32> {dyn.state}) attributes {dyn.entry} {
+  return
+}
+// expected-error @below {{state x has two types in entries a and b: f32[4] and f32[5]}}
+func.func @b(%x: tensor<5xf32> {dyn.state}) attributes {dyn.entry} {
+  return
+}
+
+// -----
+
+func.func @a(%x: tensor<4xf32> {dyn.state}) attributes {dyn.entry} {
+  return
+}
+// expected-error @below {{state x starts differently, or is stored differently, in entries a and b}}
+func.func @b(%x: tensor<4xf32> {dyn.state = "w"}) attributes {dyn.entry} {
+  return
+}

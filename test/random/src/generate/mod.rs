@@ -8,6 +8,7 @@ mod operands;
 mod padded;
 mod quantized;
 mod sizes;
+pub mod state;
 mod views;
 
 use std::collections::{HashMap, HashSet};
@@ -31,6 +32,8 @@ pub struct Recipe {
     pub only_result: Option<usize>,
     /// Make a model of a padded batch, with a layer for each step, and an op over offsets.
     pub is_padded: bool,
+    /// Half of the steps change state.
+    pub has_state: bool,
 }
 
 pub struct Generated<'c> {
@@ -65,17 +68,24 @@ pub fn generate<'c>(recipe: Recipe, module: Op<'c>) -> Generated<'c> {
         rough: HashSet::new(),
         contents: HashMap::new(),
         weights: Weights::new(),
+        states: Vec::new(),
     };
     let mut results = if recipe.is_padded {
         [generator.padded_model(recipe.steps), vec![generator.ragged_op()]].concat()
     } else {
-        (0..recipe.steps).for_each(|_| generator.step());
+        for _ in 0..recipe.steps {
+            if recipe.has_state && generator.rng.bool() {
+                generator.take(Generator::change_state)
+            } else {
+                generator.step()
+            }
+        }
         generator.results()
     };
     if let Some(number) = recipe.only_result {
         results = vec![results[number % results.len()]];
     }
-    function.finish(&results);
+    generator.finish(&results);
 
     let trials = trials.into_iter().map(|dims| generator.trial(dims, recipe.seed)).collect();
     let mut context = PassContext { weights: generator.weights, ..PassContext::default() };
@@ -102,6 +112,8 @@ struct Generator<'c> {
     rough: HashSet<Value<'c>>,
     contents: HashMap<Value<'c>, Contents>,
     weights: Weights,
+    /// Each state, and its latest version.
+    states: Vec<(Value<'c>, Value<'c>)>,
 }
 
 type Step<'c> = fn(&mut Generator<'c>) -> Value<'c>;
@@ -131,8 +143,13 @@ impl<'c> Generator<'c> {
             (2, Self::repetition),
         ];
         let weighted: Vec<_> = steps.into_iter().flat_map(|(weight, step)| vec![step; weight]).collect();
+        let step = self.choose(&weighted);
+        self.take(step);
+    }
+
+    fn take(&mut self, step: Step<'c>) {
         let was_oversized = std::mem::take(&mut self.is_oversized);
-        let value = self.choose(&weighted)(self);
+        let value = step(self);
         if !std::mem::replace(&mut self.is_oversized, was_oversized) {
             self.pool.push(value);
         }
@@ -141,6 +158,7 @@ impl<'c> Generator<'c> {
     /// Every value that nothing uses, and a few that are used, repeated or inputs.
     fn results(&mut self) -> Vec<Value<'c>> {
         let mut results: Vec<_> = self.pool.iter().copied().filter(|value| !value.is_used()).collect();
+        results.retain(|value| self.states.iter().all(|(_, next)| next != value));
         let others = [self.pool.clone(), self.function.inputs()].concat();
         for _ in 0..self.rng.usize(1..=3) {
             results.push(self.choose(&others));
@@ -151,6 +169,9 @@ impl<'c> Generator<'c> {
 
     fn trial(&self, dims: DimValues, seed: u64) -> Trial {
         let input = |(number, input): (usize, Value<'c>)| {
+            if self.function.input_name(number) == state::SUCCEEDS {
+                return Array::from_i64(Element::Bool, 1);
+            }
             let size = |size: &Expr| size.eval(&|dim| dims.get(dim).copied()).expect("inputs have input dims") as usize;
             let contents = self.contents.get(&input).copied().unwrap_or(Contents::Tame);
             let mut rng = Rng::with_seed(seed ^ ((number as u64 + 1) << 40));

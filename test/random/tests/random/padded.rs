@@ -8,7 +8,14 @@ use dynopt_random_test::{Coverage, GRAPH_PASSES, Recipe, Subject, check, host_cp
 use dynopt_simulator::{Driver, in_child};
 
 fn recipe(seed: u64) -> Recipe {
-    Recipe { seed, steps: 1 + seed as usize % 3, most_elements: 1200, only_result: None, is_padded: true }
+    Recipe {
+        seed,
+        steps: 1 + seed as usize % 3,
+        most_elements: 1200,
+        only_result: None,
+        is_padded: true,
+        has_state: false,
+    }
 }
 
 fn sweep<'a>(seeds: Range<u64>, subject: impl Fn(u64) -> Subject<'a>) {

@@ -9,13 +9,17 @@ use dynopt_random_test::{Coverage, GRAPH_PASSES, Recipe, Subject, check, host_cp
 use dynopt_simulator::{Driver, in_child};
 
 fn recipe(seed: u64) -> Recipe {
-    Recipe { seed, steps: 8, most_elements: 1500, only_result: None, is_padded: false }
+    Recipe { seed, steps: 8, most_elements: 1500, only_result: None, is_padded: false, has_state: false }
 }
 
 fn sweep<'a>(seeds: Range<u64>, subjects: impl Fn(usize) -> Vec<Subject<'a>>) {
+    sweep_over(seeds.map(recipe), subjects);
+}
+
+fn sweep_over<'a>(recipes: impl Iterator<Item = Recipe>, subjects: impl Fn(usize) -> Vec<Subject<'a>>) {
     let mut coverage = Coverage::default();
-    for seed in seeds {
-        if let Err(report) = check(recipe(seed), &subjects(seed as usize), &mut coverage) {
+    for recipe in recipes {
+        if let Err(report) = check(recipe, &subjects(recipe.seed as usize), &mut coverage) {
             panic!("{report}");
         }
     }
@@ -44,6 +48,24 @@ fn compiled_code_agrees_with_the_interpreter() {
 #[test]
 fn gpu_code_agrees_with_the_interpreter() {
     in_child(Driver::any().environment(), || sweep(2000..2040, |_| vec![Subject::Compiled("sm_80")]));
+}
+
+fn with_state(seed: u64) -> Recipe {
+    Recipe { has_state: true, ..recipe(seed) }
+}
+
+#[test]
+fn state_changes_as_in_the_interpreter_and_only_on_success() {
+    sweep_over((4000..4030).map(with_state), |seed| {
+        vec![Subject::Compiled("native"), Subject::Partitioned(seed as u64)]
+    });
+}
+
+#[test]
+fn state_does_so_on_a_gpu() {
+    in_child(Driver::any().environment(), || {
+        sweep_over((4100..4115).map(with_state), |_| vec![Subject::Compiled("sm_80")])
+    });
 }
 
 fn swap_subtractions(function: Function<'_>, _: &mut PassContext) -> Result<()> {
