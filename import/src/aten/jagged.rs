@@ -105,6 +105,9 @@ fn segment_reduce<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (data, how) = (call.tensor("data")?, call.get::<&str>("reduce")?);
     let axis = data.axis(call.or("axis", 0)?)?;
     ensure!(!call.has("indices"), "segments are given by offsets or by lengths, not by indices");
+    if call.tensor(if call.has("offsets") { "offsets" } else { "lengths" })?.rank() > 1 {
+        return super::segments::reduce_batched_segments(call);
+    }
     let offsets = match call.optional::<Tensor>("offsets")? {
         Some(offsets) => as_offsets(offsets)?,
         None => as_offsets(call.tensor("lengths")?)?.scan(Combiner::Add, 0)?.pad(0, 1, 0, 0)?,

@@ -4,7 +4,6 @@ use super::prelude::*;
 
 pub const OPS: &[Entry] = &[
     many("embedding_bag embedding_bag.padding_idx _embedding_bag _embedding_bag_forward_only", embedding_bag),
-    op("segment_reduce", reduce_segments),
     op("_grouped_mm", |call| {
         ensure!(!call.has("bias"), "a bias is not supported");
         grouped_product(call, call.tensor("mat2")?)
@@ -69,7 +68,8 @@ fn grouped_product<'e>(call: &Call<'e>, matrices: Tensor<'e>) -> Result<Tensor<'
     products.into_iter().try_fold(zeros, |all, (run, product)| all.scatter(&[run], product, None, false))
 }
 
-fn reduce_segments<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+/// `segment_reduce` where each position of the leading axes has segments of its own.
+pub(super) fn reduce_batched_segments<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (emit, x, reduction) = (call.emit, call.input()?.widen(), call.get::<&str>("reduce")?);
     let axis = x.axis(call.or("axis", 0)?)?;
     let bounds = match call.optional::<Tensor>("offsets")? {

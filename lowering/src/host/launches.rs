@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Diagnostic, Kind, Opcode, Origin, Result};
 use dynopt_passes::memory::{Deferral, Placement, byte_size, only_copies};
-use dynopt_passes::{ROW_AXES, index::view_chain};
+use dynopt_passes::ROW_AXES;
 use dynopt_runtime::manifest;
 use melior::ir::{AttributeLike, TypeLike};
 
@@ -171,13 +171,20 @@ impl<'c> Flow<'_, 'c> {
         }
     }
 
-    /// The name of the function's input of which a value of a group is a view or a cast.
-    fn input_behind(&self, group: Op<'c>, value: Value<'c>) -> Option<String> {
-        let mut shown = view_chain(value).pop()?;
-        while let Some(cast) = shown.made_by(Opcode::Cast) {
-            shown = view_chain(cast.input()).pop()?;
+    /// The name of the function's input from which a value of a group takes its elements, by views, casts and gathers.
+    fn input_behind(&self, mut group: Op<'c>, mut value: Value<'c>) -> Option<String> {
+        while !self.host.inputs.contains_key(&value) {
+            let number_in = |values: Vec<Value<'c>>| values.iter().position(|&each| each == value);
+            value = match value.producer() {
+                None => group.operand(number_in(group.blocks()[0].arguments())?),
+                Some(op) if op.is(Opcode::Group) => {
+                    group = op;
+                    op.blocks()[0].yielded()[number_in(op.results())?]
+                }
+                Some(op) if op.is_view() || op.is(Opcode::Cast) || op.is(Opcode::Gather) => op.operand(0),
+                Some(_) => return None,
+            };
         }
-        let operand = group.operand(group.blocks()[0].arguments().iter().position(|&argument| argument == shown)?);
-        Some(self.host.function.input_name(*self.host.inputs.get(&view_chain(operand).pop()?)?))
+        Some(self.host.function.input_name(self.host.inputs[&value]))
     }
 }
