@@ -81,6 +81,9 @@ mod tests {
         let ranks = Choices { ranks: Some(0), ..Choices::default() };
         assert_eq!(ranks.check().unwrap_err(), "Options::ranks must be from 1 to 1024, not `0`");
         let products = Choices { products: "f64".to_owned(), ..Choices::default() };
-        assert_eq!(products.check().unwrap_err(), "Options::products must be f32, direct, bf16, tf32 or int8, not `f64`");
+        assert_eq!(
+            products.check().unwrap_err(),
+            "Options::products must be f32, direct, bf16, tf32 or int8, not `f64`"
+        );
     }
 }

@@ -168,8 +168,15 @@ fn a_reproducer_replays_with_every_option() {
     let options: serde_json::Value =
         serde_json::from_slice(&dynopt(folder.path(), "--list-options").output().unwrap().stdout).unwrap();
     let flags: Vec<_> = options.as_array().unwrap().iter().map(|it| it["examples"][0].as_str().unwrap()).collect();
-    fs::write(folder.path().join("two.mlir"), GOOD.replace("%y", "%z").replace("(%x:", "(%y: tensor<?xf32>, %x:"))
-        .unwrap();
+    // It has every input and result that an example names.
+    let program = r#"!row = tensor<?xf32, #dyn.shape<[n]>>
+        func.func @main(%x: !row, %y: tensor<?xf32>, %past: tensor<4xf32>, %attention_mask: tensor<?xi1, #dyn.shape<[n]>>)
+            -> (!row, tensor<4xf32> {dyn.name = "present"}) {
+          %z = dyn.exp %x : !row
+          %next = dyn.neg %past : tensor<4xf32>
+          return %z, %next : !row, tensor<4xf32>
+        }"#;
+    fs::write(folder.path().join("two.mlir"), program).unwrap();
     let run = |arguments: String| {
         let command = format!("'{}' {arguments}", built_tools().join("faulty-dynopt").display());
         stderr(&Command::new("sh").args(["-c", &command]).current_dir(&folder).output().unwrap())

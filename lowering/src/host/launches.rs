@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Diagnostic, Kind, Opcode, Origin, Result};
-use dynopt_passes::memory::{Deferral, Placement, byte_size, only_copies};
 use dynopt_passes::ROW_AXES;
+use dynopt_passes::memory::{Deferral, Placement, byte_size, only_copies};
 use dynopt_runtime::manifest;
 use melior::ir::{AttributeLike, TypeLike};
 
