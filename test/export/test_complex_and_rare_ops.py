@@ -62,7 +62,8 @@ def test_matches_eager(build_plain, function):
 
 @pytest.mark.parametrize(("samples", "is_aligned"), [(2, True), (-1, False)])
 def test_detection(build_plain, samples, is_aligned):
-    ops = pytest.importorskip("torchvision.ops")
+    from torchvision import ops
+
     filters, bias = torch.randn(6, 2, 2, 2) / 4, torch.randn(6)
 
     def detect(x, shifts, corners):
