@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use dynopt::Options;
@@ -48,17 +48,21 @@ pub fn run(executable: Option<PathBuf>, arguments: &[OsString], options: &Option
 fn run_watched(request: &Request, display: cli::Display, console: &mut Console<'_>) -> bool {
     std::thread::scope(|scope| {
         let (running, ended) = mpsc::channel::<()>();
+        let (starting, started) = mpsc::channel::<()>();
         // Without this thread there is only no progress and no reproducer of a crash.
-        let _ = std::thread::Builder::new().spawn_scoped(scope, || watch(request, display, ended));
+        let _ = std::thread::Builder::new().spawn_scoped(scope, || watch(request, display, starting, ended));
+        // A crash before the watch has begun would be reported without its cause.
+        let _ = started.recv();
         let succeeded = driver::run(request, console);
         drop(running);
         succeeded
     })
 }
 
-fn watch(request: &Request, display: cli::Display, ended: Receiver<()>) {
+fn watch(request: &Request, display: cli::Display, starting: Sender<()>, ended: Receiver<()>) {
     let mut progress = display.progress.then(Progress::default);
     let watching = crash::Watching::start();
+    drop(starting);
     while ended.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
         watching.exit_after_crash(|signal| {
             let mut err = io::stderr();
