@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import binaries
 import mpi
 import package
 import trainees
@@ -60,8 +61,10 @@ def test_a_checkpoint_moves_between_numbers_of_ranks_and_outlives_a_stalled_one(
     assert [trainer.step(**batch).item() for batch in batches[4:]] == pytest.approx(expected[2:], rel=1e-4)
 
 
-def test_through_nccl(job, stand_in):
+def test_through_nccl(job, stand_in, monkeypatch):
     stand_in(devices=2)
+    # By its usual name, the ranks would find the real library, which PyTorch has loaded.
+    monkeypatch.setenv("DYNOPT_NCCL_LIBRARY", str(binaries.path_of("libdynopt_simulator.so")))
     assert_succeeded(job(2, {"name": "tiny", "steps": 3, "target": "sm_80", "policy": "data"}))
 
 

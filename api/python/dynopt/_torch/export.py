@@ -295,7 +295,7 @@ def _warn_of_training(model: Any) -> None:
             message = (
                 f"the model is in training mode, which changes {which}: for inference, call model.eval()"
             )
-            return warnings.warn(message, CompileWarning, stacklevel=5)
+            return warnings.warn(message, CompileWarning, stacklevel=6)
 
 
 def _dynamic_axes(seen: Sequence[dict[str, Shape]], dims: Constraints) -> dict[str, list[int]]:
