@@ -3,6 +3,7 @@
 // RUN: dynopt @file --ranks 2 --policy=pipeline --micro-batches 4 | FileCheck @file --check-prefix=PIPELINE
 // RUN: dynopt @file --ranks 2 --inputs=local | FileCheck @file --check-prefix=LOCAL
 // RUN: dynopt @file --ranks 2 --policy=pipeline --explain | grep "2 stages"
+// RUN: dynopt @dir/Inputs/picked-rows.mlir --ranks 2 --inputs=local | FileCheck @file --check-prefix=PICKED
 // RUN: not dynopt @file --ranks 2 --inputs=local --policy=tensor 2>&1 | grep "needs the data policy"
 
 // The large gradient travels while the backward pass goes on, and the small ones share a bucket.
@@ -27,6 +28,11 @@
 // PIPELINE-LABEL: func.func @rank1
 
 // LOCAL: func.func @rank1(%arg0: tensor<?x4xf32, {{.*}} attributes {dist.local
+
+// A count that sizes a rank's own rows stays its own, and a sum over those rows is one over the batch.
+// PICKED-NOT: dist.all_reduce
+// PICKED: dyn.item
+// PICKED: dist.all_reduce {{.*}}tensor<f32>
 
 !x = tensor<?x4xf32, #dyn.shape<[n, 4]>>
 !h = tensor<?x256xf32, #dyn.shape<[n, 256]>>

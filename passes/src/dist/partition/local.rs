@@ -3,11 +3,11 @@
 //! Every rank runs every op, with its own dims. Where a sum over the batch comes to have a static shape, the ranks add
 //! theirs up, and so they do a count of the batch's elements. So a mean is that of all the ranks' samples together.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use dynopt_dialects::dist::{Primitive, Transfer};
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Array, Builder, Combiner, Diagnostic, Element, Function, Kind, MapFn, Result};
+use dynopt_dialects::{Array, Builder, Combiner, Diagnostic, Element, Function, Kind, MapFn, Opcode, Result};
 use dynopt_shapes::Expr;
 
 use super::interface::{set_rank, twin};
@@ -40,8 +40,10 @@ enum Action {
 }
 
 struct Survey<'c> {
-    /// The dims of the inputs' first axes.
+    /// The dims of the inputs' first axes, and those of rows that the program picks from the batch.
     batch: BTreeSet<String>,
+    /// The values from which a rank computes a size of its own. They are never added to those of other ranks.
+    sizing: HashSet<Value<'c>>,
     sharing: HashMap<Value<'c>, Sharing>,
 }
 
@@ -71,6 +73,16 @@ fn refusal(why: &str) -> Diagnostic {
 
 fn is_static(value: Value<'_>) -> bool {
     value.ty().static_shape().is_some()
+}
+
+fn sizing_values(main: Function<'_>) -> HashSet<Value<'_>> {
+    let mut sizing = HashSet::new();
+    for op in main.body().ops().into_iter().rev() {
+        if op.is(Opcode::Item) || op.results().iter().any(|result| sizing.contains(result)) {
+            sizing.extend(reads(op).into_iter().filter(|&value| is_static(value)));
+        }
+    }
+    sizing
 }
 
 fn write_rank<'c>(
@@ -133,7 +145,7 @@ fn plus<'c>(builder: &mut Builder<'c>, integers: Value<'c>, amount: i64) -> Resu
 
 impl<'c> Survey<'c> {
     fn of_inputs(main: Function<'c>) -> Result<Self> {
-        let mut survey = Self { batch: BTreeSet::new(), sharing: HashMap::new() };
+        let mut survey = Self { batch: BTreeSet::new(), sizing: sizing_values(main), sharing: HashMap::new() };
         for (number, input) in main.inputs().into_iter().enumerate() {
             let is_own = if main.is_state(number) { !main.is_trained(number) } else { !is_static(input) };
             survey.sharing.insert(input, if is_own { Sharing::Own } else { Sharing::Same });
@@ -152,8 +164,22 @@ impl<'c> Survey<'c> {
         sizes.iter().any(|size| !size.dims().is_disjoint(&self.batch))
     }
 
+    /// Whether it is a sum over the rank's batch that has been kept from the others, since it gives a size.
+    fn is_own_count(&self, value: Value<'c>) -> bool {
+        let is_sum = |(kind, operands): (Kind, Vec<Value<'c>>)| {
+            matches!(kind, Kind::Reduce { combiner: Combiner::Add, .. }) && self.has_batch(&operands[0].shape())
+        };
+        self.sizing.contains(&value) && value.element() == Element::I64 && value.definition().is_some_and(is_sum)
+    }
+
     fn visit(&mut self, op: Op<'c>) -> Result<Action> {
-        let (sharing, action) = self.judge(op, &Kind::of(op)?)?;
+        let kind = Kind::of(op)?;
+        let (sharing, action) = self.judge(op, &kind)?;
+        if let Kind::Item { dim, max } = kind
+            && (self.has_batch(max.as_slice()) || self.is_own_count(op.input()))
+        {
+            self.batch.insert(dim);
+        }
         for result in op.results() {
             self.sharing.insert(result, if is_static(result) { sharing } else { sharing.max(Sharing::Sized) });
         }
@@ -170,6 +196,12 @@ impl<'c> Survey<'c> {
                 "{} needs a sum over the batch whose shape may differ between them",
                 op.name()
             )));
+        }
+        if sharing != Sharing::Term && op.results().iter().any(|result| self.sizing.contains(result)) {
+            return Ok((sharing, Action::Nothing));
+        }
+        if matches!(kind, Kind::Cast(element) if element.is_float()) && self.is_own_count(read[0]) {
+            return Ok((Sharing::Same, Action::AddCount { fixed: 0 }));
         }
         if let (Kind::Cast(element), [size]) = (kind, &read[..])
             && let Some((Kind::Size(count), _)) = size.definition()
