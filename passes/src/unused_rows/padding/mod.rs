@@ -43,7 +43,8 @@ struct Packer<'p, 'c> {
 }
 
 pub fn remove_padding(function: Function<'_>, context: &mut PassContext) -> Result<()> {
-    if !PACK.get::<bool>(context) {
+    // Ranks that each bring a batch find their sums by the dims of that batch, which packing would replace.
+    if !PACK.get::<bool>(context) || context.options.inputs == "local" {
         return Ok(());
     }
     remove_dead_code(function, context)?;
