@@ -12,5 +12,12 @@ has qemu-x86_64 || die "install QEMU's user mode, which stands in for older CPUs
 has mpirun || die "install Open MPI, on which the tests of several ranks run"
 has mpiexec.mpich || die "install MPICH, whose interface the tests of several ranks cover too"
 
-cargo test --release --locked --workspace
-"$VENV/bin/python" -m pytest "$@"
+# pytest keeps about one core busy, so the Rust tests run beside it. What they print comes last.
+log=$(mktemp)
+trap 'rm -f "$log"' EXIT
+cargo test --release --locked --workspace &>"$log" &
+rust_tests=$! status=0
+"$VENV/bin/python" -m pytest "$@" || status=$?
+wait "$rust_tests" || status=$?
+cat "$log"
+exit "$status"
