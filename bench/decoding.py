@@ -186,7 +186,8 @@ def main() -> int:
         if not all((folder / f"{kind}.dynx").exists() for kind in options.formats):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 process.submit(prepare, options.model, options.formats, folder).result()
-        bandwidth = machine.Peak(options.threads, Path(scratch)).gigabytes_a_second()
+        peak = machine.Peak(options.threads, Path(scratch))
+        bandwidth = max(peak.gigabytes_a_second() for _ in range(options.rounds))
         print(f"{machine.cpu_field('model name')}: {options.threads} threads read {bandwidth:.0f} GB/s\n")
         print(
             _row(
