@@ -48,7 +48,8 @@ def measure(engines: Sequence[Timed], inputs: Path, rounds: int) -> list[float]:
     best = [engine.median_ms(inputs, MIN_RUNS) for engine in engines]
     for _ in range(rounds - 1):
         for number, engine in enumerate(engines):
-            runs = max(MIN_RUNS, round(BUDGET_MS / best[number]))
+            # A model with no counted products takes no time at the peak.
+            runs = max(MIN_RUNS, round(BUDGET_MS / best[number])) if best[number] else MIN_RUNS
             best[number] = min(best[number], engine.median_ms(inputs, runs))
     return best
 
