@@ -2,6 +2,7 @@
 
 import argparse
 import hashlib
+import os
 import re
 import statistics
 import sys
@@ -9,9 +10,12 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 import accuracy
 import binaries
@@ -26,9 +30,16 @@ from sweep_cases import CASES, Case
 
 # Each measurement makes about this many seconds of calls.
 BUDGET = 0.01
-MIN_RUNS = 3
 # An op under this speed is a cliff.
 LEAST_SPEED = 0.7
+# What holds PyTorch, and the libraries under it, to the instructions of a `--cpu`.
+EAGER_LIMITS = {
+    "x86-64-v3": {
+        "ATEN_CPU_CAPABILITY": "avx2",
+        "ONEDNN_MAX_CPU_ISA": "AVX2",
+        "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    }
+}
 
 
 class Applied(torch.nn.Module):
@@ -45,22 +56,41 @@ def seeded(case: Case, scale: int) -> tuple[Applied, list[torch.Tensor]]:
     return Applied(case.make()).eval(), case.inputs(scale)
 
 
+class Fingerprint(TorchDispatchMode):
+    """A digest of the ops that run within it, with their arguments and the shapes of their tensors."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.digest = hashlib.sha256()
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        described = tree_map_only(torch.Tensor, lambda each: (each.dtype, each.shape), (args, kwargs))
+        self.digest.update(f"{func} {described}".encode())
+        return func(*args, **kwargs or {})
+
+
 def exported(name: str) -> Path:
+    """It is exported again only once that case has changed."""
+
     def export(folder: Path) -> None:
-        model, inputs = seeded(CASES[name], 1)
         dynamic = tuple(dict.fromkeys(range(each.dim()), torch.export.Dim.AUTO) for each in inputs)
         program = torch.export.export(model, tuple(inputs), dynamic_shapes=(dynamic,))
         program.example_inputs = None
         torch.export.save(program, folder / "model.pt2")
 
-    digest = hashlib.sha256(Path(sweep_cases.__file__).read_bytes()).hexdigest()[:8]
-    return exports.cached(f"sweep-{digest}-{name.replace('/', '-')}", export) / "model.pt2"
+    with Fingerprint() as ops:
+        model, inputs = seeded(CASES[name], 1)
+        model(*inputs)
+    return (
+        exports.cached(f"sweep-{name.replace('/', '-')}-{ops.digest.hexdigest()[:8]}", export) / "model.pt2"
+    )
 
 
 def median_ms(call: Callable[[], object]) -> float:
-    call()
-    runs = max(MIN_RUNS, round(BUDGET / timing.seconds(call)))
-    return 1000 * statistics.median(timing.seconds(call) for _ in range(runs))
+    """The first call warms the caches, and counts only if there is no time for another."""
+    first = timing.seconds(call)
+    runs = 0 if first > BUDGET else max(2, round(BUDGET / first))
+    return 1000 * statistics.median([timing.seconds(call) for _ in range(runs)] or [first])
 
 
 @dataclass
@@ -75,25 +105,30 @@ class Times:
 def measure(name: str, program: Callable[..., torch.Tensor], scale: int, rounds: int) -> Times:
     """Each engine's best round, after a check of the result."""
     model, inputs = seeded(CASES[name], scale)
-    results = [{"the result": np.asarray(each(*inputs))} for each in (program, model)]
+    compared = CASES[name].compared
+    results = [{"the result": np.asarray(compared(each(*inputs)))} for each in (program, model)]
     if problem := accuracy.mismatch(*results):
         raise WrongResult(f"{name} is wrong at scale {scale}: {problem}")
     turns = [(median_ms(lambda: program(*inputs)), median_ms(lambda: model(*inputs))) for _ in range(rounds)]
     return Times(*map(min, zip(*turns, strict=True)))
 
 
+def growth(times: list[Times], scale: int) -> float:
+    """It is 1 if the time grows as the size does."""
+    return times[-1].ours / times[0].ours / scale
+
+
 def report(found: dict[str, list[Times]], scale: int) -> None:
-    """Growth is the time at the larger size, over `scale` times that at the smaller."""
     larger = f"{f'at {scale}x':>10}{'growth':>10}" if scale > 1 else ""
     print(f"{'':<40}{'dynopt ms':>10}{'eager ms':>10}{'speed':>10}{larger}")
     for name, (small, *others) in sorted(found.items(), key=lambda each: each[1][0].speed()):
         cells = [f"{small.ours:.3f}", f"{small.eager:.3f}", f"{small.speed():.2f}x"]
         for large in others:
-            cells += [f"{large.speed():.2f}x", f"{large.ours / small.ours / scale:.1f}"]
+            cells += [f"{large.speed():.2f}x", f"{growth(found[name], scale):.1f}"]
         print(f"{name:<40}" + "".join(f"{cell:>10}" for cell in cells))
 
 
-def summary(found: dict[str, list[Times]]) -> str:
+def summary(found: dict[str, list[Times]], scale: int) -> str:
     rows = []
     for family in [*sweep_cases.FAMILIES, ""]:
         if speeds := {name: times[0].speed() for name, times in found.items() if name.startswith(family)}:
@@ -101,7 +136,11 @@ def summary(found: dict[str, list[Times]]) -> str:
             cliffs = sum(speed < LEAST_SPEED for speed in speeds.values())
             slowest = f"{worst.partition('/')[2]} {speeds[worst]:.2f}x"
             rows.append([family or "**all**", str(len(speeds)), f"{mean:.2f}x", str(cliffs), slowest])
-    return tables.table(["family", "cases", "over eager", f"under {LEAST_SPEED}x", "the worst"], rows)
+            if scale > 1:
+                larger = statistics.geometric_mean(found[name][1].speed() for name in speeds)
+                rows[-1] += [f"{larger:.2f}x", f"{max(growth(found[name], scale) for name in speeds):.1f}"]
+    header = ["family", "cases", "over eager", f"under {LEAST_SPEED}x", "the worst"]
+    return tables.table(header + ([f"over eager at {scale}x", "most growth"] if scale > 1 else []), rows)
 
 
 def arguments() -> argparse.Namespace:
@@ -110,17 +149,26 @@ def arguments() -> argparse.Namespace:
         "pattern", nargs="?", default="", help="a regular expression that chooses cases by name"
     )
     parser.add_argument("--threads", type=int, default=2, help="for both engines (default: 2)")
-    parser.add_argument("--rounds", type=int, default=3, help="measurements of each case (default: 3)")
+    parser.add_argument(
+        "--rounds",
+        type=int,
+        default=3,
+        help="measurements of each case; 0 only fills the caches (default: 3)",
+    )
     parser.add_argument(
         "--scale", type=int, default=10, help="also run at this many times the size (default: 10)"
     )
-    parser.add_argument("--cpu", default="native", help="what dynopt compiles for (default: native)")
+    parser.add_argument(
+        "--cpu",
+        default="native",
+        help="what dynopt compiles for; x86-64-v3 holds eager to AVX2 too (default: native)",
+    )
     parser.add_argument(
         "--write", type=Path, metavar="PAGE.md", help="put the table of families in this page"
     )
     options = parser.parse_args()
-    if min(options.threads, options.rounds, options.scale) < 1:
-        parser.error("--threads, --rounds and --scale must be at least 1")
+    if min(options.threads, options.scale) < 1 or options.rounds < 0:
+        parser.error("--threads and --scale must be at least 1, and --rounds at least 0")
     try:
         options.names = [name for name in CASES if re.search(options.pattern, name)]
         options.write = options.write and tables.Section(options.write, parser.prog)
@@ -133,29 +181,36 @@ def arguments() -> argparse.Namespace:
     return options
 
 
-def run(options: argparse.Namespace, scratch: Path) -> None:
-    package.stage(scratch)
+def run(options: argparse.Namespace) -> None:
     import dynopt
 
+    # Each library reads its variable when it first runs an op.
+    os.environ.update(EAGER_LIMITS.get(options.cpu, {}))
     torch.set_num_threads(options.threads)
     torch.set_grad_enabled(False)
     found = {}
-    for number, name in enumerate(options.names):
-        artifact = scratch / f"{number}.dynx"
-        binaries.run("dynopt", exported(name), f"--cpu={options.cpu}", "-o", artifact)
-        program = dynopt.load(artifact, threads=options.threads)
-        found[name] = [measure(name, program, scale, options.rounds) for scale in sorted({1, options.scale})]
-    report(found, options.scale)
-    print(f"\n{summary(found)}")
-    if options.write:
-        options.write.replace(f"{machine.description()}, {options.threads} threads.\n\n{summary(found)}")
+    for name in options.names:
+        try:
+            program = dynopt.compile(exported(name), cpu=options.cpu, threads=options.threads, seed=0)
+            if options.rounds:
+                scales = sorted({1, options.scale})
+                found[name] = [measure(name, program, scale, options.rounds) for scale in scales]
+        except dynopt.Error as error:
+            raise binaries.ToolError(f"{name}: {error}") from error
+    if found:
+        report(found, options.scale)
+        print(f"\n{summary(found, options.scale)}")
+    if found and options.write:
+        setting = f"{machine.description()}, {options.threads} threads, `--cpu {options.cpu}`."
+        options.write.replace(f"{setting}\n\n{summary(found, options.scale)}")
 
 
 def main() -> int:
     options = arguments()
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            run(options, Path(scratch))
+            package.stage(Path(scratch))
+            run(options)
     except (WrongResult, binaries.ToolError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

@@ -16,6 +16,8 @@ class Case:
     # Gives what is timed, with any weights that it has.
     make: Callable[[], Callable[..., Tensor]]
     inputs: Callable[[int], list[Tensor]]
+    # The part of the result on which both engines must agree.
+    compared: Callable[[Tensor], Tensor] = torch.as_tensor
 
 
 def op(function: Callable[..., Tensor], inputs: Callable[[int], list[Tensor]]) -> Case:
@@ -88,6 +90,26 @@ def definite(batch: int, size: int) -> Callable[[int], list[Tensor]]:
     return inputs
 
 
+def systems(batch: int, size: int, columns: int) -> Callable[[int], list[Tensor]]:
+    return lambda n: [*definite(batch, size)(n), randn(batch * n, size, columns)]
+
+
+def seeded_differently(function: Callable[..., Tensor]) -> Case:
+    """The engines draw different numbers, so only the share of positive ones is compared, to one digit."""
+    return Case(lambda: function, floats((1000, 1000)), lambda y: (y > 0).float().mean().round(decimals=1))
+
+
+class Outputs(nn.Module):
+    """A recurrent layer without its last state."""
+
+    def __init__(self, layer: nn.Module):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layer(x)[0]
+
+
 def resized(mode: str, size: tuple[int, int], **options: bool) -> Callable[[], Callable[[Tensor], Tensor]]:
     return lambda: lambda x: F.interpolate(x, size, mode=mode, **options)
 
@@ -98,8 +120,38 @@ ELEMENTWISE = {
     "gelu": op(F.gelu, floats((1000, 1000))),
     "pow": op(lambda x: x.abs() ** 1.7, floats((500, 1000))),
     "where": op(lambda x: torch.where(x > 0, x, x.exp()), floats((1000, 1000))),
-    "lgamma": op(lambda x: x.abs().lgamma(), floats((100, 1000))),
+    "sin": op(torch.sin, floats((500, 1000))),
+    "atan2": op(torch.atan2, floats((250, 1000), (250, 1000))),
+    "remainder": op(lambda x: x % 0.37, floats((500, 1000))),
+    "floor_divide": op(lambda x: x // 7, integers),
     "to_half": op(lambda x: x.half(), floats((1000, 1000))),
+    "dropout": seeded_differently(lambda x: F.dropout(x, 0.2)),
+    "randn": seeded_differently(torch.randn_like),
+}
+
+SPECIAL = {
+    "lgamma": op(lambda x: x.abs().lgamma(), floats((100, 1000))),
+    "digamma": op(lambda x: (x.abs() + 0.1).digamma(), floats((100, 1000))),
+    "erfinv": op(lambda x: (x.tanh() * 0.99).erfinv(), floats((100, 1000))),
+    "bessel_i0": op(torch.special.i0, floats((100, 1000))),
+    "bessel_j0": op(torch.special.bessel_j0, floats((100, 1000))),
+    "chebyshev": op(lambda x: torch.special.chebyshev_polynomial_t(x, 5), floats((100, 1000))),
+}
+
+SIGNALS = {
+    "rfft/last": op(lambda x: torch.view_as_real(torch.fft.rfft(x, 512)), floats((500, 512))),
+    "rfft/first": op(lambda x: torch.view_as_real(torch.fft.rfft(x.T, 512, 0)), floats((500, 512))),
+    "rfft/any_length": op(lambda x: torch.view_as_real(torch.fft.rfft(x)), floats((100, 1000))),
+    "fft2": op(lambda x: torch.view_as_real(torch.fft.fft2(x, (64, 64))), floats((64, 64, 64))),
+    "spectrogram": op(
+        lambda x: torch.stft(x, 400, 160, window=torch.hann_window(400), return_complex=True).abs(),
+        floats((2, 80000)),
+    ),
+    "complex_product": op(
+        lambda a, b: torch.view_as_real(torch.view_as_complex(a) * torch.view_as_complex(b)),
+        floats((500, 1000, 2), (500, 1000, 2)),
+    ),
+    "window": op(lambda x: x * torch.hann_window(x.shape[0]), floats((200000,))),
 }
 
 REDUCTIONS = {
@@ -112,7 +164,11 @@ REDUCTIONS = {
     "sum/narrow": op(lambda x: x.sum(0), floats((40000, 24))),
     "cummax": op(lambda x: x.cummax(1).values, floats((500, 1000))),
     "logcumsumexp": op(lambda x: x.logcumsumexp(1), floats((100, 1000))),
+    "logsumexp": op(lambda x: x.logsumexp(1), floats((1000, 1000))),
+    "any": op(lambda x: (x > 3).any(1), floats((1000, 1000))),
+    "masked_mean": op(lambda x: (x * (x > 0)).sum(1) / (x > 0).sum(1), floats((32, 128, 256))),
     "cross_entropy": op(F.cross_entropy, lambda n: [randn(128 * n, 8000), randint(8000, (128 * n,))]),
+    "huber_loss": op(F.huber_loss, floats((1000, 1000), (1000, 1000))),
 }
 
 NORMS = {
@@ -130,6 +186,8 @@ ORDER = {
     **along_axes("median", lambda x, axis: x.median(axis).values, 1 << 18),
     "topk/many": op(lambda x: x.topk(1000).values, floats((8, 50000))),
     "kthvalue": op(lambda x: x.kthvalue(100).values, floats((250, 1000))),
+    "quantile": op(lambda x: x.quantile(0.9, 1), floats((100, 1000))),
+    "mode": op(lambda x: (x * 3).round().abs().mode().values, floats((100, 1000))),
     "sort/integers": op(lambda x: x.sort().values, integers),
     "unique": op(torch.unique, integers),
     "isin": op(torch.isin, lambda n: [*integers(n), randint(50000, (5000,))]),
@@ -145,6 +203,7 @@ INDEXING = {
     "scatter_add": op(lambda x, at: x.scatter_add(1, at, x), row_indices),
     "scatter_max": op(greatest_by_node, edges),
     "bincount": op(torch.bincount, integers),
+    "histc": op(lambda x: (x * 8).round().histc(101, -50.5, 50.5), floats((500, 1000))),
     "nonzero": op(lambda x: (x > 1).nonzero(), floats((1000, 1000))),
     "masked_select": op(lambda x: x[x > 0], floats((500, 1000))),
     "one_hot": op(lambda x: F.one_hot(x, 100), lambda n: [randint(100, (5000 * n,))]),
@@ -161,8 +220,27 @@ PRODUCTS = {
     "matmul/batched": op(torch.bmm, floats((96, 64, 64), (96, 64, 64))),
     "linear/few_columns": Case(lambda: nn.Linear(256, 2), floats((8000, 256))),
     "cdist": op(torch.cdist, lambda n: [randn(500 * n, 64), randn(1000, 64)]),
+    "cdist/manhattan": op(lambda a, b: torch.cdist(a, b, 1), lambda n: [randn(100 * n, 64), randn(1000, 64)]),
+}
+
+FACTORISATIONS = {
     "cholesky": op(torch.linalg.cholesky, definite(4, 128)),
-    "inverse": op(torch.linalg.inv, definite(500, 8)),
+    "cholesky/large": op(torch.linalg.cholesky, lambda n: definite(2, round(384 * n ** (1 / 3)))(1)),
+    "inverse": op(torch.linalg.inv, definite(4, 128)),
+    "inverse/tiny": op(torch.linalg.inv, definite(500, 8)),
+    "solve": op(torch.linalg.solve, systems(4, 128, 16)),
+    "solve_triangular": op(
+        lambda a, b: torch.linalg.solve_triangular(a, b, upper=False), systems(4, 128, 128)
+    ),
+    "det/tiny": op(torch.linalg.det, definite(2000, 4)),
+    "qr/tiny": op(lambda x: torch.linalg.qr(x).R, definite(200, 8)),
+    "svdvals/tiny": op(torch.linalg.svdvals, definite(200, 8)),
+    "eigvalsh/tiny": op(torch.linalg.eigvalsh, definite(200, 8)),
+}
+
+SEQUENCES = {
+    "lstm": Case(lambda: Outputs(nn.LSTM(128, 256)), floats((50, 8, 128))),
+    "gru": Case(lambda: Outputs(nn.GRU(128, 256)), floats((50, 8, 128))),
     "attention/long": op(F.scaled_dot_product_attention, floats(*[(2, 2, 1024, 64)] * 3)),
 }
 
@@ -215,11 +293,15 @@ RESAMPLING = {
 
 FAMILIES = {
     "elementwise": ELEMENTWISE,
+    "special": SPECIAL,
     "reductions": REDUCTIONS,
     "norms": NORMS,
     "order": ORDER,
     "indexing": INDEXING,
     "products": PRODUCTS,
+    "factorisations": FACTORISATIONS,
+    "signals": SIGNALS,
+    "sequences": SEQUENCES,
     "convolutions": CONVOLUTIONS,
     "movement": MOVEMENT,
     "resampling": RESAMPLING,
