@@ -6,13 +6,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 import binaries
 import exports
 import machine
 import tables
-from engines import ONNX_PEERS, PEERS, AtPeak, Dynopt, Engine, Peer, WrongResult, check, measure
+from engines import ONNX_PEERS, PEERS, AtPeak, Dynopt, Engine, Peer, WrongResult, check, measure, shape_of
 from models import SETS
 
 MEGABYTE = 1e6
@@ -39,10 +37,6 @@ class Comparison:
     def speed_ups(self) -> list[float]:
         """Over the peer that is fastest at each shape."""
         return [min(theirs) / ours for ours, *theirs in zip(*self.times.values(), strict=True)]
-
-
-def shape_of(inputs: Path) -> str:
-    return "x".join(map(str, next(iter(np.load(inputs).values())).shape))
 
 
 def print_row(label: str, cells: Sequence[str]) -> None:

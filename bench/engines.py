@@ -38,6 +38,10 @@ class Engine(Timed, Protocol):
     def results(self, inputs: Path) -> dict[str, np.ndarray]: ...
 
 
+def shape_of(inputs: Path) -> str:
+    return "x".join(map(str, next(iter(np.load(inputs).values())).shape))
+
+
 def check(engine: Engine, inputs: Path, expected: Path) -> None:
     if problem := accuracy.mismatch(engine.results(inputs), np.load(expected)):
         raise WrongResult(f"{engine.name} is wrong on {inputs}: {problem}")

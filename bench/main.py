@@ -1,79 +1,59 @@
-"""Times dynopt and its peers side by side, and then measures dynopt against itself. Use an idle machine."""
+"""Times dynopt beside its peers, after checking its results. Use an idle machine."""
 
 import argparse
+import importlib
 import sys
 import tempfile
 from pathlib import Path
 
-import binaries
-import chart
-import machine
-import tables
-from compare import compare, summary
-from engines import PEERS, WrongResult
-from models import MODELS, SETS
-from studies import STUDIES, Setting
+from arguments import UsageError
+from binaries import ToolError
+from engines import WrongResult
+
+PROGRAM, DEFAULT = "scripts/bench.sh", "models"
+COMMANDS = {
+    "models": "whole models beside PyTorch, ONNX Runtime and OpenVINO, and studies of dynopt alone",
+    "ops": "single ops beside eager PyTorch",
+    "generation": "text generation beside llama.cpp",
+    "quantized": "each weight format beside ONNX Runtime's int8",
+    "training": "training steps beside Inductor and DDP",
+    "torch-compile": "what Python and torch.compile add to a call",
+    "gpu-times": "whole models on this machine's GPU",
+    "gpu-kernels": "the registers and traffic of a model's GPU kernels",
+    "gpu-triton": "our tensor-core kernels beside Triton's",
+    "gpu-pack": "writes a check to run on a machine that has a GPU",
+}
 
 
-def arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="scripts/bench.sh", description=__doc__)
-    known = f"{', '.join(MODELS)}; or a set of them: {', '.join(SETS)}"
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"{known} (default: all)")
-    parser.add_argument("--threads", type=int, default=2, help="for every engine (default: 2)")
-    parser.add_argument("--rounds", type=int, default=5, help="measurements of each shape (default: 5)")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="(default: all)")
-    parser.add_argument("--studies", nargs="*", choices=STUDIES, default=list(STUDIES), help="(default: all)")
-    parser.add_argument("--chart", type=Path, metavar="FILE.svg", help="draw the speed-up at each shape")
-    parser.add_argument(
-        "--write", type=Path, metavar="PAGE.md", help="put the table of all models in this page"
+def overview() -> str:
+    commands = "\n".join(f"  {name:<15}{about}" for name, about in COMMANDS.items())
+    return (
+        f"usage: {PROGRAM} [COMMAND] [ARGUMENT...]\n\n{__doc__}\n\n{commands}\n\n"
+        f"The default command is `{DEFAULT}`. Each has its own --help."
     )
-    options = parser.parse_args()
-    options.models = [name for given in options.models for name in SETS.get(given, [given])]
-    if unknown := [name for name in options.models if name not in MODELS]:
-        parser.error(f"no model called {', '.join(unknown)}; there are {known}")
-    if min(options.threads, options.rounds) < 1:
-        parser.error("--threads and --rounds must be at least 1")
-    if (options.chart or options.write) and not options.peers:
-        parser.error("--chart and --write need a peer")
+
+
+def main(words: list[str]) -> int:
+    if words in (["--help"], ["-h"]):
+        print(overview())
+        return 0
+    name, *words = words if words and words[0] in COMMANDS else [DEFAULT, *words]
+    # Only this command is imported, so it needs none of the others' packages.
+    command = importlib.import_module(f"commands.{name.replace('-', '_')}")
+    prog = PROGRAM if name == DEFAULT else f"{PROGRAM} {name}"
+    parser = argparse.ArgumentParser(prog, description=command.__doc__)
+    command.add_arguments(parser)
+    options = parser.parse_args(words)
     try:
-        options.write = options.write and tables.Section(options.write, parser.prog)
-    except ValueError as error:
+        with tempfile.TemporaryDirectory() as scratch:
+            command.run(options, Path(scratch))
+    except UsageError as error:
         parser.error(str(error))
-    return options
-
-
-def run(options: argparse.Namespace, peak: machine.Peak) -> None:
-    models, threads, rounds = options.models or list(MODELS), options.threads, options.rounds
-    setting = f"{machine.description()}: {threads} threads peak at {peak.gflops():.0f} GFLOP/s"
-    print(setting)
-    comparisons = {}
-    for name in models if options.peers else []:
-        with tempfile.TemporaryDirectory() as scratch:
-            comparisons[name] = compare(name, options.peers, threads, rounds, peak, Path(scratch))
-    if comparisons:
-        print(f"\n{summary(comparisons)}")
-    if options.write:
-        options.write.replace(f"{setting}.\n\n{summary(comparisons)}")
-    if options.chart:
-        chart.draw(comparisons, options.chart)
-    for study in (STUDIES[name] for name in options.studies):
-        print(f"\n{study.__doc__}")
-        with tempfile.TemporaryDirectory() as scratch:
-            study(Setting(options.models or list(SETS["first"]), threads, rounds, peak, Path(scratch)))
-
-
-def main() -> int:
-    options, before = arguments(), machine.stolen_ticks()
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            run(options, machine.Peak(options.threads, Path(scratch)))
-    except (WrongResult, binaries.ToolError) as error:
+    except (WrongResult, ToolError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
-    stolen, elapsed = (now - then for now, then in zip(machine.stolen_ticks(), before, strict=True))
-    print(f"\nThe host took {stolen / elapsed:.1%} of this machine's time.")
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -13,8 +13,8 @@ import accuracy
 import exports
 import machine
 import workloads
-from compare import MEGABYTE, print_row, shape_of
-from engines import AtPeak, Dynopt, OnInputs, Timed, WrongResult, check, measure
+from compare import MEGABYTE, print_row
+from engines import AtPeak, Dynopt, OnInputs, Timed, WrongResult, check, measure, shape_of
 
 # Depth and columns: those of transformers' projections, and some that fit no tile.
 MATRICES = [(384, 384), (384, 1536), (1536, 384), (512, 8000), (1024, 1024), (4096, 4096), (1000, 777)]
@@ -116,7 +116,7 @@ def matmul(setting: Setting) -> None:
             if problem := accuracy.mismatch(
                 builds[0].results(inputs), {"out0": linear(left).detach().numpy()}
             ):
-                raise ValueError(f"the product is wrong: {problem}")
+                raise WrongResult(f"the product is wrong: {problem}")
             peak = AtPeak(setting.peak, 2 * rows * depth * columns)
             ideal, plain, rounded = measure([peak, *builds], inputs, setting.rounds)
             cells.append(f"{ideal / plain:.0%} ({plain / rounded:.2f}x)")

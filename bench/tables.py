@@ -5,11 +5,17 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def row(cells: Iterable[str]) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def heading(titles: Sequence[str]) -> str:
     """All columns but the first hold numbers."""
-    lines = [f"| {' | '.join(cells)} |" for cells in (header, *rows)]
-    lines.insert(1, "|---|" + "--:|" * (len(header) - 1))
-    return "\n".join(lines)
+    return f"{row(titles)}\n|---|{'--:|' * (len(titles) - 1)}"
+
+
+def table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join([heading(titles), *map(row, rows)])
 
 
 class Section:

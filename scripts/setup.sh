@@ -98,6 +98,10 @@ install_python_packages() {
     cp scripts/requirements.txt "$installed"
 }
 
+install_benchmark_packages() {
+    "$VENV/bin/python" -m pip install --quiet --no-deps --requirement bench/requirements.txt
+}
+
 # Builds the tools while the Python packages download. Arguments are as for prepare_toolchain.
 build_with_python() {
     python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' || die "install Python 3.11 or later"

@@ -6,8 +6,8 @@ import pytest
 import accuracy
 import binaries
 import exports
-import gpu_times
-import ptxas
+from commands import gpu_times
+from gpu import ptxas
 from workloads import WORKLOADS
 
 # The smallest calls of each trace. Larger ones would take the stand-in minutes.

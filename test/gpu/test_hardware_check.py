@@ -9,9 +9,8 @@ import sys
 import pytest
 import torch
 
-import gpu_cases
-import gpu_check
-import gpu_pack
+from commands import gpu_pack
+from gpu import cases, check
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +33,7 @@ def entry(folder, name):
 
 def test_everything_matches(folder, gpu):
     status, report = checked(folder)
-    count = len(gpu_cases.CASES)
+    count = len(cases.CASES)
     assert status == 0 and f"{count} of {count} programs matched" in report, report
     assert sum(file.stat().st_size for file in folder.rglob("*")) < 50e6
 
@@ -47,23 +46,23 @@ def test_a_machine_without_a_gpu_fails(folder, stand_in):
 
 def test_an_old_gpu_skips_tensor_cores(folder, stand_in, monkeypatch, tmp_path):
     stand_in(capability=75)
-    monkeypatch.setattr(gpu_check, "FOLDER", folder)
-    assert gpu_check.check(entry(folder, "product bf16"), tmp_path) == "skipped: it needs sm_80"
+    monkeypatch.setattr(check, "FOLDER", folder)
+    assert check.check(entry(folder, "product bf16"), tmp_path) == "skipped: it needs sm_80"
 
 
 @pytest.mark.parametrize("wrong", [1.5, float("nan")])
 def test_one_wrong_element_is_found(wrong, tmp_path):
     for name, last in [("found", wrong), ("expected", 1)]:
-        gpu_check.write_tensors(tmp_path / name, {"out0": torch.tensor([2, last]).bfloat16()})
-    why = gpu_check.mismatch(tmp_path / "found", tmp_path / "expected", 0.03)
+        check.write_tensors(tmp_path / name, {"out0": torch.tensor([2, last]).bfloat16()})
+    why = check.mismatch(tmp_path / "found", tmp_path / "expected", 0.03)
     assert why == f"1 of 2 elements differ; number 1 is {wrong}, not 1.0"
 
 
 def test_timing_compares_with_eager(folder, gpu, monkeypatch, tmp_path):
-    small = dataclasses.replace(gpu_cases.CASES["cumsum"], timed=dict(m=2, n=100))
-    monkeypatch.setitem(gpu_cases.CASES, "cumsum", small)
-    monkeypatch.setattr(gpu_check, "FOLDER", folder)
+    small = dataclasses.replace(cases.CASES["cumsum"], timed=dict(m=2, n=100))
+    monkeypatch.setitem(cases.CASES, "cumsum", small)
+    monkeypatch.setattr(check, "FOLDER", folder)
     monkeypatch.setattr(torch, "compile", lambda model: model)
-    assert all(time > 0 for time in gpu_check.times(entry(folder, "cumsum"), tmp_path, "cpu"))
-    with pytest.raises(gpu_check.RunError, match="differs from eager"):
-        gpu_check.times(entry(folder, "cumsum") | {"folder": "softmax"}, tmp_path, "cpu")
+    assert all(time > 0 for time in check.times(entry(folder, "cumsum"), tmp_path, "cpu"))
+    with pytest.raises(check.RunError, match="differs from eager"):
+        check.times(entry(folder, "cumsum") | {"folder": "softmax"}, tmp_path, "cpu")

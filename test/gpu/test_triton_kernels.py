@@ -8,8 +8,7 @@ import pytest
 from ml_dtypes import bfloat16
 
 import binaries
-import stand_in
-import triton_kernels
+from gpu import stand_in, triton_kernels
 
 TYPES = {"fp16": np.float16, "bf16": bfloat16, "fp32": np.float32, "i8": np.int8, "i32": np.int32}
 

@@ -1,4 +1,4 @@
-"""The workloads' architectures, cut down to one layer. `scripts/torch_compile.sh` runs them whole."""
+"""The workloads' architectures, cut down to one layer. `scripts/bench.sh torch-compile` runs them whole."""
 
 import pytest
 import torch

@@ -17,6 +17,7 @@ import numpy as np
 import binaries
 
 MAX_DYNAMIC_SHARED_BYTES = 8  # the function attribute's code
+SECTOR_BYTES = 32
 
 Launch = dict[str, Any]
 

@@ -5,8 +5,6 @@ import hashlib
 import os
 import re
 import statistics
-import sys
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 import accuracy
+import arguments
 import binaries
 import exports
 import machine
@@ -143,45 +142,39 @@ def summary(found: dict[str, list[Times]], scale: int) -> str:
     return tables.table(header + ([f"over eager at {scale}x", "most growth"] if scale > 1 else []), rows)
 
 
-def arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="scripts/sweep.sh", description=__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "pattern", nargs="?", default="", help="a regular expression that chooses cases by name"
     )
-    parser.add_argument("--threads", type=int, default=2, help="for both engines (default: 2)")
+    arguments.add_threads_and_rounds(parser, rounds=3, fewest_rounds=0)
+    parser.epilog = "With --rounds 0 it only fills the caches."
     parser.add_argument(
-        "--rounds",
-        type=int,
-        default=3,
-        help="measurements of each case; 0 only fills the caches (default: 3)",
-    )
-    parser.add_argument(
-        "--scale", type=int, default=10, help="also run at this many times the size (default: 10)"
+        "--scale",
+        type=arguments.at_least(1),
+        default=10,
+        help="also run at this many times the size (default: 10)",
     )
     parser.add_argument(
         "--cpu",
         default="native",
         help="what dynopt compiles for; x86-64-v3 holds eager to AVX2 too (default: native)",
     )
-    parser.add_argument(
-        "--write", type=Path, metavar="PAGE.md", help="put the table of families in this page"
-    )
-    options = parser.parse_args()
-    if min(options.threads, options.scale) < 1 or options.rounds < 0:
-        parser.error("--threads and --scale must be at least 1, and --rounds at least 0")
+    arguments.add_page(parser, "the table of families")
+
+
+def cases_matching(pattern: str) -> list[str]:
     try:
-        options.names = [name for name in CASES if re.search(options.pattern, name)]
-        options.write = options.write and tables.Section(options.write, parser.prog)
+        names = [name for name in CASES if re.search(pattern, name)]
     except re.error as error:
-        parser.error(f"the pattern is no regular expression: {error}")
-    except ValueError as error:
-        parser.error(str(error))
-    if not options.names:
-        parser.error(f"no case matches; there are {', '.join(CASES)}")
-    return options
+        raise arguments.UsageError(f"the pattern is no regular expression: {error}") from error
+    if not names:
+        raise arguments.UsageError(f"no case matches; there are {', '.join(CASES)}")
+    return names
 
 
-def run(options: argparse.Namespace) -> None:
+def run(options: argparse.Namespace, scratch: Path) -> None:
+    names = cases_matching(options.pattern)
+    package.stage(scratch)
     import dynopt
 
     # Each library reads its variable when it first runs an op.
@@ -189,7 +182,7 @@ def run(options: argparse.Namespace) -> None:
     torch.set_num_threads(options.threads)
     torch.set_grad_enabled(False)
     found = {}
-    for name in options.names:
+    for name in names:
         try:
             program = dynopt.compile(exported(name), cpu=options.cpu, threads=options.threads, seed=0)
             if options.rounds:
@@ -203,19 +196,3 @@ def run(options: argparse.Namespace) -> None:
     if found and options.write:
         setting = f"{machine.description()}, {options.threads} threads, `--cpu {options.cpu}`."
         options.write.replace(f"{setting}\n\n{summary(found, options.scale)}")
-
-
-def main() -> int:
-    options = arguments()
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            package.stage(Path(scratch))
-            run(options)
-    except (WrongResult, binaries.ToolError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -1,18 +1,18 @@
 """Times dynopt and eager PyTorch on this machine's GPU. Both copy the inputs there and the results back."""
 
-import statistics
-import sys
+import argparse
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import torch
 
+import arguments
 import exports
+import timing
 import workloads
-from engines import Dynopt, check, measure
-from timing import WARM_UP_CALLS
+from binaries import ToolError
+from engines import Dynopt, check, measure, shape_of
 
 
 class Eager:
@@ -30,12 +30,8 @@ class Eager:
         return {"out0": self._call(list(np.load(inputs).values()))}
 
     def median_ms(self, inputs: Path, runs: int) -> float:
-        arrays, times = list(np.load(inputs).values()), []
-        for _ in range(WARM_UP_CALLS + runs):
-            start = time.perf_counter()
-            self._call(arrays)
-            times.append(time.perf_counter() - start)
-        return 1000 * statistics.median(times[WARM_UP_CALLS:])
+        arrays = list(np.load(inputs).values())
+        return timing.median_ms(lambda: self._call(arrays), runs)
 
 
 def compare(name: str, device: str, calls: list[tuple[Path, Path]]) -> list[list[float]]:
@@ -50,17 +46,16 @@ def compare(name: str, device: str, calls: list[tuple[Path, Path]]) -> list[list
         return [measure([dynopt, eager], inputs, rounds=3) for inputs, _ in calls]
 
 
-def main() -> None:
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_models(parser, workloads.WORKLOADS)
+
+
+def run(options: argparse.Namespace, _: Path) -> None:
     if not torch.cuda.is_available():
-        sys.exit("error: there is no GPU to time")
+        raise ToolError("there is no GPU to time")
     torch.backends.cudnn.allow_tf32 = False
     print(f"{torch.cuda.get_device_name()}, f32\n{'':<28}{'dynopt ms':>12}{'eager ms':>12}")
-    for name in workloads.WORKLOADS:
+    for name in options.models or workloads.WORKLOADS:
         calls = exports.trace(name)
-        for (inputs, _), (ours, theirs) in zip(calls, compare(name, "cuda", calls), strict=True):
-            shape = "x".join(map(str, next(iter(np.load(inputs).values())).shape))
-            print(f"{name:<10}{shape:<18}{ours:>12.3f}{theirs:>12.3f}", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+        for (inputs, _expected), (ours, theirs) in zip(calls, compare(name, "cuda", calls), strict=True):
+            print(f"{name:<10}{shape_of(inputs):<18}{ours:>12.3f}{theirs:>12.3f}", flush=True)

@@ -3,8 +3,6 @@
 import argparse
 import os
 import statistics
-import sys
-import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +13,7 @@ import numpy as np
 import torch
 
 import accuracy
+import arguments
 import exports
 import package
 from engines import Dynopt, WrongResult, measure
@@ -39,7 +38,7 @@ def print_row(label: str, times: list[float]) -> None:
     print(f"  {label:<16}{times[0]:>10.3f}{added}", flush=True)
 
 
-def run(name: str, threads: int, rounds: int, scratch: Path) -> None:
+def compare(name: str, threads: int, rounds: int, scratch: Path) -> None:
     import dynopt
 
     dynopt.reset()
@@ -74,29 +73,16 @@ def run(name: str, threads: int, rounds: int, scratch: Path) -> None:
     print_row("geometric mean", [statistics.geometric_mean(column) for column in zip(*rows, strict=True)])
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="scripts/torch_compile.sh", description=__doc__)
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=f"{', '.join(WORKLOADS)} (default: all)")
-    parser.add_argument("--threads", type=int, default=2, help="for every side (default: 2)")
-    parser.add_argument("--rounds", type=int, default=5, help="measurements of each shape; 0 only checks")
-    options = parser.parse_args()
-    if unknown := [name for name in options.models if name not in WORKLOADS]:
-        parser.error(f"no model called {', '.join(unknown)}; there are {', '.join(WORKLOADS)}")
-    if options.threads < 1 or options.rounds < 0:
-        parser.error("--threads must be at least 1, and --rounds at least 0")
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_models(parser, WORKLOADS)
+    arguments.add_threads_and_rounds(parser, fewest_rounds=0)
+    parser.epilog = "With --rounds 0 it only checks the results."
 
+
+@torch.no_grad()
+def run(options: argparse.Namespace, scratch: Path) -> None:
     torch.set_num_threads(options.threads)
-    with tempfile.TemporaryDirectory() as folder, torch.no_grad():
-        package.stage(Path(folder))
-        os.environ["DYNOPT_CACHE_MAX_BYTES"] = "0"
-        for name in options.models or WORKLOADS:
-            try:
-                run(name, options.threads, options.rounds, Path(folder))
-            except WrongResult as error:
-                print(f"error: {name}: {error}", file=sys.stderr)
-                return 1
-    return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    package.stage(scratch)
+    os.environ["DYNOPT_CACHE_MAX_BYTES"] = "0"
+    for name in options.models or WORKLOADS:
+        compare(name, options.threads, options.rounds, scratch)

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import torch
 
+import arguments
 import package
 from timing import seconds
 
@@ -97,7 +98,16 @@ class Job:
         for rank in range(ranks):
             os.mkfifo(folder / str(rank))
         launcher = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
-        command = [sys.executable, __file__, name, "--serve", engine, str(threads), str(folder)]
+        command = [
+            sys.executable,
+            sys.argv[0],
+            "training",
+            name,
+            "--serve",
+            engine,
+            str(threads),
+            str(folder),
+        ]
         self.process = subprocess.Popen(
             launcher * (ranks > 1) + command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE
         )
@@ -140,21 +150,17 @@ def compare(name: str, ranks: int, threads: int, rounds: int, scratch: Path) -> 
     print(f"{name}, {ranks} x {threads} threads: {ratio:.2f}x; {' against '.join(each)}", flush=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/training.sh", description=__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", nargs="?", default="llama", choices=["llama", "gpt2"])
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2], choices=[1, 2], help="on two cores")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=arguments.at_least(1), default=7)
     parser.add_argument("--serve", nargs=3, help=argparse.SUPPRESS)
-    options = parser.parse_args()
+
+
+def run(options: argparse.Namespace, scratch: Path) -> None:
     if options.serve:
         engine, threads, folder = options.serve
         return serve(engine, options.model, int(threads), Path(folder))
-    with tempfile.TemporaryDirectory() as scratch:
-        package.stage(Path(scratch))
-        for ranks in options.ranks:
-            compare(options.model, ranks, 2 // ranks, options.rounds, Path(scratch))
-
-
-if __name__ == "__main__":
-    main()
+    package.stage(scratch)
+    for ranks in options.ranks:
+        compare(options.model, ranks, 2 // ranks, options.rounds, scratch)

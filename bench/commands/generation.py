@@ -1,10 +1,8 @@
-"""Times text generation in dynopt and llama.cpp side by side, for each format. Use an idle machine."""
+"""Times text generation in dynopt and llama.cpp side by side, for each format."""
 
 import argparse
 import multiprocessing
 import statistics
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -16,9 +14,11 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+import arguments
 import llama_peer
 import machine
 import package
+import tables
 import timing
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
@@ -29,6 +29,7 @@ FORMATS: dict[str, dict[str, Any]] = {
     "Q4_0": {"quantize": "int4", "products": "int8"},
 }
 MAX_LENGTH, PROMPT, STEPS, BATCH, COMPARED_TOKENS = 2048, 512, 16, 8, 384
+MOST_ROUNDS = 12
 # Long enough for the threads of the last engine to stop spinning.
 PAUSE_SECONDS = 0.05
 
@@ -148,61 +149,35 @@ def compare(pair: Sequence[Contender], folder: Path, rounds: int, bandwidth: flo
     for contender, own, (engine, *_) in zip(pair, zip(*speeds, strict=True), engines[1], strict=True):
         size, error = contender.file.stat().st_size, divergence(engine, text["tokens"], text["logits"])
         share = own[1] * size / 1e9 / bandwidth
-        print(
-            _row(
-                contender.name,
-                *(f"{speed:.0f}" for speed in own),
-                f"{size / 1e6:.0f}",
-                f"{error:.1e}",
-                f"{share:.0%}",
-            )
-        )
+        cells = [*(f"{speed:.0f}" for speed in own), f"{size / 1e6:.0f}", f"{error:.1e}", f"{share:.0%}"]
+        print(tables.row([contender.name, *cells]))
         rows.append([*own, size, error])
-    print(
-        _row("ratio", *(f"{ours / theirs:.2f}x" for ours, theirs in zip(*rows, strict=True)), ""), flush=True
-    )
+    ratios = [f"{ours / theirs:.2f}x" for ours, theirs in zip(*rows, strict=True)]
+    print(tables.row(["ratio", *ratios, ""]), flush=True)
 
 
-def _row(*cells: str) -> str:
-    return f"| {' | '.join(cells)} |"
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="scripts/generation.sh", description=__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--formats", nargs="+", choices=FORMATS, default=list(FORMATS), help="(default: all)")
     parser.add_argument("--model", default=MODEL, help="one of Llama's architecture (default: %(default)s)")
-    parser.add_argument("--threads", type=int, default=2, help="for every engine (default: 2)")
-    parser.add_argument(
-        "--rounds", type=int, default=5, choices=range(1, 13), metavar="N", help="(default: 5)"
-    )
+    arguments.add_threads_and_rounds(parser)
     parser.add_argument(
         "--keep", type=Path, metavar="FOLDER", help="keep the files here, and use those it has"
     )
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        package.stage(Path(scratch))
-        folder = options.keep or Path(scratch)
-        folder.mkdir(parents=True, exist_ok=True)
-        if not all((folder / f"{kind}.dynx").exists() for kind in options.formats):
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                process.submit(prepare, options.model, options.formats, folder).result()
-        peak = machine.Peak(options.threads, Path(scratch))
-        bandwidth = max(peak.gigabytes_a_second() for _ in range(options.rounds))
-        print(f"{machine.cpu_field('model name')}: {options.threads} threads read {bandwidth:.0f} GB/s\n")
-        print(
-            _row(
-                "tokens a second",
-                *(each.title for each in COLUMNS),
-                "file, MB",
-                "KL from f32",
-                "of bandwidth",
-            )
-        )
-        print("|---" + "|--:" * (len(COLUMNS) + 3) + "|")
-        for kind in options.formats:
-            compare(contenders(kind, folder, options.threads), folder, options.rounds, bandwidth)
-    return 0
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def run(options: argparse.Namespace, scratch: Path) -> None:
+    if options.rounds > MOST_ROUNDS:
+        raise arguments.UsageError(f"the caches have room for {MOST_ROUNDS} rounds")
+    package.stage(scratch)
+    folder = options.keep or scratch
+    folder.mkdir(parents=True, exist_ok=True)
+    if not all((folder / f"{kind}.dynx").exists() for kind in options.formats):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            process.submit(prepare, options.model, options.formats, folder).result()
+    peak = machine.Peak(options.threads, scratch)
+    bandwidth = max(peak.gigabytes_a_second() for _ in range(options.rounds))
+    print(f"{machine.description()}: {options.threads} threads read {bandwidth:.0f} GB/s\n")
+    titles = [each.title for each in COLUMNS]
+    print(tables.heading(["tokens a second", *titles, "file, MB", "KL from f32", "of bandwidth"]))
+    for kind in options.formats:
+        compare(contenders(kind, folder, options.threads), folder, options.rounds, bandwidth)

@@ -7,7 +7,7 @@ import triton.language as tl
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from stand_in import Kernel
+from gpu.stand_in import Kernel
 
 WARP = 32
 LOG2_E = 1.4426950408889634

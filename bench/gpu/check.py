@@ -116,7 +116,7 @@ def times(entry: dict[str, Any], scratch: Path, device: str) -> list[float]:
     """Milliseconds for dynopt's kernels, eager PyTorch and torch.compile, once dynopt has matched eager."""
     import torch
 
-    from gpu_cases import CASES
+    from gpu.cases import CASES
 
     case = CASES[entry["name"]]
     torch.backends.cuda.matmul.allow_tf32 = "--products=tf32" in case.options

@@ -1,18 +1,18 @@
-"""The speed, size and error of each weight format, beside ONNX Runtime's int8. Use an idle machine."""
+"""The speed, size and error of each weight format, beside ONNX Runtime's int8."""
 
 import argparse
 import re
 import statistics
-import sys
-import tempfile
 from contextlib import closing
 from pathlib import Path
 from pydoc_data.topics import topics
 
 import numpy as np
 
+import arguments
 import exports
 import machine
+import tables
 from engines import Dynopt, Engine, Peer, measure
 
 # Each model's tokenizer.
@@ -70,31 +70,22 @@ def compare(name: str, threads: int, rounds: int, scratch: Path) -> None:
         times = np.array([measure(engines, inputs, rounds) for inputs, _ in exports.trace(name)]).T
     titles = [" ".join(options) or "f32" for options in FORMATS] + ["ONNX Runtime, dynamic int8"]
     files = [engine.artifact for engine in ours] + [theirs]
-    print(
-        f"\n| {name} | ms at each shape | speed over ONNX Runtime | file, MB | error |\n|---|---|--:|--:|--:|"
-    )
+    print(f"\n{tables.heading([name, 'ms at each shape', 'speed over ONNX Runtime', 'file, MB', 'error'])}")
     for title, ms, file, result in zip(titles, times, files, results, strict=True):
         error = np.linalg.norm(result - results[0]) / np.linalg.norm(results[0])
-        cells = [
-            title,
+        speeds = [
             ", ".join(f"{each:.2f}" for each in ms),
             f"{statistics.geometric_mean(times[-1] / ms):.2f}x",
         ]
-        print(f"| {' | '.join(cells)} | {file.stat().st_size / 1e6:.0f} | {error:.1%} |", flush=True)
+        print(tables.row([title, *speeds, f"{file.stat().st_size / 1e6:.0f}", f"{error:.1%}"]), flush=True)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="scripts/quantized.sh", description=__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS), help="(default: all)")
-    parser.add_argument("--threads", type=int, default=2, help="for every engine (default: 2)")
-    parser.add_argument("--rounds", type=int, default=5, help="measurements of each shape (default: 5)")
-    options = parser.parse_args()
-    print(f"{machine.cpu_field('model name')}: {options.threads} threads")
+    arguments.add_threads_and_rounds(parser)
+
+
+def run(options: argparse.Namespace, scratch: Path) -> None:
+    print(f"{machine.description()}: {options.threads} threads")
     for name in options.models:
-        with tempfile.TemporaryDirectory() as scratch:
-            compare(name, options.threads, options.rounds, Path(scratch))
-    return 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+        compare(name, options.threads, options.rounds, scratch)

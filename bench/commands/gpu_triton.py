@@ -1,8 +1,6 @@
 """Compares our bf16 kernels for sm_80 with Triton's usual ones, by what can be counted with no GPU."""
 
 import argparse
-import sys
-import tempfile
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -12,11 +10,10 @@ import safetensors.numpy
 from ml_dtypes import bfloat16
 
 import binaries
-import ptxas
-import stand_in
-import triton_kernels
+import tables
+from gpu import ptxas, stand_in, triton_kernels
 
-TARGET, SECTOR_BYTES, MARGIN = "sm_80", 32, 1.1
+TARGET, MARGIN = "sm_80", 1.1
 # What one multiprocessor of sm_80 has. Its registers come in four equal parts, in steps of 8 for each thread.
 MOST_WARPS, MOST_BLOCKS, REGISTERS, SHARED_BYTES, RESERVED_SHARED_BYTES = 64, 32, 1 << 16, 164 << 10, 1 << 10
 
@@ -104,7 +101,7 @@ def counts(ptx: Path, launches: list[stand_in.Launch]) -> Counts:
     return Counts(
         registers,
         resident_warps(registers, main["shared_bytes"], main["block"][0]),
-        round(sectors * SECTOR_BYTES / 2**20, 1),
+        round(sectors * stand_in.SECTOR_BYTES / 2**20, 1),
         sum(launch["bank_conflicts"] for launch in launches),
         round(len(loop) / sum("MMA" in instruction for instruction in loop), 2),
         sum(resources[launch["kernel"]].spilled_bytes for launch in launches),
@@ -136,21 +133,19 @@ def compare(case: Case, scratch: Path) -> tuple[Counts, Counts]:
     return counts(scratch / "ours.ptx", ours), counts(scratch / "peer.ptx", [theirs])
 
 
-def main() -> int:
-    argparse.ArgumentParser(prog="scripts/gpu.sh triton", description=__doc__).parse_args()
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "It fails if one of ours is more than 10% behind on any count, or spills."
+
+
+def run(_: argparse.Namespace, scratch: Path) -> None:
     print("Each cell is ours, then Triton's.\n")
-    print("| kernel | registers | warps | MiB moved | conflicts | instructions per `mma` | bytes spilled |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    titles = ["registers", "warps", "MiB moved", "conflicts", "instructions per `mma`", "bytes spilled"]
+    print(tables.heading(["kernel", *titles]))
     behind = []
     for name, case in CASES.items():
-        with tempfile.TemporaryDirectory() as scratch:
-            ours, theirs = compare(case, Path(scratch))
+        ours, theirs = compare(case, scratch)
         cells = [f"{own} / {other}" for own, other in zip(astuple(ours), astuple(theirs), strict=True)]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        print(tables.row([name, *cells]), flush=True)
         behind += [name] * (not ours.is_close_to(theirs))
-    print(f"\nMore than 10% behind: {'; '.join(behind) or 'none'}")
-    return 1 if behind else 0
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    if behind:
+        raise SystemExit(f"error: more than 10% behind: {'; '.join(behind)}")

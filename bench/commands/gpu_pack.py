@@ -10,8 +10,10 @@ from pathlib import Path
 import torch
 
 import binaries
-from gpu_cases import CASES, F32, Case
-from gpu_check import write_tensors
+from arguments import UsageError
+from gpu import cases, check
+from gpu.cases import CASES, F32, Case
+from gpu.check import write_tensors
 
 
 def write_case(case: Case, folder: Path) -> None:
@@ -51,20 +53,19 @@ def write(folder: Path) -> None:
             )
         (staged / "cases.json").write_text(json.dumps(entries, indent=1))
         shutil.copy(binaries.path_of("dynrun"), staged)
-        shutil.copy(Path(__file__).with_name("gpu_cases.py"), staged)
-        shutil.copy(Path(__file__).with_name("gpu_check.py"), staged / "check.py")
+        shutil.copy(check.__file__, staged)
+        (staged / "gpu").mkdir()
+        shutil.copy(cases.__file__, staged / "gpu")
+        (staged / "gpu/__init__.py").touch()
         staged.rename(folder)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/gpu.sh pack", description=__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, help="it must not exist yet")
-    folder = parser.parse_args().folder
-    if folder.exists():
-        parser.error(f"{folder} exists already")
-    write(folder)
-    print(f"Copy {folder} to a machine with a GPU, and run `python3 check.py` in it.")
 
 
-if __name__ == "__main__":
-    main()
+def run(options: argparse.Namespace, _: Path) -> None:
+    if options.folder.exists():
+        raise UsageError(f"{options.folder} exists already")
+    write(options.folder)
+    print(f"Copy {options.folder} to a machine with a GPU, and run `python3 check.py` in it.")

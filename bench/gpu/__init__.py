@@ -1,0 +1,1 @@
+"""What measures and checks GPU code, mostly with no GPU."""
