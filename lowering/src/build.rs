@@ -4,8 +4,8 @@ use std::io::Write;
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Array, Diagnostic, Fault, Result, Weights};
-use dynopt_runtime::manifest::{Variant, WeightSource};
-use dynopt_runtime::{CancelToken, Manifest, Metadata, Part, weight_offsets, write_ranks_with};
+use dynopt_runtime::manifest::{Catalog, Variant, WeightSource};
+use dynopt_runtime::{CancelToken, CatalogPart, Metadata, weight_offsets, write_ranks_with};
 
 use crate::emit::{check_lowered, device_module};
 use crate::{MANIFEST, Target, WEIGHT_ORDER, checkpoint, dtype, emit_ptx, link, objects, rank_modules};
@@ -14,7 +14,7 @@ use crate::{MANIFEST, Target, WEIGHT_ORDER, checkpoint, dtype, emit_ptx, link, o
 pub struct Build(Vec<Rank>);
 
 struct Rank {
-    manifest: Manifest,
+    catalog: Catalog,
     code: Vec<u8>,
     weights: Vec<Array>,
 }
@@ -34,9 +34,9 @@ impl Build {
     /// Adds the same program for a CPU that is to be chosen after those so far.
     pub fn add(&mut self, other: Self, cancel: &CancelToken) -> Result<()> {
         // Ranks on different machines must understand each other.
-        let transfers = |build: &Self| build.0.iter().map(|rank| rank.manifest.transfers.clone()).collect::<Vec<_>>();
+        let transfers = |build: &Self| build.0.iter().map(|rank| rank.catalog.first.manifest.transfers.clone()).collect::<Vec<_>>();
         if transfers(self) != transfers(&other) {
-            let [first, second] = [self, &other].map(|build| &build.0[0].manifest.target.cpu);
+            let [first, second] = [self, &other].map(|build| &build.0[0].catalog.target().cpu);
             let error =
                 Diagnostic::error(format!("the ranks would exchange other tensors on {first} than on {second}"));
             return Err(error.with_note("give Options::cpu only one of them").due_to(Fault::Option));
@@ -48,7 +48,7 @@ impl Build {
         let bytes: Vec<Vec<_>> = self.0.iter().map(|rank| rank.weights.iter().map(Array::bytes).collect()).collect();
         let parts = self.0.iter().zip(&bytes);
         let parts: Vec<_> =
-            parts.map(|(Rank { manifest, code, .. }, weights)| Part { manifest, code, weights }).collect();
+            parts.map(|(Rank { catalog, code, .. }, weights)| CatalogPart { catalog, code, weights }).collect();
         let mut metadata = metadata.clone();
         for weight in self.0.iter().flat_map(|rank| &rank.weights) {
             let total = metadata.weight_bytes.entry(dtype(weight.element()).to_string()).or_default();
@@ -62,8 +62,9 @@ impl Rank {
     fn without_code(module: Op<'_>, weights: &Weights, target: &Target, cancel: &CancelToken) -> Result<Self> {
         check_lowered(module)?;
         let unlowered = || Diagnostic::error("only a module that --lower-to-loops has made can become an artifact");
-        let mut manifest: Manifest =
+        let mut catalog: Catalog =
             serde_json::from_str(&module.get::<String>(MANIFEST).ok_or_else(unlowered)?).map_err(|_| unlowered())?;
+        let manifest = &mut catalog.first.manifest;
         manifest.target = target.description().clone();
         if manifest.target.gpu.is_some() != device_module(module).is_some() {
             return Err(Diagnostic::error("the module was lowered for another Options::target"));
@@ -75,7 +76,7 @@ impl Rank {
             weights.get(key).cloned().ok_or_else(|| Diagnostic::error(format!("there is no weight `{key}`")))
         };
         let keys = module.get::<Vec<String>>(WEIGHT_ORDER).ok_or_else(unlowered)?;
-        Ok(Self { manifest, code: Vec::new(), weights: keys.iter().map(weight).collect::<Result<_>>()? })
+        Ok(Self { catalog, code: Vec::new(), weights: keys.iter().map(weight).collect::<Result<_>>()? })
     }
 
     fn add(&mut self, other: Self, cancel: &CancelToken) -> Result<()> {
@@ -83,7 +84,7 @@ impl Rank {
         let sources = other.weights.into_iter().map(source).collect::<Result<_>>()?;
         let start = self.code.len();
         self.code.extend(other.code);
-        self.manifest.other_cpus.push(Variant::new(other.manifest, start..self.code.len(), sources));
+        self.catalog.other_cpus.push(Variant::new(other.catalog, start..self.code.len(), sources));
         Ok(())
     }
 

@@ -19,7 +19,7 @@ use dynopt_dialects::ir::{Attr, Op};
 use dynopt_dialects::{Diagnostic, Function, Result};
 use dynopt_passes::PassContext;
 use dynopt_passes::dist::verify_communication;
-use dynopt_runtime::Manifest;
+use dynopt_runtime::manifest::{Catalog, Entry};
 
 pub use build::Build;
 pub use checkpoint::{cancelled, checkpoint};
@@ -81,15 +81,15 @@ fn lower_entries<'c>(
     let device_module = context.device.is_gpu().then(|| add_module(module, "gpu.module", "kernels"));
     let (device, products) = (context.device, context.products);
     let lower = |(position, &entry): (usize, _)| {
-        let interface = Manifest { entry: names[position].clone(), ..manifest(entry, &layout, &empty_axes)? };
+        let interface = manifest(entry, &layout, &empty_axes)?;
         let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
         let surroundings = kernels::Surroundings { module, device_module, device, products, dims };
-        host::emit((position, entry), surroundings, &layout, interface)
+        Ok(Entry::new(names[position].clone(), host::emit((position, entry), surroundings, &layout, interface)?))
     };
     let mut other_entries = entries.iter().enumerate().map(lower).collect::<Result<Vec<_>>>()?;
     let first = other_entries.remove(0);
-    let manifest = Manifest { other_entries, weight_formats: layout.formats, ..first };
-    module.set(MANIFEST, &serde_json::to_string(&manifest).map_err(Diagnostic::error)?);
+    let catalog = Catalog::new(first, other_entries, layout.formats);
+    module.set(MANIFEST, &serde_json::to_string(&catalog).map_err(Diagnostic::error)?);
     module.set(WEIGHT_ORDER, &layout.keys);
     Ok(layout.keys)
 }

@@ -120,6 +120,7 @@ impl RunError {
             Self::Check { .. } | Self::OutputSize { .. } => ErrorCode::CheckFailed,
             Self::WorkingMemory(_) => ErrorCode::OutOfMemory,
             Self::Tensor { cause, .. } => cause.code(),
+            Self::DeviceInput { .. } => ErrorCode::InputType,
             Self::NotOnOneGpu => ErrorCode::Misuse,
             Self::Threads { .. } => ErrorCode::Threads,
             Self::Gpu(error) => error.code(),
@@ -138,7 +139,7 @@ impl InputError {
     pub fn code(&self) -> ErrorCode {
         match self {
             Self::Missing { .. } | Self::Count { .. } => ErrorCode::InputCount,
-            Self::Type { .. } | Self::Device { .. } => ErrorCode::InputType,
+            Self::Type { .. } => ErrorCode::InputType,
             Self::Rank { .. } | Self::Size(_) => ErrorCode::InputShape,
         }
     }

@@ -49,9 +49,9 @@ mod tensor;
 #[doc(hidden)]
 pub mod timeline;
 
-pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ranks, write_ranks_with};
+pub use artifact::{ArtifactError, Part, weight_offsets, write_artifact, write_ranks};
 #[doc(hidden)]
-pub use artifact::{Description, RankDescription};
+pub use artifact::{CatalogPart, Description, RankDescription, write_ranks_with};
 pub use atomic_file::AtomicFile;
 #[doc(hidden)]
 pub use borrowed::BorrowedTensor;

@@ -8,7 +8,7 @@ use crate::artifact::{ArtifactError, Sections, Source, read_artifact, read_part}
 use crate::code::Code;
 use crate::cpu::TargetError;
 use crate::cuda::{GpuError, Resident};
-use crate::manifest::Input;
+use crate::manifest::{Catalog, Entry, Input};
 use crate::ranks::{Member, RankError, Ranks};
 use crate::stack::with_enough_stack;
 use crate::state::StateTable;
@@ -110,7 +110,12 @@ impl Program {
 
     /// The names of the artifact's entries.
     pub fn entries(&self) -> impl Iterator<Item = &str> {
-        self.first_manifest().entries().map(Manifest::name)
+        self.catalog().entries().map(Entry::name)
+    }
+
+    /// The name of the entry that it stands for, which is `main` unless the program gives another.
+    pub fn entry_name(&self) -> &str {
+        self.own_entry().name()
     }
 
     /// The same code and weights, standing for the entry called `name`.
@@ -130,18 +135,22 @@ impl Program {
     }
 
     pub(crate) fn check_custom_ops(&self) -> Result<(), RunError> {
-        let mut sites = self.first_manifest().entries().flat_map(|entry| &entry.custom_calls);
+        let mut sites = self.catalog().manifests().flat_map(|entry| &entry.custom_calls);
         let unbound = sites.find(|site| CustomOp::implementing(&site.name, self.custom_ops()).is_none());
         unbound.map_or(Ok(()), |site| Err(site.error(CustomError::Missing)))
     }
 
     pub fn manifest(&self) -> &Manifest {
-        let first = self.first_manifest();
-        self.position.checked_sub(1).map_or(first, |other| &first.other_entries[other])
+        &self.own_entry().manifest
     }
 
-    pub(crate) fn first_manifest(&self) -> &Manifest {
-        &self.loaded.sections.manifest
+    fn own_entry(&self) -> &Entry {
+        let catalog = self.catalog();
+        self.position.checked_sub(1).map_or(&catalog.first, |other| &catalog.other_entries[other])
+    }
+
+    pub(crate) fn catalog(&self) -> &Catalog {
+        &self.loaded.sections.catalog
     }
 
     /// That of its entry.
@@ -215,24 +224,24 @@ impl Loaded {
     /// `code` must have passed its checksum.
     fn new(mut sections: Sections, code: &[u8], local_rank: Option<usize>) -> Result<Self, LoadFailure> {
         let code = sections.choose_cpu(code)?;
-        let Sections { manifest, contents, weights, .. } = &sections;
+        let Sections { catalog, contents, weights, .. } = &sections;
         // SAFETY: the artifact is trusted, intact, of an ABI version that we serve, and for this CPU.
-        let code = unsafe { Code::load(code, manifest.entries().count()) }.map_err(|error| match error.kind() {
+        let code = unsafe { Code::load(code, catalog.entries().count()) }.map_err(|error| match error.kind() {
             io::ErrorKind::InvalidData => LoadFailure::Code(error),
             _ => LoadFailure::Io(error),
         })?;
-        let kernels: Vec<_> = manifest.entries().flat_map(|entry| &entry.kernels).cloned().collect();
+        let kernels: Vec<_> = catalog.manifests().flat_map(|entry| &entry.kernels).cloned().collect();
         let upload = |gpu| Resident::load(gpu, &kernels, &contents[weights.clone()], local_rank).map(Arc::new);
-        let gpu = manifest.target.gpu.as_ref().map(upload).transpose().map_err(|error| match error {
+        let gpu = catalog.target().gpu.as_ref().map(upload).transpose().map_err(|error| match error {
             GpuError::NoDriver if let Some(shortage) = loader::shortage(0) => LoadFailure::Io(shortage),
             error => error.into(),
         })?;
-        Ok(Self { states: StateTable::of(manifest), sections, code, gpu, member: None })
+        Ok(Self { states: StateTable::of(catalog), sections, code, gpu, member: None })
     }
 }
 
 impl Drop for Loaded {
     fn drop(&mut self) {
-        with_enough_stack(|| (self.sections.manifest, self.states) = Default::default());
+        with_enough_stack(|| (self.sections.catalog, self.states) = Default::default());
     }
 }

@@ -75,7 +75,7 @@ impl Runner {
             return Self::new(&self.program, self.threads);
         }
         let turns = self.turns.as_ref().map(|_| Turns::over(States::shared(&self.program)));
-        let runner = Self { turns, ..self.entry(self.program.manifest().name())? };
+        let runner = Self { turns, ..self.entry(self.program.entry_name())? };
         runner.with_session(Session::reset_state)?;
         Ok(runner)
     }

@@ -13,7 +13,7 @@ use crate::services::{KernelTime, Records, Resources};
 use crate::stack::with_enough_stack;
 use crate::state::{self, SharedStates, States};
 use crate::timeline::{Activity, Timeline};
-use crate::{CancelToken, Canceller, DeviceTensor, InputError, Placed, Program, RunError, Tensor, Traffic, backend};
+use crate::{CancelToken, Canceller, DeviceTensor, Placed, Program, RunError, Tensor, Traffic, backend};
 
 /// The most threads that a session can have.
 pub const MAX_THREADS: usize = 1024;
@@ -47,7 +47,7 @@ impl Session {
             monitored: Monitored::new(backend::start(program, threads)?),
             states: SharedStates::default(),
             records: Records::default(),
-            binders: program.first_manifest().entries().map(Binder::new).collect(),
+            binders: program.catalog().manifests().map(Binder::new).collect(),
             dims: Vec::new(),
         })
     }
@@ -208,11 +208,11 @@ impl Session {
         let converted = mistyped.map(|(input, tensor)| match tensor.device_address() {
             Some(_) => {
                 let problem = format!("is {} on the GPU, where it must be {}", tensor.dtype(), input.dtype);
-                Err(InputError::Device { name: input.name.clone(), problem })
+                Err(RunError::DeviceInput { name: input.name.clone(), problem })
             }
-            None => input.convert(tensor),
+            None => Ok(input.convert(tensor)?),
         });
-        Ok(converted.collect::<Result<_, _>>()?)
+        converted.collect()
     }
 
     fn bind_dims(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<(), RunError> {

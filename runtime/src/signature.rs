@@ -8,6 +8,7 @@ use crate::manifest::{Check, Dim, Input};
 use crate::{ConvertError, Manifest, RunError, Tensor};
 
 /// Why some inputs do not suit a program.
+// Callers may match all its variants, so it gains none. `RunError` can.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum InputError {
     #[error("missing input {}{}; it takes\n  {}", quoted(missing), unused_note(unused), expected.join("\n  "))]
@@ -21,9 +22,6 @@ pub enum InputError {
     Rank { name: String, given: Vec<usize>, expected: Vec<String> },
     #[error("input '{name}' {cause}")]
     Type { name: String, cause: ConvertError },
-    /// A tensor on a GPU is not one that the program can read there.
-    #[error("input '{name}' {problem}")]
-    Device { name: String, problem: String },
     /// A size breaks a constraint or an assumption, or disagrees with another.
     #[error("{0}")]
     Size(String),

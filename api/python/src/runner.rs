@@ -85,7 +85,7 @@ impl Runner {
 
     /// That of its own entry.
     fn name(&self) -> &str {
-        self.runner.program().manifest().name()
+        self.runner.program().entry_name()
     }
 
     fn entries(&self) -> Vec<&str> {

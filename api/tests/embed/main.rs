@@ -10,6 +10,7 @@ mod entries;
 mod finding;
 mod hosts;
 mod policies;
+mod released;
 mod user_passes;
 
 use std::num::NonZeroUsize;

@@ -100,7 +100,7 @@ pub fn interface(entries: &[Function<'_>]) -> Result<Manifest> {
     manifest(entries[0], &WeightLayout::default(), &EmptyAxes::of(entries)?)
 }
 
-/// All but the name, the target, the checks and the kernels.
+/// All but the target, the checks and the kernels.
 pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axes: &EmptyAxes) -> Result<Manifest> {
     let scope = Scope::at_entry(function)?;
     let given = function.inputs().into_iter().flat_map(Value::shape).flat_map(|size| size.dims());

@@ -25,13 +25,13 @@ type Placed = (WeightSource, Range<usize>);
 impl Sections {
     /// Makes these the sections of the first CPU that this machine suits. Returns that one's part of the code.
     pub fn choose_cpu<'a>(&mut self, code: &'a [u8]) -> Result<&'a [u8], LoadFailure> {
-        let chosen = cpu::choose(self.manifest.cpus().map(|manifest| &manifest.target))?;
-        let mut others = std::mem::take(&mut self.manifest.other_cpus);
+        let chosen = cpu::choose(self.catalog.targets())?;
+        let mut others = std::mem::take(&mut self.catalog.other_cpus);
         let mut range = 0..others.first().map_or(code.len(), |next| next.code.start);
         if let Some(position) = chosen.checked_sub(1) {
             let variant = others.swap_remove(position);
             self.cut_weights(&variant.weights)?;
-            (self.manifest, range) = (variant.manifest, variant.code);
+            (self.catalog, range) = (variant.catalog, variant.code);
         }
         Ok(code.get(range).ok_or(ArtifactError::Sizes)?)
     }

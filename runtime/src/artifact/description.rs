@@ -9,9 +9,9 @@ use serde::Serialize;
 use super::read_part::{read_index, sections_of};
 use super::{ArtifactError, HEADER_BYTES, Layout, Source, array_at, check_versions, ranks, read_json, summary};
 use crate::abi::ALIGNMENT;
-use crate::manifest::Seat;
+use crate::manifest::{Catalog, Seat};
 use crate::stack::with_enough_stack;
-use crate::{LoadError, LoadFailure, Manifest, Metadata, cpu};
+use crate::{LoadError, LoadFailure, Metadata, cpu};
 
 /// An artifact for any machine and any number of ranks, which has passed its checksums.
 #[derive(Debug, Serialize)]
@@ -30,7 +30,8 @@ pub struct Description {
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct RankDescription {
-    pub manifest: Manifest,
+    #[serde(rename = "manifest")]
+    pub catalog: Catalog,
     pub code_bytes: u64,
     pub weight_bytes: u64,
 }
@@ -62,11 +63,10 @@ impl Description {
             if source.checksum(range)? == checksum { Ok(()) } else { Err(ArtifactError::Checksum.into()) }
         };
         let mut add = |json: Range<u64>, code_bytes, weight_bytes, seat| -> Result<(), LoadFailure> {
-            let (manifest, metadata) = read_json(&source.read(json)?, weight_bytes, seat)?;
-            let targets = || manifest.cpus().map(|each| &each.target);
-            let chosen = cpu::choose(targets()).ok().and_then(|position| targets().nth(position));
+            let (catalog, metadata) = read_json(&source.read(json)?, weight_bytes, seat)?;
+            let chosen = cpu::choose(catalog.targets()).ok().and_then(|position| catalog.targets().nth(position));
             (described.metadata, described.chosen_cpu) = (metadata, chosen.map(|target| target.cpu.clone()));
-            described.ranks.push(RankDescription { manifest, code_bytes, weight_bytes });
+            described.ranks.push(RankDescription { catalog, code_bytes, weight_bytes });
             Ok(())
         };
         if format_version == ranks::FORMAT_VERSION {

@@ -15,13 +15,13 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::LoadFailure;
 use crate::abi::{self, ALIGNMENT};
-use crate::manifest::{Manifest, ManifestError, Metadata, Seat};
+use crate::manifest::{Catalog, Manifest, ManifestError, Metadata, Seat};
 use crate::memory::HUGE_PAGE;
 use contents::Contents;
 pub(crate) use contents::Source;
 pub(crate) use description::is_for_one_rank;
 pub use description::{Description, RankDescription};
-pub use ranks::{Part, write_ranks, write_ranks_with};
+pub use ranks::{CatalogPart, Part, write_ranks, write_ranks_with};
 pub(crate) use read_part::read_part;
 
 const MAGIC: &[u8; 8] = b"\x89DYNX\r\n\x1a";
@@ -78,11 +78,11 @@ pub fn weight_offsets(sizes: impl IntoIterator<Item = usize>) -> Vec<u64> {
 ///
 /// An inconsistent manifest is an error of kind [`io::ErrorKind::InvalidInput`].
 pub fn write_artifact(out: &mut impl Write, manifest: &Manifest, code: &[u8], weights: &[&[u8]]) -> io::Result<()> {
-    write_alone(out, &Part { manifest, code, weights }, &Metadata::default())
+    write_ranks(out, &[Part { manifest, code, weights }])
 }
 
-fn write_alone(out: &mut impl Write, part: &Part, metadata: &Metadata) -> io::Result<()> {
-    let Part { code, weights, .. } = *part;
+fn write_alone(out: &mut impl Write, part: &CatalogPart, metadata: &Metadata) -> io::Result<()> {
+    let CatalogPart { code, weights, .. } = *part;
     let offsets = weight_offsets(weights.iter().map(|weight| weight.len()));
     let json = checked_json(part, metadata, Seat::ALONE)?;
     let sizes = [json.len() as u64, code.len() as u64, weight_bytes(weights)];
@@ -108,39 +108,39 @@ fn weight_bytes(weights: &[&[u8]]) -> u64 {
     offsets.last().zip(weights.last()).map_or(0, |(at, last)| at + last.len() as u64)
 }
 
-fn checked_json(&Part { manifest, weights, .. }: &Part, metadata: &Metadata, seat: Seat) -> io::Result<Vec<u8>> {
+fn checked_json(&CatalogPart { catalog, weights, .. }: &CatalogPart, metadata: &Metadata, seat: Seat) -> io::Result<Vec<u8>> {
     #[derive(Serialize)]
     struct Stored<'a> {
         #[serde(flatten)]
-        manifest: &'a Manifest,
+        catalog: &'a Catalog,
         #[serde(skip_serializing_if = "Option::is_none")]
         metadata: Option<&'a Metadata>,
     }
 
-    let checked = manifest.validate(weight_bytes(weights), seat);
+    let checked = catalog.validate(weight_bytes(weights), seat);
     checked.map_err(|error| io::Error::new(io::ErrorKind::InvalidInput, error))?;
     let json =
-        serde_json::to_vec(&Stored { manifest, metadata: (*metadata != Metadata::default()).then_some(metadata) })?;
+        serde_json::to_vec(&Stored { catalog, metadata: (*metadata != Metadata::default()).then_some(metadata) })?;
     // An expression past the parser's limits is better refused now than when the artifact is loaded.
-    serde_json::from_slice::<Manifest>(&json)?;
+    serde_json::from_slice::<Catalog>(&json)?;
     Ok(json)
 }
 
-fn read_json(json: &[u8], weight_bytes: u64, seat: Seat) -> Result<(Manifest, Metadata), ArtifactError> {
+fn read_json(json: &[u8], weight_bytes: u64, seat: Seat) -> Result<(Catalog, Metadata), ArtifactError> {
     #[derive(Deserialize)]
     struct Rest {
         #[serde(default)]
         metadata: Metadata,
     }
 
-    let manifest: Manifest = serde_json::from_slice(json)?;
-    manifest.validate(weight_bytes, seat)?;
-    Ok((manifest, serde_json::from_slice::<Rest>(json)?.metadata))
+    let catalog: Catalog = serde_json::from_slice(json)?;
+    catalog.validate(weight_bytes, seat)?;
+    Ok((catalog, serde_json::from_slice::<Rest>(json)?.metadata))
 }
 
 /// What one process needs of an artifact, verified.
 pub(crate) struct Sections {
-    pub manifest: Manifest,
+    pub catalog: Catalog,
     pub metadata: Metadata,
     /// The whole of an artifact for one rank. Otherwise this rank's weights, with the padding that follows them.
     pub contents: Contents,
@@ -167,10 +167,10 @@ pub(crate) fn read_artifact(source: &Source) -> Result<(Sections, Vec<u8>), Load
         return Err(ArtifactError::Checksum.into());
     }
     let (json, rest) = contents[HEADER_BYTES as usize..].split_at(json_bytes as usize);
-    let (manifest, metadata) = read_json(json, weight_bytes, Seat::ALONE)?;
+    let (catalog, metadata) = read_json(json, weight_bytes, Seat::ALONE)?;
     let code = rest[..code_bytes as usize].to_vec();
     let weights = layout.weights as usize..(layout.weights + weight_bytes) as usize;
-    Ok((Sections { manifest, metadata, contents, weights, checksum, original: None }, code))
+    Ok((Sections { catalog, metadata, contents, weights, checksum, original: None }, code))
 }
 
 /// Returns the format of a file of `length` bytes, which starts with `header`.

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
 use super::{CHECKSUM_BYTES, MAGIC, PAGE_BYTES, PageWriter, checked_json, weight_bytes, weight_offsets, write_alone};
 use crate::abi::{self, ALIGNMENT};
-use crate::manifest::{Manifest, Metadata, Seat};
+use crate::manifest::{Catalog, Manifest, Metadata, Seat};
 
 pub(super) const FORMAT_VERSION: u32 = 2;
 /// The magic, two versions, the number of ranks and the length of the file.
@@ -25,22 +25,35 @@ pub struct Part<'a> {
     pub weights: &'a [&'a [u8]],
 }
 
+/// A [`Part`] that may have several entries and CPUs.
+#[doc(hidden)]
+#[derive(Clone, Copy)]
+pub struct CatalogPart<'a> {
+    pub catalog: &'a Catalog,
+    pub code: &'a [u8],
+    pub weights: &'a [&'a [u8]],
+}
+
 /// Writes an artifact with a part for each rank. With one part, it is what [`write_artifact`](super::write_artifact) writes.
 ///
 /// An inconsistent manifest is an error of kind [`io::ErrorKind::InvalidInput`].
 pub fn write_ranks(out: &mut impl Write, parts: &[Part]) -> io::Result<()> {
-    write_ranks_with(out, parts, &Metadata::default())
+    let catalogs: Vec<_> = parts.iter().map(|part| Catalog::from(part.manifest.clone())).collect();
+    let parts = parts.iter().zip(&catalogs);
+    let parts: Vec<_> = parts.map(|(&Part { code, weights, .. }, catalog)| CatalogPart { catalog, code, weights }).collect();
+    write_ranks_with(out, &parts, &Metadata::default())
 }
 
 /// As [`write_ranks`], and stores `metadata` too.
-pub fn write_ranks_with(out: &mut impl Write, parts: &[Part], metadata: &Metadata) -> io::Result<()> {
+#[doc(hidden)]
+pub fn write_ranks_with(out: &mut impl Write, parts: &[CatalogPart], metadata: &Metadata) -> io::Result<()> {
     match parts {
         [] => return Err(io::Error::new(io::ErrorKind::InvalidInput, "an artifact needs at least one rank")),
         [only] => return write_alone(out, only, metadata),
         _ => {}
     }
     let ranks = parts.len();
-    let json = |(rank, part): (usize, &Part)| checked_json(part, metadata, Seat { rank, ranks });
+    let json = |(rank, part): (usize, &CatalogPart)| checked_json(part, metadata, Seat { rank, ranks });
     let manifests = parts.iter().enumerate().map(json).collect::<io::Result<Vec<_>>>()?;
 
     let mut body = Body { sections: Vec::new(), end: HEADER_BYTES + ranks as u64 * ENTRY_BYTES + CHECKSUM_BYTES };

@@ -26,9 +26,9 @@ pub(crate) fn read_part(source: &Source, seat: Seat) -> Result<(Sections, Vec<u8
         return Err(ArtifactError::Checksum.into());
     }
     let weights = 0..contents.len() - ALIGNMENT;
-    let (manifest, metadata) = read_json(&json, weights.end as u64, seat)?;
+    let (catalog, metadata) = read_json(&json, weights.end as u64, seat)?;
     let checksum = word_at(&index, index.len() - CHECKSUM_BYTES as usize);
-    Ok((Sections { manifest, metadata, contents, weights, checksum, original: None }, code))
+    Ok((Sections { catalog, metadata, contents, weights, checksum, original: None }, code))
 }
 
 /// Where a rank's manifest, code and weights are, in a file of `length` bytes.

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use dynopt_options::{Caller, Declaration};
 
 use super::{Description, RankDescription};
-use crate::manifest::{Dim, Input, Output, Target, result_names};
+use crate::manifest::{Dim, Entry, Input, Output, Target, result_names};
 use crate::{Manifest, Tensor, in_units};
 
 pub(super) fn text(description: &Description, caller: Caller) -> String {
     let Description { format_version, abi_version, file_bytes, metadata, ranks, .. } = description;
     // Rank 0 has the program's inputs, results and state.
-    let manifest = &ranks[0].manifest;
+    let catalog = &ranks[0].catalog;
     let size = |bytes: u64| in_units(bytes as usize);
     let part = |(number, rank): (usize, &RankDescription)| {
         let label = if ranks.len() > 1 { format!("rank {number}: ") } else { String::new() };
@@ -19,10 +19,10 @@ pub(super) fn text(description: &Description, caller: Caller) -> String {
             "{label}{} of weights, {} of code, {} kernels",
             size(rank.weight_bytes),
             size(rank.code_bytes),
-            rank.manifest.entries().map(|entry| entry.kernels.len()).sum::<usize>()
+            rank.catalog.manifests().map(|entry| entry.kernels.len()).sum::<usize>()
         )
     };
-    let entries = || ranks.iter().flat_map(|rank| rank.manifest.entries());
+    let entries = || ranks.iter().flat_map(|rank| rank.catalog.manifests());
     let mut custom_ops: Vec<_> =
         entries().flat_map(|entry| &entry.custom_calls).map(|site| site.name.clone()).collect();
     custom_ops.sort();
@@ -33,9 +33,9 @@ pub(super) fn text(description: &Description, caller: Caller) -> String {
         ("options", metadata.options.iter().map(|(name, value)| option(caller, name, value)).collect()),
         ("target", targets(description)),
     ];
-    for entry in manifest.entries() {
+    for Entry { given_name, manifest: entry } in catalog.entries() {
         sections.extend([
-            ("entry", entry.entry.iter().cloned().collect()),
+            ("entry", given_name.iter().cloned().collect()),
             ("inputs", entry.user_inputs().map(input).collect()),
             ("results", results(entry)),
             ("state", entry.inputs.iter().filter(|input| input.state.is_some()).map(Input::to_string).collect()),
@@ -64,11 +64,11 @@ fn option(caller: Caller, name: &str, value: &str) -> String {
 }
 
 fn targets(description: &Description) -> Vec<String> {
-    let manifest = &description.ranks[0].manifest;
+    let catalog = &description.ranks[0].catalog;
     let mut lines =
-        Vec::from_iter(manifest.target.gpu.iter().map(|gpu| format!("an NVIDIA GPU, sm_{} or later", gpu.sm)));
-    for Target { arch, cpu, features, .. } in manifest.cpus().map(|each| &each.target) {
-        let is_chosen = !manifest.other_cpus.is_empty() && description.chosen_cpu.as_ref() == Some(cpu);
+        Vec::from_iter(catalog.target().gpu.iter().map(|gpu| format!("an NVIDIA GPU, sm_{} or later", gpu.sm)));
+    for Target { arch, cpu, features, .. } in catalog.targets() {
+        let is_chosen = !catalog.other_cpus.is_empty() && description.chosen_cpu.as_ref() == Some(cpu);
         lines.push(format!("{arch}, compiled for {cpu}{}", if is_chosen { " (this machine's choice)" } else { "" }));
         lines.extend(features.chunks(12).map(|some| some.join(" ")));
     }
@@ -78,7 +78,7 @@ fn targets(description: &Description) -> Vec<String> {
 /// The bytes in each format, over all ranks. An older artifact knows only element types.
 fn weights(description: &Description) -> BTreeMap<String, u64> {
     let mut totals = BTreeMap::<String, u64>::new();
-    for (format, &bytes) in description.ranks.iter().flat_map(|rank| &rank.manifest.weight_formats) {
+    for (format, &bytes) in description.ranks.iter().flat_map(|rank| &rank.catalog.weight_formats) {
         let total = totals.entry(format.clone()).or_default();
         *total = total.saturating_add(bytes);
     }

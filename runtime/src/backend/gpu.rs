@@ -8,7 +8,7 @@ use super::{Backend, Environment, Failure, Store, arena_slot, of_tensor, vacant}
 use crate::abi::GPU_ALIGNMENT;
 use crate::cuda::{Buffer, Device, Entered, Event, GpuError, Queue, Resident, Spares, Stream};
 use crate::memory::{Recycler, Unused};
-use crate::{InputError, MemoryError, Program, RunError, Tensor, TensorError};
+use crate::{MemoryError, Program, RunError, Tensor, TensorError};
 
 /// The words of [`Call::fault`](crate::abi::Call::fault).
 type Fault = [[u8; 8]; 3];
@@ -70,7 +70,7 @@ impl Gpu {
 
 impl Backend for Gpu {
     fn select(&mut self, program: &Program) {
-        let (manifest, earlier) = (program.manifest(), program.first_manifest().entries().take(program.position()));
+        let (manifest, earlier) = (program.manifest(), program.catalog().manifests().take(program.position()));
         self.first_kernel = earlier.map(|entry| entry.kernels.len()).sum();
         self.inputs.resize_with(manifest.inputs.len().max(self.inputs.len()), || None);
         self.outputs.resize_with(manifest.outputs.len().max(self.outputs.len()), || None);
@@ -271,13 +271,13 @@ impl Backend for Gpu {
 }
 
 /// Refuses an address that a kernel would fault on, which would end all use of the GPU by this process.
-fn check_holder(name: &str, address: u64, device: &Device) -> Result<(), InputError> {
+fn check_holder(name: &str, address: u64, device: &Device) -> Result<(), RunError> {
     let problem = match Device::holder_of(address) {
         Some(holder) if holder == device.number => return Ok(()),
         Some(holder) => format!("is on GPU {holder}, but the program was loaded on GPU {}", device.number),
         None => format!("is said to be on a GPU, but {address:#x} is no address there"),
     };
-    Err(InputError::Device { name: name.to_owned(), problem })
+    Err(RunError::DeviceInput { name: name.to_owned(), problem })
 }
 
 /// Makes `slot` hold at least `bytes`, and returns its address.

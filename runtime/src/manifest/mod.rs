@@ -1,5 +1,6 @@
 //! What an artifact says about its program.
 
+mod catalog;
 mod custom;
 mod metadata;
 mod state;
@@ -9,12 +10,14 @@ mod validate;
 mod validate_transfers;
 mod variant;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
 use dynopt_shapes::{Claim, Constraint, Expr};
 use serde::{Deserialize, Serialize};
 
 use crate::DType;
+#[doc(hidden)]
+pub use catalog::{Catalog, Entry};
 pub use custom::{CustomSite, SiteKeyword, SiteType};
 pub use metadata::Metadata;
 pub use state::{BlankSize, Deferred, Piece, StateForm, Written};
@@ -24,12 +27,9 @@ pub(crate) use validate_transfers::Seat;
 pub use variant::{Variant, WeightSource};
 
 /// The interface of one entry of a program. Generated code refers to the items of each list by position.
+// Callers may name all its fields, so it gains none. `Catalog` and `Entry` can.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
-    /// See [`name`](Self::name).
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub entry: Option<String>,
-    /// That of the first entry holds for all.
     pub target: Target,
     pub dims: Vec<Dim>,
     /// Checked before the program runs, so they cannot use data-dependent dims.
@@ -44,15 +44,6 @@ pub struct Manifest {
     pub transfers: Vec<Transfer>,
     #[serde(default)]
     pub custom_calls: Vec<CustomSite>,
-    /// The first entry of an artifact lists the others. All have the same weights, and share state by its name.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub other_entries: Vec<Manifest>,
-    /// The first entry also lists the program for each further CPU, in the order in which they are tried.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub other_cpus: Vec<Variant>,
-    /// In the first entry, the bytes of weights in each format. The keys are for people to read.
-    #[serde(default, skip_serializing_if = "is_default")]
-    pub weight_formats: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -141,21 +132,6 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 }
 
 impl Manifest {
-    /// The entry's name, which is `main` unless the program gives another.
-    pub fn name(&self) -> &str {
-        self.entry.as_deref().unwrap_or("main")
-    }
-
-    /// This entry, and the others that it lists.
-    pub fn entries(&self) -> impl Iterator<Item = &Self> {
-        std::iter::once(self).chain(&self.other_entries)
-    }
-
-    /// This manifest, and that for each other CPU.
-    pub fn cpus(&self) -> impl Iterator<Item = &Self> {
-        std::iter::once(self).chain(self.other_cpus.iter().map(|variant| &variant.manifest))
-    }
-
     /// The inputs that a caller supplies: all but state.
     pub fn user_inputs(&self) -> impl Iterator<Item = &Input> {
         self.inputs.iter().filter(|input| input.state.is_none())

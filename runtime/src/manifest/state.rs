@@ -95,13 +95,6 @@ impl Manifest {
         let updates = self.outputs.iter().enumerate().filter_map(|(index, output)| Some((index, output.updates?)));
         updates.filter(|&(_, input)| self.inputs[input].state.is_some())
     }
-
-    /// The state of this entry and of the others that it lists, once for each name.
-    pub fn states(&self) -> Vec<&Input> {
-        let mut names = std::collections::HashSet::new();
-        let inputs = self.entries().flat_map(|entry| &entry.inputs);
-        inputs.filter(|input| input.state.is_some() && names.insert(&input.name)).collect()
-    }
 }
 
 impl Input {

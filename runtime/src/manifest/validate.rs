@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use dynopt_shapes::{Expr, unsolvable_dims};
 
-use super::{BlankSize, Dim, Input, Manifest, Seat, Written};
+use super::{BlankSize, Catalog, Dim, Entry, Input, Manifest, Seat, Written};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -19,7 +19,7 @@ pub enum ManifestError {
     State(String),
     #[error("the form of state '{0}' does not suit its shape, or differs between entries")]
     StateForm(String),
-    #[error("only the first entry of a program for one rank can list other entries")]
+    #[error("only a program for one rank can have several entries")]
     Entries,
     #[error("the weights for {0} are not in the weight section, or it lists other CPUs itself")]
     Variant(String),
@@ -32,13 +32,13 @@ pub enum ManifestError {
     Transfer { rank: usize, index: usize, rule: &'static str },
 }
 
-impl Manifest {
+impl Catalog {
     pub(crate) fn validate(&self, weight_bytes: u64, seat: Seat) -> Result<(), ManifestError> {
-        distinct("entries", self.entries().map(Self::name))?;
-        if self.other_entries.iter().any(|entry| seat != Seat::ALONE || !entry.other_entries.is_empty()) {
+        distinct("entries", self.entries().map(Entry::name))?;
+        if seat != Seat::ALONE && !self.other_entries.is_empty() {
             return Err(ManifestError::Entries);
         }
-        for entry in self.entries() {
+        for entry in self.manifests() {
             distinct("dims", entry.dims.iter().map(|dim| dim.name.as_str()))?;
             distinct("inputs", entry.inputs.iter().map(|input| input.name.as_str()))?;
             entry.validate_dims()?;
@@ -51,7 +51,7 @@ impl Manifest {
 
     fn validate_shared_state(&self) -> Result<(), ManifestError> {
         let mut first = HashMap::new();
-        for input in self.entries().flat_map(|entry| &entry.inputs).filter(|input| input.state.is_some()) {
+        for input in self.manifests().flat_map(|entry| &entry.inputs).filter(|input| input.state.is_some()) {
             let stored = (input.dtype, input.shape.len(), input.initial_bytes(), input.form.outer_axis);
             if *first.entry(&input.name).or_insert_with(|| stored.clone()) != stored {
                 return Err(ManifestError::StateForm(input.name.clone()));
@@ -59,7 +59,9 @@ impl Manifest {
         }
         Ok(())
     }
+}
 
+impl Manifest {
     fn validate_dims(&self) -> Result<(), ManifestError> {
         let early = || self.dims.iter().filter(|dim| !dim.data_dependent);
         let (early_names, all_names) = (names(early()), names(&self.dims));

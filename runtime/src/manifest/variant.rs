@@ -7,13 +7,14 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Manifest, ManifestError, Seat};
+use super::{Catalog, ManifestError, Seat};
 use crate::abi::ALIGNMENT;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Variant {
-    pub manifest: Manifest,
+    #[serde(rename = "manifest")]
+    pub catalog: Catalog,
     /// Within the code section.
     pub code: Range<usize>,
     /// In the order in which its code expects them.
@@ -45,8 +46,8 @@ pub type Weight<'a> = (&'a [usize], &'a [u8]);
 
 impl Variant {
     #[doc(hidden)]
-    pub fn new(manifest: Manifest, code: Range<usize>, weights: Vec<WeightSource>) -> Self {
-        Self { manifest, code, weights }
+    pub fn new(catalog: Catalog, code: Range<usize>, weights: Vec<WeightSource>) -> Self {
+        Self { catalog, code, weights }
     }
 
     pub(super) fn validate(&self, stored_bytes: u64, seat: Seat) -> Result<(), ManifestError> {
@@ -55,9 +56,9 @@ impl Variant {
             let own_end = end.checked_next_multiple_of(ALIGNMENT)?.checked_add(source.checked_bytes(source.own)?)?;
             (stored_end as u64 <= stored_bytes).then_some(own_end)
         };
-        let own_bytes = self.weights.iter().try_fold(0, add).filter(|_| self.manifest.other_cpus.is_empty());
-        let own_bytes = own_bytes.ok_or_else(|| ManifestError::Variant(self.manifest.target.cpu.clone()))?;
-        self.manifest.validate(own_bytes as u64, seat)
+        let own_bytes = self.weights.iter().try_fold(0, add).filter(|_| self.catalog.other_cpus.is_empty());
+        let own_bytes = own_bytes.ok_or_else(|| ManifestError::Variant(self.catalog.target().cpu.clone()))?;
+        self.catalog.validate(own_bytes as u64, seat)
     }
 }
 

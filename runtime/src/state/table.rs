@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::Manifest;
-use crate::manifest::Input;
+use crate::manifest::{Catalog, Input};
 
 #[derive(Default)]
 pub(crate) struct StateTable {
@@ -22,15 +22,15 @@ pub(crate) struct Declared {
 }
 
 impl StateTable {
-    pub fn of(first: &Manifest) -> Self {
+    pub fn of(catalog: &Catalog) -> Self {
         let declare = |input: &Input| Declared {
             input: input.clone(),
             fixed: vec![None; input.shape.len()],
             limits: vec![usize::MAX; input.shape.len()],
         };
-        let mut table = Self { states: first.states().into_iter().map(declare).collect(), slots: Vec::new() };
-        let positions: HashMap<_, _> = first.states().into_iter().map(|input| &input.name).zip(0..).collect();
-        for entry in first.entries() {
+        let mut table = Self { states: catalog.states().into_iter().map(declare).collect(), slots: Vec::new() };
+        let positions: HashMap<_, _> = catalog.states().into_iter().map(|input| &input.name).zip(0..).collect();
+        for entry in catalog.manifests() {
             let slot = |input: &Input| {
                 let slot: usize = input.state.map(|_| positions[&input.name])?;
                 table.states[slot].narrow(entry, input);

@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::Path;
 
-use dynopt_runtime::{LoadError, Metadata, Part, Program, Session, weight_offsets, write_artifact, write_ranks_with};
+use dynopt_runtime::{CatalogPart, LoadError, Metadata, Program, Session, weight_offsets, write_artifact, write_ranks_with};
 use serde_json::{Value, json};
 
 use crate::support::{accumulator, build, dim, manifest, tensor, with};
@@ -66,7 +66,8 @@ fn metadata_is_stored_beside_the_manifest() {
     let (manifest, code) = (manifest(json!({})), crate::support::compile(folder.path(), "MAIN { return 0; }"));
     let (mut metadata, mut bytes) = (Metadata::default(), Vec::new());
     metadata.nesting = Some(r#"{"keys": ["\u0000"]}"#.to_owned());
-    write_ranks_with(&mut bytes, &[Part { manifest: &manifest, code: &code, weights: &[] }], &metadata).unwrap();
+    let catalog = manifest.clone().into();
+    write_ranks_with(&mut bytes, &[CatalogPart { catalog: &catalog, code: &code, weights: &[] }], &metadata).unwrap();
     let program = Program::from_bytes(&bytes).unwrap();
     assert_eq!((program.manifest(), program.metadata()), (&manifest, &metadata));
     assert_eq!(Program::load(accumulator(folder.path())).unwrap().metadata().nesting, None);

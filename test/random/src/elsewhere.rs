@@ -23,7 +23,7 @@ impl Elsewhere {
     pub fn new(module: Op<'_>, weights: &Weights, cpu: &str, dynrun: &Path) -> Fallible<Self> {
         let folder = tempfile::tempdir()?;
         let artifact = compile_into(folder.path(), module, weights, cpu)?;
-        let manifest = Description::read(&artifact)?.ranks.remove(0).manifest;
+        let manifest = Description::read(&artifact)?.ranks.remove(0).catalog.first.manifest;
         Ok(Self { dynrun: dynrun.to_owned(), artifact, manifest, folder })
     }
 

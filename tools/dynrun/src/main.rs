@@ -147,7 +147,7 @@ impl Driver<'_> {
     /// A profile is of one entry's kernels, so that of the calls so far is reported first.
     fn select(&mut self, name: &str) -> Result<()> {
         let has_run = self.session.profile().iter().any(|kernel| kernel.launches > 0);
-        if has_run && self.session.program().manifest().name() != name {
+        if has_run && self.session.program().entry_name() != name {
             if self.options.trace.is_some() {
                 bail!("a trace is of one entry; leave out --trace, or the calls of other entries");
             }

@@ -1,7 +1,7 @@
 use std::fs;
 use std::process::Command;
 
-use dynopt_runtime::{Metadata, Part, write_ranks_with};
+use dynopt_runtime::{CatalogPart, Metadata, write_ranks_with};
 use serde_json::json;
 
 use crate::Workspace;
@@ -152,7 +152,8 @@ fn an_artifact_for_another_machine_is_described_unless_it_is_damaged() {
     metadata.version = Some("1.2.3".into());
     metadata.options = [("ranks", "2"), ("later", "yes")].map(|(name, value)| (name.into(), value.into())).into();
     metadata.weight_bytes.insert("i64".into(), 2048);
-    let part = Part { manifest: &manifest, code: b"not ELF", weights: &[&[1; 2048]] };
+    let catalog = manifest.clone().into();
+    let part = CatalogPart { catalog: &catalog, code: b"not ELF", weights: &[&[1; 2048]] };
     write_ranks_with(&mut bytes, &[part], &metadata).unwrap();
     workspace.write("model.dynx", &bytes);
     let expected = "\
@@ -176,9 +177,9 @@ weights     i64: 2.0 KiB
 ";
     assert_eq!(workspace.run("--inspect"), expected);
 
-    let worker = crate::support::manifest(json!({}));
+    let worker = crate::support::manifest(json!({})).into();
     let mut for_ranks = Vec::new();
-    write_ranks_with(&mut for_ranks, &[part, Part { manifest: &worker, weights: &[&[2; 80]], ..part }], &metadata)
+    write_ranks_with(&mut for_ranks, &[part, CatalogPart { catalog: &worker, weights: &[&[2; 80]], ..part }], &metadata)
         .unwrap();
     workspace.write("model.dynx", &for_ranks);
     let described: serde_json::Value = serde_json::from_str(&workspace.run("--inspect=json")).unwrap();
