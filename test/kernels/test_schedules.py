@@ -171,3 +171,19 @@ def test_transposes_and_short_strides(program, rng, element, dtype):
         expected = [x.transpose(1, 2, 0), planes, x[:, ::-1], np.concatenate([planes, planes[..., ::-1]], 2)]
         for found, wanted in zip(move(x=x), expected, strict=True):
             np.testing.assert_array_equal(found, wanted)
+
+
+@pytest.mark.parametrize(("element", "dtype"), [("f32", "f4"), ("f64", "f8"), ("i32", "i4")])
+def test_few_rows_times_a_transposed_matrix(program, rng, element, dtype):
+    columns = tensor(element, "b", "k", "n")
+    product = program(
+        {"x": tensor(element, "b", "m", "k"), "w": tensor(element, "b", "n", "k")},
+        {"y": tensor(element, "b", "m", "n")},
+        f"""%columns = dyn.transpose %w [0, 2, 1] : !w -> {columns}
+        %sums = dyn.matmul %x, %columns : (!x, {columns}) -> !y
+        %y = dyn.add %sums, %sums : !y""",
+    )
+    for m, n, k in [(1, 1, 1), (1, 1001, 64), (2, 67, 0), (3, 5, 531), (4, 130, 17), (5, 70, 40), (2, 3, 70001)]:
+        # Small integers, so that every sum is exact.
+        x, w = (rng.integers(-3, 4, (2, rows, k)).astype(dtype) for rows in (m, n))
+        np.testing.assert_array_equal(product(x=x, w=w)[0], 2 * x @ w.mT)

@@ -7,13 +7,14 @@ use dynopt_passes::panels::{Packed, Runs};
 use dynopt_shapes::Expr;
 
 use super::blocks::{K_BLOCKS_IN_F32, STREAM_DISTANCE, Tiling, carry_sums};
+use super::dots::{self, Dots};
 use super::packing::{self, Unpacked};
 use super::product_task::{BLOCK_ROWS, Task};
 use super::quantized::{CodeFormat, CodePanel};
 use super::tile::{KBlock, Tile};
 use crate::code::{Num, Reg};
 use crate::kernels::loops::SUM_BLOCK;
-use crate::kernels::{Kernel, Schedule, last_two, unsuitable};
+use crate::kernels::{Kernel, Schedule, is_known_above, last_two, unsuitable};
 
 /// The most of a panel that is read before the next tile starts.
 const K_BLOCK_BYTES: i64 = 128 << 10;
@@ -143,8 +144,7 @@ impl<'c> Product<'_, 'c> {
                 }
                 Panel::Unpacked(source) => {
                     let k_block = k_block(sums.offset(Num::I8, sum_bytes));
-                    let next = source.pack(&self.task, first_step, runs * depth, k_block.panel);
-                    self.multiply_tiles(tiling, k_block, next, place, is_last);
+                    self.multiply_unpacked(source, first_step, tiling, k_block, place, is_last);
                 }
                 Panel::Codes(panel) => {
                     let k_block = k_block(sums.offset(Num::I8, sum_bytes));
@@ -165,6 +165,44 @@ impl<'c> Product<'_, 'c> {
         tiling.multiply_rows(task.rows, k_block, next, before, |first, count| {
             code.when(is_last, || task.finish_rows(first, count, sums.of_row(task.tile, first)));
         });
+    }
+
+    /// The K block's panel is scratch.
+    fn multiply_unpacked(
+        &self,
+        source: Unpacked<'c>,
+        first_step: Reg<'c>,
+        tiling: Tiling<'c>,
+        k_block: KBlock<'c>,
+        sums: Sums<'c>,
+        is_last: Reg<'c>,
+    ) {
+        let (task @ &Task { kernel, tile, rows, first_column, .. }, code) = (&self.task, first_step.code);
+        let [all_rows, all_columns] = last_two(task.product);
+        let in_tiles = || {
+            let next = source.pack(task, first_step, k_block.runs * k_block.depth, k_block.panel);
+            self.multiply_tiles(tiling, k_block, next, sums, is_last);
+        };
+        let as_dots = || {
+            let end = kernel.size(&all_columns);
+            let dots = Dots { tile, rows, columns: (end - first_column).min(tile.width()), k_block, sums: sums.start };
+            dots.multiply(|column| source.address(task, first_step, (first_column + column).min(end - 1)));
+            code.when(is_last, || task.finish_rows(code.int(0), rows, sums.start));
+        };
+        if !source.is_transposed || self.runs.count.as_int() != Some(1) {
+            return in_tiles();
+        }
+        // The block's own rows must not decide, since they depend on the number of threads.
+        let are_many = is_known_above(kernel.facts, &all_rows, dots::MOST_ROWS);
+        match are_many.as_int() {
+            Some(0) => as_dots(),
+            Some(_) => in_tiles(),
+            None => {
+                let are_many = kernel.size(&all_rows).gt(dots::MOST_ROWS);
+                code.when(are_many, in_tiles);
+                code.when(!are_many, as_dots);
+            }
+        }
     }
 
     /// The K block's panel is the scratch into which the codes may be widened.

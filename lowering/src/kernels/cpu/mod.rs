@@ -5,6 +5,7 @@ mod attention_gradient;
 mod blocks;
 mod columns;
 mod depthwise;
+mod dots;
 mod loops;
 mod maps;
 pub(super) mod matmul;

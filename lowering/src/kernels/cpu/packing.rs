@@ -22,7 +22,7 @@ pub(super) struct Unpacked<'c> {
     matrix: Value<'c>,
     buffer: Reg<'c>,
     /// The elements of a column lie side by side, and those of a row do not.
-    is_transposed: bool,
+    pub is_transposed: bool,
 }
 
 impl<'c> Unpacked<'c> {
@@ -41,7 +41,7 @@ impl<'c> Unpacked<'c> {
     }
 
     /// It may lie outside the matrix, for a prefetch.
-    fn address(self, task: &Task<'_, 'c>, step: Reg<'c>, column: Reg<'c>) -> Reg<'c> {
+    pub fn address(self, task: &Task<'_, 'c>, step: Reg<'c>, column: Reg<'c>) -> Reg<'c> {
         let (kernel, [depth, columns]) = (task.kernel, last_two(self.matrix));
         let element = self.element(task, kernel.bind(step, &depth), kernel.bind(column, &columns));
         self.buffer.offset(task.tile.num, kernel.first_lane(&element))

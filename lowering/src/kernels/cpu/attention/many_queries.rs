@@ -14,6 +14,8 @@ use dynopt_shapes::Expr;
 
 use super::{StoredRows, shift};
 use crate::code::{Num, Reg};
+use crate::kernels::cpu::tile::CACHE_LINE;
+use crate::kernels::cpu::transposes::transposed;
 use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
@@ -23,6 +25,8 @@ use crate::math;
 
 const QUERY_VECTORS: usize = 2;
 const BLOCK_KEYS: i64 = 64;
+/// Of a key or a value. The hardware follows a longer one.
+const MOST_PREFETCHED_BYTES: i64 = 512;
 /// The sums over this many keys are kept in f32, and their totals in f64.
 const SEGMENT_KEYS: i64 = 64 * BLOCK_KEYS;
 
@@ -183,7 +187,7 @@ impl<'c> Head<'_, 'c> {
                 let rows = (0..step).map(|lane| {
                     (self.read(self.operands.query, &query(lane), &column, lanes) * self.options.scale).splat(count)
                 });
-                for (number, column) in (0..step).zip(transpose(rows.collect())) {
+                for (number, column) in (0..step).zip(transposed(rows.collect())) {
                     let store =
                         || self.place(self.columns, start + number, 0).offset(self.num, first).store(column, None);
                     if lanes.mask.is_some() { code.when(remaining.gt(number), store) } else { store() }
@@ -224,7 +228,7 @@ impl<'c> Head<'_, 'c> {
                 let (old_peaks, old_weights) = state.split_at(QUERY_VECTORS);
                 let greatest = self.score(first, count, old_peaks);
                 let peaks: Vec<_> = old_peaks.iter().zip(greatest).map(|(&old, new)| raised_peak(old, new)).collect();
-                let weights = self.weigh(count, old_peaks, &peaks, old_weights);
+                let weights = self.weigh(first, count, old_peaks, &peaks, old_weights);
                 self.add_values(first, count);
                 [peaks, weights].concat()
             };
@@ -371,10 +375,11 @@ impl<'c> Head<'_, 'c> {
     }
 
     /// Turns the scores into weights, and stores the factors that bring earlier blocks to the new peaks.
-    fn weigh(&self, count: Reg<'c>, old_peaks: &[Reg<'c>], peaks: &[Reg<'c>], old_weights: &[Reg<'c>]) -> Vec<Reg<'c>> {
+    fn weigh(&self, first: Reg<'c>, count: Reg<'c>, old_peaks: &[Reg<'c>], peaks: &[Reg<'c>], old_weights: &[Reg<'c>]) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
         let shifts: Vec<_> = peaks.iter().copied().map(shift).collect();
         let weights = code.fold(code.int(0)..count, 1, &[self.filled(0.0); QUERY_VECTORS], |key, weights| {
+            self.prefetch((first + key + BLOCK_KEYS).min(self.sequence.keys - 1));
             let weigh = |vector: usize| {
                 let place = self.place(self.scores, key, vector);
                 let weight = math::exp_of_negative(place.load(self.num, self.lanes, None) - shifts[vector]);
@@ -385,6 +390,16 @@ impl<'c> Head<'_, 'c> {
         });
         let total = |v: usize| old_weights[v].mul_add(self.rescale(v, old_peaks[v], peaks[v]), weights[v]);
         (0..QUERY_VECTORS).map(total).collect()
+    }
+
+    /// Heads often lie side by side, and then the hardware does not foresee the next block of one.
+    fn prefetch(&self, key: Reg<'c>) {
+        for Blocks { stored, .. } in [&self.keys, &self.values] {
+            let start = stored.start(self.kernel, &self.batch, self.sequence.key_row(key));
+            let elements = last_two(stored.value)[1].as_int().unwrap_or(1);
+            let bytes = elements.saturating_mul(stored.stored().element().bytes() as i64).min(MOST_PREFETCHED_BYTES);
+            (0..bytes).step_by(CACHE_LINE as usize).for_each(|line| start.offset(Num::I8, line).prefetch());
+        }
     }
 
     fn add_values(&self, first: Reg<'c>, count: Reg<'c>) {
@@ -442,14 +457,4 @@ impl<'c> Head<'_, 'c> {
             });
         });
     }
-}
-
-/// Transposes a square of vectors by interleaving its halves, once for each bit of a lane's number.
-fn transpose(mut rows: Vec<Reg<'_>>) -> Vec<Reg<'_>> {
-    let (count, half) = (rows.len(), rows.len() / 2);
-    let interleaved = |from: usize| (0..count).map(move |lane| from + lane / 2 + lane % 2 * count);
-    for _ in 0..count.ilog2() {
-        rows = (0..count).map(|row| rows[row / 2].shuffle(rows[row / 2 + half], interleaved(row % 2 * half))).collect();
-    }
-    rows
 }
