@@ -87,10 +87,13 @@ impl Array {
 
     /// The bits of one element, by row-major position, extended with zeros.
     pub fn bits_at(&self, position: usize) -> u64 {
-        let width = self.element.bytes();
-        let mut bits = [0; 8];
-        bits[..width].copy_from_slice(&self.bytes()[position * width..][..width]);
-        u64::from_le_bytes(bits)
+        let bytes = self.bytes();
+        match self.element.bytes() {
+            1 => bytes[position].into(),
+            2 => u16::from_le_bytes(bytes.as_chunks().0[position]).into(),
+            4 => u32::from_le_bytes(bytes.as_chunks().0[position]).into(),
+            _ => u64::from_le_bytes(bytes.as_chunks().0[position]),
+        }
     }
 
     pub fn f64_at(&self, position: usize) -> f64 {

@@ -2,14 +2,19 @@
 
 use std::fmt::Display;
 use std::fs::{File, Metadata};
-use std::io::Read;
+use std::io;
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::thread;
 
 use dynopt_dialects::{Array, Diagnostic, Element, Fault, Result};
 use memmap2::{Advice, MmapMut};
+
+/// A thread reads this much at a time.
+const PIECE_BYTES: usize = 16 << 20;
+const MOST_READERS: usize = 4;
 
 /// Part of a file's contents, or of an unpacked entry.
 #[derive(Clone)]
@@ -28,13 +33,13 @@ impl Bytes {
     /// Copies the file to memory. A map of it would change, or kill the process, if the file were written meanwhile.
     pub fn read(path: &Path) -> Result<Self> {
         let unreadable = |why: &dyn Display| Diagnostic::error(format!("cannot read the file: {why}"));
-        let mut file = File::open(path).map_err(|error| unreadable(&error))?;
+        let file = File::open(path).map_err(|error| unreadable(&error))?;
         let before = file.metadata().map_err(|error| unreadable(&error))?;
         ensure!(before.is_file(), "this is not a regular file");
         let mut copy = MmapMut::map_anon(before.len() as usize).map_err(|error| unreadable(&error))?;
         // Only a hint, which makes filling it quicker.
         drop(copy.advise(Advice::HugePage));
-        let outcome = file.read_exact(&mut copy);
+        let outcome = read_on_threads(&file, &mut copy);
         let version = |file: Metadata| (file.len(), file.mtime(), file.mtime_nsec());
         if file.metadata().is_ok_and(|after| version(after) != version(before)) {
             return Err(unreadable(&"it changed while it was read").due_to(Fault::File));
@@ -53,6 +58,19 @@ impl Bytes {
     pub fn array(&self, element: Element, shape: Vec<usize>, offset: usize) -> Option<Array> {
         Array::within(element, shape, Arc::new(self.clone()), offset)
     }
+}
+
+/// Most of the time goes to clearing and filling new pages, which threads can do side by side.
+fn read_on_threads(file: &File, copy: &mut [u8]) -> io::Result<()> {
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let readers = cores.min(MOST_READERS).min(copy.len() / PIECE_BYTES);
+    let unread = Mutex::new(copy.chunks_mut(PIECE_BYTES).zip((0..).step_by(PIECE_BYTES)));
+    let take = || unread.lock().expect("no reader panics").next();
+    let read = || std::iter::from_fn(take).try_for_each(|(piece, offset)| file.read_exact_at(piece, offset));
+    thread::scope(|scope| {
+        let helpers: Vec<_> = (1..readers).flat_map(|_| thread::Builder::new().spawn_scoped(scope, read)).collect();
+        helpers.into_iter().fold(read(), |outcome, helper| outcome.and(helper.join().expect("no reader panics")))
+    })
 }
 
 impl From<Vec<u8>> for Bytes {

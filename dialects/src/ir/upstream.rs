@@ -17,6 +17,7 @@ unsafe extern "C" {
 pub struct UpstreamPass {
     name: String,
     pipeline: String,
+    verifies: bool,
 }
 
 impl UpstreamPass {
@@ -41,7 +42,7 @@ impl UpstreamPass {
         let under = |anchors: &[&str]| {
             let nest = |inner, anchor| format!("{anchor}({inner})");
             let pipeline = anchors.iter().rev().chain(&["builtin.module"]).fold(format!("{name}{options}"), nest);
-            let pass = Self { name: name.to_owned(), pipeline };
+            let pass = Self { name: name.to_owned(), pipeline, verifies: true };
             pass.manager(&context).map(|_| pass)
         };
         match under(anchors) {
@@ -50,10 +51,10 @@ impl UpstreamPass {
         }
     }
 
-    /// Several passes as one, in the syntax of a pipeline.
+    /// Several passes as one, in the syntax of a pipeline. Nothing is verified between them, which would take as long as they do.
     pub fn sequence(passes: &str) -> Self {
         utility::register_all_passes();
-        Self { name: passes.to_owned(), pipeline: format!("builtin.module({passes})") }
+        Self { name: passes.to_owned(), pipeline: format!("builtin.module({passes})"), verifies: false }
     }
 
     pub fn name(&self) -> &str {
@@ -69,6 +70,7 @@ impl UpstreamPass {
 
     fn manager<'c>(&self, context: &'c Context) -> Result<PassManager<'c>> {
         let manager = PassManager::new(context);
+        manager.enable_verifier(self.verifies);
         match utility::parse_pass_pipeline(manager.as_operation_pass_manager(), &self.pipeline) {
             Ok(()) => Ok(manager),
             Err(melior::Error::ParsePassPipeline(why)) => Err(Diagnostic::error(why.trim())),

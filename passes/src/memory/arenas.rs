@@ -85,15 +85,16 @@ impl<'c> Arenas<'c> {
         let can_grow = |slot: &Slot<'_>| self.stage_is_open && slot.stage + 1 == self.stages.len();
         let equal = self.free_by_size.get(&bytes).and_then(FreeSlots::first).map(|free| free.1);
         let fitting = equal.or_else(|| find(&|slot| facts.holds_quickly(&bytes.at_most(&slot.bytes))));
-        let smaller = || {
-            find(&|slot| can_grow(slot) && facts.holds_quickly(&slot.bytes.at_most(&bytes))).or_else(|| find(&can_grow))
-        };
-        let number = fitting.or_else(smaller).unwrap_or_else(|| self.add_slot(facts, next_arena));
+        let is_smaller = |slot: &Slot<'_>| can_grow(slot) && facts.holds_quickly(&slot.bytes.at_most(&bytes));
+        let smaller = if fitting.is_none() { find(&is_smaller) } else { None };
+        let number = fitting.or(smaller).or_else(|| find(&can_grow)).unwrap_or_else(|| self.add_slot(facts, next_arena));
         self.remove_from_free(number);
         let slot = &mut self.slots[number];
         let stage = &mut self.stages[slot.stage];
         if fitting.is_none() {
-            slot.bytes = facts.simplify(&slot.bytes.maximum(&bytes));
+            // The prover has just failed to order the two, so simplifying their maximum would only take time.
+            let is_outgrown = smaller.is_some() || slot.buffers.is_empty();
+            slot.bytes = if is_outgrown { bytes.clone() } else { slot.bytes.maximum(&bytes) };
             stage.dynamic_sizes.extend(bytes.as_int().is_none().then_some(bytes));
         }
         slot.busy_until = busy_until;
