@@ -67,7 +67,9 @@ impl Element {
 
     pub fn from_mlir(ty: Type<'_>) -> Option<Self> {
         // A conversion that fails prints the type, which is slow.
-        if ty.is_integer() && let Ok(integer) = IntegerType::try_from(ty) {
+        if ty.is_integer()
+            && let Ok(integer) = IntegerType::try_from(ty)
+        {
             return match (integer.width(), integer.is_signless()) {
                 (1, true) => Some(Self::Bool),
                 (8, false) if integer.is_unsigned() => Some(Self::U8),

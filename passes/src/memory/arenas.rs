@@ -87,7 +87,8 @@ impl<'c> Arenas<'c> {
         let fitting = equal.or_else(|| find(&|slot| facts.holds_quickly(&bytes.at_most(&slot.bytes))));
         let is_smaller = |slot: &Slot<'_>| can_grow(slot) && facts.holds_quickly(&slot.bytes.at_most(&bytes));
         let smaller = if fitting.is_none() { find(&is_smaller) } else { None };
-        let number = fitting.or(smaller).or_else(|| find(&can_grow)).unwrap_or_else(|| self.add_slot(facts, next_arena));
+        let number =
+            fitting.or(smaller).or_else(|| find(&can_grow)).unwrap_or_else(|| self.add_slot(facts, next_arena));
         self.remove_from_free(number);
         let slot = &mut self.slots[number];
         let stage = &mut self.stages[slot.stage];

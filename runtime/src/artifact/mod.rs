@@ -108,7 +108,11 @@ fn weight_bytes(weights: &[&[u8]]) -> u64 {
     offsets.last().zip(weights.last()).map_or(0, |(at, last)| at + last.len() as u64)
 }
 
-fn checked_json(&CatalogPart { catalog, weights, .. }: &CatalogPart, metadata: &Metadata, seat: Seat) -> io::Result<Vec<u8>> {
+fn checked_json(
+    &CatalogPart { catalog, weights, .. }: &CatalogPart,
+    metadata: &Metadata,
+    seat: Seat,
+) -> io::Result<Vec<u8>> {
     #[derive(Serialize)]
     struct Stored<'a> {
         #[serde(flatten)]

@@ -40,7 +40,8 @@ pub struct CatalogPart<'a> {
 pub fn write_ranks(out: &mut impl Write, parts: &[Part]) -> io::Result<()> {
     let catalogs: Vec<_> = parts.iter().map(|part| Catalog::from(part.manifest.clone())).collect();
     let parts = parts.iter().zip(&catalogs);
-    let parts: Vec<_> = parts.map(|(&Part { code, weights, .. }, catalog)| CatalogPart { catalog, code, weights }).collect();
+    let parts: Vec<_> =
+        parts.map(|(&Part { code, weights, .. }, catalog)| CatalogPart { catalog, code, weights }).collect();
     write_ranks_with(out, &parts, &Metadata::default())
 }
 

@@ -1,7 +1,9 @@
 use std::fs;
 use std::path::Path;
 
-use dynopt_runtime::{CatalogPart, LoadError, Metadata, Program, Session, weight_offsets, write_artifact, write_ranks_with};
+use dynopt_runtime::{
+    CatalogPart, LoadError, Metadata, Program, Session, weight_offsets, write_artifact, write_ranks_with,
+};
 use serde_json::{Value, json};
 
 use crate::support::{accumulator, build, dim, manifest, tensor, with};

@@ -28,6 +28,7 @@ from dynopt._torch.placement import Exclusions
 from dynopt._torch.progress import progress
 from dynopt._torch.schema import readable_path
 from dynopt._torch.sizes import expression
+from dynopt._torch.stitching import stitch
 from dynopt._torch.strides import eager_strides
 
 # By a number, in the order in which they were compiled, with what kind each is.
@@ -99,17 +100,20 @@ class Trace:
     def compile(self) -> Callable[..., Any]:
         # The backward graph is compiled much later, and the examples must not be kept until then.
         traced, fake_mode = vars(self).pop("_traced"), vars(self).pop("_fake_mode")
+        rules = {op: rule for op, rule in decompositions().items() if not self._is_kept_whole(op)}
         compile_all = aot_autograd(
             inference_compiler=functools.partial(self._compile_graph, "inference"),
             fw_compiler=functools.partial(self._compile_graph, "forward"),
             bw_compiler=lambda module, inputs: self._compile_graph("backward", module, inputs),
             partition_fn=min_cut_rematerialization_partition,
-            decompositions={op: rule for op, rule in decompositions().items() if not self._is_kept_whole(op)},
+            decompositions=rules,
         )
         with (
-            progress(f"tracing {self.context.title} with PyTorch's AOTAutograd"),
+            progress(f"tracing {self.context.title} to ATen ops"),
             eager_strides(fake_mode) if fake_mode else contextlib.nullcontext(),
         ):
+            if fake_mode and (stitched := stitch(*traced, fake_mode, rules)):
+                return stitched.called_through(self._compile_graph("inference", stitched.module, ()))
             return compile_all(*traced)
 
     def _is_kept_whole(self, op: Any) -> bool:

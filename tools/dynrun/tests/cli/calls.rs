@@ -179,8 +179,12 @@ weights     i64: 2.0 KiB
 
     let worker = crate::support::manifest(json!({})).into();
     let mut for_ranks = Vec::new();
-    write_ranks_with(&mut for_ranks, &[part, CatalogPart { catalog: &worker, weights: &[&[2; 80]], ..part }], &metadata)
-        .unwrap();
+    write_ranks_with(
+        &mut for_ranks,
+        &[part, CatalogPart { catalog: &worker, weights: &[&[2; 80]], ..part }],
+        &metadata,
+    )
+    .unwrap();
     workspace.write("model.dynx", &for_ranks);
     let described: serde_json::Value = serde_json::from_str(&workspace.run("--inspect=json")).unwrap();
     assert_eq!([0, 1].map(|rank| &described["ranks"][rank]["weight_bytes"]), [2048, 80]);

@@ -375,7 +375,14 @@ impl<'c> Head<'_, 'c> {
     }
 
     /// Turns the scores into weights, and stores the factors that bring earlier blocks to the new peaks.
-    fn weigh(&self, first: Reg<'c>, count: Reg<'c>, old_peaks: &[Reg<'c>], peaks: &[Reg<'c>], old_weights: &[Reg<'c>]) -> Vec<Reg<'c>> {
+    fn weigh(
+        &self,
+        first: Reg<'c>,
+        count: Reg<'c>,
+        old_peaks: &[Reg<'c>],
+        peaks: &[Reg<'c>],
+        old_weights: &[Reg<'c>],
+    ) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
         let shifts: Vec<_> = peaks.iter().copied().map(shift).collect();
         let weights = code.fold(code.int(0)..count, 1, &[self.filled(0.0); QUERY_VECTORS], |key, weights| {
