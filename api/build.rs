@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 use std::{fs, io};
 
-const SOURCES: [&str; 10] = [
+const SOURCES: [&str; 11] = [
     "src",
     "../dialects/glue",
     "../dialects/src",
@@ -13,6 +13,7 @@ const SOURCES: [&str; 10] = [
     "../lowering/src",
     "../options/src",
     "../passes/src",
+    "../quantize/src",
     "../runtime/src",
     "../shapes/src",
 ];

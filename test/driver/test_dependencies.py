@@ -12,6 +12,7 @@ import binaries
 
 ROOT = Path(__file__).parents[2]
 LIBRARIES = ["api", "dialects", "import", "lowering", "passes", "runtime", "shapes"]
+USE = re.compile(r"^\s*(?:pub\S* )?use ([^;]+);", re.M)
 
 
 def code_of(file):
@@ -34,11 +35,11 @@ def cycle_in(folder):
     files = {file: file.relative_to(folder).with_suffix("").parts for file in folder.rglob("*.rs")}
     modules = {parts[:-1] if parts[-1] in ("lib", "mod") else parts: code_of(f) for f, parts in files.items()}
     uses = {
-        module: [path for tree in re.findall(r"\buse ([^;]+);", code) for path in expanded(tree)]
+        module: [path for tree in USE.findall(code) for path in expanded(tree)]
         for module, code in modules.items()
     }
 
-    def home(module, path):
+    def home(module, path, followed=()):
         for number, name in enumerate(path):
             if name in ("crate", "super", "self"):
                 module = {"crate": (), "super": module[:-1], "self": module}[name]
@@ -47,8 +48,8 @@ def cycle_in(folder):
             elif number == 0:
                 return None
             else:
-                via = [used for used in uses[module] if used[-1] == name and used != path]
-                return home(module, via[0]) if via else module
+                via = [used for used in uses[module] if used[-1] == name and (module, used) not in followed]
+                return home(module, via[0], (*followed, (module, via[0]))) if via else module
         return module
 
     imports = {}
@@ -64,7 +65,7 @@ def cycle_in(folder):
     return None
 
 
-@pytest.mark.parametrize("crate", ["api", "import", "options"])
+@pytest.mark.parametrize("crate", ["api", "import", "lowering", "options"])
 def test_no_modules_import_each_other(crate):
     assert cycle_in(ROOT / crate / "src") is None
 

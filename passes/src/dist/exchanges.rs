@@ -29,6 +29,13 @@ impl<'c> Part<'c> {
         self.transfer.whole(self.op.result().shape())
     }
 
+    /// The dims that a destination must learn, but that are not by themselves sizes of the tensor.
+    pub fn hidden_dims(&self) -> Vec<String> {
+        let (whole, mut dims) = (self.whole(), self.scope.dims_defined_by(self.op));
+        dims.retain(|dim| whole.iter().all(|size| size.as_dim() != Some(dim)));
+        dims
+    }
+
     /// Whether the rank can compute this size.
     pub fn knows(&self, size: &Expr) -> bool {
         size.dims().iter().all(|dim| self.scope.is_bound(dim))

@@ -19,7 +19,7 @@ pub fn sync_shapes(module: Op<'_>, _: &mut PassContext) -> Result<()> {
         check_types(exchange)?;
         let (informed, unaware): (Vec<_>, Vec<_>) = exchange.destinations().partition(|to| is_informed(exchange, to));
         let informed: Vec<_> = informed.iter().map(|part| part.rank).collect();
-        let dims: BTreeSet<_> = unaware.iter().flat_map(|part| hidden_dims(part)).collect();
+        let dims: BTreeSet<_> = unaware.iter().flat_map(|part| part.hidden_dims()).collect();
         let sync = ShapeSync { dims: dims.into_iter().collect(), informed: informed.clone() };
         for part in &exchange.0 {
             let mut transfer = part.transfer.clone();
@@ -42,11 +42,4 @@ fn is_informed(exchange: &Exchange<'_>, to: &Part<'_>) -> bool {
     };
     to.scope.dims_defined_by(to.op).is_empty()
         && exchange.sources().all(|from| from.operand().into_iter().enumerate().all(can_tell))
-}
-
-/// The dims that a destination must learn, but that are not by themselves sizes of the tensor.
-pub(super) fn hidden_dims(to: &Part<'_>) -> Vec<String> {
-    let (whole, mut dims) = (to.whole(), to.scope.dims_defined_by(to.op));
-    dims.retain(|dim| whole.iter().all(|size| size.as_dim() != Some(dim)));
-    dims
 }

@@ -5,7 +5,6 @@ use dynopt_dialects::{Diagnostic, Result};
 use dynopt_shapes::{Expr, Truth};
 
 use super::exchanges::{Exchange, Part, exchanges};
-use super::sync_shapes::hidden_dims;
 use crate::PassContext;
 
 pub fn verify_communication(module: Op<'_>, _: &mut PassContext) -> Result<()> {
@@ -89,7 +88,7 @@ fn check_destination<'c>(exchange: &Exchange<'c>, to: &Part<'c>) -> Result<()> {
             None => Ok(()),
         };
     };
-    if let Some(dim) = hidden_dims(to).into_iter().find(|dim| !sync.dims.contains(dim)) {
+    if let Some(dim) = to.hidden_dims().into_iter().find(|dim| !sync.dims.contains(dim)) {
         return fail(format!("rank {rank} cannot read {dim} off the sizes that it is sent: run --sync-shapes"));
     }
     match sync.dims.iter().find(|dim| !first.scope.is_bound(dim)) {

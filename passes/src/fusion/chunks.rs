@@ -5,7 +5,7 @@ use dynopt_dialects::{Builder, Element, Kind, Result};
 use dynopt_shapes::Expr;
 
 use super::Stored;
-use super::operands::{readable_chain, with_channels_last};
+use super::chains::{readable_chain, with_channels_last};
 use crate::Products;
 use crate::index::{is_dense, view_chain};
 use crate::patterns::moving;

@@ -7,6 +7,7 @@
 //! of reductions.
 
 mod anchors;
+mod chains;
 mod chunks;
 mod grouping;
 mod int8;
@@ -26,7 +27,6 @@ use dynopt_dialects::{Diagnostic, Function, Opcode, Result, Role, Scope};
 use crate::{PassContext, remove_dead_code};
 
 pub use anchors::pads_depthwise_input;
-pub use rows::{ROW_AXES, row_axes};
 
 /// The values that get a buffer.
 type Stored<'c> = HashSet<Value<'c>>;

@@ -8,7 +8,8 @@ use melior::ir::Location;
 
 use super::grouping::is_free;
 use super::merging::Merged;
-use super::{ROW_AXES, Stored};
+use super::Stored;
+use crate::ROW_AXES;
 
 /// Puts the group in its root's place, and leaves the original ops for dead-code removal.
 pub(super) fn outline<'c>(function: Function<'c>, merged: &Merged<'c>, scope: &Scope, stored: &mut Stored<'c>) {

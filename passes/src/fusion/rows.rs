@@ -5,16 +5,6 @@ use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Kind, Opcode};
 use dynopt_shapes::{Expr, Facts};
 
-/// On a group: how many leading axes of its result number the rows, or a list of that for several results. On an op
-/// in it, as a flag: it has one element for each row.
-pub const ROW_AXES: &str = "rows";
-
-/// For each result of a row group, how many of its leading axes number the rows.
-pub fn row_axes(group: Op<'_>) -> Option<Vec<usize>> {
-    let listed = group.get::<Vec<i64>>(ROW_AXES).or_else(|| Some(vec![group.get(ROW_AXES)?]))?;
-    Some(listed.into_iter().map(|axes| axes as usize).collect())
-}
-
 /// Bit `k` is set if, with the first `k` axes of a group's result as rows, row `r` of the result reads only the
 /// `r`-th equal share of some value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -6,7 +6,7 @@ use dynopt_dialects::ir::Value;
 use dynopt_dialects::{Result, Scope};
 use dynopt_shapes::{Expr, Facts};
 
-use crate::patterns::{broadcast_input, inverse, is_unit, permuted, stretched_axes};
+use crate::patterns::{broadcast_input, inverse, is_unit, moving, permuted, stretched_axes};
 use crate::simplify::Simplifier;
 
 /// How many rows there are.
@@ -152,6 +152,12 @@ impl Layout {
         let (factored, order) = self.factored(&value.shape(), grid);
         let factored = emit.reshape(value, &factored)?;
         emit.transpose(factored, &order)
+    }
+
+    /// A view as `[sequences, ..., queries, keys]`, of the mask of an attention whose queries have this layout.
+    pub fn mask_by_sequence<'c>(&self, emit: &mut Simplifier<'_, 'c>, mask: Value<'c>) -> Result<Value<'c>> {
+        let rows = self.rows_first(emit, mask, &self.grid)?;
+        emit.transpose(rows, &moving(rows.rank(), 1, rows.rank() - 2))
     }
 
     /// Undoes [`Self::rows_first`]. `like` is the shape that is wanted, but for its rows.

@@ -3,6 +3,7 @@
 mod attention;
 mod heads;
 mod matmul;
+mod product_blocks;
 mod reductions;
 pub(super) mod rows;
 mod scan;

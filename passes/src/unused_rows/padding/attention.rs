@@ -7,7 +7,7 @@ use dynopt_shapes::Expr;
 use super::Packer;
 use super::packing::Packing;
 use super::sweep::Attending;
-use crate::patterns::{is_unit, moving};
+use crate::patterns::is_unit;
 use crate::simplify::Simplifier;
 use crate::unused_rows::layout::{Grid, Layout, unstretched};
 use crate::unused_rows::needs::Rows;
@@ -82,12 +82,6 @@ fn regrouped<'c>(
     layout.rows_back(emit, rows, &value.shape())
 }
 
-/// A view of an attention's mask as `[sequences, ..., queries, keys]`.
-pub(super) fn by_sequence<'c>(emit: &mut Simplifier<'_, 'c>, mask: Value<'c>, queries: &Layout) -> Result<Value<'c>> {
-    let rows = queries.rows_first(emit, mask, &queries.grid)?;
-    emit.transpose(rows, &moving(rows.rank(), 1, rows.rank() - 2))
-}
-
 /// Moves the entries of the queries and the keys that are kept to the start of their axes.
 fn packed_mask<'c>(
     emit: &mut Simplifier<'_, 'c>,
@@ -96,7 +90,7 @@ fn packed_mask<'c>(
     heads: &[Expr],
     packings: [Option<&Packing<'c>>; 2],
 ) -> Result<Value<'c>> {
-    let whole = by_sequence(emit, mask, queries)?;
+    let whole = queries.mask_by_sequence(emit, mask)?;
     let mut small = unstretched(emit, whole)?;
     let (rank, mut shape) = (small.rank(), small.shape());
     let axes = (rank - 2..).zip(packings).filter(|&(axis, _)| !is_unit(&shape[axis]));

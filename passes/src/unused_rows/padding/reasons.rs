@@ -4,7 +4,6 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Array, Combiner, Element, Kind, MapFn, Opcode, Result};
 use dynopt_shapes::Expr;
 
-use super::attention::by_sequence;
 use crate::patterns::{behind_views, is_unit, uniform};
 use crate::simplify::Simplifier;
 use crate::unused_rows::layout::{Grid, Layout, unstretched};
@@ -137,7 +136,7 @@ impl<'c> Sight<'c> {
     /// `[sequences, ..., queries, keys]`, with size 1 where it does not change.
     fn small_mask(&self, emit: &mut Simplifier<'_, 'c>, early: Early<'_, 'c>) -> Result<Value<'c>> {
         let mask = early(emit, self.mask)?;
-        let mask = by_sequence(emit, mask, &self.queries)?;
+        let mask = self.queries.mask_by_sequence(emit, mask)?;
         unstretched(emit, mask)
     }
 

@@ -8,7 +8,7 @@ use dynopt_passes::tensor_cores::{codes_of, has_chunks};
 use dynopt_shapes::Facts;
 
 use super::operand::{Operand, SIDE, STEP_BYTES};
-use super::product::Slice;
+use super::slice::Slice;
 use super::sums::Place;
 use crate::code::{Factors, Num, Reg};
 use crate::kernels::elements::Given;

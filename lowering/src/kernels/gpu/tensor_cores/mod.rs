@@ -7,6 +7,7 @@ pub(super) mod attention;
 mod codes;
 mod operand;
 pub(super) mod product;
+mod slice;
 mod stage;
 mod sums;
 

@@ -5,11 +5,12 @@ use dynopt_dialects::Result;
 use dynopt_dialects::ir::Op;
 use dynopt_shapes::Expr;
 
-use super::operand::{Operand, Role, STEP_BYTES, Staged};
+use super::operand::{Operand, Role, STEP_BYTES};
+use super::slice::Slice;
 use super::sums::Tile;
 use super::{codes, operands_of};
 use crate::code::{Factors, Num, Reg};
-use crate::kernels::gpu::matmul::{Block, Product};
+use crate::kernels::gpu::product_blocks::{Block, Product};
 use crate::kernels::gpu::{Kernels, unless};
 use crate::kernels::{Kernel, Launch, Schedule, is_known_above};
 
@@ -43,17 +44,6 @@ const LARGE: Shape = Shape {
     line_bytes: 64,
     stages: 3,
 };
-
-/// A slice of both operands that has arrived.
-pub(super) struct Slice<'a, 'c> {
-    pub block: &'a Block<'a, 'c>,
-    pub tile: Tile,
-    /// Its first term, and how many it has.
-    pub start: Reg<'c>,
-    pub depth: i64,
-    pub left: Staged<'a, 'c>,
-    pub right: Staged<'a, 'c>,
-}
 
 fn operands<'c>(kernels: &Kernels<'_, '_>, op: Op<'c>) -> Option<Vec<Operand<'c>>> {
     codes::operands_of(op, kernels.facts).or_else(|| operands_of(op, &[1, 0], kernels.products(), kernels.facts))
