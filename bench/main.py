@@ -5,6 +5,7 @@ import importlib
 import sys
 import tempfile
 from pathlib import Path
+from types import ModuleType
 
 from arguments import UsageError
 from binaries import ToolError
@@ -33,17 +34,21 @@ def overview() -> str:
     )
 
 
-def main(words: list[str]) -> int:
-    if words in (["--help"], ["-h"]):
-        print(overview())
-        return 0
+def parse(words: list[str]) -> tuple[ModuleType, argparse.ArgumentParser, argparse.Namespace]:
     name, *words = words if words and words[0] in COMMANDS else [DEFAULT, *words]
     # Only this command is imported, so it needs none of the others' packages.
     command = importlib.import_module(f"commands.{name.replace('-', '_')}")
     prog = PROGRAM if name == DEFAULT else f"{PROGRAM} {name}"
     parser = argparse.ArgumentParser(prog, description=command.__doc__)
     command.add_arguments(parser)
-    options = parser.parse_args(words)
+    return command, parser, parser.parse_args(words)
+
+
+def main(words: list[str]) -> int:
+    if words in (["--help"], ["-h"]):
+        print(overview())
+        return 0
+    command, parser, options = parse(words)
     try:
         with tempfile.TemporaryDirectory() as scratch:
             command.run(options, Path(scratch))

@@ -45,6 +45,8 @@ func.func @other_rank() attributes {dist.rank = 1} {
 
 PASSES_HEAD = """# Passes
 
+    dynopt model.pt2 --simplify=max-rounds=2 --fuse
+
 `scripts/generate_docs.py` writes this page from the pass table, which `dynopt --list-passes` prints. Each
 pass runs alone as `dynopt IN --NAME`, or with options as `--NAME='OPTION=VALUE'`. Those that a compile runs
 come first, in its order, and end with `lower-to-llvm`.

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 import arguments
-import llama_peer
 import machine
 import package
 import tables
@@ -68,6 +67,7 @@ def prepare(name: str, formats: Sequence[str], folder: Path) -> None:
     import torch
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
+    import llama_peer
     from dynopt import generation
 
     model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32)
@@ -87,6 +87,7 @@ def prepare(name: str, formats: Sequence[str], folder: Path) -> None:
 
 
 def contenders(kind: str, folder: Path, threads: int) -> list[Contender]:
+    import llama_peer
     from dynopt import generation
 
     ours, theirs = folder / f"{kind}.dynx", folder / f"{kind}.gguf"

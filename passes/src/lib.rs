@@ -48,7 +48,6 @@ pub use dims::{InputAxis, input_axes, mentioned_dims, name_input_dims, used_dims
 pub use expand_conv::expand_conv;
 pub use fold_constants::{FOLD_OPTIONS, fold_constants};
 pub use fusion::{fuse, pads_depthwise_input};
-pub use row_axes::{ROW_AXES, row_axes};
 pub use infer_shapes::{INFER_SHAPES, infer_shapes};
 pub use match_attention::match_attention;
 pub use memory::{MemoryPlan, plan_memory};
@@ -58,6 +57,7 @@ pub use place_checks::{CHECK_OPTIONS, place_checks};
 pub use print_dims::print_dims;
 pub use quantize_weights::quantize_weights;
 pub use round_products::round_products;
+pub use row_axes::{ROW_AXES, row_axes};
 pub use simplify::{SIMPLIFY_OPTIONS, simplify};
 pub use sink_transposes::sink_transposes;
 pub use source_groups::{SourceGroup, SourceQuery, source_groups};

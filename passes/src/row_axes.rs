@@ -11,4 +11,3 @@ pub fn row_axes(group: Op<'_>) -> Option<Vec<usize>> {
     let listed = group.get::<Vec<i64>>(ROW_AXES).or_else(|| Some(vec![group.get(ROW_AXES)?]))?;
     Some(listed.into_iter().map(|axes| axes as usize).collect())
 }
-

@@ -1,6 +1,7 @@
 """Finds the examples in the README and the manual."""
 
 import re
+import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 _BLOCK = re.compile(
     r"^```(?P<language>\w*)\n(?P<fenced>(?:.*\n)*?)```|(?<=\n\n)(?P<indented>(?:    .*\n)+)", re.M
 )
-_OURS = re.compile(r"(dynopt|dynrun|dynshape|mpirun|cc -shared) ")
+_OURS = re.compile(r"(\w+=\S* )*(dynopt|dynrun|dynshape|mpirun|cc -shared) ")
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Page:
 
     def _blocks(self):
         return _BLOCK.finditer(self.path.read_text())
+
+    def preamble(self):
+        """The text before the first example, or None if there is none."""
+        block = next(self._blocks(), None)
+        return block and block.string[: block.start()]
 
     def code(self, language):
         return [block["fenced"] for block in self._blocks() if block["language"] == language]
@@ -30,7 +36,16 @@ class Page:
 
     def commands(self):
         """The lines that run our tools, or build a plugin for them."""
-        return [line for line in self.lines() if _OURS.match(line)]
+        # The profiler is none of ours, and may be forbidden.
+        lines = [line.replace("perf record ", "").replace(" && perf report", "") for line in self.lines()]
+        return [line for line in lines if _OURS.match(line)]
+
+    def words_of(self, program):
+        """The arguments of each use of a program, in a block or in the text."""
+        uses = self.lines() + re.findall(r"`([^`\n]+)`", self.path.read_text())
+        commands = [command for line in uses if program in line for command in line.split("&&")]
+        found = [re.match(rf"\s*(?:\w+=\S* )*{re.escape(program)}( .*|$)", command) for command in commands]
+        return [shlex.split(use[1], comments=True) for use in found if use]
 
 
 def pages_with(examples):

@@ -90,6 +90,21 @@ def write_onnx(folder):
         onnx.save(model, folder / f"{name}.onnx")
 
 
+def chat_model():
+    """A tiny Llama, with a tokenizer that knows a few words."""
+    import tokenizers
+    import transformers
+
+    words = tokenizers.models.WordLevel({"?": 0, "user": 1, "Hi!": 2}, unk_token="?")
+    tokenizer = transformers.PreTrainedTokenizerFast(
+        tokenizer_object=tokenizers.Tokenizer(words),
+        chat_template="{% for turn in messages %}{{ turn.content }}{% endfor %}",
+    )
+    sizes = {"hidden_size": 64, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.LlamaConfig(vocab_size=VOCABULARY, max_position_embeddings=128, **sizes)
+    return {"llm": transformers.LlamaForCausalLM(config).eval(), "tokenizer": tokenizer}
+
+
 def python_names(page):
     import dynopt
 
@@ -100,7 +115,9 @@ def python_names(page):
     names |= dict.fromkeys(["examples", "my_examples"], [(ids,), (longer_ids,)])
     names |= {"batch": {"input_ids": ids}, "batches": [{"input_ids": longer_ids}]}
     names |= {"values": torch.randn(9, 64), "offsets": torch.tensor([0, 2, 9])}
-    if page == "python.md":
+    if page == "README.md":
+        names |= chat_model()
+    elif page == "python.md":
         torch.distributed.init_process_group(
             "gloo", store=torch.distributed.HashStore(), rank=0, world_size=1
         )

@@ -1,6 +1,7 @@
 """The examples of the README and the manual run as they are written.
 
 Other tests run the `console` and `mlir` blocks, and `scripts/installs.sh` runs the commands that install.
+`test_pages.py` checks those that would take hours.
 """
 
 import os
@@ -13,12 +14,13 @@ from pathlib import Path
 
 import pytest
 import stand_ins
-from pages import PAGES, ROOT, Page, pages_with
+from pages import ROOT, Page, pages_with
 
 import binaries
 import package
 from mpi import mpirun
 
+LLVM = os.environ.get("MLIR_SYS_220_PREFIX", "/usr/lib/llvm-22")
 # What a Rust fragment takes for granted.
 RUST_NAMES = """
 #![allow(unused)]
@@ -98,8 +100,8 @@ def test_python(page, run):
 
 
 def rust_for_users(page):
-    """The other blocks are parts of dynopt's own source."""
-    return [] if page.path.name in ("extending.md", "pytorch.md") else page.code("rust")
+    """The other blocks are parts of dynopt's own source, for `test_extending.py`."""
+    return [] if page.path.name == "extending.md" else page.code("rust")
 
 
 @pytest.mark.sweep
@@ -110,8 +112,7 @@ def test_rust(page, run):
     crates = [
         f"--extern={name}={built}/lib{name}.rlib" for name in ("dynopt", "dynopt_cli", "dynopt_runtime")
     ]
-    llvm = os.environ.get("MLIR_SYS_220_PREFIX", "/usr/lib/llvm-22")
-    rustc = shlex.join(["rustc", "--edition=2024", f"-L{built}/deps", f"-L{llvm}/lib", *crates, "example.rs"])
+    rustc = shlex.join(["rustc", "--edition=2024", f"-L{built}/deps", f"-L{LLVM}/lib", *crates, "example.rs"])
     for code in rust_for_users(page):
         if "fn main" in code:
             run(f"{rustc} && ./example model.mlir", **{"example.rs": code})
@@ -128,18 +129,16 @@ def test_c(page, run):
     run(f"{command} && ./a.out", **{"square.c": code})
 
 
-def test_the_scripts_and_pages_that_the_manual_names_exist():
-    missing = []
-    for path in PAGES:
-        text = path.read_text()
-        missing += [name for name in re.findall(r"\bscripts/\w+\.\w+", text) if not (ROOT / name).exists()]
-        for file, heading in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", text):
-            target = path.parent / file if file else path
-            if not target.exists() or (heading and heading not in anchors_of(target)):
-                missing.append(f"{path.name}: {file}#{heading}")
-    assert missing == []
+@each([Page(ROOT / "docs/lit-tests.md")])
+def test_the_lit_test(page, run):
+    [text] = page.code("mlir")
+    [command] = re.findall(r"// RUN: (.*)", text)
+    run(f"PATH=$PATH:{LLVM}/bin; {command.replace('@file', 'test.mlir')}", **{"test.mlir": text})
 
 
-def anchors_of(path):
-    headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+@pytest.mark.sweep
+@each([Page(ROOT / "docs/math.md")])
+def test_fitting_the_polynomials_again_changes_nothing(page, run):
+    [line] = [line for line in page.lines() if "fit_math.py" in line]
+    command, output = line.split(" > ")
+    run(f"cd $DYNOPT; {command} | diff - {output}")

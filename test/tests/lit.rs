@@ -1,4 +1,4 @@
-//! Runs each `.mlir` and `.test` file under `test/lit` with the `lit` crate. `docs/driver.md` says how to write one.
+//! Runs each `.mlir` and `.test` file under `test/lit` with the `lit` crate. `docs/lit-tests.md` says how to write one.
 
 use std::path::Path;
 use std::process::{Command, ExitCode};

@@ -63,9 +63,12 @@ pub(super) fn with_channels_last<'c>(
 }
 
 /// The same value by way of one that has `axis` last, which is returned too.
-pub(super) fn with_axis_last<'c>(builder: &mut Builder<'c>, value: Value<'c>, axis: usize) -> Result<(Value<'c>, Value<'c>)> {
+pub(super) fn with_axis_last<'c>(
+    builder: &mut Builder<'c>,
+    value: Value<'c>,
+    axis: usize,
+) -> Result<(Value<'c>, Value<'c>)> {
     let rank = value.rank();
     let between = builder.transpose(value, &moving(rank, axis, rank - 1))?;
     Ok((builder.transpose(between, &moving(rank, rank - 1, axis))?, between))
 }
-

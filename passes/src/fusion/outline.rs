@@ -6,9 +6,9 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Builder, Function, Kind, Scope, join_origins};
 use melior::ir::Location;
 
+use super::Stored;
 use super::grouping::is_free;
 use super::merging::Merged;
-use super::Stored;
 use crate::ROW_AXES;
 
 /// Puts the group in its root's place, and leaves the original ops for dead-code removal.

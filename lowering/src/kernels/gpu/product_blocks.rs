@@ -115,4 +115,3 @@ impl<'c> Block<'_, 'c> {
         self.product.split.either(kernel, leave, || kernel.write_epilogue(result, &position, sums, lanes));
     }
 }
-

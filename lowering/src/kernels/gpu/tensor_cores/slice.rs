@@ -15,4 +15,3 @@ pub(super) struct Slice<'a, 'c> {
     pub left: Staged<'a, 'c>,
     pub right: Staged<'a, 'c>,
 }
-
