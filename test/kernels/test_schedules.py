@@ -183,15 +183,8 @@ def test_few_rows_times_a_transposed_matrix(program, rng, element, dtype):
         %sums = dyn.matmul %x, %columns : (!x, {columns}) -> !y
         %y = dyn.add %sums, %sums : !y""",
     )
-    for m, n, k in [
-        (1, 1, 1),
-        (1, 1001, 64),
-        (2, 67, 0),
-        (3, 5, 531),
-        (4, 130, 17),
-        (5, 70, 40),
-        (2, 3, 70001),
-    ]:
+    sizes = [(1, 1, 1), (1, 1001, 80), (2, 67, 0), (3, 5, 531), (4, 130, 257), (5, 70, 400), (2, 3, 70001)]
+    for m, n, k in sizes:
         # Small integers, so that every sum is exact.
         x, w = (rng.integers(-3, 4, (2, rows, k)).astype(dtype) for rows in (m, n))
         np.testing.assert_array_equal(product(x=x, w=w)[0], 2 * x @ w.mT)

@@ -93,12 +93,21 @@ impl<'c> Reg<'c> {
 
     /// Asks for a line in the second-level cache. Any address is safe.
     pub fn prefetch(self) {
+        self.prefetch_with(2);
+    }
+
+    /// Asks for a line in the first-level cache.
+    pub fn prefetch_close(self) {
+        self.prefetch_with(3);
+    }
+
+    fn prefetch_with(self, locality: i64) {
         let number = |value| self.code.i32_attribute(value);
         self.code.op(
             "llvm.intr.prefetch",
             &[self],
             &[],
-            &[("rw", number(0)), ("hint", number(2)), ("cache", number(1))],
+            &[("rw", number(0)), ("hint", number(locality)), ("cache", number(1))],
             0,
         );
     }

@@ -1,15 +1,24 @@
 //! A few rows times a matrix that is stored column by column, as in `x @ w.T`. Packing it would cost more than the
 //! arithmetic, so each result is a dot product with the lanes along the sum, and the matrix streams past once.
 
+use dynopt_shapes::Expr;
+
 use super::blocks::STREAM_DISTANCE;
 use super::tile::{KBlock, Tile};
 use crate::code::{Num, Reg};
 
-pub(super) const MOST_ROWS: i64 = 4;
+const MOST_ROWS: i64 = 4;
+/// Adding the lanes up costs as much as packing would, unless the sum has more than this many vectors for each row.
+const VECTORS_FOR_A_ROW: i64 = 4;
 /// This many columns are multiplied at once.
 const GROUP: i64 = 4;
 /// The most columns by which the prefetches lead.
 const MOST_AHEAD: i64 = 16;
+
+/// The most rows for which it pays, with a sum of this length.
+pub(super) fn most_rows(tile: Tile, depth: &Expr) -> Expr {
+    (depth - 1).floor_div(VECTORS_FOR_A_ROW * tile.lanes as i64).minimum(MOST_ROWS).maximum(0)
+}
 
 /// One K block of a task, in one run.
 #[derive(Clone, Copy)]
@@ -59,7 +68,7 @@ impl<'c> Dots<'c> {
                 let left = left.offset(num, row_offsets.get(Num::I64, row) + run_offsets.get(Num::I64, 0));
                 let add = |step: Reg<'c>, mask: Option<Reg<'c>>, sums: &[Reg<'c>]| {
                     let load = |run: &Reg<'c>| run.offset(num, step).load(num, lanes, mask);
-                    later.iter().for_each(|column| column.offset(num, step).prefetch());
+                    later.iter().for_each(|column| column.offset(num, step).prefetch_close());
                     let factors = load(&left);
                     columns.iter().zip(sums).map(|(column, &sum)| factors.mul_add(load(column), sum)).collect()
                 };

@@ -189,16 +189,16 @@ impl<'c> Product<'_, 'c> {
             dots.multiply(|column| source.address(task, first_step, (first_column + column).min(end - 1)));
             code.when(is_last, || task.finish_rows(code.int(0), rows, sums.start));
         };
-        if !source.is_transposed || self.runs.count.as_int() != Some(1) {
+        let most_rows = kernel.facts.simplify(&dots::most_rows(tile, &self.runs.length));
+        if !source.is_transposed || self.runs.count.as_int() != Some(1) || most_rows.as_int() == Some(0) {
             return in_tiles();
         }
         // The block's own rows must not decide, since they depend on the number of threads.
-        let are_many = is_known_above(kernel.facts, &all_rows, dots::MOST_ROWS);
-        match are_many.as_int() {
+        match is_known_above(kernel.facts, &all_rows, &most_rows).as_int() {
             Some(0) => as_dots(),
             Some(_) => in_tiles(),
             None => {
-                let are_many = kernel.size(&all_rows).gt(dots::MOST_ROWS);
+                let are_many = kernel.size(&all_rows).gt(kernel.size(&most_rows));
                 code.when(are_many, in_tiles);
                 code.when(!are_many, as_dots);
             }
