@@ -36,9 +36,9 @@ use crate::host::state::EmptyAxes;
 const MANIFEST: &str = "dyn.manifest";
 pub const WEIGHT_ORDER: &str = "dyn.weight_order";
 
-/// The upstream passes that take the output of [`lower_to_loops`] to the `llvm` dialect.
-pub const LOOPS_TO_LLVM: &str =
-    "convert-scf-to-cf,convert-to-llvm,gpu.module(convert-gpu-to-nvvm),reconcile-unrealized-casts";
+/// The upstream passes that take the output of [`lower_to_loops`] to the `llvm` dialect. Rollback would double their time.
+pub const LOOPS_TO_LLVM: &str = "convert-scf-to-cf{allow-pattern-rollback=false},\
+    convert-to-llvm{allow-pattern-rollback=false},gpu.module(convert-gpu-to-nvvm),reconcile-unrealized-casts";
 
 /// Replaces the module's functions with the host function and kernels of each entry, or with a module of those for
 /// each rank.

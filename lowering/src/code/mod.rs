@@ -15,6 +15,7 @@ mod split;
 mod tensor_cores;
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 
 use dynopt_dialects::Element;
 use dynopt_dialects::ir::{Attr, Block, Op, Value};
@@ -110,6 +111,8 @@ pub struct Code<'c> {
     anchor: Cell<Option<Op<'c>>>,
     /// How many names [`Self::new_symbol`] has given.
     symbols: Cell<usize>,
+    /// Integers are a third of all ops unless each is made once, at the start. `None` once the function is being split.
+    integers: RefCell<Option<HashMap<(Num, i64), Value<'c>>>>,
     pub location: Cell<Location<'c>>,
 }
 
@@ -140,6 +143,7 @@ impl<'c> Code<'c> {
             position,
             anchor: Cell::new(None),
             symbols: Cell::new(0),
+            integers: RefCell::new(Some(HashMap::new())),
             location: Cell::new(location),
         }
     }
@@ -179,7 +183,7 @@ impl<'c> Code<'c> {
 
     /// Ends the preamble. [`Self::in_preamble`] may still add to it.
     pub fn end_preamble(&'c self) {
-        self.anchor.set(self.int(0).value.producer());
+        self.anchor.set(self.new_integer(Num::I64, 0).value.producer());
     }
 
     /// Emits ops that run once, at the start of the function.
@@ -254,6 +258,14 @@ impl<'c> Code<'c> {
 
     /// The value wraps to the type.
     pub fn integer(&'c self, num: Num, value: i64) -> Reg<'c> {
+        let mut integers = self.integers.borrow_mut();
+        let Some(integers) = integers.as_mut() else { return self.new_integer(num, value) };
+        let entry = self.function.blocks()[0];
+        let at_start = || self.at((entry, entry.first_op()), || self.new_integer(num, value)).value;
+        Reg { code: self, value: *integers.entry((num, value)).or_insert_with(at_start), num, lanes: 1 }
+    }
+
+    fn new_integer(&'c self, num: Num, value: i64) -> Reg<'c> {
         let spare = 64 - num.bits();
         let attribute = IntegerAttribute::new(num.to_mlir(self.context(), 1), value << spare >> spare);
         self.compute("arith.constant", &[], num, 1, &[("value", attribute.into())])

@@ -11,7 +11,7 @@ use melior::ir::attribute::FlatSymbolRefAttribute;
 use super::{Code, Num, Reg};
 
 /// A block with more ops than this, counting those inside them, is cut into runs of about this many.
-const PART_OPS: usize = 1500;
+const PART_OPS: usize = 1100;
 
 impl<'c> Code<'c> {
     /// Call it on a finished function whose values are scalars. The preamble stays where it is, so it must hold every
@@ -19,6 +19,7 @@ impl<'c> Code<'c> {
     ///
     /// The function and its parts are not optimised: they grow with the model, and run once for each call.
     pub fn split_into_parts(&'c self) {
+        self.integers.take();
         let frame = self.in_preamble(|| self.stack_words(0));
         let mut splitter = Splitter { code: self, frame, parts: Vec::new() };
         let (body, anchor) = (self.function.blocks()[0], self.anchor.get());
@@ -100,6 +101,11 @@ impl<'c> Splitter<'c> {
                 if value == self.frame.value {
                     return frame;
                 }
+                let first_op = || function.blocks()[0].first_op().expect("a part has ops");
+                if let Some(constant) = value.producer().filter(|op| op.name() == "arith.constant") {
+                    let copy = || self.before(first_op(), || self.copy_of(constant));
+                    return *loaded_on_entry.entry((frame, value)).or_insert_with(copy);
+                }
                 let fresh = words.len() as i64;
                 let word = *words.entry(value).or_insert_with(|| {
                     self.before(home.next, || {
@@ -114,7 +120,6 @@ impl<'c> Splitter<'c> {
                     return load(user);
                 }
                 // The outermost function's values are stored before a part starts, so one load serves all its uses.
-                let first_op = || function.blocks()[0].first_op().expect("a part has ops");
                 *loaded_on_entry.entry((frame, value)).or_insert_with(|| load(first_op()))
             };
             let operands = user.operands();
@@ -124,6 +129,11 @@ impl<'c> Splitter<'c> {
             }
         }
         words.len()
+    }
+
+    fn copy_of(&self, constant: Op<'c>) -> Value<'c> {
+        let value = [("value", constant.get("value").expect("a constant has a value"))];
+        self.code.op("arith.constant", &[], &[constant.result().mlir_type()], &value, 0).result()
     }
 
     fn find_homes(&self, block: Block<'c>, frame: Value<'c>, homes: &mut HashMap<Value<'c>, Home<'c>>) {
