@@ -18,10 +18,23 @@ use crate::{Codes, PassContext, Products, remove_dead_code, weight_keys};
 pub fn pack_weights(module: Op<'_>, context: &mut PassContext) -> Result<()> {
     let limit = context.rewrite_limit.clone();
     let functions: Vec<_> = Function::all(module).into_iter().map(|each| each.limited_by(&limit)).collect();
+    let unpacked = context.weights.iter().map(|(key, weight)| (key.clone(), weight.bytes().len())).collect();
     let mut packer = Packer { context, keys: HashMap::new(), views: HashMap::new(), tables: HashMap::new() };
     functions.iter().try_for_each(|&function| packer.pack_products(function))?;
     functions.iter().try_for_each(|&function| packer.share_with_lookups(function))?;
-    functions.iter().try_for_each(|&function| store_transposed(function, context))
+    functions.iter().try_for_each(|&function| store_transposed(function, context))?;
+    let_go_of_files(&unpacked, &mut context.weights);
+    Ok(())
+}
+
+/// One weight that is left as it was read keeps its whole file in memory. So if little is left, that is copied.
+fn let_go_of_files(sizes_before: &HashMap<String, usize>, weights: &mut Weights) {
+    let left: Vec<_> = weights.iter_mut().filter(|(key, _)| sizes_before.contains_key(*key)).collect();
+    if left.iter().map(|(key, _)| sizes_before[*key]).sum::<usize>() < sizes_before.values().sum::<usize>() / 4 {
+        for (_, weight) in left {
+            *weight = Array::new(weight.element(), weight.shape().to_vec(), weight.bytes().to_vec());
+        }
+    }
 }
 
 /// Stored panels, and the matrix that they hold.
