@@ -7,8 +7,10 @@ import numpy as np
 TOLERANCE = 1e-4
 
 
-def mismatch(actual: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray]) -> str | None:
-    """How the results differ by more than TOLERANCE of the largest expected magnitude, if they do."""
+def mismatch(
+    actual: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray], tolerance: float = TOLERANCE
+) -> str | None:
+    """How the results differ by more than `tolerance` of the largest expected magnitude, if they do."""
     if sorted(actual) != sorted(expected):
         return f"the results are {sorted(actual)}, not {sorted(expected)}"
     for name, want in expected.items():
@@ -19,7 +21,7 @@ def mismatch(actual: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray
         if not np.array_equal(got[exact], want[exact], equal_nan=True):
             return f"{name} differs in an integer, an infinity or a NaN"
         got, want = got[~exact].astype(np.float64), want[~exact].astype(np.float64)
-        error, allowed = np.abs(got - want).max(initial=0), TOLERANCE * np.abs(want).max(initial=0)
+        error, allowed = np.abs(got - want).max(initial=0), tolerance * np.abs(want).max(initial=0)
         if not error <= allowed:
             return f"{name} is off by {error:.3g}, and {allowed:.3g} is allowed"
     return None

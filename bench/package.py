@@ -19,11 +19,11 @@ def lay_out(folder: Path, with_compiler: bool = True) -> None:
             (package / source.name).symlink_to(source)
     module, library = ("_native", "dynopt_python") if with_compiler else ("_runtime", "dynopt_python_rt")
     (package / f"{module}.abi3.so").symlink_to(binaries.path_of(f"lib{library}.so"))
+    if with_compiler:
+        _register_entry_points(folder)
 
 
-def stage(folder: Path) -> None:
-    """Installs the whole package in an empty folder, for this process and its children."""
-    lay_out(folder)
+def _register_entry_points(folder: Path) -> None:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     metadata = folder / "dynopt-0.dist-info"
     metadata.mkdir()
@@ -34,5 +34,9 @@ def stage(folder: Path) -> None:
                 f"[{group}]", *(f"{name} = {target}" for name, target in entries.items()), sep="\n", file=file
             )
 
+
+def stage(folder: Path) -> None:
+    """Installs the whole package in an empty folder, for this process and its children."""
+    lay_out(folder)
     sys.path.insert(0, str(folder))
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))

@@ -128,7 +128,8 @@ def python_names(page):
     elif page == "state.md":
         source, token, memory, past = (torch.ones(2, *shape) for shape in [(3, 4), (4,), (4,), (5,)])
         names |= {"encoder": encoder, "source_examples": (source,), "source": source, "users": ["ann", "bo"]}
-        names |= {"decoder": decoder, "token_examples": (token, memory, past), "tokens": token}
+        names |= {"decoder": decoder, "tokens": token}
+        names["token_examples"] = [(token, memory, past), (token, memory, past.repeat(1, 2))]
     elif page == "training.md":
         rate = torch.optim.SGD(model.parameters())
         names |= {"model": Trained(), "scheduler": torch.optim.lr_scheduler.StepLR(rate, 10)}

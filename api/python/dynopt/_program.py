@@ -4,91 +4,16 @@ import contextlib
 import os
 import pickle
 import sys
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dynopt import _custom, _native, _ranks
 from dynopt._arrays import from_exported, is_torch, stream_for, to_capsule
+from dynopt._entry import Entry, TensorType, listed
 from dynopt._errors import Error
-from dynopt._nesting import ABSENT, MAIN, Nesting, Nestings, nestings_from_json
+from dynopt._nesting import MAIN, Nesting, Nestings
 from dynopt._results import Results
-
-
-class TensorType(NamedTuple):
-    """An input or a result. A dynamic size is an expression over dims."""
-
-    name: str
-    dtype: str
-    shape: tuple[int | str, ...]
-
-
-def _tensor_type(name: str, dtype: str, shape: list[str]) -> TensorType:
-    return TensorType(name, dtype, tuple(int(size) if size.isdigit() else size for size in shape))
-
-
-class _Loaded:
-    """One entry, with the state that it shares with the others."""
-
-    def __init__(self, runner: _native.Runner, nestings: Nestings):
-        stored = None if nestings else runner.nesting()
-        self.runner, self.nestings = runner, nestings_from_json(stored) if stored else nestings
-        self.ranks = _ranks.joined() if runner.is_part() else None
-        # It only helps rank 0, which has the inputs and the results.
-        self.is_worker = bool(self.ranks and self.ranks.rank > 0 and not runner.inputs())
-        nesting = None if self.is_worker else self.nestings.get(runner.name())
-        self.nesting = nesting and nesting.without(*map(set, runner.state_positions()))
-        self.numbers = self.nesting.numbers() if self.nesting else []
-        self.inputs = tuple(_tensor_type(*described) for described, _ in runner.inputs())
-        self.names = [each.name for each in self.inputs]
-        self.defaults = {
-            name: np.array([bits], "<u8").view(dtype)[0]
-            for (name, dtype, _), bits in runner.inputs()
-            if bits is not None
-        }
-        self.outputs = tuple(
-            _tensor_type(*described) for described, updated in runner.outputs() if not updated
-        )
-        self.updated = [updated for _, updated in runner.outputs() if updated]
-        names = [each.name for each in self.outputs]
-        self.result_names = names if names != [f"out{position}" for position in range(len(names))] else None
-
-    def bind_nested(
-        self, nesting: Nesting, arguments: Sequence[Any], keywords: Mapping[str, Any]
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Each input by its name, and each of the model's arguments by its own."""
-        try:
-            nested = nesting.bind(arguments, keywords)
-            leaves = zip(self.names, nesting.flatten(nested), strict=False)
-            flat = {name: leaf for name, leaf in leaves if leaf is not ABSENT}
-            others = {name: each for name, each in keywords.items() if name not in nesting.parameters.keys}
-            return self.bind((), others | flat), nested
-        except Error:
-            # The flat inputs serve too.
-            if not any(isinstance(each, Mapping | str | None) for each in (*arguments, *keywords.values())):
-                with contextlib.suppress(Error):
-                    return self.bind(arguments, keywords), {}
-            raise
-
-    def bind(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
-        given = dict(zip(self.names, arguments, strict=False))
-        problems = [f"{len(arguments)} inputs are too many"] * (len(arguments) > len(self.names))
-        problems += [f"input {name!r} is given twice" for name in keywords if name in given]
-        problems += [f"there is no input {name!r}" for name in keywords if name not in self.names]
-        given = {**self.defaults, **given, **keywords}
-        problems += [f"input {name!r} is missing" for name in self.names if name not in given]
-        if problems:
-            raise Error(f"{problems[0]}; the program takes {_listed(self.inputs)}", "input_count")
-        return given
-
-
-def _listed(types: Sequence[TensorType]) -> str:
-    return f"({', '.join(f'{name}: {dtype}[{_commas(shape)}]' for name, dtype, shape in types)})"
-
-
-def _commas(shape: Sequence[object]) -> str:
-    return ", ".join(map(str, shape))
 
 
 class Program:
@@ -111,7 +36,7 @@ class Program:
         self._state: dict[str, np.ndarray] = {}
 
     @property
-    def _loaded(self) -> _Loaded:
+    def _loaded(self) -> Entry:
         """Put off until it is needed, since an artifact for another machine can still be saved."""
         if "_ready" not in vars(self):
             compiled = self._compiled
@@ -120,7 +45,7 @@ class Program:
             for name, value in self._state.items():
                 runner.set_state(name, to_capsule(value, name))
             # Of threads that race, one wins. A lock here could be held for ever in a forked child.
-            vars(self).setdefault("_ready", _Loaded(runner, self._nestings))
+            vars(self).setdefault("_ready", Entry(runner, self._nestings))
             self._state = {}
         return vars(self)["_ready"]
 
@@ -156,7 +81,7 @@ class Program:
 
     def _over(self, runner: _native.Runner) -> "Program":
         program = Program(self._compiled, self._threads, self._nestings)
-        program._entry, vars(program)["_ready"] = runner.name(), _Loaded(runner, self._loaded.nestings)
+        program._entry, vars(program)["_ready"] = runner.name(), Entry(runner, self._loaded.nestings)
         return program
 
     @property
@@ -294,7 +219,7 @@ class Program:
 
     def __repr__(self) -> str:
         try:
-            return f"<dynopt.Program {_listed(self.inputs)} -> {_listed(self.outputs)}>"
+            return f"<dynopt.Program {listed(self.inputs)} -> {listed(self.outputs)}>"
         except Error:
             return "<dynopt.Program that cannot run here>"
 

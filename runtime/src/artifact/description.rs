@@ -3,11 +3,10 @@
 use std::ops::Range;
 use std::path::Path;
 
-use dynopt_options::Caller;
 use serde::Serialize;
 
 use super::read_part::{read_index, sections_of};
-use super::{ArtifactError, HEADER_BYTES, Layout, Source, array_at, check_versions, ranks, read_json, summary};
+use super::{ArtifactError, HEADER_BYTES, Layout, Source, array_at, check_versions, ranks, read_json};
 use crate::abi::ALIGNMENT;
 use crate::manifest::{Catalog, Seat};
 use crate::stack::with_enough_stack;
@@ -45,11 +44,6 @@ impl Description {
 
     pub fn json(&self) -> String {
         with_enough_stack(|| serde_json::to_string(self)).expect("every map has strings for keys")
-    }
-
-    /// With options spelled as `caller` gives them.
-    pub fn text(&self, caller: Caller) -> String {
-        with_enough_stack(|| summary::text(self, caller))
     }
 
     fn of(source: &Source) -> Result<Self, LoadFailure> {

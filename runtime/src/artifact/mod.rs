@@ -1,4 +1,4 @@
-//! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/artifact.md`.
+//! The `.dynx` file: a header, the manifest, code, weights and a checksum. See `docs/file-format.md`.
 
 mod choice;
 mod contents;

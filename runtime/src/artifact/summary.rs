@@ -6,9 +6,17 @@ use dynopt_options::{Caller, Declaration};
 
 use super::{Description, RankDescription};
 use crate::manifest::{Dim, Entry, Input, Output, Target, result_names};
+use crate::stack::with_enough_stack;
 use crate::{Manifest, Tensor, in_units};
 
-pub(super) fn text(description: &Description, caller: Caller) -> String {
+impl Description {
+    /// With options spelled as `caller` gives them.
+    pub fn text(&self, caller: Caller) -> String {
+        with_enough_stack(|| text(self, caller))
+    }
+}
+
+fn text(description: &Description, caller: Caller) -> String {
     let Description { format_version, abi_version, file_bytes, metadata, ranks, .. } = description;
     // Rank 0 has the program's inputs, results and state.
     let catalog = &ranks[0].catalog;
