@@ -141,3 +141,15 @@ def test_layers_share_their_traces(cache, outcomes, monkeypatch):
     assert torch.equal(model.generate(prompt, **settings), expected)
     assert all(outcomes) and len(traced) < 80 * len(outcomes)
     assert graphs()[-1].explain().count("8], written in place") == (6 if cache == "static" else 0)
+
+
+def test_many_inputs_of_one_shape_share_a_dim_until_they_differ():
+    def grow(caches):
+        return [torch.cat([cache, cache[:1] + 1]) for cache in caches]
+
+    optimized, counts = compiled(grow, dynamic=None), []
+    for lengths in [[3] * 8, [4] * 8, [9] * 8, range(2, 10), [5] * 8]:
+        assert_like_eager(grow, optimized, [torch.randn(length, 2) for length in lengths])
+        counts.append(len(graphs()))
+    assert counts == [1, 2, 2, 3, 3]
+    assert [graph.explain().count(": min(2), from") for graph in graphs()] == [0, 1, 8]

@@ -27,7 +27,7 @@ from dynopt._torch.jagged import trace_jagged_tensors_for
 from dynopt._torch.placement import Exclusions
 from dynopt._torch.progress import progress
 from dynopt._torch.schema import readable_path
-from dynopt._torch.sizes import expression
+from dynopt._torch.sizes import equate_repeated_sizes, expression
 from dynopt._torch.stitching import stitch
 from dynopt._torch.strides import eager_strides
 
@@ -80,6 +80,8 @@ class Trace:
         tracing = torch._guards.TracingContext.try_get()
         shape_env = tracing.fake_mode.shape_env if tracing and tracing.fake_mode else None
         self._fake_mode = tracing.fake_mode if tracing else None
+        if shape_env:
+            equate_repeated_sizes(module.graph, shape_env)
         # PyTorch's own logs call it so.
         title = f"graph [{compile_id}]" if compile_id else "a graph"
         self.context = Context(options, Exclusions(options.exclude), shape_env, {}, title=title)

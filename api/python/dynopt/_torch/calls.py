@@ -56,7 +56,7 @@ def filled(nested: Any, values: Sequence[Any]) -> Any:
     return map_aggregate(nested, lambda each: values[each.position] if isinstance(each, Slot) else each)
 
 
-def blank_like(value: Any) -> Any:
+def _blank_like(value: Any) -> Any:
     """In a fake mode, a tensor with the same layout that shares nothing with any other."""
     if not isinstance(value, torch.Tensor):
         return value
@@ -73,6 +73,7 @@ class Calls:
         self._decompositions = decompositions
         self._calls: dict[Hashable, Call] = {}
         self._kinds: dict[Hashable, int] = {}
+        self._blanks: dict[int, Any] = {}
         # Each value is kept, so that no other gets its id.
         self._kind_by_id: dict[int, tuple[Any, int]] = {}
 
@@ -84,12 +85,18 @@ class Calls:
             self._calls[key] = self._trace(node, arguments, values)
         return self._calls[key]
 
+    def blank(self, value: Any) -> Any:
+        """A fake value of the same kind."""
+        if (kind := self.kind(value)) not in self._blanks:
+            self._blanks[kind] = _blank_like(value)
+        return self._blanks[kind]
+
     def kind(self, value: Any) -> int:
         """The same for values that tracing cannot tell apart."""
         if id(value) not in self._kind_by_id:
             if isinstance(value, torch.Tensor):
                 traits = value.dtype, value.device, value.requires_grad, value.is_conj(), value.is_neg()
-                kind: Hashable = *traits, value.layout, *expressions([*value.shape, *value.stride()])
+                kind: Hashable = type(value), *traits, *expressions([*value.shape, *value.stride()])
             else:
                 kind = type(value), value.node.expr if isinstance(value, SYMBOLIC) else repr(value)
             self._kind_by_id[id(value)] = value, self._kinds.setdefault(kind, len(self._kinds))
@@ -106,7 +113,7 @@ class Calls:
             return outputs
 
         def trace(function: Callable[..., Any]) -> fx.GraphModule:
-            return make_fx(function, decomposition_table=self._decompositions)(*map(blank_like, values))
+            return make_fx(function, decomposition_table=self._decompositions)(*map(_blank_like, values))
 
         module = trace(call)
         if any(map(_mutates, module.graph.nodes)):

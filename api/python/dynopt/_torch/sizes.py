@@ -1,5 +1,6 @@
 """A traced graph's sizes. Only expressions are read, since comparing a `SymInt` would add a guard."""
 
+import collections
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import sympy
 import torch
 from torch import fx
+from torch.fx.experimental.symbolic_shapes import guard_bool
 from torch.utils._pytree import tree_leaves
 
 # The SymPy classes that the importer reads as sizes.
@@ -14,6 +16,8 @@ READABLE = {"Add", "Mul", "Min", "Max", "FloorDiv", "CleanDiv", "Mod", "PythonMo
 # Layouts are judged at sizes this many times the example's, so that no dynamic axis happens to have length 1.
 MAGNIFIED = 64
 LARGEST = 2**63 - 2
+# Fewer sizes may well be equal by chance.
+LEAST_REPEATS = 8
 
 
 def expression(size: Any) -> sympy.Expr:
@@ -38,6 +42,24 @@ def is_readable(size: sympy.Expr) -> bool:
     if type(size).__name__ in ("Pow", "PowByNatural"):
         return size.args[1] in range(9) and is_readable(size.args[0])
     return size.is_Symbol or (type(size).__name__ in READABLE and all(map(is_readable, size.args)))
+
+
+def equate_repeated_sizes(graph: fx.Graph, shape_env: Any) -> None:
+    """Guards that many like inputs of Dynamo's graph, such as each layer's cache, keep one size.
+
+    Dynamo gives each a dim of its own, and then no two layers could share a trace or a kernel.
+    """
+    alike = collections.defaultdict[object, dict[sympy.Expr, torch.SymInt]](dict)
+    for node in graph.find_nodes(op="placeholder"):
+        value = node.meta.get("example_value")
+        shape = value.shape if isinstance(value, torch.Tensor) else ()
+        examples = tuple(size.node.hint if isinstance(size, torch.SymInt) else size for size in shape)
+        for axis, size in enumerate(shape):
+            if (symbol := expression(size)) in shape_env.backed_var_to_val and None not in examples:
+                alike[examples, axis, shape_env.var_to_range.get(symbol)][symbol] = size
+    for first, *others in (sizes.values() for sizes in alike.values() if len(sizes) >= LEAST_REPEATS):
+        for other in others:
+            guard_bool(other == first)
 
 
 class Sizes:

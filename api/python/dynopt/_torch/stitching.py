@@ -14,10 +14,11 @@ import torch
 from torch import fx
 from torch._dispatch.python import enable_python_dispatcher
 from torch._functorch._aot_autograd.descriptors import InputMutationAOTOutput, PlainAOTInput
+from torch.fx._lazy_graph_module import _LazyGraphModule
 from torch.fx.node import map_aggregate
 from torch.utils._pytree import tree_leaves
 
-from dynopt._torch.calls import SYMBOLIC, Call, Calls, Unsuited, blank_like, filled, with_slots
+from dynopt._torch.calls import SYMBOLIC, Call, Calls, Unsuited, filled, with_slots
 from dynopt._torch.placement import is_view
 from dynopt._torch.sizes import expressions
 
@@ -126,11 +127,11 @@ class _Stitcher:
                 if map_aggregate(ours, _outline) != map_aggregate(theirs, _outline):
                     raise Unsuited(f"{node.name} is not as Dynamo traced it")
         self._graph.eliminate_dead_code()
-        return Stitched(fx.GraphModule(self._attributes, self._graph), changed)
+        return Stitched(_LazyGraphModule(self._attributes, self._graph), changed)
 
     def _add_input(self, node: fx.Node) -> fx.Node:
         added = self._graph.placeholder(f"input_{len(self._inputs)}")
-        added.meta = {"val": blank_like(node.meta["example_value"]), "desc": PlainAOTInput(len(self._inputs))}
+        added.meta = {"val": self._calls.blank(node.meta["example_value"]), "desc": PlainAOTInput(len(self._inputs))}
         self._inputs.append(added)
         return added
 
