@@ -5,6 +5,7 @@ use dynopt_shapes::Expr;
 
 use super::blocks::STREAM_DISTANCE;
 use super::tile::{KBlock, Tile};
+use super::transposes::sums_of_lanes;
 use crate::code::{Num, Reg};
 
 const MOST_ROWS: i64 = 4;
@@ -87,20 +88,10 @@ impl<'c> Dots<'c> {
         code.repeat(self.rows, |row| {
             code.each(code.int(0)..self.columns, lanes as i64, |first| {
                 let load = |column| self.vector_for(row, first + column).load(num, lanes, None);
-                let totals = totals_of((0..lanes as i64).map(load).collect());
+                let totals = sums_of_lanes((0..lanes as i64).map(load).collect())[0];
                 let place = self.sums.offset(num, row * self.tile.width() + first);
                 place.store((place.load(num, lanes, None) + totals).when_or(self.k_block.resumes, totals), None);
             });
         });
     }
-}
-
-/// Lane `i` of the result is the sum of the lanes of vector `i`, in a square of vectors.
-fn totals_of<'c>(mut vectors: Vec<Reg<'c>>) -> Reg<'c> {
-    let lanes = vectors.len();
-    while vectors.len() > 1 {
-        let alternate = |pair: &[Reg<'c>], first: usize| pair[0].shuffle(pair[1], (first..2 * lanes).step_by(2));
-        vectors = vectors.chunks(2).map(|pair| alternate(pair, 0) + alternate(pair, 1)).collect();
-    }
-    vectors[0]
 }

@@ -32,6 +32,17 @@ pub(super) fn transposed(mut rows: Vec<Reg<'_>>) -> Vec<Reg<'_>> {
     rows
 }
 
+/// The sum of the lanes of each vector, side by side in as few vectors as hold them.
+pub(super) fn sums_of_lanes(mut vectors: Vec<Reg<'_>>) -> Vec<Reg<'_>> {
+    let lanes = vectors[0].lanes;
+    let alternate = |from: usize| (from..2 * lanes).step_by(2);
+    for _ in 0..lanes.ilog2() {
+        let pairs = vectors.chunks(2).map(|pair| (pair[0], pair[pair.len() - 1]));
+        vectors = pairs.map(|(a, b)| a.shuffle(b, alternate(0)) + a.shuffle(b, alternate(1))).collect();
+    }
+    vectors
+}
+
 fn transpose_in_place(tile: Reg<'_>, num: Num, lanes: usize) {
     let bits = [Num::I8, Num::I16, Num::F32, Num::F64][num.bytes().ilog2() as usize];
     tile.code.call_shared(&format!("transpose_{}x{lanes}", num.bytes()), [tile], |[tile]| {

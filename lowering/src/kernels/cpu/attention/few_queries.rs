@@ -13,6 +13,7 @@ use super::{StoredRows, shift};
 use crate::code::{Num, Reg};
 use crate::kernels::cpu::loops::next_position;
 use crate::kernels::cpu::tile::CACHE_LINE;
+use crate::kernels::cpu::transposes::sums_of_lanes;
 use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
@@ -296,17 +297,6 @@ fn add_product<'c>(a: Reg<'c>, b: Reg<'c>, sum: Reg<'c>, active: Lanes<'c>) -> R
     let mask = if active.count == 1 { Some(only_first()) } else { active.mask };
     let added = a.mul_add(b, sum);
     mask.map_or(added, |mask| added.when_or(mask, sum))
-}
-
-/// The sum of the lanes of each vector, side by side in as few vectors as hold them.
-fn sums_of_lanes(mut vectors: Vec<Reg<'_>>) -> Vec<Reg<'_>> {
-    let lanes = vectors[0].lanes;
-    let alternate = |from: usize| (from..2 * lanes).step_by(2);
-    for _ in 0..lanes.ilog2() {
-        let pairs = vectors.chunks(2).map(|pair| (pair[0], pair[pair.len() - 1]));
-        vectors = pairs.map(|(a, b)| a.shuffle(b, alternate(0)) + a.shuffle(b, alternate(1))).collect();
-    }
-    vectors
 }
 
 pub(super) fn join_chunks<'c>(kernel: &Kernel<'c>, options: Attention) -> Result<Schedule> {
