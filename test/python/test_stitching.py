@@ -9,6 +9,7 @@ from transformers import LlamaConfig, LlamaForCausalLM
 
 from compiling import assert_like_eager, compiled, graphs
 from dynopt._torch import backend, calls, stitching
+from export import architectures
 
 
 @pytest.fixture
@@ -34,7 +35,7 @@ def equal_constants(x, y):
 def layouts_and_sizes(x, y):
     rows, columns = x.shape
     flat = x.t().reshape(-1), y.reshape(-1), x.contiguous(), y.t().contiguous()
-    return *flat, x[: rows // 2] * columns, x.max(1)[1], x.size(0) + 1, x + torch.tensor([2.0])
+    return *flat, x[: rows // 2] * columns, x.max(1)[1], F.adaptive_avg_pool1d(x[None].mT, 1), x.size(0) + 1, x + torch.tensor([2.0])
 
 
 def changes(x, y):
@@ -153,3 +154,16 @@ def test_many_inputs_of_one_shape_share_a_dim_until_they_differ():
         counts.append(len(graphs()))
     assert counts == [1, 2, 2, 3, 3]
     assert [graph.explain().count(": min(2), from") for graph in graphs()] == [0, 1, 8]
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("name", architectures.ARCHITECTURES)
+@torch.no_grad()
+def test_architectures(name, outcomes):
+    kind, settings = architectures.ARCHITECTURES[name]
+    model = architectures.build(name, kind, settings)
+    optimized = compiled(model, dynamic=None, fullgraph=False)
+    for sizes in kind.sizes[0], kind.sizes[2]:
+        inputs = kind.feed(*sizes).values()
+        torch.testing.assert_close(optimized(*inputs), model(*inputs), atol=1e-4, rtol=1e-4)
+    assert all(outcomes)

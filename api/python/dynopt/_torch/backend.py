@@ -101,7 +101,7 @@ class Trace:
 
     def compile(self) -> Callable[..., Any]:
         # The backward graph is compiled much later, and the examples must not be kept until then.
-        traced, fake_mode = vars(self).pop("_traced"), vars(self).pop("_fake_mode")
+        (module, examples), fake_mode = vars(self).pop("_traced"), vars(self).pop("_fake_mode")
         rules = {op: rule for op, rule in decompositions().items() if not self._is_kept_whole(op)}
         compile_all = aot_autograd(
             inference_compiler=functools.partial(self._compile_graph, "inference"),
@@ -114,9 +114,9 @@ class Trace:
             progress(f"tracing {self.context.title} to ATen ops"),
             eager_strides(fake_mode) if fake_mode else contextlib.nullcontext(),
         ):
-            if fake_mode and (stitched := stitch(*traced, fake_mode, rules)):
+            if fake_mode and (stitched := stitch(module, examples, fake_mode, rules)):
                 return stitched.called_through(self._compile_graph("inference", stitched.module, ()))
-            return compile_all(*traced)
+            return compile_all(module, examples)
 
     def _is_kept_whole(self, op: Any) -> bool:
         return self.context.excluded.has(str(op)) or _custom.is_registered(op.name())

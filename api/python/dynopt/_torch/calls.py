@@ -1,6 +1,6 @@
 """Traces single calls of Dynamo's graph into ATen ops. Calls that are alike share one trace."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,8 +71,8 @@ def _blank_like(value: Any) -> Any:
 class Calls:
     def __init__(self, decompositions: Mapping[Any, Callable[..., Any]]):
         self._decompositions = decompositions
-        self._calls: dict[Hashable, Call] = {}
-        self._kinds: dict[Hashable, int] = {}
+        self._calls: dict[object, Call] = {}
+        self._kinds: dict[object, int] = {}
         self._blanks: dict[int, Any] = {}
         # Each value is kept, so that no other gets its id.
         self._kind_by_id: dict[int, tuple[Any, int]] = {}
@@ -96,7 +96,7 @@ class Calls:
         if id(value) not in self._kind_by_id:
             if isinstance(value, torch.Tensor):
                 traits = value.dtype, value.device, value.requires_grad, value.is_conj(), value.is_neg()
-                kind: Hashable = type(value), *traits, *expressions([*value.shape, *value.stride()])
+                kind: object = type(value), *traits, *expressions([*value.shape, *value.stride()])
             else:
                 kind = type(value), value.node.expr if isinstance(value, SYMBOLIC) else repr(value)
             self._kind_by_id[id(value)] = value, self._kinds.setdefault(kind, len(self._kinds))
@@ -113,7 +113,12 @@ class Calls:
             return outputs
 
         def trace(function: Callable[..., Any]) -> fx.GraphModule:
-            return make_fx(function, decomposition_table=self._decompositions)(*map(_blank_like, values))
+            module = make_fx(function, decomposition_table=self._decompositions)(*map(_blank_like, values))
+            # Pooling gives its own result other strides in this way.
+            for restrided in module.graph.find_nodes(op="call_function", target=aten.as_strided_.default):
+                if _is_new(restrided.args[0]) and len(restrided.args[0].users) == 1:
+                    restrided.target = aten.as_strided.default
+            return module
 
         module = trace(call)
         if any(map(_mutates, module.graph.nodes)):
@@ -128,12 +133,17 @@ def _mutates(node: fx.Node) -> bool:
     return isinstance(node.target, torch._ops.OpOverload) and node.target._schema.is_mutable
 
 
+def _is_new(node: fx.Node) -> bool:
+    """Whether it has memory of its own, which the call made."""
+    return node.op == "call_function" and not (is_view(node) or _mutates(node))
+
+
 def _take_changes(graph: fx.Graph) -> dict[fx.Node, fx.Node]:
     """Removes the copies with which functionalization ends a graph."""
     changes = {}
     for copy in graph.find_nodes(op="call_function", target=aten.copy_.default):
         old, new = copy.args[:2]
-        if old.op == "placeholder" and new.op == "call_function" and not (is_view(new) or copy.users):
+        if old.op == "placeholder" and _is_new(new) and not copy.users:
             changes[old] = new
             graph.erase_node(copy)
     return changes
@@ -143,10 +153,8 @@ def _check(node: fx.Node) -> None:
     if node.op != "call_function" or node.target is aten._assert_tensor_metadata.default:
         return
     # A blank tensor does not lie where the real one does, and its data is unknown.
-    is_placed = is_one_of(node, (*READS_STORAGE, aten.sym_storage_offset, *READS_NUMBER, *CHECKS))
-    has_only_effects = node.meta.get("val") is None or getattr(node.target, "namespace", "aten") not in (
-        "aten",
-        "prims",
-    )
-    if is_placed or has_only_effects or _mutates(node):
+    reads_place = is_one_of(node, (*READS_STORAGE, aten.sym_storage_offset)) and not _is_new(node.args[0])
+    reads_data = is_one_of(node, (*READS_NUMBER, *CHECKS))
+    is_custom = getattr(node.target, "namespace", "aten") not in ("aten", "prims")
+    if reads_place or reads_data or is_custom or _mutates(node) or node.meta.get("val") is None:
         raise Unsuited(f"it calls {node.target}")
