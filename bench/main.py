@@ -19,6 +19,7 @@ COMMANDS = {
     "quantized": "each weight format beside ONNX Runtime's int8",
     "training": "training steps beside Inductor and DDP",
     "torch-compile": "what Python and torch.compile add to a call",
+    "first-prompts": "how long transformers' generate takes to start under torch.compile",
     "gpu-times": "whole models on this machine's GPU",
     "gpu-kernels": "the registers and traffic of a model's GPU kernels",
     "gpu-triton": "our tensor-core kernels beside Triton's",

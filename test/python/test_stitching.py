@@ -35,7 +35,14 @@ def equal_constants(x, y):
 def layouts_and_sizes(x, y):
     rows, columns = x.shape
     flat = x.t().reshape(-1), y.reshape(-1), x.contiguous(), y.t().contiguous()
-    return *flat, x[: rows // 2] * columns, x.max(1)[1], F.adaptive_avg_pool1d(x[None].mT, 1), x.size(0) + 1, x + torch.tensor([2.0])
+    return (
+        *flat,
+        x[: rows // 2] * columns,
+        x.max(1)[1],
+        F.adaptive_avg_pool1d(x[None].mT, 1),
+        x.size(0) + 1,
+        x + torch.tensor([2.0]),
+    )
 
 
 def changes(x, y):

@@ -131,7 +131,10 @@ class _Stitcher:
 
     def _add_input(self, node: fx.Node) -> fx.Node:
         added = self._graph.placeholder(f"input_{len(self._inputs)}")
-        added.meta = {"val": self._calls.blank(node.meta["example_value"]), "desc": PlainAOTInput(len(self._inputs))}
+        added.meta = {
+            "val": self._calls.blank(node.meta["example_value"]),
+            "desc": PlainAOTInput(len(self._inputs)),
+        }
         self._inputs.append(added)
         return added
 
