@@ -72,11 +72,20 @@ def check(tmp_path, compile_model, run_artifact, layout, option, sizes):
         ((3, 3, 64, "f16"), "native"),
         ((2, 7, 21, "f32"), "native"),
         ((1, 8, 80, "f16"), "x86-64-v3"),
+        ((2, 1, 5, "f32"), "x86-64-v3"),
+        ((1, 2, 21, "f16"), "x86-64"),
         ((2, 1, 1, "f16"), "x86-64"),
     ],
 )
 def test_cached_attention(tmp_path, compile_model, run_artifact, layout, cpu):
-    check(tmp_path, compile_model, run_artifact, layout, f"--cpu={cpu}", [*SIZES, (1, 2, 20_000)])
+    check(
+        tmp_path,
+        compile_model,
+        run_artifact,
+        layout,
+        f"--cpu={cpu}",
+        [*SIZES, (1, 2, 20_000), (1, 27, 9_000)],
+    )
 
 
 def test_cached_attention_on_a_gpu(gpu, tmp_path, compile_model, run_artifact):

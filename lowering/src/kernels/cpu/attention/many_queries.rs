@@ -23,7 +23,10 @@ use crate::kernels::sequences::Sequence;
 use crate::kernels::{Kernel, Schedule, last_two, normaliser, raised_peak};
 use crate::math;
 
-const QUERY_VECTORS: usize = 2;
+/// A wider tile would be mostly idle on short sequences.
+const MOST_TILE_QUERIES: usize = 32;
+/// The values are weighed for at least this many queries at once.
+const LEAST_WEIGHED_QUERIES: usize = 4;
 const BLOCK_KEYS: i64 = 64;
 /// Of a key or a value. The hardware follows a longer one.
 const MOST_PREFETCHED_BYTES: i64 = 512;
@@ -76,13 +79,15 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, options: Attention) -> Result<Schedu
     let (operands, shape) = (op.attention_operands().expect("it is the attention"), op.result().shape());
     let stored_as = kernel.stored_order(op)?;
     let num = Num::of(op.result().element());
-    let (lanes, sums) = (kernel.lanes_of(num), kernel.unit().registers / 2);
-    let width = (QUERY_VECTORS * lanes) as i64;
+    let lanes = kernel.lanes_of(num);
+    // With 16 registers, two vectors would give barely enough sums to keep the multipliers busy.
+    let query_vectors = (MOST_TILE_QUERIES / lanes).min(3);
+    let (width, sums) = ((query_vectors * lanes) as i64, query_vectors * kernel.unit().registers / 4);
     let ([_, depth], [_, value_size]) = (last_two(operands.query), last_two(operands.value));
     let [most_queries, most_keys] = Sequence::longest(op);
     let value_vectors =
         value_size.as_int().map_or(usize::MAX, |size| (size as usize).div_ceil(lanes).next_power_of_two());
-    let chunk_vectors = value_vectors.min(sums / 4);
+    let chunk_vectors = value_vectors.min(1 << (sums / LEAST_WEIGHED_QUERIES).ilog2());
     let chunks = kernel.facts.simplify(&value_size.ceil_div((chunk_vectors * lanes) as i64));
 
     let batch = &shape[..shape.len() - 2];
@@ -98,7 +103,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, options: Attention) -> Result<Schedu
         let stored = StoredRows::of(operand);
         let widened = stored.is_widened().then(|| row(&scratch_rows));
         if widened.is_some() {
-            scratch_rows = &scratch_rows + &last_two(operand)[1] * (BLOCK_KEYS / width);
+            scratch_rows = &scratch_rows + (&last_two(operand)[1] * BLOCK_KEYS).ceil_div(width);
         }
         Blocks { stored, widened }
     });
@@ -122,7 +127,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, options: Attention) -> Result<Schedu
             sums,
             first_query,
             query_count: (sequence.queries - first_query).min(width),
-            queries: (0..QUERY_VECTORS).map(queries).collect(),
+            queries: (0..query_vectors).map(queries).collect(),
             scores: kernel.scratch(),
             factors: row(&Expr::int(BLOCK_KEYS)),
             columns: row(&fixed_rows),
@@ -143,8 +148,12 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, options: Attention) -> Result<Schedu
 }
 
 impl<'c> Head<'_, 'c> {
+    fn vectors(&self) -> usize {
+        self.queries.len()
+    }
+
     fn width(&self) -> i64 {
-        (QUERY_VECTORS * self.lanes) as i64
+        (self.vectors() * self.lanes) as i64
     }
 
     fn total_width(&self) -> Reg<'c> {
@@ -203,19 +212,19 @@ impl<'c> Head<'_, 'c> {
     fn attend(&self) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
         let keys = self.sequence.keys_seen(self.options.causal, self.first_query + self.query_count - 1);
-        let initial = [[self.filled(f64::NEG_INFINITY); QUERY_VECTORS], [self.filled(0.0); QUERY_VECTORS]].concat();
+        let initial = [f64::NEG_INFINITY, 0.0].map(|value| vec![self.filled(value); self.vectors()]).concat();
         let Some(far_totals) = self.far_totals else {
-            return self.attend_to(code.int(0)..keys, &initial).split_off(QUERY_VECTORS);
+            return self.attend_to(code.int(0)..keys, &initial).split_off(self.vectors());
         };
-        let initial = [initial, vec![self.filled(0.0).to_float(Num::F64); QUERY_VECTORS]].concat();
+        let initial = [initial, vec![self.filled(0.0).to_float(Num::F64); self.vectors()]].concat();
         let state = code.fold(code.int(0)..keys, SEGMENT_KEYS, &initial, |first, before| {
-            let (near, far_weights) = before.split_at(2 * QUERY_VECTORS);
+            let (near, far_weights) = before.split_at(2 * self.vectors());
             let end = (first + SEGMENT_KEYS).min(keys);
             let after = [&self.attend_to(first..end, near), far_weights].concat();
             let carry = || self.carry(far_totals, near, &after, first.eq(0), end.eq(keys));
             code.branch(keys.gt(SEGMENT_KEYS), &after, carry, || after.clone())
         });
-        state[QUERY_VECTORS..2 * QUERY_VECTORS].to_vec()
+        state[self.vectors()..2 * self.vectors()].to_vec()
     }
 
     /// The state is each query's peak score, and then the sum of its weights.
@@ -225,7 +234,7 @@ impl<'c> Head<'_, 'c> {
             let count = self.visible_keys(first, (end - first).min(BLOCK_KEYS));
             let block = || {
                 [&self.keys, &self.values].into_iter().for_each(|blocks| self.widen(blocks, first, count));
-                let (old_peaks, old_weights) = state.split_at(QUERY_VECTORS);
+                let (old_peaks, old_weights) = state.split_at(self.vectors());
                 let greatest = self.score(first, count, old_peaks);
                 let peaks: Vec<_> = old_peaks.iter().zip(greatest).map(|(&old, new)| raised_peak(old, new)).collect();
                 let weights = self.weigh(first, count, old_peaks, &peaks, old_weights);
@@ -271,8 +280,8 @@ impl<'c> Head<'_, 'c> {
             let total = far.unless(is_first, 0.0) * factor.to_float(Num::F64) + near.to_float(Num::F64);
             (total.to_float(num).when_or(is_last, 0.0), total)
         };
-        for (vector, &old_peak) in old_peaks[..QUERY_VECTORS].iter().enumerate() {
-            let (near, far) = (QUERY_VECTORS + vector, 2 * QUERY_VECTORS + vector);
+        for (vector, &old_peak) in old_peaks[..self.vectors()].iter().enumerate() {
+            let (near, far) = (self.vectors() + vector, 2 * self.vectors() + vector);
             let factor = self.rescale(vector, old_peak, state[vector]);
             (state[near], state[far]) = join(state[far], factor, state[near]);
         }
@@ -324,17 +333,17 @@ impl<'c> Head<'_, 'c> {
     fn score(&self, first: Reg<'c>, count: Reg<'c>, old_peaks: &[Reg<'c>]) -> Vec<Reg<'c>> {
         let (kernel, code) = (self.kernel, self.kernel.code);
         let depth = &last_two(self.operands.query)[1];
-        let group = (self.sums / QUERY_VECTORS) as i64;
+        let group = (self.sums / self.vectors()) as i64;
         code.each(code.int(0)..count, group, |start| {
             let keys: Vec<_> =
                 (0..group).map(|key| self.row_of(&self.keys, first, (start + key).min(count - 1))).collect();
             let zeros = vec![self.filled(0.0); self.sums];
             let part = |steps| {
                 code.fold(steps, 1, &zeros, |step, sums| {
-                    let queries =
-                        [0, 1].map(|vector| self.place(self.columns, step, vector).load(self.num, self.lanes, None));
+                    let load = |vector| self.place(self.columns, step, vector).load(self.num, self.lanes, None);
+                    let queries: Vec<_> = (0..self.vectors()).map(load).collect();
                     let mut next = Vec::new();
-                    for (key, sums) in keys.iter().zip(sums.chunks(QUERY_VECTORS)) {
+                    for (key, sums) in keys.iter().zip(sums.chunks(self.vectors())) {
                         let factor = key.get(self.num, step).splat(self.lanes);
                         next.extend(queries.iter().zip(sums).map(|(&query, &sum)| factor.mul_add(query, sum)));
                     }
@@ -385,7 +394,7 @@ impl<'c> Head<'_, 'c> {
     ) -> Vec<Reg<'c>> {
         let code = self.kernel.code;
         let shifts: Vec<_> = peaks.iter().copied().map(shift).collect();
-        let weights = code.fold(code.int(0)..count, 1, &[self.filled(0.0); QUERY_VECTORS], |key, weights| {
+        let weights = code.fold(code.int(0)..count, 1, &vec![self.filled(0.0); self.vectors()], |key, weights| {
             self.prefetch((first + key + BLOCK_KEYS).min(self.sequence.keys - 1));
             let weigh = |vector: usize| {
                 let place = self.place(self.scores, key, vector);
@@ -393,10 +402,10 @@ impl<'c> Head<'_, 'c> {
                 place.store(weight, None);
                 weights[vector] + weight
             };
-            (0..QUERY_VECTORS).map(weigh).collect()
+            (0..self.vectors()).map(weigh).collect()
         });
         let total = |v: usize| old_weights[v].mul_add(self.rescale(v, old_peaks[v], peaks[v]), weights[v]);
-        (0..QUERY_VECTORS).map(total).collect()
+        (0..self.vectors()).map(total).collect()
     }
 
     /// Heads often lie side by side, and then the hardware does not foresee the next block of one.
@@ -413,7 +422,8 @@ impl<'c> Head<'_, 'c> {
         let (kernel, code, num, lanes) = (self.kernel, self.kernel.code, self.num, self.lanes);
         let size = &last_two(self.operands.value)[1];
         let chunk = self.chunk_vectors * lanes;
-        let group = (self.sums / self.chunk_vectors).min(8).min(self.width() as usize) as i64;
+        let most = (self.sums / self.chunk_vectors).min(8) as i64;
+        let group = (1..=most).rfind(|group| self.width() % group == 0).unwrap_or(1);
         code.each(code.int(0)..self.total_width(), chunk as i64, |start| {
             let columns: Vec<_> = (0..self.chunk_vectors).map(|vector| start + (vector * lanes) as i64).collect();
             let tail = |&column: &Reg<'c>| {
