@@ -239,8 +239,8 @@ FACTORISATIONS = {
 }
 
 SEQUENCES = {
-    "lstm": Case(lambda: Outputs(nn.LSTM(128, 256)), floats((50, 8, 128))),
-    "gru": Case(lambda: Outputs(nn.GRU(128, 256)), floats((50, 8, 128))),
+    "lstm": Case(lambda: Outputs(nn.LSTM(128, 256)), lambda n: [randn(50, 8 * n, 128)]),
+    "gru": Case(lambda: Outputs(nn.GRU(128, 256)), lambda n: [randn(50, 8 * n, 128)]),
     "attention/long": op(F.scaled_dot_product_attention, floats(*[(2, 2, 1024, 64)] * 3)),
 }
 

@@ -2,9 +2,11 @@
 
 import argparse
 import hashlib
+import itertools
 import os
 import re
 import statistics
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +31,8 @@ from sweep_cases import CASES, Case
 
 # Each measurement makes about this many seconds of calls.
 BUDGET = 0.01
+# PyTorch's threads spin after an op, and are asleep after this many seconds.
+SETTLING = 0.015
 # An op under this speed is a cliff.
 LEAST_SPEED = 0.7
 # What holds PyTorch, and the libraries under it, to the instructions of a `--cpu`.
@@ -100,16 +104,23 @@ class Times:
     def speed(self) -> float:
         return self.eager / self.ours
 
+    def best(self, other: "Times") -> "Times":
+        return Times(min(self.ours, other.ours), min(self.eager, other.eager))
 
-def measure(name: str, program: Callable[..., torch.Tensor], scale: int, rounds: int) -> Times:
-    """Each engine's best round, after a check of the result."""
+
+def measure(name: str, program: Callable[..., np.ndarray], scale: int, checks: bool) -> Times:
+    """One round. dynopt gets NumPy's views of the inputs, and so uses threads of its own."""
     model, inputs = seeded(CASES[name], scale)
-    compared = CASES[name].compared
-    results = [{"the result": np.asarray(compared(each(*inputs)))} for each in (program, model)]
-    if problem := accuracy.mismatch(*results):
-        raise WrongResult(f"{name} is wrong at scale {scale}: {problem}")
-    turns = [(median_ms(lambda: program(*inputs)), median_ms(lambda: model(*inputs))) for _ in range(rounds)]
-    return Times(*map(min, zip(*turns, strict=True)))
+    arrays = [each.numpy() for each in inputs]
+    if checks:
+        results = [torch.as_tensor(program(*arrays)), model(*inputs)]
+        if problem := accuracy.mismatch(
+            *({"the result": CASES[name].compared(each).numpy()} for each in results)
+        ):
+            raise WrongResult(f"{name} is wrong at scale {scale}: {problem}")
+    time.sleep(SETTLING)
+    ours = median_ms(lambda: program(*arrays))
+    return Times(ours, median_ms(lambda: model(*inputs)))
 
 
 def growth(times: list[Times], scale: int) -> float:
@@ -181,13 +192,15 @@ def run(options: argparse.Namespace, scratch: Path) -> None:
     os.environ.update(EAGER_LIMITS.get(options.cpu, {}))
     torch.set_num_threads(options.threads)
     torch.set_grad_enabled(False)
-    found = {}
-    for name in names:
+    found: dict[str, list[Times]] = {}
+    sources = {name: exported(name) for name in names}
+    # Each round goes through all the cases, so that a busy spell of the machine spoils only one of each case's.
+    for number, name in itertools.product(range(options.rounds or 1), names):
         try:
-            program = dynopt.compile(exported(name), cpu=options.cpu, threads=options.threads, seed=0)
+            program = dynopt.compile(sources[name], cpu=options.cpu, threads=options.threads, seed=0)
             if options.rounds:
-                scales = sorted({1, options.scale})
-                found[name] = [measure(name, program, scale, options.rounds) for scale in scales]
+                times = [measure(name, program, scale, number == 0) for scale in sorted({1, options.scale})]
+                found[name] = list(map(Times.best, times, found.get(name, times)))
         except dynopt.Error as error:
             raise binaries.ToolError(f"{name}: {error}") from error
     if found:
