@@ -4,21 +4,18 @@
 //! place, through any views that keep runs of a row together.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Element, Format, Kind, Opcode, ProductOperands, Result};
+use dynopt_dialects::{Builder, Format, Kind, Opcode, ProductOperands, Result};
 use dynopt_shapes::{Expr, Facts};
 
 use crate::Device;
-use crate::index::{Atom, Index, Indexing};
+use crate::index::{Atom, Index, Indexing, widened_source};
 
 /// Panels have one axis more than their matrix, so a product with more axes than this has its batch flattened first.
 pub(crate) const MOST_PACKED_AXES: usize = 16;
 
 /// Whether an op casts a matrix of packed half floats to f32. A kernel does that in its registers.
 pub(crate) fn is_widened_unpack(op: Op<'_>) -> bool {
-    op.is(Opcode::Cast)
-        && op.input().made_by(Opcode::Unpack).is_some()
-        && op.input().element().is_half()
-        && op.result().element() == Element::F32
+    op.is(Opcode::Cast) && widened_source(op.result()).is_some_and(|halves| halves.made_by(Opcode::Unpack).is_some())
 }
 
 /// The right operand of a product, as it is stored.

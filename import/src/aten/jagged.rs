@@ -3,6 +3,7 @@
 use dynopt_dialects::Attention;
 
 use super::prelude::*;
+use super::segments::{as_offsets, reduce};
 use crate::layers::attention::default_scale;
 use crate::tensor::Emitter;
 
@@ -20,7 +21,6 @@ pub const OPS: &[Entry] = &[
         };
         Sequences::new(offsets, rows)?.packed(call.tensor("dense")?)
     }),
-    op("segment_reduce", segment_reduce),
     op("dynopt.ragged_sum.default", |call| reduce(call.tensor("values")?, call.tensor("offsets")?, Combiner::Add)),
     op("dynopt.ragged_max.default", |call| reduce(call.tensor("values")?, call.tensor("offsets")?, Combiner::Max)),
     op("dynopt.ragged_spread.default", |call| {
@@ -35,11 +35,6 @@ pub const OPS: &[Entry] = &[
 fn only<T>(list: Vec<T>) -> Result<[T; 1]> {
     let Ok(one) = list.try_into() else { bail!("only one ragged axis is supported") };
     Ok(one)
-}
-
-fn as_offsets(offsets: Tensor<'_>) -> Result<Tensor<'_>> {
-    ensure!(offsets.rank() == 1 && !offsets.element().is_float(), "the offsets must be a vector of integers");
-    Ok(offsets.cast(Element::I64))
 }
 
 /// Offsets that have been checked.
@@ -95,41 +90,6 @@ impl<'e> Sequences<'e> {
         let rows = padded.gather(&[has_place.select(sequence, 0), has_place.select(position, 0)], false)?;
         Ok(has_place.along(0, rows.rank())?.select(rows, self.emit.tensor(0, rows.element())))
     }
-}
-
-fn reduce<'e>(values: Tensor<'e>, offsets: Tensor<'e>, combiner: Combiner) -> Result<Tensor<'e>> {
-    values.emit.build(Kind::RaggedReduce(combiner), &[values, as_offsets(offsets)?])
-}
-
-fn segment_reduce<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (data, how) = (call.tensor("data")?, call.get::<&str>("reduce")?);
-    let axis = data.axis(call.or("axis", 0)?)?;
-    ensure!(!call.has("indices"), "segments are given by offsets or by lengths, not by indices");
-    if call.tensor(if call.has("offsets") { "offsets" } else { "lengths" })?.rank() > 1 {
-        return super::segments::reduce_batched_segments(call);
-    }
-    let offsets = match call.optional::<Tensor>("offsets")? {
-        Some(offsets) => as_offsets(offsets)?,
-        None => as_offsets(call.tensor("lengths")?)?.scan(Combiner::Add, 0)?.pad(0, 1, 0, 0)?,
-    };
-    let combiner = match how {
-        "sum" | "mean" => Combiner::Add,
-        "prod" => Combiner::Mul,
-        "max" | "amax" => Combiner::Max,
-        "min" | "amin" => Combiner::Min,
-        _ => bail!("the reduction must be sum, mean, prod, max or min, not `{how}`"),
-    };
-    let mut totals = reduce(data.move_axis(axis, 0)?.widen(), offsets, combiner)?;
-    let initial = call.optional::<Operand>("initial")?;
-    if let Some(initial) = &initial {
-        totals = totals.zip(combiner.function(), initial);
-    }
-    if how == "mean" {
-        let count = totals.size(0);
-        let lengths = (offsets.narrow(0, 1, &count)? - offsets.narrow(0, 0, count)?).along(0, totals.rank())?;
-        totals = totals / if initial.is_some() { lengths.maximum(1) } else { lengths };
-    }
-    totals.cast(data.element()).move_axis(0, axis)
 }
 
 fn scale<'e>(call: &Call<'e>) -> Result<Operand<'e>> {

@@ -1,15 +1,33 @@
-//! Ops on consecutive runs of rows that a tensor of offsets marks out: bags of embeddings, and experts' tokens.
+//! Ops on consecutive runs of rows that a tensor of offsets marks out: segments, bags of embeddings, and experts' tokens.
 
 use super::prelude::*;
 
 pub const OPS: &[Entry] = &[
     many("embedding_bag embedding_bag.padding_idx _embedding_bag _embedding_bag_forward_only", embedding_bag),
+    op("segment_reduce", segment_reduce),
     op("_grouped_mm", |call| {
         ensure!(!call.has("bias"), "a bias is not supported");
         grouped_product(call, call.tensor("mat2")?)
     }),
     op("transformers.grouped_mm_fallback.default", |call| grouped_product(call, call.tensor("weight")?)),
 ];
+
+pub(super) fn as_offsets(offsets: Tensor<'_>) -> Result<Tensor<'_>> {
+    ensure!(offsets.rank() == 1 && !offsets.element().is_float(), "the offsets must be a vector of integers");
+    Ok(offsets.cast(Element::I64))
+}
+
+/// One total for the rows between each offset and the next.
+pub(super) fn reduce<'e>(rows: Tensor<'e>, offsets: Tensor<'e>, combiner: Combiner) -> Result<Tensor<'e>> {
+    rows.emit.build(Kind::RaggedReduce(combiner), &[rows, as_offsets(offsets)?])
+}
+
+/// The distance from each offset to the next, along their last axis.
+fn lengths(offsets: Tensor<'_>) -> Result<Tensor<'_>> {
+    let axis = offsets.axis(-1)?;
+    let count = offsets.size(axis) - 1;
+    Ok(offsets.narrow(axis, 1, &count)? - offsets.narrow(axis, 0, count)?)
+}
 
 fn embedding_bag<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     const MEAN: i64 = 1;
@@ -20,32 +38,29 @@ fn embedding_bag<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     );
     let (emit, table, mode) = (call.emit, call.tensor("weight")?, call.or("mode", 0)?);
     let (indices, offsets) = (call.tensor("indices")?.flatten()?, call.tensor("offsets")?.flatten()?);
-    let bags = offsets.count() - i64::from(call.or("include_last_offset", false)?);
-
-    let one = emit.tensor(1, Element::I64);
-    let starts =
-        emit.full(&[indices.count() + 1], 0, Element::I64)?.scatter(&[offsets], one, Some(Combiner::Add), false)?;
-    let mut bag = starts.narrow(0, 0, indices.count())?.scan(Combiner::Add, 0)? - 1;
-    // Padding goes to a spare bag at the end, as does whatever follows a last offset.
-    if let Some(padding) = call.optional::<i64>("padding_idx")? {
-        let counts_from_end = padding < 0 && call.name() == "embedding_bag";
-        bag = indices.eq(if counts_from_end { table.size(0) + padding } else { padding.into() }).select(&bags, bag);
+    let mut offsets = as_offsets(offsets)?;
+    if !call.or("include_last_offset", false)? {
+        offsets = offsets.pad(0, 0, 1, emit.tensor(indices.count(), Element::I64))?;
     }
-    let mut rows = table.gather(&[indices], false)?.widen();
+    let combiner = if mode == MAX { Combiner::Max } else { Combiner::Add };
+    let (mut rows, mut sizes) = (table.gather(&[indices], false)?.widen(), None);
     if let Some(weights) = call.optional::<Tensor>("per_sample_weights")? {
         rows = rows * weights.along(0, 2)?;
     }
-    let fold = |values: Tensor<'e>, width: Expr, combiner: Combiner| {
-        let empty = emit.constant(combiner.identity(values.element())).expand(&[&bags + 1, width])?;
-        empty.scatter(&[bag], values, Some(combiner), false)?.narrow(0, 0, &bags)
+    if let Some(padding) = call.optional::<i64>("padding_idx")? {
+        let counts_from_end = padding < 0 && call.name() == "embedding_bag";
+        let counts = indices.ne(if counts_from_end { table.size(0) + padding } else { padding.into() });
+        rows = counts.unsqueeze(1)?.select(rows, emit.constant(combiner.identity(rows.element())));
+        sizes = Some(reduce(counts.cast(Element::I64), offsets, Combiner::Add)?);
+    }
+    let totals = reduce(rows, offsets, combiner)?;
+    let sizes = sizes.map_or_else(|| lengths(offsets), Ok)?.unsqueeze(1)?;
+    let bags = match mode {
+        MAX => sizes.eq(0).select(0, totals),
+        MEAN => totals / sizes.maximum(1),
+        _ => totals,
     };
-    let sizes = fold(one, Expr::int(1), Combiner::Add)?;
-    let folded = match mode {
-        MAX => sizes.eq(0).select(0, fold(rows, table.size(1), Combiner::Max)?),
-        MEAN => fold(rows, table.size(1), Combiner::Add)? / sizes.maximum(1),
-        _ => fold(rows, table.size(1), Combiner::Add)?,
-    };
-    Ok(vec![folded.cast(table.element())])
+    Ok(vec![bags.cast(table.element())])
 }
 
 /// Each run of rows times its own matrix. `offs` has the end of each run, and rows past the last give zeros.
@@ -68,41 +83,49 @@ fn grouped_product<'e>(call: &Call<'e>, matrices: Tensor<'e>) -> Result<Tensor<'
     products.into_iter().try_fold(zeros, |all, (run, product)| all.scatter(&[run], product, None, false))
 }
 
-/// `segment_reduce` where each position of the leading axes has segments of its own.
-pub(super) fn reduce_batched_segments<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
-    let (emit, x, reduction) = (call.emit, call.input()?.widen(), call.get::<&str>("reduce")?);
-    let axis = x.axis(call.or("axis", 0)?)?;
-    let bounds = match call.optional::<Tensor>("offsets")? {
-        Some(offsets) => offsets.cast(Element::I64),
-        None => call.tensor("lengths")?.cast(Element::I64).scan(Combiner::Add, axis)?.pad(axis, 1, 0, 0)?,
-    };
-    ensure!(bounds.rank() == axis + 1, "the segments must be listed along their last axis");
-    let (count, trailing) = (bounds.size(axis) - 1, (axis + 1..x.rank()).collect::<Vec<_>>());
-    let combiner = match reduction {
+fn segment_reduce<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (data, how) = (call.tensor("data")?, call.get::<&str>("reduce")?);
+    let axis = data.axis(call.or("axis", 0)?)?;
+    ensure!(!call.has("indices"), "segments are given by offsets or by lengths, not by indices");
+    let listed = call.tensor(if call.has("offsets") { "offsets" } else { "lengths" })?;
+    ensure!(!listed.element().is_float(), "the offsets or lengths must be integers");
+    let (mut offsets, last) = (listed.cast(Element::I64), listed.axis(-1)?);
+    ensure!(last == 0 || last == axis, "the segments must be listed along their last axis");
+    if !call.has("offsets") {
+        offsets = offsets.scan(Combiner::Add, last)?.pad(last, 1, 0, 0)?;
+    }
+    let combiner = match how {
         "sum" | "mean" => Combiner::Add,
         "prod" => Combiner::Mul,
         "max" | "amax" => Combiner::Max,
         "min" | "amin" => Combiner::Min,
-        other => bail!("there is no reduction called {other}"),
+        _ => bail!("the reduction must be sum, mean, prod, max or min, not `{how}`"),
     };
-    // The slot of a row is the number of bounds up to it, so the first and the last slot are for rows in no segment.
-    let marks = emit.full(&[&x.shape()[..axis], &[x.size(axis) + 1]].concat(), 0, Element::I64)?;
-    let marks =
-        marks.scatter(&marks.indices_along(axis, bounds)?, emit.tensor(1, Element::I64), Some(Combiner::Add), false)?;
-    let slots = marks.scan(Combiner::Add, axis)?.narrow(axis, 0, x.size(axis))?;
-    let initial = call.or("initial", Operand::from(emit.constant(combiner.identity(x.element()))))?;
-    let mut shape = x.shape();
-    shape[axis] = &count + 2;
-    let totals = emit.full(&shape, initial, x.element())?.scatter(
-        &slots.indices_along(axis, slots)?,
-        x,
-        Some(combiner),
-        false,
-    )?;
-    let mut result = totals.narrow(axis, 1, &count)?;
-    if reduction == "mean" {
-        let lengths = (bounds.narrow(axis, 1, &count)? - bounds.narrow(axis, 0, &count)?).keep(&trailing)?;
-        result = result / if call.has("initial") { lengths.maximum(1) } else { lengths };
+    let mut totals = reduce_in_batch(data.move_axis(axis, last)?.widen(), offsets, combiner)?;
+    let initial = call.optional::<Operand>("initial")?;
+    if let Some(initial) = &initial {
+        totals = totals.zip(combiner.function(), initial);
     }
-    Ok(result.cast(call.result_element(0)?))
+    if how == "mean" {
+        let lengths = lengths(offsets)?.keep(&(last + 1..data.rank()).collect::<Vec<_>>())?;
+        totals = totals / if initial.is_some() { lengths.maximum(1) } else { lengths };
+    }
+    totals.cast(data.element()).move_axis(last, axis)
+}
+
+/// As [`reduce`], where each position of any leading axes has offsets of its own. Their rows are laid end to end, with one
+/// more segment for each, which holds the rows that are in none.
+fn reduce_in_batch<'e>(rows: Tensor<'e>, offsets: Tensor<'e>, combiner: Combiner) -> Result<Tensor<'e>> {
+    let (emit, axis) = (rows.emit, offsets.rank() - 1);
+    if axis == 0 {
+        return reduce(rows, offsets, combiner);
+    }
+    let (batch, length, all) = (&offsets.shape()[..axis], rows.size(axis), rows.merge_axes(0..axis + 1)?);
+    for (size, other) in batch.iter().zip(rows.shape()) {
+        emit.assert(&size.equals(other), "the segments and the data must have the same leading axes")?;
+    }
+    emit.require(offsets.ge(0) & offsets.le(&length), "an offset is negative, or past the end of the rows")?;
+    let starts = emit.iota(Expr::product(batch))?.reshape(batch)?.unsqueeze(axis)? * &length;
+    let joined = (offsets + starts).flatten()?.pad(0, 0, 1, emit.tensor(all.size(0), Element::I64))?;
+    reduce(all, joined, combiner)?.reshape_axes(0..1, &offsets.shape())?.narrow(axis, 0, offsets.size(axis) - 1)
 }
