@@ -31,7 +31,7 @@ be left out. The syntax leaves out the types, which the examples show. Each exam
 ```mlir
 func.func @main(%v: tensor<6xf32>, %m: tensor<2x3xf32>, %t: tensor<2x2x2xf32>, %h: tensor<2x2xbf16>,
                 %i: tensor<2xi64>, %s: tensor<i64>, %flag: tensor<i1>, %x: tensor<?xf32, #dyn.shape<[n]>>,
-                %image: tensor<1x16x4x1xf32>, %filter: tensor<16x1x1xf32>,
+                %image: tensor<1x16x4x1xf32>, %filter: tensor<16x1x1xf32>, %square: tensor<2x2xf64>,
                 %codes: tensor<48xui8>) attributes {dist.rank = 0} {
   // The example goes here.
   return

@@ -194,7 +194,7 @@ def run(options: argparse.Namespace, scratch: Path) -> None:
     torch.set_grad_enabled(False)
     found: dict[str, list[Times]] = {}
     sources = {name: exported(name) for name in names}
-    # Each round goes through all the cases, so that a busy spell of the machine spoils only one of each case's.
+    # A round goes through all the cases, so a busy spell of the machine spoils only one round of each.
     for number, name in itertools.product(range(options.rounds or 1), names):
         try:
             program = dynopt.compile(sources[name], cpu=options.cpu, threads=options.threads, seed=0)

@@ -28,6 +28,7 @@ pub use ops::{
 };
 pub use ops::{AttentionGradientOperands, attention_gradient_in_steps};
 pub use ops::{DequantizeOperands, GREATEST_CODE, round_blocks};
+pub use ops::{FourierOperands, LU_NOTES, MOST_SWEEPS, NEGLIGIBLE, SubstituteOperands};
 pub use ops::{RaggedAttentionOperands, RaggedReduceOperands};
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};
 pub use reference::{CallCustom, DimValues, Interpreted, evaluate, interpret, interpret_as, interpret_calling, trace};

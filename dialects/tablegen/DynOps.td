@@ -178,6 +178,46 @@ def Dyn_ArgsortOp : Dyn_OneInputOp<"argsort",
   let example = [{ %y = dyn.argsort %v descending : tensor<6xf32> -> tensor<6xi64> }];
 }
 
+def Dyn_FourierOp : Dyn_ManyInputOp<"fourier", "The discrete Fourier transform of each column of some matrices, or of each row",
+    "$parts (`rows` $rows^)?"> {
+  let description = [{
+    The operands are the real part and, unless it is zero, the imaginary one. From [..., m, n] it gives the two parts of the
+    unscaled forward transform, as [..., 2, m, n]. An element's time grows with the sum of the length's prime factors.
+  }];
+  let arguments = (ins Variadic<Dyn_Tensor>:$parts, UnitAttr:$rows);
+  let example = [{ %y = dyn.fourier %m : (tensor<2x3xf32>) -> tensor<2x2x3xf32> }];
+}
+
+def Dyn_LuOp : Dyn_OneInputOp<"lu", "The LU factors of f64 matrices, with partial pivoting"> {
+  let description = [{
+    The factors share a matrix, as in LAPACK. Two columns come before it: the number that each row had in the input, and
+    the row that changed places with it in its step, or 0 if it has no step.
+  }];
+  let example = [{ %y = dyn.lu %square : tensor<2x2xf64> -> tensor<2x4xf64> }];
+}
+
+def Dyn_CholeskyOp : Dyn_OneInputOp<"cholesky", "The upper Cholesky factor of f64 matrices, from their upper triangle"> {
+  let description = [{ From the first leading minor that is not positive on, the diagonal is NaN. }];
+  let example = [{ %y = dyn.cholesky %square : tensor<2x2xf64> -> tensor<2x2xf64> }];
+}
+
+def Dyn_SubstituteOp : Dyn_ManyInputOp<"substitute", "Solves lower triangular systems in f64",
+    "$system `,` $right (`unit` $unit^)?"> {
+  let description = [{ Only the lower triangle of the system counts. With `unit`, its diagonal counts as ones. }];
+  let arguments = (ins Dyn_Tensor:$system, Dyn_Tensor:$right, UnitAttr:$unit);
+  let example = [{ %y = dyn.substitute %square, %square unit : (tensor<2x2xf64>, tensor<2x2xf64>) -> tensor<2x2xf64> }];
+}
+
+def Dyn_OrthogonalizeOp : Dyn_OneInputOp<"orthogonalize", "Rotates pairs of rows of f64 matrices until all are orthogonal",
+    "$input (`followers` $followers^)?"> {
+  let description = [{
+    The rows' lengths are then the singular values, in any order. With `followers`, the last columns, as many as there are
+    rows, are rotated too but count for nothing.
+  }];
+  let arguments = (ins Dyn_Tensor:$input, UnitAttr:$followers);
+  let example = [{ %y = dyn.orthogonalize %square : tensor<2x2xf64> -> tensor<2x2xf64> }];
+}
+
 def Dyn_MatmulOp : Dyn_ManyInputOp<"matmul", "Matrix products over equal leading axes", "$lhs `,` $rhs"> {
   let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs);
   let example = [{ %y = dyn.matmul %t, %t : (tensor<2x2x2xf32>, tensor<2x2x2xf32>) -> tensor<2x2x2xf32> }];
@@ -228,7 +268,10 @@ def Dyn_ConvOp : Dyn_ManyInputOp<"conv",
 def Dyn_DepthwiseConvOp : Dyn_ManyInputOp<"depthwise_conv",
     "Unpadded cross-correlation of each channel of [batch, spatial..., in] with [kernel..., in*multiplier]",
     "$input `,` $filter `strides` $strides `dilations` $dilations `multiplier` $multiplier"> {
-  let description = [{ `--expand-conv` makes it. }];
+  let description = [{
+    `--expand-conv` makes it. With a filter of [kernel..., width, in*multiplier], the input's channels come in groups of
+    that fixed width, and each result channel reads all of its group.
+  }];
   let arguments = (ins Dyn_Tensor:$input, Dyn_Tensor:$filter, DenseI64ArrayAttr:$strides,
                        DenseI64ArrayAttr:$dilations, I64Attr:$multiplier);
   let example = [{

@@ -2,19 +2,19 @@
 //! view of the windows (im2col, with no copy).
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Conv, ConvOperands, Function, Kind, Result, rewrite};
+use dynopt_dialects::{Conv, ConvOperands, Element, Function, Kind, PadOperands, Result, rewrite};
 use dynopt_shapes::Expr;
 
-use crate::PassContext;
 use crate::patterns::{is_unit, moving};
 use crate::simplify::{Simplifier, simplify};
+use crate::{Device, PassContext};
 
 pub fn expand_conv(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     let changed = rewrite(function, &mut |builder, op| {
         let Some(Kind::Conv(conv)) = op.kind() else { return Ok(None) };
         let ConvOperands { input, filter } = ConvOperands::of(op.operands());
         let sizes = Sizes::of(filter, op.result(), &conv);
-        expand(&mut Simplifier(builder), input, filter, &conv, &sizes).map(Some)
+        expand(&mut Simplifier(builder), input, filter, &conv, &sizes, context.device).map(Some)
     })?;
     if changed { simplify(function, context) } else { Ok(()) }
 }
@@ -47,6 +47,19 @@ impl Sizes {
         self.places.iter().chain(more.iter().copied()).cloned().collect()
     }
 
+    /// Whether whole groups fit in one of a CPU's vectors, where a matrix product would have too few columns.
+    fn has_narrow_groups(&self, element: Element, device: Device) -> bool {
+        /// The kernel unrolls a row of the filter.
+        const MOST_ROW_WEIGHTS: i64 = 64;
+        let (Device::Cpu(unit), Some(width @ 2..)) = (device, self.group_inputs.as_int()) else { return false };
+        let is_short = |taps: &Expr| taps.as_int().is_some_and(|taps| (1..=MOST_ROW_WEIGHTS / width).contains(&taps));
+        element.is_float()
+            && self.group_outputs.as_int() == Some(width)
+            && (unit.bytes / element.bytes()) as i64 % width == 0
+            && self.kernel.len() <= 2
+            && self.kernel.iter().all(is_short)
+    }
+
     fn and_kernel(&self, leading: &[Expr]) -> Vec<Expr> {
         [leading, &self.kernel].concat()
     }
@@ -58,16 +71,24 @@ fn expand<'c>(
     filter: Value<'c>,
     conv: &Conv,
     sizes: &Sizes,
+    device: Device,
 ) -> Result<Value<'c>> {
     let rank = input.rank();
-    let image = emit.transpose(input, &moving(rank, 1, rank - 1))?;
+    let image = channels_last(emit, input)?;
     let multiplier = sizes.group_outputs.as_int().filter(|&outputs| outputs > 0 && is_unit(&sizes.group_inputs));
+    let depthwise = |multiplier| Kind::DepthwiseConv {
+        strides: conv.strides.clone(),
+        dilations: conv.dilations.clone(),
+        multiplier,
+    };
     let result = if let Some(multiplier) = multiplier.filter(|_| conv.groups > 1) {
         // Each output channel reads one input channel, so there is nothing for a matrix product to reuse.
         let filter = emit.reshape(filter, &sizes.and_kernel(std::slice::from_ref(&sizes.outputs)))?;
         let filter = emit.transpose(filter, &moving(rank - 1, 0, rank - 2))?;
-        let (strides, dilations) = (conv.strides.clone(), conv.dilations.clone());
-        emit.build(Kind::DepthwiseConv { strides, dilations, multiplier }, &[image, filter])?
+        emit.build(depthwise(multiplier), &[image, filter])?
+    } else if conv.groups > 1 && sizes.has_narrow_groups(input.element(), device) {
+        let filter = emit.transpose(filter, &(2..rank).chain([1, 0]).collect::<Vec<_>>())?;
+        emit.build(depthwise(1), &[image, filter])?
     } else {
         let window = |(axis, size): (usize, &Expr)| Kind::Window {
             axis: axis + 1,
@@ -82,12 +103,26 @@ fn expand<'c>(
     emit.transpose(result, &moving(rank, rank - 1, 1))
 }
 
+/// Any padding stays last, where a depthwise convolution need not store it.
+fn channels_last<'c>(emit: &mut Simplifier<'_, 'c>, mut image: Value<'c>) -> Result<Value<'c>> {
+    let mut pads = Vec::new();
+    while let Some((Kind::Pad { axis: axis @ 2.., before, after }, operands)) = image.definition()
+        && image.users().len() == 1
+    {
+        let PadOperands { input, fill } = PadOperands::of(operands);
+        pads.push((Kind::Pad { axis: axis - 1, before, after }, fill));
+        image = input;
+    }
+    let turned = emit.transpose(image, &moving(image.rank(), 1, image.rank() - 1))?;
+    pads.into_iter().try_rfold(turned, |image, (pad, fill)| emit.build(pad, &[image, fill]))
+}
+
 /// `[places, kernel x channels]` times `[kernel x channels, outputs]`.
 fn dense<'c>(emit: &mut Simplifier<'_, 'c>, windows: Value<'c>, filter: Value<'c>, sizes: &Sizes) -> Result<Value<'c>> {
     let depth = Expr::product(&sizes.kernel) * &sizes.group_inputs;
-    let channels_last = moving(windows.rank(), sizes.places.len(), windows.rank() - 1);
+    let order = moving(windows.rank(), sizes.places.len(), windows.rank() - 1);
     let rows = Kind::Reshape(vec![Expr::product(&sizes.places), depth.clone()]);
-    let lhs = emit.view(windows, &[Kind::Transpose(channels_last), rows])?;
+    let lhs = emit.view(windows, &[Kind::Transpose(order), rows])?;
     let kernel_first = Kind::Transpose((2..filter.rank()).chain([1, 0]).collect());
     let rhs = emit.view(filter, &[kernel_first, Kind::Reshape(vec![depth, sizes.outputs.clone()])])?;
     emit.build(Kind::Matmul, &[lhs, rhs])

@@ -7,9 +7,9 @@ use std::collections::{HashMap, HashSet};
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Function, Kind, Opcode, Result, rewrite};
 
-use crate::PassContext;
 use crate::patterns::{as_transpose, axes_of_runs, behind_views, broadcast_input, inverse, is_unit, permuted};
 use crate::simplify::{Simplifier, simplify};
+use crate::{PassContext, pads_depthwise_input};
 
 pub fn sink_transposes(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     let mut sinker = Sinker { awaiting: awaiting_transposes(function), moving: HashSet::new() };
@@ -79,6 +79,8 @@ impl<'c> Sinker<'c> {
             return Ok(None);
         };
         let kind = match op.kind() {
+            // That convolution then adds the zeros itself.
+            _ if pads_depthwise_input(op) => return Ok(None),
             Some(Kind::Transpose(second)) => return emit.transpose(op.input(), &second).map(Some),
             Some(kind) => kind,
             None => return Ok(None),

@@ -114,18 +114,29 @@ impl PureOp for DepthwiseConvOp {
     fn rule(&self, operands: &[TensorType], _: &Facts) -> Result<Rule> {
         let ConvOperands { input, filter } = ConvOperands::of(operands);
         let sliding = Sliding { strides: &self.strides, dilations: &self.dilations };
-        sliding.check_ranks(input.shape.len().checked_sub(2), filter.shape.len().checked_sub(1))?;
+        let has_groups = filter.shape.len() == self.strides.len() + 2;
+        let filter_rank = filter.shape.len().checked_sub(1 + usize::from(has_groups));
+        sliding.check_ranks(input.shape.len().checked_sub(2), filter_rank)?;
         ensure!(sliding.is_positive() && self.multiplier > 0, "needs positive strides, dilations and multiplier");
-        let ([image, kernel, sizes], outputs) = (sliding.axes(), if self.multiplier == 1 { "c" } else { "(c m^)" });
-        let annotation = format!("n {image} c, {kernel} {outputs} -> n {sizes} {outputs}");
-        let rule = Rule::new(number_element(operands)?, annotation).with("m", self.multiplier);
+        let width = if has_groups { filter.shape[self.strides.len()].as_int() } else { Some(1) };
+        let Some((width, outputs)) = width.and_then(|width| Some((width, width.checked_mul(self.multiplier)?))) else {
+            return Err(Diagnostic::error("needs groups of a fixed width"));
+        };
+        ensure!(width > 0, "needs groups of at least one channel");
+        let [image, kernel, sizes] = sliding.axes();
+        let annotation = match (has_groups, self.multiplier) {
+            (true, _) => format!("n {image} (c w^), {kernel} w^ (c m^) -> n {sizes} (c m^)"),
+            (false, 1) => format!("n {image} c, {kernel} c -> n {sizes} c"),
+            (false, _) => format!("n {image} c, {kernel} (c m^) -> n {sizes} (c m^)"),
+        };
+        let rule = Rule::new(number_element(operands)?, annotation).with("m", outputs).with("w", width);
         Ok(sliding.complete(rule, &input.shape[1..], &filter.shape))
     }
 
     fn evaluate(&self, operands: &[Array], result: Blank) -> Result<Array> {
         let ConvOperands { input, filter } = ConvOperands::of(operands);
         let (&outputs, kernel) = filter.shape().split_last().expect("the rule asks for channels");
-        let rank = kernel.len();
+        let (rank, width) = (self.strides.len(), kernel.get(self.strides.len()).copied().unwrap_or(1));
         result.fill(|output| {
             let taps: Vec<_> = (0..filter.count() / outputs).map(|tap| coordinates(tap, kernel)).collect();
             for position in 0..output.count {
@@ -135,7 +146,8 @@ impl PureOp for DepthwiseConvOp {
                         index[axis + 1] * self.strides[axis] as usize + tap[axis] * self.dilations[axis] as usize
                     };
                     let pixel = (0..rank).fold(index[0], |pixel, axis| pixel * input.shape()[axis + 1] + along(axis));
-                    (pixel * input.shape()[rank + 1] + channel / self.multiplier as usize, number * outputs + channel)
+                    let read = channel / (width * self.multiplier as usize) * width + number % width;
+                    (pixel * input.shape()[rank + 1] + read, number * outputs + channel)
                 });
                 output.push(dot(input, filter, pairs));
             }
@@ -144,7 +156,8 @@ impl PureOp for DepthwiseConvOp {
 
     fn cost(&self, operands: &[TensorType], result: &TensorType) -> Cost {
         // Each element is read from memory for one multiply-add, as in an elementwise op.
-        Cost::Elements([&result.shape, &ConvOperands::of(operands).filter.shape[..self.strides.len()]].concat())
+        let filter = &ConvOperands::of(operands).filter.shape;
+        Cost::Elements([&result.shape, &filter[..filter.len() - 1]].concat())
     }
 }
 

@@ -15,7 +15,9 @@ mod convolution;
 mod custom;
 mod elementwise;
 mod encoding;
+mod factorisations;
 mod folds;
+mod fourier;
 mod indexing;
 mod joins;
 mod map_fn;
@@ -39,6 +41,8 @@ pub use convolution::{Conv, ConvOperands};
 pub use custom::{Argument, Custom};
 pub use definition::{Cost, Role};
 pub use encoding::parse_text;
+pub use factorisations::{LU_NOTES, MOST_SWEEPS, NEGLIGIBLE, SubstituteOperands};
+pub use fourier::FourierOperands;
 pub use indexing::{GatherOperands, ScatterOperands};
 pub use joins::PadOperands;
 pub use map_fn::{Combiner, MapFn};
@@ -77,6 +81,11 @@ ops! {
         Reduce { combiner: Combiner, axes: Vec<usize> } as ReduceOp,
         Scan(combiner: Combiner) as ScanOp,
         Argsort { descending: bool } as ArgsortOp,
+        Fourier { rows: bool } as FourierOp,
+        Lu as LuOp,
+        Cholesky as CholeskyOp,
+        Substitute { unit: bool } as SubstituteOp,
+        Orthogonalize { followers: bool } as OrthogonalizeOp,
         Matmul as MatmulOp,
         WideMatmul as WideMatmulOp,
         Int8Matmul { block: usize } as Int8MatmulOp,

@@ -5,7 +5,7 @@ use super::prelude::*;
 use super::reductions::{fold, keep_if_asked};
 use super::sequences::triangle_indices;
 use crate::layers::arithmetic::power;
-use crate::layers::spectral::Orthogonal;
+use crate::layers::spectral;
 use crate::tensor::Choice;
 
 pub const OPS: &[Entry] = &[
@@ -94,7 +94,7 @@ pub fn norm_of_matrices<'e>(
     let singular_values = || {
         let others = x.all_axes().into_iter().filter(|&axis| axis != rows && axis != columns);
         let matrices = x.permute(&others.chain([rows, columns]).collect::<Vec<_>>())?;
-        Orthogonal::of(matrices.cast(Element::F64))?.singular_values()
+        spectral::singular_values(matrices.cast(Element::F64))
     };
     let order = match call.or(argument, if call.name() == "nuclear_norm" { "nuc" } else { "fro" }) {
         Ok("fro") => return norm(x, 2.0, &[rows.min(columns), rows.max(columns)]),

@@ -175,7 +175,7 @@ fn invertible<'e>(call: &Call<'e>, matrices: Tensor<'e>) -> Result<Lu<'e>> {
 }
 
 fn given_lu<'e>(call: &Call<'e>, factors: &str, pivots: &str) -> Result<Lu<'e>> {
-    Ok(Lu { factors: wide(call, factors)?, pivots: call.tensor(pivots)?.cast(Element::I64) - 1 })
+    Ok(Lu::given(wide(call, factors)?, call.tensor(pivots)?.cast(Element::I64) - 1))
 }
 
 fn signed_log_determinant<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {

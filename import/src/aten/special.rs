@@ -37,7 +37,12 @@ pub const OPS: &[Entry] = &[
         })
     }),
     op("special_erfcx", |call| in_f64(call, scaled_erfc)),
-    op("erfinv special_erfinv", |call| in_f64(call, |y| inverse_erf(y.abs(), 1.0 - y.abs()).zip(MapFn::Copysign, y))),
+    op("erfinv special_erfinv", |call| {
+        Ok(call.input()?.in_float(|y| match y.element() {
+            Element::F64 => inverse_erf(y.abs(), 1.0 - y.abs()).zip(MapFn::Copysign, y),
+            _ => single_inverse_erf(y),
+        }))
+    }),
     op("special_ndtri", |call| {
         in_f64(call, |p| {
             let centred = p * 2 - 1;
@@ -63,6 +68,12 @@ pub fn f64_arguments<'e>(call: &Call<'e>, names: [&str; 2]) -> Result<[Tensor<'e
 
 /// Horner's rule. The coefficients start with the constant one.
 pub fn polynomial<'e>(x: Tensor<'e>, coefficients: &[f64]) -> Tensor<'e> {
+    /// Each step waits for the last, so a longer polynomial is done as its even and its odd terms.
+    const LONGEST_CHAIN: usize = 16;
+    if coefficients.len() > LONGEST_CHAIN {
+        let half = |first: usize| coefficients[first..].iter().copied().step_by(2).collect::<Vec<_>>();
+        return polynomial(x * x, &half(0)) + polynomial(x * x, &half(1)) * x;
+    }
     let highest = x.emit.tensor(coefficients.last().copied().unwrap_or_default(), x.element());
     coefficients.iter().rev().skip(1).fold(highest, |sum, &coefficient| sum * x + coefficient)
 }
@@ -88,6 +99,37 @@ pub fn sinc(x: Tensor<'_>) -> Tensor<'_> {
 fn scaled_erfc(x: Tensor<'_>) -> Tensor<'_> {
     let tail = polynomial(1.0 / (x * x), &series(14, |k| 0.5 - k)) * (FRAC_2_SQRT_PI / 2.0) / x;
     x.gt(12).select(tail, (x * x).exp() * x.map(MapFn::Erfc))
+}
+
+/// For f32. With `w = -log(1 - y^2)`, the result over `y` is smooth in `w` up to 5, and from there in its root. The
+/// polynomials are least-squares fits at Chebyshev points, with relative errors below 1e-8.
+fn single_inverse_erf(y: Tensor<'_>) -> Tensor<'_> {
+    const CENTRAL: [f64; 10] = [
+        1.501_409_36,
+        0.246_640_278,
+        -4.177_388_47e-3,
+        -1.252_725_23e-3,
+        2.183_458_87e-4,
+        -4.973_069_67e-6,
+        -3.463_093_07e-6,
+        4.682_669_74e-7,
+        2.326_480_01e-8,
+        -8.941_414_09e-9,
+    ];
+    const TAIL: [f64; 10] = [
+        2.933_231_65,
+        1.003_356_12,
+        7.461_343_71e-3,
+        -5.696_273_7e-3,
+        4.108_233_22e-3,
+        -2.717_258_74e-3,
+        1.366_340_6e-3,
+        -2.934_387_43e-4,
+        -2.044_851_59e-4,
+        1.339_808_33e-4,
+    ];
+    let w = -((1.0 - y) * (y + 1)).log();
+    w.lt(5).select(polynomial(w - 2.5, &CENTRAL), polynomial(w.sqrt() - 3.1, &TAIL)) * y
 }
 
 /// The x with `erf(x) = y` and `erfc(x) = rest`. Each of the two is the more exact at one end.

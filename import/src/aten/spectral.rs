@@ -4,7 +4,7 @@
 use super::distances::norm_of_matrices;
 use super::prelude::*;
 use crate::layers::elimination::{Lu, coordinates, identity_like};
-use crate::layers::spectral::{Orthogonal, Reflections, symmetric_eigenvalues};
+use crate::layers::spectral::{Orthogonal, Reflections, singular_values, symmetric_eigenvalues};
 
 pub const OPS: &[Entry] = &[
     many("geqrf", |call| {
@@ -27,7 +27,7 @@ pub const OPS: &[Entry] = &[
             },
         )
     }),
-    op("linalg_svdvals", |call| rounded(call, Orthogonal::of(first(call)?)?.singular_values()?)),
+    op("linalg_svdvals", |call| rounded(call, singular_values(first(call)?)?)),
     op("linalg_eigvalsh", |call| {
         rounded(call, symmetric_eigenvalues(symmetric(first(call)?, call.or("UPLO", "L")?)?)?)
     }),
@@ -104,7 +104,7 @@ fn condition<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let x = first(call)?;
     let (axes, order) = ([x.axis(-2)?, x.axis(-1)?], if call.has("p") { call.get::<f64>("p").ok() } else { Some(2.0) });
     let ratio = if let Some(order @ (2.0 | -2.0)) = order {
-        let values = Orthogonal::of(x)?.singular_values()?;
+        let values = singular_values(x)?;
         let (greatest, least) = (values.reduce(Combiner::Max, &axes[..1])?, values.reduce(Combiner::Min, &axes[..1])?);
         if order > 0.0 { greatest / least } else { least / greatest }
     } else {

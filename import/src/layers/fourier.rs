@@ -1,17 +1,18 @@
 //! Complex numbers as two real tensors, and their discrete Fourier transforms, which are not normalised.
 //!
-//! A fixed length is split into factors, each of which is a small matrix product. Any other length, or a large prime,
-//! becomes a convolution (Bluestein's method), which a loop of radix-2 steps computes. Both take `n log n` steps.
+//! `dyn.fourier` is quick for a length whose prime factors are small. Any other becomes a convolution whose length is a power
+//! of two (Bluestein's method). Both take `n log n` steps.
 
-use std::f64::consts::{PI, TAU};
+use std::f64::consts::PI;
 use std::ops::{Add, Mul, Sub};
 
 use super::prelude::*;
+use crate::tensor::Choice;
 
-/// A transform up to this length is one matrix product.
-const LONGEST_DIRECT: i64 = 64;
-/// And so is one up to this length that has no factors.
-const LONGEST_PRIME: i64 = 512;
+/// The product of the primes up to 47, which count as small.
+const SMALL_PRIMES: i64 = 614_889_782_588_491_410;
+/// That product is squared so often, which covers each prime's power in any length below 2^32.
+const SQUARINGS: usize = 5;
 
 #[derive(Clone, Copy)]
 pub struct Complex<'e> {
@@ -76,9 +77,14 @@ impl<'e> Complex<'e> {
         let fitted = |x: Tensor<'e>| {
             x.pad(axis, 0, &length - x.size(axis), 0)?.reshape_axes(axis..axis + 1, std::slice::from_ref(&length))
         };
-        let rows = self.try_map(|x| fitted(x)?.move_axis(axis, last))?;
-        let sign = if direction == Direction::Forward { -1.0 } else { 1.0 };
-        rows.of_last_axis(sign)?.try_map(|x| x.move_axis(last, axis))
+        let signal = self.try_map(fitted)?;
+        // The axes that follow become one, or else those before, and that gives matrices.
+        let (merged, own) = if axis == last { (0..last, 1) } else { (axis + 1..last + 1, axis) };
+        let (sizes, place) = (&signal.real.shape()[merged.clone()], merged.start..merged.start + 1);
+        let matrices = signal.try_map(|x| x.merge_axes(merged.clone()))?;
+        // Turning the direction round is the same as conjugating before and after.
+        let turned = |z: Self| if direction == Direction::Forward { z } else { z.conjugate() };
+        turned(turned(matrices).of_matrices(own)?).try_map(|x| x.reshape_axes(place.clone(), sizes))
     }
 
     /// The forward transform, up to its middle. For a real signal the rest mirrors that.
@@ -98,27 +104,40 @@ impl<'e> Complex<'e> {
         Ok(doubled.transform(axis, length, Direction::Backward)?.real)
     }
 
-    fn of_last_axis(self, sign: f64) -> Result<Self> {
-        let (emit, last) = (self.real.emit, self.real.rank() - 1);
-        let Some(length) = self.real.size(last).as_int() else { return self.by_convolution(sign) };
-        let roots = |rows: i64, columns: i64| {
-            let turns = (emit.iota(rows)?.unsqueeze(1)? * emit.iota(columns)?).fmod(length);
-            Ok(Self::unit(turns.cast(Element::F64) * (sign * TAU / length as f64)).cast(self.real.element()))
+    /// The forward transform along one of the last two axes, by whichever way suits its length.
+    fn of_matrices(self, axis: usize) -> Result<Self> {
+        let (emit, length) = (self.real.emit, self.real.size(axis));
+        let has_small_factors: Operand<'e> = match length.as_int().filter(|&length| length > 0).map(i128::from) {
+            Some(length) => {
+                let rest = (0..SQUARINGS).fold(i128::from(SMALL_PRIMES) % length, |rest, _| rest * rest % length);
+                Expr::int(rest as i64).equals(0).into()
+            }
+            None => {
+                let rest = emit.tensor(SMALL_PRIMES, Element::I64).fmod(&length);
+                (0..SQUARINGS).fold(rest, |rest, _| (rest * rest).fmod(&length)).eq(0).into()
+            }
         };
-        let factor = (2..=length.isqrt().min(LONGEST_DIRECT)).rev().find(|factor| length % factor == 0);
-        let Some(outer) = factor.filter(|_| length > LONGEST_DIRECT) else {
-            return if length > LONGEST_PRIME {
-                self.by_convolution(sign)
-            } else {
-                self.times_matrix(roots(length, length)?)
-            };
+        let both = |is_direct: bool| {
+            if is_direct {
+                return self.both_parts_by_factors(axis);
+            }
+            let z = self.by_convolution(axis)?;
+            emit.stack(&[z.real, z.imaginary()?], z.real.axis(-2)?)
         };
-        // Cooley and Tukey: transform the columns of a matrix, turn each element, and transform the rows.
-        let inner = length / outer;
-        let columns =
-            self.try_map(|x| x.reshape_axes(last..last + 1, &[outer.into(), inner.into()])?.transpose_matrices())?;
-        let rows = (columns.of_last_axis(sign)? * roots(inner, outer)?).try_map(Tensor::transpose_matrices)?;
-        rows.of_last_axis(sign)?.try_map(|x| x.transpose_matrices()?.merge_axes(last..last + 2))
+        Self::of_both_parts(match emit.choose(has_small_factors, |is_direct| Ok(vec![both(is_direct)?]))? {
+            Choice::Always(is_direct) => both(is_direct)?,
+            Choice::Open(results) => results[0],
+        })
+    }
+
+    fn of_both_parts(both: Tensor<'e>) -> Result<Self> {
+        let axis = both.axis(-3)?;
+        Ok(Self::new(both.at(axis, 0)?, both.at(axis, 1)?))
+    }
+
+    fn both_parts_by_factors(self, axis: usize) -> Result<Tensor<'e>> {
+        let (emit, parts) = (self.real.emit, std::iter::once(self.real).chain(self.imaginary).collect::<Vec<_>>());
+        emit.build(Kind::Fourier { rows: axis + 1 == self.real.rank() }, &emit.broadcast(&parts)?)
     }
 
     pub fn times_matrix(self, matrix: Self) -> Result<Self> {
@@ -128,43 +147,23 @@ impl<'e> Complex<'e> {
         Ok(by_real + Self::new(-other.imaginary()?, other.real))
     }
 
-    fn by_convolution(self, sign: f64) -> Result<Self> {
-        let (emit, last, element) = (self.real.emit, self.real.rank() - 1, self.real.element());
-        let length = self.real.size(last);
-        let steps = emit
-            .tensor((&length * 2 - 1).maximum(2), Element::F64)
-            .map(MapFn::Log2)
-            .map(MapFn::Ceil)
-            .cast(Element::I64);
-        let half = emit.new_dim(emit.tensor(1, Element::I64).zip(MapFn::Shl, steps - 1), Some(&length * 2))?;
-        emit.assert(&half.at_least(&length), "the padded length of a Fourier transform is too short")?;
+    fn by_convolution(self, axis: usize) -> Result<Self> {
+        let (emit, rank, element) = (self.real.emit, self.real.rank(), self.real.element());
+        let length = self.real.size(axis);
+        let bits = emit.tensor(&length * 2, Element::F64).map(MapFn::Log2).map(MapFn::Ceil).cast(Element::I64);
+        let padded = emit.new_dim(emit.tensor(1, Element::I64).zip(MapFn::Shl, bits), Some(&length * 4))?;
+        emit.assert(&padded.at_least(&length), "the padded length of a Fourier transform is too short")?;
+        let others: Vec<_> = (0..rank).filter(|&other| other != axis).collect();
         let chirp = |positions: Tensor<'e>| {
-            Self::unit((positions * positions).fmod(&length * 2).cast(Element::F64) * (sign * PI) / &length)
+            let angles = (positions * positions).fmod(&length * 2).cast(Element::F64) * -PI / &length;
+            Self::unit(angles).cast(element).try_map(|part| part.keep(&others))
         };
-        let (positions, own) = (emit.iota(&half * 2)?, chirp(emit.iota(&length)?));
-        let filter = chirp(positions.minimum(Operand::from(&half * 2) - positions)).conjugate();
-        let padded = (self.cast(Element::F64) * own).try_map(|x| x.pad(last, 0, &half * 2 - &length, 0))?;
-        let product = padded.by_halving(&half, -1.0)? * filter.by_halving(&half, -1.0)?;
-        let convolved = product.by_halving(&half, 1.0)?.try_map(|x| Ok(x.narrow(last, 0, &length)? / (&half * 2)))?;
-        Ok((convolved * own).cast(element))
-    }
-
-    /// Stockham's steps, on a last axis of `2 * half` elements, a power of two.
-    fn by_halving(self, half: &Expr, sign: f64) -> Result<Self> {
-        let (emit, last) = (self.real.emit, self.real.rank() - 1);
-        let targets = emit.iota(half * 2)?;
-        let step = |state: Vec<Tensor<'e>>| {
-            let (span, x) = (state[0], Self::new(state[1], state[2]));
-            let sources = (targets & -(span * 2)).zip(MapFn::Shr, 1) + (targets & (span - 1));
-            let root =
-                Self::unit((targets & (span * 2 - 1)).cast(Element::F64) * (sign * PI) / span.cast(Element::F64));
-            let read = |positions| x.try_map(|part| part.index_select(last, positions));
-            let next = read(sources)? + read(sources + half)? * root;
-            Ok(vec![span * 2, next.real, next.imaginary()?])
-        };
-        let initial = [emit.tensor(1, Element::I64), self.real, self.imaginary()?];
-        let done = emit.repeat_while(&initial, |state| Ok(state[0].le(half)), step)?;
-        Ok(Self::new(done[1], done[2]))
+        let (positions, own) = (emit.iota(&padded)?, chirp(emit.iota(&length)?)?);
+        let filter = chirp(positions.minimum(Operand::from(&padded) - positions))?.conjugate();
+        let signal = (self * own).try_map(|x| x.pad(axis, 0, &padded - &length, 0))?;
+        let spectrum = |z: Self| Self::of_both_parts(z.both_parts_by_factors(axis)?);
+        let convolved = spectrum((spectrum(signal)? * spectrum(filter)?).conjugate())?.conjugate();
+        Ok(convolved.try_map(|x| Ok(x.narrow(axis, 0, &length)? / &padded))? * own)
     }
 }
 

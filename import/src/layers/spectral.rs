@@ -1,4 +1,6 @@
-//! QR by reflections, and singular values by rotations, on batches of matrices. Both are loops that suit small ones.
+//! QR by reflections, and singular values by rotations, on batches of matrices. Both suit small ones.
+
+use dynopt_dialects::NEGLIGIBLE;
 
 use super::elimination::{coordinates, identity_like, line};
 use super::prelude::*;
@@ -61,69 +63,47 @@ fn reflected<'e>(x: Tensor<'e>, vector: Tensor<'e>, factor: Tensor<'e>) -> Resul
 /// Matrices whose columns have been rotated until they are orthogonal, by Jacobi's one-sided method. The lengths of
 /// the columns are then the singular values, with zeros for the columns that a wide matrix has too many.
 pub struct Orthogonal<'e> {
+    /// Both are transposed, so that what is rotated lies along rows.
     columns: Tensor<'e>,
     rotation: Tensor<'e>,
 }
 
-/// The method converges quadratically, so only a NaN would take this many sweeps.
-const MOST_SWEEPS: i64 = 60;
-const NEGLIGIBLE: f64 = 1e-15;
+fn lengths(rows: Tensor<'_>) -> Result<Tensor<'_>> {
+    Ok((rows * rows).sum(&[rows.axis(-1)?])?.sqrt())
+}
+
+fn sorted_lengths(rows: Tensor<'_>) -> Result<Tensor<'_>> {
+    let count = rows.size(rows.axis(-2)?).minimum(rows.size(rows.axis(-1)?));
+    Ok(super::selection::first_in_order(lengths(rows)?, -1, true, Some(count))?[0])
+}
+
+/// Of f64 matrices, the greatest first.
+pub fn singular_values(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
+    sorted_lengths(matrices.emit.build(Kind::Orthogonalize { followers: false }, &[matrices.transpose_matrices()?])?)
+}
 
 impl<'e> Orthogonal<'e> {
     /// The matrices are in f64.
     pub fn of(matrices: Tensor<'e>) -> Result<Self> {
-        let (emit, axis) = (matrices.emit, matrices.axis(-2)?);
-        let width = matrices.size(axis + 1);
-        let (numbers, dot) = (emit.iota(&width)?, |a: Tensor<'e>, b: Tensor<'e>| (a * b).sum(&[axis])?.keep(&[axis]));
-        // Columns this short are rounding errors, which no rotation makes orthogonal.
-        let noise = dot(matrices, matrices)?.sum(&[axis + 1])?.keep(&[axis + 1])? * (NEGLIGIBLE * NEGLIGIBLE);
-        // A turn rotates all the pairs whose numbers have one sum, and `width` turns reach every pair.
-        let rotate = |state: Vec<Tensor<'e>>| {
-            let (turn, quiet_turns, x) = (state[0], state[1], state[2]);
-            let partners = (turn - numbers).modulo(&width);
-            let partner = |x: Tensor<'e>| x.index_select(axis + 1, partners);
-            let (own, shared) = (dot(x, x)?, dot(x, partner(x)?)?);
-            let other = partner(own)?;
-            let is_needed = partners.ne(numbers)
-                & shared.abs().gt((own * other).sqrt() * NEGLIGIBLE)
-                & own.minimum(other).gt(noise);
-            let cotangent = (other - own) / (shared * 2);
-            let is_positive = cotangent.gt(0) | (cotangent.eq(0) & numbers.lt(partners));
-            let size = 1.0 / (cotangent.abs() + (cotangent * cotangent + 1).sqrt());
-            let tangent = is_needed.select(is_positive.select(size, -size), 0);
-            let rotated = |x: Tensor<'e>| Ok((x - tangent * partner(x)?) * (tangent * tangent + 1).rsqrt());
-            Ok(vec![
-                turn + 1,
-                is_needed.any(&is_needed.all_axes())?.select(0, quiet_turns + 1),
-                rotated(x)?,
-                rotated(state[3])?,
-            ])
-        };
-        let squares =
-            emit.full(&[&matrices.shape()[..axis], &[width.clone(), width.clone()]].concat(), 0, Element::F64)?;
-        let zero = emit.tensor(0, Element::I64);
-        let goes_on = |state: Vec<Tensor<'e>>| Ok(state[1].lt(&width) & state[0].lt(&width * MOST_SWEEPS));
-        let last = emit.repeat_while(&[zero, zero, matrices, identity_like(squares)?], goes_on, rotate)?;
-        Ok(Self { columns: last[2], rotation: last[3] })
-    }
-
-    fn lengths(&self) -> Result<Tensor<'e>> {
-        Ok((self.columns * self.columns).sum(&[self.columns.axis(-2)?])?.sqrt())
+        let (axis, columns) = (matrices.axis(-2)?, matrices.transpose_matrices()?);
+        let squares = [&columns.shape()[..=axis], &[columns.size(axis)]].concat();
+        let (emit, height, width) = (matrices.emit, columns.size(axis + 1), columns.size(axis));
+        let both = emit.concat(&[columns, identity_like(emit.full(&squares, 0, Element::F64)?)?], axis + 1)?;
+        let both = emit.build(Kind::Orthogonalize { followers: true }, &[both])?;
+        Ok(Self { columns: both.narrow(axis + 1, 0, &height)?, rotation: both.narrow(axis + 1, height, width)? })
     }
 
     /// The greatest first.
     pub fn singular_values(&self) -> Result<Tensor<'e>> {
-        let axis = self.columns.axis(-2)?;
-        let count = self.columns.size(axis).minimum(self.columns.size(axis + 1));
-        Ok(super::selection::first_in_order(self.lengths()?, -1, true, Some(count))?[0])
+        sorted_lengths(self.columns)
     }
 
     /// Singular values up to `limit`, which is one number for each matrix, count as zero.
     pub fn pseudo_inverse(&self, limit: Tensor<'e>) -> Result<Tensor<'e>> {
-        let (axis, lengths) = (self.columns.axis(-2)?, self.lengths()?);
+        let (axis, lengths) = (self.columns.axis(-2)?, lengths(self.columns)?);
         let least = limit.maximum(lengths.reduce(Combiner::Max, &[axis])? * NEGLIGIBLE * 4).unsqueeze(axis)?;
         let factors = lengths.le(least).select(0, 1.0 / (lengths * lengths)).unsqueeze(axis)?;
-        (self.rotation * factors).matmul(self.columns.transpose_matrices()?)
+        (self.rotation.transpose_matrices()? * factors).matmul(self.columns)
     }
 }
 
@@ -133,5 +113,5 @@ pub fn symmetric_eigenvalues(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
     // Shifted by its norm, a matrix has no negative eigenvalue, and so they are its singular values.
     let shift = (matrices * matrices).sum(&axes)?.sqrt().unsqueeze(axes[0])?;
     let shifted = matrices + identity_like(matrices)? * shift.unsqueeze(axes[0])?;
-    Ok(Orthogonal::of(shifted)?.singular_values()?.flip(axes[0])? - shift)
+    Ok(singular_values(shifted)?.flip(axes[0])? - shift)
 }

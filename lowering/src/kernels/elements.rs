@@ -3,7 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Combiner, ConvOperands, DequantizeOperands, Element, Kind, Opcode, PadOperands, impure_kind};
+use dynopt_dialects::{
+    Combiner, ConvOperands, DequantizeOperands, Element, Kind, MapFn, Opcode, PadOperands, impure_kind,
+};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
@@ -33,12 +35,17 @@ impl<'c> Kernel<'c> {
         let Some(Kind::DepthwiseConv { strides, dilations, multiplier }) = op.kind() else {
             unreachable!("the op is a depthwise convolution")
         };
-        let (indexing, channel, mut pixel) = (self.indexing(), tap.len() + 1, position.to_vec());
-        for (axis, tap) in tap.iter().enumerate() {
+        let (indexing, channel, mut pixel) = (self.indexing(), strides.len() + 1, position.to_vec());
+        for (axis, tap) in tap[..strides.len()].iter().enumerate() {
             let corner = indexing.scale(&position[axis + 1], &strides[axis].into());
             pixel[axis + 1] = indexing.add(&corner, &indexing.scale(tap, &dilations[axis].into()));
         }
         pixel[channel] = indexing.divide(&position[channel], &multiplier.into()).0;
+        if let Some(member) = tap.get(strides.len()) {
+            let width = ConvOperands::of(op.operands()).filter.shape().swap_remove(strides.len());
+            let group = indexing.divide(&position[channel], &(&width * multiplier)).0;
+            pixel[channel] = indexing.add(&indexing.scale(&group, &width), member);
+        }
         [pixel, [tap, &position[channel..]].concat()]
     }
 
@@ -131,6 +138,7 @@ impl<'c> Elements<'_, 'c> {
             Kind::Constant { value, .. } => math::constant(kernel.code, value),
             Kind::Size(size) => kernel.wide_size(size),
             Kind::Iota(_) => kernel.each_lane(&position[0], self.lanes).resize(Num::I64, false),
+            Kind::Map(MapFn::Select) => self.choice(op, position),
             Kind::Map(function) => {
                 let arguments: Vec<_> = operands.iter().map(|&operand| self.at(operand, position)).collect();
                 math::apply(*function, operands[operands.len() - 1].element(), &arguments)
@@ -159,7 +167,8 @@ impl<'c> Elements<'_, 'c> {
             // An anchor's kernel gives its elements to the epilogue.
             Kind::Matmul | Kind::WideMatmul | Kind::Winograd { .. } | Kind::Attention(_) | Kind::Scan(_)
             | Kind::Argsort { .. } | Kind::Scatter { .. } | Kind::Int8Matmul { .. } | Kind::RaggedAttention(_)
-            | Kind::RaggedReduce(_) | Kind::AttentionGradient { .. }
+            | Kind::RaggedReduce(_) | Kind::AttentionGradient { .. } | Kind::Lu | Kind::Cholesky
+            | Kind::Substitute { .. } | Kind::Orthogonalize { .. } | Kind::Fourier { .. }
             // And these are in no group.
             | Kind::Weight { .. } | Kind::Conv(_) | impure_kind!() => unreachable!("{} has no code for one element", op.name()),
         }

@@ -4,8 +4,11 @@
 //! `elements` computes what is fused, for both targets, and `cpu` and `gpu` have the loops that go around it. An op
 //! with short kernels has one file for both targets.
 
+mod choices;
 mod cpu;
 mod elements;
+mod factorisations;
+mod fourier;
 mod gpu;
 mod indexing;
 mod loops;
@@ -14,8 +17,10 @@ mod positions;
 mod ragged_reduce;
 mod regularity;
 mod results;
+mod rotations;
 mod scan;
 mod sequences;
+mod team;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -177,6 +182,11 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
         Kind::Attention(_) | Kind::RaggedAttention(_) => unreachable!("`cpu::emit` chooses among its kernels"),
         Kind::Scan(combiner) => Ok(cpu::scan::emit(kernel, op, combiner)),
         Kind::Argsort { descending } => Ok(cpu::sort::emit(kernel, op, descending)),
+        Kind::Lu => Ok(factorisations::lu(kernel, op)),
+        Kind::Cholesky => Ok(factorisations::cholesky(kernel, op)),
+        Kind::Substitute { unit } => Ok(factorisations::substitute(kernel, op, unit)),
+        Kind::Orthogonalize { followers } => Ok(rotations::emit(kernel, op, followers)),
+        Kind::Fourier { rows } => Ok(fourier::emit(kernel, op, rows)),
         Kind::Scatter { .. } => Ok(cpu::scatter::emit(kernel, op)),
         // These are computed element by element, in `elements.rs`.
         Kind::Constant { .. } | Kind::Size(_) | Kind::Iota(_) | Kind::Map(_) | Kind::Cast(_) | Kind::Bitcast(_)

@@ -74,11 +74,11 @@ impl<'c> Reg<'c> {
         self.bitcast(SAME_WIDTH_INTEGER.of(self))
     }
 
-    pub(super) fn abs(self) -> Self {
+    pub fn abs(self) -> Self {
         self.apply("math.absf", &[])
     }
 
-    pub(super) fn sqrt(self) -> Self {
+    pub fn sqrt(self) -> Self {
         self.apply("math.sqrt", &[])
     }
 

@@ -6,8 +6,8 @@ use std::collections::{HashMap, HashSet};
 
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{
-    AttentionOperands, Builder, Combiner, Function, Kind, MapFn, Opcode, ProductOperands, Replacements, Result,
-    rewrite, walk,
+    AttentionOperands, Builder, Combiner, Function, GatherOperands, Kind, MapFn, Opcode, ProductOperands, Replacements,
+    Result, rewrite, walk,
 };
 use dynopt_shapes::{Expr, Facts};
 
@@ -18,11 +18,15 @@ use super::stages::in_stages;
 use super::{Stored, chunks};
 use crate::index::{is_dense, stride, view_chain, widened_source, widening_chain};
 use crate::panels::{MOST_PACKED_AXES, Packed, is_widened_unpack};
-use crate::patterns::{as_transpose, broadcast_input, is_unit, moving, permuted};
+use crate::patterns::{as_transpose, broadcast_input, is_unit, permuted, swapping_last_two};
 use crate::{Codes, Device, PassContext, remove_dead_code};
 
 /// A concat tries each of its parts for each element, so a longer one is done in rounds.
 const MOST_PARTS: usize = 32;
+
+/// The ops whose kernels start by copying their operands, row by row, into scratch.
+const COPY_THEIR_OPERANDS: [Opcode; 5] =
+    [Opcode::Fourier, Opcode::Lu, Opcode::Cholesky, Opcode::Substitute, Opcode::Orthogonalize];
 
 /// Returns the values that must be in memory for that.
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
@@ -101,27 +105,34 @@ fn plain_product<'c>(builder: &mut Builder<'c>, op: Op<'c>, device: Device) -> R
     builder.reshape(product, &op.result().shape()).map(Some)
 }
 
-/// A product with one column, which is not stored as panels, as a sum. The product's kernel would fill only one lane.
+/// A product with one column or one row, whose right operand is not stored as panels, as a sum. The product's kernel would
+/// fill only one lane, or copy the matrix to use it once.
 fn matrix_by_vector<'c>(builder: &mut Builder<'c>, op: Op<'c>) -> Result<Option<Value<'c>>> {
-    if !(op.is(Opcode::Matmul) && op.result().element().is_float() && op.result().shape().last().is_some_and(is_unit)) {
+    if !(op.is(Opcode::Matmul) && op.result().element().is_float()) {
         return Ok(None);
     }
-    let (ProductOperands { lhs, rhs }, last) = (ProductOperands::of(op.operands()), op.result().rank() - 1);
+    let (ProductOperands { lhs, rhs }, shape) = (ProductOperands::of(op.operands()), op.result().shape());
+    let (last, swapped) = (shape.len() - 1, swapping_last_two(shape.len()));
+    // Each is summed along its last axis, or else along the one before.
+    let (mut matrix, mut vector, mut axis) = match &shape[last - 1..] {
+        [_, columns] if is_unit(columns) => (lhs, rhs, last),
+        [rows, _] if is_unit(rows) => (rhs, lhs, last - 1),
+        _ => return Ok(None),
+    };
     let is_packed = |value: &Value<'c>| {
         value.producer().is_some_and(|op| op.is(Opcode::Unpack) || is_widened_unpack(op) || op.is(Opcode::Dequantize))
     };
     if has_windows(&view_chain(lhs)) || view_chain(rhs).iter().any(is_packed) {
         return Ok(None);
     }
-    let swapped = moving(last + 1, last, last - 1);
-    let (matrix, vector, axis) = match as_transpose(lhs) {
-        Some((stored, order)) if order == swapped => (stored, rhs, last - 1),
-        _ => (lhs, builder.reshape(rhs, &permuted(&rhs.shape(), &swapped))?, last),
-    };
+    match as_transpose(matrix) {
+        Some((stored, order)) if order == swapped => (matrix, axis) = (stored, swapped[axis]),
+        _ => vector = builder.reshape(vector, &permuted(&vector.shape(), &swapped))?,
+    }
     let factors = [matrix, builder.broadcast(vector, &matrix.shape())?];
     let terms = builder.map(MapFn::Mul, &factors)?;
     let sums = builder.reduce(Combiner::Add, terms, &[axis])?;
-    builder.reshape(sums, &op.result().shape()).map(Some)
+    builder.reshape(sums, &shape).map(Some)
 }
 
 struct Arranger<'c> {
@@ -208,12 +219,35 @@ impl<'c> Arranger<'c> {
                 }
             }
             stored.extend(mask.map(|mask| deepest(mask, stored, |_| true)));
+        } else if op.opcode().is_some_and(|opcode| COPY_THEIR_OPERANDS.contains(&opcode)) {
+            // A transpose does better in a kernel of its own.
+            let is_crosswise = |operand: &Value<'c>| {
+                let (chain, last) = (readable_chain(*operand), operand.rank() - 1);
+                !is_unit(&operand.shape()[last]) && !matches!(stride(&chain, last, facts), Some(-2..=2))
+            };
+            stored.extend(op.operands().into_iter().filter(is_crosswise));
+        } else if op.is(Opcode::Gather) && !self.device.is_gpu() && samples_across_planes(op, facts) {
+            stored.insert(op.input());
         } else if op.is(Opcode::DepthwiseConv) && !self.device.is_gpu() {
             let behind_pad = |value: &Value<'c>| value.producer().filter(|&op| pads_depthwise_input(op)).map(Op::input);
             let unpadded = |operand| std::iter::successors(Some(operand), behind_pad).last();
             op.operands().into_iter().filter_map(unpadded).for_each(|operand| store_dense(operand, stored));
         }
     }
+}
+
+/// Whether a gather is one of several that blend an image's pixels, whose channels are not side by side. After a transposed
+/// copy, they load whole vectors.
+fn samples_across_planes(gather: Op<'_>, facts: &Facts) -> bool {
+    const CORNERS: usize = 4;
+    const FEW_CHANNELS: i64 = 7;
+    let GatherOperands { source, indices } = GatherOperands::of(gather.operands());
+    let last = source.rank() - 1;
+    (2..=last).contains(&indices.len())
+        && as_transpose(source).is_some()
+        && source.users().iter().filter(|user| user.is(Opcode::Gather)).count() >= CORNERS
+        && !facts.holds_quickly(&source.shape()[last].at_most(FEW_CHANNELS))
+        && !is_dense(&readable_chain(source), last, facts)
 }
 
 /// The value furthest behind `operand` that, if stored, lets it be read well.

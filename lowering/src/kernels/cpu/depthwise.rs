@@ -1,5 +1,6 @@
 //! Depthwise convolutions of one or two axes. A register tile holds a vector of channels for each of a few neighbouring
-//! pixels, which share their loads. The zeros around the image are never stored.
+//! pixels, which share their loads. The zeros around the image are never stored. Where channels come in groups, a shuffle
+//! spreads each member of a group over that group's lanes in turn.
 //!
 //! All convolutions of a module that have one geometry share the tile's function, so each adds only its epilogue.
 
@@ -20,7 +21,7 @@ const BLOCK: i64 = 512;
 /// A little more, so that the pixels' sums do not all fall in the same sets of the cache.
 const SUMS_PITCH: i64 = BLOCK + 16;
 /// The taps of a row are unrolled. All of a pixel's taps are one running sum.
-const MOST_ROW_TAPS: i64 = 32;
+const MOST_ROW_TAPS: i64 = 64;
 const MOST_TAPS: i64 = 1024;
 
 /// How the filter slides along one axis.
@@ -39,6 +40,8 @@ pub(super) struct Depthwise<'c> {
     filter: Reg<'c>,
     /// With one axis, there is a single row.
     axes: [Axis; 2],
+    /// The channels in a group.
+    members: i64,
 }
 
 #[derive(Clone, Copy)]
@@ -81,10 +84,12 @@ impl<'c> Depthwise<'c> {
             _ => return None,
         };
         let stored = |value: Value<'c>| kernel.operands.get(&buffer_of(value)).copied();
+        let members = if filter.rank() == input.rank() { filter.shape()[strides.len()].as_int()? } else { 1 };
         let suits = op.result().element().is_float()
-            && axes[1].taps <= MOST_ROW_TAPS
-            && axes[0].taps * axes[1].taps <= MOST_TAPS;
-        suits.then_some(Self { op, image: stored(input)?, filter: stored(filter)?, axes })
+            && kernel.lanes_of(Num::of(op.result().element())) as i64 % members == 0
+            && axes[1].taps * members <= MOST_ROW_TAPS
+            && axes[0].taps * axes[1].taps * members <= MOST_TAPS;
+        suits.then_some(Self { op, image: stored(input)?, filter: stored(filter)?, axes, members })
     }
 
     pub fn emit(&self, kernel: &Kernel<'c>) -> Schedule {
@@ -107,7 +112,8 @@ impl<'c> Depthwise<'c> {
                 channels: block.end - start,
                 sums: kernel.scratch(),
             };
-            Tile { num, lanes, has_tail: !kernel.is_multiple(channels, lanes), columns }.call(call, rows);
+            let has_tail = !kernel.is_multiple(channels, lanes);
+            Tile { num, lanes, has_tail, columns, members: self.members }.call(call, rows);
             let leading = kernel.bind_all(digits, outer);
             code.each(first..(first + TILE_PIXELS).min(kernel.size(width)), 1, |column| {
                 kernel.each_vector(channels, block.clone(), lanes, &|channel, lanes| {
@@ -133,6 +139,7 @@ struct Tile<'a> {
     /// The channels may end inside a vector.
     has_tail: bool,
     columns: &'a Axis,
+    members: i64,
 }
 
 impl Tile<'_> {
@@ -140,7 +147,9 @@ impl Tile<'_> {
         let (Self { num, has_tail, columns, .. }, TileCall { image, filter, sizes, corner, channels, sums }) =
             (self, call);
         let tail = if *has_tail { "_masked" } else { "" };
-        let name = format!("depthwise_{num:?}_{}_by{}_apart{}{tail}", columns.taps, columns.stride, columns.dilation);
+        let groups = if self.members == 1 { String::new() } else { format!("_groups_of{}", self.members) };
+        let name =
+            format!("depthwise_{num:?}_{}_by{}_apart{}{groups}{tail}", columns.taps, columns.stride, columns.dilation);
         let [row_taps, row_dilation] = [rows.taps, rows.dilation].map(|number| image.code.int(number));
         let ([top, left], [height, width, pitch]) = (corner, sizes);
         let arguments = [image, filter, channels, sums, row_taps, row_dilation, top, left, height, width, pitch];
@@ -160,8 +169,22 @@ impl Tile<'_> {
         readers
     }
 
+    /// In each lane, the channel that is this member of the lane's group.
+    fn spread<'c>(&self, pixel: Reg<'c>, member: i64, mask: Option<Reg<'c>>) -> Reg<'c> {
+        let (&Self { num, lanes, .. }, members) = (self, self.members as usize);
+        if members == lanes {
+            return pixel.get(num, member).splat(lanes);
+        }
+        let all = pixel.load(num, lanes, mask);
+        if members == 1 {
+            all
+        } else {
+            all.shuffle(all, (0..lanes).map(|lane| lane - lane % members + member as usize))
+        }
+    }
+
     fn emit<'c>(&self, call: TileCall<'c>, row_taps: Reg<'c>, row_dilation: Reg<'c>) {
-        let (&Self { num, lanes, has_tail, columns }, code, readers) = (self, call.image.code, self.readers());
+        let (&Self { num, lanes, has_tail, columns, members }, code, readers) = (self, call.image.code, self.readers());
         let ([height, width, pitch], [top, left]) = (call.sizes, call.corner);
         let (zero, zeros) = (code.number(num, 0.0).splat(lanes), call.sums.offset(num, TILE_PIXELS * SUMS_PITCH));
         zeros.store(zero, None);
@@ -175,14 +198,17 @@ impl Tile<'_> {
                 // too few registers.
                 let start =
                     |array: Reg<'c>, pixel: Reg<'c>| array.offset(num, (pixel * pitch + channel).max(-i64::MAX));
-                let (filter, first) = (start(call.filter, tap * columns.taps), start(call.image, row * width + left));
-                let weights: Vec<_> =
-                    (0..columns.taps).map(|tap| filter.offset(num, pitch * tap).load(num, lanes, mask)).collect();
+                let filter = start(call.filter, tap * (columns.taps * members));
+                let first = start(call.image, row * width + left);
                 let add_row = |place: &dyn Fn(i64, Reg<'c>) -> Reg<'c>| {
                     let mut sums = sums.to_vec();
-                    for (&column, readers) in &readers {
-                        let pixel = place(column, first.offset(num, pitch * column)).load(num, lanes, mask);
-                        readers.iter().for_each(|&(sum, tap)| sums[sum] = pixel.mul_add(weights[tap], sums[sum]));
+                    for member in 0..members {
+                        let weight = |tap| filter.offset(num, pitch * (tap * members + member)).load(num, lanes, mask);
+                        let weights: Vec<_> = (0..columns.taps).map(weight).collect();
+                        for (&column, readers) in &readers {
+                            let pixel = self.spread(place(column, first.offset(num, pitch * column)), member, mask);
+                            readers.iter().for_each(|&(sum, tap)| sums[sum] = pixel.mul_add(weights[tap], sums[sum]));
+                        }
                     }
                     sums
                 };
@@ -190,7 +216,8 @@ impl Tile<'_> {
                 let width = width.when_or(has_row, 0);
                 let at_border =
                     || add_row(&|column, address| address.when_or((left + column).unsigned_lt(width), zeros));
-                code.branch(is_interior & has_row, sums, inside, at_border)
+                // A group's members share the work of finding the border.
+                if members > 1 { at_border() } else { code.branch(is_interior & has_row, sums, inside, at_border) }
             });
             (0..).zip(sums).for_each(|(pixel, sum): (i64, _)| call.sums.set(channel + pixel * SUMS_PITCH, sum));
         });

@@ -60,6 +60,24 @@ impl<'c> Kernel<'c> {
         });
     }
 
+    /// As [`Self::each_vector`], but with `wide` lanes for as long as it can. The range starts at a multiple of those.
+    pub fn each_wide_vector(
+        &self,
+        extent: &Expr,
+        mut range: Range<Reg<'c>>,
+        wide: usize,
+        body: &dyn Fn(&Index, Lanes<'c>),
+    ) {
+        if !self.is_at_most(extent, wide as i64 - 1) {
+            let (lanes, rest) = (Lanes { count: wide, mask: None }, range.end & -(wide as i64));
+            self.code.each(range.start..rest, wide as i64, |first| body(&self.bind_lanes(first, extent), lanes));
+            range.start = rest;
+        }
+        if !self.is_multiple(extent, wide) {
+            self.each_vector(extent, range, self.lanes(), body);
+        }
+    }
+
     /// Visits, in vectors, every position that starts with `leading`, of some values of one shape.
     pub fn sweep(
         &self,
@@ -92,6 +110,11 @@ impl<'c> Kernel<'c> {
     /// Shares the positions of `shape` among tasks, and runs `body` on this task's. `work` counts the elements that
     /// all of them read. Returns the number of tasks.
     pub fn share(&self, shape: &[Expr], work: &Expr, body: &dyn Fn(&[Reg<'c>])) -> Expr {
+        self.share_in_turn(shape, work, &|digits, _| body(digits))
+    }
+
+    /// The same, but `body` is also told whether the position is the task's first.
+    pub fn share_in_turn(&self, shape: &[Expr], work: &Expr, body: &dyn Fn(&[Reg<'c>], Reg<'c>)) -> Expr {
         /// Less work than this does not pay for waking another thread.
         const GRAIN: i64 = 4096;
         const TASKS_PER_THREAD: i64 = 2;
@@ -99,8 +122,8 @@ impl<'c> Kernel<'c> {
         let tasks = work.floor_div(GRAIN).minimum(Sizes::threads() * TASKS_PER_THREAD).minimum(&units).maximum(1);
         let each = self.size(&units.ceil_div(&tasks));
         let first = self.task() * each;
-        code.fold(first..(first + each).min(self.size(&units)), 1, &self.digits(first, shape), |_, digits| {
-            body(digits);
+        code.fold(first..(first + each).min(self.size(&units)), 1, &self.digits(first, shape), |unit, digits| {
+            body(digits, unit.eq(first));
             next_position(digits, &shape.iter().map(|size| self.size(size)).collect::<Vec<_>>())
         });
         tasks

@@ -21,7 +21,7 @@ mod shuffles;
 pub(super) mod sort;
 mod sorter;
 mod tile;
-mod transposes;
+pub(super) mod transposes;
 pub(super) mod winograd;
 
 use std::cell::RefCell;

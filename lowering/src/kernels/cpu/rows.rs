@@ -19,9 +19,7 @@ use crate::kernels::results::{Rows, values};
 use crate::kernels::{Kernel, Schedule};
 use crate::math;
 
-/// A running total in this many registers keeps the adders busy, where each step in one must wait for the last.
-const ACCUMULATORS: usize = 4;
-/// Terms that take more ops than this hide that wait by themselves.
+/// Terms that take more ops than this need no more than one accumulator.
 const FEW_OPS: usize = 6;
 
 struct Plan<'k, 'c> {
@@ -38,6 +36,12 @@ struct Unit<'p, 'c> {
     plan: &'p Plan<'p, 'c>,
     row: Vec<Index>,
     part: Reg<'c>,
+}
+
+/// A running total in this many registers keeps the adders busy, where each step in one must wait for the last.
+fn accumulators(kernel: &Kernel<'_>) -> usize {
+    const STEP_BYTES: usize = 256;
+    (STEP_BYTES / kernel.unit().bytes).min(8)
 }
 
 fn row_length(kernel: &Kernel<'_>, reduction: Op<'_>) -> Expr {
@@ -69,7 +73,9 @@ pub fn emit<'c>(kernel: &Kernel<'c>, rows: &Rows<'c>) -> (Schedule, Parts) {
     let plan = Plan { kernel, rows, parts, kept: reductions.iter().copied().find(is_needed_again), reductions };
 
     let grid = [&rows.shape, std::slice::from_ref(&plan.parts.count)].concat();
-    let tasks = kernel.share(&grid, &kernel.work(), &|digits| {
+    // However short a row is, it takes a whole vector.
+    let work = kernel.work().maximum(kernel.product(&rows.shape).minimum(i64::from(i32::MAX)) * kernel.lanes() as i64);
+    let tasks = kernel.share(&grid, &work, &|digits| {
         let unit = Unit { plan: &plan, row: kernel.bind_all(digits, &rows.shape), part: digits[rows.shape.len()] };
         unit.compute(&per_row, Given::new());
     });
@@ -168,7 +174,7 @@ impl<'c> Unit<'_, 'c> {
         body: impl FnOnce(Range<Reg<'c>>) -> Vec<Reg<'c>>,
     ) -> Vec<Reg<'c>> {
         let Plan { kernel, parts, .. } = self.plan;
-        let range = parts.range(kernel, self.part, extent, (ACCUMULATORS * kernel.lanes()) as i64);
+        let range = parts.range(kernel, self.part, extent, (accumulators(kernel) * kernel.lanes()) as i64);
         if !parts.may_be_several() {
             return body(range);
         }
@@ -223,7 +229,7 @@ impl<'c> Unit<'_, 'c> {
     fn wide_lanes(&self, op: Op<'c>, first_merged: usize, given: &Given<'c>) -> Option<usize> {
         let (kernel, value, ops) = (self.plan.kernel, op.input(), ops_of_terms(op));
         let (shape, lanes) =
-            (value.shape(), ACCUMULATORS * kernel.lanes_of(Num::of(value.element())).min(kernel.lanes()));
+            (value.shape(), accumulators(kernel) * kernel.lanes_of(Num::of(value.element())).min(kernel.lanes()));
         let pays = ops.len() <= FEW_OPS
             && !ops.iter().any(is_dear)
             && !kernel.is_at_most(&kernel.product(&shape[first_merged..]), 2 * lanes as i64 - 1)

@@ -43,7 +43,7 @@ pub(super) fn sums_of_lanes(mut vectors: Vec<Reg<'_>>) -> Vec<Reg<'_>> {
     vectors
 }
 
-fn transpose_in_place(tile: Reg<'_>, num: Num, lanes: usize) {
+pub fn transpose_in_place(tile: Reg<'_>, num: Num, lanes: usize) {
     let bits = [Num::I8, Num::I16, Num::F32, Num::F64][num.bytes().ilog2() as usize];
     tile.code.call_shared(&format!("transpose_{}x{lanes}", num.bytes()), [tile], |[tile]| {
         let places: Vec<_> = (0..lanes).map(|row| tile.offset(bits, (row * lanes) as i64)).collect();

@@ -6,10 +6,11 @@
 
 mod elementwise;
 mod folds;
+mod matrices;
 mod ragged;
 mod tensor_cores;
 
-use dynopt_dialects::{Array, DimValues, Element, Interpreted, Kind, Result, evaluate};
+use dynopt_dialects::{Array, DimValues, Element, Interpreted, Kind, MOST_SWEEPS, Result, evaluate};
 
 pub(crate) use tensor_cores::OnTensorCores;
 
@@ -53,6 +54,9 @@ impl Interpreted for Bounded {
                 folds::fold_radii(&op, *combiner)?
             }
             Kind::Matmul | Kind::Conv(_) => folds::contraction_radii(&op)?,
+            Kind::Fourier { rows } => matrices::fourier_radii(&op, *rows),
+            Kind::Lu | Kind::Cholesky | Kind::Substitute { .. } => matrices::factorisation_radii(&op, 1),
+            Kind::Orthogonalize { .. } => matrices::factorisation_radii(&op, MOST_SWEEPS),
             Kind::Int8Matmul { block } => folds::int8_product_radii(&op, *block)?,
             Kind::Attention(options) => folds::attention_radii(&op, options)?,
             Kind::AttentionGradient { scale, causal } => folds::attention_gradient_radii(&op, *scale, *causal)?,

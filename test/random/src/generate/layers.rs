@@ -147,8 +147,9 @@ impl<'c> Generator<'c> {
 
     fn convolve(&mut self, mut input: Value<'c>) -> Value<'c> {
         let channels = input.shape()[1].clone();
+        let known = channels.as_int().unwrap_or(1);
         let divides = |groups: &i64| *groups > 0 && self.builder.facts().divides(&Expr::int(*groups), &channels);
-        let groups: Vec<_> = [1, 1, 2, 3, channels.as_int().unwrap_or(1)].into_iter().filter(divides).collect();
+        let groups: Vec<_> = [1, 1, 2, 3, known, known / 2, known / 4].into_iter().filter(divides).collect();
         let groups = self.choose(&groups);
         let group_outputs = if self.rng.bool() { channels.floor_div(groups) } else { self.static_size(17 / groups) };
         let mut filter = vec![group_outputs * groups, channels.floor_div(groups)];

@@ -4,6 +4,7 @@ mod control;
 mod elementwise;
 mod indexing;
 mod layers;
+mod matrices;
 mod operands;
 mod padded;
 mod quantized;
@@ -120,7 +121,7 @@ type Step<'c> = fn(&mut Generator<'c>) -> Value<'c>;
 
 impl<'c> Generator<'c> {
     fn step(&mut self) {
-        let steps: [(usize, Step<'c>); 20] = [
+        let steps: [(usize, Step<'c>); 22] = [
             (2, Self::new_source),
             (12, Self::elementwise),
             (3, Self::conversion),
@@ -136,6 +137,8 @@ impl<'c> Generator<'c> {
             (3, Self::quantized_layer),
             (3, Self::convolution),
             (3, Self::attention),
+            (1, Self::fourier_transform),
+            (1, Self::factorisation),
             (3, Self::gather),
             (2, Self::scatter),
             (1, Self::data_dependent_size),
