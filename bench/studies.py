@@ -184,4 +184,14 @@ def padding(setting: Setting) -> None:
         print_row(name, [f"{long + short:.1f}", *(f"{ratio:.2f}x" for ratio in ratios)])
 
 
-STUDIES = {study.__name__: study for study in (matmul, static, multiples, avx2, bf16, depth, ranks, padding)}
+def onnx(setting: Setting) -> None:
+    """Time of the model's ONNX export over that of its .pt2 file, once both are right at every shape"""
+    print_row("", ["mean", "least", "most"])
+    for name in setting.models:
+        pytorch, other = setting.build(name, "pytorch"), setting.build(exports.onnx_model(name), "onnx")
+        for call in exports.trace(name):
+            check(other, *call)
+        print_row(name, summary([setting.speed_up(other, pytorch, call) for call in exports.trace(name)]))
+
+
+STUDIES = {study.__name__: study for study in (matmul, static, multiples, avx2, bf16, depth, ranks, padding, onnx)}

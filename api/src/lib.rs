@@ -43,8 +43,8 @@ pub mod driver;
 pub use cache::Cache;
 pub use dynopt_passes::manager::UserPass;
 pub use dynopt_runtime::{
-    CancelToken, CustomCall, CustomError, CustomOp, DType, DeviceTensor, Element, ErrorCode, InputError, Keyword,
-    LoadError, Manifest, Placed, PluginError, Program, ResultType, RunError, Runner, Scalar, Session, Tensor,
+    CancelToken, CustomCall, CustomError, CustomOp, DType, DeviceTensor, Element, ElementType, ErrorCode, InputError,
+    Keyword, LoadError, Manifest, Placed, PluginError, Program, ResultType, RunError, Runner, Scalar, Session, Tensor,
     TensorError,
 };
 pub use embed::{Artifact, Compiled, Compiler, Source, compile};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Array, Diagnostic, Fault, Function, Opcode, Result, TensorType, Weights};
-use dynopt_lowering::{WEIGHT_ORDER, dtype, element};
+use dynopt_lowering::{WEIGHT_ORDER, element, element_type};
 use dynopt_passes::PassContext;
 use dynopt_runtime::Tensor;
 use dynopt_tensor_files::StagedFile;
@@ -168,9 +168,9 @@ pub(crate) fn make_inputs(function: Function<'_>) {
 }
 
 pub(crate) fn to_array(tensor: &Tensor) -> Array {
-    Array::new(element(tensor.dtype()), tensor.shape().to_vec(), tensor.bytes().to_vec())
+    Array::new(element(tensor.element_type()), tensor.shape().to_vec(), tensor.bytes().to_vec())
 }
 
 pub(crate) fn to_tensor(array: &Array) -> Result<Tensor> {
-    Tensor::from_bytes(dtype(array.element()), array.shape().to_vec(), array.bytes()).map_err(Diagnostic::error)
+    Tensor::from_bytes(element_type(array.element()), array.shape().to_vec(), array.bytes()).map_err(Diagnostic::error)
 }

@@ -51,6 +51,7 @@ impl Array {
             Element::F32 => (value as f32).to_le_bytes().to_vec(),
             Element::F64 => value.to_le_bytes().to_vec(),
             Element::Bool => vec![u8::from(value != 0.0)],
+            Element::U64 if value >= 0.0 => (value as u64).to_le_bytes().to_vec(),
             _ => return Self::from_i64(element, value as i64),
         };
         Self::new(element, Vec::new(), bytes)
@@ -103,17 +104,19 @@ impl Array {
             Element::BF16 => bf16::from_bits(bits as u16).to_f64(),
             Element::F32 => f32::from_bits(bits as u32).into(),
             Element::F64 => f64::from_bits(bits),
+            Element::U64 => bits as f64,
             _ => self.i64_at(position) as f64,
         }
     }
 
+    /// A ui64 wraps.
     pub fn i64_at(&self, position: usize) -> i64 {
         let bits = self.bits_at(position);
         match self.element {
             Element::I8 => (bits as i8).into(),
             Element::I16 => (bits as i16).into(),
             Element::I32 => (bits as i32).into(),
-            Element::Bool | Element::U8 | Element::I64 => bits as i64,
+            Element::Bool | Element::U8 | Element::U16 | Element::U32 | Element::U64 | Element::I64 => bits as i64,
             _ => self.f64_at(position) as i64,
         }
     }

@@ -20,6 +20,12 @@ pub enum Element {
     BF16,
     F32,
     F64,
+    #[strum(serialize = "ui16")]
+    U16,
+    #[strum(serialize = "ui32")]
+    U32,
+    #[strum(serialize = "ui64")]
+    U64,
 }
 
 impl Element {
@@ -30,9 +36,9 @@ impl Element {
     pub fn bytes(self) -> usize {
         match self {
             Self::Bool | Self::U8 | Self::I8 => 1,
-            Self::I16 | Self::F16 | Self::BF16 => 2,
-            Self::I32 | Self::F32 => 4,
-            Self::I64 | Self::F64 => 8,
+            Self::U16 | Self::I16 | Self::F16 | Self::BF16 => 2,
+            Self::U32 | Self::I32 | Self::F32 => 4,
+            Self::U64 | Self::I64 | Self::F64 => 8,
         }
     }
 
@@ -50,13 +56,20 @@ impl Element {
     }
 
     pub fn is_unsigned(self) -> bool {
-        matches!(self, Self::Bool | Self::U8)
+        matches!(self, Self::Bool | Self::U8 | Self::U16 | Self::U32 | Self::U64)
+    }
+
+    /// A float becomes an integer by way of i32, or for these types i64.
+    pub fn is_cast_through_i64(self) -> bool {
+        matches!(self, Self::U32 | Self::U64 | Self::I64)
     }
 
     pub fn to_mlir(self, context: &Context) -> Type<'_> {
         match self {
             Self::Bool => IntegerType::new(context, 1).into(),
-            Self::U8 => IntegerType::unsigned(context, 8).into(),
+            Self::U8 | Self::U16 | Self::U32 | Self::U64 => {
+                IntegerType::unsigned(context, 8 * self.bytes() as u32).into()
+            }
             Self::I8 | Self::I16 | Self::I32 | Self::I64 => IntegerType::new(context, 8 * self.bytes() as u32).into(),
             Self::F16 => Type::float16(context),
             Self::BF16 => Type::bfloat16(context),
@@ -73,6 +86,9 @@ impl Element {
             return match (integer.width(), integer.is_signless()) {
                 (1, true) => Some(Self::Bool),
                 (8, false) if integer.is_unsigned() => Some(Self::U8),
+                (16, false) if integer.is_unsigned() => Some(Self::U16),
+                (32, false) if integer.is_unsigned() => Some(Self::U32),
+                (64, false) if integer.is_unsigned() => Some(Self::U64),
                 (8, true) => Some(Self::I8),
                 (16, true) => Some(Self::I16),
                 (32, true) => Some(Self::I32),

@@ -23,11 +23,11 @@ pub use element::Element;
 pub use function::{DimDeclaration, Function};
 pub use ops::{
     Argument, Attention, AttentionOperands, Causal, Combiner, Conv, ConvOperands, Cost, Custom, Format, GatherOperands,
-    Inferred, Kind, MapFn, Opcode, PadOperands, ProductOperands, Role, ScatterOperands, SplitMix, common_factor,
+    Guard, Inferred, Kind, MapFn, Opcode, PadOperands, ProductOperands, Role, ScatterOperands, SplitMix, common_factor,
     parse_text,
 };
 pub use ops::{AttentionGradientOperands, attention_gradient_in_steps};
-pub use ops::{DequantizeOperands, GREATEST_CODE, round_blocks};
+pub use ops::{DequantizeOperands, GREATEST_CODE, Rounding, round_blocks};
 pub use ops::{FourierOperands, LU_NOTES, MOST_SWEEPS, NEGLIGIBLE, SubstituteOperands};
 pub use ops::{RaggedAttentionOperands, RaggedReduceOperands};
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};

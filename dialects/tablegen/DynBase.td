@@ -39,7 +39,7 @@ def Dyn_FormatAttr : Dyn_TextAttr<"Format"> {
   }];
 }
 
-def Dyn_Tensor : RankedTensorOf<[I1, UI8, I8, I16, I32, I64, F16, BF16, F32, F64]>;
+def Dyn_Tensor : RankedTensorOf<[I1, UI8, UI16, UI32, UI64, I8, I16, I32, I64, F16, BF16, F32, F64]>;
 
 // Every op shows one use of itself, which the dialect reference prints and a test parses. It may use the inputs of the
 // function at the top of that page.

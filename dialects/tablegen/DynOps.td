@@ -22,6 +22,8 @@ class Dyn_ManyInputOp<string mnemonic, string text, string syntax> : Dyn_ValueOp
   let assemblyFormat = syntax # " attr-dict `:` functional-type(operands, results)";
 }
 
+// Bytecode stores an op's `arguments` by position. So that old files keep opening, a later flag goes in `attr-dict`.
+
 //===--- Sources ---===//
 
 def Dyn_ConstantOp : Dyn_ValueOp<"constant", "A small tensor written out in the text"> {
@@ -232,8 +234,8 @@ def Dyn_WideMatmulOp : Dyn_ManyInputOp<"wide_matmul", "The f32 product of two bf
 def Dyn_Int8MatmulOp : Dyn_ManyInputOp<"int8_matmul", "Products of f32 matrices, with the left one rounded to 8 bits",
     "$lhs `,` $rhs `block` $block"> {
   let description = [{
-    Each `block` of a row is rounded to whole multiples of 1/127 of its largest magnitude. A NaN or an infinity makes
-    the row's results NaN. `--round-products` makes it.
+    Each `block` of a row is rounded to whole multiples of 1/127 of its largest magnitude, or with `{unscaled}` to whole
+    numbers from -128 to 127. A NaN or an infinity makes the row's results NaN. `--round-products` makes it.
   }];
   let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs, I64Attr:$block);
   let example = [{
@@ -285,7 +287,8 @@ def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T 
   let description = [{
     The operands are query, key, value and an optional mask: i1 (true attends) or added to the scores. `causal` lets
     query i see keys 0 to i. With `after_cache` too, the queries are the last positions, so the last sees every key.
-    A query whose scores are all -inf gives zeros, or NaN when `unguarded`.
+    A query whose scores are all -inf gives zeros, or NaN when `unguarded`. With `{nan_guarded}`, one that has a score of
+    NaN or +inf gives zeros too.
   }];
   let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, UnitAttr:$causal, UnitAttr:$unguarded,
     UnitAttr:$after_cache);

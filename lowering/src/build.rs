@@ -8,7 +8,7 @@ use dynopt_runtime::manifest::{Catalog, Variant, WeightSource};
 use dynopt_runtime::{CancelToken, CatalogPart, Metadata, weight_offsets, write_ranks_with};
 
 use crate::emit::{check_lowered, device_module};
-use crate::{MANIFEST, Target, WEIGHT_ORDER, checkpoint, dtype, emit_ptx, link, objects, rank_modules};
+use crate::{MANIFEST, Target, WEIGHT_ORDER, checkpoint, element_type, emit_ptx, link, objects, rank_modules};
 
 /// A program for each rank.
 pub struct Build(Vec<Rank>);
@@ -52,7 +52,7 @@ impl Build {
             parts.map(|(Rank { catalog, code, .. }, weights)| CatalogPart { catalog, code, weights }).collect();
         let mut metadata = metadata.clone();
         for weight in self.0.iter().flat_map(|rank| &rank.weights) {
-            let total = metadata.weight_bytes.entry(dtype(weight.element()).to_string()).or_default();
+            let total = metadata.weight_bytes.entry(element_type(weight.element()).to_string()).or_default();
             *total += weight.bytes().len() as u64;
         }
         write_ranks_with(out, &parts, &metadata).map_err(|error| Diagnostic::error(error).due_to(Fault::File))

@@ -25,7 +25,7 @@ pub use build::Build;
 pub use checkpoint::{cancelled, checkpoint};
 pub use emit::{emit_asm, emit_llvm, emit_ptx};
 pub use host::custom::custom_site;
-pub use host::interface::{dtype, element, interface};
+pub use host::interface::{dtype, element, element_type, interface};
 pub use inkwell::support::get_llvm_version as llvm_version;
 pub use target::Target;
 

@@ -18,19 +18,20 @@ const FEWEST_COLUMNS: i64 = 16;
 
 pub fn round_products(function: Function<'_>, context: &mut PassContext) -> Result<()> {
     round_for_tensor_cores(function, context)?;
-    match context.products {
-        Products::Bf16 => round_to_bf16(function, context),
-        Products::Int8 => round_to_int8(function, context),
-        _ => Ok(()),
-    }
+    multiply_codes(function, context)?;
+    if context.products == Products::Bf16 { round_to_bf16(function, context) } else { Ok(()) }
 }
 
-fn round_to_int8(function: Function<'_>, context: &mut PassContext) -> Result<()> {
-    rewrite(function, &mut |builder, op| {
-        let codes = Codes::of(op).filter(|_| op.is(Opcode::Matmul));
-        codes.map(|Codes { block, .. }| builder.build(Kind::Int8Matmul { block }, &op.operands())).transpose()
+/// A left operand that is i8 already loses nothing, and so needs no request.
+fn multiply_codes(function: Function<'_>, context: &mut PassContext) -> Result<()> {
+    let changed = rewrite(function, &mut |builder, op| {
+        let Some(Codes { block, .. }) = Codes::of(op).filter(|_| op.is(Opcode::Matmul)) else { return Ok(None) };
+        let stored = view_chain(ProductOperands::of(op.operands()).lhs).pop().expect("a chain is not empty");
+        let unscaled = stored.made_by(Opcode::Cast).is_some_and(|cast| cast.input().element() == Element::I8);
+        let is_wanted = unscaled || context.products == Products::Int8;
+        is_wanted.then(|| builder.build(Kind::Int8Matmul { block, unscaled }, &op.operands())).transpose()
     })?;
-    remove_dead_code(function, context)
+    if changed { remove_dead_code(function, context) } else { Ok(()) }
 }
 
 fn round_to_bf16(function: Function<'_>, context: &mut PassContext) -> Result<()> {

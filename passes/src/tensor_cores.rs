@@ -26,7 +26,8 @@ const SHORTEST_BLOCK: usize = 32;
 /// Whether tensor cores can multiply the codes of a `dyn.int8_matmul`'s right operand. They read them unpacked.
 pub(crate) fn takes_codes(op: Op<'_>) -> bool {
     Codes::of(op).is_some_and(|codes| {
-        codes.block >= SHORTEST_BLOCK && op.kind() == Some(Kind::Int8Matmul { block: codes.block })
+        codes.block >= SHORTEST_BLOCK
+            && matches!(op.kind(), Some(Kind::Int8Matmul { block, .. }) if block == codes.block)
     })
 }
 

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 
 use crate::abi::ALIGNMENT;
-use crate::{DType, Tensor, TensorError};
+use crate::{DType, ElementType, Tensor, TensorError};
 
 /// Every page size is a multiple of this.
 const LEAST_PAGE: usize = 4096;
@@ -26,22 +26,23 @@ impl BorrowedTensor<'_> {
     /// There must be one stride for each size, and every element that they reach from `data` must stay readable and
     /// unchanged for as long as the result lives.
     pub unsafe fn new(
-        dtype: DType,
+        element: impl Into<ElementType>,
         shape: Vec<usize>,
         strides: Option<&[isize]>,
         data: *const u8,
     ) -> Result<Self, TensorError> {
-        let memory = PhantomData;
+        let (element, memory) = (element.into(), PhantomData);
+        let dtype = element.dtype();
         let Some(bytes) = dtype.bytes_for(&shape).filter(|&bytes| bytes > 0) else {
-            return Ok(Self { tensor: Tensor::zeros(dtype, shape)?, memory });
+            return Ok(Self { tensor: Tensor::zeros(element, shape)?, memory });
         };
         let (outer, run_bytes) = strided_axes(dtype, &shape, strides);
         let in_place = NonNull::new(data.cast_mut()).filter(|_| outer.is_empty() && suits_kernels(data, bytes, dtype));
         if let Some(start) = in_place {
             // SAFETY: the caller vouches for the bytes, and this type gives no mutable access to the tensor.
-            return Ok(Self { tensor: unsafe { Tensor::lent(dtype, shape, start, bytes) }, memory });
+            return Ok(Self { tensor: unsafe { Tensor::lent(element, shape, start, bytes) }, memory });
         }
-        let mut tensor = Tensor::zeros(dtype, shape)?;
+        let mut tensor = Tensor::zeros(element, shape)?;
         // SAFETY: the caller vouches for every element that the axes reach.
         tensor.write(|target| unsafe { gather(target, data, &outer, run_bytes) });
         Ok(Self { tensor, memory })

@@ -4,9 +4,9 @@ use std::fmt;
 
 use half::{bf16, f16};
 
-use crate::{DType, Tensor, TensorError};
+use crate::{DType, ElementType, Tensor, TensorError};
 
-/// One element, widened without loss. A bool is 0 or 1.
+/// One element, widened without loss. A bool is 0 or 1. Only a uint64 past `i64::MAX` is rounded, to a float.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Scalar {
     Int(i64),
@@ -17,9 +17,9 @@ pub enum Scalar {
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum ConvertError {
     #[error("has dtype {from}, but must be {to}")]
-    Lossy { from: DType, to: DType },
+    Lossy { from: ElementType, to: ElementType },
     #[error("has dtype {from}, but must be {to}, which cannot hold its element {index} ({value})")]
-    Inexact { from: DType, to: DType, index: usize, value: Scalar },
+    Inexact { from: ElementType, to: ElementType, index: usize, value: Scalar },
     #[error("cannot be converted: {0}")]
     Tensor(#[from] TensorError),
 }
@@ -27,7 +27,7 @@ pub enum ConvertError {
 impl Tensor {
     /// The elements in row-major order.
     pub fn scalars(&self) -> impl ExactSizeIterator<Item = Scalar> {
-        self.bytes().chunks_exact(self.dtype().size()).map(|bytes| Scalar::read(self.dtype(), bytes))
+        self.bytes().chunks_exact(self.dtype().size()).map(|bytes| Scalar::read(self.element_type(), bytes))
     }
 
     /// A copy with the same values and the type `to`.
@@ -35,13 +35,16 @@ impl Tensor {
     /// Integers and bools convert among themselves when every value fits, and floats widen. As NumPy has no
     /// bfloat16, float32 converts to it when exact. A rank 0 integer converts to a float when exact, as a
     /// Python number would. Anything else is more likely a mistake, and is refused whatever the values.
-    pub fn convert(&self, to: DType) -> Result<Tensor, ConvertError> {
-        let from = self.dtype();
-        let allowed = match (from.is_float(), to.is_float()) {
+    pub fn convert(&self, to: impl Into<ElementType>) -> Result<Tensor, ConvertError> {
+        let (from, to) = (self.element_type(), to.into());
+        if from == to {
+            return Ok(Tensor::from_bytes(to, self.shape().to_vec(), self.bytes())?);
+        }
+        let allowed = match (from.dtype().is_float(), to.dtype().is_float()) {
             (false, false) => true,
             (false, true) => self.shape().is_empty(),
             (true, false) => false,
-            (true, true) => from == to || from.size() < to.size() || (from, to) == (DType::F32, DType::BF16),
+            (true, true) => from.size() < to.size() || (from.dtype(), to.dtype()) == (DType::F32, DType::BF16),
         };
         if !allowed {
             return Err(ConvertError::Lossy { from, to });
@@ -49,8 +52,9 @@ impl Tensor {
         let mut converted = Tensor::zeros(to, self.shape().to_vec())?;
         let slots = converted.bytes_mut().chunks_exact_mut(to.size());
         for (index, (value, slot)) in self.scalars().zip(slots).enumerate() {
-            value.write(to, slot);
-            if !Scalar::read(to, slot).is_same_number(value) {
+            value.write(to.dtype(), slot);
+            let is_rounded = from == ElementType::U64 && matches!(value, Scalar::Float(_));
+            if is_rounded || !Scalar::read(to, slot).is_same_number(value) {
                 return Err(ConvertError::Inexact { from, to, index, value });
             }
         }
@@ -67,10 +71,17 @@ impl Scalar {
         }
     }
 
-    fn read(dtype: DType, bytes: &[u8]) -> Self {
+    fn read(element: ElementType, bytes: &[u8]) -> Self {
         fn array<const N: usize>(bytes: &[u8]) -> [u8; N] {
             std::array::from_fn(|index| bytes[index])
         }
+        let dtype = match element {
+            ElementType::Plain(dtype) => dtype,
+            _ => {
+                let value = bytes.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
+                return value.try_into().map_or(Self::Float(value as f64), Self::Int);
+            }
+        };
         match dtype {
             DType::Bool | DType::U8 => Self::Int(bytes[0].into()),
             DType::I8 => Self::Int(bytes[0].cast_signed().into()),

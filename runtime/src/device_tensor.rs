@@ -3,7 +3,7 @@
 use std::fmt;
 
 use crate::cuda::Lease;
-use crate::{DType, MemoryError, Tensor, TensorError};
+use crate::{DType, ElementType, MemoryError, Tensor, TensorError};
 
 /// A contiguous, row-major tensor in a GPU's memory, for [`Session::run_on_device`](crate::Session::run_on_device).
 ///
@@ -35,15 +35,25 @@ impl DeviceTensor {
     /// # Safety
     ///
     /// The elements must stay allocated for as long as the view lives, and unchanged during a call that reads them.
-    pub unsafe fn from_raw(dtype: DType, shape: Vec<usize>, address: u64) -> Result<Self, TensorError> {
+    pub unsafe fn from_raw(
+        element: impl Into<ElementType>,
+        shape: Vec<usize>,
+        address: u64,
+    ) -> Result<Self, TensorError> {
+        let element = element.into();
+        let dtype = element.dtype();
         match dtype.bytes_for(&shape) {
-            Some(bytes) => Ok(Self(Tensor::on_device(dtype, shape, bytes, address, None))),
+            Some(bytes) => Ok(Self(Tensor::on_device(element, shape, bytes, address, None))),
             None => Err(TensorError::Memory { dtype, shape, cause: MemoryError::Overflow }),
         }
     }
 
     pub fn dtype(&self) -> DType {
         self.0.dtype()
+    }
+
+    pub fn element_type(&self) -> ElementType {
+        self.0.element_type()
     }
 
     pub fn shape(&self) -> &[usize] {
@@ -64,6 +74,6 @@ impl DeviceTensor {
 
 impl fmt::Debug for DeviceTensor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {:?} at {:#x} on a GPU", self.dtype(), self.shape(), self.address())
+        write!(f, "{} {:?} at {:#x} on a GPU", self.element_type(), self.shape(), self.address())
     }
 }

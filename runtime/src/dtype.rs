@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// The type of a tensor's elements.
+/// The type of a tensor's elements. [`ElementType`] adds the wider unsigned integers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum DType {
@@ -61,5 +61,58 @@ impl fmt::Display for DType {
             Self::F32 => "float32",
             Self::F64 => "float64",
         })
+    }
+}
+
+/// A [`DType`], or an unsigned integer that is wider than a byte. Whatever takes one also takes a `DType`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ElementType {
+    Plain(DType),
+    U16,
+    U32,
+    U64,
+}
+
+impl ElementType {
+    /// The type that holds the same bits. For an unsigned integer, that is the signed one of its width.
+    pub fn dtype(self) -> DType {
+        match self {
+            Self::Plain(dtype) => dtype,
+            Self::U16 => DType::I16,
+            Self::U32 => DType::I32,
+            Self::U64 => DType::I64,
+        }
+    }
+
+    /// The size of one element in bytes.
+    pub fn size(self) -> usize {
+        self.dtype().size()
+    }
+
+    #[doc(hidden)]
+    pub fn is_wide_unsigned(self) -> bool {
+        !matches!(self, Self::Plain(_))
+    }
+
+    /// From the two fields in which a manifest has it.
+    pub(crate) fn stored_as(dtype: DType, unsigned: bool) -> Self {
+        let mut wide = [Self::U16, Self::U32, Self::U64].into_iter();
+        wide.find(|wide| unsigned && wide.dtype() == dtype).unwrap_or(Self::Plain(dtype))
+    }
+}
+
+impl From<DType> for ElementType {
+    fn from(dtype: DType) -> Self {
+        Self::Plain(dtype)
+    }
+}
+
+impl fmt::Display for ElementType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Plain(dtype) => dtype.fmt(f),
+            _ => f.pad(&format!("u{}", self.dtype())),
+        }
     }
 }

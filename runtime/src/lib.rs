@@ -65,7 +65,7 @@ pub use cuda::GpuError;
 pub use custom::foreign;
 pub use custom::{CustomCall, CustomError, CustomOp, Keyword, PluginError, ResultType};
 pub use device_tensor::{DeviceTensor, Placed};
-pub use dtype::DType;
+pub use dtype::{DType, ElementType};
 pub use elements::Element;
 pub use error::RunError;
 pub use error_code::ErrorCode;

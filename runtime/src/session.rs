@@ -151,11 +151,9 @@ impl Session {
         };
         let mut converted = converted.iter();
         let given = self.program.manifest().user_inputs().zip(inputs.iter().map(Borrow::borrow));
-        let mut typed = given.filter_map(
-            |(input, tensor)| {
-                if tensor.dtype() == input.dtype { Some(tensor) } else { converted.next() }
-            },
-        );
+        let mut typed = given.filter_map(|(input, tensor)| {
+            if tensor.element_type() == input.element_type() { Some(tensor) } else { converted.next() }
+        });
         let mut locked = self.monitored.lock_for_call();
         let progress = self.monitored.progress();
         progress.begin_call();
@@ -204,10 +202,11 @@ impl Session {
     fn admit(&mut self, inputs: &[impl Borrow<Tensor>]) -> Result<Vec<Tensor>, RunError> {
         self.bind_dims(inputs)?;
         let given = self.program.manifest().user_inputs().zip(inputs.iter().map(Borrow::borrow));
-        let mistyped = given.filter(|(input, tensor)| tensor.dtype() != input.dtype);
+        let mistyped = given.filter(|(input, tensor)| tensor.element_type() != input.element_type());
         let converted = mistyped.map(|(input, tensor)| match tensor.device_address() {
             Some(_) => {
-                let problem = format!("is {} on the GPU, where it must be {}", tensor.dtype(), input.dtype);
+                let problem =
+                    format!("is {} on the GPU, where it must be {}", tensor.element_type(), input.element_type());
                 Err(RunError::DeviceInput { name: input.name.clone(), problem })
             }
             None => Ok(input.convert(tensor)?),

@@ -62,7 +62,7 @@ impl fmt::Display for Axis<'_> {
 impl Input {
     /// [`Tensor::convert`] to this input's type, with an error that names the input.
     pub fn convert(&self, tensor: &Tensor) -> Result<Tensor, InputError> {
-        tensor.convert(self.dtype).map_err(|cause| InputError::Type { name: self.name.clone(), cause })
+        tensor.convert(self.element_type()).map_err(|cause| InputError::Type { name: self.name.clone(), cause })
     }
 
     fn sizes_as_text(&self) -> Vec<String> {
@@ -73,7 +73,7 @@ impl Input {
 /// Prints as `input_ids: int64 [batch, seq]`.
 impl fmt::Display for Input {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {} [{}]", self.name, self.dtype, self.sizes_as_text().join(", "))
+        write!(f, "{}: {} [{}]", self.name, self.element_type(), self.sizes_as_text().join(", "))
     }
 }
 

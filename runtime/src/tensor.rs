@@ -4,9 +4,9 @@ use std::fmt;
 use std::ptr::NonNull;
 use std::sync::{Arc, Weak};
 
-use crate::DType;
 use crate::cuda::Lease;
 use crate::memory::{Block, MemoryError, Recycler};
+use crate::{DType, ElementType};
 
 /// Why a tensor could not be made.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -19,7 +19,7 @@ pub enum TensorError {
 
 /// A row-major tensor in the machine's byte order, whose bytes start at a multiple of 64.
 pub struct Tensor {
-    dtype: DType,
+    element: ElementType,
     shape: Vec<usize>,
     byte_count: usize,
     storage: Storage,
@@ -46,28 +46,29 @@ unsafe impl Send for Storage {}
 unsafe impl Sync for Storage {}
 
 impl Tensor {
-    pub fn zeros(dtype: DType, shape: Vec<usize>) -> Result<Self, TensorError> {
-        Self::allocate(dtype, shape, Block::zeroed)
+    pub fn zeros(element: impl Into<ElementType>, shape: Vec<usize>) -> Result<Self, TensorError> {
+        Self::allocate(element.into(), shape, Block::zeroed)
     }
 
     /// Copies `bytes`. Any non-zero bool becomes 1.
-    pub fn from_bytes(dtype: DType, shape: Vec<usize>, bytes: &[u8]) -> Result<Self, TensorError> {
-        if dtype.bytes_for(&shape) != Some(bytes.len()) {
-            return Err(TensorError::Length { dtype, shape, given: bytes.len() });
+    pub fn from_bytes(element: impl Into<ElementType>, shape: Vec<usize>, bytes: &[u8]) -> Result<Self, TensorError> {
+        let element = element.into();
+        if element.dtype().bytes_for(&shape) != Some(bytes.len()) {
+            return Err(TensorError::Length { dtype: element.dtype(), shape, given: bytes.len() });
         }
-        let mut tensor = Self::zeros(dtype, shape)?;
+        let mut tensor = Self::zeros(element, shape)?;
         tensor.write(|target| target.copy_from_slice(bytes));
         Ok(tensor)
     }
 
     /// A tensor with any contents, whose memory returns to `recycler`.
     pub(crate) fn recycled(
-        dtype: DType,
+        element: ElementType,
         shape: Vec<usize>,
         recycler: &Arc<Recycler>,
         call: u64,
     ) -> Result<Self, TensorError> {
-        let mut tensor = Self::allocate(dtype, shape, |bytes| recycler.take(bytes, call))?;
+        let mut tensor = Self::allocate(element, shape, |bytes| recycler.take(bytes, call))?;
         tensor.recycler = Arc::downgrade(recycler);
         Ok(tensor)
     }
@@ -75,9 +76,9 @@ impl Tensor {
     /// # Safety
     ///
     /// The bytes must stay readable and unchanged while the tensor lives, and it must never be borrowed mutably.
-    pub(crate) unsafe fn lent(dtype: DType, shape: Vec<usize>, start: NonNull<u8>, byte_count: usize) -> Self {
+    pub(crate) unsafe fn lent(element: ElementType, shape: Vec<usize>, start: NonNull<u8>, byte_count: usize) -> Self {
         Self {
-            dtype,
+            element,
             shape,
             byte_count,
             storage: Storage::Lent(start),
@@ -91,14 +92,14 @@ impl Tensor {
     }
 
     pub(crate) fn on_device(
-        dtype: DType,
+        element: ElementType,
         shape: Vec<usize>,
         byte_count: usize,
         address: u64,
         lease: Option<Lease>,
     ) -> Self {
         let storage = Storage::Device { address, lease: lease.map(Box::new) };
-        Self { dtype, shape, byte_count, storage, recycler: Weak::new(), is_lent_for_writing: false }
+        Self { element, shape, byte_count, storage, recycler: Weak::new(), is_lent_for_writing: false }
     }
 
     pub(crate) fn device_address(&self) -> Option<u64> {
@@ -110,22 +111,28 @@ impl Tensor {
     }
 
     fn allocate(
-        dtype: DType,
+        element: ElementType,
         shape: Vec<usize>,
         source: impl FnOnce(usize) -> Result<Block, MemoryError>,
     ) -> Result<Self, TensorError> {
+        let dtype = element.dtype();
         let byte_count = dtype.bytes_for(&shape).ok_or(MemoryError::Overflow);
         match byte_count.and_then(|bytes| Ok((bytes, source(bytes)?))) {
             Ok((byte_count, block)) => {
                 let storage = Storage::Owned(block);
-                Ok(Self { dtype, shape, byte_count, storage, recycler: Weak::new(), is_lent_for_writing: false })
+                Ok(Self { element, shape, byte_count, storage, recycler: Weak::new(), is_lent_for_writing: false })
             }
             Err(cause) => Err(TensorError::Memory { dtype, shape, cause }),
         }
     }
 
+    /// For uint16, uint32 and uint64, the signed type of the same width. [`Self::element_type`] tells them apart.
     pub fn dtype(&self) -> DType {
-        self.dtype
+        self.element.dtype()
+    }
+
+    pub fn element_type(&self) -> ElementType {
+        self.element
     }
 
     pub fn shape(&self) -> &[usize] {
@@ -133,7 +140,7 @@ impl Tensor {
     }
 
     pub fn element_count(&self) -> usize {
-        self.byte_count / self.dtype.size()
+        self.byte_count / self.element.size()
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -147,7 +154,7 @@ impl Tensor {
 
     /// Lets `edit` change the bytes in place. Afterwards any non-zero bool becomes 1.
     pub fn write<R>(&mut self, edit: impl FnOnce(&mut [u8]) -> R) -> R {
-        let is_bool = self.dtype == DType::Bool;
+        let is_bool = self.dtype() == DType::Bool;
         let bytes = self.bytes_mut();
         let result = edit(bytes);
         if is_bool {
@@ -185,13 +192,13 @@ impl Drop for Tensor {
 /// Tensors are equal when their types, shapes and bits are.
 impl PartialEq for Tensor {
     fn eq(&self, other: &Self) -> bool {
-        self.dtype == other.dtype && self.shape == other.shape && self.bytes() == other.bytes()
+        self.element == other.element && self.shape == other.shape && self.bytes() == other.bytes()
     }
 }
 
 impl fmt::Debug for Tensor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {:?} ", self.dtype, self.shape)?;
+        write!(f, "{} {:?} ", self.element, self.shape)?;
         let mut list = f.debug_list();
         list.entries(self.scalars().take(16));
         if self.element_count() > 16 { list.finish_non_exhaustive() } else { list.finish() }

@@ -56,10 +56,10 @@ pub fn read_inputs(arguments: &[PathBuf], manifest: &Manifest) -> Result<Inputs>
     let read_one = |(given, input): (&Option<&Given>, &Input)| {
         let Some(given) = given else {
             let bits = input.default.unwrap_or_default().to_le_bytes();
-            return Ok(Tensor::from_bytes(input.dtype, Vec::new(), &bits[..input.dtype.size()])?);
+            return Ok(Tensor::from_bytes(input.element_type(), Vec::new(), &bits[..input.dtype.size()])?);
         };
         let tensor = files[given.file].read(given.array)?;
-        Ok(if tensor.dtype() == input.dtype { tensor } else { input.convert(&tensor)? })
+        Ok(if tensor.element_type() == input.element_type() { tensor } else { input.convert(&tensor)? })
     };
     let tensors = wanted.iter().zip(manifest.user_inputs()).map(read_one).collect::<Result<_>>()?;
     Ok(Inputs { tensors, ignored })

@@ -12,7 +12,7 @@ pub fn summary(manifest: &Manifest, results: &[Tensor]) -> String {
     let names = result_names(manifest, false).into_iter().zip(result_names(manifest, true));
     let line = |((name, own_name), tensor): ((String, String), &Tensor)| {
         let label = if name == own_name { name } else { format!("{name} ({own_name})") };
-        format!("{label}: {} {:?} = {}\n", tensor.dtype(), tensor.shape(), values(tensor))
+        format!("{label}: {} {:?} = {}\n", tensor.element_type(), tensor.shape(), values(tensor))
     };
     names.zip(results).map(line).collect()
 }

@@ -17,7 +17,6 @@ import ml_dtypes
 import numpy as np
 import onnx
 from onnx.backend.test.loader import load_model_tests
-from onnx.reference import ReferenceEvaluator
 from safetensors.numpy import load_file, save_file
 
 import binaries
@@ -30,8 +29,6 @@ BFLOAT16_ERROR = 2**-6
 
 class Outcome(enum.IntEnum):
     RIGHT = enum.auto()
-    # Not within the tolerance of the expected values, but within it of ONNX's reference computed in f64.
-    EXACT = enum.auto()
     RANDOM = enum.auto()
     REFUSED = enum.auto()
     WRONG = enum.auto()
@@ -73,13 +70,6 @@ def difference(name, ours, theirs, case, is_random):
     return f"{name} has {ours[~is_close][:4]} for {theirs[~is_close][:4]}, in {(~is_close).sum()} places"
 
 
-def in_f64(case, arrays):
-    """The results of the op that the case tests, with no rounding on the way."""
-    model = all_cases()[re.sub("^test_|_expanded.*", "", case.name)].model
-    wide = {name: x.astype(float) if x.dtype.kind in "fV" else x for name, x in arrays.items()}
-    return ReferenceEvaluator(model).run(None, wide)
-
-
 def attempt(tool, *arguments):
     """The outcome and the message if the tool stops. Only an error that says what is lacking is a refusal."""
     command = [binaries.path_of(tool), *arguments]
@@ -95,7 +85,6 @@ def judge(case, interprets=False):
     """The outcome, and why. The compiler never sees the test's data."""
     graph = case.model.graph
     is_random = any(node.op_type in RANDOM for node in graph.node)
-    verdict = Outcome.RANDOM if is_random else Outcome.RIGHT, ""
     with tempfile.TemporaryDirectory() as folder:
         model, artifact = Path(folder, "model.onnx"), Path(folder, "model.dynx")
         given, results = Path(folder, "in.safetensors"), Path(folder, "out.safetensors")
@@ -117,11 +106,8 @@ def judge(case, interprets=False):
                 return Outcome.WRONG, f"there are {len(ours)} results, not {len(theirs)}"
             for number, (name, wanted) in enumerate(theirs.items()):
                 if why := difference(name, ours[f"out{number}"], wanted, case, is_random):
-                    exact = in_f64(case, arrays)[number].astype(wanted.dtype)
-                    if difference(name, ours[f"out{number}"], exact, case, is_random):
-                        return Outcome.WRONG, why
-                    verdict = Outcome.EXACT, why
-    return verdict
+                    return Outcome.WRONG, why
+    return Outcome.RANDOM if is_random else Outcome.RIGHT, ""
 
 
 def judge_all(names, interprets=False):
@@ -142,7 +128,7 @@ def main():
         parser.error("no test is chosen")
     verdicts = judge_all(names[:: arguments.every], arguments.interpret)
     for name, (outcome, why) in verdicts.items():
-        if outcome >= (Outcome.EXACT if arguments.verbose else Outcome.WRONG):
+        if outcome >= (Outcome.REFUSED if arguments.verbose else Outcome.WRONG):
             print(f"{outcome.name.lower()} {name}: {why}")
     counts = collections.Counter(outcome for outcome, _ in verdicts.values())
     print(", ".join(f"{counts[outcome]} {outcome.name.lower()}" for outcome in Outcome))

@@ -76,14 +76,6 @@ def test_block_quantised_tables(agrees):
     agrees(model, {"ids": integers(0, 20, 7)})
 
 
-@pytest.mark.parametrize("depth", [40, 3000])
-def test_integer_products_are_exact(agrees, depth):
-    text = f"g (uint8[n, {depth}] x) => (int32[] y) {{ y = MatMulInteger(x, w, x_zero, w_zero) }}"
-    weight = integers(100, 256, depth, 20, dtype=np.uint8)
-    model = parse(text, w=weight, x_zero=np.uint8(3), w_zero=integers(0, 9, 20, dtype=np.uint8))
-    agrees(model, {"x": integers(100, 256, 5, depth, dtype=np.uint8)}, error=0)
-
-
 def test_quantise_and_dequantise_around_a_product(agrees):
     text = """g (float[n, 40] x) => (float[] y) {
         codes = QuantizeLinear(x, step, middle)

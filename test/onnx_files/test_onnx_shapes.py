@@ -126,3 +126,20 @@ def test_the_guarded_softmax_of_pytorch_reaches_the_attention_kernel(saved, agre
     model, mask = parse(text, zero=np.float32(0)), np.triu(np.full((5, 5), -np.inf, np.float32))
     assert "dyn.attention" in binaries.run("dynopt", saved(model), "--match-attention", "--emit=mlir")
     agrees(model, {"x": normal(2, 5, 8), "mask": mask})
+    for length, spoiler in [(2, np.inf), (70, np.nan)]:
+        mask = np.zeros((length, length), np.float32)
+        mask[1, 1] = spoiler
+        agrees(model, {"x": normal(2, length, 8), "mask": mask})
+
+
+def test_a_group_norm_as_exporters_write_it(agrees):
+    text = """g (float[b, 12, h, w] x) => (float[] y, float[] across) {
+        groups = Reshape(x, by_group)
+        normal = InstanceNormalization(groups, gain, bias)
+        shape = Shape(x)
+        y = Reshape(normal, shape)
+        pairs = Reshape(x, by_pair)
+        across = InstanceNormalization(pairs, gain, bias)
+    }"""
+    model = parse(text, by_group=[0, 3, -1], by_pair=[-1, 3, 2], gain=normal(3), bias=normal(3))
+    agrees(model, {"x": normal(2, 12, 5, 3)}, {"x": normal(1, 12, 1, 20)}, error=1e-3)

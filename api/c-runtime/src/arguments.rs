@@ -7,7 +7,7 @@ use std::path::Path;
 use std::slice;
 
 use dynopt_runtime::foreign::{View, numbered_dtype};
-use dynopt_runtime::{DType, DeviceTensor, Tensor};
+use dynopt_runtime::{DeviceTensor, ElementType, Tensor};
 
 use crate::status::{Failure, Result};
 
@@ -89,7 +89,7 @@ pub unsafe fn device_tensor(view: &View, what: &str) -> Result<DeviceTensor> {
 /// # Safety
 ///
 /// The view must point to `rank` sizes.
-unsafe fn type_of(view: &View, what: &str) -> Result<(DType, Vec<usize>)> {
+unsafe fn type_of(view: &View, what: &str) -> Result<(ElementType, Vec<usize>)> {
     let refuse = |why: String| Failure::misuse(format!("{what} {why}"));
     let dtype = numbered_dtype(view.dtype).ok_or_else(|| refuse(format!("has the unknown dtype {}", view.dtype)))?;
     if view.rank > MAX_RANK {
@@ -99,7 +99,7 @@ unsafe fn type_of(view: &View, what: &str) -> Result<(DType, Vec<usize>)> {
     let sizes = unsafe { array(view.shape, view.rank, &format!("the shape of {what}")) }?;
     let shape: Option<Vec<usize>> = sizes.iter().map(|&size| size.try_into().ok()).collect();
     let shape = shape.ok_or_else(|| refuse(format!("has a negative size: {sizes:?}")))?;
-    if dtype.bytes_for(&shape) != Some(view.bytes) {
+    if dtype.dtype().bytes_for(&shape) != Some(view.bytes) {
         return Err(refuse(format!("is {dtype} {shape:?}, which does not take {} bytes", view.bytes)));
     }
     Ok((dtype, shape))

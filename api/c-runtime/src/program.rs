@@ -5,7 +5,8 @@ use std::num::NonZeroUsize;
 
 use dynopt_runtime::foreign::View;
 use dynopt_runtime::{
-    CancelToken, Canceller, DType, DeviceTensor, InputError, Placed, Program, Ranks, RunError, Runner, Session, Tensor,
+    CancelToken, Canceller, DeviceTensor, ElementType, InputError, Placed, Program, Ranks, RunError, Runner, Session,
+    Tensor,
 };
 
 use crate::arguments::{Out, Text, array, device_tensor, offer, required, tensor};
@@ -23,7 +24,7 @@ pub struct Loaded {
 /// An input or a result, in the form that C reads.
 struct Port {
     name: CString,
-    dtype: DType,
+    dtype: ElementType,
     shape: Vec<i64>,
 }
 
@@ -70,8 +71,8 @@ impl Loaded {
     fn of(runner: Runner) -> Self {
         let program = runner.program().clone();
         let manifest = program.manifest();
-        let inputs = manifest.user_inputs().map(|input| (&input.name, input.dtype, &input.shape));
-        let results = manifest.results().map(|(_, result)| (&result.name, result.dtype, &result.shape));
+        let inputs = manifest.user_inputs().map(|input| (&input.name, input.element_type(), &input.shape));
+        let results = manifest.results().map(|(_, result)| (&result.name, result.element_type(), &result.shape));
         let mut ports = inputs.chain(results).map(|(name, dtype, shape)| Port {
             name: c_string(name),
             dtype,

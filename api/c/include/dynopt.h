@@ -87,7 +87,10 @@ enum {
     DYNOPT_FLOAT16,
     DYNOPT_BFLOAT16,
     DYNOPT_FLOAT32,
-    DYNOPT_FLOAT64
+    DYNOPT_FLOAT64,
+    DYNOPT_UINT16,
+    DYNOPT_UINT32,
+    DYNOPT_UINT64
 };
 
 /* A view of a contiguous, row-major tensor in host memory. Where it only describes a type, it has no data, and a size

@@ -77,10 +77,6 @@ def _as_numpy(value: object, name: str) -> np.ndarray:
     if kind not in "biuf" or width > 8:
         given = f"an array of {array.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
         raise Error(f"{name} must be an array of bools, integers or floats, not {given}", "input_type")
-    if kind == "u" and width > 1:
-        if array.size and array.max() > np.iinfo(np.int64).max:
-            raise Error(f"{name} holds {array.max()}, which no supported dtype can", "input_type")
-        return array.astype(np.int64)
     # DLPack has no byte order, and counts strides in elements.
     if not array.dtype.isnative or any(stride % width for stride in array.strides):
         return array.astype(array.dtype.newbyteorder("="), order="C")

@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_void};
 use std::ptr::{self, NonNull};
 use std::slice;
 
-use dynopt_runtime::{BorrowedTensor, DType, DeviceTensor, ErrorCode, Placed, Tensor};
+use dynopt_runtime::{BorrowedTensor, DType, DeviceTensor, ElementType, ErrorCode, Placed, Tensor};
 use pyo3::exceptions::PyBufferError;
 use pyo3::prelude::*;
 use pyo3::types::{PyCapsule, PyDict};
@@ -18,17 +18,20 @@ const CUDA: i32 = 2;
 const PINNED: i32 = 3;
 const MAJOR_VERSION: u32 = 1;
 
-const TYPE_CODES: [(DType, u8); 10] = [
-    (DType::I8, 0),
-    (DType::I16, 0),
-    (DType::I32, 0),
-    (DType::I64, 0),
-    (DType::U8, 1),
-    (DType::F16, 2),
-    (DType::F32, 2),
-    (DType::F64, 2),
-    (DType::BF16, 4),
-    (DType::Bool, 6),
+const TYPE_CODES: [(ElementType, u8); 13] = [
+    (ElementType::Plain(DType::I8), 0),
+    (ElementType::Plain(DType::I16), 0),
+    (ElementType::Plain(DType::I32), 0),
+    (ElementType::Plain(DType::I64), 0),
+    (ElementType::Plain(DType::U8), 1),
+    (ElementType::U16, 1),
+    (ElementType::U32, 1),
+    (ElementType::U64, 1),
+    (ElementType::Plain(DType::F16), 2),
+    (ElementType::Plain(DType::F32), 2),
+    (ElementType::Plain(DType::F64), 2),
+    (ElementType::Plain(DType::BF16), 4),
+    (ElementType::Plain(DType::Bool), 6),
 ];
 
 /// `DLTensor`.
@@ -89,7 +92,7 @@ impl Managed for Versioned {
 
 /// The elements that a capsule describes. The capsule is not consumed, so it keeps them alive and then frees them.
 pub struct Lent<'a> {
-    dtype: DType,
+    dtype: ElementType,
     shape: &'a [i64],
     strides: Option<&'a [i64]>,
     data: *const u8,
@@ -136,9 +139,9 @@ impl<'a> Lent<'a> {
             return Err(refused("is in the memory of neither the CPU nor an NVIDIA GPU"));
         }
         let &Description { type_code, bits, lanes, rank, .. } = description;
-        let is_it = |&(dtype, code): &(DType, u8)| (code, 8 * dtype.size(), 1) == (type_code, bits.into(), lanes);
+        let is_it = |&(dtype, code): &(ElementType, u8)| (code, 8 * dtype.size(), 1) == (type_code, bits.into(), lanes);
         let Some((dtype, _)) = TYPE_CODES.into_iter().find(is_it) else {
-            return Err(refused("is complex, float8 or unsigned beyond 8 bits"));
+            return Err(refused("is complex or float8"));
         };
         let per_axis = |numbers: *const i64| match usize::try_from(rank).ok()? {
             0 => Some(&[][..]),
@@ -270,9 +273,9 @@ fn hand_over<M: Managed>(
     axes: Option<Vec<usize>>,
 ) -> PyResult<Bound<'_, PyCapsule>> {
     let (data, dtype, sizes) = match &mut tensor {
-        Elements::Host(tensor) => (tensor.as_mut_ptr(), tensor.dtype(), tensor.shape()),
+        Elements::Host(tensor) => (tensor.as_mut_ptr(), tensor.element_type(), tensor.shape()),
         Elements::Device(tensor) => {
-            (ptr::without_provenance_mut(tensor.address() as usize), tensor.dtype(), tensor.shape())
+            (ptr::without_provenance_mut(tensor.address() as usize), tensor.element_type(), tensor.shape())
         }
     };
     let axes = axes.unwrap_or_else(|| (0..sizes.len()).collect());

@@ -112,7 +112,7 @@ impl Runner {
     /// Each input that a caller gives, with the bits of its default.
     fn inputs(&self) -> Vec<(Described, Option<u64>)> {
         let inputs = self.runner.program().manifest().user_inputs();
-        inputs.map(|input| (describe(&input.name, input.dtype, &input.shape), input.default)).collect()
+        inputs.map(|input| (describe(&input.name, input.element_type(), &input.shape), input.default)).collect()
     }
 
     /// Each result, with the name of the input whose new value it is.
@@ -120,7 +120,7 @@ impl Runner {
         let manifest = self.runner.program().manifest();
         let outputs = manifest.results().map(|(_, output)| {
             let updated = output.updates.map(|input| manifest.inputs[input].name.clone());
-            (describe(&output.name, output.dtype, &output.shape), updated)
+            (describe(&output.name, output.element_type(), &output.shape), updated)
         });
         outputs.collect()
     }
@@ -189,7 +189,7 @@ impl Runner {
         let states = self.runner.program().states();
         let place =
             |state: &dynopt_runtime::manifest::Input| state.form.piece.clone().map(|piece| [piece.whole, piece.start]);
-        states.map(|state| (describe(&state.name, state.dtype, &state.shape), place(state))).collect()
+        states.map(|state| (describe(&state.name, state.element_type(), &state.shape), place(state))).collect()
     }
 
     fn set_state(&self, py: Python<'_>, name: &str, value: Bound<'_, PyCapsule>) -> PyResult<()> {
@@ -202,7 +202,7 @@ impl Runner {
     }
 }
 
-fn describe(name: &str, dtype: dynopt_runtime::DType, shape: &[dynopt_shapes::Expr]) -> Described {
+fn describe(name: &str, dtype: dynopt_runtime::ElementType, shape: &[dynopt_shapes::Expr]) -> Described {
     (name.to_owned(), dtype.to_string(), shape.iter().map(ToString::to_string).collect())
 }
 

@@ -1,6 +1,6 @@
 //! One method for each op of the `dyn` dialect that has no region.
 
-use dynopt_dialects::{Argument, Array, Attention, Combiner, Conv, Custom, Diagnostic, Kind, MapFn};
+use dynopt_dialects::{Argument, Array, Attention, Combiner, Conv, Custom, Diagnostic, Guard, Kind, MapFn};
 use dynopt_lowering::element;
 use dynopt_runtime::{CustomOp, DType, Keyword, Tensor};
 use dynopt_shapes::Expr;
@@ -209,7 +209,7 @@ impl<'g> Builder<'g> {
         causal: bool,
     ) -> Result<Value<'g>, Error> {
         let operands = [&[queries, keys, values], mask.as_slice()].concat();
-        self.pure(&operands, || Ok(Kind::Attention(Attention { scale, causal: causal.into(), unguarded: false })))
+        self.pure(&operands, || Ok(Kind::Attention(Attention { scale, causal: causal.into(), guard: Guard::Hidden })))
     }
 
     /// Attention within each of several sequences, which lie end to end on the last axis but one. Sequence `i` has the
@@ -222,7 +222,7 @@ impl<'g> Builder<'g> {
         scale: f64,
         causal: bool,
     ) -> Result<Value<'g>, Error> {
-        let options = Attention { scale, causal: causal.into(), unguarded: false };
+        let options = Attention { scale, causal: causal.into(), guard: Guard::Hidden };
         self.pure(&[queries, keys, values, query_offsets, key_offsets], || Ok(Kind::RaggedAttention(options)))
     }
 

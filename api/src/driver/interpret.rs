@@ -48,7 +48,7 @@ pub(super) fn arguments(entries: &[Function<'_>], weights: &Weights, inputs: &[P
                 if let Some(moved) = shape.get_mut(..=input.form.outer_axis) {
                     moved.rotate_right(1);
                 }
-                Some(to_array(&Tensor::zeros(input.dtype, shape).map_err(Diagnostic::error)?))
+                Some(to_array(&Tensor::zeros(input.element_type(), shape).map_err(Diagnostic::error)?))
             }
             None => given.next().map(to_array),
         };

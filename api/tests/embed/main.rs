@@ -9,6 +9,7 @@ mod custom_ops;
 mod entries;
 mod finding;
 mod hosts;
+mod onnx;
 mod policies;
 mod released;
 mod user_passes;

@@ -12,7 +12,17 @@ named_operands!(AttentionOperands { query, key, value; optional mask });
 pub struct Attention {
     pub scale: f64,
     pub causal: Causal,
-    pub unguarded: bool,
+    pub guard: Guard,
+}
+
+/// Which queries give zeros, of those whose softmax is NaN.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Guard {
+    None,
+    /// Those whose scores are all -inf.
+    Hidden,
+    /// Also those with a score that is NaN or +inf.
+    All,
 }
 
 /// Which keys are hidden from a query because they come later.
@@ -47,12 +57,18 @@ impl Stored for AttentionOp {
         let is_after_cache = op.has("after_cache");
         ensure!(op.has("causal") || !is_after_cache, "after_cache needs causal");
         let causal = if is_after_cache { Causal::AfterCache } else { op.has("causal").into() };
-        Ok(Self { options: Attention { scale: op.get("scale")?, causal, unguarded: op.has("unguarded") } })
+        let named = if op.has("nan_guarded") { Guard::All } else { Guard::Hidden };
+        ensure!(!op.has("unguarded") || named == Guard::Hidden, "cannot be both unguarded and nan_guarded");
+        let guard = if op.has("unguarded") { Guard::None } else { named };
+        Ok(Self { options: Attention { scale: op.get("scale")?, causal, guard } })
     }
 
     fn write(&self, attributes: &mut Writer<'_>) {
-        let Attention { scale, causal, unguarded } = self.options;
-        attributes.set("scale", &scale).flag("unguarded", unguarded);
+        let Attention { scale, causal, guard } = self.options;
+        attributes
+            .set("scale", &scale)
+            .flag("unguarded", guard == Guard::None)
+            .flag("nan_guarded", guard == Guard::All);
         attributes.flag("causal", causal != Causal::No).flag("after_cache", causal == Causal::AfterCache);
     }
 
@@ -101,7 +117,7 @@ impl PureOp for AttentionOp {
                         Some((_, bias)) => score + bias,
                     }
                 };
-                let shares = softmax(&(0..keys).map(score).collect::<Vec<_>>(), attention.unguarded);
+                let shares = softmax(&(0..keys).map(score).collect::<Vec<_>>(), attention.guard);
                 for column in 0..width {
                     let term = |(key, share): (usize, &f64)| share * value.f64_at((first_key + key) * width + column);
                     output.push(Number::Float(shares.iter().enumerate().map(term).fold(0.0, |sum, term| sum + term)));
@@ -119,12 +135,13 @@ impl PureOp for AttentionOp {
 }
 
 /// Without scores there are no shares, so attention over no keys gives zeros.
-fn softmax(scores: &[f64], unguarded: bool) -> Vec<f64> {
-    if !unguarded && scores.iter().all(|&score| score == f64::NEG_INFINITY) {
+fn softmax(scores: &[f64], guard: Guard) -> Vec<f64> {
+    if guard != Guard::None && scores.iter().all(|&score| score == f64::NEG_INFINITY) {
         return vec![0.0; scores.len()];
     }
     let largest = scores.iter().copied().fold(f64::NEG_INFINITY, f64::max);
     let powers: Vec<_> = scores.iter().map(|score| libm::exp(score - largest)).collect();
     let total: f64 = powers.iter().sum();
-    powers.into_iter().map(|power| power / total).collect()
+    let is_zeroed = guard == Guard::All && total.is_nan();
+    powers.into_iter().map(|power| if is_zeroed { 0.0 } else { power / total }).collect()
 }

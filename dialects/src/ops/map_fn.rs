@@ -79,7 +79,7 @@ impl Combiner {
     pub fn identity(self, element: Element) -> Array {
         let (least, greatest) = match element {
             Element::Bool => (0, 1),
-            Element::U8 => (0, 255),
+            _ if element.is_unsigned() => (0, -1),
             _ => (i64::MIN >> (64 - 8 * element.bytes()), i64::MAX >> (64 - 8 * element.bytes())),
         };
         match self {
@@ -106,6 +106,7 @@ pub(super) fn apply(function: MapFn, element: Element, a: Number, b: Number) -> 
         (MapFn::Ge, ..) => truth(a >= b),
         (_, Number::Float(a), Number::Float(b)) => Number::Float(on_floats(function, element, a, b)),
         (_, Number::Integer(a), Number::Integer(b)) => Number::Integer(on_integers(function, element, a, b)),
+        (_, Number::Unsigned(a), Number::Unsigned(b)) => Number::Unsigned(on_unsigned(function, a, b)),
         _ => unreachable!("the rule of dyn.{function} gives its operands one type"),
     }
 }
@@ -174,7 +175,8 @@ fn on_integers(function: MapFn, element: Element, a: i64, b: i64) -> i64 {
         MapFn::Div | MapFn::Rem if b == 0 => 0,
         MapFn::Div => a.wrapping_div(b),
         MapFn::Rem => a.wrapping_rem(b),
-        MapFn::Pow => power(a, b),
+        MapFn::Pow if b < 0 && !matches!(a, 1 | -1) => 0,
+        MapFn::Pow => power(a, b.unsigned_abs()),
         MapFn::Max => a.max(b),
         MapFn::Min => a.min(b),
         MapFn::And => a & b,
@@ -189,11 +191,21 @@ fn on_integers(function: MapFn, element: Element, a: i64, b: i64) -> i64 {
     }
 }
 
-fn power(base: i64, exponent: i64) -> i64 {
-    if exponent < 0 && !matches!(base, 1 | -1) {
-        return 0;
+fn on_unsigned(function: MapFn, a: u64, b: u64) -> u64 {
+    match function {
+        MapFn::Abs => a,
+        MapFn::Div => a.checked_div(b).unwrap_or(0),
+        MapFn::Rem => a.checked_rem(b).unwrap_or(0),
+        MapFn::Pow => power(a.cast_signed(), b).cast_unsigned(),
+        MapFn::Max => a.max(b),
+        MapFn::Min => a.min(b),
+        MapFn::Shr => a.unbounded_shr(b.min(64) as u32),
+        _ => on_integers(function, Element::I64, a.cast_signed(), b.cast_signed()).cast_unsigned(),
     }
-    let (mut product, mut square, mut bits) = (1_i64, base, exponent.unsigned_abs());
+}
+
+fn power(base: i64, exponent: u64) -> i64 {
+    let (mut product, mut square, mut bits) = (1_i64, base, exponent);
     while bits > 0 {
         if bits % 2 == 1 {
             product = product.wrapping_mul(square);

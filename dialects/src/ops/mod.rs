@@ -35,7 +35,7 @@ mod winograd;
 
 use dynopt_shapes::{Claim, Expr};
 
-pub use attention::{Attention, AttentionOperands, Causal};
+pub use attention::{Attention, AttentionOperands, Causal, Guard};
 pub use attention_gradient::{AttentionGradientOperands, attention_gradient_in_steps};
 pub use convolution::{Conv, ConvOperands};
 pub use custom::{Argument, Custom};
@@ -47,7 +47,7 @@ pub use indexing::{GatherOperands, ScatterOperands};
 pub use joins::PadOperands;
 pub use map_fn::{Combiner, MapFn};
 pub use matmul::ProductOperands;
-pub use quantized::{DequantizeOperands, GREATEST_CODE, round_blocks};
+pub use quantized::{DequantizeOperands, GREATEST_CODE, Rounding, round_blocks};
 pub use ragged::{RaggedAttentionOperands, RaggedReduceOperands};
 pub use random::SplitMix;
 pub use rule::Inferred;
@@ -88,7 +88,7 @@ ops! {
         Orthogonalize { followers: bool } as OrthogonalizeOp,
         Matmul as MatmulOp,
         WideMatmul as WideMatmulOp,
-        Int8Matmul { block: usize } as Int8MatmulOp,
+        Int8Matmul { block: usize, unscaled: bool } as Int8MatmulOp,
         Winograd { padding: [i64; 4] } as WinogradOp,
         Conv(options: Conv) as ConvOp,
         /// Each input channel gives `multiplier` output channels.

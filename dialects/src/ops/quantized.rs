@@ -10,6 +10,25 @@ const BLOCKS: [usize; 5] = [16, 32, 64, 128, 256];
 /// `dyn.int8_matmul` makes a block's largest magnitude this many times its scale.
 pub const GREATEST_CODE: f32 = 127.0;
 
+/// How `dyn.int8_matmul` rounds a block. The scale is `share` times its largest magnitude, but at least `least`.
+#[derive(Clone, Copy)]
+pub struct Rounding {
+    pub share: f32,
+    pub least: f32,
+    /// The least and the greatest code, unless the scale keeps every code between them.
+    pub limits: Option<[f32; 2]>,
+}
+
+impl Rounding {
+    pub fn of(unscaled: bool) -> Self {
+        if unscaled {
+            Self { share: 0.0, least: 1.0, limits: Some([-GREATEST_CODE - 1.0, GREATEST_CODE]) }
+        } else {
+            Self { share: GREATEST_CODE.recip(), least: f32::MIN_POSITIVE, limits: None }
+        }
+    }
+}
+
 named_operands!(DequantizeOperands { codes, scales; optional zeros });
 
 fn read_among(op: Reader<'_>, name: &str, allowed: &[usize]) -> Result<usize> {
@@ -80,11 +99,11 @@ impl PureOp for DequantizeOp {
 
 impl Stored for Int8MatmulOp {
     fn read(op: Reader<'_>) -> Result<Self> {
-        Ok(Self { block: read_among(op, "block", &BLOCKS)? })
+        Ok(Self { block: read_among(op, "block", &BLOCKS)?, unscaled: op.has("unscaled") })
     }
 
     fn write(&self, attributes: &mut Writer<'_>) {
-        attributes.set("block", &(self.block as i64));
+        attributes.set("block", &(self.block as i64)).flag("unscaled", self.unscaled);
     }
 
     fn sizes(&mut self) -> Vec<&mut Expr> {
@@ -110,7 +129,7 @@ impl PureOp for Int8MatmulOp {
 
     fn evaluate(&self, operands: &[Array], result: Blank) -> Result<Array> {
         let ProductOperands { lhs, rhs } = ProductOperands::of(operands);
-        multiply(&[round_blocks(lhs, self.block), rhs.clone()], result)
+        multiply(&[round_blocks(lhs, self.block, Rounding::of(self.unscaled)), rhs.clone()], result)
     }
 
     fn cost(&self, operands: &[TensorType], result: &TensorType) -> Cost {
@@ -120,13 +139,15 @@ impl PureOp for Int8MatmulOp {
 
 /// The left operand of a `dyn.int8_matmul`, as that multiplies it. Kernels take just these steps, so that they choose
 /// the same codes. A NaN or an infinity turns its block into NaN.
-pub fn round_blocks(rows: &Array, block: usize) -> Array {
+pub fn round_blocks(rows: &Array, block: usize, rounding: Rounding) -> Array {
+    let [lowest, highest] = rounding.limits.unwrap_or([f32::NEG_INFINITY, f32::INFINITY]);
     let numbers: Vec<_> = rows.bytes().as_chunks().0.iter().copied().map(f32::from_le_bytes).collect();
     let (depth, mut bytes) = (rows.shape()[rows.shape().len() - 1].max(1), Vec::new());
     for block in numbers.chunks(depth).flat_map(|row| row.chunks(block)) {
         let peak = block.iter().map(|number| number.abs()).max_by(f32::total_cmp).expect("a block is not empty");
-        let scale = (peak * GREATEST_CODE.recip()).clamp(f32::MIN_POSITIVE, f32::INFINITY);
-        let rounded = block.iter().map(|number| (number * scale.recip()).round_ties_even() * scale);
+        let scale = (peak * rounding.share).clamp(rounding.least, f32::INFINITY);
+        let rounded =
+            block.iter().map(|number| (number * scale.recip()).round_ties_even().clamp(lowest, highest) * scale);
         bytes.extend(rounded.flat_map(f32::to_le_bytes));
     }
     Array::new(Element::F32, rows.shape().to_vec(), bytes)

@@ -10,15 +10,17 @@ use crate::{Array, Element};
 pub(crate) enum Number {
     /// Also a bool, as 0 or 1.
     Integer(i64),
+    /// Only a ui64, since the other unsigned types fit in an i64.
+    Unsigned(u64),
     Float(f64),
 }
 
 impl Number {
     pub fn at(array: &Array, position: usize) -> Self {
-        if array.element().is_float() {
-            Self::Float(array.f64_at(position))
-        } else {
-            Self::Integer(array.i64_at(position))
+        match array.element() {
+            Element::U64 => Self::Unsigned(array.bits_at(position)),
+            element if element.is_float() => Self::Float(array.f64_at(position)),
+            _ => Self::Integer(array.i64_at(position)),
         }
     }
 
@@ -31,8 +33,10 @@ impl Number {
             (Element::F16, _) => f16::from_f32(self.to_f32()).to_bits().into(),
             (Element::BF16, _) => bf16::from_f32(self.to_f32()).to_bits().into(),
             (_, Self::Integer(value)) => value as u64,
+            (_, Self::Unsigned(value)) => value,
+            (Element::U64, Self::Float(value)) if (0.0..u64::MAX as f64).contains(&value) => value as u64,
             (_, Self::Float(value)) => {
-                let least = if element == Element::I64 { i64::MIN } else { i32::MIN.into() };
+                let least = if element.is_cast_through_i64() { i64::MIN } else { i32::MIN.into() };
                 let fits = value >= least as f64 && value < -(least as f64);
                 (if fits { value as i64 } else { least }) as u64
             }
@@ -47,6 +51,7 @@ impl Number {
     fn to_f64(self) -> f64 {
         match self {
             Self::Integer(value) => value as f64,
+            Self::Unsigned(value) => value as f64,
             Self::Float(value) => value,
         }
     }
@@ -55,6 +60,7 @@ impl Number {
     fn to_f32(self) -> f32 {
         match self {
             Self::Integer(value) => value as f32,
+            Self::Unsigned(value) => value as f32,
             Self::Float(value) => value as f32,
         }
     }

@@ -1,6 +1,6 @@
 //! Ops on sequences that lie end to end: PyTorch's own, and those that the Python package writes for jagged tensors.
 
-use dynopt_dialects::Attention;
+use dynopt_dialects::{Attention, Guard};
 
 use super::prelude::*;
 use super::segments::{as_offsets, reduce};
@@ -103,7 +103,7 @@ fn attention<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let [query_offsets, key_offsets] = [call.tensor("query_offsets")?, call.tensor("key_offsets")?].map(as_offsets);
     let operands = [query, call.tensor("key")?, call.tensor("value")?, query_offsets?, key_offsets?];
     let causal = call.get::<bool>("is_causal")?.into();
-    let options = Attention { scale: scale.constant().unwrap_or(1.0), causal, unguarded: false };
+    let options = Attention { scale: scale.constant().unwrap_or(1.0), causal, guard: Guard::Hidden };
     call.emit.build(Kind::RaggedAttention(options), &operands)
 }
 

@@ -1,6 +1,6 @@
 //! The fused ops that `nn.MultiheadAttention` and `nn.TransformerEncoderLayer` call when no gradient is needed.
 
-use dynopt_dialects::Attention;
+use dynopt_dialects::{Attention, Guard};
 
 use super::norms::epsilon;
 use super::prelude::*;
@@ -54,7 +54,7 @@ impl<'e> Heads<'e> {
 
     fn attend(&self, call: &Call<'e>) -> Result<Tensor<'e>> {
         let operands: Vec<_> = [self.query, self.key, self.value].into_iter().chain(self.attends).collect();
-        let attention = Attention { scale: self.scale, causal: false.into(), unguarded: true };
+        let attention = Attention { scale: self.scale, causal: false.into(), guard: Guard::None };
         let mixed = call.emit.build(Kind::Attention(attention), &operands)?.swap_axes(1, 2)?.merge_axes(2..4)?;
         linear(mixed, call.tensor("proj_weight")?, Some(call.tensor("proj_bias")?))
     }

@@ -238,7 +238,9 @@ impl Dtype {
             8 | 11 => Element::F64,
             12 => Element::Bool,
             13 => Element::BF16,
-            28 | 34 | 35 => bail!("uint16, uint32 and uint64 tensors are not supported"),
+            28 => Element::U16,
+            34 => Element::U32,
+            35 => Element::U64,
             29..=33 => bail!("float8 tensors are not supported"),
             code => bail!("there is no dtype with code {code}"),
         })

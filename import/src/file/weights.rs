@@ -40,6 +40,9 @@ fn load_safetensors(file: &Bytes) -> Result<Weights> {
         let element = match info.dtype {
             Dtype::BOOL => Element::Bool,
             Dtype::U8 => Element::U8,
+            Dtype::U16 => Element::U16,
+            Dtype::U32 => Element::U32,
+            Dtype::U64 => Element::U64,
             Dtype::I8 => Element::I8,
             Dtype::I16 => Element::I16,
             Dtype::I32 => Element::I32,

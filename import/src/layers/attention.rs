@@ -1,6 +1,6 @@
 //! Scaled dot-product attention. The last axes of a query, a key or a value are heads, positions and features.
 
-use dynopt_dialects::Attention;
+use dynopt_dialects::{Attention, Guard};
 
 use super::prelude::*;
 
@@ -52,7 +52,7 @@ pub fn attend<'e>(
     }
     let scale = scale.constant().unwrap_or(1.0);
     Ok(emit
-        .build(Kind::Attention(Attention { scale, causal: causal.into(), unguarded: false }), &operands)?
+        .build(Kind::Attention(Attention { scale, causal: causal.into(), guard: Guard::Hidden }), &operands)?
         .cast(element))
 }
 

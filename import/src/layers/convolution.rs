@@ -164,6 +164,6 @@ fn padded<'e>(x: Tensor<'e>, padding: &[Padding]) -> Result<Tensor<'e>> {
     (2..).zip(padding).try_fold(x, |x, (axis, [before, after])| x.pad(axis, before, after, 0))
 }
 
-fn with_bias<'e>(y: Tensor<'e>, bias: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
+pub fn with_bias<'e>(y: Tensor<'e>, bias: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
     bias.map_or(Ok(y), |bias| Ok(y + bias.along(1, y.rank())?))
 }

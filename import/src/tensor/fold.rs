@@ -70,9 +70,13 @@ impl<'e> Tensor<'e> {
     }
 
     pub fn softmax(self, axes: &[usize]) -> Result<Self> {
-        let x = self.widen();
-        let powers = (x - x.reduce(Combiner::Max, axes)?.keep(axes)?).exp();
-        Ok((powers / powers.sum(axes)?.keep(axes)?).cast(self.element()))
+        Ok(self.widen().softmax_in_steps(axes)?.cast(self.element()))
+    }
+
+    /// A half float is rounded after each step.
+    pub fn softmax_in_steps(self, axes: &[usize]) -> Result<Self> {
+        let powers = (self - self.reduce(Combiner::Max, axes)?.keep(axes)?).exp();
+        Ok(powers / powers.sum(axes)?.keep(axes)?)
     }
 
     pub fn log_softmax(self, axes: &[usize]) -> Result<Self> {

@@ -52,9 +52,9 @@ impl Num {
         match element {
             Element::Bool => Self::I1,
             Element::U8 | Element::I8 => Self::I8,
-            Element::I16 | Element::F16 | Element::BF16 => Self::I16,
-            Element::I32 => Self::I32,
-            Element::I64 => Self::I64,
+            Element::U16 | Element::I16 | Element::F16 | Element::BF16 => Self::I16,
+            Element::U32 | Element::I32 => Self::I32,
+            Element::U64 | Element::I64 => Self::I64,
             Element::F32 => Self::F32,
             Element::F64 => Self::F64,
         }

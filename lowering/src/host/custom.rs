@@ -5,7 +5,7 @@ use dynopt_dialects::{Argument, Custom, Diagnostic, Result};
 use dynopt_passes::memory::{byte_size, result_arenas};
 use dynopt_runtime::manifest::{CustomSite, SiteKeyword, SiteType};
 
-use super::interface::{dtype, source_of};
+use super::interface::{dtype, element_type, source_of};
 use super::{Flow, MOST_WORDS};
 use crate::code::Num;
 
@@ -14,6 +14,10 @@ impl<'c> Flow<'_, 'c> {
         let (host, operands, results) = (self.host, op.operands(), op.results());
         if operands.len().max(results.len()) > MOST_WORDS {
             let message = format!("custom op `{}` has more than {MOST_WORDS} inputs or results", custom.callee);
+            return Err(Diagnostic::error(message));
+        }
+        if operands.iter().chain(&results).any(|value| element_type(value.element()).is_wide_unsigned()) {
+            let message = format!("custom op `{}` cannot take or give ui16, ui32 or ui64", custom.callee);
             return Err(Diagnostic::error(message));
         }
         for &operand in &operands {

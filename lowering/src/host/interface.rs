@@ -8,7 +8,7 @@ use dynopt_dialects::{
 };
 use dynopt_passes::memory::Update;
 use dynopt_passes::weight_keys;
-use dynopt_runtime::{DType, Manifest, manifest, weight_offsets};
+use dynopt_runtime::{DType, ElementType, Manifest, manifest, weight_offsets};
 
 use super::formats::format_of;
 use super::state::EmptyAxes;
@@ -119,6 +119,7 @@ pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axe
     let input = |(number, form): (usize, manifest::StateForm)| manifest::Input {
         name: function.input_name(number),
         dtype: dtype(inputs[number].element()),
+        unsigned: element_type(inputs[number].element()).is_wide_unsigned(),
         shape: function.in_users_order(number, inputs[number].shape()),
         state: function.is_state(number).then(|| layout.offsets.get(&inputs[number]).copied().unwrap_or(0)),
         form: form.with_piece(function.piece(number)),
@@ -132,7 +133,8 @@ pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axe
             Some(Update::InPlace) => manifest::Written::InPlace,
             _ => manifest::Written::Anew,
         };
-        manifest::Output { name, dtype: dtype(result.element()), shape, updates, written }
+        let ty = element_type(result.element());
+        manifest::Output { name, dtype: ty.dtype(), unsigned: ty.is_wide_unsigned(), shape, updates, written }
     };
     Ok(Manifest {
         dims: dims.into_iter().map(dim).collect(),
@@ -156,12 +158,13 @@ pub fn without_folders(point: &SourcePoint) -> String {
     SourcePoint { file: file.to_owned(), ..*point }.to_string()
 }
 
-pub fn element(of: DType) -> Element {
-    Element::all().find(|&element| dtype(element) == of).expect("each dtype is an element type")
+pub fn element(of: impl Into<ElementType>) -> Element {
+    let of = of.into();
+    Element::all().find(|&element| element_type(element) == of).expect("the dialect has each of the runtime's types")
 }
 
-pub fn dtype(element: Element) -> DType {
-    match element {
+pub fn element_type(element: Element) -> ElementType {
+    ElementType::Plain(match element {
         Element::Bool => DType::Bool,
         Element::U8 => DType::U8,
         Element::I8 => DType::I8,
@@ -172,5 +175,12 @@ pub fn dtype(element: Element) -> DType {
         Element::BF16 => DType::BF16,
         Element::F32 => DType::F32,
         Element::F64 => DType::F64,
-    }
+        Element::U16 => return ElementType::U16,
+        Element::U32 => return ElementType::U32,
+        Element::U64 => return ElementType::U64,
+    })
+}
+
+pub fn dtype(element: Element) -> DType {
+    element_type(element).dtype()
 }

@@ -27,7 +27,9 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Attention, AttentionOperands, Diagnostic, Kind, Opcode, Result, ScatterOperands, impure_kind};
+use dynopt_dialects::{
+    Attention, AttentionOperands, Diagnostic, Guard, Kind, Opcode, Result, ScatterOperands, impure_kind,
+};
 use dynopt_passes::index::{Indexing, Variation};
 use dynopt_passes::{Device, Products};
 use dynopt_shapes::{Expr, Facts};
@@ -319,10 +321,20 @@ fn last_two(value: Value<'_>) -> [Expr; 2] {
 }
 
 /// What turns a query's weighted sum of values into its result, given the sum of the weights.
-fn normaliser<'c>(weight: Reg<'c>, key_count: Reg<'c>, unguarded: bool) -> Reg<'c> {
-    // Without keys the result is an empty sum, guarded or not.
-    let gives_zero = if unguarded { key_count.eq(0) } else { weight.eq(0.0) };
+fn normaliser<'c>(weight: Reg<'c>, key_count: Reg<'c>, guard: Guard) -> Reg<'c> {
+    let gives_zero = match guard {
+        // Without keys the result is an empty sum, guarded or not.
+        Guard::None => key_count.eq(0),
+        Guard::Hidden => weight.eq(0.0),
+        Guard::All => !weight.gt(0.0),
+    };
     (weight.like(1.0) / weight).unless(gives_zero, 0.0)
+}
+
+/// A query's result, from its weighted sum of values and its [`normaliser`].
+fn normalised<'c>(total: Reg<'c>, factor: Reg<'c>, guard: Guard) -> Reg<'c> {
+    let result = total * factor;
+    if guard == Guard::All { result.unless(factor.splat(result.lanes).eq(0.0), 0.0) } else { result }
 }
 
 /// A query's new reference score, from which its softmax weights are measured. It rises by at least a step, since

@@ -17,7 +17,13 @@ pub fn cast(x: Reg<'_>, from: Element, to: Element) -> Reg<'_> {
         (_, Element::Bool) => x.ne(0),
         (Element::F32, Element::F64) => x.convert("arith.extf", num),
         (Element::F64, Element::F32) => x.convert("arith.truncf", num),
-        _ if from.is_float() => to_integer(x, if to == Element::I64 { Num::I64 } else { Num::I32 }).resize(num, false),
+        (_, Element::U64) if from.is_float() => {
+            let top = -(i64::MIN as f64);
+            (to_integer(x - top, num) ^ i64::MIN).when_or(x.ge(top) & x.lt(2.0 * top), to_integer(x, num))
+        }
+        _ if from.is_float() => {
+            to_integer(x, if to.is_cast_through_i64() { Num::I64 } else { Num::I32 }).resize(num, false)
+        }
         _ if to.is_float() => x.convert(if from.is_unsigned() { "arith.uitofp" } else { "arith.sitofp" }, num),
         _ => x.resize(num, from.is_unsigned()),
     }

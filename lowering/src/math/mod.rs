@@ -60,11 +60,7 @@ pub fn apply<'c>(function: MapFn, element: Element, operands: &[Reg<'c>]) -> Reg
         MapFn::Ge => !less(a, b),
         MapFn::Max => b.when_or(less(a, b), a),
         MapFn::Min => a.when_or(less(a, b), b),
-        // A ui8 behaves as the i16 that holds it.
-        _ if element == Element::U8 => {
-            let wide: Vec<_> = operands.iter().map(|operand| operand.resize(Num::I16, true)).collect();
-            apply(function, Element::I16, &wide).resize(Num::I8, true)
-        }
+        _ if element.is_unsigned() => on_unsigned(function, a, b),
         _ => on_integers(function, a, b),
     }
 }
@@ -138,9 +134,21 @@ fn on_integers<'c>(function: MapFn, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
         MapFn::Rem => a % b.unless((b + 1).unsigned_lt(2), 1),
         MapFn::Shl => (a << (b & (width - 1))).when_or(b.unsigned_lt(width), 0),
         MapFn::Shr => a >> b.when_or(b.unsigned_lt(width), width - 1),
-        MapFn::Pow => integer_power(a, b),
+        MapFn::Pow => integer_power(a, b).unless(b.lt(0) & a.ne(1) & a.ne(-1), 0),
         MapFn::Random => random(a, b),
         _ => unreachable!("dyn.{function} does not work on integers"),
+    }
+}
+
+fn on_unsigned<'c>(function: MapFn, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
+    let width = i64::from(a.num.bits());
+    match function {
+        MapFn::Abs => a,
+        MapFn::Div => a.apply("arith.divui", &[b.unless(b.eq(0), 1)]).unless(b.eq(0), 0),
+        MapFn::Rem => a.apply("arith.remui", &[b.unless(b.eq(0), 1)]),
+        MapFn::Shr => a.apply("arith.shrui", &[b & (width - 1)]).when_or(b.unsigned_lt(width), 0),
+        MapFn::Pow => integer_power(a, b),
+        _ => on_integers(function, a, b),
     }
 }
 
@@ -151,12 +159,12 @@ fn random<'c>(key: Reg<'c>, counter: Reg<'c>) -> Reg<'c> {
     SplitMix::ROUNDS.into_iter().fold(counter * SplitMix::STEP + (key + SplitMix::STEP), round)
 }
 
+/// The exponent is read as unsigned.
 fn integer_power<'c>(base: Reg<'c>, exponent: Reg<'c>) -> Reg<'c> {
     let (code, lanes) = (base.code, base.lanes.max(exponent.lanes));
     let initial = [base.like(1.0), base, exponent].map(|reg| reg.splat(lanes));
-    let power = code.fold(code.int(0)..code.int(base.num.bits().into()), 1, &initial, |_, state| {
+    code.fold(code.int(0)..code.int(base.num.bits().into()), 1, &initial, |_, state| {
         let [product, square, bits] = [state[0], state[1], state[2]];
         vec![(product * square).when_or((bits & 1).ne(0), product), square * square, bits >> 1]
-    })[0];
-    power.unless(exponent.lt(0) & base.ne(1) & base.ne(-1), 0)
+    })[0]
 }

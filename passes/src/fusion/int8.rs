@@ -2,7 +2,7 @@
 //! dequantised operands.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, Combiner, Element, GREATEST_CODE, Kind, MapFn, ProductOperands, Result};
+use dynopt_dialects::{Builder, Combiner, Element, Kind, MapFn, ProductOperands, Result, Rounding};
 use dynopt_shapes::Expr;
 
 use crate::patterns::swapping_last_two;
@@ -10,12 +10,12 @@ use crate::tensor_cores::takes_codes;
 use crate::{Codes, Device};
 
 pub(super) fn expand<'c>(builder: &mut Builder<'c>, op: Op<'c>, device: Device) -> Result<Option<Value<'c>>> {
-    let Some(Kind::Int8Matmul { block }) = op.kind() else { return Ok(None) };
+    let Some(Kind::Int8Matmul { block, unscaled }) = op.kind() else { return Ok(None) };
     if device.has_int8_products() && Codes::packed(op, device).is_some_and(|(codes, _)| codes.block == block) {
         return Ok(None);
     }
     let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());
-    let rounded = round_blocks(builder, lhs, block as i64)?;
+    let rounded = round_blocks(builder, lhs, block as i64, Rounding::of(unscaled))?;
     let operands = match Codes::of(op).filter(|_| device.has_tensor_cores() && takes_codes(op)) {
         Some(right) => rounded.beside_codes(builder, right)?,
         None => [rounded.as_floats(builder, lhs)?, rhs],
@@ -58,7 +58,7 @@ impl<'c> Rounded<'c> {
     }
 }
 
-fn round_blocks<'c>(builder: &mut Builder<'c>, rows: Value<'c>, block: i64) -> Result<Rounded<'c>> {
+fn round_blocks<'c>(builder: &mut Builder<'c>, rows: Value<'c>, block: i64, rounding: Rounding) -> Result<Rounded<'c>> {
     let mut shape = rows.shape();
     let (depth, axis) = (shape.pop().expect("a matrix has columns"), shape.len());
     let mut padded = rows;
@@ -73,12 +73,16 @@ fn round_blocks<'c>(builder: &mut Builder<'c>, rows: Value<'c>, block: i64) -> R
     let peaks = builder.reduce(Combiner::Max, magnitudes, &[1])?;
     let peaks = builder.reshape(peaks, &[count, 1.into()])?;
     let mut everywhere = |number: f32| builder.full(Element::F32, &peaks.shape(), number.into());
-    let (share, least, one) = (everywhere(GREATEST_CODE.recip())?, everywhere(f32::MIN_POSITIVE)?, everywhere(1.0)?);
+    let (share, least, one) = (everywhere(rounding.share)?, everywhere(rounding.least)?, everywhere(1.0)?);
     let scales = builder.map(MapFn::Mul, &[peaks, share])?;
     let scales = builder.map(MapFn::Max, &[scales, least])?;
     let inverses = builder.map(MapFn::Div, &[one, scales])?;
 
     let inverses = builder.broadcast(inverses, &blocks.shape())?;
-    let steps = builder.map(MapFn::Mul, &[blocks, inverses])?;
+    let mut steps = builder.map(MapFn::Mul, &[blocks, inverses])?;
+    for (limit, function) in rounding.limits.into_iter().flatten().zip([MapFn::Max, MapFn::Min]) {
+        let limit = builder.full(Element::F32, &steps.shape(), limit.into())?;
+        steps = builder.map(function, &[steps, limit])?;
+    }
     Ok(Rounded { codes: builder.map(MapFn::Round, &[steps])?, scales, shape: padded.shape() })
 }

@@ -47,7 +47,7 @@ fn replace<'c>(emit: &mut Simplifier<'_, 'c>, product: Op<'c>, pattern: &Pattern
     let swap_last: Vec<_> = (0..batch.len()).chain([batch.len() + 1, batch.len()]).collect();
     let operands = vec![query, emit.transpose(transposed_key, &swap_last)?, value];
     let mask = masks::merge(emit, &pattern.masks, &pattern.shape, query.element())?;
-    let result = attend(emit, operands, mask, Attention { scale, causal: Causal::No, unguarded: !pattern.is_guarded })?;
+    let result = attend(emit, operands, mask, Attention { scale, causal: Causal::No, guard: pattern.guard })?;
     emit.reshape(result, &product.result().shape())
 }
 

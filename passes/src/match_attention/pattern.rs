@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Kind, MapFn, ProductOperands};
+use dynopt_dialects::{Guard, Kind, MapFn, ProductOperands};
 use dynopt_shapes::{Expr, Facts};
 
 use super::masks::{Mask, can_merge};
@@ -27,7 +27,7 @@ pub(super) struct Pattern<'c> {
     pub scale: f64,
     /// In the order in which they apply.
     pub masks: Vec<Mask<'c>>,
-    pub is_guarded: bool,
+    pub guard: Guard,
 }
 
 impl<'c> Pattern<'c> {
@@ -36,9 +36,10 @@ impl<'c> Pattern<'c> {
         let mut shape = weights.shape();
         let mut reader = Reader { facts, keys: shape.last()?.clone(), inner: Vec::new() };
         let shares = reader.enter(weights);
-        let (shares, guarded_scores) = match operands_of::<3>(MapFn::Select, shares) {
-            Some(_) => reader.guard(shares).map(|(shares, scores)| (shares, Some(scores)))?,
-            None => (shares, None),
+        let (shares, guard, guarded_scores) = match operands_of::<3>(MapFn::Select, shares) {
+            Some(operands) if let Some(shares) = reader.nan_guard(operands) => (shares, Guard::All, None),
+            Some(_) => reader.guard(shares).map(|(shares, scores)| (shares, Guard::Hidden, Some(scores)))?,
+            None => (shares, Guard::None, None),
         };
         // Most products follow no division, and then the patterns need not even be parsed.
         operands_of::<2>(MapFn::Div, shares)?;
@@ -59,7 +60,7 @@ impl<'c> Pattern<'c> {
         let shapes = reader.inner.iter().map(|value| value.shape());
         shape = shapes.filter(|other| has_same_matrices(other)).max_by_key(Vec::len)?;
         let ProductOperands { lhs: query, rhs: transposed_key } = ProductOperands::of(first_product.operands());
-        Some(Self { query, transposed_key, shape, scale, masks, is_guarded: guarded_scores.is_some() })
+        Some(Self { query, transposed_key, shape, scale, masks, guard })
     }
 }
 
@@ -112,6 +113,15 @@ impl<'c> Reader<'c, '_> {
         let Some([input]) = operands_of(MapFn::Not, value) else { return value };
         *is_negated = !*is_negated;
         self.enter(input)
+    }
+
+    /// For the operands of a select that zeroes each NaN: what it gives elsewhere.
+    fn nan_guard(&mut self, [test, zero, shares]: [Value<'c>; 3]) -> Option<Value<'c>> {
+        let is_guard = operands_of(MapFn::Ne, test)? == [shares; 2] && uniform_number(zero) == Some(0.0);
+        is_guard.then(|| {
+            self.inner.push(test);
+            self.enter(shares)
+        })
     }
 
     /// For a select that zeroes the rows whose scores are all -inf: what it gives elsewhere, and the scores.

@@ -40,7 +40,8 @@ impl<'c> Simplifier<'_, 'c> {
 
 /// Whether a cast from `narrow` to `wide` keeps every value, and its family unless it is a bool.
 fn holds_every(wide: Element, narrow: Element) -> bool {
-    narrow == Element::Bool || (wide.is_float() == narrow.is_float() && wide.bytes() > narrow.bytes())
+    let keeps_sign = narrow.is_unsigned() || !wide.is_unsigned();
+    narrow == Element::Bool || (wide.is_float() == narrow.is_float() && keeps_sign && wide.bytes() > narrow.bytes())
 }
 
 /// The operand that a binary op is sure to give.

@@ -94,18 +94,18 @@ fn weights(description: &Description) -> BTreeMap<String, u64> {
 }
 
 fn input(input: &Input) -> String {
-    let default = input
-        .default
-        .and_then(|bits| Tensor::from_bytes(input.dtype, Vec::new(), &bits.to_le_bytes()[..input.dtype.size()]).ok());
+    let default = input.default.and_then(|bits| {
+        Tensor::from_bytes(input.element_type(), Vec::new(), &bits.to_le_bytes()[..input.dtype.size()]).ok()
+    });
     let value = default.and_then(|default| default.scalars().next());
     value.map_or_else(|| input.to_string(), |value| format!("{input} = {value} by default"))
 }
 
 fn results(manifest: &Manifest) -> Vec<String> {
-    let line = |(name, (_, Output { dtype, shape, updates, .. })): (String, (usize, &Output))| {
+    let line = |(name, (_, output @ Output { shape, updates, .. })): (String, (usize, &Output))| {
         let shape: Vec<_> = shape.iter().map(ToString::to_string).collect();
         let note = if updates.is_some() { ", the input's new value" } else { "" };
-        format!("{name}: {dtype} [{}]{note}", shape.join(", "))
+        format!("{name}: {} [{}]{note}", output.element_type(), shape.join(", "))
     };
     result_names(manifest, true).into_iter().zip(manifest.results()).map(line).collect()
 }

@@ -78,8 +78,8 @@ impl Backend for Cpu {
     fn output(&mut self, index: usize, shape: Vec<usize>) -> Result<*mut u8, RunError> {
         let output = &self.program.manifest().outputs[index];
         self.outputs[index] = None;
-        let tensor =
-            Tensor::recycled(output.dtype, shape, &self.recycler, self.call).map_err(of_tensor(&output.name))?;
+        let tensor = Tensor::recycled(output.element_type(), shape, &self.recycler, self.call)
+            .map_err(of_tensor(&output.name))?;
         Ok(self.outputs[index].insert(tensor).as_mut_ptr())
     }
 

@@ -148,12 +148,12 @@ impl Backend for Gpu {
             }
             let lease = self.spares.lend(self.queue.device(), bytes, (stream, self.growth.call), purpose)?;
             let address = lease.address();
-            self.results[index] = Some(Tensor::on_device(output.dtype, shape, bytes, address, Some(lease)));
+            self.results[index] = Some(Tensor::on_device(output.element_type(), shape, bytes, address, Some(lease)));
             return Ok(pointer(address));
         }
         let address = grow(&mut self.outputs[index], bytes, &mut self.queue, &mut self.growth, purpose)?;
         self.results[index] = None;
-        let tensor = Tensor::recycled(output.dtype, shape, &self.recycler, self.growth.call);
+        let tensor = Tensor::recycled(output.element_type(), shape, &self.recycler, self.growth.call);
         self.results[index] = Some(tensor.map_err(of_tensor(&output.name))?);
         Ok(pointer(address))
     }

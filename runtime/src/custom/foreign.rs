@@ -7,20 +7,21 @@ use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::{ptr, slice};
 
 use super::{AnyError, CustomCall, CustomOp, Keyword, ResultType};
-use crate::{DType, DeviceTensor, Tensor};
+use crate::{DType, DeviceTensor, ElementType, Tensor};
 
 /// In the order of their numbers in C, which start at 1.
-const DTYPES: [DType; 10] = {
+fn types() -> impl Iterator<Item = (i32, ElementType)> {
     use DType::*;
-    [Bool, U8, I8, I16, I32, I64, F16, BF16, F32, F64]
-};
-
-pub fn dtype_number(dtype: DType) -> i32 {
-    (1..).zip(DTYPES).find_map(|(number, listed)| (listed == dtype).then_some(number)).unwrap_or(0)
+    let plain = [Bool, U8, I8, I16, I32, I64, F16, BF16, F32, F64].map(ElementType::Plain);
+    (1..).zip(plain.into_iter().chain([ElementType::U16, ElementType::U32, ElementType::U64]))
 }
 
-pub fn numbered_dtype(number: i32) -> Option<DType> {
-    DTYPES.into_iter().find(|&dtype| dtype_number(dtype) == number)
+pub fn dtype_number(element: ElementType) -> i32 {
+    types().find_map(|(number, listed)| (listed == element).then_some(number)).unwrap_or(0)
+}
+
+pub fn numbered_dtype(number: i32) -> Option<ElementType> {
+    types().find_map(|(listed, element)| (listed == number).then_some(element))
 }
 
 /// `dynopt_tensor`
@@ -39,19 +40,25 @@ impl View {
         // Every size of a tensor fits in an `isize`, which has the width of an `i64` wherever we run.
         const { assert!(size_of::<usize>() == size_of::<i64>()) };
         let (shape, data, bytes) = (tensor.shape(), tensor.bytes().as_ptr().cast(), tensor.bytes().len());
-        Self { dtype: dtype_number(tensor.dtype()), rank: shape.len(), shape: shape.as_ptr().cast(), data, bytes }
+        Self {
+            dtype: dtype_number(tensor.element_type()),
+            rank: shape.len(),
+            shape: shape.as_ptr().cast(),
+            data,
+            bytes,
+        }
     }
 
     /// Its data is a device pointer.
     pub fn on_device(tensor: &DeviceTensor) -> Self {
-        let (dtype, shape) = (tensor.dtype(), tensor.shape());
+        let (dtype, shape) = (tensor.element_type(), tensor.shape());
         let (data, bytes) =
             (ptr::without_provenance(tensor.address() as usize), tensor.0.element_count() * dtype.size());
         Self { dtype: dtype_number(dtype), rank: shape.len(), shape: shape.as_ptr().cast(), data, bytes }
     }
 
     /// A type with no data. -1 stands for a size that is not known.
-    pub fn of_type(dtype: DType, shape: &[i64]) -> Self {
+    pub fn of_type(dtype: ElementType, shape: &[i64]) -> Self {
         Self { dtype: dtype_number(dtype), rank: shape.len(), shape: shape.as_ptr(), data: ptr::null(), bytes: 0 }
     }
 }
@@ -128,7 +135,8 @@ unsafe fn call_foreign(function: Function, user_data: *mut c_void, given: Custom
     let inputs: Vec<_> = given.inputs.iter().map(View::of).collect();
     let sizes = |ty: &ResultType| ty.shape.iter().map(|size| size.map_or(-1, |size| size as i64)).collect();
     let shapes: Vec<Vec<i64>> = given.results.iter().map(sizes).collect();
-    let types: Vec<_> = given.results.iter().zip(&shapes).map(|(ty, shape)| View::of_type(ty.dtype, shape)).collect();
+    let types: Vec<_> =
+        given.results.iter().zip(&shapes).map(|(ty, shape)| View::of_type(ty.dtype.into(), shape)).collect();
     let mut strings = Vec::new();
     let keywords = given.keywords.iter().map(|(name, value)| CKeyword::of(name, value, &mut strings));
     let keywords = keywords.collect::<Result<Vec<_>, _>>()?;

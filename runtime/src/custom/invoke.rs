@@ -97,12 +97,12 @@ impl CustomSite {
             return Some(format!("returned {given} result{plural}, but `{annotation}` has {wanted}"));
         }
         let fits = |result: &Tensor, ty: &ResultType| {
-            result.dtype() == ty.dtype
+            result.element_type() == ty.dtype.into()
                 && result.shape().len() == ty.shape.len()
                 && result.shape().iter().zip(&ty.shape).all(|(&size, known)| known.is_none_or(|known| known == size))
         };
         let (number, (result, ty)) = results.iter().zip(expected).enumerate().find(|(_, (a, b))| !fits(a, b))?;
-        let (dtype, shape) = (result.dtype(), result.shape());
+        let (dtype, shape) = (result.element_type(), result.shape());
         Some(format!("returned {dtype} {shape:?} as result {number}, but `{annotation}` needs {ty}"))
     }
 

@@ -15,7 +15,7 @@ use std::collections::HashSet;
 use dynopt_shapes::{Claim, Constraint, Expr};
 use serde::{Deserialize, Serialize};
 
-use crate::DType;
+use crate::{DType, ElementType};
 #[doc(hidden)]
 pub use catalog::{Catalog, Entry};
 pub use custom::{CustomSite, SiteKeyword, SiteType};
@@ -80,6 +80,9 @@ pub struct Dim {
 pub struct Input {
     pub name: String,
     pub dtype: DType,
+    /// See [`element_type`](Self::element_type).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unsigned: bool,
     #[serde(with = "text")]
     pub shape: Vec<Expr>,
     /// For a buffer that the session keeps between calls, where its initial value is in the weight section.
@@ -96,12 +99,29 @@ pub struct Input {
 pub struct Output {
     pub name: String,
     pub dtype: DType,
+    /// See [`element_type`](Self::element_type).
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub unsigned: bool,
     #[serde(with = "text")]
     pub shape: Vec<Expr>,
     /// The input whose new value this is.
     pub updates: Option<usize>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub written: Written,
+}
+
+impl Input {
+    /// `dtype`, or with `unsigned` the unsigned integer of its width.
+    pub fn element_type(&self) -> ElementType {
+        ElementType::stored_as(self.dtype, self.unsigned)
+    }
+}
+
+impl Output {
+    /// `dtype`, or with `unsigned` the unsigned integer of its width.
+    pub fn element_type(&self) -> ElementType {
+        ElementType::stored_as(self.dtype, self.unsigned)
+    }
 }
 
 /// A condition that generated code tests.

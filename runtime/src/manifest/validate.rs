@@ -52,7 +52,7 @@ impl Catalog {
     fn validate_shared_state(&self) -> Result<(), ManifestError> {
         let mut first = HashMap::new();
         for input in self.manifests().flat_map(|entry| &entry.inputs).filter(|input| input.state.is_some()) {
-            let stored = (input.dtype, input.shape.len(), input.initial_bytes(), input.form.outer_axis);
+            let stored = (input.element_type(), input.shape.len(), input.initial_bytes(), input.form.outer_axis);
             if *first.entry(&input.name).or_insert_with(|| stored.clone()) != stored {
                 return Err(ManifestError::StateForm(input.name.clone()));
             }
@@ -99,8 +99,8 @@ impl Manifest {
             let Some(index) = output.updates else { continue };
             let fits = self.inputs.get(index).is_some_and(|input| match (input.state, &input.form.blank) {
                 (None, _) if output.written == Written::Anew => true,
-                (None, _) => output.written == Written::InPlace && input.dtype == output.dtype,
-                _ if (input.dtype, input.shape.len()) != (output.dtype, output.shape.len()) => false,
+                (None, _) => output.written == Written::InPlace && input.element_type() == output.element_type(),
+                _ if (input.element_type(), input.shape.len()) != (output.element_type(), output.shape.len()) => false,
                 (_, None) => input.shape == output.shape,
                 (_, Some(_)) => true,
             });

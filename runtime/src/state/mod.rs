@@ -177,7 +177,7 @@ impl States {
         let Some(slot) = program.state_table().find(name) else { return Ok(None) };
         let (declared, held) = (&program.state_table().states[slot], &mut self.held[slot]);
         let open = || declared.fixed.iter().map(|size| size.unwrap_or(0)).collect();
-        let zeros = || Tensor::zeros(declared.input.dtype, held.shape.clone().unwrap_or_else(open));
+        let zeros = || Tensor::zeros(declared.input.element_type(), held.shape.clone().unwrap_or_else(open));
         let mut stored = zeros().map_err(of_tensor(name))?;
         let Some((shape, buffer)) = held.shape.as_ref().zip(held.buffer.as_mut()) else { return Ok(Some(stored)) };
         let (_entered, bytes) = (backend.enter()?, stored.bytes_mut());
@@ -202,7 +202,7 @@ impl States {
         let unfit = || RunError::UnfitState { name: name.to_owned(), shape: shape.to_vec() };
         let slot = table.find(name).filter(fits).ok_or_else(unfit)?;
         let (input, held) = (&table.states[slot].input, &mut self.held[slot]);
-        let mut stored = (value.dtype() != input.dtype).then(|| input.convert(value)).transpose()?;
+        let mut stored = (value.element_type() != input.element_type()).then(|| input.convert(value)).transpose()?;
         if let axis @ 1.. = input.form.outer_axis {
             let counts = [shape[..axis].iter().product(), shape[axis]];
             stored = Some(swap_axes(stored.as_ref().unwrap_or(value), counts).map_err(of_tensor(name))?);
@@ -266,7 +266,7 @@ fn room_for(
 
 /// Takes a tensor's bytes for a matrix of equal runs, and transposes that. The shape stays.
 fn swap_axes(tensor: &Tensor, [rows, columns]: [usize; 2]) -> Result<Tensor, TensorError> {
-    let mut swapped = Tensor::zeros(tensor.dtype(), tensor.shape().to_vec())?;
+    let mut swapped = Tensor::zeros(tensor.element_type(), tensor.shape().to_vec())?;
     if !tensor.bytes().is_empty() {
         let run = tensor.bytes().len() / (rows * columns);
         for (position, target) in swapped.bytes_mut().chunks_exact_mut(run).enumerate() {

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use dynopt_runtime::{DType, Tensor};
+use dynopt_runtime::{ElementType, Tensor};
 
 use super::Result;
 use crate::FormatError::{self, Damaged, Unsupported};
@@ -10,16 +10,9 @@ use crate::FormatError::{self, Damaged, Unsupported};
 /// As in NumPy.
 const MAX_RANK: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Element {
-    Plain(DType),
-    /// An unsigned integer as wide as this signed one. Tensors have no such type, so it is read as int64.
-    Unsigned(DType),
-}
-
 #[derive(Debug, PartialEq)]
 pub struct Header {
-    pub element: Element,
+    pub element: ElementType,
     pub shape: Vec<usize>,
     pub big_endian: bool,
     pub fortran_order: bool,
@@ -33,12 +26,11 @@ pub struct StoredArray<'a> {
 
 impl<'a> StoredArray<'a> {
     pub fn new(header: Header, data: impl Read + 'a, data_bytes: u64) -> Result<Self> {
-        let (Element::Plain(dtype) | Element::Unsigned(dtype)) = header.element;
         let shape = &header.shape;
         if shape.len() > MAX_RANK {
             return Err(Unsupported(format!("it has {} axes, and the limit is {MAX_RANK}", shape.len())));
         }
-        let Some(needed) = dtype.bytes_for(shape) else {
+        let Some(needed) = header.element.dtype().bytes_for(shape) else {
             return Err(Damaged(format!("the size of its shape {shape:?} overflows")));
         };
         if needed as u64 != data_bytes {
@@ -49,8 +41,7 @@ impl<'a> StoredArray<'a> {
 
     pub fn decode(mut self) -> Result<Tensor> {
         let Header { element, shape, big_endian, fortran_order } = self.header;
-        let (Element::Plain(dtype) | Element::Unsigned(dtype)) = element;
-        let mut tensor = Tensor::zeros(dtype, shape)?;
+        let mut tensor = Tensor::zeros(element, shape)?;
         tensor.write(|bytes| self.data.read_exact(bytes)).map_err(FormatError::damaged("its data is damaged"))?;
         // Reaching the end is what makes a zip member verify its checksum.
         let surplus = self.data.read(&mut [0]).map_err(FormatError::damaged("its data is damaged"))?;
@@ -59,22 +50,16 @@ impl<'a> StoredArray<'a> {
         }
 
         if big_endian {
-            tensor.write(|bytes| bytes.chunks_exact_mut(dtype.size()).for_each(<[u8]>::reverse));
+            tensor.write(|bytes| bytes.chunks_exact_mut(element.size()).for_each(<[u8]>::reverse));
         }
-        if fortran_order {
-            tensor = to_row_major(&tensor)?;
-        }
-        match element {
-            Element::Plain(_) => Ok(tensor),
-            Element::Unsigned(_) => widen_unsigned(&tensor),
-        }
+        if fortran_order { to_row_major(&tensor) } else { Ok(tensor) }
     }
 }
 
 /// Reorders a tensor whose first axis varies fastest.
 fn to_row_major(source: &Tensor) -> Result<Tensor> {
     let (shape, size) = (source.shape(), source.dtype().size());
-    let mut target = Tensor::zeros(source.dtype(), shape.to_vec())?;
+    let mut target = Tensor::zeros(source.element_type(), shape.to_vec())?;
     target.write(|bytes| {
         for (position, slot) in bytes.chunks_exact_mut(size).enumerate() {
             let (mut rest, mut source_position) = (position, 0);
@@ -85,21 +70,5 @@ fn to_row_major(source: &Tensor) -> Result<Tensor> {
             slot.copy_from_slice(&source.bytes()[source_position * size..][..size]);
         }
     });
-    Ok(target)
-}
-
-fn widen_unsigned(source: &Tensor) -> Result<Tensor> {
-    let mut target = Tensor::zeros(DType::I64, source.shape().to_vec())?;
-    let elements = source.bytes().chunks_exact(source.dtype().size());
-    target.write(|bytes| {
-        for (index, (slot, element)) in bytes.as_chunks_mut::<8>().0.iter_mut().zip(elements).enumerate() {
-            slot[..element.len()].copy_from_slice(element);
-            let value = u64::from_le_bytes(*slot);
-            if i64::try_from(value).is_err() {
-                return Err(Unsupported(format!("its element {index} ({value}) does not fit in int64")));
-            }
-        }
-        Ok(())
-    })?;
     Ok(target)
 }

@@ -6,10 +6,10 @@
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
 
-use dynopt_runtime::{DType, Tensor};
+use dynopt_runtime::{DType, ElementType, Tensor};
 
 use super::Result;
-use super::array::{Element, Header, StoredArray};
+use super::array::{Header, StoredArray};
 use crate::FormatError::{self, Damaged, Unsupported};
 
 pub const MAGIC: &[u8] = b"\x93NUMPY";
@@ -17,20 +17,20 @@ pub const MAGIC: &[u8] = b"\x93NUMPY";
 const MAX_HEADER_BYTES: usize = u16::MAX as usize;
 
 /// NumPy's type codes. It has no bfloat16, and extensions that add one save it as two raw bytes.
-const TYPE_CODES: [(&str, Element); 13] = [
-    ("b1", Element::Plain(DType::Bool)),
-    ("u1", Element::Plain(DType::U8)),
-    ("i1", Element::Plain(DType::I8)),
-    ("i2", Element::Plain(DType::I16)),
-    ("i4", Element::Plain(DType::I32)),
-    ("i8", Element::Plain(DType::I64)),
-    ("f2", Element::Plain(DType::F16)),
-    ("V2", Element::Plain(DType::BF16)),
-    ("f4", Element::Plain(DType::F32)),
-    ("f8", Element::Plain(DType::F64)),
-    ("u2", Element::Unsigned(DType::I16)),
-    ("u4", Element::Unsigned(DType::I32)),
-    ("u8", Element::Unsigned(DType::I64)),
+const TYPE_CODES: [(&str, ElementType); 13] = [
+    ("b1", ElementType::Plain(DType::Bool)),
+    ("u1", ElementType::Plain(DType::U8)),
+    ("i1", ElementType::Plain(DType::I8)),
+    ("i2", ElementType::Plain(DType::I16)),
+    ("i4", ElementType::Plain(DType::I32)),
+    ("i8", ElementType::Plain(DType::I64)),
+    ("f2", ElementType::Plain(DType::F16)),
+    ("V2", ElementType::Plain(DType::BF16)),
+    ("f4", ElementType::Plain(DType::F32)),
+    ("f8", ElementType::Plain(DType::F64)),
+    ("u2", ElementType::U16),
+    ("u4", ElementType::U32),
+    ("u8", ElementType::U64),
 ];
 
 pub fn open_file(mut file: &File) -> Result<StoredArray<'_>> {
@@ -94,7 +94,7 @@ fn parse_header(text: &str) -> Result<Header> {
     Ok(Header { element, shape, big_endian: descr.starts_with('>'), fortran_order })
 }
 
-fn element_of(descr: &str) -> Result<Element> {
+fn element_of(descr: &str) -> Result<ElementType> {
     let code = descr.trim_start_matches(['<', '>', '|', '=']);
     if let Some((_, element)) = TYPE_CODES.iter().find(|(known, _)| *known == code) {
         return Ok(*element);
@@ -148,10 +148,8 @@ pub fn write(out: &mut impl Write, tensor: &Tensor) -> Result<()> {
     if tensor.dtype() == DType::BF16 {
         return write(out, &tensor.convert(DType::F32).map_err(io::Error::other)?);
     }
-    let (code, _) = TYPE_CODES
-        .iter()
-        .find(|(_, element)| *element == Element::Plain(tensor.dtype()))
-        .expect("every dtype has a code");
+    let (code, _) =
+        TYPE_CODES.iter().find(|(_, element)| *element == tensor.element_type()).expect("every dtype has a code");
     let order = if tensor.dtype().size() == 1 { '|' } else { '<' };
     let sizes: String = tensor.shape().iter().map(|size| format!("{size},")).collect();
     let text = format!("{{'descr': '{order}{code}', 'fortran_order': False, 'shape': ({sizes})}}");
@@ -175,7 +173,7 @@ mod tests {
     #[test]
     fn headers_of_other_writers_are_read() {
         let header = parse_header(r#"{"shape":(2L, 3L),"fortran_order":True,"descr":">u2"}"#).unwrap();
-        let element = Element::Unsigned(DType::I16);
+        let element = ElementType::U16;
         assert_eq!(header, Header { element, shape: vec![2, 3], big_endian: true, fortran_order: true });
     }
 

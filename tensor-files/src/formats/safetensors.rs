@@ -4,31 +4,31 @@ use std::cmp::Reverse;
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 
-use dynopt_runtime::{DType, Tensor};
+use dynopt_runtime::{DType, ElementType, Tensor};
 use safetensors::Dtype;
 use safetensors::tensor::{Metadata, TensorInfo};
 
 use super::Result;
-use super::array::{Element, Header, StoredArray};
+use super::array::{Header, StoredArray};
 use crate::FormatError::{self, Damaged, Unsupported};
 
 /// The format's own limit.
 const MAX_HEADER_BYTES: u64 = 100_000_000;
 
-const TYPES: [(Dtype, Element); 13] = [
-    (Dtype::BOOL, Element::Plain(DType::Bool)),
-    (Dtype::U8, Element::Plain(DType::U8)),
-    (Dtype::I8, Element::Plain(DType::I8)),
-    (Dtype::I16, Element::Plain(DType::I16)),
-    (Dtype::I32, Element::Plain(DType::I32)),
-    (Dtype::I64, Element::Plain(DType::I64)),
-    (Dtype::F16, Element::Plain(DType::F16)),
-    (Dtype::BF16, Element::Plain(DType::BF16)),
-    (Dtype::F32, Element::Plain(DType::F32)),
-    (Dtype::F64, Element::Plain(DType::F64)),
-    (Dtype::U16, Element::Unsigned(DType::I16)),
-    (Dtype::U32, Element::Unsigned(DType::I32)),
-    (Dtype::U64, Element::Unsigned(DType::I64)),
+const TYPES: [(Dtype, ElementType); 13] = [
+    (Dtype::BOOL, ElementType::Plain(DType::Bool)),
+    (Dtype::U8, ElementType::Plain(DType::U8)),
+    (Dtype::I8, ElementType::Plain(DType::I8)),
+    (Dtype::I16, ElementType::Plain(DType::I16)),
+    (Dtype::I32, ElementType::Plain(DType::I32)),
+    (Dtype::I64, ElementType::Plain(DType::I64)),
+    (Dtype::F16, ElementType::Plain(DType::F16)),
+    (Dtype::BF16, ElementType::Plain(DType::BF16)),
+    (Dtype::F32, ElementType::Plain(DType::F32)),
+    (Dtype::F64, ElementType::Plain(DType::F64)),
+    (Dtype::U16, ElementType::U16),
+    (Dtype::U32, ElementType::U32),
+    (Dtype::U64, ElementType::U64),
 ];
 
 pub struct Archive {
@@ -82,10 +82,8 @@ pub fn write(out: &mut impl Write, arrays: &[(&str, &Tensor)]) -> Result<()> {
     let mut entries = Vec::new();
     let mut start = 0;
     for (name, tensor) in &arrays {
-        let &(dtype, _) = TYPES
-            .iter()
-            .find(|(_, element)| *element == Element::Plain(tensor.dtype()))
-            .expect("the format has every dtype");
+        let &(dtype, _) =
+            TYPES.iter().find(|(_, element)| *element == tensor.element_type()).expect("the format has every dtype");
         let end = start + tensor.bytes().len();
         let info = TensorInfo { dtype, shape: tensor.shape().to_vec(), data_offsets: (start, end) };
         entries.push((name.to_string(), info));

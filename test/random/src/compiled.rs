@@ -16,32 +16,35 @@ pub type Fallible<T> = Result<T, Box<dyn Error>>;
 
 const THREADS: NonZeroUsize = NonZeroUsize::new(2).expect("it is not zero");
 
-/// Each element type as the runtime and the weights file name it.
-const TYPES: [(Element, DType, Dtype); 10] = [
-    (Element::Bool, DType::Bool, Dtype::BOOL),
-    (Element::U8, DType::U8, Dtype::U8),
-    (Element::I8, DType::I8, Dtype::I8),
-    (Element::I16, DType::I16, Dtype::I16),
-    (Element::I32, DType::I32, Dtype::I32),
-    (Element::I64, DType::I64, Dtype::I64),
-    (Element::F16, DType::F16, Dtype::F16),
-    (Element::BF16, DType::BF16, Dtype::BF16),
-    (Element::F32, DType::F32, Dtype::F32),
-    (Element::F64, DType::F64, Dtype::F64),
+/// Each element type as the weights file names it.
+const TYPES: [(Element, Dtype); 13] = [
+    (Element::Bool, Dtype::BOOL),
+    (Element::U8, Dtype::U8),
+    (Element::U16, Dtype::U16),
+    (Element::U32, Dtype::U32),
+    (Element::U64, Dtype::U64),
+    (Element::I8, Dtype::I8),
+    (Element::I16, Dtype::I16),
+    (Element::I32, Dtype::I32),
+    (Element::I64, Dtype::I64),
+    (Element::F16, Dtype::F16),
+    (Element::BF16, Dtype::BF16),
+    (Element::F32, Dtype::F32),
+    (Element::F64, Dtype::F64),
 ];
 
-fn names_of(element: Element) -> (Element, DType, Dtype) {
-    TYPES.into_iter().find(|names| names.0 == element).expect("every element type is listed")
+fn name_of(element: Element) -> Dtype {
+    TYPES.into_iter().find(|names| names.0 == element).expect("every element type is listed").1
 }
 
 pub fn element_stored_as(dtype: Dtype) -> Element {
-    TYPES.into_iter().find(|names| names.2 == dtype).expect("every stored type is listed").0
+    TYPES.into_iter().find(|names| names.1 == dtype).expect("every stored type is listed").0
 }
 
 pub fn write_arrays<'a>(file: &Path, arrays: impl IntoIterator<Item = (&'a String, &'a Array)>) -> Fallible<()> {
     let mut views = Vec::new();
     for (key, array) in arrays {
-        views.push((key, TensorView::new(names_of(array.element()).2, array.shape().to_vec(), array.bytes())?));
+        views.push((key, TensorView::new(name_of(array.element()), array.shape().to_vec(), array.bytes())?));
     }
     Ok(std::fs::write(file, safetensors::serialize(views, None)?)?)
 }
@@ -85,11 +88,11 @@ impl Compiled {
 
     /// As for the interpreter, state is among the inputs, and its next values are the last results.
     pub fn run(&mut self, inputs: &[Array]) -> Fallible<Vec<Array>> {
-        let tensor =
-            |array: &Array| Tensor::from_bytes(names_of(array.element()).1, array.shape().to_vec(), array.bytes());
+        let tensor = |array: &Array| {
+            Tensor::from_bytes(dynopt_lowering::element_type(array.element()), array.shape().to_vec(), array.bytes())
+        };
         let array = |tensor: Tensor| {
-            let (element, ..) =
-                TYPES.into_iter().find(|names| names.1 == tensor.dtype()).expect("every dtype is listed");
+            let element = dynopt_lowering::element(tensor.element_type());
             Array::new(element, tensor.shape().to_vec(), tensor.bytes().to_vec())
         };
         let (program, session) = (self.0.program().clone(), &mut self.0);

@@ -33,18 +33,21 @@ DTYPES = {
     torch.float64: 8,
     torch.bool: 12,
     torch.bfloat16: 13,
+    torch.uint16: 28,
+    torch.uint32: 34,
+    torch.uint64: 35,
 }
 
 # The importer holds each of their elements as a pair of floats.
 COMPLEX = {torch.complex32: 9, torch.complex64: 10, torch.complex128: 11}
 # The importer refuses a tensor by its code, and says why.
-FLOAT8, WIDE_UNSIGNED, SPARSE = 29, 28, 1
+FLOAT8, UNKNOWN, SPARSE = 29, 0, 1
 
 _spelled = functools.lru_cache(maxsize=4096)(sympy.srepr)
 
 
 def _dtype_code(dtype: torch.dtype) -> int:
-    return DTYPES.get(dtype) or COMPLEX.get(dtype) or (FLOAT8 if dtype.is_floating_point else WIDE_UNSIGNED)
+    return DTYPES.get(dtype) or COMPLEX.get(dtype) or (FLOAT8 if dtype.is_floating_point else UNKNOWN)
 
 
 def target_of(node: fx.Node) -> str:

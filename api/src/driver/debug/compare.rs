@@ -123,9 +123,10 @@ fn only_it_fails(error: impl std::fmt::Display) -> Diagnostic {
 }
 
 fn difference(expected: &Array, actual: &Tensor, tolerance: f64) -> Option<String> {
-    if expected.shape() != actual.shape() || dynopt_lowering::dtype(expected.element()) != actual.dtype() {
+    if expected.shape() != actual.shape() || dynopt_lowering::element_type(expected.element()) != actual.element_type()
+    {
         let (shape, element) = (expected.shape(), expected.element());
-        return Some(format!("it is {}{:?}, not {element}{shape:?}", actual.dtype(), actual.shape()));
+        return Some(format!("it is {}{:?}, not {element}{shape:?}", actual.element_type(), actual.shape()));
     }
     let actual = Array::new(expected.element(), expected.shape().to_vec(), actual.bytes().to_vec());
     let typical = typical_size(expected);

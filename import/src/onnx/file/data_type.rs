@@ -48,7 +48,7 @@ const TYPES: &[(&str, Form)] = &[
     ("float", Form::Plain(Element::F32)),
     ("uint8", Form::Plain(Element::U8)),
     ("int8", Form::Plain(Element::I8)),
-    ("uint16", integer(16, false)),
+    ("uint16", Form::Plain(Element::U16)),
     ("int16", Form::Plain(Element::I16)),
     ("int32", Form::Plain(Element::I32)),
     ("int64", Form::Plain(Element::I64)),
@@ -56,8 +56,8 @@ const TYPES: &[(&str, Form)] = &[
     ("bool", Form::Plain(Element::Bool)),
     ("float16", Form::Plain(Element::F16)),
     ("double", Form::Plain(Element::F64)),
-    ("uint32", Form::Lacking),
-    ("uint64", Form::Lacking),
+    ("uint32", Form::Plain(Element::U32)),
+    ("uint64", Form::Plain(Element::U64)),
     ("complex64", Form::Lacking),
     ("complex128", Form::Lacking),
     ("bfloat16", Form::Plain(Element::BF16)),
@@ -110,7 +110,6 @@ impl Code {
     /// The type that holds its values.
     pub fn holder(self) -> Element {
         match self {
-            Self::Integer { bits: 9.., .. } => Element::I32,
             Self::Integer { is_signed: true, .. } => Element::I8,
             Self::Integer { is_signed: false, .. } => Element::U8,
             Self::Float { .. } => Element::BF16,

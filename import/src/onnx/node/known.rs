@@ -11,7 +11,7 @@ use dynopt_dialects::ir::Value;
 use dynopt_dialects::{Array, DimValues, Element, Kind, Opcode, Result, evaluate};
 use dynopt_shapes::{Claim, Expr};
 
-use super::symbolic;
+use super::{Quantized, symbolic};
 use crate::onnx::file::unsupported;
 use crate::tensor::{Emitter, Operand, Tensor};
 
@@ -35,8 +35,7 @@ pub struct Known<'e> {
     /// The data that has been read as dims, so that one number is one dim.
     sizes: RefCell<HashMap<(Value<'e>, usize), Expr>>,
     true_positions: RefCell<HashMap<Value<'e>, Tensor<'e>>>,
-    /// The scores and the axes behind each result of `Softmax`.
-    pub softmaxes: RefCell<HashMap<Value<'e>, (Tensor<'e>, Vec<usize>)>>,
+    sources: RefCell<HashMap<Value<'e>, Quantized<'e>>>,
 }
 
 impl<'e> Known<'e> {
@@ -46,7 +45,7 @@ impl<'e> Known<'e> {
             entries: RefCell::default(),
             sizes: RefCell::default(),
             true_positions: RefCell::default(),
-            softmaxes: RefCell::default(),
+            sources: RefCell::default(),
         }
     }
 
@@ -132,6 +131,19 @@ impl<'e> Known<'e> {
         Ok(positions)
     }
 
+    /// Notes that `x` is dequantised from `source`, if that is bytes and it is in f32, and gives it back.
+    pub fn with_source(&self, x: Tensor<'e>, source: Quantized<'e>) -> Tensor<'e> {
+        let has_bytes = |codes: Tensor<'e>| matches!(codes.element(), Element::U8 | Element::I8);
+        if has_bytes(source.codes.values) && x.element() == Element::F32 && source.scale.element() == Element::F32 {
+            self.sources.borrow_mut().insert(x.value, source);
+        }
+        x
+    }
+
+    pub fn source_of(&self, x: Tensor<'e>) -> Option<Quantized<'e>> {
+        self.sources.borrow().get(&x.value).copied()
+    }
+
     fn read(&self, x: Tensor<'e>, new_dim: impl FnOnce(Tensor<'e>) -> Result<Expr>) -> Result<Expr> {
         ensure!(x.element().is_integer(), "a size must be an integer, not {}", x.element());
         let scalar = x.reshape(&[])?;
@@ -159,7 +171,9 @@ impl<'e> Known<'e> {
         }
         let count = value.ty().static_shape()?.into_iter().try_fold(1, usize::checked_mul);
         let count = count.filter(|&count| count <= MOST_ELEMENTS)?;
-        let mut found = depth.checked_sub(1).and_then(|depth| self.evaluate(value, depth)).unwrap_or_default();
+        // An expression cannot hold every ui64.
+        let depth = depth.checked_sub(1).filter(|_| value.element() != Element::U64);
+        let mut found = depth.and_then(|depth| self.evaluate(value, depth)).unwrap_or_default();
         found.resize(count, None);
         let or_data = |(position, entry): (usize, Option<_>)| entry.unwrap_or(Entry::Data(value, position));
         let entries: Entries<'e> = found.into_iter().enumerate().map(or_data).collect();

@@ -4,6 +4,7 @@ mod attribute;
 mod axes;
 mod broadcast;
 mod known;
+mod quantized;
 mod stored;
 mod symbolic;
 pub mod value;
@@ -14,6 +15,7 @@ use attribute::FromAttribute;
 pub use axes::Axes;
 pub use broadcast::Broadcasts;
 pub use known::Known;
+pub use quantized::{Codes, Grouping, Quantized};
 pub use stored::Stored;
 
 use super::file::data_type::DataType;

@@ -11,7 +11,7 @@ use crate::tensor::{Emitter, Operand};
 pub fn apply<'e>(emit: &Emitter<'e>, kind: &Kind, element: Element, operands: &[Operand<'e>]) -> Option<Operand<'e>> {
     let result = match (kind, operands) {
         (Kind::Cast(to), [number]) => cast(emit, number, *to)?,
-        _ if element != Element::Bool && element.bytes() < 4 => return None,
+        _ if element != Element::Bool && (element.bytes() < 4 || element.is_unsigned()) => return None,
         (Kind::Map(function), _) if element.is_float() => on_fractions(emit, *function, operands)?,
         (Kind::Map(function), _) => on_sizes(emit, *function, operands)?,
         _ => return None,

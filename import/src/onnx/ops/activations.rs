@@ -36,12 +36,7 @@ pub const OPS: &[Entry] = &[
         let [values, gates] = crate::layers::recurrent::gates(with_bias(node)?)?;
         Ok(values * exact_gelu(gates))
     }),
-    op("Softmax", |node| {
-        let (scores, axes) = (node.input()?, softmax_axes(node, node.version)?);
-        let shares = scores.softmax(&axes)?;
-        node.known.softmaxes.borrow_mut().insert(shares.value, (scores, axes));
-        Ok(shares)
-    }),
+    op("Softmax", |node| softmax(node.input()?, &softmax_axes(node, node.version)?)),
     op("LogSoftmax", |node| {
         Ok(log_softmax(node.input()?, &softmax_axes(node, node.version)?)?.cast(node.input()?.element()))
     }),
@@ -104,6 +99,15 @@ fn gated<'e>(node: &Node<'e>, gates: Tensor<'e>) -> Result<Tensor<'e>> {
 fn with_bias<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {
     let x = node.input()?;
     Ok(node.optional(1)?.map_or(x, |bias| x + bias))
+}
+
+/// ONNX defines it by steps in the type of `x`, and so do the patterns of attention. Only an axis so long that its sum
+/// could overflow a half float is widened.
+fn softmax<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
+    if x.count_along(axes).as_int().is_some_and(|count| count > i16::MAX.into()) {
+        return x.softmax(axes);
+    }
+    x.softmax_in_steps(axes)
 }
 
 /// Half floats are widened.

@@ -4,8 +4,9 @@ use dynopt_dialects::Conv;
 
 use super::activations::activate;
 use super::prelude::*;
+use super::stored_codes;
 use crate::layers::activations::silu;
-use crate::layers::convolution::{Convolution, Padding};
+use crate::layers::convolution::{Convolution, Padding, with_bias};
 use crate::layers::detection::deformed_convolution;
 use crate::layers::patches::sum_patches;
 use crate::layers::pooling::Window;
@@ -80,6 +81,9 @@ fn convolution<'e>(node: &Node<'e>, filter: Tensor<'e>, windows: &[Window]) -> R
 }
 
 pub fn convolve<'e>(node: &Node<'e>, [x, filter]: [Tensor<'e>; 2], bias: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
+    if let Some(y) = stored_codes::convolution(node, x, filter)? {
+        return with_bias(y, bias);
+    }
     let windows = windows(node, x, &kernel_of(filter))?;
     let padding: Vec<_> = windows.iter().map(|window| window.padding.clone()).collect();
     convolution(node, filter, &windows)?.apply(x, &padding, bias)

@@ -5,7 +5,6 @@ use dynopt_dialects::Kind;
 use super::activations::log_of_powers;
 use super::prelude::*;
 use crate::layers::arithmetic::{power, sign};
-use crate::layers::attention::guarded_softmax;
 use crate::onnx::file::data_type::DataType;
 
 pub const OPS: &[Entry] = &[
@@ -47,9 +46,6 @@ pub const OPS: &[Entry] = &[
         Ok((x.eq(f64::INFINITY) & above) | (x.eq(f64::NEG_INFINITY) & below))
     }),
     op("Where", |node| {
-        if let Some((scores, axes)) = softmax_with_nan_zeroed(node, node.tensors()?) {
-            return guarded_softmax(scores, &axes);
-        }
         let aligned = node.broadcasts.aligned(&node.tensors::<3>()?)?;
         let [chosen, other] = alike(node, [aligned[1], aligned[2]])?;
         Ok(aligned[0].select(chosen, other))
@@ -132,15 +128,4 @@ fn pow<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {
     let constant =
         node.known.constant(exponent).filter(|_| exponent.rank() <= base.rank() && working.element().is_float());
     Ok(power(working, &constant.map_or(exponent.into(), Operand::from)).cast(base.element()))
-}
-
-/// The scores and the axes, if a `Where` is PyTorch's way to zero the rows whose scores are all -inf.
-fn softmax_with_nan_zeroed<'e>(
-    node: &Node<'e>,
-    [test, zero, shares]: [Tensor<'e>; 3],
-) -> Option<(Tensor<'e>, Vec<usize>)> {
-    let source = node.known.softmaxes.borrow().get(&shares.value).cloned()?;
-    let (Kind::Map(MapFn::Ne), compared) = test.value.definition()? else { return None };
-    let is_zero = zero.rank() == 0 && zero.element() == shares.element() && node.known.constant(zero) == Some(0.0);
-    (is_zero && compared == [shares.value; 2]).then_some(source)
 }

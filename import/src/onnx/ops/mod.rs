@@ -27,6 +27,7 @@ mod rotary;
 mod sequences;
 mod signals;
 mod slicing;
+mod stored_codes;
 mod views;
 
 use std::collections::HashMap;

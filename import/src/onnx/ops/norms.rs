@@ -32,6 +32,9 @@ pub const OPS: &[Entry] = &[
     many("com.microsoft.EmbedLayerNormalization", embed),
     op("InstanceNormalization", |node| {
         let x = node.input()?;
+        if let Some((image, groups)) = before_grouping(x) {
+            return group_norm(node, image, groups)?.reshape(&x.shape());
+        }
         let standard = Standardized::new(x, &(2..x.rank()).collect::<Vec<_>>(), &epsilon(node, 1e-5)?)?;
         Ok(affine(node, 1)?.along_channels(standard.values)?.cast(x.element()))
     }),
@@ -84,6 +87,15 @@ fn with_skip<'e>(node: &Node<'e>, bias: usize) -> Result<Tensor<'e>> {
 }
 
 /// Before opset 21, the gain and the bias have one element for each group.
+/// Exporters write a group norm as the instance norm of a reshape. Its merged axes would hide the channels from the
+/// kernels, so this gives what was reshaped, and the number of groups.
+fn before_grouping(x: Tensor<'_>) -> Option<(Tensor<'_>, i64)> {
+    let image = x.emit.wrap(x.value.made_by(dynopt_dialects::Opcode::Reshape)?.input());
+    let (channels, groups) = (image.size(1).as_int()?, x.size(1).as_int().filter(|&groups| groups > 0)?);
+    let has_samples = x.rank() > 2 && image.rank() > 2 && x.emit.equal(&image.size(0), x.size(0));
+    (has_samples && channels % groups == 0).then_some((image, groups))
+}
+
 fn group_norm<'e>(node: &Node<'e>, x: Tensor<'e>, groups: i64) -> Result<Tensor<'e>> {
     let standard = Standardized::by_groups(x, groups, &epsilon(node, 1e-5)?)?;
     let each_channel = |input| {

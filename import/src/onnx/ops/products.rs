@@ -2,6 +2,7 @@
 
 use super::activations::activate;
 use super::prelude::*;
+use super::stored_codes;
 use crate::layers::einsum;
 use crate::layers::elimination::Lu;
 
@@ -37,6 +38,9 @@ pub const OPS: &[Entry] = &[
 ];
 
 pub fn matmul<'e>(node: &Node<'e>, a: Tensor<'e>, b: Tensor<'e>) -> Result<Tensor<'e>> {
+    if let Some(product) = stored_codes::product(node, a, b)? {
+        return Ok(product);
+    }
     let (left, right) = (a.shape(), b.shape());
     let ([left_batch @ .., _, _], [right_batch @ .., _, _]) = (&left[..], &right[..]) else { return a.matmul(b) };
     let batch = node.broadcasts.common_shape(left_batch, right_batch)?;
@@ -53,7 +57,7 @@ pub fn gemm<'e>(node: &Node<'e>, [a, b]: [Tensor<'e>; 2], term: Option<Tensor<'e
     let operand = |x: Tensor<'e>, flag| {
         if node.or(flag, false)? && x.rank() > 1 { x.widen().transpose_matrices() } else { Ok(x.widen()) }
     };
-    let (mut result, beta) = (operand(a, "transA")?.matmul(operand(b, "transB")?)?, node.or("beta", 1.0)?);
+    let (mut result, beta) = (matmul(node, operand(a, "transA")?, operand(b, "transB")?)?, node.or("beta", 1.0)?);
     let in_range =
         |x: Tensor<'e>, factor: f64| if factor == 1.0 || x.element().is_float() { x } else { x.cast(Element::F64) };
     result = scaled(in_range(result, node.or("alpha", 1.0)?), node.or("alpha", 1.0)?);

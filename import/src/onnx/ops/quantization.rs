@@ -5,14 +5,11 @@ use dynopt_dialects::{Array, Kind};
 use super::indexing::gather;
 use super::prelude::*;
 use crate::onnx::file::data_type::{Code, DataType};
+use crate::onnx::node::{Codes, Grouping, Quantized};
 
 pub const OPS: &[Entry] = &[
     values("QuantizeLinear com.microsoft.QuantizeLinear", |node| Ok(vec![quantize_linear(node)?])),
-    op("DequantizeLinear com.microsoft.DequantizeLinear", |node| {
-        let (x, scale) = (codes(node, 0)?, node.tensor(1)?);
-        let zero = optional_codes(node, 2)?.map(|zero| spread(node, zero, x)).transpose()?;
-        Ok(dequantized(x, spread(node, scale, x)?, zero).cast(node.element("output_dtype", scale.element())?))
-    }),
+    op("DequantizeLinear com.microsoft.DequantizeLinear", dequantize_linear),
     many("DynamicQuantizeLinear", |node| Ok(quantized_by_range(node.input()?)?.into())),
     op("com.microsoft.MatMulNBits", block_product),
     op("com.microsoft.GatherBlockQuantized", block_gather),
@@ -68,6 +65,21 @@ pub fn quantized_by_range(x: Tensor<'_>) -> Result<[Tensor<'_>; 3]> {
     let scale = greatest.eq(least).select(1, (greatest - least) / 255);
     let zero = saturated(-least / scale, Element::U8);
     Ok([quantized(x, scale, zero), scale, zero])
+}
+
+fn dequantize_linear<'e>(node: &Node<'e>) -> Result<Tensor<'e>> {
+    let (x, scale, zero) = (codes(node, 0)?, node.tensor(1)?, optional_codes(node, 2)?);
+    let zeros = zero.map(|zero| spread(node, zero, x)).transpose()?;
+    let y = dequantized(x, spread(node, scale, x)?, zeros).cast(node.element("output_dtype", scale.element())?);
+    // With one scale, the axis need not exist.
+    let axis = node.axis(x, 1).unwrap_or(0);
+    let grouping = match node.or("block_size", 0)? {
+        0_i64 => Grouping::Along(axis),
+        length => Grouping::Blocks { axis, length: length as usize },
+    };
+    let is_narrow = matches!(node.value(0), Value::Coded(_, data_type) if data_type.code().map(Code::bits) <= Some(4));
+    let codes = Codes { values: x, bits: if is_narrow { 4 } else { 8 }, zero, grouping };
+    Ok(node.known.with_source(y, Quantized { codes, scale }))
 }
 
 fn quantize_linear<'e>(node: &Node<'e>) -> Result<Value<'e>> {

@@ -7,6 +7,8 @@ use super::pooling::{average, over_planes};
 use super::prelude::*;
 use super::products::{gemm, matmul};
 use super::quantization::{dequantized, quantized, quantized_by_range};
+use super::stored_codes::Columns;
+use crate::onnx::node::{Codes, Quantized};
 
 pub const OPS: &[Entry] = &[
     op("MatMulInteger", |node| integer_product(node, node.tensors()?, [node.optional(2)?, node.optional(3)?])),
@@ -34,6 +36,8 @@ pub const OPS: &[Entry] = &[
         let [_, a_scale, _, b, b_scale, b_zero] = node.tensors()?;
         let columns = usize::from(!node.or("transB", false)?);
         let weight = dequantized(b, b_scale.along(columns, 2)?, Some(b_zero.along(columns, 2)?));
+        let weight =
+            node.known.with_source(weight, Quantized { codes: Codes::along(columns, b, Some(b_zero)), scale: b_scale });
         let bias = node
             .optional(6)?
             .map(|bias| Ok(dequantized(bias, a_scale * b_scale, None) * node.or::<f64>("alpha", 1.0)?));
@@ -41,16 +45,13 @@ pub const OPS: &[Entry] = &[
         if node.optional(7)?.is_some() { requantized(node, y, 7) } else { Ok(y) }
     }),
     op("ConvInteger", |node| {
-        let [x, filter] = node.tensors()?;
-        let filter_zero = node.optional(3)?.map(|zero| zero.along(0, filter.rank())).transpose()?;
-        let operands = [centred(x, node.optional(2)?, Element::F64), centred(filter, filter_zero, Element::F64)];
-        Ok(convolve(node, operands, None)?.cast(Element::I64).cast(Element::I32))
+        let sums = integer_convolution(node, node.tensors()?, [node.optional(2)?, node.optional(3)?], Element::F64)?;
+        Ok(sums.cast(Element::I64).cast(Element::I32))
     }),
     op("QLinearConv", |node| {
         let [x, x_scale, x_zero, filter, filter_scale, filter_zero] = node.tensors()?;
-        let filter = centred(filter, Some(filter_zero.along(0, filter.rank())?), Element::F32);
-        let bias = node.optional(8)?.map(|bias| bias.cast(Element::F32));
-        let sums = convolve(node, [centred(x, Some(x_zero), Element::F32), filter], bias)?;
+        let sums = integer_convolution(node, [x, filter], [Some(x_zero), Some(filter_zero)], Element::F32)?;
+        let sums = with_bias(sums, node.optional(8)?.map(|bias| bias.along(1, sums.rank())).transpose()?);
         requantized(node, sums * (x_scale * filter_scale).along(1, sums.rank())?, 6)
     }),
     op("com.microsoft.QLinearAdd com.microsoft.QLinearMul", |node| {
@@ -81,7 +82,11 @@ pub const OPS: &[Entry] = &[
 
 /// The value of the three inputs from this one on.
 fn real<'e>(node: &Node<'e>, first: usize) -> Result<Tensor<'e>> {
-    Ok(dequantized(node.tensor(first)?, node.tensor(first + 1)?, node.optional(first + 2)?))
+    let (codes, scale, zero) = (node.tensor(first)?, node.tensor(first + 1)?, node.optional(first + 2)?);
+    let last = codes.rank().saturating_sub(1);
+    Ok(node
+        .known
+        .with_source(dequantized(codes, scale, zero), Quantized { codes: Codes::along(last, codes, zero), scale }))
 }
 
 /// Quantises by the scale in this input, and the zero point in the next.
@@ -107,7 +112,7 @@ fn centred<'e>(codes: Tensor<'e>, zero: Option<Tensor<'e>>, element: Element) ->
     zero.map_or(codes.cast(element), |zero| codes.cast(element) - zero.cast(element))
 }
 
-/// The exact product in i32. It is computed in f32, which is faster, if no sum can be too large for that.
+/// The exact product in i32. Without a stored weight it is computed in f32, if no sum can be too large for that.
 fn integer_product<'e>(
     node: &Node<'e>,
     [a, b]: [Tensor<'e>; 2],
@@ -115,27 +120,25 @@ fn integer_product<'e>(
 ) -> Result<Tensor<'e>> {
     const EXACT_IN_F32: i64 = 1 << 24;
     ensure!([a, b].iter().all(|codes| matches!(codes.element(), Element::U8 | Element::I8)), "the codes must be bytes");
-    let largest = heaviest_column(node, b, b_zero).map_or(a.size(a.axis(-1)?) * 255, Expr::int) * 255;
+    let a_zero = a_zero.map(per_row).transpose()?;
+    if let Some(columns) = Columns::of_matrix(node, b, b_zero) {
+        return columns.multiply(a, a_zero);
+    }
+    let largest = a.size(a.axis(-1)?) * (255 * 255);
     let element = if node.emit.holds(&largest.at_most(EXACT_IN_F32)) { Element::F32 } else { Element::I32 };
-    let a = centred(a, a_zero.map(per_row).transpose()?, element);
-    Ok(matmul(node, a, centred(b, b_zero, element))?.cast(Element::I32))
+    Ok(matmul(node, centred(a, a_zero, element), centred(b, b_zero, element))?.cast(Element::I32))
 }
 
-/// The greatest sum of the magnitudes in one column of a stored matrix.
-fn heaviest_column(node: &Node<'_>, codes: Tensor<'_>, zero: Option<Tensor<'_>>) -> Option<i64> {
-    let (matrix, zeros) = (node.stored.contents(codes)?, zero.map(|zero| node.stored.contents(zero)));
-    let &[_, width @ 1..=usize::MAX] = matrix.shape() else { return None };
-    let zeros: Vec<_> = match zeros {
-        Some(zeros) => zeros
-            .filter(|zeros| [1, width].contains(&zeros.count()))
-            .map(|zeros| (0..width).map(|column| zeros.i64_at(column % zeros.count())).collect())?,
-        None => vec![0; width],
-    };
-    let (mut sums, is_signed) = (vec![0; width], matrix.element() == Element::I8);
-    for row in matrix.bytes().chunks(width) {
-        for ((sum, &byte), zero) in sums.iter_mut().zip(row).zip(&zeros) {
-            *sum += (if is_signed { i64::from(byte as i8) } else { byte.into() } - zero).abs();
-        }
+/// In i32 if the filter is a stored one that the 8-bit kernels can read, and otherwise in `element`.
+fn integer_convolution<'e>(
+    node: &Node<'e>,
+    [x, filter]: [Tensor<'e>; 2],
+    [x_zero, filter_zero]: [Option<Tensor<'e>>; 2],
+    element: Element,
+) -> Result<Tensor<'e>> {
+    if let Some(columns) = Columns::of_filter(node, Codes::along(0, filter, filter_zero)) {
+        return columns.convolve(x, x_zero, filter);
     }
-    sums.into_iter().max()
+    let filter_zero = filter_zero.map(|zero| zero.along(0, filter.rank())).transpose()?;
+    convolve(node, [centred(x, x_zero, element), centred(filter, filter_zero, element)], None)
 }

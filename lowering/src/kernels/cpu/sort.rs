@@ -16,7 +16,9 @@ const STEPS: i64 = 8;
 /// Signed integers in the order of the elements, in which NaN is the greatest, and the zeros are equal.
 fn keys(elements: Reg<'_>, element: Element, num: Num) -> Reg<'_> {
     if !element.is_float() {
-        return elements.resize(num, element.is_unsigned());
+        let keys = elements.resize(num, element.is_unsigned());
+        let uses_sign_bit = element.is_unsigned() && elements.num == num;
+        return if uses_sign_bit { keys ^ (i64::MIN >> (64 - num.bits())) } else { keys };
     }
     let (bits, greatest) = ((elements + 0.0).bitcast(num), i64::MAX >> (64 - num.bits()));
     (bits ^ ((bits >> i64::from(num.bits() - 1)) & greatest)).unless(elements.is_nan(), greatest)

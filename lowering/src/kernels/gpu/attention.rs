@@ -78,7 +78,8 @@ fn attend(kernel: &Kernel<'_>, heads: &Heads) -> Result<Schedule> {
             [head.first_row(), head.first_column],
             head.query_end(TILE_ROWS),
             &|number, place, lanes| {
-                head.write(&place, in_lanes(sums[number], lanes) * factors[number / totals.stripes as usize], lanes);
+                let factor = factors[number / totals.stripes as usize];
+                head.write(&place, head.scaled(in_lanes(sums[number], lanes), factor), lanes);
             },
         );
     })

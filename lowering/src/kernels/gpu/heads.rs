@@ -15,7 +15,7 @@ use super::split::Split;
 use crate::code::{Num, Reg};
 use crate::kernels::positions::Lanes;
 use crate::kernels::sequences::Sequence;
-use crate::kernels::{Argument, Kernel, Launch, Schedule, last_two, normaliser};
+use crate::kernels::{Argument, Kernel, Launch, Schedule, last_two, normalised, normaliser};
 use crate::math;
 
 const WANTED_BLOCKS: i64 = 512;
@@ -138,9 +138,10 @@ impl Heads {
                     let terms = [weights.get(num, row), totals.get(num, number)];
                     sums.iter().zip(terms).map(|(&sum, term)| sum + (term * factor).to_float(Num::F64)).collect()
                 });
-                let factor = normaliser(sums[0].to_float(num), kernel.size(&self.keys), self.options.unguarded);
+                let factor = normaliser(sums[0].to_float(num), kernel.size(&self.keys), self.options.guard);
                 let position = kernel.indexing().unflatten(&kernel.bind(number, &count), &shape);
-                kernel.write_in_order(&order, &position, sums[1].to_float(num) * factor, Lanes::ONE);
+                let result = normalised(sums[1].to_float(num), factor, self.options.guard);
+                kernel.write_in_order(&order, &position, result, Lanes::ONE);
             }))
         })
     }
@@ -177,7 +178,7 @@ impl<'c> Head<'_, 'c> {
     /// share the query, one `leads`.
     pub fn finish_row(&self, row: Reg<'c>, leads: Reg<'c>, peak: Reg<'c>, weight: Reg<'c>) -> Reg<'c> {
         let Self { kernel, heads, .. } = self;
-        let factor = normaliser(weight, self.key_count, heads.options.unguarded);
+        let factor = normaliser(weight, self.key_count, heads.options.guard);
         if heads.split.is_never() {
             return factor;
         }
@@ -189,6 +190,11 @@ impl<'c> Head<'_, 'c> {
             partial.weights.set(row, weight);
         });
         factor.unless(is_split, 1.0)
+    }
+
+    /// `factor` is from [`Self::finish_row`].
+    pub fn scaled(&self, totals: Reg<'c>, factor: Reg<'c>) -> Reg<'c> {
+        normalised(totals, factor, self.heads.options.guard)
     }
 
     pub fn write(&self, place: &[Index; 2], totals: Reg<'c>, lanes: Lanes<'c>) {

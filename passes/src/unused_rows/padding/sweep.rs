@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Attention, AttentionOperands, Causal, GatherOperands, Kind, Opcode};
+use dynopt_dialects::{Attention, AttentionOperands, Causal, GatherOperands, Guard, Kind, Opcode};
 use dynopt_shapes::{Expr, Facts};
 
 use super::own_axis;
@@ -180,7 +180,7 @@ impl<'c> Plan<'c> {
         };
         match (&keys, mask) {
             (Some(keys), Some(mask)) => {
-                let (is_causal, unguarded) = (options.causal != Causal::No, options.unguarded);
+                let (is_causal, unguarded) = (options.causal != Causal::No, options.guard == Guard::None);
                 let sight = Sight { mask, queries: queries.clone(), is_causal, unguarded, is_among_own_rows: false };
                 self.sights.push((sight, keys.set, rows.as_ref().map(|rows| rows.set)));
             }

@@ -1,7 +1,7 @@
 //! Radii after folds and contractions, whatever the order of their terms.
 
 use dynopt_dialects::{
-    Array, Attention, Combiner, Element, GREATEST_CODE, Interpreted, Kind, MapFn, Result, TensorType, round_blocks,
+    Array, Attention, Combiner, Element, Interpreted, Kind, MapFn, Result, Rounding, TensorType, round_blocks,
 };
 
 use super::{ANY_ZERO, Applied, Bounded, Format, UNKNOWN, numbers};
@@ -39,14 +39,15 @@ pub(super) fn contraction_radii(op: &Applied<'_>) -> Result<Vec<f64>> {
 }
 
 /// An exact block has only one right rounding. In any other, a number may round to the next code.
-pub(super) fn int8_product_radii(op: &Applied<'_>, block: usize) -> Result<Vec<f64>> {
+pub(super) fn int8_product_radii(op: &Applied<'_>, block: usize, rounding: Rounding) -> Result<Vec<f64>> {
     let lhs = &op.data[0];
-    let (value, depth) = (round_blocks(&lhs.value, block), lhs.value.shape()[lhs.value.shape().len() - 1].max(1));
+    let (value, depth) =
+        (round_blocks(&lhs.value, block, rounding), lhs.value.shape()[lhs.value.shape().len() - 1].max(1));
     let numbers: Vec<_> = numbers(&lhs.value).into_iter().zip(lhs.radii.iter().copied()).collect();
     let mut radii = Vec::new();
     for block in numbers.chunks(depth).flat_map(|row| row.chunks(block)) {
         let peak = block.iter().fold(0.0_f64, |peak, (number, radius)| peak.max(number.abs() + radius));
-        let step = (peak / f64::from(GREATEST_CODE)).max(f32::MIN_POSITIVE.into());
+        let step = (peak * f64::from(rounding.share)).max(rounding.least.into());
         let is_exact = block.iter().all(|&(_, radius)| radius <= ANY_ZERO);
         radii.extend(block.iter().map(|(_, radius)| if is_exact { 0.0 } else { radius + 1.01 * step }));
     }

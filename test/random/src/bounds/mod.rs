@@ -10,7 +10,7 @@ mod matrices;
 mod ragged;
 mod tensor_cores;
 
-use dynopt_dialects::{Array, DimValues, Element, Interpreted, Kind, MOST_SWEEPS, Result, evaluate};
+use dynopt_dialects::{Array, DimValues, Element, Interpreted, Kind, MOST_SWEEPS, Result, Rounding, evaluate};
 
 pub(crate) use tensor_cores::OnTensorCores;
 
@@ -57,7 +57,7 @@ impl Interpreted for Bounded {
             Kind::Fourier { rows } => matrices::fourier_radii(&op, *rows),
             Kind::Lu | Kind::Cholesky | Kind::Substitute { .. } => matrices::factorisation_radii(&op, 1),
             Kind::Orthogonalize { .. } => matrices::factorisation_radii(&op, MOST_SWEEPS),
-            Kind::Int8Matmul { block } => folds::int8_product_radii(&op, *block)?,
+            Kind::Int8Matmul { block, unscaled } => folds::int8_product_radii(&op, *block, Rounding::of(*unscaled))?,
             Kind::Attention(options) => folds::attention_radii(&op, options)?,
             Kind::AttentionGradient { scale, causal } => folds::attention_gradient_radii(&op, *scale, *causal)?,
             Kind::RaggedAttention(options) => ragged::attention_radii(&op, *options)?,

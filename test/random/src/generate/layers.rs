@@ -1,13 +1,17 @@
 //! Steps in the shape of a network's layers, which the compiler recognises and fuses.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Attention, Causal, Combiner, Conv, Element, Kind, MapFn, TensorType};
+use dynopt_dialects::{Attention, Causal, Combiner, Conv, Element, Guard, Kind, MapFn, TensorType};
 use dynopt_shapes::Expr;
 
 use super::Generator;
 use crate::data::Contents;
 
 impl<'c> Generator<'c> {
+    pub(super) fn guard(&mut self) -> Guard {
+        self.choose(&[Guard::None, Guard::Hidden, Guard::All])
+    }
+
     /// A fold, broadcast back over the axes that it folded.
     fn spread_fold(&mut self, combiner: Combiner, input: Value<'c>, axes: &[usize]) -> Value<'c> {
         let folded = self.build(Kind::Reduce { combiner, axes: axes.to_vec() }, &[input]);
@@ -188,7 +192,7 @@ impl<'c> Generator<'c> {
             _ => {}
         }
         let causal = self.choose(&[Causal::No, Causal::No, Causal::FromStart, Causal::AfterCache]);
-        let options = Attention { scale: self.choose(&[1.0, 0.3, -0.5]), causal, unguarded: self.one_in(3) };
+        let options = Attention { scale: self.choose(&[1.0, 0.3, -0.5]), causal, guard: self.guard() };
         self.build(Kind::Attention(options), &operands)
     }
 

@@ -1,7 +1,7 @@
 //! Models of padded batches: layers of every kind that keeps rows apart or mixes them, under random masks.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Attention, Causal, Combiner, Element, Kind, MapFn, TensorType};
+use dynopt_dialects::{Attention, Causal, Combiner, Element, Guard, Kind, MapFn, TensorType};
 use dynopt_shapes::Expr;
 
 use super::Generator;
@@ -146,8 +146,8 @@ impl<'c> Generator<'c> {
             }
         }
         // NaN from a query that sees nothing would spread through hidden keys in the interpreter alone.
-        let unguarded = !hides_wholly && is_self && self.rng.bool();
-        let attended = self.build(Kind::Attention(Attention { scale: 0.5, causal, unguarded }), &operands);
+        let guard = if !hides_wholly && is_self { self.guard() } else { Guard::Hidden };
+        let attended = self.build(Kind::Attention(Attention { scale: 0.5, causal, guard }), &operands);
         let attended = self.reshape(attended, &shape);
         let attended = self.transpose(attended, &[0, 2, 1, 3]);
         let attended = self.reshape(attended, &queries.shape());
@@ -240,7 +240,7 @@ impl<'c> Generator<'c> {
             operands.push(self.stretched_source(&mask, Contents::Tame));
         }
         let causal = self.choose(&[Causal::No, Causal::FromStart, Causal::AfterCache]);
-        let options = Attention { scale: 0.5, causal, unguarded: self.one_in(3) };
+        let options = Attention { scale: 0.5, causal, guard: self.guard() };
         self.build(Kind::RaggedAttention(options), &operands)
     }
 

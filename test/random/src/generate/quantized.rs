@@ -38,7 +38,8 @@ impl<'c> Generator<'c> {
         if self.one_in(6) {
             return rows;
         }
-        let (rhs, kind) = (self.transpose_matrices(rows), self.choose(&[Kind::Matmul, Kind::Int8Matmul { block }]));
+        let rounded = Kind::Int8Matmul { block, unscaled: self.one_in(3) };
+        let (rhs, kind) = (self.transpose_matrices(rows), self.choose(&[Kind::Matmul, rounded]));
         let product = self.build(kind, &[lhs, rhs]);
         self.epilogue(product, shape.len())
     }

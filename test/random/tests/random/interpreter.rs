@@ -2,7 +2,8 @@
 
 use dynopt_dialects::ir::{Op, new_context, parse_module};
 use dynopt_dialects::{
-    Array, Attention, Combiner, Conv, DimValues, Element, Function, Kind, MapFn, Result, Weights, evaluate, interpret,
+    Array, Attention, Combiner, Conv, DimValues, Element, Function, Guard, Kind, MapFn, Result, Weights, evaluate,
+    interpret,
 };
 use dynopt_shapes::Expr;
 
@@ -92,9 +93,9 @@ fn a_query_that_sees_no_key_gives_zero_unless_unguarded() {
     let zeros = floats(&[2, 1], &[0.0, 0.0]);
     let operands =
         [zeros.clone(), zeros, floats(&[2, 1], &[2.0, 4.0]), array(Element::Bool, &[2, 2], &[0.0, 1.0, 1.0, 1.0])];
-    let attend = |unguarded| run(Kind::Attention(Attention { scale: 1.0, causal: true.into(), unguarded }), &operands);
-    assert_eq!(attend(false), floats(&[2, 1], &[0.0, 3.0]));
-    assert!(attend(true).f64_at(0).is_nan());
+    let attend = |guard| run(Kind::Attention(Attention { scale: 1.0, causal: true.into(), guard }), &operands);
+    assert_eq!(attend(Guard::Hidden), floats(&[2, 1], &[0.0, 3.0]));
+    assert!(attend(Guard::None).f64_at(0).is_nan());
 }
 
 #[test]

@@ -65,7 +65,7 @@ fn bad_files_are_refused_and_the_old_output_survives() {
         (npy("<i8", "1000000000, 1000, 1", b""), "takes 8000000000000 bytes, but it has 0"),
         (npy("<i8", "4294967296, 4294967296, 0", b""), "overflows"),
         (npy("<i8", &"1,".repeat(65), &[0; 8]), "the limit is 64"),
-        (npy("<u8", "1, 1, 1", &[255; 8]), "(18446744073709551615) does not fit in int64"),
+        (npy("<u8", "1, 1, 1", &[255; 8]), "uint64, but must be int64, which cannot hold its element 0"),
         (npy("<f4", "1, 1, 1", &[0; 4]), "input 'x' has dtype float32, but must be int64"),
         (npy("<i8", "24,", &int64s()), "input 'x' has rank 1"),
         (npy("|u1", "1, 1, 513", &[0; 513]), "x[2] is 513, but its max is 512"),

@@ -17,7 +17,7 @@ use crate::kernels::cpu::transposes::sums_of_lanes;
 use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
-use crate::kernels::{Argument, Kernel, Schedule, last_two, normaliser};
+use crate::kernels::{Argument, Kernel, Schedule, last_two, normalised, normaliser};
 use crate::math;
 
 const CHUNK_KEYS: i64 = 128;
@@ -316,14 +316,19 @@ pub(super) fn join_chunks<'c>(kernel: &Kernel<'c>, options: Attention) -> Result
             own_peak.store(factor, None);
             total + (weight.get(num, 0) * factor).to_float(Num::F64)
         });
-        let factor = normaliser(weight, kernel.size(&keys), options.unguarded);
+        let factor = normaliser(weight, kernel.size(&keys), options.guard);
         kernel.each_vector(&size, code.int(0)..kernel.size(&size), lanes, &|column, active| {
             let total = over_chunks(code.number(Num::F64, 0.0).splat(active.count), &|total, [sum, factor, _]| {
                 let sum = sum.offset(num, kernel.first_lane(column)).load(num, active.count, None);
                 total + (sum * factor.get(num, 0)).to_float(Num::F64)
             });
             let position = [&row[..], std::slice::from_ref(column)].concat();
-            kernel.write_in_order(&stored_as, &position, (total * factor).to_float(num), active);
+            kernel.write_in_order(
+                &stored_as,
+                &position,
+                normalised(total, factor, options.guard).to_float(num),
+                active,
+            );
         });
     });
     Ok(Schedule { elements, tasks, resources: Expr::int(0) })

@@ -20,7 +20,7 @@ use crate::kernels::elements::Given;
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::positions::Lanes;
 use crate::kernels::sequences::Sequence;
-use crate::kernels::{Kernel, Schedule, last_two, normaliser, raised_peak};
+use crate::kernels::{Kernel, Schedule, last_two, normalised, normaliser, raised_peak};
 use crate::math;
 
 /// A wider tile would be mostly idle on short sequences.
@@ -461,7 +461,7 @@ impl<'c> Head<'_, 'c> {
         let (kernel, code) = (self.kernel, self.kernel.code);
         let size = &last_two(self.operands.value)[1];
         for (vector, &weight) in weights.iter().enumerate() {
-            let factor = normaliser(weight, self.sequence.keys, self.options.unguarded);
+            let factor = normaliser(weight, self.sequence.keys, self.options.guard);
             self.place(self.factors, code.int(0), vector).store(factor, None);
         }
         code.repeat(self.query_count, |query| {
@@ -470,7 +470,8 @@ impl<'c> Head<'_, 'c> {
             let query = self.query_row(self.first_query + query);
             kernel.each_vector(size, code.int(0)..kernel.size(size), self.lanes, &|column, lanes| {
                 let total = totals.offset(self.num, kernel.first_lane(column)).load(self.num, lanes.count, None);
-                kernel.write_in_order(stored_as, &self.position(&query, column), total * factor, lanes);
+                let result = normalised(total, factor, self.options.guard);
+                kernel.write_in_order(stored_as, &self.position(&query, column), result, lanes);
             });
         });
     }

@@ -21,7 +21,7 @@ pub(super) enum Dot {
 impl Dot {
     pub fn choose(unit: VectorUnit, format: CodeFormat) -> Option<Self> {
         // Each half of a lane sums half of a block.
-        let greatest_sum = ((1 << format.bits) - 1) * GREATEST_CODE as i64 * format.block / 2;
+        let greatest_sum = ((1 << format.bits) - 1) * (GREATEST_CODE as i64 + 1) * format.block / 2;
         Some(match unit.integer_products? {
             IntegerProducts::Vnni => Self::MixedBytes,
             IntegerProducts::ArmDot => Self::SignedBytes,

@@ -1,7 +1,7 @@
 //! The two kernels of a `dyn.int8_matmul`.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{DequantizeOperands, Kind, Result};
+use dynopt_dialects::{DequantizeOperands, Kind, Result, Rounding};
 use dynopt_passes::TILE_ROWS;
 
 use super::dot::Dot;
@@ -24,11 +24,11 @@ pub(in crate::kernels::cpu) fn emit(kernels: &Kernels<'_, '_>) -> Result<Vec<Lau
 
 fn operands<'k, 'c>(kernel: &'k Kernel<'c>) -> Result<(RoundedRows<'k, 'c>, DequantizeOperands<Value<'c>>)> {
     let op = kernel.anchor.expect("the product is the anchor");
-    let has_its_blocks = |format: CodeFormat| op.kind() == Some(Kind::Int8Matmul { block: format.block as usize });
-    let found = CodeFormat::of(kernel, op).filter(|(format, _)| has_its_blocks(*format));
+    let Some(Kind::Int8Matmul { block, unscaled }) = op.kind() else { return Err(unsuitable(op)) };
+    let found = CodeFormat::of(kernel, op).filter(|(format, _)| format.block as usize == block);
     let (format, panels) = found.ok_or_else(|| unsuitable(op))?;
     let dot = Dot::choose(kernel.unit(), format).ok_or_else(|| unsuitable(op))?;
-    Ok((RoundedRows::new(kernel, op, Entries { format, dot }), panels))
+    Ok((RoundedRows::new(kernel, op, Entries { format, dot }, Rounding::of(unscaled)), panels))
 }
 
 fn multiply(kernel: &Kernel<'_>) -> Result<Schedule> {

@@ -4,7 +4,7 @@
 //! of its sums. The entries that a tile reads lie together, by block and then by row.
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{GREATEST_CODE, ProductOperands};
+use dynopt_dialects::{ProductOperands, Rounding};
 use dynopt_passes::TILE_ROWS;
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
@@ -55,14 +55,15 @@ pub(super) struct RoundedRows<'k, 'c> {
     product: Value<'c>,
     left: Value<'c>,
     pub entries: Entries,
+    rounding: Rounding,
     depth: i64,
 }
 
 impl<'k, 'c> RoundedRows<'k, 'c> {
-    pub fn new(kernel: &'k Kernel<'c>, op: Op<'c>, entries: Entries) -> Self {
+    pub fn new(kernel: &'k Kernel<'c>, op: Op<'c>, entries: Entries, rounding: Rounding) -> Self {
         let left = ProductOperands::of(op.operands()).lhs;
         let depth = last_two(left)[1].as_int().expect("packed codes have a static depth");
-        Self { kernel, product: op.result(), left, entries, depth }
+        Self { kernel, product: op.result(), left, entries, rounding, depth }
     }
 
     pub fn blocks(&self) -> i64 {
@@ -124,9 +125,14 @@ impl<'k, 'c> RoundedRows<'k, 'c> {
         // As integers, magnitudes keep their order, and a NaN is the greatest.
         let magnitudes = vectors.iter().map(|vector| vector.bitcast(Num::I32) & i64::from(i32::MAX)).collect();
         let peak = fold(magnitudes, Reg::max).bitcast(Num::F32);
-        let scale = peak.like(f32::MIN_POSITIVE.into()).max(peak * f64::from(GREATEST_CODE.recip()));
+        let Rounding { share, least, limits } = self.rounding;
+        let scale = peak.like(least.into()).max(peak * f64::from(share));
         let inverse = scale.like(1.0) / scale;
-        let rounded = |&vector: &Reg<'c>| (vector * inverse + f64::from(ROUNDER)).bitcast(Num::I32);
+        let rounded = |&vector: &Reg<'c>| {
+            let steps = vector * inverse;
+            let steps = limits.map_or(steps, |[lowest, highest]| steps.max(f64::from(lowest)).min(f64::from(highest)));
+            (steps + f64::from(ROUNDER)).bitcast(Num::I32)
+        };
         let terms: Vec<_> = vectors.iter().map(rounded).collect();
 
         // An infinite scale becomes NaN. That of a block of zeros would give subnormal products, which can be slow.

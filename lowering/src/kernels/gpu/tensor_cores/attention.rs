@@ -137,7 +137,8 @@ impl<'c> Sweep<'_, 'c> {
             head.finish_row(first_row + 8 * row as i64, is_first_of_row, state[row] * self.late_scale(), weight)
         };
         let factors: Vec<_> = (0..rows).map(finish).collect();
-        let totals = self.totals.places().zip(&state[2 * rows..]).map(|(place, &total)| total * factors[place.row]);
+        let totals =
+            self.totals.places().zip(&state[2 * rows..]).map(|(place, &total)| head.scaled(total, factors[place.row]));
         let result = kernel.op().result();
         let line = (self.totals.columns as u64).next_power_of_two() as i64;
         let ends = [head.query_end(self.scores.rows), kernel.end_of(&last_two(result)[1], line)];
