@@ -194,4 +194,6 @@ def onnx(setting: Setting) -> None:
         print_row(name, summary([setting.speed_up(other, pytorch, call) for call in exports.trace(name)]))
 
 
-STUDIES = {study.__name__: study for study in (matmul, static, multiples, avx2, bf16, depth, ranks, padding, onnx)}
+STUDIES = {
+    study.__name__: study for study in (matmul, static, multiples, avx2, bf16, depth, ranks, padding, onnx)
+}

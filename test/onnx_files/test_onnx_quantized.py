@@ -31,8 +31,12 @@ def extremes(dtype, *shape):
         (100, np.uint8, np.uint8, ["--target=sm_80"]),
     ],
 )
-def test_integer_products_are_exact(saved, optimised, compile_model, run_artifact, gpu, depth, left, right, options):
-    text = f"g ({left.__name__}[b, n, {depth}] x) => (int32[] y) {{ y = MatMulInteger(x, w, x_zero, w_zero) }}"
+def test_integer_products_are_exact(
+    saved, optimised, compile_model, run_artifact, gpu, depth, left, right, options
+):
+    text = (
+        f"g ({left.__name__}[b, n, {depth}] x) => (int32[] y) {{ y = MatMulInteger(x, w, x_zero, w_zero) }}"
+    )
     weight, zeros = extremes(right, depth, 20), extremes(right, 20)
     model = parse(text, w=weight, x_zero=left(3), w_zero=zeros)
     assert "{unscaled}" in optimised(model)
@@ -58,8 +62,9 @@ def test_a_product_of_two_dequantised_operands(agrees, optimised, product):
 
 @pytest.mark.parametrize("is_blocked", [False, True])
 def test_a_dequantised_weight_stays_small(agrees, optimised, is_blocked):
+    grouping = "axis = 0, block_size = 32" if is_blocked else "axis = 1"
     text = f"""g (float[n, 80] x) => (float[] y) {{
-        weight = DequantizeLinear<{"axis = 0, block_size = 32" if is_blocked else "axis = 1"}>(w, scales, zeros)
+        weight = DequantizeLinear<{grouping}>(w, scales, zeros)
         y = MatMul(x, weight)
     }}"""
     shape = (3, 24) if is_blocked else (24,)

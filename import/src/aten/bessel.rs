@@ -1,6 +1,7 @@
-//! Bessel functions of order 0 and 1, computed in f64: by power series near zero, and Hankel's expansion far from it.
+//! Bessel functions of order 0 and 1, and Airy's, computed in f64: by power series near zero, and Hankel's expansion far
+//! from it.
 
-use std::f64::consts::{FRAC_2_PI, FRAC_PI_2, FRAC_PI_4, TAU};
+use std::f64::consts::{FRAC_2_PI, FRAC_PI_2, FRAC_PI_4, PI, TAU};
 
 use super::prelude::*;
 use super::special::{in_f64, polynomial, series};
@@ -18,6 +19,7 @@ pub const OPS: &[Entry] = &[
     }),
     op("special_bessel_j0 special_bessel_j1", |call| in_f64(call, |x| bessel_j(x, order(call)))),
     op("special_bessel_y0 special_bessel_y1", |call| in_f64(call, |x| bessel_y(x, order(call)))),
+    op("special_airy_ai", |call| in_f64(call, airy)),
     op("special_spherical_bessel_j0", |call| {
         in_f64(call, |x| x.eq(0).select(1, x.abs().eq(f64::INFINITY).select(0, x.map(MapFn::Sin) / x)))
     }),
@@ -53,17 +55,33 @@ fn logarithmic_series(x: Tensor<'_>, order: u8, sign: f64) -> Tensor<'_> {
     ((x * 0.5).log() + EULER_GAMMA) * power_series(x, order, sign, &plain) - power_series(x, order, sign, &weighted)
 }
 
-fn hankel_coefficients(order: u8) -> Vec<f64> {
-    series(HANKEL_TERMS, |k| (f64::from(4 * order) - (2.0 * k - 1.0).powi(2)) / (8.0 * k))
+fn hankel_coefficients(order: impl Into<f64>) -> Vec<f64> {
+    let square = order.into().powi(2);
+    series(HANKEL_TERMS, |k| (4.0 * square - (2.0 * k - 1.0).powi(2)) / (8.0 * k))
 }
 
 /// J for a `lag` of 0, and Y for one of a quarter turn.
 fn oscillation(x: Tensor<'_>, order: u8, lag: f64) -> Tensor<'_> {
-    let coefficients = hankel_coefficients(order);
+    wave(x, &hankel_coefficients(order), f64::from(order) * FRAC_PI_2 + FRAC_PI_4 + lag) * (FRAC_2_PI / x).sqrt()
+}
+
+fn wave<'e>(x: Tensor<'e>, coefficients: &[f64], shift: f64) -> Tensor<'e> {
     let part =
         |first| polynomial(-1.0 / (x * x), &coefficients.iter().copied().skip(first).step_by(2).collect::<Vec<_>>());
-    let phase = x - (f64::from(order) * FRAC_PI_2 + FRAC_PI_4 + lag);
-    (part(0) * phase.map(MapFn::Cos) - part(1) / x * phase.map(MapFn::Sin)) * (FRAC_2_PI / x).sqrt()
+    part(0) * (x - shift).map(MapFn::Cos) - part(1) / x * (x - shift).map(MapFn::Sin)
+}
+
+/// As in PyTorch, an infinity gives NaN.
+fn airy(x: Tensor<'_>) -> Tensor<'_> {
+    const AT_ZERO: f64 = 0.355_028_053_887_817_2;
+    const SLOPE_AT_ZERO: f64 = -0.258_819_403_792_806_8;
+    let part = |step: f64| polynomial(x * x * x, &series(POWER_TERMS, |k| 1.0 / (3.0 * k * (3.0 * k + step))));
+    let near = part(-1.0) * AT_ZERO + part(1.0) * x * SLOPE_AT_ZERO;
+    let (root, coefficients) = (x.abs().sqrt(), hankel_coefficients(1.0 / 3.0));
+    let phase = x.abs() * root * (2.0 / 3.0);
+    let decay = polynomial(1.0 / phase, &coefficients) * (-phase).exp() * 0.5;
+    let far = x.lt(0).select(wave(phase, &coefficients, FRAC_PI_4), decay) / (root * PI).sqrt();
+    x.is_finite().select((x.gt(-7.5) & x.lt(6)).select(near, far), f64::NAN)
 }
 
 /// Extends a function of `|x|` to negative numbers: it is even for order 0, and odd for order 1.

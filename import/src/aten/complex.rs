@@ -10,6 +10,7 @@ pub const OPS: &[Entry] = &[
     op("view_as_real view_as_complex", |call| call.input()).view(),
     op("imag", |call| part(call, 1)).view(),
     op("complex", |call| Complex::new(call.tensor("real")?, call.tensor("imag")?).pairs()),
+    op("chalf", convert).view_when(changes_nothing),
     op("polar", |call| (Complex::unit(call.tensor("angle")?) * Complex::real(call.tensor("abs")?)).pairs()),
 ];
 
@@ -25,7 +26,7 @@ pub fn adapt(target: &str, real: Entry) -> Option<Entry> {
     let fresh = |handler| Some(Entry { handler: Handler::One(handler), aliasing: Aliasing::Never, ..real });
     let name = base_name(target);
     match name {
-        "view_as_real" | "view_as_complex" | "imag" | "complex" | "polar" | "sym_size" => Some(real),
+        "view_as_real" | "view_as_complex" | "imag" | "complex" | "polar" | "chalf" | "sym_size" => Some(real),
         "real" => Some(op("", |call| part(call, 0)).view()),
         "add" | "sub" | "mul" | "div" => fresh(arithmetic),
         "copy" => fresh(|call| finished(call, argument(call, "src")?)?.expand(&call.input()?.shape())),

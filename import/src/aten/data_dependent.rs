@@ -20,7 +20,25 @@ pub const OPS: &[Entry] = &[
     many("unique_consecutive unique_dim_consecutive", |call| unique(call, false)),
     op("bincount", bincount),
     op("one_hot", one_hot),
+    op("combinations", combinations),
 ];
+
+/// The elements at each tuple of positions that ascends, in order.
+fn combinations<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    let (emit, x, length) = (call.emit, call.input()?, call.or("r", 2_i64)?);
+    let ([count], Ok(rank)) = (x.sizes()?, usize::try_from(length)) else { bail!("r must not be negative") };
+    if rank == 0 {
+        return x.narrow(0, 0, 0);
+    }
+    dynopt_dialects::TensorType::check_rank(rank)?;
+    let (grid, may_repeat) = (vec![count; rank], call.or("with_replacement", false)?);
+    let mut ascends = emit.full(&grid, true, Element::Bool)?;
+    for axis in 1..rank {
+        let (earlier, later) = (emit.positions(&grid, axis - 1)?, emit.positions(&grid, axis)?);
+        ascends = ascends & if may_repeat { earlier.le(later) } else { earlier.lt(later) };
+    }
+    x.gather(&[coordinate_rows(true_positions(ascends.flatten()?)?, &grid)?], false)
+}
 
 fn nonzero_static<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let (x, size) = (call.input()?, call.get::<Expr>("size")?);

@@ -5,7 +5,13 @@ use crate::layers::arithmetic::linear;
 use crate::layers::recurrent::{gates, unroll};
 
 pub const OPS: &[Entry] = &[
-    many("lstm.input gru.input rnn_tanh.input rnn_relu.input", layers),
+    many("lstm.input gru.input rnn_tanh.input rnn_relu.input", |call| {
+        let time_axis = usize::from(call.get::<bool>("batch_first")?);
+        let mut results = layers(call, call.input()?.swap_axes(0, time_axis)?, None)?;
+        results[0] = results[0].swap_axes(0, time_axis)?;
+        Ok(results)
+    }),
+    many("lstm.data gru.data rnn_tanh.data rnn_relu.data", packed_layers),
     many("lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell", |call| {
         let from_input = linear(call.input()?, call.tensor("w_ih")?, call.optional("b_ih")?)?;
         step(call, from_input, &call.get::<Vec<_>>("hx")?, call.tensor("w_hh")?, call.optional("b_hh")?)
@@ -45,6 +51,7 @@ fn sweep<'e>(
     sequence: Tensor<'e>,
     state: Vec<Tensor<'e>>,
     parameters: &[Tensor<'e>],
+    is_real: Option<Tensor<'e>>,
 ) -> Result<Vec<Tensor<'e>>> {
     let (weights, biases, projection) = match *parameters {
         [input, hidden, ref projection @ ..] if projection.len() < 2 => {
@@ -61,11 +68,33 @@ fn sweep<'e>(
         if let Some(&projection) = projection {
             next[0] = linear(next[0], projection, None)?;
         }
-        Ok(next)
+        let Some(is_real) = is_real else { return Ok(next) };
+        let moves = is_real.gather(&[time], false)?.unsqueeze(1)?;
+        Ok(next.into_iter().zip(state).map(|(next, &old)| moves.select(next, old)).collect())
     })
 }
 
-fn layers<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+/// The rows of `data` go by time, and `batch_sizes` says how many of the first sequences reach each time.
+fn packed_layers<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    let (emit, data, counts) = (call.emit, call.tensor("data")?, call.tensor("batch_sizes")?);
+    let Some(batch) = call.get::<Vec<Tensor>>("hx")?.first().map(|state| state.size(1)) else {
+        bail!("there is no state")
+    };
+    let ([rows, _], [_], ends) = (data.sizes()?, counts.sizes()?, counts.scan(Combiner::Add, 0)?);
+    let fits = (counts.ge(0) & counts.le(&batch)).all(&[0])? & counts.sum(&[0])?.eq(&rows);
+    emit.require(fits, "the batch sizes of a packed sequence must fit its data and the state")?;
+    let sequences = emit.iota(&batch)?;
+    let is_real = sequences.lt(counts.unsqueeze(1)?);
+    let places = (ends - counts).unsqueeze(1)? + sequences;
+    let mut results = layers(call, data.gather(&[is_real.select(places, 0)], false)?, Some(is_real))?;
+    // What belongs to no sequence goes to a spare row.
+    let packed = emit.full(&[&rows + 1, results[0].size(2)], 0, results[0].element())?;
+    results[0] = packed.scatter(&[is_real.select(places, &rows)], results[0], None, false)?.narrow(0, 0, rows)?;
+    Ok(results)
+}
+
+/// Time is the first axis. Where `is_real` is false, a sequence's state stays as it is.
+fn layers<'e>(call: &Call<'e>, mut sequence: Tensor<'e>, is_real: Option<Tensor<'e>>) -> Result<Vec<Tensor<'e>>> {
     let (initial, parameters) = (call.get::<Vec<Tensor>>("hx")?, call.get::<Vec<Tensor>>("params")?);
     let (layers, directions) = (call.get::<i64>("num_layers")?, 1 + i64::from(call.get::<bool>("bidirectional")?));
     let is_random = call.get("train")? && call.get::<f64>("dropout")? != 0.0;
@@ -73,8 +102,6 @@ fn layers<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     let per_sweep = parameters.len().checked_div((layers * directions).max(0) as usize).unwrap_or(0);
     ensure!(per_sweep > 0 && !initial.is_empty(), "the parameters and the state do not fit {layers} layers");
 
-    let time_axis = usize::from(call.get::<bool>("batch_first")?);
-    let mut sequence = call.input()?.swap_axes(0, time_axis)?;
     let mut last_states = vec![Vec::new(); initial.len()];
     for layer in 0..layers {
         let mut outputs = Vec::new();
@@ -82,13 +109,13 @@ fn layers<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
             let number = layer * directions + direction;
             let oriented = |x: Tensor<'e>| if direction == 1 { x.flip(0) } else { Ok(x) };
             let state = initial.iter().map(|all| all.at(0, number)).collect::<Result<_>>()?;
-            let results =
-                sweep(call, oriented(sequence)?, state, &parameters[number as usize * per_sweep..][..per_sweep])?;
+            let own = &parameters[number as usize * per_sweep..][..per_sweep];
+            let results = sweep(call, oriented(sequence)?, state, own, is_real.map(oriented).transpose()?)?;
             outputs.push(oriented(results[0])?);
             last_states.iter_mut().zip(&results[1..]).for_each(|(all, &last)| all.push(last));
         }
         sequence = call.emit.concat(&outputs, 2)?;
     }
     let stacked = last_states.iter().map(|all| call.emit.stack(all, 0));
-    std::iter::once(sequence.swap_axes(0, time_axis)).chain(stacked).collect()
+    std::iter::once(Ok(sequence)).chain(stacked).collect()
 }

@@ -41,7 +41,19 @@ pub const OPS: &[Entry] = &[
         diagonal_of(x, 0, 1, 0.into())?.sum(&[0])
     }),
     op("sum_to_size", sum_to_size),
+    op("hash_tensor", |call| {
+        ensure!(call.or("mode", 0_i64)? == 0, "only mode 0 is supported");
+        fold(call, exclusive_or)
+    }),
 ];
+
+/// Of the bits that the elements have as f64 or i64. Each bit of it is the parity of a count.
+fn exclusive_or<'e>(x: Tensor<'e>, axes: &[usize]) -> Result<Tensor<'e>> {
+    let wide = x.cast(if x.element().is_float() { Element::F64 } else { Element::I64 });
+    let (words, places) = (wide.reinterpret(Element::I64)?.unsqueeze(x.rank())?, x.emit.iota(64)?);
+    let parities = words.zip(MapFn::Shr, places).sum(axes)? & 1;
+    parities.zip(MapFn::Shl, places).sum(&[parities.axis(-1)?])?.reinterpret(Element::U64)
+}
 
 /// The axes `dim`, or all of them if it lists none.
 pub fn folded_axes(call: &Call<'_>) -> Result<Vec<usize>> {

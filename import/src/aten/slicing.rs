@@ -40,7 +40,10 @@ pub const OPS: &[Entry] = &[
     .view(),
     many("split_with_sizes unsafe_split_with_sizes", |call| split(call, &call.get::<Vec<_>>("split_sizes")?)).view(),
     many("split.sizes", |call| split(call, &call.get::<Vec<_>>("split_size")?)).view(),
-    many("tensor_split.sections tensor_split.indices", |call| tensor_split(call, input_and_axis(call)?.1)).view(),
+    many("tensor_split.sections tensor_split.indices tensor_split.tensor_indices_or_sections", |call| {
+        tensor_split(call, input_and_axis(call)?.1)
+    })
+    .view(),
     many("vsplit.int vsplit.array", |call| tensor_split(call, 0)).view(),
     many("hsplit.int hsplit.array", |call| tensor_split(call, usize::from(call.input()?.rank() > 1))).view(),
     many("dsplit.int dsplit.array", |call| tensor_split(call, 2)).view(),
@@ -134,11 +137,21 @@ fn split_evenly<'e>(call: &Call<'e>, size: Expr) -> Result<Vec<Tensor<'e>>> {
 fn tensor_split<'e>(call: &Call<'e>, axis: usize) -> Result<Vec<Tensor<'e>>> {
     let x = call.input()?;
     let length = x.size(axis);
-    let cuts: Vec<Expr> = match call.optional::<Vec<Operand>>("indices")? {
+    let (count, given) = (call.result_count().max(1) as i64, call.optional::<Tensor>("tensor_indices_or_sections")?);
+    let indices = match given {
+        Some(indices) if indices.rank() > 0 => {
+            call.emit.assert(&indices.count().equals(count - 1), SAME_COUNT)?;
+            Some((0..count - 1).map(|cut| indices.at(0, cut).map(Operand::Runtime)).collect::<Result<_>>()?)
+        }
+        _ => call.optional::<Vec<Operand>>("indices")?,
+    };
+    let cuts: Vec<Expr> = match indices {
         Some(indices) => indices.into_iter().map(|index| bound(call, x, axis, index)).collect::<Result<_>>()?,
         None => {
-            let count = call.result_count().max(1) as i64;
-            call.emit.assert(&call.get::<Expr>("sections")?.equals(count), SAME_COUNT)?;
+            match given {
+                Some(sections) => call.emit.require(sections.eq(count), SAME_COUNT)?,
+                None => call.emit.assert(&call.get::<Expr>("sections")?.equals(count), SAME_COUNT)?,
+            }
             (1..count).map(|piece| length.floor_div(count) * piece + length.modulo(count).minimum(piece)).collect()
         }
     };

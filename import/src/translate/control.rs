@@ -14,6 +14,7 @@ pub fn find(target: &str) -> Option<HigherOrder> {
         "cond" => cond,
         "while_loop" => while_loop,
         "scan" => scan,
+        "associative_scan" => associative_scan,
         "map_impl" => map,
         "invoke_subgraph" => invoke,
         "wrap_with_set_grad_enabled" => with_grad_mode,
@@ -112,6 +113,24 @@ fn scan<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
         bail!("{MALFORMED}")
     };
     over_rows(frame, body, initial, rows, extra)
+}
+
+/// The body combines the result so far with the next row, so rows are taken in order.
+fn associative_scan<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {
+    let [Arg::Graph(body), Arg::List(sequences), Arg::List(extra)] = arguments else { bail!("{MALFORMED}") };
+    let (emit, extra, sequences) = (frame.emit, detached(extra)?, tensors(sequences, frame.emit)?);
+    let Some(length) = sequences.first().map(|first| first.size(0)) else { bail!("there is nothing to loop over") };
+    emit.assert(&length.above(0), "an associative scan needs at least one row")?;
+    let rows_at = |position| sequences.iter().map(|sequence| sequence.gather(&[position], false)).collect();
+    let first: Result<Vec<_>> = rows_at(emit.tensor(0, Element::I64));
+    let step = |turn: Tensor<'e>, carried: Vec<Tensor<'e>>| {
+        let ((so_far, stacks), position) = (carried.split_at(sequences.len()), turn + 1);
+        let next = run_pure(frame, body, &[&fresh(so_far.to_vec()), &fresh(rows_at(position)?), &extra])?;
+        let next = tensors(&next, emit)?;
+        let stacks = stacks.iter().zip(&next).map(|(stack, &row)| stack.scatter(&[position], row, None, false));
+        next.iter().copied().map(Ok).chain(stacks).collect()
+    };
+    Ok(fresh(emit.repeat(&(length - 1), &[first?, sequences.clone()].concat(), step)?.split_off(sequences.len())))
 }
 
 fn map<'e>(frame: &Frame<'e>, arguments: &[Arg<'e>]) -> Result<Vec<Arg<'e>>> {

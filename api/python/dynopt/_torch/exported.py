@@ -18,10 +18,12 @@ from dynopt._nesting import Kind, Nesting, Node, Path
 from dynopt._torch import schema
 from dynopt._torch.placement import READS_LAYOUT, READS_STORAGE, is_one_of, is_view
 from dynopt._torch.sizes import Sizes
+from dynopt._torch.stand_ins import stand_ins
 from dynopt._torch.structure import of_spec
 
 # The importer inlines these, and PyTorch traced their bodies along with the rest of the model.
 WITH_BLOCKS = ("wrap_with_set_grad_enabled", "wrap_with_autocast")
+FLEX_ATTENTION = "torch.ops.higher_order.flex_attention"
 
 
 @dataclass
@@ -181,14 +183,19 @@ def _leaf(argument: object) -> Node:
 
 
 def without_transforms(program: ExportedProgram) -> ExportedProgram:
-    """An export has `vmap` as marks around ops on single samples. Tracing it again gives batched ops."""
+    """An export has `vmap` as marks around ops on single samples. Tracing it again gives batched ops.
+
+    That also writes out `flex_attention`, which maps its functions over the scores.
+    """
     graphs = [each.graph for each in program.graph_module.modules() if isinstance(each, fx.GraphModule)]
     calls = (node for graph in graphs for node in graph.nodes if node.op == "call_function")
-    has_marks = any("._functorch." in schema.target_of(node) for node in calls)
+    has_marks = any(
+        "._functorch." in target or target == FLEX_ATTENTION for target in map(schema.target_of, calls)
+    )
     if not has_marks:
         return program
     # PyTorch warns of its own use of deprecated names.
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    with warnings.catch_warnings(action="ignore", category=FutureWarning), stand_ins():
         try:
             return program.run_decompositions({})
         except Exception as error:

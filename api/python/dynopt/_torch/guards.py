@@ -24,6 +24,7 @@ from torch.fx.experimental import proxy_tensor
 
 from dynopt._torch.patching import replaced
 from dynopt._torch.shape_rules import with_shape_rules
+from dynopt._torch.stand_ins import stand_ins
 from dynopt._torch.strides import eager_strides
 
 SIZE_METHODS = ("size", "numel", "nelement", "stride", "storage_offset")
@@ -51,6 +52,7 @@ class GuardFilter(ExitStack):
         super().__enter__()
         self.enter_context(_tracing)
         self.enter_context(replaced(proxy_tensor, "proxy_call", with_shape_rules(proxy_tensor.proxy_call)))
+        self.enter_context(stand_ins())
         self._count(proxy_tensor, "proxy_call", "op")
         for name in LAYOUT_METHODS:
             self._count(FakeTensor, name, "layout")

@@ -21,6 +21,14 @@ def _recurrent(input: torch.Tensor, hx: Any, *settings: Any) -> tuple[torch.Tens
     return output.transpose(0, 1) if batch_first else output, *(each.new_empty(each.shape) for each in states)
 
 
+def _packed_recurrent(
+    data: torch.Tensor, _: torch.Tensor, hx: Any, *settings: Any
+) -> tuple[torch.Tensor, ...]:
+    states, bidirectional = (hx if isinstance(hx, list | tuple) else [hx]), settings[-1]
+    output = data.new_empty(data.shape[0], states[0].shape[2] * (1 + bidirectional))
+    return output, *(each.new_empty(each.shape) for each in states)
+
+
 def _covariance(input: torch.Tensor, **_: Any) -> torch.Tensor:
     variables = input.shape[0] if input.dim() == 2 else 1
     dtype = input.dtype if input.is_floating_point() or input.is_complex() else torch.get_default_dtype()
@@ -32,6 +40,10 @@ RULES: dict[Any, Callable[..., Any]] = {
     aten.gru.input: _recurrent,
     aten.rnn_tanh.input: _recurrent,
     aten.rnn_relu.input: _recurrent,
+    aten.lstm.data: _packed_recurrent,
+    aten.gru.data: _packed_recurrent,
+    aten.rnn_tanh.data: _packed_recurrent,
+    aten.rnn_relu.data: _packed_recurrent,
     aten.cov.default: _covariance,
     aten.corrcoef.default: _covariance,
 }
