@@ -21,6 +21,7 @@ SETTINGS = {
     "max_branches",
     "counts_conflicts",
     "nccl_version",
+    "nccl_stalls",
 }
 
 

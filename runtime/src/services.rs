@@ -16,7 +16,7 @@ use crate::memory::Unused;
 use crate::ranks::{Traffic, Turn};
 use crate::state::States;
 use crate::timeline::{Activity, Timeline};
-use crate::{Manifest, MemoryError, Program, RunError, Tensor, abi};
+use crate::{Manifest, MemoryError, Program, RankError, RunError, Tensor, abi};
 
 /// Arena numbers are dense, so a larger one is a wild value.
 const MAX_ARENAS: usize = 1 << 20;
@@ -90,6 +90,11 @@ struct FailedCheck {
 }
 
 impl Context<'_, '_> {
+    /// As [`Turn::catch_up`].
+    fn catch_up(&self) -> Result<(), RankError> {
+        self.turn.map_or(Ok(()), |turn| turn.borrow_mut().catch_up())
+    }
+
     fn has_failed(&self) -> bool {
         self.failure.get().is_some() || self.failed_check.mark.load(Relaxed) != 0
     }
@@ -131,12 +136,12 @@ impl Resources<'_> {
         let holdings = Holdings { turn: turn.as_ref(), entered, call: &mut call };
         // SAFETY: the caller vouches for the dims and inputs, and the waits follow whatever happens.
         let outcome = unsafe { self.enter(program, dims, inputs, holdings, canceller, progress) };
-        // Queued kernels come before whatever stopped the host, and may well be its cause.
-        let mut outcome =
-            self.backend.wait().and(outcome).map_err(|failure| explain(failure, program.manifest(), dims));
-        if let Some(turn) = turn {
-            outcome = turn.into_inner().end(outcome).map(|traffic| self.records.traffic = traffic);
-        }
+        let explained = |failure| explain(failure, program.manifest(), dims);
+        let mut outcome = match turn {
+            Some(turn) => self.end_on_ranks(turn.into_inner(), outcome, explained),
+            // Queued kernels come before whatever stopped the host, and may well be its cause.
+            None => self.backend.wait().and(outcome).map_err(explained),
+        };
         if let Some(call) = &mut call {
             // The context is gone. Only a kernel that undoes a failed one can fail, and that has been reported.
             call.fail = ignore_failure;
@@ -151,6 +156,23 @@ impl Resources<'_> {
         outcome?;
         self.states.commit(program);
         Ok(self.backend.commit())
+    }
+
+    /// Waits for the backend, and has the ranks agree on the outcome of the call.
+    fn end_on_ranks(
+        &mut self,
+        mut turn: Turn,
+        outcome: Result<(), Failure>,
+        explained: impl Fn(Failure) -> RunError,
+    ) -> Result<(), RunError> {
+        if let Err(stuck) = turn.catch_up() {
+            // Only the end of the turn frees the kernels. By then their own failure is of no interest.
+            let ended = turn.end(outcome.map_err(explained).and(Err(stuck.into())));
+            let _ = self.backend.wait();
+            return ended.map(drop);
+        }
+        let kernels = self.backend.wait().inspect_err(|_| turn.take_blame());
+        turn.end(kernels.and(outcome).map_err(explained)).map(|traffic| self.records.traffic = traffic)
     }
 
     /// # Safety
@@ -257,7 +279,11 @@ impl Resources<'_> {
         }
         match self.records.is_output_made.iter().position(|is_made| !is_made) {
             Some(index) => Err(RunError::Protocol(format!("did not make output {index}")).into()),
-            None => Ok(self.backend.fetch_results()?),
+            None => {
+                // A copy to the host waits for the kernels.
+                turn.map_or(Ok(()), |turn| turn.borrow_mut().catch_up())?;
+                Ok(self.backend.fetch_results()?)
+            }
         }
     }
 
@@ -430,6 +456,10 @@ unsafe extern "C" fn launch(
             resources.records.deferred.note(kernel, Work::Gpu { threads }, blocks, args, deferred);
             return Ok(());
         }
+        match resources.records.profile {
+            Some(_) => context.catch_up(),
+            None => context.turn.map_or(Ok(()), |turn| turn.borrow_mut().pace()),
+        }?;
         // SAFETY: generated code vouches for its own kernel.
         resources.run_kernel(kernel_index, blocks, |backend| unsafe { backend.launch(kernel, args, blocks, threads) })
     };
@@ -446,12 +476,15 @@ unsafe extern "C" fn reserve(context: *mut c_void, arena: i64, bytes: i64) -> *m
 }
 
 unsafe extern "C" fn output(context: *mut c_void, index: i64) -> *mut u8 {
-    let service = |Context { program, manifest, dims, call_number, .. }: &Context, resources: &mut Resources| {
+    let service = |context @ Context { program, manifest, dims, call_number, .. }: &Context, resources: &mut Resources| {
         let index = index_of("output", index, manifest.outputs.len())?;
         let output = &manifest.outputs[index];
         // SAFETY: only host code writes the dims, and it is waiting for this service.
         let shape = manifest.shape_at(&output.name, &output.shape, unsafe { &**dims })?;
-        resources.records.is_output_made[index] = true;
+        // The backend may wait for the kernels that write to the buffer that it replaces.
+        if std::mem::replace(&mut resources.records.is_output_made[index], true) {
+            context.catch_up()?;
+        }
         Ok(match output.updates.and_then(|input| manifest.inputs[input].state) {
             Some(_) => resources.states.output(program, &mut *resources.backend, (index, shape), *call_number),
             None => resources.backend.output(index, shape),
@@ -462,8 +495,13 @@ unsafe extern "C" fn output(context: *mut c_void, index: i64) -> *mut u8 {
 }
 
 unsafe extern "C" fn read(context: *mut c_void, host: *mut u8, device: *const u8, bytes: i64) -> i32 {
-    // SAFETY: generated code passes back the context of the current call, and vouches for both ranges.
-    status(unsafe { serve(context, |_, resources| resources.backend.read(host, device, byte_count(bytes)?)) })
+    let service = |context: &Context, resources: &mut Resources| {
+        context.catch_up()?;
+        // SAFETY: generated code vouches for both ranges.
+        unsafe { resources.backend.read(host, device, byte_count(bytes)?) }
+    };
+    // SAFETY: generated code passes back the context of the current call.
+    status(unsafe { serve(context, service) })
 }
 
 unsafe extern "C" fn copy(context: *mut c_void, to: *mut u8, from: *const u8, bytes: i64) -> i32 {
@@ -506,19 +544,24 @@ unsafe extern "C" fn start_transfer(context: *mut c_void, transfer: i64, operand
     // SAFETY: as in `sync_shape`. Generated code vouches for the buffers, and `call` ends the turn before any is freed.
     unsafe {
         serve_transfer(context, transfer, |context, resources, turn, index| {
-            resources.backend.wait()?;
-            Ok(turn.start(context.manifest, index, &*context.dims, buffers)?)
+            Ok(turn.start(context.manifest, index, &*context.dims, buffers, resources.backend.stream()?)?)
         })
     }
 }
 
 unsafe extern "C" fn wait_transfer(context: *mut c_void, transfer: i64) -> i32 {
+    let service = |_: &Context, resources: &mut Resources, turn: &mut Turn, index| {
+        turn.wait(index, resources.backend.stream()?)?;
+        // A timeline shows how long the transfer took.
+        Ok(resources.records.timeline.as_ref().map_or(Ok(()), |_| turn.catch_up())?)
+    };
     // SAFETY: generated code passes back the context of the current call.
-    unsafe { serve_transfer(context, transfer, |_, _, turn, index| Ok(turn.wait(index)?)) }
+    unsafe { serve_transfer(context, transfer, service) }
 }
 
 unsafe extern "C" fn custom(context: *mut c_void, site: i64, buffers: *mut *mut u8) -> i32 {
-    let service = |Context { program, manifest, dims, entered, .. }: &Context, resources: &mut Resources| {
+    let service = |context @ Context { program, manifest, dims, entered, .. }: &Context, resources: &mut Resources| {
+        context.catch_up()?;
         let index = index_of("custom call", site, manifest.custom_calls.len())?;
         let site = &manifest.custom_calls[index];
         // SAFETY: generated code vouches for the buffers, and leaves the dims alone while it waits for this service.

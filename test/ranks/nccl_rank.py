@@ -41,7 +41,7 @@ class Rank:
         check(cuda.cuCtxSetCurrent(context) or cuda.cuStreamCreate(byref(self.stream), 1))
         for buffer in self.buffers.values():
             check(cuda.cuMemAlloc_v2(byref(buffer), c_size_t(4 * WORDS)))
-        self.buffers["a + 1"] = c_uint64(self.buffers["a"].value + 4)
+        self.buffers |= {f"a + {words}": c_uint64(self.buffers["a"].value + 4 * words) for words in (1, 2)}
         self.store("a", range(10 * rank, 10 * rank + WORDS))
         self.store("b", [0] * WORDS)
 
@@ -84,6 +84,26 @@ class Rank:
         end = [self.comm, self.stream]
         check(nccl.ncclAllReduce(*start, *end) if root is None else nccl.ncclReduce(*start, root, *end))
 
+    def gather(self, count, source="a", to="b"):
+        start = [self.buffers[source], self.buffers[to], c_size_t(count), TYPES["int32"]]
+        check(nccl.ncclAllGather(*start, self.comm, self.stream))
+
+    def scatter_sum(self, count, to="b"):
+        start = [self.buffers["a"], self.buffers[to], c_size_t(count), TYPES["int32"], SUM]
+        check(nccl.ncclReduceScatter(*start, self.comm, self.stream))
+
+    def broadcast(self, root):
+        start = [self.buffers["a"], self.buffers["b"], c_size_t(WORDS), TYPES["int32"], root]
+        check(nccl.ncclBroadcast(*start, self.comm, self.stream))
+
+    def copy_back(self, is_ordered):
+        """Copies "b" to "a" on another stream, which may first wait for this rank's."""
+        other, event = c_void_p(), c_void_p()
+        check(cuda.cuStreamCreate(byref(other), 1) or cuda.cuEventCreate(byref(event), 0))
+        if is_ordered:
+            check(cuda.cuEventRecord(event, self.stream) or cuda.cuStreamWaitEvent(other, event, 0))
+        check(cuda.cuMemcpyDtoDAsync_v2(self.buffers["a"], self.buffers["b"], c_size_t(4 * WORDS), other))
+
     def group(self):
         check(nccl.ncclGroupStart())
 
@@ -94,6 +114,9 @@ class Rank:
         status = cuda.cuStreamSynchronize(self.stream)
         self.poll()
         check(status)
+
+    def wait_for_all(self):
+        check(cuda.cuCtxSynchronize())
 
     def free(self, name):
         check(cuda.cuMemFree_v2(self.buffers[name]) and INVALID_USAGE)

@@ -10,9 +10,9 @@ TARGETS = {"mpi": "cpu", "nccl": "sm_80"}
 @pytest.fixture(params=TARGETS)
 def target(request, stand_in):
     """The --target for each communicator. Ranks that the test starts get a stand-in GPU each."""
-    if request.param == "nccl":
-        stand_in(devices=4)
-    return TARGETS[request.param]
+    driver = stand_in(devices=4) if request.param == "nccl" else None
+    yield TARGETS[request.param]
+    assert not (driver and driver.events("wait_for_peers")), "a rank waited for others with no time limit"
 
 
 @pytest.fixture(scope="session")

@@ -131,6 +131,14 @@ def test_a_stalled_rank_is_named_and_not_those_that_wait_for_it(compile_text, ta
     assert "rank 0 did not" not in done.stderr and "rank 1 did not" not in done.stderr
 
 
+def test_a_rank_that_stalls_once_kernels_stand_behind_its_transfer(compile_text, stand_in, files):
+    driver = stand_in(devices=3, nccl_stalls=1)
+    done = mpi.attempt(3, compile_text(lookup(), "sm_80"), *files(), "--timeout", 3)
+    assert done.returncode == 1
+    assert ": rank 1 did not answer within the time limit of 3 s" in done.stderr
+    assert not driver.events("wait_for_peers")
+
+
 def test_a_job_may_be_suspended_for_longer_than_the_time_limit(compile_text, files, tmp_path):
     call = [*files()[:-1], tmp_path / "out.npz"]
     paused = mpi.PausedJob(tmp_path, 2, compile_text(lookup(2)), call, "--timeout", 2)

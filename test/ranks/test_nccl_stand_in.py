@@ -54,6 +54,21 @@ def test_a_result_is_there_only_once_its_stream_has_been_waited_for(run):
     assert receiver.stdout.splitlines() == ["[0, 0, 0, 0]", "[0, 1, 2, 3]"]
 
 
+def test_pieces_are_gathered_summed_and_broadcast(run):
+    def steps(own_piece):
+        apart = [["gather", 2], "wait", ["show", "b"], ["broadcast", 1], "wait", ["show", "b"]]
+        return [*apart, ["scatter_sum", 2, own_piece], ["gather", 2, own_piece, "a"], "wait", ["show", "a"]]
+
+    for rank in run(steps("a"), steps("a + 2")):
+        assert rank.stdout.splitlines() == ["[0, 1, 10, 11]", "[10, 11, 12, 13]", "[10, 12, 14, 16]"]
+
+
+@pytest.mark.parametrize(("is_ordered", "seen"), [(True, "[0, 1, 2, 3]\n"), (False, "[0, 0, 0, 0]\n")])
+def test_another_stream_sees_a_result_only_if_it_waits_for_an_event(is_ordered, seen, run):
+    steps = [["receive", 0], ["copy_back", is_ordered], "wait_for_all", ["show", "a"]]
+    assert run([["send", 1], "wait"], steps)[1].stdout == seen
+
+
 def test_an_abort_waits_for_the_peers_to_abort(run):
     first, _ = run(["abort", ["show_mark", "late"]], ["pause", ["mark", "late"], "abort"])
     assert (first.returncode, first.stdout) == (0, "True\n")
@@ -73,6 +88,8 @@ MISMATCHES = {
         "ncclAllReduce of 2 of int32 is matched with ncclAllReduce of 4",
     ),
     "root": ([["sum", 0]], [["sum", 1]], "to rank 0 is matched with ncclReduce of 4 of int32 to rank 1"),
+    "count of a gather": ([["gather", 1]], [["gather", 2]], "is matched with ncclAllGather of 2"),
+    "root of a broadcast": ([["broadcast", 0]], [["broadcast", 1]], "from rank 0 is matched with"),
     "order of collectives": (["sum", ["sum", 0]], [["sum", 0], "sum"], "is matched with ncclReduce"),
     "order of kinds": (["sum", ["send", 1]], [["receive", 0], "sum"], "deadlock at ncclAllReduce"),
     "ungrouped exchange": (
@@ -98,6 +115,7 @@ MISUSES = {
     "root": ([["sum", -1]], INVALID_ARGUMENT, "root -1 is not below 1"),
     "overrun": ([["sum", None, 5]], INVALID_ARGUMENT, "are not in one allocation"),
     "overlap": ([["sum", None, 3, "a + 1"]], INVALID_USAGE, "the buffers overlap"),
+    "misplaced piece": ([["gather", 2, "a + 1", "a"]], INVALID_USAGE, "the buffers overlap"),
     "ungrouped send to itself": ([["send", 0], ["receive", 0], "wait"], INVALID_USAGE, "deadlock"),
     "early free": (["sum", ["free", "a + 1"]], INVALID_USAGE, "freeing waits for queued NCCL work"),
     "early reuse": (["sum", ["store", "a", [9, 9, 9, 9]], "wait"], INVALID_USAGE, "a send buffer changed"),

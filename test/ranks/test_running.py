@@ -8,6 +8,7 @@ import pytest
 
 import binaries
 import mpi
+from dist_text import Text
 from lookup_program import GOOD, TABLE, lookup
 
 CORES = os.sched_getaffinity(0)
@@ -64,4 +65,36 @@ def test_each_rank_takes_its_own_gpu_and_groups_its_messages(compile_text, stand
     np.testing.assert_array_equal(results["out0"], TABLE[[2, 0]])
     groups = driver.events("nccl")
     assert {group["device"] for group in groups} == {0, 1, 2}
-    assert [group["device"] for group in groups if len(group["operations"]) == 2] == [0], "the broadcast"
+    broadcasts = [group["device"] for group in groups if "ncclBroadcast" in group["operations"][0]]
+    assert sorted(broadcasts) == [0, 1, 2]
+
+
+def rounds_of_collectives(count, axis):
+    """Each round squares a tensor on both ranks, sums the two, and puts the pieces of that together again."""
+    text, shape = Text(2), ["n", "n"]
+    values = text.primitive("broadcast", {0: text.input("x", shape)}, dict.fromkeys([0, 1], shape))
+    pieces = {rank: [*shape[:axis], f"(n + {1 - rank})//2", *shape[axis + 1 :]] for rank in values}
+    for _ in range(count):
+        terms = {
+            rank: text.compute(rank, shape, "f32", f"dyn.mul {value.name}, {value.name} : {{}}")
+            for rank, value in values.items()
+        }
+        sums = text.primitive("reduce_scatter", terms, pieces, f'cut {axis} of "n"')
+        values = text.primitive("all_gather", sums, dict.fromkeys(values, shape), f"join {axis}")
+    text.give("y", 0, values[0])
+    return text
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_collectives_and_kernels_follow_each_other_with_no_wait_on_the_host(axis, compile_text, stand_in):
+    def run(count, size):
+        driver, x = stand_in(devices=2), np.linspace(0.5, 1, size * size, dtype=np.float32).reshape(size, size)
+        [(results, _)] = mpi.run(2, compile_text(rounds_of_collectives(count, axis), "sm_80"), [{"x": x}])
+        np.testing.assert_allclose(results["out0"], (2 * x) ** 2**count / 2, rtol=1e-5)
+        called = {each.split()[0] for group in driver.events("nccl") for each in group["operations"]}
+        return called, len(driver.events("sync"))
+
+    collectives, waits = run(1, 4)
+    assert collectives == {"ncclBroadcast", "ncclReduceScatter", "ncclAllGather"}
+    assert run(3, 4) == (collectives, waits)
+    assert run(3, 5) == ({"ncclBroadcast", "ncclReduce"}, waits)

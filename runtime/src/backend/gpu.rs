@@ -175,6 +175,10 @@ impl Backend for Gpu {
         Ok(unsafe { self.queue.launch(self.first_kernel + kernel, args, blocks, threads) }?)
     }
 
+    fn stream(&mut self) -> Result<Option<&Stream>, RunError> {
+        Ok(Some(self.queue.stream()?))
+    }
+
     unsafe fn read(&mut self, host: *mut u8, from: *const u8, bytes: usize) -> Result<(), Failure> {
         // SAFETY: the caller vouches for both ranges. The bytes are initialised before they become a slice,
         // and `wait` lets the copy finish.
@@ -293,12 +297,13 @@ fn grow(
     let buffer = match slot {
         Some(buffer) if buffer.capacity() >= bytes => buffer,
         Some(_) => {
-            // Queued kernels may still use the old buffer. Freeing it first keeps the peak down.
-            queue.synchronize()?;
-            let old = slot.take();
             match &mut growth.outgrown {
-                Some(outgrown) => outgrown.extend(old),
-                None => drop(old),
+                Some(outgrown) => outgrown.extend(slot.take()),
+                None => {
+                    // Queued kernels may still use the old buffer. Freeing it first keeps the peak down.
+                    queue.synchronize()?;
+                    *slot = None;
+                }
             }
             // A size that has risen once, as a cache's does, is likely to go on.
             slot.insert(allocate(bytes.saturating_add(bytes / 4)).or_else(|_| allocate(bytes))?)

@@ -9,7 +9,7 @@ use std::time::Duration;
 pub(crate) use cpu::start_pool;
 
 use crate::cancel::{Stop, Tasks};
-use crate::cuda::{Buffer, Entered};
+use crate::cuda::{Buffer, Entered, Stream};
 use crate::memory::{Block, Unused};
 use crate::pool::Pool;
 use crate::{Program, RunError, Tensor, TensorError, abi};
@@ -140,6 +140,11 @@ pub(crate) trait Backend: Send + Sync {
     /// `args` must suit the kernel, which must keep within the buffers of this call.
     unsafe fn launch(&mut self, _kernel: usize, _args: &[u64], _blocks: u64, _threads: u32) -> Result<(), RunError> {
         Err(RunError::Protocol("launched a GPU kernel on a CPU".into()))
+    }
+
+    /// On a GPU, the stream that has been given every launch so far.
+    fn stream(&mut self) -> Result<Option<&Stream>, RunError> {
+        Ok(None)
     }
 
     /// # Safety

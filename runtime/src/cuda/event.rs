@@ -33,19 +33,32 @@ impl Event {
         unsafe { result::event::record(self.handle, stream.handle()) }.map_err(cannot("record an event"))
     }
 
+    /// Makes what `stream` is given next wait for the point at which this was last recorded.
+    pub fn hold_up(&self, stream: &Stream) -> Result<(), GpuError> {
+        // SAFETY: both are alive.
+        unsafe { result::stream::wait_event(stream.handle(), self.handle, CUevent_wait_flags::CU_EVENT_WAIT_DEFAULT) }
+            .map_err(cannot("make one stream wait for another"))
+    }
+
+    /// Does not wait.
+    pub fn is_reached(&self) -> Result<bool, GpuError> {
+        // SAFETY: the event is alive.
+        match unsafe { sys::cuEventQuery(self.handle) } {
+            CUresult::CUDA_ERROR_NOT_READY => Ok(false),
+            status => status.result().map(|()| true).map_err(cannot("finish its queued work")),
+        }
+    }
+
     /// Makes `stream` wait for all that is queued on the caller's stream now.
     ///
     /// # Safety
     ///
     /// `callers` must be a live `CUstream`.
     pub unsafe fn put_after(&self, stream: &Stream, callers: usize) -> Result<(), GpuError> {
-        // SAFETY: the caller vouches for its stream, and the other handles are alive.
-        let queued = unsafe {
-            result::event::record(self.handle, std::ptr::with_exposed_provenance_mut(callers)).and_then(|()| {
-                result::stream::wait_event(stream.handle(), self.handle, CUevent_wait_flags::CU_EVENT_WAIT_DEFAULT)
-            })
-        };
-        queued.map_err(cannot("wait for the caller's stream"))
+        // SAFETY: the caller vouches for its stream, and the event is alive.
+        unsafe { result::event::record(self.handle, std::ptr::with_exposed_provenance_mut(callers)) }
+            .map_err(cannot("wait for the caller's stream"))?;
+        self.hold_up(stream)
     }
 
     /// Both must be timed, and their stream must have passed them.

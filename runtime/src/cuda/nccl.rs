@@ -9,7 +9,7 @@ use std::{env, mem, ptr, thread};
 use cudarc::nccl::result::{self, NcclError, NcclStatus};
 use cudarc::nccl::sys::{self, ncclDataType_t as DataType, ncclRedOp_t::ncclSum};
 
-use self::Operation::{Receive, Send, Sum};
+use self::Operation::{AllGather, Broadcast, Receive, ReduceScatter, Send, Sum};
 use super::{Device, Stream, alias};
 use crate::{DType, RankError};
 
@@ -23,8 +23,10 @@ const LEAST_VERSION: c_int = 22602;
 const ABORT_LIMIT: Duration = Duration::from_secs(5);
 
 /// Every function that the runtime calls. cudarc panics at a missing one.
-const FUNCTIONS: [&str; 13] = [
+const FUNCTIONS: [&str; 16] = [
+    "ncclAllGather",
     "ncclAllReduce",
+    "ncclBroadcast",
     "ncclCommAbort",
     "ncclCommGetAsyncError",
     "ncclCommInitRankConfig",
@@ -36,6 +38,7 @@ const FUNCTIONS: [&str; 13] = [
     "ncclGroupStart",
     "ncclRecv",
     "ncclReduce",
+    "ncclReduceScatter",
     "ncclSend",
 ];
 
@@ -96,6 +99,38 @@ pub enum Operation {
         dtype: DType,
         root: Option<usize>,
     },
+    /// Only the root's `from` is read.
+    Broadcast {
+        from: usize,
+        to: usize,
+        bytes: usize,
+        root: usize,
+    },
+    /// `to` has room for the `bytes` of each member in turn.
+    AllGather {
+        from: usize,
+        to: usize,
+        bytes: usize,
+    },
+    /// `from` has a term of `bytes` for each member in turn.
+    ReduceScatter {
+        from: usize,
+        to: usize,
+        bytes: usize,
+        dtype: DType,
+    },
+}
+
+impl Operation {
+    fn is_empty(&self) -> bool {
+        let (Send { bytes, .. }
+        | Receive { bytes, .. }
+        | Sum { bytes, .. }
+        | Broadcast { bytes, .. }
+        | AllGather { bytes, .. }
+        | ReduceScatter { bytes, .. }) = *self;
+        bytes == 0
+    }
 }
 
 /// A communicator whose calls never block. After each, poll [`Self::is_ready`] until it is.
@@ -142,10 +177,7 @@ impl Clique {
     ///
     /// The buffers must be left alone until the stream is idle, and the peers must queue matching operations.
     pub unsafe fn queue(&self, operations: &[Operation], stream: &Stream) -> Result<(), RankError> {
-        let is_empty = |operation: &&Operation| {
-            matches!(operation, Send { bytes: 0, .. } | Receive { bytes: 0, .. } | Sum { bytes: 0, .. })
-        };
-        let operations: Vec<_> = operations.iter().filter(|operation| !is_empty(operation)).collect();
+        let operations: Vec<_> = operations.iter().filter(|operation| !operation.is_empty()).collect();
         if operations.is_empty() {
             return Ok(());
         }
@@ -168,6 +200,16 @@ impl Clique {
                 }
                 Receive { to, bytes, peer } => {
                     result::recv(at(to), bytes, DataType::ncclUint8, peer as c_int, self.0, stream)
+                }
+                Broadcast { from, to, bytes, root } => {
+                    result::broadcast(at(from), at(to), bytes, DataType::ncclUint8, root as c_int, self.0, stream)
+                }
+                AllGather { from, to, bytes } => {
+                    result::all_gather(at(from), at(to), bytes, DataType::ncclUint8, self.0, stream)
+                }
+                ReduceScatter { from, to, bytes, dtype } => {
+                    let (count, dtype) = (bytes / dtype.size(), data_type(dtype));
+                    result::reduce_scatter(at(from), at(to), count, dtype, ncclSum, self.0, stream)
                 }
                 Sum { from, to, bytes, dtype, root } => {
                     let (from, to, count, dtype) = (at(from), at(to), bytes / dtype.size(), data_type(dtype));

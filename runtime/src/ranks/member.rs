@@ -7,7 +7,7 @@ use super::communicator::{Communicator, Mpi, Nccl};
 use super::link::{Link, Step, Tag, to_bytes};
 use super::transfer::Transfers;
 use super::{Ranks, Traffic};
-use crate::cuda::Resident;
+use crate::cuda::{Resident, Stream};
 use crate::{CancelToken, LoadFailure, Manifest, RankError, RunError};
 
 /// All sessions of the program share it, so a worker's one session can serve any of rank 0's.
@@ -94,9 +94,10 @@ impl Turn<'_> {
         transfer: usize,
         dims: &[i64],
         buffers: [usize; 2],
+        kernels: Option<&Stream>,
     ) -> Result<(), RunError> {
         // SAFETY: the caller vouches for the buffers.
-        unsafe { self.transfers.start(&mut self.link, manifest, transfer, dims, buffers) }
+        unsafe { self.transfers.start(&mut self.link, manifest, transfer, dims, buffers, kernels) }
     }
 
     /// Moves the messages that are under way along. MPI does that only when it is called.
@@ -109,8 +110,23 @@ impl Turn<'_> {
         self.link.is_called_off()
     }
 
-    pub fn wait(&mut self, transfer: usize) -> Result<(), RunError> {
-        self.transfers.wait(&mut self.link, transfer)
+    pub fn wait(&mut self, transfer: usize, kernels: Option<&Stream>) -> Result<(), RunError> {
+        self.transfers.wait(&mut self.link, transfer, kernels)
+    }
+
+    /// Must come before each launch on a GPU.
+    pub fn pace(&mut self) -> Result<(), RankError> {
+        self.transfers.pace(&mut self.link)
+    }
+
+    /// Must succeed before the host waits for kernels, which may stand behind a rank that has stalled.
+    pub fn catch_up(&mut self) -> Result<(), RankError> {
+        self.transfers.catch_up(&mut self.link)
+    }
+
+    /// Says that a kernel has failed here, whatever the other ranks have made of its results since.
+    pub fn take_blame(&mut self) {
+        self.link.resume();
     }
 
     /// Succeeds only if the call has on every rank, and gives the traffic of each. Either way, no transfer touches

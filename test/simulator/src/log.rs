@@ -20,6 +20,8 @@ pub enum Event {
     },
     /// The host asked to wait for a stream or the context.
     Sync,
+    /// The host began a wait, with no time limit, for NCCL work. It would never end if a peer had stalled.
+    WaitForPeers,
     LoadModule,
     MakeGraph,
     /// The graph's own launches follow.

@@ -7,8 +7,9 @@ use std::ops::Range;
 use std::ptr;
 
 use super::link::Link;
-use crate::RunError;
+use crate::cuda::Stream;
 use crate::manifest::Transfer;
+use crate::{RankError, RunError};
 pub(super) use mpi::Mpi;
 pub(super) use nccl::Nccl;
 
@@ -58,8 +59,19 @@ pub(super) struct Route<'a> {
 /// Does its work in the order in which it is asked for, though not always at once.
 ///
 /// Callers of the unsafe methods vouch that every range is within a live buffer, and that they leave it alone
-/// until `release` has returned for its transfer, or until the call has ended and `reset` has returned.
+/// until `wait` has returned for its transfer, or until the call has ended and `reset` has returned. On a GPU,
+/// `kernels` is the stream of the program's kernels.
 pub(super) trait Communicator: Send {
+    /// Begins a transfer, whose work comes after the kernels so far.
+    fn begin(&mut self, _kernels: Option<&Stream>) -> Result<(), RunError> {
+        Ok(())
+    }
+
+    /// Whether `exchange` wants the piece that stays on this rank too, as a message to itself.
+    fn moves_own_piece(&self, _: &Transfer) -> bool {
+        false
+    }
+
     /// Lends memory to a transfer.
     fn stage(&mut self, transfer: usize, bytes: usize) -> Result<Span, RunError>;
 
@@ -74,11 +86,21 @@ pub(super) trait Communicator: Send {
     /// each source into one span, which gets their sum. Either may be the rank itself.
     unsafe fn sum(&mut self, link: &mut Link, route: &Route) -> Result<(), RunError>;
 
-    /// Completes an exchange or a sum, as far as later copies are concerned.
-    fn complete(&mut self, link: &mut Link, transfer: usize) -> Result<(), RunError>;
+    /// Ends the start of a transfer, with the copies that are due once its messages have arrived.
+    unsafe fn unpack(&mut self, transfer: usize, copies: Vec<RowCopy>) -> Result<(), RunError>;
 
-    /// Waits for all the work of a transfer, and takes back its memory.
-    fn release(&mut self, link: &mut Link, transfer: usize) -> Result<(), RunError>;
+    /// Makes later kernels come after all the work of a transfer, and takes back its memory.
+    fn wait(&mut self, link: &mut Link, transfer: usize, kernels: Option<&Stream>) -> Result<(), RunError>;
+
+    /// Called before each launch on a GPU, whose driver would block for good if too many stood behind a stalled peer.
+    fn pace(&mut self, _: &mut Link) -> Result<(), RankError> {
+        Ok(())
+    }
+
+    /// Waits, with a time limit, until no kernel is held up by another rank. The host may then wait for the kernels.
+    fn catch_up(&mut self, _: &mut Link) -> Result<(), RankError> {
+        Ok(())
+    }
 
     /// Between calls, may free the memory that `stage` keeps.
     fn free_staging(&mut self) {}
@@ -90,7 +112,7 @@ pub(super) trait Communicator: Send {
 /// Buffers that are lent to transfers, and kept for the next ones.
 struct Staging<B> {
     slots: Vec<Slot<B>>,
-    /// Replaced, but not freed until a transfer has ended. On a GPU, freeing would wait for those in flight.
+    /// Replaced, but not freed at once. On a GPU, freeing would wait for the transfers in flight.
     outgrown: Vec<Slot<B>>,
 }
 
@@ -126,7 +148,6 @@ impl<B> Staging<B> {
     }
 
     fn take_back(&mut self, transfer: usize) {
-        self.outgrown.clear();
         for slot in &mut self.slots {
             slot.borrower.take_if(|borrower| *borrower == transfer);
         }

@@ -3,9 +3,11 @@
 //! MPI's own collectives cannot check lengths or be called off when a rank fails, and need not give every rank the
 //! same bits. So sums are added here.
 
+use std::collections::HashMap;
 use std::{ptr, slice};
 
 use super::{Communicator, Message, Route, RowCopy, Span, Staging};
+use crate::cuda::Stream;
 use crate::manifest::Primitive;
 use crate::memory::Block;
 use crate::ranks::link::Link;
@@ -18,6 +20,8 @@ const ONE_ROUND_BYTES: usize = 256 << 10;
 pub struct Mpi {
     staging: Staging<Block>,
     sums: Vec<Sum>,
+    /// For each transfer in flight, the copies that will put its pieces in their places.
+    unpacking: HashMap<usize, Vec<RowCopy>>,
 }
 
 /// Terms that are added to `total`, in order, once they have arrived.
@@ -30,7 +34,7 @@ struct Sum {
 
 impl Mpi {
     pub fn new() -> Self {
-        Self { staging: Staging::new(), sums: Vec::new() }
+        Self { staging: Staging::new(), sums: Vec::new(), unpacking: HashMap::new() }
     }
 
     /// Starts a sum that adds its terms in the order of `route.receives`.
@@ -103,6 +107,26 @@ impl Mpi {
             self.exchange(link, &Route { sends, receives, ..*route })
         }
     }
+
+    /// Waits for the messages of a transfer, and adds up its terms.
+    fn complete(&mut self, link: &mut Link, transfer: usize) -> Result<(), RunError> {
+        link.wait(transfer)?;
+        for Sum { dtype, total, terms, .. } in self.sums.extract_if(.., |sum| sum.transfer == transfer) {
+            for term in terms.into_iter().filter(|term| term.bytes > 0) {
+                // SAFETY: the spans are those of `sum`, and every message of the transfer has arrived.
+                unsafe {
+                    match dtype {
+                        DType::F32 => add(total, term, |left: f32, right| left + right),
+                        DType::F64 => add(total, term, |left: f64, right| left + right),
+                        DType::I32 => add(total, term, i32::wrapping_add),
+                        DType::I64 => add(total, term, i64::wrapping_add),
+                        _ => unreachable!("a valid manifest adds no other type"),
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Communicator for Mpi {
@@ -152,27 +176,19 @@ impl Communicator for Mpi {
         }
     }
 
-    fn complete(&mut self, link: &mut Link, transfer: usize) -> Result<(), RunError> {
-        link.wait(transfer)?;
-        for Sum { dtype, total, terms, .. } in self.sums.extract_if(.., |sum| sum.transfer == transfer) {
-            for term in terms.into_iter().filter(|term| term.bytes > 0) {
-                // SAFETY: the spans are those of `sum`, and every message of the transfer has arrived.
-                unsafe {
-                    match dtype {
-                        DType::F32 => add(total, term, |left: f32, right| left + right),
-                        DType::F64 => add(total, term, |left: f64, right| left + right),
-                        DType::I32 => add(total, term, i32::wrapping_add),
-                        DType::I64 => add(total, term, i64::wrapping_add),
-                        _ => unreachable!("a valid manifest adds no other type"),
-                    }
-                }
-            }
-        }
+    unsafe fn unpack(&mut self, transfer: usize, copies: Vec<RowCopy>) -> Result<(), RunError> {
+        self.unpacking.insert(transfer, copies);
         Ok(())
     }
 
-    fn release(&mut self, _: &mut Link, transfer: usize) -> Result<(), RunError> {
+    fn wait(&mut self, link: &mut Link, transfer: usize, _: Option<&Stream>) -> Result<(), RunError> {
+        self.complete(link, transfer)?;
+        for copy in self.unpacking.remove(&transfer).into_iter().flatten() {
+            // SAFETY: the caller of `unpack` vouched for it.
+            unsafe { self.copy(copy) }?;
+        }
         self.staging.take_back(transfer);
+        self.staging.outgrown.clear();
         Ok(())
     }
 

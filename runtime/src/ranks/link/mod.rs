@@ -288,6 +288,28 @@ impl Link {
         }
     }
 
+    /// Waits for work that `peers` have agreed to do. That ends even in a step that has been cut short.
+    pub fn wait_for_promised(
+        &mut self,
+        look: impl FnMut(&Self) -> Result<Option<()>, RankError>,
+        peers: &[usize],
+    ) -> Result<(), RankError> {
+        let before = self.state;
+        self.resume();
+        let outcome = self.wait_for(self.limit, look, |_| peers.to_vec());
+        if self.state == State::Open {
+            self.state = before;
+        }
+        outcome
+    }
+
+    /// Forgets that another rank has cut the step short, so that a failure here counts as this rank's own.
+    pub fn resume(&mut self) {
+        if self.state == State::Interrupted {
+            self.state = State::Open;
+        }
+    }
+
     /// Starts to receive the tensors that have arrived, and forgets the messages that are done.
     pub fn advance(&mut self) -> Result<(), RankError> {
         for peer in 0..self.expected.len() {

@@ -2,7 +2,7 @@
 
 use std::ptr;
 
-use super::state::{State, with_context, with_stream};
+use super::state::{State, blocking, with_context, with_stream};
 use super::{Handle, Out, give, null_pointer};
 use crate::error::{Error, Result, Status};
 use crate::log::{Direction, Event};
@@ -35,7 +35,7 @@ extern "C" fn cuPointerGetAttribute(value: Out<'_, i32>, attribute: u32, address
 extern "C" fn cuMemFree_v2(address: u64) -> Status {
     with_context(|state| match address {
         0 => Ok(()),
-        _ if state.nccl.has_queued_work() => {
+        _ if state.nccl.unfinished_groups() > 0 => {
             state.context.sticky_error = Some(Status::LaunchFailed);
             Err(Error::new(Status::LaunchFailed, "freeing waits for queued NCCL work, for ever if a peer has stalled"))
         }
@@ -173,5 +173,5 @@ extern "C" fn cuMemsetD8_v2(address: u64, value: u8, bytes: usize) -> Status {
 
 /// Waits for a copy that has been queued on the null stream.
 fn finished(queued: Status) -> Status {
-    if queued == Status::Success { with_context(|state| state.drain(0).map(drop)) } else { queued }
+    if queued == Status::Success { blocking(|state| state.drain(0).map(drop)) } else { queued }
 }

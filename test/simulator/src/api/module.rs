@@ -3,7 +3,7 @@
 use std::ffi::{CStr, c_char, c_int, c_uint, c_void};
 use std::{ptr, slice};
 
-use super::state::{Context, invalid_handle, with_context, with_stream};
+use super::state::{Context, blocking, invalid_handle, with_context, with_stream};
 use super::{Handle, Out, give, null_pointer, write_text};
 use crate::error::{Error, Result, Status};
 use crate::launch::Launch;
@@ -76,7 +76,7 @@ unsafe extern "C" fn cuModuleLoadDataEx(
 
 #[unsafe(no_mangle)]
 extern "C" fn cuModuleUnload(module: Handle) -> Status {
-    with_context(|state| {
+    blocking(|state| {
         state.drain_all()?;
         let module = state.context.modules.remove(&module).ok_or_else(|| invalid_handle("module"))?;
         module.variables.into_iter().try_for_each(|address| state.device.free(address).map(drop))

@@ -139,14 +139,24 @@ pub fn with_context(call: impl FnOnce(&mut State) -> Result<()>) -> Status {
     })
 }
 
-pub fn is_busy(stream: Handle) -> bool {
-    lock().as_mut().is_some_and(|state| !nccl::is_idle(state, stream))
+pub fn with_stream(stream: Handle, call: impl FnOnce(&mut State) -> Result<()>) -> Status {
+    with_context(|state| state.stream(stream).map(drop).and_then(|()| call(state)))
 }
 
-/// Waits for the stream's NCCL work first.
-pub fn with_stream(stream: Handle, call: impl FnOnce(&mut State) -> Result<()>) -> Status {
-    while is_busy(stream) {
+/// For a call that waits for queued work. It is made again for as long as that work needs another rank.
+pub fn blocking(call: impl Fn(&mut State) -> Result<()>) -> Status {
+    let mut status = with_context(|state| {
+        let unfinished = state.nccl.unfinished_groups();
+        let outcome = call(state);
+        let is_blocked = outcome.as_ref().is_err_and(|error| error.status == Status::NotReady);
+        if is_blocked || state.nccl.unfinished_groups() < unfinished {
+            state.record(Event::WaitForPeers)?;
+        }
+        outcome
+    });
+    while status == Status::NotReady {
         thread::sleep(nccl::POLL);
+        status = with_context(&call);
     }
-    with_context(|state| state.stream(stream).map(drop).and_then(|()| call(state)))
+    status
 }

@@ -2,10 +2,10 @@
 
 use std::ffi::c_uint;
 
-use super::state::{State, invalid_handle, is_busy, with_context, with_stream};
-use super::work::{Mark, Stream, Work};
+use super::state::{State, blocking, invalid_handle, with_context, with_stream};
+use super::work::{Mark, Stream, Work, not_ready};
 use super::{Handle, Out, give};
-use crate::error::{Error, Result, Status};
+use crate::error::{Result, Status};
 use crate::log::Event;
 
 const STREAM_NON_BLOCKING: c_uint = 1;
@@ -28,26 +28,23 @@ extern "C" fn cuStreamCreate(stream: Out<'_, Handle>, flags: c_uint) -> Status {
 
 #[unsafe(no_mangle)]
 extern "C" fn cuStreamDestroy_v2(stream: Handle) -> Status {
-    with_context(|state| state.drain(stream).map(|_| drop(state.context.streams.remove(&stream))))
+    blocking(|state| state.drain(stream).map(|_| drop(state.context.streams.remove(&stream))))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn cuStreamSynchronize(stream: Handle) -> Status {
-    with_stream(stream, |state| state.drain(stream).and_then(|_| state.record(Event::Sync)))
+    blocking(|state| state.drain(stream).and_then(|_| state.record(Event::Sync)))
 }
 
 /// Work that is asked after gets done, but only the next query says so.
 #[unsafe(no_mangle)]
 extern "C" fn cuStreamQuery(stream: Handle) -> Status {
-    if is_busy(stream) {
-        return Status::NotReady;
-    }
     with_stream(stream, |state| if state.drain(stream)? { Err(not_ready()) } else { Ok(()) })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn cuCtxSynchronize() -> Status {
-    with_stream(0, |state| state.drain_all().and_then(|()| state.record(Event::Sync)))
+    blocking(|state| state.drain_all().and_then(|()| state.record(Event::Sync)))
 }
 
 #[unsafe(no_mangle)]
@@ -81,8 +78,16 @@ extern "C" fn cuStreamWaitEvent(stream: Handle, event: Handle, _flags: c_uint) -
 }
 
 #[unsafe(no_mangle)]
+extern "C" fn cuEventQuery(event: Handle) -> Status {
+    with_context(|state| match find(state, event)?.mark.clone() {
+        Some(mark) if mark.reached.get().is_none() => state.reach(&mark).and(Err(not_ready())),
+        _ => Ok(()),
+    })
+}
+
+#[unsafe(no_mangle)]
 extern "C" fn cuEventSynchronize(event: Handle) -> Status {
-    with_context(|state| {
+    blocking(|state| {
         find(state, event)?.mark.clone().map_or(Ok(()), |mark| state.reach(&mark))?;
         state.record(Event::Sync)
     })
@@ -102,8 +107,4 @@ extern "C" fn cuEventElapsedTime(milliseconds: Out<'_, f32>, start: Handle, end:
 
 fn find(state: &mut State, event: Handle) -> Result<&mut StreamEvent> {
     state.context.events.get_mut(&event).ok_or_else(|| invalid_handle("event"))
-}
-
-fn not_ready() -> Error {
-    Error::new(Status::NotReady, "")
 }

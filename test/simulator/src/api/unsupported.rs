@@ -16,7 +16,7 @@ macro_rules! unsupported {
 unsupported! {
     cuCtxCreate_v3 cuCtxCreate_v4 cuCtxDestroy_v2 cuCtxGetCacheConfig cuCtxGetLimit cuCtxGetStreamPriorityRange
     cuCtxSetCacheConfig cuCtxSetFlags cuCtxSetLimit cuDestroyExternalMemory cuDeviceGetDefaultMemPool
-    cuDeviceGetMemPool cuDeviceGetUuid cuDeviceGetUuid_v2 cuDeviceSetMemPool cuEventElapsedTime_v2 cuEventQuery
+    cuDeviceGetMemPool cuDeviceGetUuid cuDeviceGetUuid_v2 cuDeviceSetMemPool cuEventElapsedTime_v2
     cuExternalMemoryGetMappedBuffer cuFuncGetAttribute cuFuncSetCacheConfig cuGraphUpload cuImportExternalMemory
     cuLaunchCooperativeKernel cuLaunchHostFunc cuMemAdvise_v2 cuMemAllocAsync cuMemAllocFromPoolAsync
     cuMemAllocManaged cuMemFreeAsync cuMemFreeHost cuMemHostAlloc cuMemPoolCreate cuMemPoolDestroy

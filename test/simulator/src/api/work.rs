@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use super::Handle;
+use super::nccl;
 use super::state::{State, invalid_handle, report};
 use crate::error::{Error, Result, Status};
 
@@ -22,10 +23,13 @@ pub struct Mark {
     pub reached: Arc<OnceLock<Instant>>,
 }
 
+#[derive(Clone)]
 pub enum Work {
     Run(Task),
     Reach(Mark),
     WaitFor(Mark),
+    /// The group of NCCL operations with this number.
+    Nccl(u64),
 }
 
 #[derive(Default)]
@@ -77,7 +81,7 @@ impl State {
         self.queue(stream, Work::Run(Arc::new(task)))
     }
 
-    /// Runs all of a stream's work. Tells whether there was any.
+    /// Runs all of a stream's work. Tells whether there was any, or gives [`not_ready`] where it needs another rank.
     pub fn drain(&mut self, handle: Handle) -> Result<bool> {
         let stream = self.stream(handle)?;
         if stream.captured.is_some() {
@@ -90,6 +94,14 @@ impl State {
 
     pub fn drain_all(&mut self) -> Result<()> {
         self.drain_where(|_, _| true)
+    }
+
+    /// Runs every stream as far as it can go.
+    pub fn run_ahead(&mut self) {
+        for handle in self.context.streams.keys().copied().collect::<Vec<_>>() {
+            // A fault fails the context.
+            while self.run_next(handle).unwrap_or(false) {}
+        }
     }
 
     fn drain_where(&mut self, is_chosen: impl Fn(Handle, &Stream) -> bool) -> Result<()> {
@@ -107,11 +119,17 @@ impl State {
     }
 
     fn run_next(&mut self, handle: Handle) -> Result<bool> {
-        match self.stream(handle)?.queue.pop_front() {
-            None => return Ok(false),
-            Some(Work::Reach(mark)) => drop(mark.reached.set(Instant::now())),
-            Some(Work::WaitFor(mark)) => self.reach(&mark)?,
-            Some(Work::Run(task)) => {
+        let Some(work) = self.stream(handle)?.queue.front().cloned() else { return Ok(false) };
+        match &work {
+            Work::WaitFor(mark) => self.reach(mark)?,
+            Work::Nccl(group) if !nccl::finish(self, *group) => return Err(not_ready()),
+            _ => {}
+        }
+        self.stream(handle)?.queue.pop_front();
+        match work {
+            Work::WaitFor(_) | Work::Nccl(_) => {}
+            Work::Reach(mark) => drop(mark.reached.set(Instant::now())),
+            Work::Run(task) => {
                 if let Err(fault) = task(self) {
                     let status = report(Err(fault));
                     self.context.sticky_error = Some(status);
@@ -121,6 +139,10 @@ impl State {
         }
         Ok(true)
     }
+}
+
+pub fn not_ready() -> Error {
+    Error::new(Status::NotReady, "")
 }
 
 fn not_while_capturing() -> Error {

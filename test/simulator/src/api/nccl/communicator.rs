@@ -28,6 +28,9 @@ pub enum Kind {
     Receive { peer: i32 },
     Reduce { root: i32 },
     AllReduce,
+    ReduceScatter,
+    AllGather,
+    Broadcast { root: i32 },
 }
 
 /// The arguments of a call that communicates.
@@ -119,29 +122,43 @@ impl Communicator {
             *count += 1;
             format!("{}.{series}.{count}", self.id)
         };
-        let (signature, post, needs, reads, writes) = match call.kind {
+        // How many times `count` elements this rank reads, and how many times it writes them.
+        let (signature, [reads, writes]) = match call.kind {
+            Kind::Send { peer } => (format!("a message of {elements} from rank {rank} to rank {peer}"), [1, 0]),
+            Kind::Receive { peer } => (format!("a message of {elements} from rank {peer} to rank {rank}"), [0, 1]),
+            Kind::AllReduce => (format!("ncclAllReduce of {elements}"), [1, 1]),
+            Kind::ReduceScatter => (format!("ncclReduceScatter of {elements}"), [ranks, 1]),
+            Kind::AllGather => (format!("ncclAllGather of {elements}"), [1, ranks]),
+            Kind::Reduce { root } => {
+                (format!("ncclReduce of {elements} to rank {root}"), [1, (index("root", root, ranks)? == rank).into()])
+            }
+            Kind::Broadcast { root } => {
+                let is_root = index("root", root, ranks)? == rank;
+                (format!("ncclBroadcast of {elements} from rank {root}"), [is_root.into(), 1])
+            }
+        };
+        let (post, needs) = match call.kind {
             Kind::Send { peer } | Kind::Receive { peer } => {
                 let (peer, is_send) = (index("peer", peer, ranks)?, matches!(call.kind, Kind::Send { .. }));
                 let (from, to) = if is_send { (rank, peer) } else { (peer, rank) };
                 let (own, other) = if is_send { ("send", "receive") } else { ("receive", "send") };
                 let stem = next(format!("{own}.{from}.{to}"));
                 let need: Need = (processes[peer], stem.replace(own, other));
-                (format!("a message of {elements} from rank {from} to rank {to}"), stem, vec![need], is_send, !is_send)
+                (stem, vec![need])
             }
-            Kind::Reduce { .. } | Kind::AllReduce => {
-                let root = if let Kind::Reduce { root } = call.kind { Some(index("root", root, ranks)?) } else { None };
+            _ => {
                 let stem = next("collective".into());
-                let needs = (0..ranks).map(|rank| (processes[rank], format!("{stem}.{rank}"))).collect();
-                let signature = match root {
-                    Some(root) => format!("ncclReduce of {elements} to rank {root}"),
-                    None => format!("ncclAllReduce of {elements}"),
-                };
-                (signature, format!("{stem}.{rank}"), needs, true, root.is_none_or(|root| root == rank))
+                (format!("{stem}.{rank}"), (0..ranks).map(|rank| (processes[rank], format!("{stem}.{rank}"))).collect())
             }
         };
-        let (from, to) = (reads.then_some(call.from), writes.then_some(call.to));
-        let bytes = call.count.saturating_mul(size);
-        Ok(Operation { communicator: handle, signature, post, needs, from, to, bytes, dtype })
+        let bytes = (call.count as u64).saturating_mul(size as u64);
+        let buffer = |start: u64, times: usize| {
+            (times > 0).then(|| start..start.saturating_add(bytes.saturating_mul(times as u64)))
+        };
+        let (from, to) = (buffer(call.from, reads), buffer(call.to, writes));
+        let adds = matches!(call.kind, Kind::Reduce { .. } | Kind::AllReduce | Kind::ReduceScatter);
+        let own_piece = if reads.max(writes) > 1 { bytes.saturating_mul(rank as u64) } else { 0 };
+        Ok(Operation { communicator: handle, signature, post, needs, from, to, own_piece, adds, dtype })
     }
 }
 

@@ -21,7 +21,7 @@ use crate::log::Event;
 use board::Need;
 use communicator::{Call, Communicator, Kind};
 use queue::{ADDABLE, Group, Operation, Queue};
-pub(super) use queue::{POLL, is_idle};
+pub(super) use queue::{POLL, finish};
 
 const SUM: c_uint = 0;
 
@@ -71,8 +71,8 @@ pub struct Nccl {
 }
 
 impl Nccl {
-    pub fn has_queued_work(&self) -> bool {
-        !self.queue.is_empty()
+    pub fn unfinished_groups(&self) -> usize {
+        self.queue.len()
     }
 }
 
@@ -183,7 +183,7 @@ fn settle(state: &mut State, handle: Handle) -> Outcome<Code> {
         Err(fault) => return Ok(*communicator.failure.insert(fault.report())),
     }
     if let Some(group) = communicator.unsettled.take() {
-        queue::push(state, group);
+        queue::push(state, group).map_err(|error| Fault::new(Code::CudaError, error.message))?;
     }
     Ok(Code::Success)
 }
@@ -210,7 +210,7 @@ extern "C" fn ncclCommAbort(handle: Handle) -> Code {
 fn finish_aborts(aborted: Vec<Communicator>) -> Code {
     let mut needs: Vec<Need> = Vec::new();
     let code = with_state(|state| {
-        if state.nccl.has_queued_work() {
+        if state.nccl.unfinished_groups() > 0 {
             return Err(Fault::usage("an abort waits for the work of other communicators; abort all in one group"));
         }
         for communicator in aborted {
@@ -258,6 +258,9 @@ fn submit(state: &mut State, operations: Vec<(Handle, Operation)>) -> Outcome<Co
     state
         .record(Event::Nccl { device: state.ordinal, operations })
         .map_err(|error| Fault::new(Code::SystemError, error.message))?;
+    while env::var("DYNOPT_SIM_NCCL_STALLS").is_ok_and(|device| device == state.ordinal.to_string()) {
+        thread::park();
+    }
     let communicator = find(state, handle)?;
     communicator.unsettled = Some(group);
     if communicator.is_blocking { settle(state, handle) } else { Ok(Code::InProgress) }
@@ -268,20 +271,15 @@ fn request(call: Call, reduction: c_uint, handle: Handle, stream: Handle) -> Cod
     ncclGroupStart();
     let code = with_state(|state| {
         state.stream(stream).map_err(|error| Fault::new(Code::InvalidArgument, error.message))?;
-        let adds = matches!(call.kind, Kind::Reduce { .. } | Kind::AllReduce);
         let operation = find(state, handle)?.admit(handle, call)?;
-        if adds && (reduction != SUM || !ADDABLE.contains(&operation.dtype)) {
+        if operation.adds && (reduction != SUM || !ADDABLE.contains(&operation.dtype)) {
             return Err(Fault::new(Code::InvalidArgument, format!("only sums of {ADDABLE:?} are supported")));
         }
-        for address in operation.from.into_iter().chain(operation.to) {
-            queue::memory(&mut state.device, address, operation.bytes)?;
+        for buffer in operation.from.iter().chain(&operation.to) {
+            queue::memory(&mut state.device, buffer.start, (buffer.end - buffer.start) as usize)?;
         }
-        if operation
-            .from
-            .zip(operation.to)
-            .is_some_and(|(from, to)| from != to && from.abs_diff(to) < operation.bytes as u64)
-        {
-            return Err(Fault::usage("the buffers overlap, and are not the same"));
+        if operation.overlaps() {
+            return Err(Fault::usage("the buffers overlap, and are not as an operation in place has them"));
         }
         GROUP.with_borrow_mut(|group| group.operations.push((stream, operation)));
         Ok(Code::Success)
@@ -328,4 +326,35 @@ extern "C" fn ncclReduce(
     stream: Handle,
 ) -> Code {
     request(Call { kind: Kind::Reduce { root }, from, to, count, dtype }, op, comm, stream)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ncclReduceScatter(
+    from: u64,
+    to: u64,
+    count: usize,
+    dtype: c_uint,
+    op: c_uint,
+    comm: Handle,
+    stream: Handle,
+) -> Code {
+    request(Call { kind: Kind::ReduceScatter, from, to, count, dtype }, op, comm, stream)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ncclAllGather(from: u64, to: u64, count: usize, dtype: c_uint, comm: Handle, stream: Handle) -> Code {
+    request(Call { kind: Kind::AllGather, from, to, count, dtype }, SUM, comm, stream)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ncclBroadcast(
+    from: u64,
+    to: u64,
+    count: usize,
+    dtype: c_uint,
+    root: c_int,
+    comm: Handle,
+    stream: Handle,
+) -> Code {
+    request(Call { kind: Kind::Broadcast { root }, from, to, count, dtype }, SUM, comm, stream)
 }
