@@ -312,6 +312,34 @@ def Dyn_AttentionGradientOp : Dyn_ManyInputOp<"attention_gradient",
   }];
 }
 
+class Dyn_WithDropoutOp<string name, string text> :
+    Dyn_ManyInputOp<name, text, "$inputs `scale` $scale `rate` $rate (`causal` $causal^)?"> {
+  let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, F64Attr:$rate, UnitAttr:$causal);
+}
+
+def Dyn_DropoutAttentionOp : Dyn_WithDropoutOp<"dropout_attention", "Attention with dropout on its weights"> {
+  let description = [{
+    The operands are query, key and value, with rows of one length, an i64 seed for each query and an optional mask. The
+    weight of key j is kept if the low 24 bits of `dyn.random` of the seed and j are below (1 - rate) * 2^24, rounded.
+    It is then divided by 1 - rate.
+  }];
+  let example = [{
+    %y = dyn.dropout_attention %m, %m, %m, %i scale 0.5 rate 0.1 causal :
+    (tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>, tensor<2xi64>) -> tensor<2x3xf32>
+  }];
+}
+
+def Dyn_DropoutAttentionGradientOp : Dyn_WithDropoutOp<"dropout_attention_gradient",
+    "What `dyn.attention_gradient` is, for `dyn.dropout_attention`"> {
+  let description = [{
+    The operands are query, key, value, the gradient of the attention's result, the seeds and an optional mask.
+  }];
+  let example = [{
+    %y = dyn.dropout_attention_gradient %m, %m, %m, %m, %i scale 0.5 rate 0.1 :
+    (tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>, tensor<2xi64>) -> tensor<6x3xf32>
+  }];
+}
+
 //===--- Ragged: sequence i is the rows from offsets[i] to offsets[i + 1]. A bad offset fails the run ---===//
 
 def Dyn_RaggedAttentionOp : Dyn_ManyInputOp<"ragged_attention", "Attention within each of several sequences",

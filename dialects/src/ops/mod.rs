@@ -8,7 +8,7 @@ mod definition;
 mod table;
 
 mod attention;
-mod attention_gradient;
+mod trained_attention;
 mod checks;
 mod control;
 mod convolution;
@@ -36,7 +36,7 @@ mod winograd;
 use dynopt_shapes::{Claim, Expr};
 
 pub use attention::{Attention, AttentionOperands, Causal, Guard};
-pub use attention_gradient::{AttentionGradientOperands, attention_gradient_in_steps};
+pub use trained_attention::{Dropout, TrainedAttention, TrainedAttentionOperands};
 pub use convolution::{Conv, ConvOperands};
 pub use custom::{Argument, Custom};
 pub use definition::{Cost, Role};
@@ -95,6 +95,8 @@ ops! {
         DepthwiseConv { strides: Vec<i64>, dilations: Vec<i64>, multiplier: i64 } as DepthwiseConvOp,
         Attention(options: Attention) as AttentionOp,
         AttentionGradient { scale: f64, causal: bool } as AttentionGradientOp,
+        DropoutAttention { scale: f64, causal: bool, rate: f64 } as DropoutAttentionOp,
+        DropoutAttentionGradient { scale: f64, causal: bool, rate: f64 } as DropoutAttentionGradientOp,
         RaggedAttention(options: Attention) as RaggedAttentionOp,
         RaggedReduce(combiner: Combiner) as RaggedReduceOp,
         Gather { wrap: bool } as GatherOp,

@@ -3,12 +3,16 @@
 use super::prelude::*;
 use crate::layers::arithmetic::log_sum_exp;
 use crate::layers::attention::{attend, default_scale, guarded_softmax, repeat_heads};
-use crate::layers::random::dropout;
+use crate::layers::random::{bits, dropout};
 
 pub const OPS: &[Entry] = &[
     op("scaled_dot_product_attention", |call| attention(call, call.or("enable_gqa", false)?)),
     many("_scaled_dot_product_flash_attention_for_cpu", flash_attention),
-    many("_scaled_dot_product_flash_attention_for_cpu_backward", flash_attention_gradients),
+    many("_scaled_dot_product_flash_attention_for_cpu_backward dynopt.attention_backward.default", gradients),
+    op("dynopt.attention.default", |call| match call.optional::<Tensor>("seed")? {
+        Some(_) => Ok(trained(call, None)?.cast(call.tensor("query")?.element())),
+        None => attention(call, true),
+    }),
     many("_scaled_dot_product_efficient_attention _scaled_dot_product_cudnn_attention", gpu_attention),
     many("_scaled_dot_product_flash_attention", |call| {
         if call.or("is_causal", false)? {
@@ -97,18 +101,35 @@ fn flash_attention<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
     Ok(vec![output, divisor.eq(f64::NEG_INFINITY).select(0, divisor)])
 }
 
-fn flash_attention_gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
-    ensure!(call.or("dropout_p", 0.0)? == 0.0, "dropout is random");
-    let (query, gradient) = (call.tensor("query")?, call.tensor("grad_out")?.widen());
-    let (key, value) = (for_each_head(call, "key")?, for_each_head(call, "value")?);
-    let scale = scale(call, query)?;
-    let scaled = |x: Tensor<'e>| if scale.constant().is_some() { x } else { x * &scale };
-    let mut operands = vec![scaled(query.widen()), key, value, gradient];
+/// The ops take only a constant scale. Any other multiplies the query, and so its gradient.
+fn scaled<'e>(x: Tensor<'e>, scale: &Operand<'e>) -> Tensor<'e> {
+    if scale.constant().is_some() { x } else { x * scale }
+}
+
+/// An attention whose dropout draws from `seed`, or the gradients of any attention, given that of its result.
+fn trained<'e>(call: &Call<'e>, gradient: Option<Tensor<'e>>) -> Result<Tensor<'e>> {
+    let (query, key, value) = (call.tensor("query")?, for_each_head(call, "key")?, for_each_head(call, "value")?);
+    let (rate, seed, scale) = (call.or("dropout_p", 0.0)?, call.optional::<Tensor>("seed")?, scale(call, query)?);
+    ensure!(rate == 0.0 || seed.is_some(), "dropout is random");
+    let mut operands = vec![scaled(query.widen(), &scale), key, value];
+    operands.extend(gradient);
+    operands.extend(seed.map(|seed| bits(seed, &query.shape()[..3])).transpose()?);
     if let Some(mask) = call.optional::<Tensor>("attn_mask")? {
-        operands.push(mask.cast(key.element()).expand(&[&query.shape()[..3], &[key.size(2)]].concat())?);
+        let mask = if mask.element().is_float() { mask.cast(key.element()) } else { mask };
+        operands.push(mask.expand(&[&query.shape()[..3], &[key.size(2)]].concat())?);
     }
-    let kind = Kind::AttentionGradient { scale: scale.constant().unwrap_or(1.0), causal: call.or("is_causal", false)? };
-    let (all, queries, keys) = (call.emit.build(kind, &operands)?, query.size(2), key.size(2));
+    let (scale, causal) = (scale.constant().unwrap_or(1.0), call.or("is_causal", false)?);
+    let kind = match (seed, gradient) {
+        (None, _) => Kind::AttentionGradient { scale, causal },
+        (Some(_), None) => Kind::DropoutAttention { scale, causal, rate },
+        (Some(_), Some(_)) => Kind::DropoutAttentionGradient { scale, causal, rate },
+    };
+    call.emit.build(kind, &operands)
+}
+
+fn gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
+    let (query, all) = (call.tensor("query")?, trained(call, Some(call.tensor("grad_out")?.widen()))?);
+    let (queries, keys) = (query.size(2), call.tensor("key")?.size(2));
     let over_shared_heads = |name, each: Tensor<'e>| {
         let shared = call.tensor(name)?;
         let groups = [shared.size(1), query.size(1).floor_div(shared.size(1))];
@@ -116,7 +137,7 @@ fn flash_attention_gradients<'e>(call: &Call<'e>) -> Result<Vec<Tensor<'e>>> {
         Ok(if is_shared { each.reshape_axes(1..2, &groups)?.sum(&[2])? } else { each }.cast(shared.element()))
     };
     Ok(vec![
-        scaled(all.narrow(2, 0, &queries)?).cast(query.element()),
+        scaled(all.narrow(2, 0, &queries)?, &scale(call, query)?).cast(query.element()),
         over_shared_heads("key", all.narrow(2, &queries, &keys)?)?,
         over_shared_heads("value", all.narrow(2, &queries + &keys, &keys)?)?,
     ])

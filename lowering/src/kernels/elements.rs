@@ -169,6 +169,7 @@ impl<'c> Elements<'_, 'c> {
             | Kind::Argsort { .. } | Kind::Scatter { .. } | Kind::Int8Matmul { .. } | Kind::RaggedAttention(_)
             | Kind::RaggedReduce(_) | Kind::AttentionGradient { .. } | Kind::Lu | Kind::Cholesky
             | Kind::Substitute { .. } | Kind::Orthogonalize { .. } | Kind::Fourier { .. }
+            | Kind::DropoutAttention { .. } | Kind::DropoutAttentionGradient { .. }
             // And these are in no group.
             | Kind::Weight { .. } | Kind::Conv(_) | impure_kind!() => unreachable!("{} has no code for one element", op.name()),
         }

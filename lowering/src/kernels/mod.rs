@@ -28,7 +28,7 @@ use std::rc::Rc;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{
-    Attention, AttentionOperands, Diagnostic, Guard, Kind, Opcode, Result, ScatterOperands, impure_kind,
+    Attention, AttentionOperands, Diagnostic, Dropout, Element, Guard, Kind, MapFn, Opcode, Result, ScatterOperands, impure_kind,
 };
 use dynopt_passes::index::{Indexing, Variation};
 use dynopt_passes::{Device, Products};
@@ -41,6 +41,7 @@ pub use sequences::OFFSET_CHECKS;
 
 use self::results::Root;
 use crate::code::{Code, Num, Reg, Sizes};
+use crate::math;
 use crate::services::Services;
 
 /// How the host runs a kernel.
@@ -174,14 +175,15 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
     let Some(op) = anchor else { return Ok(gpu::rows::emit(kernel)) };
     match Kind::of(op)? {
         Kind::WideMatmul | Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
-        // On a CPU, `cpu::emit` makes their kernels.
-        Kind::Int8Matmul { .. } | Kind::AttentionGradient { .. } => Err(unsuitable(op)),
+        // On a CPU, `cpu::emit` makes its kernels.
+        Kind::Int8Matmul { .. } => Err(unsuitable(op)),
         Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
         Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
         Kind::RaggedReduce(combiner) => {
             Ok(if is_gpu { ragged_reduce::on_gpu } else { ragged_reduce::on_cpu }(kernel, op, combiner))
         }
-        Kind::Attention(_) | Kind::RaggedAttention(_) => unreachable!("`cpu::emit` chooses among its kernels"),
+        Kind::Attention(_) | Kind::RaggedAttention(_) | Kind::AttentionGradient { .. } | Kind::DropoutAttention { .. }
+        | Kind::DropoutAttentionGradient { .. } => unreachable!("`cpu::emit` or `gpu::emit` makes its kernels"),
         Kind::Scan(combiner) => Ok(cpu::scan::emit(kernel, op, combiner)),
         Kind::Argsort { descending } => Ok(cpu::sort::emit(kernel, op, descending)),
         Kind::Lu => Ok(factorisations::lu(kernel, op)),
@@ -335,6 +337,13 @@ fn normaliser<'c>(weight: Reg<'c>, key_count: Reg<'c>, guard: Guard) -> Reg<'c> 
 fn normalised<'c>(total: Reg<'c>, factor: Reg<'c>, guard: Guard) -> Reg<'c> {
     let result = total * factor;
     if guard == Guard::All { result.unless(factor.splat(result.lanes).eq(0.0), 0.0) } else { result }
+}
+
+/// What dropout multiplies the weight of a key by, for a query with this seed.
+fn dropout_factor<'c>(dropout: Dropout, num: Num, seed: Reg<'c>, key: Reg<'c>) -> Reg<'c> {
+    let drawn = math::apply(MapFn::Random, Element::I64, &[seed, key.resize(Num::I64, false)]);
+    let is_kept = (drawn.resize(Num::I32, true) & Dropout::DRAWN_BITS).lt(dropout.threshold());
+    seed.code.number(num, dropout.factor()).splat(is_kept.lanes).when_or(is_kept, 0.0)
 }
 
 /// A query's new reference score, from which its softmax weights are measured. It rises by at least a step, since

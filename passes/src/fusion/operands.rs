@@ -1,6 +1,5 @@
 //! Gives matrix products, convolutions, attention and long concats their operands in forms that their kernels read well.
 
-use std::cell::RefCell;
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 
@@ -32,9 +31,6 @@ const COPY_THEIR_OPERANDS: [Opcode; 5] =
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
     let device = context.device;
     rewrite(function, &mut |builder, op| super::int8::expand(builder, op, device))?;
-    if device.is_gpu() {
-        rewrite(function, &mut attention_gradient_written_out)?;
-    }
     rewrite(function, &mut |builder, op| plain_product(builder, op, device))?;
     let mut arranger = Arranger { device, stored: Stored::new(), transposed_masks: HashMap::new() };
     if !device.is_gpu() {
@@ -68,21 +64,6 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
         Ok(())
     })?;
     Ok(arranger.stored)
-}
-
-/// A GPU has no kernel for it.
-fn attention_gradient_written_out<'c>(builder: &mut Builder<'c>, op: Op<'c>) -> Result<Option<Value<'c>>> {
-    let Some(Kind::AttentionGradient { scale, causal }) = op.kind() else { return Ok(None) };
-    let (builder, typed) = (RefCell::new(builder), op.operands().into_iter().map(|operand| (operand, operand.ty())));
-    let build = |kind, operands: &[Value<'c>]| builder.borrow_mut().build(kind, operands);
-    dynopt_dialects::attention_gradient_in_steps(
-        scale,
-        causal,
-        &typed.collect::<Vec<_>>(),
-        op.result().element(),
-        &build,
-    )
-    .map(Some)
 }
 
 /// A product for which there is no kernel, as one for which there is.

@@ -16,7 +16,7 @@ from dynopt._errors import Error
 from dynopt._torch import schema
 from dynopt._torch.exported import Exported
 from dynopt._torch.placement import is_view
-from dynopt.training import _gradients
+from dynopt.training import _attention, _gradients
 from dynopt.training._optimizers import Optimizer, Tensors, state_name
 
 # The input that holds the settings of each cohort, and then whether this step applies its gradients.
@@ -88,6 +88,16 @@ def trace(forward: Exported, model: torch.nn.Module, optimizer: Optimizer, recip
     return tracer.described(module)
 
 
+class _Forward(fx.Interpreter):
+    def run_node(self, node: fx.Node) -> Any:
+        if node.target is torch.ops.aten.scaled_dot_product_attention.default:
+            arguments, keywords = self.fetch_args_kwargs_from_env(node)
+            with self._set_current_node(node):
+                if (fused := _attention.attention(*arguments, **keywords)) is not None:
+                    return _attention.laid_out_as(node.meta["val"], fused)
+        return super().run_node(node)
+
+
 class _Tracer:
     """The traced function takes the export's inputs, then the settings, and then the optimiser's state."""
 
@@ -132,7 +142,7 @@ class _Tracer:
             parameters.setdefault(name, each) if name else each
             for name, each in zip(self.names, given, strict=True)
         )
-        loss, *sized = fx.Interpreter(self.forward.program.graph_module).run(*given)
+        loss, *sized = _Forward(self.forward.program.graph_module).run(*given)
         if not loss.requires_grad:
             raise Error("the loss does not depend on any parameter of the optimizer", "misuse")
         found = torch.autograd.grad(loss, list(parameters.values()), allow_unused=True)

@@ -1,7 +1,6 @@
 //! CPU kernels. One is called once for each task, on any thread, with its arguments as an array.
 
 mod attention;
-mod attention_gradient;
 mod blocks;
 mod columns;
 mod depthwise;
@@ -21,6 +20,7 @@ mod shuffles;
 pub(super) mod sort;
 mod sorter;
 mod tile;
+mod trained_attention;
 pub(super) mod transposes;
 pub(super) mod winograd;
 
@@ -49,8 +49,8 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
     match anchor.and_then(Op::kind) {
         Some(Kind::Attention(options) | Kind::RaggedAttention(options)) => attention::emit(&kernels, options),
         Some(Kind::Int8Matmul { .. }) => quantized::int8::emit(&kernels),
-        Some(Kind::AttentionGradient { scale, causal }) => {
-            Ok(vec![kernels.add("", |kernel| attention_gradient::emit(kernel, scale, causal))?])
+        Some(kind) if let Some(form) = kind.trained_attention() => {
+            Ok(vec![kernels.add("", |kernel| trained_attention::emit(kernel, form))?])
         }
         None => {
             let mut parts = Parts::one();

@@ -13,6 +13,7 @@ mod split;
 mod teams;
 mod tensor_cores;
 mod tiles;
+mod trained_attention;
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Kind, Result};
@@ -45,6 +46,7 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
     match kernels.job.anchor.and_then(Op::kind) {
         Some(Kind::Matmul) => matmul::emit(kernels),
         Some(Kind::Attention(options) | Kind::RaggedAttention(options)) => attention::emit(kernels, options),
+        Some(kind) if let Some(form) = kind.trained_attention() => trained_attention::emit(kernels, form),
         Some(Kind::Scan(combiner)) => scan::emit(kernels, combiner),
         Some(Kind::Argsort { descending }) => sort::emit(kernels, descending),
         Some(Kind::Scatter { combiner, wrap }) => scatter::emit(kernels, combiner, wrap),

@@ -94,11 +94,11 @@ fn extreme_radii(op: &Applied<'_>) -> Result<Vec<f64>> {
     Ok(lows.into_iter().zip(highs).enumerate().map(radius).collect())
 }
 
-pub(super) fn attention_gradient_radii(op: &Applied<'_>, scale: f64, causal: bool) -> Result<Vec<f64>> {
+pub(super) fn trained_attention_radii(op: &Applied<'_>, form: dynopt_dialects::TrainedAttention) -> Result<Vec<f64>> {
     let element = if op.value.element().is_half() { Element::F32 } else { op.value.element() };
     let typed: Vec<_> = op.data.iter().map(|operand| (operand.clone(), TensorType::of_array(&operand.value))).collect();
     let run = |kind: Kind, operands: &[Bounded]| Bounded::evaluate(&kind, operands, op.dims);
-    let steps = dynopt_dialects::attention_gradient_in_steps(scale, causal, &typed, element, &run)?;
+    let steps = form.in_steps(&typed, element, &run)?;
     let radius = |(position, radius): (usize, f64)| {
         Format::of(op.value.element()).rounded(op.value.f64_at(position), 2.0 * radius).max(ANY_ZERO)
     };

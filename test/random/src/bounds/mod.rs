@@ -59,7 +59,7 @@ impl Interpreted for Bounded {
             Kind::Orthogonalize { .. } => matrices::factorisation_radii(&op, MOST_SWEEPS),
             Kind::Int8Matmul { block, unscaled } => folds::int8_product_radii(&op, *block, Rounding::of(*unscaled))?,
             Kind::Attention(options) => folds::attention_radii(&op, options)?,
-            Kind::AttentionGradient { scale, causal } => folds::attention_gradient_radii(&op, *scale, *causal)?,
+            _ if let Some(form) = kind.trained_attention() => folds::trained_attention_radii(&op, form)?,
             Kind::RaggedAttention(options) => ragged::attention_radii(&op, *options)?,
             Kind::RaggedReduce(combiner) => ragged::reduction_radii(&op, *combiner)?,
             _ if data.iter().all(Self::is_exact) => vec![0.0; value.count()],

@@ -191,9 +191,28 @@ impl<'c> Generator<'c> {
             1 => operands.push(self.additive_mask(&scores)),
             _ => {}
         }
+        if self.one_in(2) {
+            return self.trained_attention(operands);
+        }
         let causal = self.choose(&[Causal::No, Causal::No, Causal::FromStart, Causal::AfterCache]);
         let options = Attention { scale: self.choose(&[1.0, 0.3, -0.5]), causal, guard: self.guard() };
         self.build(Kind::Attention(options), &operands)
+    }
+
+    /// The gradient of an attention with these operands, or either pass of one with dropout.
+    fn trained_attention(&mut self, mut operands: Vec<Value<'c>>) -> Value<'c> {
+        let (element, queries, mask) = (operands[0].element(), operands[0].shape(), operands.split_off(3));
+        operands[2] = self.heads(element, &operands[1].shape());
+        let (scale, causal, rate) = (self.choose(&[1.0, -0.3]), self.rng.bool(), self.choose(&[0.0, 0.1, 0.5, 1.0]));
+        let kind = match self.rng.u8(..3) {
+            0 => Kind::AttentionGradient { scale, causal },
+            1 => Kind::DropoutAttention { scale, causal, rate },
+            _ => Kind::DropoutAttentionGradient { scale, causal, rate },
+        };
+        let form = kind.trained_attention().expect("it is one");
+        operands.extend(form.is_gradient.then(|| self.heads(element, &queries)));
+        operands.extend(form.dropout.map(|_| self.tame(Element::I64, &queries[..queries.len() - 1])));
+        self.build(kind, &[operands, mask].concat())
     }
 
     /// A source as it is, widened, with its heads and rows exchanged, or shared by all heads.

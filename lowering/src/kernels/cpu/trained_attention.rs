@@ -1,18 +1,19 @@
-//! The backward pass of attention. A task is one head, whose queries go a tile at a time.
+//! The backward pass of attention, and both passes with dropout. A task is one head, whose queries go a tile at a time.
 //!
 //! A tile's weights are computed again, for all the keys that it sees, so scratch grows with the length and not with
 //! its square. Every operand is first copied into scratch, padded to whole register tiles, where one routine does all
-//! five products.
+//! the products.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{AttentionGradientOperands, Result};
+use dynopt_dialects::{Result, TrainedAttention, TrainedAttentionOperands};
 use dynopt_passes::index::Index;
 use dynopt_shapes::Expr;
 
 use super::transposes::transposed;
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
-use crate::kernels::{Kernel, Schedule, last_two};
+use crate::kernels::positions::Lanes;
+use crate::kernels::{Kernel, Schedule, dropout_factor, last_two};
 use crate::math;
 
 const TILE_QUERIES: i64 = 32;
@@ -29,8 +30,8 @@ struct Matrix<'c> {
 
 struct Head<'k, 'c> {
     kernel: &'k Kernel<'c>,
-    operands: AttentionGradientOperands<Value<'c>>,
-    causal: bool,
+    operands: TrainedAttentionOperands<Value<'c>>,
+    form: TrainedAttention,
     batch: Vec<Index>,
     num: Num,
     lanes: usize,
@@ -46,14 +47,14 @@ impl<'c> Matrix<'c> {
     }
 }
 
-pub(super) fn emit<'c>(kernel: &Kernel<'c>, scale: f64, causal: bool) -> Result<Schedule> {
-    let (op, code) = (kernel.anchor.expect("it is the gradient"), kernel.code);
+pub(super) fn emit<'c>(kernel: &Kernel<'c>, form: TrainedAttention) -> Result<Schedule> {
+    let (op, code) = (kernel.anchor.expect("it is an attention"), kernel.code);
     let (operands, shape, order) =
-        (AttentionGradientOperands::of(op.operands()), op.result().shape(), kernel.stored_order(op)?);
+        (form.operands(op.operands()), op.result().shape(), kernel.stored_order(op)?);
     let (num, heads) = (Num::of(op.result().element()), &shape[..shape.len() - 2]);
     let batch = kernel.bind_all(&kernel.digits(kernel.task(), heads), heads);
-    let head = Head { kernel, operands, causal, batch, num, lanes: kernel.lanes_of(num) };
-    let AttentionGradientOperands { query, key, value, gradient, .. } = head.operands;
+    let head = Head { kernel, operands, form, batch, num, lanes: kernel.lanes_of(num) };
+    let TrainedAttentionOperands { query, key, value, gradient, .. } = head.operands;
     let ([queries, depth], [keys, _]) = (last_two(query), last_two(key));
 
     let (lanes, tile) = (Expr::int(head.lanes as i64), Expr::int(TILE_QUERIES));
@@ -74,10 +75,14 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, scale: f64, causal: bool) -> Result<
     let (zero, all_queries, all_keys, all_depth) =
         (code.int(0), kernel.size(&queries), kernel.size(&keys), kernel.size(&depth));
     head.fill(kernel.scratch(), kernel.size(&((&padded_keys + &tile) * &padded_depth * 3)), 0.0);
-    for (operand, columns) in [(value, value_columns), (key, key_columns)] {
-        head.copy_in(operand, zero, all_keys, key_rows, 1.0);
-        head.transpose(key_rows, [kernel.size(&padded_keys), all_depth], columns);
+    // The forward pass has no gradients of values, and keeps the values themselves in their place.
+    let value_rows = if form.is_gradient { key_rows } else { of_values };
+    head.copy_in(value, zero, all_keys, value_rows, 1.0);
+    if form.is_gradient {
+        head.transpose(value_rows, [kernel.size(&padded_keys), all_depth], value_columns);
     }
+    head.copy_in(key, zero, all_keys, key_rows, 1.0);
+    head.transpose(key_rows, [kernel.size(&padded_keys), all_depth], key_columns);
     let write = |rows: Matrix<'c>, first: Reg<'c>, count: Reg<'c>, factor: f64| {
         code.repeat(count, |row| {
             let position = kernel.bind(first + row, &shape[heads.len()]);
@@ -89,20 +94,28 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, scale: f64, causal: bool) -> Result<
     };
     code.each(zero..all_queries, TILE_QUERIES, |first| {
         let count = (all_queries - first).min(TILE_QUERIES);
-        head.copy_in(query, first, count, query_rows, scale);
-        head.copy_in(gradient, first, count, gradient_rows, 1.0);
+        head.copy_in(query, first, count, query_rows, form.scale);
         let seen = head.write_biases(first, count, weights);
         head.multiply(query_rows, key_columns, weights, [count, seen, all_depth], true);
-        head.multiply(gradient_rows, value_columns, slopes, [count, seen, all_depth], false);
-        code.repeat(count, |row| head.soften(weights.at(num, row, zero), slopes.at(num, row, zero), seen));
+        if let Some(gradient) = gradient {
+            head.copy_in(gradient, first, count, gradient_rows, 1.0);
+            head.multiply(gradient_rows, value_columns, slopes, [count, seen, all_depth], false);
+        }
+        code.repeat(count, |row| head.soften(first + row, weights.at(num, row, zero), slopes.at(num, row, zero), seen));
         let seen = seen.min(all_keys);
+        if !form.is_gradient {
+            head.multiply(weights, value_rows, of_queries, [count, all_depth, seen], false);
+            return write(of_queries, first, count, 1.0);
+        }
         head.multiply(slopes, key_rows, of_queries, [count, all_depth, seen], false);
         head.multiply(slopes.transposed(), query_rows, of_keys, [seen, all_depth, count], true);
         head.multiply(weights.transposed(), gradient_rows, of_values, [seen, all_depth, count], true);
-        write(of_queries, first, count, scale);
+        write(of_queries, first, count, form.scale);
     });
-    write(of_keys, all_queries, all_keys, 1.0);
-    write(of_values, all_queries + all_keys, all_keys, 1.0);
+    if form.is_gradient {
+        write(of_keys, all_queries, all_keys, 1.0);
+        write(of_values, all_queries + all_keys, all_keys, 1.0);
+    }
     Ok(Schedule { elements: kernel.product(&shape), tasks: kernel.product(heads), resources: used * num.bytes() })
 }
 
@@ -159,7 +172,7 @@ impl<'c> Head<'_, 'c> {
     fn write_biases(&self, first: Reg<'c>, count: Reg<'c>, biases: Matrix<'c>) -> Reg<'c> {
         let (kernel, code, num, width) = (self.kernel, self.kernel.code, self.num, self.width());
         let (zero, [queries, _], [keys, _]) = (code.int(0), last_two(self.operands.query), last_two(self.operands.key));
-        let up_to = |end: Reg<'c>| if self.causal { end.min(kernel.size(&keys)) } else { kernel.size(&keys) };
+        let up_to = |end: Reg<'c>| if self.form.causal { end.min(kernel.size(&keys)) } else { kernel.size(&keys) };
         let most = (up_to(first + count) + (width - 1)) & -width;
         code.repeat(count, |row| {
             self.fill(biases.at(num, row, zero), most, f64::NEG_INFINITY);
@@ -194,9 +207,18 @@ impl<'c> Head<'_, 'c> {
         code.repeat_while(&[most], test, |end| vec![end[0] - width])[0]
     }
 
-    /// Turns a query's scores into weights, and the gradients of those into the gradients of the scores.
-    fn soften(&self, weights: Reg<'c>, slopes: Reg<'c>, count: Reg<'c>) {
-        let (code, step) = (self.kernel.code, self.lanes as i64);
+    /// Turns a query's scores into its weights after dropout, and the gradients of those into those of the scores.
+    fn soften(&self, query: Reg<'c>, weights: Reg<'c>, slopes: Reg<'c>, count: Reg<'c>) {
+        let (kernel, code, step) = (self.kernel, self.kernel.code, self.lanes as i64);
+        let seed = self.operands.seeds.map(|seeds| {
+            let query = kernel.bind(query, &last_two(self.operands.query)[0]);
+            kernel.element(seeds, &[&self.batch[..], &[query]].concat(), Lanes::ONE, &Given::new())
+        });
+        let kept = |at: Reg<'c>| {
+            let keys = || code.lane_numbers(Num::I64, self.lanes) + at;
+            self.form.dropout.zip(seed).map(|(dropout, seed)| dropout_factor(dropout, self.num, seed, keys()))
+        };
+        let times = |number: Reg<'c>, kept: Option<Reg<'c>>| kept.map_or(number, |kept| number * kept);
         let all = || code.int(0)..count;
         let peaks = code.fold(all(), step, &[self.filled(f64::NEG_INFINITY)], |at, peaks| {
             vec![self.load(weights, at).max(peaks[0])]
@@ -206,14 +228,20 @@ impl<'c> Head<'_, 'c> {
         let sums = code.fold(all(), step, &[self.filled(0.0); 2], |at, sums| {
             let power = math::exp_of_negative(self.load(weights, at) - peak);
             weights.set(at, power);
-            vec![sums[0] + power, power.mul_add(self.load(slopes, at), sums[1])]
+            let weighted = match self.form.is_gradient {
+                true => times(power, kept(at)).mul_add(self.load(slopes, at), sums[1]),
+                false => sums[1],
+            };
+            vec![sums[0] + power, weighted]
         });
         let [total, weighted] = [sums[0], sums[1]].map(|sum| sum.fold_lanes(|a, b| a + b));
         let factor = (total.like(1.0) / total).unless(total.eq(0.0), 0.0);
         code.each(all(), step, |at| {
-            let weight = self.load(weights, at) * factor;
-            weights.set(at, weight);
-            slopes.set(at, weight * (self.load(slopes, at) - weighted * factor));
+            let (weight, kept) = (self.load(weights, at) * factor, kept(at));
+            weights.set(at, times(weight, kept));
+            if self.form.is_gradient {
+                slopes.set(at, weight * (times(self.load(slopes, at), kept) - weighted * factor));
+            }
         });
     }
 
