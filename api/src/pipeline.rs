@@ -48,6 +48,7 @@ static OPTIMISE: &[&Pass] = &[
             passes::arrange_state,
         )
     },
+    &optional("recompute", "In training, compute cheap values again instead of keeping them", passes::recompute),
     &on_shapes("canonicalize-sizes", "Write equal sizes in one form, the cheapest", passes::canonicalize_sizes),
     &FUSE,
     &PLAN_MEMORY,

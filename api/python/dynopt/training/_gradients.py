@@ -13,24 +13,27 @@ aten = torch.ops.aten
 NO_REDUCTION, MEAN = 0, 1
 
 
-def _picks(logs: Tensor, target: Tensor, weight: Tensor | None, ignored: int) -> tuple[Tensor, Tensor]:
-    """Which class each sample has, and its weight. A comparison, unlike an index, splits along the batch."""
+def _picks(
+    logs: Tensor, target: Tensor, weight: Tensor | None, ignored: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The classes, the one that each sample has, and its weight.
+
+    Comparing the first two, unlike an index, splits along the batch.
+    """
     axis = min(1, logs.dim() - 1)
     along_classes = [logs.shape[axis], *[1] * (logs.dim() - axis - 1)]
     counts = target != ignored
     classes = torch.arange(logs.shape[axis], device=logs.device).view(along_classes)
-    is_picked = classes == torch.where(counts, target, -1).unsqueeze(axis)
-    return is_picked, counts.to(logs.dtype) if weight is None else weight[
-        torch.where(counts, target, 0)
-    ] * counts
+    weights = counts.to(logs.dtype) if weight is None else weight[torch.where(counts, target, 0)] * counts
+    return classes, torch.where(counts, target, -1).unsqueeze(axis), weights
 
 
 def _nll_loss(logs: Tensor, target: Tensor, weight: Tensor | None, reduction: int, ignored: int) -> Any:
     axis, target = min(1, logs.dim() - 1), target.long()
     is_outside = (target != ignored) & ((target < 0) | (target >= logs.shape[axis]))
     aten._assert_async.msg(is_outside.sum() == 0, "a target of the loss is not one of its classes")
-    is_picked, weights = _picks(logs, target, weight, ignored)
-    losses, total = -torch.where(is_picked, logs, 0).sum(axis) * weights, weights.sum()
+    classes, picked, weights = _picks(logs, target, weight, ignored)
+    losses, total = -torch.where(classes == picked, logs, 0).sum(axis) * weights, weights.sum()
     if reduction == NO_REDUCTION:
         return losses, total
     return (losses.sum() / total if reduction == MEAN else losses.sum()), total
@@ -45,9 +48,10 @@ def _nll_loss_backward(
     ignored: int,
     total: Tensor,
 ) -> Tensor:
-    is_picked, weights = _picks(logs, target.long(), weight, ignored)
+    classes, picked, weights = _picks(logs, target.long(), weight, ignored)
     shares = -(gradient / total if reduction == MEAN else gradient) * weights
-    return torch.where(is_picked, shares.unsqueeze(min(1, logs.dim() - 1)), 0)
+    # The same comparison as in the forward pass would be shared with it, and so be stored.
+    return torch.where(classes != picked, 0, shares.unsqueeze(min(1, logs.dim() - 1)))
 
 
 def _slice_backward(
