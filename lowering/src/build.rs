@@ -8,6 +8,7 @@ use dynopt_runtime::manifest::{Catalog, Variant, WeightSource};
 use dynopt_runtime::{CancelToken, CatalogPart, Metadata, weight_offsets, write_ranks_with};
 
 use crate::emit::{check_lowered, device_module};
+use crate::ranks::code_owners;
 use crate::{MANIFEST, Target, WEIGHT_ORDER, checkpoint, element_type, emit_ptx, link, objects, rank_modules};
 
 /// A program for each rank.
@@ -23,10 +24,18 @@ impl Build {
     /// Compiles and links a module in the `llvm` dialect.
     pub fn of(module: Op<'_>, weights: &Weights, target: &Target, cancel: &CancelToken) -> Result<Self> {
         let modules = rank_modules(module);
-        let ranks = modules.iter().map(|&module| Rank::without_code(module, weights, target, cancel));
-        let mut ranks = ranks.collect::<Result<Vec<_>>>()?;
-        for (rank, parts) in ranks.iter_mut().zip(objects::objects(&modules, target, cancel)?) {
-            rank.code = link::shared_object(&parts, target, cancel)?;
+        let (owners, mut ranks) = (code_owners(&modules)?, Vec::<Rank>::new());
+        for (&module, &owner) in modules.iter().zip(&owners) {
+            ranks.push(Rank::without_code(module, ranks.get(owner), weights, target, cancel)?);
+        }
+        let with_code: Vec<_> =
+            (0..modules.len()).filter(|&rank| owners[rank] == rank).map(|rank| modules[rank]).collect();
+        let mut objects = objects::objects(&with_code, target, cancel)?.into_iter();
+        for (rank, owner) in owners.into_iter().enumerate() {
+            ranks[rank].code = match owner == rank {
+                true => link::shared_object(&objects.next().expect("each has its objects"), target, cancel)?,
+                false => ranks[owner].code.clone(),
+            };
         }
         Ok(Self(ranks))
     }
@@ -60,18 +69,27 @@ impl Build {
 }
 
 impl Rank {
-    fn without_code(module: Op<'_>, weights: &Weights, target: &Target, cancel: &CancelToken) -> Result<Self> {
+    /// `owner` is the other rank whose code this one runs, if any.
+    fn without_code(
+        module: Op<'_>,
+        owner: Option<&Self>,
+        weights: &Weights,
+        target: &Target,
+        cancel: &CancelToken,
+    ) -> Result<Self> {
         check_lowered(module)?;
         let unlowered = || Diagnostic::error("only a module that --lower-to-loops has made can become an artifact");
         let mut catalog: Catalog =
             serde_json::from_str(&module.get::<String>(MANIFEST).ok_or_else(unlowered)?).map_err(|_| unlowered())?;
         let manifest = &mut catalog.first.manifest;
-        manifest.target = target.description().clone();
-        if manifest.target.gpu.is_some() != device_module(module).is_some() {
-            return Err(Diagnostic::error("the module was lowered for another Options::target"));
-        }
-        if let Some(gpu) = &mut manifest.target.gpu {
-            gpu.ptx = emit_ptx(module, target, cancel)?;
+        manifest.target = owner.map_or(target.description(), |owner| owner.catalog.target()).clone();
+        if owner.is_none() {
+            if manifest.target.gpu.is_some() != device_module(module).is_some() {
+                return Err(Diagnostic::error("the module was lowered for another Options::target"));
+            }
+            if let Some(gpu) = &mut manifest.target.gpu {
+                gpu.ptx = emit_ptx(module, target, cancel)?;
+            }
         }
         let weight = |key: &String| {
             weights.get(key).cloned().ok_or_else(|| Diagnostic::error(format!("there is no weight `{key}`")))

@@ -5,6 +5,7 @@ use dynopt_dialects::{Diagnostic, Result};
 use dynopt_runtime::CancelToken;
 
 use crate::llvm::{self, Form};
+use crate::ranks::code_owners;
 use crate::{Target, rank_modules};
 
 /// For a GPU, this gives the kernels' IR.
@@ -29,8 +30,12 @@ pub fn emit_ptx(module: Op<'_>, target: &Target, cancel: &CancelToken) -> Result
 /// With several ranks, each one's text comes after a comment that names it.
 fn text_of_ranks(module: Op<'_>, comment: &str, emit: impl Fn(Op<'_>) -> Result<Vec<u8>>) -> Result<String> {
     let (modules, mut text) = (rank_modules(module), String::new());
-    for (rank, &module) in modules.iter().enumerate() {
+    for (rank, (&module, owner)) in modules.iter().zip(code_owners(&modules)?).enumerate() {
         check_lowered(module)?;
+        if owner != rank {
+            text += &format!("{comment} ----- rank {rank} runs the code of rank {owner}\n");
+            continue;
+        }
         if modules.len() > 1 {
             text += &format!("{comment} ----- rank {rank}\n");
         }

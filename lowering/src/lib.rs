@@ -10,15 +10,15 @@ mod link;
 mod llvm;
 mod math;
 mod objects;
+mod ranks;
 mod services;
 mod target;
-
-use std::collections::BTreeSet;
 
 use dynopt_dialects::ir::{Attr, Op};
 use dynopt_dialects::{Diagnostic, Function, Result};
 use dynopt_passes::PassContext;
 use dynopt_passes::dist::verify_communication;
+use dynopt_runtime::Manifest;
 use dynopt_runtime::manifest::{Catalog, Entry};
 
 pub use build::Build;
@@ -27,6 +27,7 @@ pub use emit::{emit_asm, emit_llvm, emit_ptx};
 pub use host::custom::custom_site;
 pub use host::interface::{dtype, element, element_type, interface};
 pub use inkwell::support::get_llvm_version as llvm_version;
+pub use ranks::rank_modules;
 pub use target::Target;
 
 use crate::host::interface::{WeightLayout, manifest};
@@ -53,55 +54,44 @@ pub fn lower_to_loops(module: Op<'_>, context: &mut PassContext) -> Result<()> {
         module.context().get_or_load_dialect(dialect);
     }
     if ranks.len() > 1 {
-        let mut keys = BTreeSet::new();
-        for (rank, function) in ranks.into_iter().enumerate() {
-            keys.extend(lower_entries(
-                &[function],
-                &[None],
-                add_module(module, "builtin.module", &format!("rank{rank}")),
-                context,
-            )?);
-        }
-        module.set(WEIGHT_ORDER, &Vec::from_iter(keys));
+        ranks::lower(module, &ranks, context)?;
     } else {
-        lower_entries(&entries, &names, module, context)?;
+        let (layout, empty_axes) = (WeightLayout::of(&entries, &mut context.weights)?, EmptyAxes::of(&entries)?);
+        let interfaces = entries.iter().map(|&entry| Ok((entry, manifest(entry, &layout, &empty_axes)?)));
+        let manifests = emit_entries(interfaces.collect::<Result<Vec<_>>>()?, &layout, module, context)?;
+        let named = names.into_iter().zip(manifests).map(|(name, manifest)| Entry::new(name, manifest));
+        describe(module, named.collect(), &layout)?;
     }
     old_ops.into_iter().for_each(Op::erase);
     Ok(())
 }
 
-/// Returns the keys of their weights.
-fn lower_entries<'c>(
-    entries: &[Function<'c>],
-    names: &[Option<String>],
+/// Adds the code of each function to the module, and to its manifest what that code refers to.
+fn emit_entries<'c>(
+    entries: impl IntoIterator<Item = (Function<'c>, Manifest)>,
+    layout: &WeightLayout<'c>,
     module: Op<'c>,
-    context: &mut PassContext,
-) -> Result<Vec<String>> {
-    let (layout, empty_axes) = (WeightLayout::of(entries, &mut context.weights)?, EmptyAxes::of(entries)?);
+    context: &PassContext,
+) -> Result<Vec<Manifest>> {
     let device_module = context.device.is_gpu().then(|| add_module(module, "gpu.module", "kernels"));
     let (device, products) = (context.device, context.products);
-    let lower = |(position, &entry): (usize, _)| {
-        let interface = manifest(entry, &layout, &empty_axes)?;
+    let emit = |(position, (entry, interface)): (usize, (_, Manifest))| {
         let dims = interface.dims.iter().map(|dim| dim.name.clone()).collect();
         let surroundings = kernels::Surroundings { module, device_module, device, products, dims };
-        Ok(Entry::new(names[position].clone(), host::emit((position, entry), surroundings, &layout, interface)?))
+        host::emit((position, entry), surroundings, layout, interface)
     };
-    let mut other_entries = entries.iter().enumerate().map(lower).collect::<Result<Vec<_>>>()?;
-    let first = other_entries.remove(0);
-    let catalog = Catalog::new(first, other_entries, layout.formats);
+    entries.into_iter().enumerate().map(emit).collect()
+}
+
+/// Notes on a lowered module what its artifact needs besides the code.
+fn describe(module: Op<'_>, mut entries: Vec<Entry>, layout: &WeightLayout<'_>) -> Result<()> {
+    let catalog = Catalog::new(entries.remove(0), entries, layout.formats.clone());
     module.set(MANIFEST, &serde_json::to_string(&catalog).map_err(Diagnostic::error)?);
     module.set(WEIGHT_ORDER, &layout.keys);
-    Ok(layout.keys)
+    Ok(())
 }
 
 fn add_module<'c>(parent: Op<'c>, kind: &str, name: &str) -> Op<'c> {
     let name = [("sym_name", name.to_owned().write(parent.context()))];
     parent.blocks()[0].create(None, kind, parent.location(), &[], &[], &name, 1)
-}
-
-/// The module of each rank of a lowered module. With one rank, that is the module itself.
-pub fn rank_modules(module: Op<'_>) -> Vec<Op<'_>> {
-    let inner = module.blocks()[0].ops();
-    let is_of_ranks = !inner.is_empty() && inner.iter().all(|op| op.name() == "builtin.module" && op.has(MANIFEST));
-    if is_of_ranks { inner } else { vec![module] }
 }

@@ -1,6 +1,6 @@
 //! Removes ops whose results nobody needs. Checks, communication, loops and custom ops with effects always stay.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Function, Opcode, Result, walk};
@@ -52,11 +52,17 @@ fn optional_calls<'c>(function: Function<'c>, ops: &[Op<'c>]) -> Result<HashMap<
 /// Keeps the memory of a compile near the size of the model while passes replace weights.
 fn drop_unused_weights(function: Function<'_>, context: &mut PassContext) {
     let module = function.op().block().expect("a function is in a module").parent();
-    let mut used = BTreeSet::<String>::new();
-    for function in Function::all(module) {
-        let weights = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Weight));
-        used.extend(weights.filter_map(|op| op.get("key")));
-        used.extend((0..function.inputs().len()).filter_map(|input| function.input_attribute(input, Function::STATE)));
+    let mut unused: BTreeSet<_> = context.weights.keys().cloned().collect();
+    // A pass has rewritten the first ranks and not yet the last, so those between seldom have other weights.
+    let mut functions = VecDeque::from(Function::all(module));
+    while !unused.is_empty() && !functions.is_empty() {
+        for function in [functions.pop_front(), functions.pop_back()].into_iter().flatten() {
+            let weights = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Weight));
+            let states = (0..function.inputs().len()).filter_map(|input| function.input_attribute(input, Function::STATE));
+            for key in weights.filter_map(|op| op.get::<String>("key")).chain(states) {
+                unused.remove(&key);
+            }
+        }
     }
-    context.weights.retain(|key, _| used.contains(key));
+    context.weights.retain(|key, _| !unused.contains(key));
 }

@@ -86,6 +86,41 @@ def test_64_ranks_all_get_work():
     assert [function.count("dyn.matmul") > 0 for function in functions] == [True] * 64
 
 
+def test_64_ranks_share_a_few_programs():
+    lowered = binaries.run("dynopt", workload("minilm"), "--ranks=64", "--emit=asm")
+    assert lowered.count("runs the code of") >= 56
+
+
+PIECES = """
+!x = tensor<?x6xf32, #dyn.shape<[n, 6]>>
+!rows = tensor<?xi64, #dyn.shape<[n]>>
+!column = tensor<?x1xi64, #dyn.shape<[n, 1]>>
+!wide = tensor<?x6xi64, #dyn.shape<[n, 6]>>
+func.func @main(%x: !x, %w: tensor<6x6xf32>) -> !x {
+  %rows = dyn.iota : !rows
+  %column = dyn.reshape %rows : !rows -> !column
+  %wide = dyn.broadcast %column : !column -> !wide
+  %numbers = dyn.cast %wide : !wide -> !x
+  %product = dyn.matmul %x, %w : (!x, tensor<6x6xf32>) -> !x
+  %y = dyn.add %product, %numbers : !x
+  return %y : !x
+}"""
+
+
+def test_ranks_that_share_code_each_have_their_own_piece(compile_model, tmp_path):
+    """Each row gets its own number, so a rank needs both the size and the start of its piece."""
+    (tmp_path / "pieces.mlir").write_text(PIECES)
+    options = [tmp_path / "pieces.mlir", "--ranks=6", "--policy=data"]
+    assert binaries.run("dynopt", *options, "--emit=asm").count("runs the code of") >= 2
+    random = np.random.default_rng(0)
+    w = random.standard_normal((6, 6), np.float32)
+    calls = [{"x": random.standard_normal((rows, 6), np.float32), "w": w} for rows in [*range(14), 1003]]
+    expected = [
+        {"out0": call["x"] @ w + np.arange(len(call["x"]), dtype=np.float32)[:, None]} for call in calls
+    ]
+    assert problems(mpi.run(6, compile_model(*options), calls), expected) == {}
+
+
 class Transformer(torch.nn.Module):
     """Its projection of queries, keys and values is fused, and it keeps a count of its tokens."""
 

@@ -12,6 +12,7 @@ use dynopt_runtime::{DType, ElementType, Manifest, manifest, weight_offsets};
 
 use super::formats::format_of;
 use super::state::EmptyAxes;
+use super::transfers::describe;
 
 /// The weights that some functions read, in the order of their first use.
 #[derive(Default)]
@@ -97,11 +98,20 @@ fn check_weight(value: Value<'_>, key: &str, weights: &Weights) -> Result<()> {
 
 /// The manifest of the first entry of a program that is not to be compiled. All its state counts as blank.
 pub fn interface(entries: &[Function<'_>]) -> Result<Manifest> {
-    manifest(entries[0], &WeightLayout::default(), &EmptyAxes::of(entries)?)
+    signature(entries[0], &WeightLayout::default(), &EmptyAxes::of(entries)?)
 }
 
-/// All but the target, the checks and the kernels.
+/// All but the target, and what the code refers to: checks, kernels and custom calls.
 pub fn manifest<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axes: &EmptyAxes) -> Result<Manifest> {
+    let mut transfers = Vec::new();
+    walk(function, &mut |op, scope| {
+        transfers.extend(op.transfer().map(|transfer| describe(op, &transfer, scope)).transpose()?);
+        Ok(())
+    })?;
+    Ok(Manifest { transfers, ..signature(function, layout, empty_axes)? })
+}
+
+fn signature<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axes: &EmptyAxes) -> Result<Manifest> {
     let scope = Scope::at_entry(function)?;
     let given = function.inputs().into_iter().flat_map(Value::shape).flat_map(|size| size.dims());
     let mut dims: BTreeMap<String, bool> = given.map(|dim| (dim, false)).collect();

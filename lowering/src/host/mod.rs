@@ -52,6 +52,8 @@ struct Host<'c> {
     deferred_groups: Cell<usize>,
     /// The number of each scratch that those groups ask for, from 1.
     deferred_scratch: RefCell<HashMap<(Op<'c>, Expr), i64>>,
+    /// How many transfers have been started so far. The manifest lists them in that order.
+    transfers: Cell<usize>,
     /// The number of each async transfer, by the value that it returns.
     started: RefCell<HashMap<Value<'c>, usize>>,
     manifest: RefCell<Manifest>,
@@ -109,6 +111,7 @@ pub fn emit<'c>(
         scratch_arena: OnceCell::new(),
         deferred_groups: Cell::new(0),
         deferred_scratch: RefCell::default(),
+        transfers: Cell::new(0),
         started: RefCell::default(),
         manifest: RefCell::new(manifest),
         kernels: RefCell::default(),

@@ -2,7 +2,7 @@
 
 use dynopt_dialects::dist::{Primitive, Transfer};
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Diagnostic, Result};
+use dynopt_dialects::{Diagnostic, Result, Scope};
 use dynopt_passes::memory::Placement;
 use dynopt_runtime::manifest::{self, Pieces};
 
@@ -12,10 +12,9 @@ use crate::code::Num;
 
 impl<'c> Flow<'_, 'c> {
     pub(super) fn start_transfer(&mut self, op: Op<'c>, transfer: &Transfer) -> Result<()> {
-        let (host, description) = (self.host, self.describe(op, transfer)?);
+        let host = self.host;
         let (services, null) = (host.services, host.code.number(Num::Ptr, 0.0));
-        let number = host.manifest.borrow().transfers.len();
-        host.manifest.borrow_mut().transfers.push(description);
+        let number = host.transfers.replace(host.transfers.get() + 1);
         if transfer.sync.is_some() {
             self.attempt(|| services.sync_shape(number));
         }
@@ -39,32 +38,33 @@ impl<'c> Flow<'_, 'c> {
             self.set_buffers([(result, self.buffer(pending))]);
         }
     }
+}
 
-    fn describe(&self, op: Op<'c>, transfer: &Transfer) -> Result<manifest::Transfer> {
-        let (operand, ways) = (op.operands().pop(), transfer.destinations.len());
-        let element = operand.unwrap_or_else(|| op.result()).element();
-        let unexpanded = || Diagnostic::error(format!("{} needs --expand-primitives first", op.name()));
-        if transfer.primitive.adds() && element.bytes() < 4 {
-            return Err(unexpanded());
-        }
-        let cut = transfer.cut.as_ref().map(|cut| Pieces {
-            axis: cut.axis,
-            sizes: (0..ways).map(|index| cut.piece(index, ways, &self.scope.facts)).collect(),
-        });
-        Ok(manifest::Transfer {
-            primitive: runtime_primitive(transfer.primitive).ok_or_else(unexpanded)?,
-            sources: transfer.sources.clone(),
-            destinations: transfer.destinations.clone(),
-            dtype: dtype(element),
-            sync: transfer.sync.clone().map(|sync| manifest::ShapeSync { dims: sync.dims, informed: sync.informed }),
-            joined: transfer.join.clone().map(|join| Pieces { axis: join.axis, sizes: join.pieces }),
-            cut,
-            operand: operand.map(|operand| operand.shape()),
-            whole: op.received().map(|result| transfer.whole(result.shape())),
-            learns: self.scope.dims_defined_by(op),
-            location: source_of(op),
-        })
+/// What the manifest says of a transfer, where `scope` holds just before it.
+pub(super) fn describe(op: Op<'_>, transfer: &Transfer, scope: &Scope) -> Result<manifest::Transfer> {
+    let (operand, ways) = (op.operands().pop(), transfer.destinations.len());
+    let element = operand.unwrap_or_else(|| op.result()).element();
+    let unexpanded = || Diagnostic::error(format!("{} needs --expand-primitives first", op.name()));
+    if transfer.primitive.adds() && element.bytes() < 4 {
+        return Err(unexpanded());
     }
+    let cut = transfer.cut.as_ref().map(|cut| Pieces {
+        axis: cut.axis,
+        sizes: (0..ways).map(|index| cut.piece(index, ways, &scope.facts)).collect(),
+    });
+    Ok(manifest::Transfer {
+        primitive: runtime_primitive(transfer.primitive).ok_or_else(unexpanded)?,
+        sources: transfer.sources.clone(),
+        destinations: transfer.destinations.clone(),
+        dtype: dtype(element),
+        sync: transfer.sync.clone().map(|sync| manifest::ShapeSync { dims: sync.dims, informed: sync.informed }),
+        joined: transfer.join.clone().map(|join| Pieces { axis: join.axis, sizes: join.pieces }),
+        cut,
+        operand: operand.map(|operand| operand.shape()),
+        whole: op.received().map(|result| transfer.whole(result.shape())),
+        learns: scope.dims_defined_by(op),
+        location: source_of(op),
+    })
 }
 
 fn runtime_primitive(primitive: Primitive) -> Option<manifest::Primitive> {

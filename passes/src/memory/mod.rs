@@ -37,6 +37,8 @@ pub enum Placement {
     Operand(usize),
 }
 
+const ATTRIBUTES: [&str; 5] = ["arena", "offset", "reserve", "result", "overwrites"];
+
 impl Placement {
     pub fn of(value: Value<'_>) -> Result<Self> {
         let unplanned = || Diagnostic::error("this group has no place in memory: run --plan-memory first");
@@ -53,9 +55,14 @@ impl Placement {
         placement.ok_or_else(|| unplanned().at(writer.location()))
     }
 
-    fn store(&self, value: Value<'_>) {
+    /// Whether an attribute of an op that writes values says where one of them goes.
+    pub(crate) fn is_in_attribute(name: &str) -> bool {
+        ATTRIBUTES.contains(&name.split_once('.').map_or(name, |(stem, _)| stem))
+    }
+
+    pub(crate) fn store(&self, value: Value<'_>) {
         let (writer, key) = attributes_of(value).expect("an op writes the value");
-        ["arena", "offset", "reserve", "result", "overwrites"].into_iter().for_each(|name| writer.unset(&key(name)));
+        ATTRIBUTES.into_iter().for_each(|name| writer.unset(&key(name)));
         match self {
             Self::Arena { arena, offset, reserve } => {
                 writer.set(&key("arena"), arena);

@@ -130,6 +130,14 @@ struct Body<'a> {
 impl<'a> Body<'a> {
     /// Appends a section, unless there is an equal one.
     fn place(&mut self, contents: Contents<'a>) -> Section {
+        // Ranks often have the very same weights, which then need not be read again.
+        let is_same_memory = |other: &Contents| {
+            let places = |contents: &Contents| Vec::from_iter(contents.pieces.iter().map(|piece| piece.as_ptr_range()));
+            other.is_weights == contents.is_weights && places(other) == places(&contents)
+        };
+        if let Some((section, _)) = self.sections.iter().find(|(_, other)| is_same_memory(other)) {
+            return *section;
+        }
         let mut hash = Xxh3Default::new();
         contents.runs().for_each(|run| hash.update(run));
         let checksum = hash.digest();
