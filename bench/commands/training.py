@@ -6,7 +6,7 @@ Each engine is a job of its own, so that its peak memory is its own. The jobs wa
 import argparse
 import json
 import os
-import resource
+import re
 import statistics
 import subprocess
 import sys
@@ -78,6 +78,12 @@ def with_inductor(model: torch.nn.Module, threads: int, folder: Path) -> Step:
 ENGINES = {"dynopt": with_dynopt, "inductor": with_inductor}
 
 
+def peaks() -> list[int]:
+    """In KiB: all that was resident, and that less the pages of libraries, which processes share."""
+    status = dict(re.findall(r"(\w+):\s+(\d+) kB", Path("/proc/self/status").read_text()))
+    return [int(status["VmHWM"]), int(status["VmHWM"]) - int(status["RssFile"])]
+
+
 def serve(engine: str, name: str, threads: int, folder: Path) -> None:
     """One rank of a job. It goes through the batches once for each line on its pipe."""
     torch.set_num_threads(threads)
@@ -88,8 +94,7 @@ def serve(engine: str, name: str, threads: int, folder: Path) -> None:
     with open(folder / os.getenv("OMPI_COMM_WORLD_RANK", "0")) as orders:
         for _ in orders:
             taken = seconds(lambda: [step(**batch) for batch in batches])
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-            print(json.dumps({"seconds": taken, "peak": peak, "losses": losses}), flush=True)
+            print(json.dumps({"seconds": taken, "peaks": peaks(), "losses": losses}), flush=True)
 
 
 class Job:
@@ -126,7 +131,8 @@ class Job:
             raise SystemExit(f"error: {self.process.args!r} failed")
         reports = [*map(json.loads, lines)]
         self.times.append(max(each["seconds"] for each in reports))
-        self.megabytes, self.losses = sum(each["peak"] for each in reports) / 1024, reports[0]["losses"]
+        self.resident, self.own = (sum(each["peaks"][kind] for each in reports) // 1024 for kind in (0, 1))
+        self.losses = reports[0]["losses"]
 
     def end(self) -> None:
         for pipe in self.orders:
@@ -144,7 +150,8 @@ def compare(name: str, ranks: int, threads: int, rounds: int, scratch: Path) -> 
         raise SystemExit(f"error: the losses of {name} differ: {ours.losses} and {theirs.losses}")
     ratio = statistics.median(other / own for own, other in zip(ours.times, theirs.times, strict=True))
     each = (
-        f"{1000 * statistics.median(job.times) / len(LENGTHS):.0f} ms and {job.megabytes:.0f} MB"
+        f"{1000 * statistics.median(job.times) / len(LENGTHS):.0f} ms "
+        f"and {job.resident} MiB ({job.own} without libraries)"
         for job in jobs
     )
     print(f"{name}, {ranks} x {threads} threads: {ratio:.2f}x; {' against '.join(each)}", flush=True)

@@ -26,8 +26,8 @@ pub use ops::{
     Guard, Inferred, Kind, MapFn, Opcode, PadOperands, ProductOperands, Role, ScatterOperands, SplitMix, common_factor,
     parse_text,
 };
-pub use ops::{Dropout, TrainedAttention, TrainedAttentionOperands};
 pub use ops::{DequantizeOperands, GREATEST_CODE, Rounding, round_blocks};
+pub use ops::{Dropout, TrainedAttention, TrainedAttentionOperands};
 pub use ops::{FourierOperands, LU_NOTES, MOST_SWEEPS, NEGLIGIBLE, SubstituteOperands};
 pub use ops::{RaggedAttentionOperands, RaggedReduceOperands};
 pub use origin::{Frame, ModuleCall, Origin, SourceOp, join_origins, split_origins};

@@ -58,7 +58,8 @@ fn drop_unused_weights(function: Function<'_>, context: &mut PassContext) {
     while !unused.is_empty() && !functions.is_empty() {
         for function in [functions.pop_front(), functions.pop_back()].into_iter().flatten() {
             let weights = function.op().descendants().into_iter().filter(|op| op.is(Opcode::Weight));
-            let states = (0..function.inputs().len()).filter_map(|input| function.input_attribute(input, Function::STATE));
+            let states =
+                (0..function.inputs().len()).filter_map(|input| function.input_attribute(input, Function::STATE));
             for key in weights.filter_map(|op| op.get::<String>("key")).chain(states) {
                 unused.remove(&key);
             }

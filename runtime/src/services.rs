@@ -476,7 +476,8 @@ unsafe extern "C" fn reserve(context: *mut c_void, arena: i64, bytes: i64) -> *m
 }
 
 unsafe extern "C" fn output(context: *mut c_void, index: i64) -> *mut u8 {
-    let service = |context @ Context { program, manifest, dims, call_number, .. }: &Context, resources: &mut Resources| {
+    let service = |context @ Context { program, manifest, dims, call_number, .. }: &Context,
+                   resources: &mut Resources| {
         let index = index_of("output", index, manifest.outputs.len())?;
         let output = &manifest.outputs[index];
         // SAFETY: only host code writes the dims, and it is waiting for this service.

@@ -98,6 +98,32 @@ def test_a_checkpoint_resumes_exactly_and_a_failed_step_changes_nothing(tmp_path
         second.load(path)
 
 
+class Attends(torch.nn.Module):
+    """Its loss is linear in the values, of which two heads share each."""
+
+    def __init__(self):
+        super().__init__()
+        self.values = torch.nn.Parameter(torch.rand(1, 2, 50, 8))
+
+    def forward(self, query, attends):
+        values, key = self.values[:, :, : query.shape[2]], query[:, ::2]
+        attend = torch.nn.functional.scaled_dot_product_attention
+        return attend(query, key, values, attends, dropout_p=0.5, enable_gqa=True).view(-1).mean()
+
+
+def test_both_passes_of_an_attention_drop_the_same_weights():
+    model = Attends()
+    batches = [(torch.randn(1, 4, length, 8), torch.ones(length, length).tril() > 0) for length in (7, 40)]
+    trainer = training.compile(
+        model, torch.optim.SGD(model.parameters(), lr=1), batches, dims={"query[2]": "max(50)"}
+    )
+    assert b"dropout_attention_gradient" in trainer._program._artifact().bytes()
+    before, loss = model.values.detach().clone(), trainer.step(*batches[1])
+    trainer.sync()
+    torch.testing.assert_close(((before - model.values) * before).sum(), loss, rtol=1e-4, atol=0)
+    assert 1e-4 < abs(loss - 0.5) < 0.1
+
+
 def test_what_cannot_be_trained_is_named():
     model, batches = trainees.make("tiny"), trainees.batches("tiny", 2)
     with pytest.raises(dynopt.Error, match="cannot train with torch.optim.rmsprop.RMSprop"):

@@ -3,6 +3,7 @@
 They inherit the environment, so after `stand_in(devices=ranks)` they use the CUDA and NCCL stand-ins.
 """
 
+import functools
 import json
 import os
 import shutil
@@ -15,24 +16,35 @@ import pytest
 
 import binaries
 
-SETTINGS = {
-    "pml": "ob1",
-    "btl": "self,vader",
-    "plm": "isolated",
-    "oob_tcp_if_include": "lo",
-    # Ranks that outlive a failed one are otherwise given two seconds to die.
-    "odls_base_sigkill_timeout": "0",
-}
+# Ranks that outlive a failed one are otherwise given seconds to die.
+SETTINGS = {"pml": "ob1", "btl": "self,vader", "odls_base_sigkill_timeout": "0"}
+OPEN_MPI_4_SETTINGS = {"plm": "isolated", "oob_tcp_if_include": "lo"}
+# Open MPI 5 takes the loopback interface only where there is no other.
+ON_LOOPBACK_ALONE = [
+    "unshare",
+    "--map-root-user",
+    "--net",
+    "sh",
+    "-c",
+    '/sbin/ip link set lo up && exec "$@"',
+    "sh",
+]
 # Far beyond any run, so that only a hang reaches it.
 HANG_SECONDS = 240
 
 
-def mpirun(*options):
-    """The start of a command line."""
+@functools.cache
+def is_open_mpi_4():
     if not shutil.which("mpirun"):
         pytest.fail("mpirun was not found; install Open MPI")
-    settings = [word for setting in SETTINGS.items() for word in ("--mca", *setting)]
-    return ["mpirun", "--allow-run-as-root", "--oversubscribe", *settings, *map(str, options)]
+    return ") 4." in subprocess.run(["mpirun", "--version"], capture_output=True, text=True).stdout
+
+
+def mpirun(*options):
+    """The start of a command line, for the Open MPI that is first on PATH."""
+    prefix, own = ([], OPEN_MPI_4_SETTINGS) if is_open_mpi_4() else (ON_LOOPBACK_ALONE, {})
+    settings = [word for setting in (SETTINGS | own).items() for word in ("--mca", *setting)]
+    return [*prefix, "mpirun", "--allow-run-as-root", "--oversubscribe", *settings, *map(str, options)]
 
 
 def start(*options, environment=None):

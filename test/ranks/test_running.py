@@ -88,7 +88,10 @@ def rounds_of_collectives(count, axis):
 @pytest.mark.parametrize("axis", [0, 1])
 def test_collectives_and_kernels_follow_each_other_with_no_wait_on_the_host(axis, compile_text, stand_in):
     def run(count, size):
-        driver, x = stand_in(devices=2), np.linspace(0.5, 1, size * size, dtype=np.float32).reshape(size, size)
+        driver, x = (
+            stand_in(devices=2),
+            np.linspace(0.5, 1, size * size, dtype=np.float32).reshape(size, size),
+        )
         [(results, _)] = mpi.run(2, compile_text(rounds_of_collectives(count, axis), "sm_80"), [{"x": x}])
         np.testing.assert_allclose(results["out0"], (2 * x) ** 2**count / 2, rtol=1e-5)
         called = {each.split()[0] for group in driver.events("nccl") for each in group["operations"]}

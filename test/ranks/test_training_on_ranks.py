@@ -61,6 +61,27 @@ def test_a_checkpoint_moves_between_numbers_of_ranks_and_outlives_a_stalled_one(
     assert [trainer.step(**batch).item() for batch in batches[4:]] == pytest.approx(expected[2:], rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("victim", "signal", "fate"),
+    [
+        (0, "SIGKILL", "signal 9"),
+        pytest.param(1, "SIGKILL", "signal 9", marks=pytest.mark.sweep),
+        pytest.param(0, "SIGSTOP", "did not answer", marks=pytest.mark.sweep),
+        pytest.param(1, "SIGSTOP", "did not answer", marks=pytest.mark.sweep),
+    ],
+)
+def test_a_lost_rank_is_named_and_the_last_checkpoint_is_whole(victim, signal, fate, job, tmp_path):
+    done = job(2, f"interrupt:{victim}:{signal}")
+    assert done.returncode != 0
+    assert re.search(f"rank {victim} .*{fate}", done.stderr), done.stderr
+
+    trainer, batches = alone("dropout"), trainees.batches("dropout", 2)
+    expected = [trainer.step(**batch).item() for batch in batches]
+    trainer.load(tmp_path / "last.safetensors")
+    assert trainer.steps == 1
+    assert trainer.step(**batches[1]).item() == pytest.approx(expected[1], rel=1e-4)
+
+
 def test_through_nccl(job, stand_in, monkeypatch):
     stand_in(devices=2)
     # By its usual name, the ranks would find the real library, which PyTorch has loaded.
@@ -72,10 +93,7 @@ def test_through_nccl(job, stand_in, monkeypatch):
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize("name", ["gpt2", "llama", "bert", "resnet"])
 def test_fifty_steps_under_each_policy(job, name, ranks):
-    choices = [{"policy": each} for each in ("data", "tensor", "pipeline", "auto")] + [{"inputs": "local"}]
-    assert_succeeded(
-        job(ranks, *({"name": name, "steps": 50, "max_grad_norm": 1.0} | each for each in choices))
-    )
+    assert_succeeded(job(ranks, f"each_way:{name}"))
 
 
 @pytest.mark.sweep

@@ -13,7 +13,10 @@ SHAPES = [(4, 9), (5, 14), (1, 6), (2, 21), (7, 3), (3, 17)]
 
 
 class Tiny(nn.Module):
-    """A language model with a tied embedding, a frozen layer and a layer that it does not use."""
+    """A language model with a tied embedding, a frozen layer and a layer that it does not use.
+
+    With dropout, it attends too.
+    """
 
     def __init__(self, dropout=0.0):
         super().__init__()
@@ -25,6 +28,12 @@ class Tiny(nn.Module):
 
     def forward(self, input_ids, labels, attention_mask=None):
         x = self.frozen(self.tokens(input_ids) + self.positions[: input_ids.shape[1]])
+        if self.dropout.p:
+            heads = x.unflatten(2, (2, 8)).transpose(1, 2)
+            attended = F.scaled_dot_product_attention(
+                heads, heads, heads, dropout_p=self.dropout.p, is_causal=True
+            )
+            x = x + attended.transpose(1, 2).flatten(2)
         x = x + self.down(self.dropout(F.gelu(self.up(self.norm(x)))))
         return F.cross_entropy(self.head(x).flatten(0, 1) / 4, labels.flatten())
 

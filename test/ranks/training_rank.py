@@ -1,6 +1,6 @@
 """One rank of a job that trains beside eager PyTorch: training_rank.py FOLDER CASE ...
 
-A case is a function of this file, or the JSON of the arguments of `train`.
+A case is a function of this file, with a colon before each argument, or the JSON of the arguments of `train`.
 """
 
 import json
@@ -8,13 +8,16 @@ import os
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+from safetensors.torch import save_file
 
 import dynopt
 import trainees
 from dynopt import training
+from dynopt.training import _checkpoint
 from trainees import Eager, assert_same_loss
 
 FOLDER = Path(sys.argv[1])
@@ -40,6 +43,22 @@ def train(name, steps, **options):
     trainer.sync()
     eager.assert_same_as(model, optimizer)
     return trainer
+
+
+def each_way(name):
+    """Tracing is most of the work, and is the same for all, so it is done once."""
+    choices = [{"policy": each} for each in ("data", "tensor", "pipeline", "auto")]
+    choices += [{"policy": "data", "shard_optimizer": True}, {"inputs": "local"}]
+    trace, traces = training._compile._traced, []
+
+    def traced_once(*arguments):
+        traces[:] = traces or [trace(*arguments)]
+        return traces[0]
+
+    with mock.patch.object(training._compile, "_traced", traced_once):
+        for options in choices:
+            print("rank", dynopt.rank(), "trains", name, options, flush=True)
+            train(name, 50, max_grad_norm=1.0, **options)
 
 
 def holders(trainer, name):
@@ -113,10 +132,36 @@ def stall():
     trainer.save(FOLDER / "ranks.safetensors")
 
 
+def interrupt(victim, signal_name):
+    """Strikes a worker while the others wait for it in a step, or rank 0 half way through writing a file."""
+    trainer, batches = start("dropout", policy="data")[0], trainees.batches("dropout", 3)
+    trainer.step(**batches[0])
+    trainer.save(FOLDER / "last.safetensors")
+    trainer.step(**batches[1])
+    dynopt._ranks.joined(timeout=3)
+
+    def strike():
+        if dynopt.rank() == int(victim):
+            os.kill(os.getpid(), signal.Signals[signal_name])
+
+    def write_half(tensors, partial, metadata):
+        save_file(tensors, partial, metadata)
+        os.truncate(partial, os.path.getsize(partial) // 2)
+        strike()
+
+    if victim == "0":
+        with mock.patch.object(_checkpoint, "save_file", write_half):
+            trainer.save(FOLDER / "last.safetensors")
+    strike()
+    trainer.step(**batches[2])
+    trainer.save(FOLDER / "last.safetensors")
+
+
 torch.set_num_threads(1)
 for case in sys.argv[2:]:
     print("rank", dynopt.rank(), "starts", case, flush=True)
     if case.startswith("{"):
         train(**json.loads(case))
     else:
-        globals()[case]()
+        function, *arguments = case.split(":")
+        globals()[function](*arguments)

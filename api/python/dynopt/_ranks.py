@@ -4,12 +4,14 @@ import atexit
 import contextlib
 import json
 from collections.abc import Callable, Iterator
+from concurrent import futures
 from typing import Any
 
 from dynopt import _native
 from dynopt._errors import Error
 
 DEFAULT_TIMEOUT = 120.0
+SECONDS_BETWEEN_SIGNS_OF_LIFE = 0.1
 
 _joined: list[_native.Ranks] = []
 
@@ -77,6 +79,21 @@ def from_each(ranks: _native.Ranks | None, own: bytes, is_patient: bool = False)
     given = ranks.exchange(own, is_patient) if ranks else [own]
     given[ranks.rank if ranks else 0] = own
     return given
+
+
+def on_first(ranks: _native.Ranks | None, work: Callable[[], None]) -> None:
+    """Has rank 0 do work of any length. It keeps telling the others so, who thus notice if it stalls."""
+    if ranks is None:
+        return work()
+    if ranks.rank == 0:
+        with futures.ThreadPoolExecutor(1) as pool:
+            job = pool.submit(work)
+            while futures.wait([job], SECONDS_BETWEEN_SIGNS_OF_LIFE).not_done:
+                from_each(ranks, b"busy")
+        with together(ranks):
+            job.result()
+    while from_each(ranks, b"")[0]:
+        pass
 
 
 def values_from_each(ranks: _native.Ranks | None, own: Any, is_patient: bool = False) -> list[Any]:

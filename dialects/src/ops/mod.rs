@@ -8,7 +8,6 @@ mod definition;
 mod table;
 
 mod attention;
-mod trained_attention;
 mod checks;
 mod control;
 mod convolution;
@@ -29,6 +28,7 @@ mod rule;
 mod sort;
 mod sources;
 mod splits;
+mod trained_attention;
 mod unpack;
 mod views;
 mod winograd;
@@ -36,7 +36,6 @@ mod winograd;
 use dynopt_shapes::{Claim, Expr};
 
 pub use attention::{Attention, AttentionOperands, Causal, Guard};
-pub use trained_attention::{Dropout, TrainedAttention, TrainedAttentionOperands};
 pub use convolution::{Conv, ConvOperands};
 pub use custom::{Argument, Custom};
 pub use definition::{Cost, Role};
@@ -52,6 +51,7 @@ pub use ragged::{RaggedAttentionOperands, RaggedReduceOperands};
 pub use random::SplitMix;
 pub use rule::Inferred;
 pub use splits::common_factor;
+pub use trained_attention::{Dropout, TrainedAttention, TrainedAttentionOperands};
 pub use unpack::Format;
 
 use crate::{Array, Element};

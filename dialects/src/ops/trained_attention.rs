@@ -150,68 +150,69 @@ impl TrainedAttention {
         Cost::MultiplyAdds([&query.shape[..], &[keys * if self.is_gradient { 5 } else { 2 }]].concat())
     }
 
-/// The same as simpler ops in the type `element`. `run` evaluates each.
-pub fn in_steps<T: Clone>(
-    self,
-    operands: &[(T, TensorType)],
-    element: Element,
-    run: &dyn Fn(Kind, &[T]) -> Result<T>,
-) -> Result<T> {
-    let run = |kind, operands: &[&T]| run(kind, &operands.iter().copied().cloned().collect::<Vec<_>>());
-    let TrainedAttentionOperands { query, key, value, gradient, seeds, mask } = self.operands(operands);
-    let last = query.1.shape.len() - 1;
-    let (rows, keys) = (&query.1.shape[..last], &key.1.shape[last - 1]);
-    let shape = [rows, std::slice::from_ref(keys)].concat();
+    /// The same as simpler ops in the type `element`. `run` evaluates each.
+    pub fn in_steps<T: Clone>(
+        self,
+        operands: &[(T, TensorType)],
+        element: Element,
+        run: &dyn Fn(Kind, &[T]) -> Result<T>,
+    ) -> Result<T> {
+        let run = |kind, operands: &[&T]| run(kind, &operands.iter().copied().cloned().collect::<Vec<_>>());
+        let TrainedAttentionOperands { query, key, value, gradient, seeds, mask } = self.operands(operands);
+        let last = query.1.shape.len() - 1;
+        let (rows, keys) = (&query.1.shape[..last], &key.1.shape[last - 1]);
+        let shape = [rows, std::slice::from_ref(keys)].concat();
 
-    let widened = |(operand, ty): &(T, TensorType)| {
-        if ty.element == element { Ok(operand.clone()) } else { run(Kind::Cast(element), &[operand]) }
-    };
-    let map = |function, operands: &[&T]| run(Kind::Map(function), operands);
-    let spread = |small: &T| run(Kind::Broadcast(shape.clone()), &[small]);
-    let constant = |value| spread(&run(Kind::Constant { value, shape: Vec::new() }, &[])?);
-    let full = |number| constant(Array::from_f64(element, number));
-    let transposed = |matrix: &T| run(Kind::Transpose((0..last - 1).chain([last, last - 1]).collect()), &[matrix]);
-    let along_rows = |each: &T| spread(&run(Kind::Reshape([rows, &[Expr::int(1)]].concat()), &[each])?);
-    let of_row = |combiner, scores: &T| along_rows(&run(Kind::Reduce { combiner, axes: vec![last] }, &[scores])?);
-    let (query, key, value) = (widened(query)?, widened(key)?, widened(value)?);
-    let (zero, hidden, scale) = (full(0.0)?, full(f64::NEG_INFINITY)?, full(self.scale)?);
-    let columns = spread(&run(Kind::Iota(keys.clone()), &[])?)?;
-    let dropped = |weights: &T| {
-        let Some((dropout, (seeds, _))) = self.dropout.zip(seeds) else { return Ok(weights.clone()) };
-        let whole = |number| constant(Array::from_i64(Element::I64, number));
-        let drawn = map(MapFn::Random, &[&along_rows(seeds)?, &columns])?;
-        let drawn = map(MapFn::And, &[&drawn, &whole(Dropout::DRAWN_BITS)?])?;
-        let is_kept = map(MapFn::Lt, &[&drawn, &whole(dropout.threshold())?])?;
-        map(MapFn::Mul, &[weights, &map(MapFn::Select, &[&is_kept, &full(dropout.factor())?, &zero])?])
-    };
+        let widened = |(operand, ty): &(T, TensorType)| {
+            if ty.element == element { Ok(operand.clone()) } else { run(Kind::Cast(element), &[operand]) }
+        };
+        let map = |function, operands: &[&T]| run(Kind::Map(function), operands);
+        let spread = |small: &T| run(Kind::Broadcast(shape.clone()), &[small]);
+        let constant = |value| spread(&run(Kind::Constant { value, shape: Vec::new() }, &[])?);
+        let full = |number| constant(Array::from_f64(element, number));
+        let transposed = |matrix: &T| run(Kind::Transpose((0..last - 1).chain([last, last - 1]).collect()), &[matrix]);
+        let along_rows = |each: &T| spread(&run(Kind::Reshape([rows, &[Expr::int(1)]].concat()), &[each])?);
+        let of_row = |combiner, scores: &T| along_rows(&run(Kind::Reduce { combiner, axes: vec![last] }, &[scores])?);
+        let (query, key, value) = (widened(query)?, widened(key)?, widened(value)?);
+        let (zero, hidden, scale) = (full(0.0)?, full(f64::NEG_INFINITY)?, full(self.scale)?);
+        let columns = spread(&run(Kind::Iota(keys.clone()), &[])?)?;
+        let dropped = |weights: &T| {
+            let Some((dropout, (seeds, _))) = self.dropout.zip(seeds) else { return Ok(weights.clone()) };
+            let whole = |number| constant(Array::from_i64(Element::I64, number));
+            let drawn = map(MapFn::Random, &[&along_rows(seeds)?, &columns])?;
+            let drawn = map(MapFn::And, &[&drawn, &whole(Dropout::DRAWN_BITS)?])?;
+            let is_kept = map(MapFn::Lt, &[&drawn, &whole(dropout.threshold())?])?;
+            map(MapFn::Mul, &[weights, &map(MapFn::Select, &[&is_kept, &full(dropout.factor())?, &zero])?])
+        };
 
-    let mut scores = map(MapFn::Mul, &[&run(Kind::Matmul, &[&query, &transposed(&key)?])?, &scale])?;
-    scores = match mask {
-        Some((attends, ty)) if ty.element == Element::Bool => map(MapFn::Select, &[attends, &scores, &hidden])?,
-        Some(bias) => map(MapFn::Add, &[&scores, &widened(bias)?])?,
-        None => scores,
-    };
-    if self.causal {
-        let queries = &rows[last - 1];
-        let row = run(Kind::Reshape(vec![queries.clone(), Expr::int(1)]), &[&run(Kind::Iota(queries.clone()), &[])?])?;
-        let attends = map(MapFn::Le, &[&columns, &spread(&row)?])?;
-        scores = map(MapFn::Select, &[&attends, &scores, &hidden])?;
+        let mut scores = map(MapFn::Mul, &[&run(Kind::Matmul, &[&query, &transposed(&key)?])?, &scale])?;
+        scores = match mask {
+            Some((attends, ty)) if ty.element == Element::Bool => map(MapFn::Select, &[attends, &scores, &hidden])?,
+            Some(bias) => map(MapFn::Add, &[&scores, &widened(bias)?])?,
+            None => scores,
+        };
+        if self.causal {
+            let queries = &rows[last - 1];
+            let row =
+                run(Kind::Reshape(vec![queries.clone(), Expr::int(1)]), &[&run(Kind::Iota(queries.clone()), &[])?])?;
+            let attends = map(MapFn::Le, &[&columns, &spread(&row)?])?;
+            scores = map(MapFn::Select, &[&attends, &scores, &hidden])?;
+        }
+        let peak = of_row(Combiner::Max, &scores)?;
+        let powers = map(MapFn::Exp, &[&map(MapFn::Sub, &[&scores, &peak])?])?;
+        let shares = map(MapFn::Div, &[&powers, &of_row(Combiner::Add, &powers)?])?;
+        let weights = map(MapFn::Select, &[&map(MapFn::Eq, &[&peak, &hidden])?, &zero, &shares])?;
+
+        let Some(gradient) = gradient.map(widened).transpose()? else {
+            return run(Kind::Matmul, &[&dropped(&weights)?, &value]);
+        };
+        let of_weights = dropped(&run(Kind::Matmul, &[&gradient, &transposed(&value)?])?)?;
+        let mean = of_row(Combiner::Add, &map(MapFn::Mul, &[&weights, &of_weights])?)?;
+        let of_scores =
+            map(MapFn::Mul, &[&map(MapFn::Mul, &[&weights, &map(MapFn::Sub, &[&of_weights, &mean])?])?, &scale])?;
+        let of_query = run(Kind::Matmul, &[&of_scores, &key])?;
+        let of_key = run(Kind::Matmul, &[&transposed(&of_scores)?, &query])?;
+        let of_value = run(Kind::Matmul, &[&transposed(&dropped(&weights)?)?, &gradient])?;
+        run(Kind::Concat { axis: last - 1 }, &[&of_query, &of_key, &of_value])
     }
-    let peak = of_row(Combiner::Max, &scores)?;
-    let powers = map(MapFn::Exp, &[&map(MapFn::Sub, &[&scores, &peak])?])?;
-    let shares = map(MapFn::Div, &[&powers, &of_row(Combiner::Add, &powers)?])?;
-    let weights = map(MapFn::Select, &[&map(MapFn::Eq, &[&peak, &hidden])?, &zero, &shares])?;
-
-    let Some(gradient) = gradient.map(widened).transpose()? else {
-        return run(Kind::Matmul, &[&dropped(&weights)?, &value]);
-    };
-    let of_weights = dropped(&run(Kind::Matmul, &[&gradient, &transposed(&value)?])?)?;
-    let mean = of_row(Combiner::Add, &map(MapFn::Mul, &[&weights, &of_weights])?)?;
-    let of_scores =
-        map(MapFn::Mul, &[&map(MapFn::Mul, &[&weights, &map(MapFn::Sub, &[&of_weights, &mean])?])?, &scale])?;
-    let of_query = run(Kind::Matmul, &[&of_scores, &key])?;
-    let of_key = run(Kind::Matmul, &[&transposed(&of_scores)?, &query])?;
-    let of_value = run(Kind::Matmul, &[&transposed(&dropped(&weights)?)?, &gradient])?;
-    run(Kind::Concat { axis: last - 1 }, &[&of_query, &of_key, &of_value])
-}
 }

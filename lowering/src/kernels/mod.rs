@@ -28,7 +28,8 @@ use std::rc::Rc;
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{
-    Attention, AttentionOperands, Diagnostic, Dropout, Element, Guard, Kind, MapFn, Opcode, Result, ScatterOperands, impure_kind,
+    Attention, AttentionOperands, Diagnostic, Dropout, Element, Guard, Kind, MapFn, Opcode, Result, ScatterOperands,
+    impure_kind,
 };
 use dynopt_passes::index::{Indexing, Variation};
 use dynopt_passes::{Device, Products};

@@ -16,7 +16,9 @@ OPERANDS = (
 SEEDS = 1 << 62
 
 torch.library.define("dynopt::attention", f"({OPERANDS}) -> Tensor")
-torch.library.define("dynopt::attention_backward", f"(Tensor grad_out, {OPERANDS}) -> (Tensor, Tensor, Tensor)")
+torch.library.define(
+    "dynopt::attention_backward", f"(Tensor grad_out, {OPERANDS}) -> (Tensor, Tensor, Tensor)"
+)
 
 
 def attention(

@@ -105,6 +105,20 @@ def _local_axes(model: torch.nn.Module, examples: Any, ranks: _native.Ranks | No
     return {f"{name}[{axis}]": "dynamic" for name in tensors for axis in axes[name]}
 
 
+def _traced(
+    model: torch.nn.Module,
+    optimizer: Optimizer,
+    examples: Any,
+    dynamic_shapes: Any,
+    recipe: _step.Recipe,
+    dims: Constraints,
+) -> tuple[_native.Source, Constraints]:
+    with torch.enable_grad():
+        forward, marks = export.export(model, examples, dynamic_shapes, None, dims, _step.loss_of)
+    step = _step.trace(forward, model, optimizer, recipe)
+    return step.source().with_nesting(nestings_to_json({MAIN: step.nesting})), marks
+
+
 def _artifact(
     model: torch.nn.Module,
     optimizer: Optimizer,
@@ -113,11 +127,9 @@ def _artifact(
     recipe: _step.Recipe,
     options: Options,
 ) -> _native.Artifact:
-    with torch.enable_grad():
-        forward, marks = export.export(model, examples, dynamic_shapes, None, options.dims, _step.loss_of)
-    step = _step.trace(forward, model, optimizer, recipe)
+    source, marks = _traced(model, optimizer, examples, dynamic_shapes, recipe, options.dims)
     compiler = _native.Compiler(replace(options, dims=merged(marks, options.dims)), _custom.registered())
-    artifact = compiler.compile(step.source().with_nesting(nestings_to_json({MAIN: step.nesting})))
+    artifact = compiler.compile(source)
     if artifact.warnings:
         warnings.warn(artifact.warnings.rstrip(), CompileWarning, stacklevel=3)
     return artifact

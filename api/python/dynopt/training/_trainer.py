@@ -11,7 +11,7 @@ from torch import Tensor
 from dynopt import _native
 from dynopt._errors import Error
 from dynopt._program import Program
-from dynopt._ranks import from_each, together, values_from_each
+from dynopt._ranks import from_each, on_first, together, values_from_each
 from dynopt._torch.graph import RANDOM_KEY
 from dynopt.training._optimizers import Optimizer, Tensors
 from dynopt.training._state import State, from_bytes, to_bytes
@@ -113,20 +113,21 @@ class Trainer:
 
     def save(self, path: str | os.PathLike[str], extra: Any = None) -> None:
         """Writes a checkpoint from rank 0. `extra`, such as a scheduler's state, must suit JSON."""
-        from dynopt.training import _checkpoint
-
         tensors: Tensors = {}
         for name in self._state.layouts:
             whole = self._state.get(name)
             tensors |= {name: whole} if self._is_first else {}
-        if self._is_first:
-            with together(self._ranks):
-                frozen = {
-                    name: each.detach().cpu().clone(memory_format=torch.contiguous_format)
-                    for name, each in self._frozen().items()
-                }
-                _checkpoint.write(path, tensors | frozen, self._progress(extra))
-        from_each(self._ranks, b"", is_patient=True)
+
+        def write() -> None:
+            from dynopt.training import _checkpoint
+
+            frozen = {
+                name: each.detach().cpu().clone(memory_format=torch.contiguous_format)
+                for name, each in self._frozen().items()
+            }
+            _checkpoint.write(path, tensors | frozen, self._progress(extra))
+
+        on_first(self._ranks, write)
 
     def _progress(self, extra: Any) -> dict[str, Any]:
         try:
@@ -144,16 +145,20 @@ class Trainer:
 
     def load(self, path: str | os.PathLike[str]) -> Any:
         """Goes on from a checkpoint, saved by any ranks under any policy, and gives its `extra`."""
-        from dynopt.training import _checkpoint
-
         tensors: Tensors = {}
-        progress: dict[str, Any] = {}
-        if self._is_first:
-            with together(self._ranks):
-                tensors, progress = _checkpoint.read(path)
-                if misfit := self._misfit(tensors, progress):
-                    raise Error(f"{os.fspath(path)} is not of this training: {misfit}", "misuse")
-        progress = values_from_each(self._ranks, progress, is_patient=True)[0]
+        found: dict[str, Any] = {}
+
+        def read() -> None:
+            from dynopt.training import _checkpoint
+
+            saved, header = _checkpoint.read(path)
+            if misfit := self._misfit(saved, header):
+                raise Error(f"{os.fspath(path)} is not of this training: {misfit}", "misuse")
+            tensors.update(saved)
+            found.update(header)
+
+        on_first(self._ranks, read)
+        progress = values_from_each(self._ranks, found)[0]
         self._state.set(tensors)
         self._steps = progress["steps"]
         self._optimizer.resume(progress["groups"], progress["updates"])

@@ -49,8 +49,7 @@ impl<'c> Matrix<'c> {
 
 pub(super) fn emit<'c>(kernel: &Kernel<'c>, form: TrainedAttention) -> Result<Schedule> {
     let (op, code) = (kernel.anchor.expect("it is an attention"), kernel.code);
-    let (operands, shape, order) =
-        (form.operands(op.operands()), op.result().shape(), kernel.stored_order(op)?);
+    let (operands, shape, order) = (form.operands(op.operands()), op.result().shape(), kernel.stored_order(op)?);
     let (num, heads) = (Num::of(op.result().element()), &shape[..shape.len() - 2]);
     let batch = kernel.bind_all(&kernel.digits(kernel.task(), heads), heads);
     let head = Head { kernel, operands, form, batch, num, lanes: kernel.lanes_of(num) };

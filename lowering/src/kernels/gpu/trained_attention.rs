@@ -123,7 +123,8 @@ impl<'c> Block<'_, 'c> {
         let window = |value| Window { value, batch: &self.batch, rows: TILE_ROWS, columns: tiling.depth() };
         let (windows, [_, depth]) = (self.oriented(of_query_and_key).map(window), last_two(self.operands.query));
         code.fold(kernel.index(0)..kernel.size(&depth), tiling.depth(), &tiling.zeros(), |start, sums| {
-            let fetched = [tiling.fetch(&windows[0], self.first_row, start), tiling.fetch(&windows[1], first_column, start)];
+            let fetched =
+                [tiling.fetch(&windows[0], self.first_row, start), tiling.fetch(&windows[1], first_column, start)];
             code.barrier();
             (0..2).for_each(|side| tiling.put_transposed(&windows[side], &fetched[side], self.slices[side]));
             code.barrier();
@@ -199,7 +200,8 @@ impl<'c> Block<'_, 'c> {
         for (number, own) in state.chunks(3).enumerate() {
             let peak = finite(kernel.combine_in_team(own[0], THREADS_ACROSS, &|a, b| a.max(b)));
             let factor = math::exp_of_negative(own[0] - peak);
-            let [total, weighted] = [own[1], own[2]].map(|sum| kernel.combine_in_team(sum * factor, THREADS_ACROSS, &add));
+            let [total, weighted] =
+                [own[1], own[2]].map(|sum| kernel.combine_in_team(sum * factor, THREADS_ACROSS, &add));
             let (query, reciprocal) = (self.row(number), (total.like(1.0) / total).unless(total.eq(0.0), 0.0));
             code.when(query.lt(kernel.size(&self.extents()[0])) & self.tiling.column(0).eq(0), || {
                 let notes = self.notes.into_iter().zip([peak, reciprocal, weighted * reciprocal]);
@@ -223,13 +225,15 @@ impl<'c> Block<'_, 'c> {
                 let weights = math::exp_of_negative(run.scores - peak) * reciprocal;
                 (weights * run.kept, weights * (run.slopes - mean) * self.form.scale)
             };
-            let (weights, of_scores): (Vec<_>, Vec<_>) = self.runs(first_column).into_iter().enumerate().map(weigh).unzip();
+            let (weights, of_scores): (Vec<_>, Vec<_>) =
+                self.runs(first_column).into_iter().enumerate().map(weigh).unzip();
             let factors = match (operands.gradient, self.pass) {
                 (None, _) => vec![(weights, operands.value)],
                 (Some(gradient), Pass::Keys) => vec![(of_scores, operands.query), (weights, gradient)],
                 (Some(_), _) => vec![(of_scores, operands.key)],
             };
-            let sums = factors.iter().flat_map(|(tile, rows)| self.times(tile, stage, *rows, [first_column, first_feature]));
+            let sums =
+                factors.iter().flat_map(|(tile, rows)| self.times(tile, stage, *rows, [first_column, first_feature]));
             sums.zip(totals).map(|(sum, &total)| total + sum).collect()
         })
     }

@@ -146,7 +146,8 @@ impl Transfers {
             copies.push(copy(piece, span));
             span
         };
-        let message = |&(peer, piece): &(usize, Rows)| Message { peer, span: piece.as_span().unwrap_or_else(|| stage(piece)) };
+        let message =
+            |&(peer, piece): &(usize, Rows)| Message { peer, span: piece.as_span().unwrap_or_else(|| stage(piece)) };
         Ok((pieces.iter().map(message).collect(), copies))
     }
 

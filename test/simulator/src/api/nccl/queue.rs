@@ -84,7 +84,8 @@ impl Queue {
 
     /// Drops the work of a communicator.
     pub fn abort(&mut self, communicator: Handle) {
-        let is_affected = |queued: &Queued| queued.group.operations.iter().any(|each| each.communicator == communicator);
+        let is_affected =
+            |queued: &Queued| queued.group.operations.iter().any(|each| each.communicator == communicator);
         if self.groups.front().is_some_and(is_affected) {
             (self.read, self.written) = (None, None);
         }
