@@ -69,6 +69,21 @@ void CustomOp::getEffects(SmallVectorImpl<MemoryEffects::EffectInstance> &effect
     effects.emplace_back(MemoryEffects::Allocate::get(), output);
 }
 
+LogicalResult AttentionOp::readProperties(DialectBytecodeReader &reader, OperationState &state) {
+  auto &read = state.getOrAddProperties<Properties>();
+  bool isFirstLayout = state.getContext()->getLoadedDialect<DynDialect>()->readsFirstLayout;
+  return success((isFirstLayout || succeeded(reader.readOptionalAttribute(read.after_cache))) &&
+                 succeeded(reader.readOptionalAttribute(read.causal)) && succeeded(reader.readAttribute(read.scale)) &&
+                 succeeded(reader.readOptionalAttribute(read.unguarded)));
+}
+
+void AttentionOp::writeProperties(DialectBytecodeWriter &writer) {
+  writer.writeOptionalAttribute(getAfterCacheAttr());
+  writer.writeOptionalAttribute(getCausalAttr());
+  writer.writeAttribute(getScaleAttr());
+  writer.writeOptionalAttribute(getUnguardedAttr());
+}
+
 void DynDialect::printAttribute(Attribute attribute, DialectAsmPrinter &printer) const {
   if (auto shape = dyn_cast<ShapeAttr>(attribute))
     printer << "shape<" << shape.getText() << ">";
@@ -151,6 +166,10 @@ MlirStringRef dynoptTextAttributeBody(MlirAttribute attribute, TextKind kind) {
   if (auto format = dyn_cast<FormatAttr>(unwrap(attribute)); format && kind == TextKind::Format)
     return wrap(format.getText());
   return {nullptr, 0};
+}
+
+void dynoptReadFirstLayout(MlirContext context) {
+  unwrap(context)->getOrLoadDialect<DynDialect>()->readsFirstLayout = true;
 }
 
 // Takes an op out of the program, with its uses of other values, but frees nothing.

@@ -14,6 +14,8 @@ def Dyn_Dialect : Dialect {
     void printAttribute(::mlir::Attribute attribute, ::mlir::DialectAsmPrinter &printer) const override;
     // Erased ops wait here, so that a handle to one stays valid until its pass has ended.
     ::mlir::Block erased;
+    // The bytecode being read is from before `dyn.attention` had `after_cache`.
+    bool readsFirstLayout = false;
   }];
 }
 

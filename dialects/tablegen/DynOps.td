@@ -292,6 +292,7 @@ def Dyn_AttentionOp : Dyn_ManyInputOp<"attention", "softmax(scale * query key^T 
   }];
   let arguments = (ins Variadic<Dyn_Tensor>:$inputs, F64Attr:$scale, UnitAttr:$causal, UnitAttr:$unguarded,
     UnitAttr:$after_cache);
+  let useCustomPropertiesEncoding = 1;
   let example = [{
     %y = dyn.attention %m, %m, %m scale 0.5 causal : (tensor<2x3xf32>, tensor<2x3xf32>, tensor<2x3xf32>) ->
     tensor<2x3xf32>

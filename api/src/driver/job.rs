@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
-use dynopt_dialects::ir::{new_context, print_module};
+use dynopt_dialects::ir::{new_context, print_module, write_bytecode};
 use dynopt_dialects::{Fault, Function, Result, RewriteLimit, Severity};
 use dynopt_options::Caller;
 use dynopt_passes::{INFER_SHAPES, PassContext};
@@ -18,7 +18,7 @@ use super::watch::{Record, Watch};
 use crate::compile::{self, Code, Original, READ};
 use crate::messages::{drop_repeated_warnings, reworded};
 use crate::output::{Output, refuse_to_overwrite};
-use crate::read::{read, write_checked_bytecode};
+use crate::read::{read, with_checksum};
 use crate::source::{Contents, Source};
 use crate::weights::StoredWeights;
 use crate::worker::panic_error;
@@ -105,7 +105,7 @@ impl Job<'_, '_> {
             let sibling = stored.save(module, source.folder(), request.output.as_deref(), manager.context)?;
             self.output.accompany(sibling);
             self.output.put(&match request.emit {
-                Some(Emit::Bytecode) => write_checked_bytecode(module),
+                Some(Emit::Bytecode) => with_checksum(&write_bytecode(module)),
                 _ => print_module(module, request.printing)?.into_bytes(),
             })?;
         }

@@ -4,7 +4,7 @@
 //! prints it, and this process parses only that text. Our own files also have a checksum, which catches the damage that
 //! would still read as a valid program.
 
-use dynopt_dialects::ir::{Op, Printing, parse_module, print_module, write_bytecode};
+use dynopt_dialects::ir::{Op, Printing, parse_module, print_module, read_first_layout};
 use dynopt_dialects::{Diagnostic, Fault, Result};
 use melior::Context;
 use melior::ir::Module;
@@ -20,8 +20,7 @@ const MARK: &[u8; 31] = b"dynopt, with the xxh3 checksum ";
 const SUM_BYTES: usize = 33;
 
 /// Bytecode with a checksum, which any MLIR tool can still read.
-pub(crate) fn write_checked_bytecode(module: Op<'_>) -> Vec<u8> {
-    let plain = write_bytecode(module);
+pub(crate) fn with_checksum(plain: &[u8]) -> Vec<u8> {
     let (start, rest) = plain.split_at(PRODUCER_OFFSET);
     [start, MARK, checksum(start, rest).as_bytes(), rest].concat()
 }
@@ -45,7 +44,11 @@ pub(super) fn parse<'c>(context: &'c Context, bytes: &[u8], name: &str) -> Resul
     }
 }
 
+/// It runs in the child, which has its own copy of the context.
 fn as_text(context: &Context, bytes: &[u8], name: &str) -> Result<String> {
+    if !bytes.get(PRODUCER_OFFSET..).is_some_and(|producer| producer.starts_with(MARK)) {
+        read_first_layout(context);
+    }
     let module = parse_module(context, bytes, name, &mut Vec::new())?;
     print_module(Op::of_module(context, &module), Printing { locations: true, generic: true })
 }

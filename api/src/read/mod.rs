@@ -16,7 +16,7 @@ use dynopt_passes::PassContext;
 use melior::Context;
 use melior::ir::{Location, Module};
 
-pub(crate) use bytecode::write_checked_bytecode;
+pub(crate) use bytecode::with_checksum;
 pub(crate) use nesting::check_nesting;
 
 use crate::custom;

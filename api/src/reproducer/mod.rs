@@ -19,6 +19,7 @@ pub use replay::Replay;
 
 use crate::options::Options;
 use crate::read::read_afresh;
+use crate::read::with_checksum;
 use crate::source::{Contents, Source};
 use crate::worker::quietly;
 
@@ -144,7 +145,8 @@ fn binary_input(source: &Source, reproducer: &Path) -> io::Result<Option<PathBuf
         Contents::Traced(_) => return Err(io::Error::other("a traced graph cannot be saved before it is imported")),
         Contents::Entries(_) => return Err(io::Error::other("entries cannot be saved before they are joined")),
         Contents::Export(path) | Contents::Onnx(OnnxFile::Path(path)) => return std::path::absolute(path).map(Some),
-        Contents::Bytecode(bytes) | Contents::OwnBytecode(bytes) => fs::write(&copy, bytes)?,
+        Contents::Bytecode(bytes) => fs::write(&copy, bytes)?,
+        Contents::OwnBytecode(bytes) => fs::write(&copy, with_checksum(bytes))?,
         Contents::Onnx(OnnxFile::Memory(bytes)) => fs::write(&copy, bytes)?,
         Contents::SpooledExport(path) => drop(fs::copy(path, &copy)?),
     }

@@ -15,5 +15,7 @@ pub use locations::{fused_parts, location_id};
 pub(crate) use locations::{fused_tag, location_name, plain_fused};
 pub use registration::new_context;
 pub(crate) use registration::{TextAttribute, layout_attribute, layout_parts, text_attribute, text_attribute_body};
-pub use text::{Printing, parse_module, print_module, verify_structure, with_diagnostics, write_bytecode};
+pub use text::{
+    Printing, parse_module, print_module, read_first_layout, verify_structure, with_diagnostics, write_bytecode,
+};
 pub use upstream::UpstreamPass;

@@ -11,6 +11,7 @@ use crate::{Diagnostic, Result, Severity, SourcePoint};
 
 unsafe extern "C" {
     fn dynoptParseModule(context: MlirContext, contents: MlirStringRef, name: MlirStringRef) -> MlirModule;
+    fn dynoptReadFirstLayout(context: MlirContext);
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,6 +33,12 @@ pub fn parse_module<'c>(
         Module::from_option_raw(dynoptParseModule(context.to_raw(), contents, StringRef::new(name).to_raw()))
     };
     with_diagnostics(context, others, parse)
+}
+
+/// From now on the context reads bytecode as the releases that gave it no checksum wrote it.
+pub fn read_first_layout(context: &Context) {
+    // SAFETY: the context is live.
+    unsafe { dynoptReadFirstLayout(context.to_raw()) }
 }
 
 /// Runs MLIR's own verifier.
