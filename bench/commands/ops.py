@@ -6,7 +6,6 @@ import itertools
 import os
 import re
 import statistics
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,8 +30,8 @@ from sweep_cases import CASES, Case
 
 # Each measurement makes about this many seconds of calls.
 BUDGET = 0.01
-# PyTorch's threads spin after an op, and are asleep after this many seconds.
-SETTLING = 0.015
+# Calls warm up for this many seconds, in which the other engine's threads stop spinning.
+WARM_UP = 0.025
 # An op under this speed is a cliff.
 LEAST_SPEED = 0.7
 # What holds PyTorch, and the libraries under it, to the instructions of a `--cpu`.
@@ -90,10 +89,12 @@ def exported(name: str) -> Path:
 
 
 def median_ms(call: Callable[[], object]) -> float:
-    """The first call warms the caches, and counts only if there is no time for another."""
-    first = timing.seconds(call)
-    runs = 0 if first > BUDGET else max(2, round(BUDGET / first))
-    return 1000 * statistics.median([timing.seconds(call) for _ in range(runs)] or [first])
+    """A call that outlasts the warm-up is not repeated."""
+    warm_up = [timing.seconds(call)]
+    while sum(warm_up) < WARM_UP:
+        warm_up.append(timing.seconds(call))
+    runs = 0 if len(warm_up) == 1 else max(2, round(BUDGET / warm_up[-1]))
+    return 1000 * statistics.median([timing.seconds(call) for _ in range(runs)] or warm_up)
 
 
 @dataclass
@@ -118,7 +119,6 @@ def measure(name: str, program: Callable[..., np.ndarray], scale: int, checks: b
             *({"the result": CASES[name].compared(each).numpy()} for each in results)
         ):
             raise WrongResult(f"{name} is wrong at scale {scale}: {problem}")
-    time.sleep(SETTLING)
     ours = median_ms(lambda: program(*arrays))
     return Times(ours, median_ms(lambda: model(*inputs)))
 

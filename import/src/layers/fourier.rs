@@ -73,11 +73,7 @@ impl<'e> Complex<'e> {
     pub fn transform(self, axis: usize, length: &Expr, direction: Direction) -> Result<Self> {
         let (emit, last) = (self.real.emit, self.real.axis(-1)?);
         emit.assert(&length.above(0), "a Fourier transform needs at least one point")?;
-        let length = emit.simplify(length);
-        let fitted = |x: Tensor<'e>| {
-            x.pad(axis, 0, &length - x.size(axis), 0)?.reshape_axes(axis..axis + 1, std::slice::from_ref(&length))
-        };
-        let signal = self.try_map(fitted)?;
+        let signal = self.try_map(|x| fitted(x, axis, length))?;
         // The axes that follow become one, or else those before, and that gives matrices.
         let (merged, own) = if axis == last { (0..last, 1) } else { (axis + 1..last + 1, axis) };
         let (sizes, place) = (&signal.real.shape()[merged.clone()], merged.start..merged.start + 1);
@@ -89,7 +85,37 @@ impl<'e> Complex<'e> {
 
     /// The forward transform, up to its middle. For a real signal the rest mirrors that.
     pub fn half_spectrum(self, axis: usize, length: &Expr) -> Result<Self> {
-        self.transform(axis, length, Direction::Forward)?.try_map(|x| x.narrow(axis, 0, length.floor_div(2) + 1))
+        let (emit, bins) = (self.real.emit, length.floor_div(2) + 1);
+        let spectrum = |has_pairs: bool| match has_pairs {
+            true => Self::half_spectrum_of_pairs(self.real, axis, length),
+            false => self.transform(axis, length, Direction::Forward)?.try_map(|x| x.narrow(axis, 0, &bins)),
+        };
+        if self.imaginary.is_some() {
+            return spectrum(false);
+        }
+        emit.assert(&length.above(0), "a Fourier transform needs at least one point")?;
+        match emit.choose(length.modulo(2).equals(0).into(), |has_pairs| Ok(vec![spectrum(has_pairs)?.pairs()?]))? {
+            Choice::Always(has_pairs) => spectrum(has_pairs),
+            Choice::Open(results) => Self::of_pairs(results[0].reshape_axes(axis..axis + 1, &[bins])?),
+        }
+    }
+
+    /// For a real signal of even length. Each pair of its numbers is taken as a complex one, which halves the work. A bin
+    /// then comes from two bins of that transform, which mirror each other.
+    fn half_spectrum_of_pairs(signal: Tensor<'e>, axis: usize, length: &Expr) -> Result<Self> {
+        let (emit, half, signal) = (signal.emit, length.floor_div(2), fitted(signal, axis, length)?);
+        let pairs = Self::new(signal.strided(axis, 0, &half, 2)?, signal.strided(axis, 1, &half, 2)?);
+        let spectrum = pairs.transform(axis, &half, Direction::Forward)?;
+        let own = spectrum.try_map(|x| emit.concat(&[x, x.narrow(axis, 0, 1)?], axis))?;
+        let mirrored = own.try_map(|x| x.flip(axis))?.conjugate();
+        let bins = emit.iota(&half + 1)?;
+        let angles = bins.cast(Element::F64) * PI / &half;
+        let (sine, cosine) = (bins.eq(&half).select(0, angles.map(MapFn::Sin)), angles.map(MapFn::Cos));
+        let weight = |sign: f64| {
+            let weight = Self::new((sine * sign + 1) * 0.5, cosine * (sign * 0.5));
+            weight.cast(signal.element()).try_map(|part| part.along(axis, signal.rank()))
+        };
+        Ok(own * weight(-1.0)? + mirrored * weight(1.0)?)
     }
 
     /// The backward transform of a real signal's [`Self::half_spectrum`].
@@ -165,6 +191,11 @@ impl<'e> Complex<'e> {
         let convolved = spectrum((spectrum(signal)? * spectrum(filter)?).conjugate())?.conjugate();
         Ok(convolved.try_map(|x| Ok(x.narrow(axis, 0, &length)? / &padded))? * own)
     }
+}
+
+/// With an axis cut, or extended with zeros, to `length`.
+fn fitted<'e>(x: Tensor<'e>, axis: usize, length: &Expr) -> Result<Tensor<'e>> {
+    x.pad(axis, 0, length - x.size(axis), 0)?.reshape_axes(axis..axis + 1, &[x.emit.simplify(length)])
 }
 
 impl Add for Complex<'_> {

@@ -2,12 +2,13 @@
 
 use std::ops::Range;
 
-use dynopt_dialects::Combiner;
 use dynopt_dialects::ir::Op;
+use dynopt_dialects::{Combiner, GatherOperands, Opcode};
 use dynopt_passes::index::Index;
+use dynopt_passes::memory::buffer_of;
 use dynopt_shapes::Expr;
 
-use super::elements::Given;
+use super::elements::{Given, leaves};
 use super::loops::SUM_BLOCK;
 use super::positions::Lanes;
 use super::sequences::Offsets;
@@ -41,12 +42,33 @@ impl<'k, 'c> Reduction<'k, 'c> {
         math::combine(self.combiner, self.op.result().element(), a, b)
     }
 
+    /// Where the rows are looked up in a table, a CPU cannot foresee them. So this asks for those of a later row.
+    fn prefetch_lookups(&self, row: Reg<'c>, column: &Index, lanes: Lanes<'c>) {
+        const ROWS_AHEAD: i64 = 16;
+        const LINE_BYTES: usize = 64;
+        let (kernel, shape) = (self.kernel, self.op.operand(0).shape());
+        let stored = |value| kernel.operands.get(&buffer_of(value)).copied();
+        let lookups = leaves(vec![self.op.operand(0)]).into_iter().filter(|leaf| leaf.shape() == shape);
+        for lookup in lookups.filter_map(|leaf| leaf.made_by(Opcode::Gather)).filter(|_| !kernel.device.is_gpu()) {
+            let GatherOperands { source, indices } = GatherOperands::of(lookup.operands());
+            let is_by_row = indices.len() == 1 && indices[0].rank() == 1;
+            let Some((table, numbers)) = stored(source).zip(stored(indices[0])).filter(|_| is_by_row) else { continue };
+            let later = numbers.get(Num::I64, (row + ROWS_AHEAD).min(kernel.size(&shape[0]) - 1));
+            let num = Num::of(source.element());
+            let start = table.offset(num, later * kernel.size(&self.columns) + kernel.first_lane(column));
+            for line in (0..lanes.count as i64 * num.bytes()).step_by(LINE_BYTES) {
+                start.offset(Num::I8, line).prefetch();
+            }
+        }
+    }
+
     /// Combines every `step`-th of some rows.
     fn fold(&self, rows: Range<Reg<'c>>, step: i64, column: &Index, lanes: Lanes<'c>) -> Reg<'c> {
         let (kernel, code, input) = (self.kernel, self.kernel.code, self.op.operand(0));
         let identity = math::constant(code, &self.combiner.identity(input.element())).splat(lanes.count);
         let part = |rows| {
             code.fold(rows, step, &[identity], |row, total| {
+                self.prefetch_lookups(row, column, lanes);
                 let position = self.position(kernel.bind(row, &input.shape()[0]), column);
                 vec![self.combine(total[0], kernel.element(input, &position, lanes, &Given::new()))]
             })[0]
