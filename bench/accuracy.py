@@ -8,7 +8,7 @@ TOLERANCE = 1e-4
 
 
 def mismatch(
-    actual: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray], tolerance: float = TOLERANCE
+    actual: Mapping[str, np.ndarray], expected: Mapping[str, np.ndarray], *, tolerance: float = TOLERANCE
 ) -> str | None:
     """How the results differ by more than `tolerance` of the largest expected magnitude, if they do."""
     if sorted(actual) != sorted(expected):

@@ -16,4 +16,4 @@ from served import SERVED
 def test_matches_eager(name, products, accurate_as, gpu, compile_model, run_artifact):
     model, (inputs, expected) = exports.pytorch_folder(name) / "model.pt2", exports.trace(name)[0]
     results = run_artifact(compile_model(model, "--target=sm_80", f"--products={products}"), inputs)
-    assert not accuracy.mismatch(results, np.load(expected), TOLERANCES[accurate_as])
+    assert not accuracy.mismatch(results, np.load(expected), tolerance=TOLERANCES[accurate_as])

@@ -1,11 +1,13 @@
 """Finds the examples in the README and the manual."""
 
+import os
 import re
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+LLVM = os.environ.get("MLIR_SYS_220_PREFIX", "/usr/lib/llvm-22")
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 _BLOCK = re.compile(

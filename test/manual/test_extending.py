@@ -7,7 +7,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from pages import ROOT, Page
+from pages import LLVM, ROOT, Page
 
 import binaries
 
@@ -32,9 +32,10 @@ class Source:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, folder / name)
         # This saves building the outside crates again.
-        (folder / "target").mkdir()
-        built = binaries.path_of("dynopt").parent
-        subprocess.run(["cp", "-a", "--reflink=auto", built, folder / "target/release"], check=True)
+        built, copy = binaries.path_of("dynopt").parent, folder / "target/release"
+        copy.mkdir(parents=True)
+        parts = [built / name for name in (".fingerprint", "build", "deps")]
+        subprocess.run(["cp", "-a", "--reflink=auto", *parts, copy], check=True)
 
     def append(self, name, text):
         with open(self.folder / name, "a") as file:
@@ -49,7 +50,10 @@ class Source:
 
     def run(self, command):
         built = self.folder / "target"
-        settings = {"CARGO_TARGET_DIR": str(built), "PATH": f"{built}/release:{os.environ['PATH']}"}
+        settings = {
+            "CARGO_TARGET_DIR": str(built),
+            "PATH": f"{built}/release:{LLVM}/bin:{os.environ['PATH']}",
+        }
         words = ["bash", "-eo", "pipefail", "-c", command]
         return subprocess.check_output(words, cwd=self.folder, env=os.environ | settings, text=True)
 
@@ -101,5 +105,7 @@ def test_the_worked_examples(tmp_path, gpu):
         source.run(f"rm -f y.npy; dynopt smooth.mlir {way} --input x.npy {output} y.npy")
         np.testing.assert_allclose(np.load(source.folder / "y.npy"), expected, rtol=1e-5)
 
-    assert "1 passed" in source.run("cargo test --release --locked --workspace --test lit match-squares")
+    test = "test/lit/passes/match-squares.mlir"
+    for command in re.findall("// RUN: (.*)", (source.folder / test).read_text()):
+        source.run(command.replace("@file", test))
     shutil.rmtree(source.folder)

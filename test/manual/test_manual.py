@@ -14,13 +14,12 @@ from pathlib import Path
 
 import pytest
 import stand_ins
-from pages import ROOT, Page, pages_with
+from pages import LLVM, ROOT, Page, pages_with
 
 import binaries
 import package
 from mpi import mpirun
 
-LLVM = os.environ.get("MLIR_SYS_220_PREFIX", "/usr/lib/llvm-22")
 # What a Rust fragment takes for granted.
 RUST_NAMES = """
 #![allow(unused)]
