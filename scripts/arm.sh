@@ -80,7 +80,8 @@ for suite in "$@"; do
     case $suite in
     tools) echo "$tools" ;;
     random) "$DYNOPT_BIN_DIR/dynopt-random-test" 0 200 --cpu "$cpu" --dynrun "$tools/dynrun" ;;
-    ops) on_arm test/conformance/test_sample.py test/export --ignore=test/export/test_architectures.py ;;
+    # Several ranks would need an MPI library for AArch64.
+    ops) on_arm test/conformance/test_sample.py test/export -k "not test_architecture and not test_ranks" ;;
     models) on_arm test/export/test_architectures.py ;;
     quantized) ARM_CPU=$cpu on_arm test/kernels/test_quantized.py -m "sweep or not sweep" -k "$cpu" ;;
     *) die "there is no suite called $suite; there are random, ops, models and quantized" ;;
