@@ -5,7 +5,8 @@ use dynopt_dialects::{Argument, Custom, Diagnostic, Result};
 use dynopt_passes::memory::{byte_size, result_arenas};
 use dynopt_runtime::manifest::{CustomSite, SiteKeyword, SiteType};
 
-use super::interface::{dtype, element_type, source_of};
+use super::sources::source_of;
+use super::types::{dtype, element_type};
 use super::{Flow, MOST_WORDS};
 use crate::code::Num;
 

@@ -3,16 +3,15 @@
 use std::collections::{BTreeMap, HashMap};
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{
-    Diagnostic, Element, Function, Kind, Opcode, Result, Scope, SourcePoint, TensorType, Weights, walk,
-};
+use dynopt_dialects::{Diagnostic, Function, Kind, Opcode, Result, Scope, TensorType, Weights, walk};
 use dynopt_passes::memory::Update;
 use dynopt_passes::weight_keys;
-use dynopt_runtime::{DType, ElementType, Manifest, manifest, weight_offsets};
+use dynopt_runtime::{Manifest, manifest, weight_offsets};
 
 use super::formats::format_of;
 use super::state::EmptyAxes;
 use super::transfers::describe;
+use super::types::{dtype, element_type};
 
 /// The weights that some functions read, in the order of their first use.
 #[derive(Default)]
@@ -153,44 +152,4 @@ fn signature<'c>(function: Function<'c>, layout: &WeightLayout<'c>, empty_axes: 
         outputs: function.results().into_iter().zip(function.result_names()).enumerate().map(output).collect(),
         ..Manifest::default()
     })
-}
-
-pub fn source_of(op: Op<'_>) -> Option<String> {
-    SourcePoint::of(op.location()).as_ref().map(without_folders)
-}
-
-/// An artifact travels, so it keeps no folder of this machine: only the path within a Python package, or the file's name.
-pub fn without_folders(point: &SourcePoint) -> String {
-    let path = point.file.as_str();
-    let in_package = ["/site-packages/", "/dist-packages/"].into_iter().find_map(|folder| path.rsplit_once(folder));
-    let is_outside = path.starts_with('/') || path.starts_with("../");
-    let file = in_package.or_else(|| path.rsplit_once('/').filter(|_| is_outside)).map_or(path, |(_, rest)| rest);
-    SourcePoint { file: file.to_owned(), ..*point }.to_string()
-}
-
-pub fn element(of: impl Into<ElementType>) -> Element {
-    let of = of.into();
-    Element::all().find(|&element| element_type(element) == of).expect("the dialect has each of the runtime's types")
-}
-
-pub fn element_type(element: Element) -> ElementType {
-    ElementType::Plain(match element {
-        Element::Bool => DType::Bool,
-        Element::U8 => DType::U8,
-        Element::I8 => DType::I8,
-        Element::I16 => DType::I16,
-        Element::I32 => DType::I32,
-        Element::I64 => DType::I64,
-        Element::F16 => DType::F16,
-        Element::BF16 => DType::BF16,
-        Element::F32 => DType::F32,
-        Element::F64 => DType::F64,
-        Element::U16 => return ElementType::U16,
-        Element::U32 => return ElementType::U32,
-        Element::U64 => return ElementType::U64,
-    })
-}
-
-pub fn dtype(element: Element) -> DType {
-    element_type(element).dtype()
 }

@@ -9,7 +9,7 @@ use dynopt_passes::memory::{Deferral, Placement, byte_size, only_copies};
 use dynopt_runtime::manifest;
 use melior::ir::{AttributeLike, TypeLike};
 
-use super::interface::without_folders;
+use super::sources::without_folders;
 use super::{Flow, MOST_WORDS, Results, literal};
 use crate::code::{Num, Reg};
 use crate::kernels::{self, Argument, Launch};

@@ -8,8 +8,10 @@ pub mod custom;
 mod formats;
 pub mod interface;
 mod launches;
+mod sources;
 pub mod state;
 mod transfers;
+pub mod types;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashMap;
@@ -22,7 +24,8 @@ use dynopt_runtime::{Manifest, abi, manifest};
 use dynopt_shapes::{Claim, Expr};
 use rpds::HashTrieSet;
 
-use self::interface::{WeightLayout, source_of};
+use self::interface::WeightLayout;
+use self::sources::source_of;
 use crate::code::{Code, Num, Reg, Sizes};
 use crate::kernels::{Launch, Surroundings};
 use crate::services::Services;

@@ -7,7 +7,8 @@ use dynopt_passes::memory::Placement;
 use dynopt_runtime::manifest::{self, Pieces};
 
 use super::Flow;
-use super::interface::{dtype, source_of};
+use super::sources::source_of;
+use super::types::dtype;
 use crate::code::Num;
 
 impl<'c> Flow<'_, 'c> {

@@ -29,6 +29,7 @@ mod signals;
 mod slicing;
 mod stored_codes;
 mod views;
+mod windows;
 
 use std::collections::HashMap;
 use std::sync::LazyLock;

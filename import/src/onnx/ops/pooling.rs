@@ -1,7 +1,7 @@
 //! Pooling.
 
-use super::convolution::windows;
 use super::prelude::*;
+use super::windows::windows;
 use crate::layers::arithmetic::power;
 use crate::layers::pooling::{Divisor, Sliding};
 

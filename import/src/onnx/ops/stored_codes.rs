@@ -6,9 +6,9 @@ use std::ops::Range;
 
 use dynopt_dialects::{Array, DimValues, Kind, evaluate};
 
-use super::convolution::windows;
 use super::prelude::*;
 use super::quantization::dequantized;
+use super::windows::windows;
 use crate::onnx::node::{Codes, Grouping, Quantized};
 
 /// A smaller matrix does not fill the kernels' registers.
