@@ -16,12 +16,28 @@ pub enum Scalar {
 /// Why a tensor cannot stand for one of another type. Reads as the rest of a sentence about the tensor.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum ConvertError {
-    #[error("has dtype {from}, but must be {to}")]
-    Lossy { from: ElementType, to: ElementType },
-    #[error("has dtype {from}, but must be {to}, which cannot hold its element {index} ({value})")]
-    Inexact { from: ElementType, to: ElementType, index: usize, value: Scalar },
+    #[error("{}", refusal(*from, *to, None))]
+    Lossy { from: DType, to: DType },
+    #[error("{}", refusal(*from, *to, Some((*index, *value))))]
+    Inexact { from: DType, to: DType, index: usize, value: Scalar },
     #[error("cannot be converted: {0}")]
     Tensor(#[from] TensorError),
+}
+
+fn refusal(from: impl fmt::Display, to: impl fmt::Display, element: Option<(usize, Scalar)>) -> String {
+    let misfit = element.map(|(index, value)| format!(", which cannot hold its element {index} ({value})"));
+    format!("has dtype {from}, but must be {to}{}", misfit.unwrap_or_default())
+}
+
+impl ConvertError {
+    /// Its own fields cannot say that an integer is unsigned.
+    pub(crate) fn between(&self, from: ElementType, to: ElementType) -> String {
+        match *self {
+            Self::Lossy { .. } => refusal(from, to, None),
+            Self::Inexact { index, value, .. } => refusal(from, to, Some((index, value))),
+            Self::Tensor(_) => self.to_string(),
+        }
+    }
 }
 
 impl Tensor {
@@ -35,8 +51,12 @@ impl Tensor {
     /// Integers and bools convert among themselves when every value fits, and floats widen. As NumPy has no
     /// bfloat16, float32 converts to it when exact. A rank 0 integer converts to a float when exact, as a
     /// Python number would. Anything else is more likely a mistake, and is refused whatever the values.
-    pub fn convert(&self, to: impl Into<ElementType>) -> Result<Tensor, ConvertError> {
-        let (from, to) = (self.element_type(), to.into());
+    pub fn convert(&self, to: DType) -> Result<Tensor, ConvertError> {
+        self.convert_to(to.into())
+    }
+
+    pub(crate) fn convert_to(&self, to: ElementType) -> Result<Tensor, ConvertError> {
+        let from = self.element_type();
         if from == to {
             return Ok(Tensor::from_bytes(to, self.shape().to_vec(), self.bytes())?);
         }
@@ -47,7 +67,7 @@ impl Tensor {
             (true, true) => from.size() < to.size() || (from.dtype(), to.dtype()) == (DType::F32, DType::BF16),
         };
         if !allowed {
-            return Err(ConvertError::Lossy { from, to });
+            return Err(ConvertError::Lossy { from: from.dtype(), to: to.dtype() });
         }
         let mut converted = Tensor::zeros(to, self.shape().to_vec())?;
         let slots = converted.bytes_mut().chunks_exact_mut(to.size());
@@ -55,7 +75,7 @@ impl Tensor {
             value.write(to.dtype(), slot);
             let is_rounded = from == ElementType::U64 && matches!(value, Scalar::Float(_));
             if is_rounded || !Scalar::read(to, slot).is_same_number(value) {
-                return Err(ConvertError::Inexact { from, to, index, value });
+                return Err(ConvertError::Inexact { from: from.dtype(), to: to.dtype(), index, value });
             }
         }
         Ok(converted)

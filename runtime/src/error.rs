@@ -33,9 +33,9 @@ pub enum RunError {
     Forked,
     #[error("tensors can stay on a GPU only for a program that was compiled for one GPU, and for one rank")]
     NotOnOneGpu,
-    /// A tensor on a GPU is not one that the program can read there.
+    /// A tensor on a GPU is not one that the program can read there, or an unsigned integer cannot be converted.
     #[error("input '{name}' {problem}")]
-    DeviceInput { name: String, problem: String },
+    InputType { name: String, problem: String },
     #[error("the call was cancelled")]
     Cancelled,
     #[error("the program has no state called '{name}' of shape {shape:?}")]

@@ -120,7 +120,7 @@ impl RunError {
             Self::Check { .. } | Self::OutputSize { .. } => ErrorCode::CheckFailed,
             Self::WorkingMemory(_) => ErrorCode::OutOfMemory,
             Self::Tensor { cause, .. } => cause.code(),
-            Self::DeviceInput { .. } => ErrorCode::InputType,
+            Self::InputType { .. } => ErrorCode::InputType,
             Self::NotOnOneGpu => ErrorCode::Misuse,
             Self::Threads { .. } => ErrorCode::Threads,
             Self::Gpu(error) => error.code(),

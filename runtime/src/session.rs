@@ -207,9 +207,9 @@ impl Session {
             Some(_) => {
                 let problem =
                     format!("is {} on the GPU, where it must be {}", tensor.element_type(), input.element_type());
-                Err(RunError::DeviceInput { name: input.name.clone(), problem })
+                Err(RunError::InputType { name: input.name.clone(), problem })
             }
-            None => Ok(input.convert(tensor)?),
+            None => input.admit(tensor),
         });
         converted.collect()
     }

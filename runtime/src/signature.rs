@@ -62,7 +62,19 @@ impl fmt::Display for Axis<'_> {
 impl Input {
     /// [`Tensor::convert`] to this input's type, with an error that names the input.
     pub fn convert(&self, tensor: &Tensor) -> Result<Tensor, InputError> {
-        tensor.convert(self.element_type()).map_err(|cause| InputError::Type { name: self.name.clone(), cause })
+        tensor.convert_to(self.element_type()).map_err(|cause| InputError::Type { name: self.name.clone(), cause })
+    }
+
+    /// As [`Self::convert`], with an error that can name the wider unsigned integers too.
+    #[doc(hidden)]
+    pub fn admit(&self, tensor: &Tensor) -> Result<Tensor, RunError> {
+        let (from, to) = (tensor.element_type(), self.element_type());
+        self.convert(tensor).map_err(|error| match error {
+            InputError::Type { name, cause } if from.is_wide_unsigned() || to.is_wide_unsigned() => {
+                RunError::InputType { name, problem: cause.between(from, to) }
+            }
+            error => error.into(),
+        })
     }
 
     fn sizes_as_text(&self) -> Vec<String> {

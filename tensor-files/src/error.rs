@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use dynopt_runtime::{ErrorCode, InputError, TensorError};
+use dynopt_runtime::{ErrorCode, InputError, RunError, TensorError};
 use zip::result::ZipError;
 
 #[derive(Debug, thiserror::Error)]
@@ -21,6 +21,8 @@ pub enum FileError {
     GivenTwice { name: String, first: PathBuf, second: PathBuf },
     #[error(transparent)]
     Input(#[from] InputError),
+    #[error(transparent)]
+    Run(#[from] RunError),
     #[error(transparent)]
     Tensor(#[from] TensorError),
 }
@@ -67,6 +69,7 @@ impl FileError {
             },
             Self::NoSuchArray { .. } | Self::GivenTwice { .. } => ErrorCode::InputCount,
             Self::Input(error) => error.code(),
+            Self::Run(error) => error.code(),
             Self::Tensor(error) => error.code(),
         }
     }

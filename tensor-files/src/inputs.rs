@@ -59,7 +59,7 @@ pub fn read_inputs(arguments: &[PathBuf], manifest: &Manifest) -> Result<Inputs>
             return Ok(Tensor::from_bytes(input.element_type(), Vec::new(), &bits[..input.dtype.size()])?);
         };
         let tensor = files[given.file].read(given.array)?;
-        Ok(if tensor.element_type() == input.element_type() { tensor } else { input.convert(&tensor)? })
+        Ok(if tensor.element_type() == input.element_type() { tensor } else { input.admit(&tensor)? })
     };
     let tensors = wanted.iter().zip(manifest.user_inputs()).map(read_one).collect::<Result<_>>()?;
     Ok(Inputs { tensors, ignored })

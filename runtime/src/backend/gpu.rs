@@ -281,7 +281,7 @@ fn check_holder(name: &str, address: u64, device: &Device) -> Result<(), RunErro
         Some(holder) => format!("is on GPU {holder}, but the program was loaded on GPU {}", device.number),
         None => format!("is said to be on a GPU, but {address:#x} is no address there"),
     };
-    Err(RunError::DeviceInput { name: name.to_owned(), problem })
+    Err(RunError::InputType { name: name.to_owned(), problem })
 }
 
 /// Makes `slot` hold at least `bytes`, and returns its address.

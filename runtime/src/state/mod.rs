@@ -202,7 +202,7 @@ impl States {
         let unfit = || RunError::UnfitState { name: name.to_owned(), shape: shape.to_vec() };
         let slot = table.find(name).filter(fits).ok_or_else(unfit)?;
         let (input, held) = (&table.states[slot].input, &mut self.held[slot]);
-        let mut stored = (value.element_type() != input.element_type()).then(|| input.convert(value)).transpose()?;
+        let mut stored = (value.element_type() != input.element_type()).then(|| input.admit(value)).transpose()?;
         if let axis @ 1.. = input.form.outer_axis {
             let counts = [shape[..axis].iter().product(), shape[axis]];
             stored = Some(swap_axes(stored.as_ref().unwrap_or(value), counts).map_err(of_tensor(name))?);

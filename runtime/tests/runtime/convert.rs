@@ -1,4 +1,6 @@
-use dynopt_runtime::{DType, Scalar, Tensor};
+use serde_json::json;
+use dynopt_runtime::manifest::Input;
+use dynopt_runtime::{ConvertError, DType, Scalar, Tensor};
 
 use crate::{assert_fails, int, ints};
 
@@ -58,4 +60,18 @@ fn a_lone_integer_may_stand_for_a_float() {
     assert_eq!(int(3).convert(DType::F32).unwrap().bytes(), 3f32.to_ne_bytes());
     assert_fails(int(i64::MAX).convert(DType::F64), "cannot hold");
     assert_fails(int(70000).convert(DType::F16), "cannot hold");
+}
+
+#[test]
+fn a_refusal_names_an_unsigned_type() {
+    let input = json!({"name": "x", "dtype": "i32", "unsigned": true, "shape": ["1"], "state": null});
+    let input: Input = serde_json::from_value(input).unwrap();
+    assert_eq!(input.admit(&ints(&[1], &[u32::MAX.into()])).unwrap().bytes(), u32::MAX.to_ne_bytes());
+    assert_fails(input.admit(&ints(&[1], &[-1])), "'x' has dtype int64, but must be uint32, which cannot hold");
+}
+
+#[test]
+fn a_refusal_keeps_its_released_fields() {
+    let expected = ConvertError::Lossy { from: DType::F32, to: DType::I64 };
+    assert_eq!(floats(&[1.0]).convert(DType::I64), Err(expected));
 }
