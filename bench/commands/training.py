@@ -94,7 +94,8 @@ def serve(engine: str, name: str, threads: int, folder: Path) -> None:
     with open(folder / os.getenv("OMPI_COMM_WORLD_RANK", "0")) as orders:
         for _ in orders:
             taken = seconds(lambda: [step(**batch) for batch in batches])
-            print(json.dumps({"seconds": taken, "peaks": peaks(), "losses": losses}), flush=True)
+            # One write, so that the ranks' lines do not mix.
+            os.write(1, f"{json.dumps({'seconds': taken, 'peaks': peaks(), 'losses': losses})}\n".encode())
 
 
 class Job:
