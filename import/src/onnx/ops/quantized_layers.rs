@@ -129,7 +129,8 @@ fn integer_product<'e>(
     Ok(matmul(node, centred(a, a_zero, element), centred(b, b_zero, element))?.cast(Element::I32))
 }
 
-/// In i32 if the filter is a stored one that the 8-bit kernels can read, and otherwise in `element`.
+/// In i32 if the filter is a stored one that the 8-bit kernels can read, and otherwise in `element`. With f32, the
+/// sums may be rounded.
 fn integer_convolution<'e>(
     node: &Node<'e>,
     [x, filter]: [Tensor<'e>; 2],
@@ -137,6 +138,7 @@ fn integer_convolution<'e>(
     element: Element,
 ) -> Result<Tensor<'e>> {
     if let Some(columns) = Columns::of_filter(node, Codes::along(0, filter, filter_zero)) {
+        let columns = if element == Element::F32 { columns.inexact() } else { columns };
         return columns.convolve(x, x_zero, filter);
     }
     let filter_zero = filter_zero.map(|zero| zero.along(0, filter.rank())).transpose()?;

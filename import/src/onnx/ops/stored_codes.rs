@@ -31,6 +31,8 @@ pub struct Columns<'n, 'e> {
     block: usize,
     /// For each block of each column, moved up like the codes.
     zeros: Vec<u8>,
+    /// The most that the magnitudes in a column may add up to, for one kernel to multiply it.
+    heaviest: u32,
 }
 
 impl<'n, 'e> Columns<'n, 'e> {
@@ -64,7 +66,7 @@ impl<'n, 'e> Columns<'n, 'e> {
             Grouping::Along(_) => [128, 64].into_iter().find(|&block| depth.is_multiple_of(block)).unwrap_or(32),
         };
         let codes = stored.bytes().iter().map(|byte| byte.wrapping_add(shift as u8)).collect();
-        let mut columns = Self { node, key, codes, depth, width, bits, block, zeros: Vec::new() };
+        let mut columns = Self { node, key, codes, depth, width, bits, block, zeros: Vec::new(), heaviest: HEAVIEST_COLUMN };
         let zeros = match weight.zero {
             Some(zero) if zero.element() == stored.element() => columns.for_each_block(zero, weight.grouping, order)?,
             Some(_) => return None,
@@ -73,6 +75,11 @@ impl<'n, 'e> Columns<'n, 'e> {
         columns.zeros = zeros.into_iter().map(|zero| (zero as i64 + shift) as u8).collect();
         // A zero point of another type than the codes may be out of their range.
         columns.zeros.iter().all(|&zero| u32::from(zero) >> bits == 0).then_some(columns)
+    }
+
+    /// For sums that become floats. They may then be rounded as f32 is, and need only fit in i32.
+    pub fn inexact(self) -> Self {
+        Self { heaviest: (1 << 31) / 256, ..self }
     }
 
     fn blocks(&self) -> usize {
@@ -145,11 +152,11 @@ impl<'n, 'e> Columns<'n, 'e> {
         Ok(self.part_of_product(rows, all)? - zero.cast(Element::I32) * sums)
     }
 
-    /// A sum that might not be exact in f32 is cut in two.
+    /// A sum that might be too large is cut in two.
     fn part_of_product(&self, rows: Tensor<'e>, blocks: Range<usize>) -> Result<Tensor<'e>> {
         let span = self.rows(&blocks);
         let may_wrap = span.len() > 1 << 23;
-        if may_wrap || self.sums(&blocks, i32::abs).any(|weight| weight.unsigned_abs() > HEAVIEST_COLUMN) {
+        if may_wrap || self.sums(&blocks, i32::abs).any(|weight| weight.unsigned_abs() > self.heaviest) {
             let middle = blocks.start.midpoint(blocks.end);
             let first = self.part_of_product(rows, blocks.start..middle)?;
             return Ok(first + self.part_of_product(rows, middle..blocks.end)?);
@@ -222,7 +229,7 @@ pub fn product<'e>(node: &Node<'e>, a: Tensor<'e>, b: Tensor<'e>) -> Result<Opti
     let Some(weight) = node.known.source_of(matrix) else { return Ok(None) };
     let Some(columns) = Columns::of(node, weight.codes, &order) else { return Ok(None) };
     if let Some((rows, scales)) = activations(node, a)?.zip(column_scales(weight, order[0])) {
-        return Ok(Some(dequantized(columns.multiply(rows.codes.values, rows.codes.zero)?, rows.scale * scales, None)));
+        return Ok(Some(dequantized(columns.inexact().multiply(rows.codes.values, rows.codes.zero)?, rows.scale * scales, None)));
     }
     let Some(scales) = columns.for_each_block(weight.scale, weight.codes.grouping, &order) else { return Ok(None) };
     let scales = scales.into_iter().flat_map(|scale| (scale as f32).to_le_bytes()).collect();
@@ -235,6 +242,6 @@ pub fn convolution<'e>(node: &Node<'e>, x: Tensor<'e>, filter: Tensor<'e>) -> Re
     let Some((scales, columns)) = column_scales(weight, 0).zip(Columns::of_filter(node, weight.codes)) else {
         return Ok(None);
     };
-    let sums = columns.convolve(image.codes.values, image.codes.zero, filter)?;
+    let sums = columns.inexact().convolve(image.codes.values, image.codes.zero, filter)?;
     Ok(Some(dequantized(sums, (image.scale * scales).along(1, sums.rank())?, None)))
 }
