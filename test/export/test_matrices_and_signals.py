@@ -62,6 +62,13 @@ def test_fourier_transforms_on_a_gpu(build_plain):
     build_plain(spectra, calls[0], ({0: ANY, 1: ANY},)).check(*calls)
 
 
+def test_the_middle_bin_of_a_real_signal_is_real(build_plain):
+    calls = [(torch.randn(3, length) * 100,) for length in (10, 24, 14, 360)]
+    compiled = build_plain(lambda x: torch.fft.fft(x).imag, calls[0], ({1: ANY},), on_gpu=False)
+    for (x,), found in zip(calls, compiled.run(*calls), strict=True):
+        assert not found["out0"][:, [0, x.shape[1] // 2]].any()
+
+
 def test_the_inverse_error_function_in_f32(build_plain):
     ends = 1 - torch.logspace(-7.2, -1, 500)
     y = torch.cat(

@@ -16,8 +16,8 @@ use super::{Kernel, Schedule};
 use crate::code::{Num, Reg};
 use crate::math;
 
-/// Each of these has its own code. The first that divides what is left of the length is taken.
-const RADICES: [i64; 4] = [4, 2, 3, 5];
+/// Each of these has its own code.
+const RADICES: [i64; 4] = [2, 3, 4, 5];
 /// A strip is narrowed so that it has no more elements than this.
 const MOST_ELEMENTS: i64 = 1 << 15;
 const GPU_COLUMNS: i64 = 8;
@@ -133,17 +133,18 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, is_of_rows: bool) -> Sch
     })
 }
 
-/// The factor that a pass takes of what is left of the length.
+/// The factor that a pass takes of what is left of the length. Odd ones come first, so that the middle bin meets no
+/// rounded root, and is exactly real if the signal is.
 fn radix_for(left: Reg<'_>) -> Reg<'_> {
-    let (code, divides) = (left.code, |factor| left.div_rem(factor).1.eq(0));
-    let small = RADICES.iter().rfold(code.int(0), |later, &radix| later.unless(divides(code.int(radix)), radix));
-    code.when_or(small.eq(0), small, || {
+    let (code, odd) = (left.code, left.div_rem(left & -left).0);
+    code.when_or(odd.gt(1), left.min(4), || {
+        let divides = |factor| odd.div_rem(factor).1.eq(0);
         let goes_on = |tried: &[_]| {
             let factor: Reg<'_> = tried[0];
-            (!divides(factor) & (factor * factor).lt(left), tried.to_vec())
+            (!divides(factor) & (factor * factor).lt(odd), tried.to_vec())
         };
-        let factor = code.repeat_while(&[code.int(7)], goes_on, |tried| vec![tried[0] + 2])[0];
-        factor.when_or(divides(factor), left)
+        let factor = code.repeat_while(&[code.int(3)], goes_on, |tried| vec![tried[0] + 2])[0];
+        factor.when_or(divides(factor), odd)
     })
 }
 

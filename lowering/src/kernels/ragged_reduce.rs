@@ -93,8 +93,9 @@ impl<'k, 'c> Reduction<'k, 'c> {
 pub(super) fn on_cpu<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) -> Schedule {
     const BLOCK_COLUMNS: i64 = 128;
     const BLOCK_UNITS: i64 = 64;
-    /// A row is read in runs of so many vectors, which is what a lookup in a large table needs.
-    const VECTORS: usize = 4;
+    /// A row is read in runs of this many elements, which is what a lookup in a large table needs, if the registers allow.
+    const RUN: usize = 64;
+    const MOST_VECTORS: usize = 8;
     let (code, reduction) = (kernel.code, Reduction::new(kernel, op, combiner));
     let (Reduction { offsets, columns, .. }, rows) = (&reduction, op.operand(0).shape().swap_remove(0));
     let units = Offsets::units(&rows, &offsets.count, 1);
@@ -107,7 +108,7 @@ pub(super) fn on_cpu<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) ->
         code.each(first..end, 1, |run| {
             let (rows, block) =
                 (offsets.rows_of(run), first_column..(first_column + BLOCK_COLUMNS).min(kernel.size(columns)));
-            kernel.each_wide_vector(columns, block, VECTORS * kernel.lanes(), &|column, lanes| {
+            kernel.each_wide_vector(columns, block, RUN.min(MOST_VECTORS * kernel.lanes()), &|column, lanes| {
                 reduction.write(run - 1, column, reduction.fold(rows.clone(), 1, column, lanes), lanes);
             });
         });
