@@ -136,7 +136,7 @@ impl<'c> Packer<'_, 'c> {
     ) -> Result<Value<'c>> {
         let (weights, wanted) = (&mut self.context.weights, (recipe.clone(), format));
         if !self.keys.get(&wanted).is_some_and(|key| weights.contains_key(key)) {
-            let panels = format.pack(&recipe.evaluate(weights)?)?;
+            let panels = recipe.pack(weights, format)?;
             self.keys.insert(wanted.clone(), weight_keys::insert(weights, &format!("{}.panels", recipe.key), panels));
         }
         let panels = Panels { key: self.keys[&wanted].clone(), format, columns };

@@ -3,7 +3,9 @@
 use std::hash::{Hash, Hasher};
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Array, Element, Kind, Opcode, Result, TensorType, Weights, evaluate};
+use dynopt_dialects::{Array, Element, Format, Kind, Opcode, Result, TensorType, Weights, evaluate};
+
+use crate::patterns::swapping_last_two;
 
 /// A weight behind views and casts that do not add elements.
 pub(crate) struct Rearranged<'c> {
@@ -90,6 +92,17 @@ impl Recipe {
 
     pub fn evaluate(&self, weights: &Weights) -> Result<Array> {
         apply(self.steps.iter().cloned(), &weights[&self.key])
+    }
+
+    /// The panels of the array.
+    pub fn pack(&self, weights: &Weights, format: Format) -> Result<Array> {
+        let after = |steps: &[Kind]| apply(steps.iter().cloned(), &weights[&self.key]);
+        match &self.steps[..] {
+            [before @ .., Kind::Transpose(order)] if *order == swapping_last_two(order.len()) => {
+                format.pack_transposed(&after(before)?)
+            }
+            steps => format.pack(&after(steps)?),
+        }
     }
 }
 

@@ -11,6 +11,8 @@ from dynopt._native import Exported
 
 # DLPack's numbers for an NVIDIA GPU, and for its default stream.
 CUDA, DEFAULT_STREAM = 2, 1
+# The types of NumPy that DLPack takes as they are.
+PLAIN_TYPES = frozenset(map(np.dtype, "?bhilBHILefd"))
 
 
 def is_torch(value: object) -> bool:
@@ -19,22 +21,26 @@ def is_torch(value: object) -> bool:
 
 
 def is_on_gpu(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return False
     if is_torch(value):
         return bool(value.is_cuda)
-    is_foreign = not isinstance(value, np.ndarray) and hasattr(value, "__dlpack_device__")
-    return is_foreign and value.__dlpack_device__()[0] == CUDA
+    return hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] == CUDA
 
 
 def stream_for(values: Iterable[Any]) -> int | None:
     """The stream that a call on these inputs must follow, if any is on a GPU."""
-    placed = [value for value in values if is_on_gpu(value)]
+    if not (placed := [*filter(is_on_gpu, values)]):
+        return None
     if tensors := [value for value in placed if is_torch(value)]:
         return sys.modules["torch"].cuda.current_stream(tensors[0].device).cuda_stream or DEFAULT_STREAM
-    return DEFAULT_STREAM if placed else None
+    return DEFAULT_STREAM
 
 
 def to_capsule(value: Any, name: str, dtype: str | None = None, stream: int | None = None) -> object:
     """`name` is for messages. Python floats, alone or in lists, take on `dtype` if that is a float type."""
+    if type(value) is np.ndarray and value.dtype in PLAIN_TYPES and value.flags.c_contiguous:
+        return value.__dlpack__(max_version=(1, 0))
     if is_torch(value):
         return _of_torch(value, name)
     if type(value) in (float, list, tuple) and dtype in ("float16", "float32"):
@@ -53,7 +59,7 @@ def from_exported(result: Exported, as_torch: bool) -> Any:
     """A result on a GPU that is not for PyTorch stays as it is, for any library's `from_dlpack`."""
     if as_torch:
         return sys.modules["torch"]._C._from_dlpack(result.capsule())
-    return result if is_on_gpu(result) else np.from_dlpack(result)
+    return result if result.__dlpack_device__()[0] == CUDA else np.from_dlpack(result)
 
 
 def _of_torch(tensor: Any, name: str) -> object:

@@ -37,6 +37,9 @@ class Entry:
         self.numbers = self.nesting.numbers() if self.nesting else []
         self.inputs = tuple(_tensor_type(*described) for described, _ in runner.inputs())
         self.names = [each.name for each in self.inputs]
+        self._name_set = set(self.names)
+        # For each input: its name, what a message calls it, and its type.
+        self.labelled = [(name, f"input {name!r}", dtype) for name, dtype, _ in self.inputs]
         self.defaults = {
             name: np.array([bits], "<u8").view(dtype)[0]
             for (name, dtype, _), bits in runner.inputs()
@@ -68,6 +71,10 @@ class Entry:
 
     def bind(self, arguments: Sequence[Any], keywords: Mapping[str, Any]) -> dict[str, Any]:
         given = dict(zip(self.names, arguments, strict=False))
+        if not keywords and len(arguments) == len(self.names):
+            return given
+        if not arguments and keywords.keys() == self._name_set:
+            return dict(keywords)
         problems = [f"{len(arguments)} inputs are too many"] * (len(arguments) > len(self.names))
         problems += [f"input {name!r} is given twice" for name in keywords if name in given]
         problems += [f"there is no input {name!r}" for name in keywords if name not in self.names]

@@ -121,7 +121,7 @@ class Program:
                 _check_writable(given[name], name)
             stream = stream_for(given.values())
             capsules = [
-                to_capsule(given[name], f"input {name!r}", dtype, stream) for name, dtype, _ in loaded.inputs
+                to_capsule(given[name], label, dtype, stream) for name, label, dtype in loaded.labelled
             ]
         except Exception as error:
             _ranks.tell_others(loaded.ranks, error)

@@ -47,6 +47,12 @@ impl PureOp for MapOp {
         let function = self.function;
         result.fill(|output| {
             let (first, last) = (&operands[0], &operands[operands.len() - 1]);
+            // Whole weights take these when a norm is folded into them.
+            match (first.element(), function) {
+                (Element::F32, MapFn::Mul) => return zip_floats(first, last, &mut output.bytes, |a, b| a * b),
+                (Element::F32, MapFn::Div) => return zip_floats(first, last, &mut output.bytes, |a, b| a / b),
+                _ => {}
+            }
             let width = output.element.bytes();
             for position in 0..output.count {
                 if function == MapFn::Select {
@@ -67,6 +73,11 @@ impl PureOp for MapOp {
     fn cost(&self, _: &[TensorType], result: &TensorType) -> Cost {
         Cost::of_each(result)
     }
+}
+
+fn zip_floats(a: &Array, b: &Array, results: &mut Vec<u8>, function: impl Fn(f32, f32) -> f32) {
+    let pairs = a.bytes().as_chunks().0.iter().zip(b.bytes().as_chunks().0);
+    results.extend(pairs.flat_map(|(&a, &b)| function(f32::from_le_bytes(a), f32::from_le_bytes(b)).to_le_bytes()));
 }
 
 impl Stored for CastOp {

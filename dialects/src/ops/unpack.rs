@@ -70,6 +70,20 @@ impl Format {
         }
         Ok(Array::new(self.element, [batch, &[panels, steps, self.width * self.group]].concat(), bytes))
     }
+
+    /// As [`Self::pack`], for the transposes of these matrices. Where the panels are whole, it copies them only once.
+    pub fn pack_transposed(self, transposes: &Array) -> Result<Array> {
+        let (batch, &[columns, depth]) = transposes.shape().split_last_chunk().expect("a matrix has two axes");
+        let swapped = |array: &Array| {
+            let rank = array.shape().len();
+            let order = (0..rank - 2).chain([rank - 1, rank - 2]).collect();
+            evaluate(&Kind::Transpose(order), std::slice::from_ref(array), &DimValues::new())
+        };
+        match transposes.reshaped([batch, &[columns / self.width, self.width, depth]].concat()) {
+            Some(panels) if self.group == 1 && columns % self.width == 0 => swapped(&panels),
+            _ => self.pack(&swapped(transposes)?),
+        }
+    }
 }
 
 impl fmt::Display for Format {

@@ -13,7 +13,7 @@ use super::loops::SUM_BLOCK;
 use super::positions::Lanes;
 use super::sequences::Offsets;
 use super::{Kernel, Schedule};
-use crate::code::{Code, Num, Reg};
+use crate::code::{Code, Num, Reg, Sizes};
 use crate::math;
 
 struct Reduction<'k, 'c> {
@@ -57,7 +57,7 @@ impl<'k, 'c> Reduction<'k, 'c> {
             let num = Num::of(source.element());
             let start = table.offset(num, later * kernel.size(&self.columns) + kernel.first_lane(column));
             for line in (0..lanes.count as i64 * num.bytes()).step_by(LINE_BYTES) {
-                start.offset(Num::I8, line).prefetch();
+                start.offset(Num::I8, line).prefetch_close();
             }
         }
     }
@@ -92,17 +92,20 @@ impl<'k, 'c> Reduction<'k, 'c> {
 /// Tasks share the columns, and then the rows. A sequence goes with its first row.
 pub(super) fn on_cpu<'c>(kernel: &Kernel<'c>, op: Op<'c>, combiner: Combiner) -> Schedule {
     const BLOCK_COLUMNS: i64 = 128;
-    const BLOCK_UNITS: i64 = 64;
+    /// Each block searches the offsets for its first sequence, so blocks grow as long as the threads have enough.
+    const LEAST_BLOCK_UNITS: i64 = 64;
+    const BLOCKS_PER_THREAD: i64 = 2;
     /// A row is read in runs of this many elements, which is what a lookup in a large table needs, if the registers allow.
     const RUN: usize = 64;
     const MOST_VECTORS: usize = 8;
     let (code, reduction) = (kernel.code, Reduction::new(kernel, op, combiner));
     let (Reduction { offsets, columns, .. }, rows) = (&reduction, op.operand(0).shape().swap_remove(0));
     let units = Offsets::units(&rows, &offsets.count, 1);
-    let grid = [columns.ceil_div(BLOCK_COLUMNS), units.ceil_div(BLOCK_UNITS)];
+    let block_units = units.ceil_div(Sizes::threads() * BLOCKS_PER_THREAD).maximum(LEAST_BLOCK_UNITS);
+    let grid = [columns.ceil_div(BLOCK_COLUMNS), units.ceil_div(&block_units)];
     let tasks = kernel.share(&grid, &(units * columns), &|digits| {
-        let (first_column, first_unit) = (digits[0] * BLOCK_COLUMNS, digits[1] * BLOCK_UNITS);
-        let (all_offsets, end_unit) = (kernel.size(&offsets.count), first_unit + BLOCK_UNITS);
+        let (first_column, first_unit) = (digits[0] * BLOCK_COLUMNS, digits[1] * kernel.size(&block_units));
+        let (all_offsets, end_unit) = (kernel.size(&offsets.count), first_unit + kernel.size(&block_units));
         code.each(first_unit..end_unit.min(all_offsets), 1, |number| offsets.check(number));
         let [first, end] = [first_unit, end_unit].map(|unit| (offsets.run_of(unit - 1, 1) + 1).min(all_offsets));
         code.each(first..end, 1, |run| {

@@ -1,6 +1,6 @@
-use serde_json::json;
 use dynopt_runtime::manifest::Input;
 use dynopt_runtime::{ConvertError, DType, Scalar, Tensor};
+use serde_json::json;
 
 use crate::{assert_fails, int, ints};
 

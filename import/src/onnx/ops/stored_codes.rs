@@ -66,7 +66,8 @@ impl<'n, 'e> Columns<'n, 'e> {
             Grouping::Along(_) => [128, 64].into_iter().find(|&block| depth.is_multiple_of(block)).unwrap_or(32),
         };
         let codes = stored.bytes().iter().map(|byte| byte.wrapping_add(shift as u8)).collect();
-        let mut columns = Self { node, key, codes, depth, width, bits, block, zeros: Vec::new(), heaviest: HEAVIEST_COLUMN };
+        let mut columns =
+            Self { node, key, codes, depth, width, bits, block, zeros: Vec::new(), heaviest: HEAVIEST_COLUMN };
         let zeros = match weight.zero {
             Some(zero) if zero.element() == stored.element() => columns.for_each_block(zero, weight.grouping, order)?,
             Some(_) => return None,
@@ -229,7 +230,11 @@ pub fn product<'e>(node: &Node<'e>, a: Tensor<'e>, b: Tensor<'e>) -> Result<Opti
     let Some(weight) = node.known.source_of(matrix) else { return Ok(None) };
     let Some(columns) = Columns::of(node, weight.codes, &order) else { return Ok(None) };
     if let Some((rows, scales)) = activations(node, a)?.zip(column_scales(weight, order[0])) {
-        return Ok(Some(dequantized(columns.inexact().multiply(rows.codes.values, rows.codes.zero)?, rows.scale * scales, None)));
+        return Ok(Some(dequantized(
+            columns.inexact().multiply(rows.codes.values, rows.codes.zero)?,
+            rows.scale * scales,
+            None,
+        )));
     }
     let Some(scales) = columns.for_each_block(weight.scale, weight.codes.grouping, &order) else { return Ok(None) };
     let scales = scales.into_iter().flat_map(|scale| (scale as f32).to_le_bytes()).collect();

@@ -9,7 +9,7 @@ use super::transposes::sums_of_lanes;
 use crate::code::{Num, Reg};
 
 const MOST_ROWS: i64 = 4;
-/// Adding the lanes up costs as much as packing would, unless the sum has more than this many vectors for each row.
+/// Adding the lanes up costs as much as packing would, unless the sum has this many vectors for each row.
 const VECTORS_FOR_A_ROW: i64 = 4;
 /// This many columns are multiplied at once.
 const GROUP: i64 = 4;
@@ -18,7 +18,7 @@ const MOST_AHEAD: i64 = 16;
 
 /// The most rows for which it pays, with a sum of this length.
 pub(super) fn most_rows(tile: Tile, depth: &Expr) -> Expr {
-    (depth - 1).floor_div(VECTORS_FOR_A_ROW * tile.lanes as i64).minimum(MOST_ROWS).maximum(0)
+    depth.floor_div(VECTORS_FOR_A_ROW * tile.lanes as i64).minimum(MOST_ROWS).maximum(0)
 }
 
 /// One K block of a task, in one run.
@@ -65,11 +65,18 @@ impl<'c> Dots<'c> {
         code.each(code.int(0)..self.columns, GROUP, |first| {
             let group = |first: Reg<'c>| (0..GROUP).map(|column| starts.get(Num::Ptr, first + column)).collect();
             let (columns, later): (Vec<_>, Vec<_>) = (group(first), group(first + ahead));
+            // Memory streams best in the order of its addresses, which is possible where the columns follow each other.
+            let are_joined = later[0].offset(num, depth).eq(later[1]);
+            let in_order = |(vector, column): (i64, Reg<'c>)| {
+                later[0].offset(num, vector * lanes as i64).when_or(are_joined, column)
+            };
+            let later: Vec<_> = (0..).zip(later.iter().copied()).map(in_order).collect();
+            let pace = code.int(GROUP).when_or(are_joined, 1);
             code.repeat(self.rows, |row| {
                 let left = left.offset(num, row_offsets.get(Num::I64, row) + run_offsets.get(Num::I64, 0));
                 let add = |step: Reg<'c>, mask: Option<Reg<'c>>, sums: &[Reg<'c>]| {
                     let load = |run: &Reg<'c>| run.offset(num, step).load(num, lanes, mask);
-                    later.iter().for_each(|column| column.offset(num, step).prefetch_close());
+                    later.iter().for_each(|column| column.offset(num, step * pace).prefetch());
                     let factors = load(&left);
                     columns.iter().zip(sums).map(|(column, &sum)| factors.mul_add(load(column), sum)).collect()
                 };

@@ -118,15 +118,23 @@ impl<'c> Kernel<'c> {
         /// Less work than this does not pay for waking another thread.
         const GRAIN: i64 = 4096;
         const TASKS_PER_THREAD: i64 = 2;
-        let (code, units) = (self.code, self.product(shape));
+        let units = self.product(shape);
         let tasks = work.floor_div(GRAIN).minimum(Sizes::threads() * TASKS_PER_THREAD).minimum(&units).maximum(1);
-        let each = self.size(&units.ceil_div(&tasks));
+        self.take_turns(shape, &units.ceil_div(&tasks), body);
+        tasks
+    }
+
+    /// Runs `body` on this task's positions of `shape`, where each task has `each` of them in a row.
+    pub fn take_turns(&self, shape: &[Expr], each: &Expr, body: impl FnOnce(&[Reg<'c>], Reg<'c>)) {
+        if each.as_int() == Some(1) {
+            return body(&self.digits(self.task(), shape), self.code.flag(true));
+        }
+        let (each, end) = (self.size(each), self.size(&self.product(shape)));
         let first = self.task() * each;
-        code.fold(first..(first + each).min(self.size(&units)), 1, &self.digits(first, shape), |unit, digits| {
+        self.code.fold(first..(first + each).min(end), 1, &self.digits(first, shape), |unit, digits| {
             body(digits, unit.eq(first));
             next_position(digits, &shape.iter().map(|size| self.size(size)).collect::<Vec<_>>())
         });
-        tasks
     }
 }
 

@@ -1,8 +1,11 @@
 //! Matrix products, and so convolutions. The left operand is read where it lies.
 
+use std::collections::HashSet;
+
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Opcode, ProductOperands, Result};
 use dynopt_passes::index::{Index, view_chain};
+use dynopt_passes::memory::byte_size;
 use dynopt_passes::panels::{Packed, Runs};
 use dynopt_shapes::Expr;
 
@@ -43,31 +46,43 @@ struct Product<'k, 'c> {
 pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
     let is_operand = |value: &Value<'c>| kernel.operands.contains_key(value);
     let num = Num::of(op.result().element());
-    let (task, panel) = if let Some((format, panels)) = CodeFormat::of(kernel, op) {
-        let task = Task::new(kernel, op, format.tile, BLOCK_ROWS);
-        let panel = Panel::Codes(CodePanel::of(&task, format, panels));
-        (task, panel)
-    } else if let Some(Packed { panels, format }) =
-        Packed::of(op, kernel.device).filter(|packed| is_operand(&packed.panels))
-    {
-        let tile = Tile { multiplies_pairs: op.is(Opcode::WideMatmul), ..Tile::new(num, kernel.lanes_of(num), format) };
-        let task = Task::new(kernel, op, tile, BLOCK_ROWS);
-        let panel = Panel::Floats(task.panel_in(panels));
-        (task, panel)
-    } else {
-        let (source, format) =
-            Unpacked::of(kernel, op).zip(kernel.device.format_for(op)).ok_or_else(|| unsuitable(op))?;
-        (
-            Task::new(kernel, op, Tile::new(num, kernel.lanes_of(num), format), packing::MOST_ROWS),
-            Panel::Unpacked(source),
-        )
-    };
-    let (left, group) = (view_chain(ProductOperands::of(op.operands()).lhs), if task.tile.has_pairs { 2 } else { 1 });
-    let suits = |runs: &Runs| left.last().is_some_and(is_operand) && kernel.is_multiple(&runs.length, group);
+    let tile_for = |format| Tile::new(num, kernel.lanes_of(num), format);
+    if let Some((format, panels)) = CodeFormat::of(kernel, op) {
+        return multiply(kernel, op, format.tile, BLOCK_ROWS, |task| Panel::Codes(CodePanel::of(task, format, panels)));
+    }
+    if let Some(Packed { panels, format }) = Packed::of(op, kernel.device).filter(|it| is_operand(&it.panels)) {
+        let (multiplies_pairs, prefetches) = (op.is(Opcode::WideMatmul), !stays_in_cache(kernel.group));
+        let tile = Tile { multiplies_pairs, prefetches, ..tile_for(format) };
+        return multiply(kernel, op, tile, BLOCK_ROWS, |task| Panel::Floats(task.panel_in(panels)));
+    }
+    let (source, format) = Unpacked::of(kernel, op).zip(kernel.device.format_for(op)).ok_or_else(|| unsuitable(op))?;
+    multiply(kernel, op, tile_for(format), packing::MOST_ROWS, |_| Panel::Unpacked(source))
+}
+
+fn multiply<'c>(
+    kernel: &Kernel<'c>,
+    op: Op<'c>,
+    tile: Tile,
+    most_rows: i64,
+    panel_of: impl FnOnce(&Task<'_, 'c>) -> Panel<'c>,
+) -> Result<Schedule> {
+    let (left, group) = (view_chain(ProductOperands::of(op.operands()).lhs), if tile.has_pairs { 2 } else { 1 });
+    let is_stored = left.last().is_some_and(|value| kernel.operands.contains_key(value));
+    let suits = |runs: &Runs| is_stored && kernel.is_multiple(&runs.length, group);
     let runs = Runs::of(&left, kernel.facts).filter(suits).ok_or_else(|| unsuitable(op))?;
-    let product = Product { task, left, runs, panel };
-    let scratch_bytes = product.multiply_block();
-    Ok(product.task.schedule(scratch_bytes))
+    Ok(Task::each(kernel, op, tile, most_rows, |task| {
+        Product { panel: panel_of(&task), task, left, runs }.multiply_block()
+    }))
+}
+
+/// Whether a group is in a loop with so few weights that each turn finds them in cache, as in a recurrent layer.
+/// Prefetches would then only take the cache's time.
+fn stays_in_cache(group: Op<'_>) -> bool {
+    const CACHED_BYTES: i64 = 2 << 20;
+    let Some(block) = group.block().filter(|block| block.parent().is(Opcode::While)) else { return false };
+    let operands: HashSet<_> = block.ops().into_iter().flat_map(Op::operands).collect();
+    let sizes = operands.into_iter().filter_map(|operand| byte_size(operand).as_int());
+    sizes.fold(0, i64::saturating_add) <= CACHED_BYTES
 }
 
 impl<'c> Product<'_, 'c> {

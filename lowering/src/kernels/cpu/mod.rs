@@ -29,7 +29,7 @@ use std::cell::RefCell;
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Kind, Result};
 use dynopt_passes::{Device, VectorUnit};
-use dynopt_shapes::Facts;
+use dynopt_shapes::{Expr, Facts};
 
 use self::depthwise::Depthwise;
 use self::parts::Parts;
@@ -52,17 +52,27 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
         Some(kind) if let Some(form) = kind.trained_attention() => {
             Ok(vec![kernels.add("", |kernel| trained_attention::emit(kernel, form))?])
         }
-        None => {
-            let mut parts = Parts::one();
-            let last = kernels.add("", |kernel| Ok(without_anchor(kernel, &mut parts)))?;
-            Ok(parts.launches(last))
-        }
+        None => without_anchor(&kernels),
         _ => Ok(vec![kernels.add("", |kernel| super::emit_body(kernel, kernel.anchor))?]),
     }
 }
 
+/// Rows that may be short or long get a kernel for each case, since a short one cannot pay for what a long one needs.
+fn without_anchor(kernels: &Kernels<'_, '_>) -> Result<Vec<Launch>> {
+    let mut parts = Parts::one();
+    let last = kernels.add("", |kernel| Ok(schedule_of(kernel, &mut parts)))?;
+    let Some((facts, are_long)) = rows::if_short(kernels.facts, kernels.job.group) else {
+        return Ok(parts.launches(last));
+    };
+    let for_short = Kernels { facts: &facts, job: kernels.job.clone(), ..*kernels };
+    let short = for_short.add("_short", |kernel| Ok(schedule_of(kernel, &mut Parts::one())))?;
+    let mut launches = parts.launches(last.only_where(&are_long));
+    launches.push(short.only_where(&(Expr::int(1) - are_long)));
+    Ok(launches)
+}
+
 /// Sets `parts` where the kernel cuts its reductions into some.
-fn without_anchor(kernel: &Kernel<'_>, parts: &mut Parts) -> Schedule {
+fn schedule_of(kernel: &Kernel<'_>, parts: &mut Parts) -> Schedule {
     let schedule;
     (schedule, *parts) = match (kernel.rows(), columns::long_reductions(kernel)) {
         (Some(rows), _) => rows::emit(kernel, &rows),

@@ -1,13 +1,16 @@
 //! How a matrix product is shared among threads. A task is one block of rows times one panel of the right operand.
+//! Tiny ones are handed to a thread several at a time.
 
 use dynopt_dialects::ir::{Op, Value};
 use dynopt_passes::index::Index;
+use dynopt_passes::panels::Packed;
 use dynopt_shapes::Expr;
 
 use super::blocks::block_size;
+use super::packing::Unpacked;
 use super::tile::{CACHE_LINE, Tile};
-use crate::code::{Num, Reg};
-use crate::kernels::{Kernel, Schedule};
+use crate::code::{Num, Reg, Sizes};
+use crate::kernels::{Kernel, Schedule, last_size};
 
 /// The most rows in a block.
 pub(super) const BLOCK_ROWS: i64 = 96;
@@ -23,35 +26,53 @@ pub(super) struct Task<'k, 'c> {
     pub rows: Reg<'c>,
     pub first_column: Reg<'c>,
     panel: Index,
-    tasks: Expr,
+}
+
+/// Only a product of two activations has tasks so small that starting one takes as long as doing it.
+fn tasks_at_once<'c>(kernel: &Kernel<'c>, op: Op<'c>, block_rows: &Expr, count: &Expr) -> Expr {
+    /// The rows times the depth that are worth a start.
+    const GRAIN: i64 = 2048;
+    const STARTS_PER_THREAD: i64 = 8;
+    if Unpacked::of(kernel, op).is_none() || Packed::of(op, kernel.device).is_some() {
+        return Expr::int(1);
+    }
+    let work = (block_rows * last_size(op.operand(0))).maximum(1);
+    Expr::int(GRAIN).floor_div(work).minimum(count.floor_div(Sizes::threads() * STARTS_PER_THREAD)).maximum(1)
 }
 
 impl<'k, 'c> Task<'k, 'c> {
-    pub fn new(kernel: &'k Kernel<'c>, op: Op<'c>, tile: Tile, most_rows: i64) -> Self {
+    /// `body` writes the code of one task, and gives the bytes of scratch that it needs.
+    pub fn each(
+        kernel: &'k Kernel<'c>,
+        op: Op<'c>,
+        tile: Tile,
+        most_rows: i64,
+        body: impl FnOnce(Self) -> i64,
+    ) -> Schedule {
         let shape = op.result().shape();
         let (batch, [rows, columns]) = shape.split_last_chunk().expect("a product has two axes");
         let panels = kernel.facts.simplify(&columns.ceil_div(tile.width()));
         let tasks_each = kernel.product(batch).maximum(1) * panels.maximum(1);
         let block_rows = block_size(rows, &tasks_each, LEAST_BLOCK_ROWS, most_rows);
         let grid = [batch, &[rows.ceil_div(&block_rows), panels.clone()]].concat();
-        let digits = kernel.digits(kernel.task(), &grid);
-        let (first_row, panel) = (digits[batch.len()] * kernel.size(&block_rows), digits[batch.len() + 1]);
-        Self {
-            kernel,
-            product: op.result(),
-            tile,
-            batch: kernel.bind_all(&digits, batch),
-            first_row,
-            rows: (kernel.size(rows) - first_row).min(kernel.size(&block_rows)),
-            first_column: panel * tile.width(),
-            panel: kernel.bind(panel, &panels),
-            tasks: Expr::product(&grid),
-        }
-    }
-
-    pub fn schedule(&self, scratch_bytes: i64) -> Schedule {
-        let elements = self.kernel.product(&self.product.shape());
-        Schedule { elements, tasks: self.tasks.clone(), resources: Expr::int(scratch_bytes) }
+        let (count, mut scratch_bytes) = (Expr::product(&grid), 0);
+        let run = |digits: &[Reg<'c>]| {
+            let (first_row, panel) = (digits[batch.len()] * kernel.size(&block_rows), digits[batch.len() + 1]);
+            scratch_bytes = body(Self {
+                kernel,
+                product: op.result(),
+                tile,
+                batch: kernel.bind_all(digits, batch),
+                first_row,
+                rows: (kernel.size(rows) - first_row).min(kernel.size(&block_rows)),
+                first_column: panel * tile.width(),
+                panel: kernel.bind(panel, &panels),
+            });
+        };
+        let at_once = tasks_at_once(kernel, op, &block_rows, &count);
+        kernel.take_turns(&grid, &at_once, |digits, _| run(digits));
+        let (elements, resources) = (kernel.product(&shape), Expr::int(scratch_bytes));
+        Schedule { elements, tasks: count.ceil_div(&at_once), resources }
     }
 
     /// Where this task's panel starts, in an operand of the kernel.

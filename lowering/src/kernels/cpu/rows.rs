@@ -7,7 +7,7 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Combiner, Kind, Opcode};
 use dynopt_passes::ROW_AXES;
 use dynopt_passes::index::Index;
-use dynopt_shapes::Expr;
+use dynopt_shapes::{Expr, Facts};
 
 use super::loops::is_dear;
 use super::parts::{LEAST_PART, Parts};
@@ -16,11 +16,13 @@ use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
 use crate::kernels::regularity::Walk;
 use crate::kernels::results::{Rows, values};
-use crate::kernels::{Kernel, Schedule};
+use crate::kernels::{Kernel, Schedule, is_above, is_known_above};
 use crate::math;
 
 /// Terms that take more ops than this need no more than one accumulator.
 const FEW_OPS: usize = 6;
+/// Rows of up to this many elements use one accumulator.
+const SHORT_ROW: i64 = 127;
 
 struct Plan<'k, 'c> {
     kernel: &'k Kernel<'c>,
@@ -46,6 +48,17 @@ fn accumulators(kernel: &Kernel<'_>) -> usize {
 
 fn row_length(kernel: &Kernel<'_>, reduction: Op<'_>) -> Expr {
     kernel.product(&reduction.input().shape()[reduction.result().rank()..])
+}
+
+/// For a group whose rows are as long as one dim: the facts where they are short, and a size that is 1 where they are not.
+pub fn if_short(facts: &Facts, group: Op<'_>) -> Option<(Facts, Expr)> {
+    let reductions = group.blocks()[0].ops().into_iter().filter(|op| op.has(ROW_AXES) && op.is(Opcode::Reduce));
+    let length_of = |op: Op<'_>| facts.simplify(&Expr::product(&op.input().shape()[op.result().rank()..]));
+    let lengths: Vec<_> = reductions.map(length_of).collect();
+    let length = lengths.first().filter(|&first| first.as_dim().is_some() && lengths.iter().all(|it| it == first))?;
+    let mut short = facts.clone();
+    let is_open = is_known_above(facts, length, SHORT_ROW).as_int().is_none();
+    (is_open && short.assume(&length.at_most(SHORT_ROW)).is_ok()).then(|| (short, is_above(length, SHORT_ROW)))
 }
 
 /// The ops that run for each term of a reduction.

@@ -26,6 +26,7 @@ pub(super) struct Tile {
     pub multiplies_pairs: bool,
     /// The panel holds these half floats singly, and they are widened as they are loaded.
     pub halves: Option<Element>,
+    pub prefetches: bool,
 }
 
 /// A range of the summed axis: some lines of a panel, and the columns of the left operand that multiply them.
@@ -59,7 +60,17 @@ impl Tile {
         let vectors = format.width / lanes;
         let has_pairs = format.group == 2;
         let halves = Some(format.element).filter(|element| element.is_half() && !has_pairs);
-        Self { num, lanes, vectors, used_vectors: vectors, rows: TILE_ROWS, has_pairs, multiplies_pairs: false, halves }
+        Self {
+            num,
+            lanes,
+            vectors,
+            used_vectors: vectors,
+            rows: TILE_ROWS,
+            has_pairs,
+            multiplies_pairs: false,
+            halves,
+            prefetches: true,
+        }
     }
 
     /// The type in which the left operand is addressed.
@@ -103,7 +114,8 @@ impl Tile {
             None if self.has_pairs && !self.multiplies_pairs => "_pairs".to_owned(),
             None => String::new(),
         };
-        let name = format!("tile_{num:?}_{}x{columns}_of_{}{halves}", self.rows, self.width()).to_lowercase();
+        let cached = if self.prefetches { "" } else { "_cached" };
+        let name = format!("tile_{num:?}_{}x{columns}_of_{}{halves}{cached}", self.rows, self.width()).to_lowercase();
         let KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes } = call.k_block;
         let arguments =
             [left, row_offsets, run_offsets, runs, depth, panel, resumes, call.sums, call.ahead, call.ahead_step];
@@ -185,7 +197,8 @@ impl Tile {
         let whole = depth - depth.div_rem(steps).1;
         let mut sums = code.fold(code.int(0)..whole, steps, state, |k, state| {
             let (&ahead, sums) = state.split_last().expect("the state ends with an address");
-            let ahead = prefetch_on(ahead, call.ahead_step, self.prefetches_per_trip());
+            let ahead =
+                prefetch_on(ahead, call.ahead_step, if self.prefetches { self.prefetches_per_trip() } else { 0 });
             let mut state = (0..steps).fold(sums.to_vec(), |sums, within| step(k + within, &sums));
             state.push(ahead);
             state

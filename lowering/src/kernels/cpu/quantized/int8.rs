@@ -32,17 +32,20 @@ fn operands<'k, 'c>(kernel: &'k Kernel<'c>) -> Result<(RoundedRows<'k, 'c>, Dequ
 }
 
 fn multiply(kernel: &Kernel<'_>) -> Result<Schedule> {
-    let (code, op, (left, panels)) =
-        (kernel.code, kernel.anchor.expect("the product is the anchor"), operands(kernel)?);
-    let (entries, format) = (left.entries, left.entries.format);
+    let (op, (left, panels)) = (kernel.anchor.expect("the product is the anchor"), operands(kernel)?);
     let most_rows = (BLOCK_BYTES / left.row_bytes() / ROWS * ROWS).clamp(LEAST_BLOCK_ROWS, BLOCK_ROWS);
-    let task = Task::new(kernel, op, format.tile, most_rows);
-    let (panel, panel_bytes) = (CodePanel::of(&task, format, panels), code.int(left.blocks() * format.block_bytes()));
+    Ok(Task::each(kernel, op, left.entries.format.tile, most_rows, |task| multiply_block(&task, &left, panels)))
+}
+
+/// Returns the bytes of scratch that it needs.
+fn multiply_block<'c>(task: &Task<'_, 'c>, left: &RoundedRows<'_, 'c>, panels: DequantizeOperands<Value<'c>>) -> i64 {
+    let (kernel, code, entries, format) = (task.kernel, task.kernel.code, left.entries, left.entries.format);
+    let (panel, panel_bytes) = (CodePanel::of(task, format, panels), code.int(left.blocks() * format.block_bytes()));
 
     let tiles = (task.rows + (ROWS - 1)).div_rem(ROWS).0;
     let next = panel.start().offset(Num::I8, panel_bytes.unless(tiles.eq(1), STREAM_DISTANCE));
     let prefetching = Prefetching::new(next, panel_bytes, tiles);
-    let (fewest, most) = kernel.tile_heights(&last_two(op.result())[0]);
+    let (fewest, most) = kernel.tile_heights(&last_two(task.product)[0]);
     code.repeat(tiles, |number| {
         let (first, sums) = (number * ROWS, kernel.scratch());
         let count = (task.rows - first).min(ROWS);
@@ -54,5 +57,5 @@ fn multiply(kernel: &Kernel<'_>) -> Result<Schedule> {
         }
         task.finish_rows(first, count, sums);
     });
-    Ok(task.schedule(ROWS * format.tile.width() * Num::F32.bytes()))
+    ROWS * format.tile.width() * Num::F32.bytes()
 }
