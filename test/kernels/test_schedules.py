@@ -94,7 +94,7 @@ def test_a_softmax_is_the_same_on_any_threads(program, rng, axis):
         {spread("total")}
         %y = dyn.div %powers, %total_2 : !x""",
     )
-    for shape in [(1, 600_001), (3, 32_769), (9, 40_000), (1100, 300), (70, 129), (5, 1)]:
+    for shape in [(1, 600_001), (3, 32_769), (9, 40_000), (1100, 300), (70, 128), (70, 127), (5, 1)]:
         x = rng.normal(size=shape if axis else shape[::-1]).astype(np.float32)
         y, peak = softmax(x=x)
         powers = np.exp(x.astype(float))
@@ -184,7 +184,18 @@ def test_few_rows_times_a_transposed_matrix(program, rng, element, dtype):
         %y = dyn.add %sums, %sums : !y""",
     )
     sizes = [(1, 1, 1), (1, 1001, 80), (2, 67, 0), (3, 5, 531), (4, 130, 257), (5, 70, 400), (2, 3, 70001)]
-    for m, n, k in sizes:
+    for m, n, k in [*sizes, (1, 20_001, 64)]:
         # Small integers, so that every sum is exact.
         x, w = (rng.integers(-3, 4, (2, rows, k)).astype(dtype) for rows in (m, n))
         np.testing.assert_array_equal(product(x=x, w=w)[0], 2 * x @ w.mT)
+
+
+def test_many_tiny_products(program, rng):
+    product = program(
+        {"x": tensor("f32", "b", "m", "k"), "w": tensor("f32", "b", "k", "n")},
+        {"y": tensor("f32", "b", "m", "n")},
+        "%y = dyn.matmul %x, %w : (!x, !w) -> !y",
+    )
+    for b, m, k, n in [(20_011, 4, 4, 4), (997, 7, 1, 65), (301, 3, 0, 2), (49, 400, 2, 3)]:
+        x, w = (rng.integers(-3, 4, (b, *sizes)).astype(np.float32) for sizes in [(m, k), (k, n)])
+        np.testing.assert_array_equal(product(x=x, w=w)[0], x @ w)

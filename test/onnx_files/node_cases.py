@@ -17,6 +17,7 @@ import ml_dtypes
 import numpy as np
 import onnx
 from onnx.backend.test.loader import load_model_tests
+from onnx.reference import ReferenceEvaluator
 from safetensors.numpy import load_file, save_file
 
 import binaries
@@ -29,6 +30,8 @@ BFLOAT16_ERROR = 2**-6
 
 class Outcome(enum.IntEnum):
     RIGHT = enum.auto()
+    # Within the tolerance of ONNX's reference in f64, though not of the stored result.
+    EXACT = enum.auto()
     RANDOM = enum.auto()
     REFUSED = enum.auto()
     WRONG = enum.auto()
@@ -70,6 +73,17 @@ def difference(name, ours, theirs, case, is_random):
     return f"{name} has {ours[~is_close][:4]} for {theirs[~is_close][:4]}, in {(~is_close).sum()} places"
 
 
+def in_doubles(case, arrays):
+    """What ONNX's reference gives for the same inputs as f64, if it takes those."""
+    wide = {
+        name: array.astype(float) if array.dtype == np.float32 else array for name, array in arrays.items()
+    }
+    try:
+        return named_arrays(case.model.graph.output, ReferenceEvaluator(case.model).run(None, wide))
+    except Exception:
+        return {}
+
+
 def attempt(tool, *arguments):
     """The outcome and the message if the tool stops. Only an error that says what is lacking is a refusal."""
     command = [binaries.path_of(tool), *arguments]
@@ -85,6 +99,7 @@ def judge(case, interprets=False):
     """The outcome, and why. The compiler never sees the test's data."""
     graph = case.model.graph
     is_random = any(node.op_type in RANDOM for node in graph.node)
+    outcome = Outcome.RANDOM if is_random else Outcome.RIGHT
     with tempfile.TemporaryDirectory() as folder:
         model, artifact = Path(folder, "model.onnx"), Path(folder, "model.dynx")
         given, results = Path(folder, "in.safetensors"), Path(folder, "out.safetensors")
@@ -106,8 +121,11 @@ def judge(case, interprets=False):
                 return Outcome.WRONG, f"there are {len(ours)} results, not {len(theirs)}"
             for number, (name, wanted) in enumerate(theirs.items()):
                 if why := difference(name, ours[f"out{number}"], wanted, case, is_random):
-                    return Outcome.WRONG, why
-    return Outcome.RANDOM if is_random else Outcome.RIGHT, ""
+                    exact = in_doubles(case, arrays).get(name, wanted).astype(wanted.dtype)
+                    if difference(name, ours[f"out{number}"], exact, case, is_random):
+                        return Outcome.WRONG, why
+                    outcome = Outcome.EXACT
+    return outcome, ""
 
 
 def judge_all(names, interprets=False):

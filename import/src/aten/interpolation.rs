@@ -25,15 +25,13 @@ pub const OPS: &[Entry] = &[
     ),
     op("upsample_bicubic2d upsample_bicubic2d.vec", |call| blend(call, cubic)),
     op("_upsample_bilinear2d_aa _upsample_bilinear2d_aa.vec", |call| {
-        blend(call, |x, resize| antialiased(x, resize, 1.0, |distance| (1.0 - distance).maximum(0)))
+        antialias(call, 1.0, |distance| (1.0 - distance).maximum(0))
     }),
     op("_upsample_bicubic2d_aa _upsample_bicubic2d_aa.vec", |call| {
-        blend(call, |x, resize| antialiased(x, resize, 2.0, |distance| cubic_weight(distance, -0.5)))
+        antialias(call, 2.0, |distance| cubic_weight(distance, -0.5))
     }),
     op("_upsample_lanczos2d_aa _upsample_lanczos2d_aa.vec", |call| {
-        blend(call, |x, resize| {
-            antialiased(x, resize, 3.0, |distance| distance.lt(3).select(sinc(distance) * sinc(distance / 3), 0))
-        })
+        antialias(call, 3.0, |distance| distance.lt(3).select(sinc(distance) * sinc(distance / 3), 0))
     }),
 ];
 
@@ -152,10 +150,23 @@ fn nearest<'e>(call: &Call<'e>, offset: f64) -> Result<Tensor<'e>> {
     Ok(x)
 }
 
-fn blend<'e>(call: &Call<'e>, along_axis: fn(Tensor<'e>, &Resize<'e>) -> Result<Tensor<'e>>) -> Result<Tensor<'e>> {
+fn float_input<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     let x = call.input()?;
     ensure!(x.element().is_float(), "only floats can be interpolated in this mode: convert the input first");
+    Ok(x)
+}
+
+/// The last axis needs a gather for each element, so it goes first, before the others have grown.
+fn blend<'e>(call: &Call<'e>, along_axis: fn(Tensor<'e>, &Resize<'e>) -> Result<Tensor<'e>>) -> Result<Tensor<'e>> {
+    let x = float_input(call)?;
     Ok(resizes(call)?.iter().rev().try_fold(x.widen(), along_axis)?.cast(x.element()))
+}
+
+/// This is for shrinking, so here the last axis goes last.
+fn antialias<'e>(call: &Call<'e>, radius: f64, filter: fn(Tensor<'e>) -> Tensor<'e>) -> Result<Tensor<'e>> {
+    let x = float_input(call)?;
+    let resized = resizes(call)?.iter().try_fold(x.widen(), |x, resize| antialiased(x, resize, radius, filter))?;
+    Ok(resized.cast(x.element()))
 }
 
 fn linear<'e>(x: Tensor<'e>, resize: &Resize<'e>) -> Result<Tensor<'e>> {
