@@ -46,9 +46,9 @@ def train(name, steps, **options):
 
 
 def each_way(name):
-    """Tracing is most of the work, and is the same for all, so it is done once."""
+    """Tracing is most of the work, and is the same for every policy, so those share one trace."""
     choices = [{"policy": each} for each in ("data", "tensor", "pipeline", "auto")]
-    choices += [{"policy": "data", "shard_optimizer": True}, {"inputs": "local"}]
+    choices += [{"policy": "data", "shard_optimizer": True}]
     trace, traces = training._compile._traced, []
 
     def traced_once(*arguments):
@@ -59,6 +59,7 @@ def each_way(name):
         for options in choices:
             print("rank", dynopt.rank(), "trains", name, options, flush=True)
             train(name, 50, max_grad_norm=1.0, **options)
+    train(name, 50, max_grad_norm=1.0, inputs="local")
 
 
 def holders(trainer, name):

@@ -7,7 +7,7 @@ import re
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -51,14 +51,17 @@ class _IntArgument(torch.SymInt):
 class _Call:
     """Rebuilds the arguments, calls the model, and takes apart what it returns and what it has changed."""
 
-    def __init__(self, example: Example, loss_of: Callable[[Any], Any] | None):
-        self.example, self.guards, self.loss_of = example, GuardFilter(), loss_of
+    def __init__(self, example: Example, loss_of: Callable[[Any], Any] | None, batch: Collection[str]):
+        self.example, self.guards, self.loss_of, self.batch = example, GuardFilter(), loss_of, batch
         self.outcome = Node(Kind.TUPLE)
         self.axes_read: list[list[int]] = []
 
     def run(self, model: Callable[..., Any], leaves: Sequence[Any]) -> tuple[Any, ...]:
-        self.guards.watch()
         example, before = self.example, Describer()
+        batch = [leaf for name, leaf in zip(example.leaves, leaves, strict=True) if name in self.batch]
+        for other in batch[1:]:
+            torch._check(other.shape[0] == batch[0].shape[0])
+        self.guards.watch()
         rest = (_IntArgument(each.node) if isinstance(each, torch.SymInt) else each for each in leaves)
         nodes = dict(zip(example.parameters.keys, example.parameters.children, strict=True))
         given = {name: nodes[name].build(rest, {}) for name in example.given}
@@ -96,10 +99,11 @@ def export(
     group: Any,
     dims: Constraints,
     loss_of: Callable[[Any], Any] | None = None,
+    batch: Collection[str] = (),
 ) -> tuple[Exported, Constraints]:
     """The export, and the constraints marked on the examples. Every rank exports at the same sizes.
 
-    For training, `loss_of` picks the one result to keep.
+    For training, `loss_of` picks the one result to keep, and the inputs in `batch` share their first axis.
     """
     forward = model.forward if isinstance(model, torch.nn.Module) else model
     listed = examples if isinstance(examples, list) else [examples] * (examples is not None)
@@ -134,7 +138,7 @@ def export(
         specs = own[0].flat_shapes(forward, dynamic_shapes)
     if not loss_of:
         _warn_of_training(model)
-    return _trace(model, _Call(own[0], loss_of), leaves, specs), marks
+    return _trace(model, _Call(own[0], loss_of, batch), leaves, specs), marks
 
 
 def _trace(model: Any, call: _Call, leaves: list[Any], specs: list[Any]) -> Exported:

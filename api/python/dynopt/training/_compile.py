@@ -52,13 +52,15 @@ def compile(
 
     with _ranks.together(ranks):
         wrapped = Optimizer(optimizer, model)
+    batch: list[str] = []
     if is_local and dynamic_shapes is None:
-        compiling = replace(compiling, dims=merged(_local_axes(model, examples, ranks), compiling.dims))
+        axes, batch = _local_axes(model, examples, ranks)
+        compiling = replace(compiling, dims=merged(axes, compiling.dims))
     contents = b""
     if ranks is None or ranks.rank == 0:
         with _ranks.together(ranks):
             recipe = _step.Recipe(max_grad_norm, accumulate)
-            contents = _artifact(model, wrapped, examples, dynamic_shapes, recipe, compiling).bytes()
+            contents = _artifact(model, wrapped, examples, dynamic_shapes, batch, recipe, compiling).bytes()
     contents = _ranks.from_each(ranks, contents, is_patient=True)[0]
     program = Program(_native.Artifact.from_bytes(contents), chosen.threads)
     seed = torch.initial_seed() if chosen.seed is None else chosen.seed
@@ -88,8 +90,13 @@ def _for_ranks(options: Mapping[str, Any], count: int) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in FOR_SEVERAL_RANKS}
 
 
-def _local_axes(model: torch.nn.Module, examples: Any, ranks: _native.Ranks | None) -> Constraints:
-    """The batch, and the axes that differ among all the ranks' examples."""
+def _local_axes(
+    model: torch.nn.Module, examples: Any, ranks: _native.Ranks | None
+) -> tuple[Constraints, list[str]]:
+    """The batch and the axes that differ among all the ranks' examples, and the inputs that have the batch.
+
+    Once those are known to be as long, `mask.view(len(ids), -1)` has a size even if the batch is empty.
+    """
     with _ranks.together(ranks):
         listed = examples if isinstance(examples, list) else [examples]
         own = [export.Example(model.forward, example) for example in listed]
@@ -100,9 +107,10 @@ def _local_axes(model: torch.nn.Module, examples: Any, ranks: _native.Ranks | No
     ]
     axes = varying_axes(seen)
     tensors = [name for name, leaf in own[0].leaves.items() if isinstance(leaf, torch.Tensor) and leaf.dim()]
-    for name in tensors:
-        axes[name] += [0] * all(shapes[name][0] == shapes[tensors[0]][0] for shapes in seen)
-    return {f"{name}[{axis}]": "dynamic" for name in tensors for axis in axes[name]}
+    batch = [name for name in tensors if all(shapes[name][0] == shapes[tensors[0]][0] for shapes in seen)]
+    for name in batch:
+        axes[name].append(0)
+    return {f"{name}[{axis}]": "dynamic" for name in tensors for axis in axes[name]}, batch
 
 
 def _traced(
@@ -110,11 +118,12 @@ def _traced(
     optimizer: Optimizer,
     examples: Any,
     dynamic_shapes: Any,
+    batch: list[str],
     recipe: _step.Recipe,
     dims: Constraints,
 ) -> tuple[_native.Source, Constraints]:
     with torch.enable_grad():
-        forward, marks = export.export(model, examples, dynamic_shapes, None, dims, _step.loss_of)
+        forward, marks = export.export(model, examples, dynamic_shapes, None, dims, _step.loss_of, batch)
     step = _step.trace(forward, model, optimizer, recipe)
     return step.source().with_nesting(nestings_to_json({MAIN: step.nesting})), marks
 
@@ -124,10 +133,11 @@ def _artifact(
     optimizer: Optimizer,
     examples: Any,
     dynamic_shapes: Any,
+    batch: list[str],
     recipe: _step.Recipe,
     options: Options,
 ) -> _native.Artifact:
-    source, marks = _traced(model, optimizer, examples, dynamic_shapes, recipe, options.dims)
+    source, marks = _traced(model, optimizer, examples, dynamic_shapes, batch, recipe, options.dims)
     compiler = _native.Compiler(replace(options, dims=merged(marks, options.dims)), _custom.registered())
     artifact = compiler.compile(source)
     if artifact.warnings:

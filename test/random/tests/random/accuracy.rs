@@ -22,6 +22,7 @@ fn allowed_error(function: MapFn) -> u64 {
         Pow | Log | Log1p | Hypot => 1,
         Exp | Expm1 | Rsqrt | Log2 | Log10 | Sin | Cos | Cosh | Atan | Atan2 => 2,
         Sinh | Tan | Asin | Acos | Asinh | Acosh | Atanh => 3,
+        Erf => 5,
         _ => 6,
     }
 }
