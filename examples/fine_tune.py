@@ -43,7 +43,11 @@ def padded(samples: list[list[int]]) -> dict[str, torch.Tensor]:
 def main() -> None:
     options, is_first = parse_arguments(), dynopt.rank() == 0
     tokenizer = transformers.AutoTokenizer.from_pretrained(options.model)
-    paragraphs = [" ".join(each.split()) for each in re.split(r"\n\s*\n", options.text.read_text())]
+    try:
+        text = options.text.read_text("utf-8-sig")
+    except (OSError, UnicodeError) as error:
+        raise SystemExit(f"cannot read {options.text} as UTF-8 text: {error}") from None
+    paragraphs = [" ".join(each.split()) for each in re.split(r"\n\s*\n", text)]
     samples = tokenizer(paragraphs, truncation=True, max_length=options.max_length)["input_ids"]
     samples = [each for each in samples if len(each) > 1]
     if not samples:

@@ -9,7 +9,7 @@ use dynopt_dialects::{Diagnostic, Fault, Result};
 use dynopt_lowering::cancelled;
 use dynopt_runtime::{CancelToken, contain_panic};
 
-use crate::process::join_at_exit;
+use crate::process::{join_at_exit, release_free_pages};
 
 /// MLIR and the passes recurse over nested IR. Only the pages that are touched cost anything.
 const STACK_BYTES: usize = 256 << 20;
@@ -42,6 +42,7 @@ pub(crate) fn until_cancelled<T: Send + 'static>(
             Err(RecvTimeoutError::Timeout) => {}
             ended => {
                 worker.join().map_err(|panic| panic_error(panic.as_ref()))?;
+                release_free_pages();
                 return ended.ok().filter(|_| !cancel.is_cancelled()).unwrap_or_else(|| Err(cancelled()));
             }
         }

@@ -4,6 +4,8 @@
 
 mod child;
 mod exit;
+mod heap;
 
 pub(crate) use child::{Limits, run_in_child};
 pub(crate) use exit::join_at_exit;
+pub(crate) use heap::release_free_pages;
