@@ -132,7 +132,8 @@ def test_the_guarded_softmax_of_pytorch_reaches_the_attention_kernel(saved, agre
         agrees(model, {"x": normal(2, length, 8), "mask": mask})
 
 
-def test_a_group_norm_as_exporters_write_it(agrees):
+@pytest.mark.parametrize("gain", [[0.5, -2, 3], [1.5, 1.5, 1.5]])
+def test_a_group_norm_as_exporters_write_it(agrees, gain):
     text = """g (float[b, 12, h, w] x) => (float[] y, float[] across) {
         groups = Reshape(x, by_group)
         normal = InstanceNormalization(groups, gain, bias)
@@ -141,5 +142,5 @@ def test_a_group_norm_as_exporters_write_it(agrees):
         pairs = Reshape(x, by_pair)
         across = InstanceNormalization(pairs, gain, bias)
     }"""
-    model = parse(text, by_group=[0, 3, -1], by_pair=[-1, 3, 2], gain=normal(3), bias=normal(3))
+    model = parse(text, by_group=[0, 3, -1], by_pair=[-1, 3, 2], gain=np.float32(gain), bias=normal(3))
     agrees(model, {"x": normal(2, 12, 5, 3)}, {"x": normal(1, 12, 1, 20)}, error=1e-3)

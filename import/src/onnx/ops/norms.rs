@@ -1,5 +1,7 @@
 //! Normalisation.
 
+use dynopt_dialects::Array;
+
 use super::prelude::*;
 use crate::layers::activations::silu;
 use crate::layers::arithmetic::power;
@@ -86,7 +88,6 @@ fn with_skip<'e>(node: &Node<'e>, bias: usize) -> Result<Tensor<'e>> {
     Ok(x + skip)
 }
 
-/// Before opset 21, the gain and the bias have one element for each group.
 /// Exporters write a group norm as the instance norm of a reshape. Its merged axes would hide the channels from the
 /// kernels, so this gives what was reshaped, and the number of groups.
 fn before_grouping(x: Tensor<'_>) -> Option<(Tensor<'_>, i64)> {
@@ -96,12 +97,19 @@ fn before_grouping(x: Tensor<'_>) -> Option<(Tensor<'_>, i64)> {
     (has_samples && channels % groups == 0).then_some((image, groups))
 }
 
+/// Before opset 21, the gain and the bias have one element for each group.
 fn group_norm<'e>(node: &Node<'e>, x: Tensor<'e>, groups: i64) -> Result<Tensor<'e>> {
     let standard = Standardized::by_groups(x, groups, &epsilon(node, 1e-5)?)?;
     let each_channel = |input| {
         let parameter = node.tensor(input)?;
         let is_by_group = parameter.count().as_int() == Some(groups);
-        if is_by_group { parameter.repeated(0, x.size(1).floor_div(groups), false) } else { Ok(parameter) }
+        // Exporters put ones and zeros here, and apply the real ones afterwards.
+        let is_uniform = |all: &Array| (0..all.count()).all(|at| all.bits_at(at) == all.bits_at(0));
+        match node.stored.contents(parameter) {
+            _ if !is_by_group => Ok(parameter),
+            Some(all) if is_uniform(&all) => node.emit.full(&[x.size(1)], all.f64_at(0), all.element()),
+            _ => parameter.repeated(0, x.size(1).floor_div(groups), false),
+        }
     };
     let affine = Affine { weight: Some(each_channel(1)?), bias: Some(each_channel(2)?) };
     Ok(affine.along_channels(standard.values)?.cast(x.element()))
