@@ -198,6 +198,14 @@ def Dyn_LuOp : Dyn_OneInputOp<"lu", "The LU factors of f64 matrices, with partia
   let example = [{ %y = dyn.lu %square : tensor<2x2xf64> -> tensor<2x4xf64> }];
 }
 
+def Dyn_QrOp : Dyn_OneInputOp<"qr", "The QR factors of f64 matrices, by Householder's reflections"> {
+  let description = [{
+    As in LAPACK, R is the upper triangle, and each reflection's vector lies below the diagonal. One more row has the
+    reflections' factors, and then zeros.
+  }];
+  let example = [{ %y = dyn.qr %square : tensor<2x2xf64> -> tensor<3x2xf64> }];
+}
+
 def Dyn_CholeskyOp : Dyn_OneInputOp<"cholesky", "The upper Cholesky factor of f64 matrices, from their upper triangle"> {
   let description = [{ From the first leading minor that is not positive on, the diagonal is NaN. }];
   let example = [{ %y = dyn.cholesky %square : tensor<2x2xf64> -> tensor<2x2xf64> }];

@@ -1,8 +1,8 @@
 //! Makes each convolution channels-last: a `dyn.depthwise_conv`, or else a matrix product whose left operand is a
-//! view of the windows (im2col, with no copy).
+//! view of the windows (im2col, with no copy). A filter of a few planes stays as it lies, and is a plain sum.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Conv, ConvOperands, Element, Function, Kind, PadOperands, Result, rewrite};
+use dynopt_dialects::{Combiner, Conv, ConvOperands, Element, Function, Kind, MapFn, PadOperands, Result, rewrite};
 use dynopt_shapes::Expr;
 
 use crate::patterns::{is_unit, moving};
@@ -60,6 +60,26 @@ impl Sizes {
             && self.kernel.iter().all(is_short)
     }
 
+    /// Whether it filters a few planes, as a blur does. Its channels would leave a vector nearly empty, but its rows fill one.
+    fn suits_planes(&self, conv: &Conv) -> bool {
+        const FEW_CHANNELS: i64 = 4;
+        const SHORT_STRIDE: i64 = 4;
+        is_unit(&self.group_outputs)
+            && self.group_inputs.as_int().is_some_and(|inputs| inputs.saturating_mul(conv.groups) <= FEW_CHANNELS)
+            && conv.strides.last().is_some_and(|&stride| stride <= SHORT_STRIDE)
+    }
+
+    /// The views that add the filter's axes to an image whose spatial axes start at `first`.
+    fn windows(&self, conv: &Conv, first: usize) -> Vec<Kind> {
+        let window = |(axis, size): (usize, &Expr)| Kind::Window {
+            axis: first + axis,
+            size: size.clone(),
+            stride: conv.strides[axis],
+            dilation: conv.dilations[axis],
+        };
+        self.kernel.iter().enumerate().map(window).collect()
+    }
+
     fn and_kernel(&self, leading: &[Expr]) -> Vec<Expr> {
         [leading, &self.kernel].concat()
     }
@@ -73,6 +93,9 @@ fn expand<'c>(
     sizes: &Sizes,
     device: Device,
 ) -> Result<Value<'c>> {
+    if sizes.suits_planes(conv) {
+        return in_planes(emit, input, filter, conv, sizes);
+    }
     let rank = input.rank();
     let image = channels_last(emit, input)?;
     let multiplier = sizes.group_outputs.as_int().filter(|&outputs| outputs > 0 && is_unit(&sizes.group_inputs));
@@ -90,17 +113,29 @@ fn expand<'c>(
         let filter = emit.transpose(filter, &(2..rank).chain([1, 0]).collect::<Vec<_>>())?;
         emit.build(depthwise(1), &[image, filter])?
     } else {
-        let window = |(axis, size): (usize, &Expr)| Kind::Window {
-            axis: axis + 1,
-            size: size.clone(),
-            stride: conv.strides[axis],
-            dilation: conv.dilations[axis],
-        };
-        let windows = emit.view(image, &sizes.kernel.iter().enumerate().map(window).collect::<Vec<_>>())?;
+        let windows = emit.view(image, &sizes.windows(conv, 1))?;
         if conv.groups == 1 { dense(emit, windows, filter, sizes)? } else { grouped(emit, windows, filter, sizes)? }
     };
     let result = emit.reshape(result, &sizes.places_and(&[&sizes.outputs]))?;
     emit.transpose(result, &moving(rank, rank - 1, 1))
+}
+
+/// A sum over `[batch, groups, inputs, places, kernel]`, with the channels where they are.
+fn in_planes<'c>(
+    emit: &mut Simplifier<'_, 'c>,
+    input: Value<'c>,
+    filter: Value<'c>,
+    conv: &Conv,
+    sizes: &Sizes,
+) -> Result<Value<'c>> {
+    let (channels, rank) = ([sizes.groups.clone(), sizes.group_inputs.clone()], sizes.kernel.len());
+    let planes = emit.reshape(input, &[&sizes.places[..1], &channels, &input.shape()[2..]].concat())?;
+    let windows = emit.view(planes, &sizes.windows(conv, 3))?;
+    let taps = sizes.and_kernel(&[&channels[..], &vec![Expr::int(1); rank]].concat());
+    let weights = emit.view(filter, &[Kind::Reshape(taps), Kind::Broadcast(windows.shape())])?;
+    let terms = emit.map(MapFn::Mul, &[windows, weights])?;
+    let axes = [2].into_iter().chain(3 + rank..terms.rank()).collect();
+    emit.build(Kind::Reduce { combiner: Combiner::Add, axes }, &[terms])
 }
 
 /// Any padding stays last, where a depthwise convolution need not store it.

@@ -70,6 +70,31 @@ def test_convolutions_and_norms(build):
     build(model, calls[0], ({0: ANY, 2: ANY, 3: ANY},)).check(*calls)
 
 
+def test_filters_and_large_windows_on_a_few_planes(build_plain):
+    model = Each(
+        nn.Conv2d(3, 3, 7, padding=3, groups=3),
+        nn.Conv2d(3, 1, (2, 3), stride=(1, 2), dilation=2),
+        nn.Sequential(nn.Conv2d(3, 1, 1), nn.Conv2d(1, 5, 3)),
+        nn.MaxPool2d(5, 2, 2, ceil_mode=True),
+        nn.AvgPool2d((6, 4), 3, 1, ceil_mode=True, count_include_pad=False),
+        nn.AdaptiveMaxPool2d((4, 19)),
+        nn.AdaptiveMaxPool2d(1),
+        nn.MaxPool2d(5, 1, 2, return_indices=True),
+        nn.AdaptiveMaxPool2d((4, 5), return_indices=True),
+        nn.AdaptiveAvgPool2d((5, 3)),
+    )
+    calls = [(randn(2, 3, *size),) for size in [(13, 22), (6, 7), (9, 75)]]
+    build_plain(model, calls[0], ({2: ANY, 3: ANY},)).check(*calls)
+
+
+def test_a_concat_of_many_computed_parts(build_plain):
+    def model(x):
+        return torch.cat([x[:, part:] * part for part in range(12)], 1).relu()
+
+    calls = [(randn(3, width),) for width in (20, 14, 53)]
+    build_plain(model, calls[0], ({1: ANY},)).check(*calls)
+
+
 def test_patches_and_bags(build_plain):
     def model(x, words):
         window = {"kernel_size": (2, 3), "dilation": (2, 1), "padding": 1, "stride": (1, 2)}

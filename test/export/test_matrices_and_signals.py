@@ -17,6 +17,8 @@ def factorised(x, right):
         *torch.linalg.lu_factor(right),
         torch.linalg.solve_triangular(lower.mT, right, upper=True),
         *torch.linalg.slogdet(x),
+        *torch.linalg.qr(right),
+        torch.linalg.qr(right.mT, mode="complete").Q,
         torch.linalg.svdvals(right[..., :4]),
         torch.linalg.pinv(right[..., :4]),
     )
@@ -47,7 +49,9 @@ def test_matrices_that_cannot_be_factorised(build_plain):
 
 
 def spectra(x):
-    return tuple(map(torch.view_as_real, [torch.fft.rfft(x), torch.fft.ifft(torch.complex(x, x * x), dim=0)]))
+    z = torch.complex(x, x * x)
+    found = map(torch.view_as_real, [torch.fft.rfft(x), torch.fft.ifft(z, dim=0)])
+    return (*found, torch.fft.irfft(z, x.shape[1]), torch.fft.irfft(z, 2 * x.shape[0], 0))
 
 
 @CPUS

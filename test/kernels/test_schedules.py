@@ -149,6 +149,25 @@ def test_threads_share_a_scatter_and_keep_its_order(program, rng):
         scatter(base=np.ones((7, 32), "f4"), new=np.ones((8000, 32), "f4"), at=np.arange(8000) // 7999 * 7)
 
 
+def test_a_scatter_of_rows_that_may_be_narrower_than_the_base(program, rng):
+    indices = tensor("i64", "n", "k")
+    scatter = program(
+        {"base": tensor("f32", "s", "w"), "new": tensor("f32", "n", "k"), "at": tensor("i64", "n", 1)},
+        {"sums": tensor("f32", "s", "w")},
+        f"""%count = dyn.iota : {tensor("i64", "k")}
+        %rows = dyn.broadcast %at : !at -> {indices}
+        %columns = dyn.broadcast %count : {tensor("i64", "k")} -> {indices}
+        %sums = dyn.scatter %new into %base[%rows, %columns] by add : (!new, !base, {indices}, {indices}) -> !base""",
+    )
+    for places, count, width, used in [(1001, 7000, 33, 33), (4, 12_000, 40, 17), (50, 70_000, 3, 2)]:
+        base, new = (rng.integers(9, size=shape).astype("f4") for shape in [(places, width), (count, used)])
+        at, sums = rng.integers(places, size=count), base.copy()
+        np.add.at(sums[:, :used], at, new)
+        np.testing.assert_array_equal(scatter(base=base, new=new, at=at[:, None]), [sums])
+    with pytest.raises(Exception, match="is out of range for an axis of size 32"):
+        scatter(base=np.ones((7, 32), "f4"), new=np.ones((8000, 33), "f4"), at=np.zeros((8000, 1), int))
+
+
 @pytest.mark.parametrize(("element", "dtype"), [("f32", "f4"), ("i64", "i8"), ("i1", "?")])
 def test_transposes_and_short_strides(program, rng, element, dtype):
     move = program(

@@ -1,7 +1,7 @@
 //! Factorisations and triangular systems, on batches of f64 matrices.
 
 use super::definition::prelude::*;
-use super::{CholeskyOp, LuOp, OrthogonalizeOp, SubstituteOp};
+use super::{CholeskyOp, LuOp, OrthogonalizeOp, QrOp, SubstituteOp};
 use crate::reference::matrix_sizes;
 
 named_operands!(SubstituteOperands { system, right });
@@ -98,6 +98,65 @@ impl PureOp for LuOp {
     fn cost(&self, _: &[TensorType], result: &TensorType) -> Cost {
         cost(result, 3)
     }
+}
+
+impl Stored for QrOp {
+    fn read(_: Reader<'_>) -> Result<Self> {
+        Ok(Self {})
+    }
+
+    fn write(&self, _: &mut Writer<'_>) {}
+
+    fn sizes(&mut self) -> Vec<&mut Expr> {
+        Vec::new()
+    }
+}
+
+impl PureOp for QrOp {
+    fn flags() -> Flags {
+        FLAGS
+    }
+
+    fn computes(&self) -> bool {
+        true
+    }
+
+    fn rule(&self, operands: &[TensorType], _: &Facts) -> Result<Rule> {
+        rule(operands, "* m^ n^ -> * {m + 1} n^")
+    }
+
+    fn evaluate(&self, operands: &[Array], result: Blank) -> Result<Array> {
+        let [height, width] = matrix_sizes(&operands[0]);
+        each_matrix(result, |number| {
+            let mut rows = matrix(&operands[0], number);
+            let factors = (0..width).map(|step| if step < height { reflect(&mut rows[step..], step) } else { 0.0 });
+            let factors = factors.collect();
+            rows.push(factors);
+            rows
+        })
+    }
+
+    fn cost(&self, _: &[TensorType], result: &TensorType) -> Cost {
+        Cost::MultiplyAdds([&result.shape[..], &result.shape[result.shape.len() - 1..]].concat())
+    }
+}
+
+/// Clears a column below the first of these rows, and leaves the reflection's vector there. Gives its factor.
+fn reflect(rows: &mut [Vec<f64>], step: usize) -> f64 {
+    let (top, below) = rows.split_first_mut().expect("a step has its row");
+    let (head, rest) = (top[step], below.iter().map(|row| row[step] * row[step]).sum::<f64>());
+    if rest == 0.0 {
+        return 0.0;
+    }
+    top[step] = -(head * head + rest).sqrt().copysign(head);
+    below.iter_mut().for_each(|row| row[step] /= head - top[step]);
+    let factor = (top[step] - head) / top[step];
+    for column in step + 1..top.len() {
+        let share = factor * (top[column] + below.iter().map(|row| row[step] * row[column]).sum::<f64>());
+        top[column] -= share;
+        below.iter_mut().for_each(|row| row[column] -= share * row[step]);
+    }
+    factor
 }
 
 impl Stored for CholeskyOp {

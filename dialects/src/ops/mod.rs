@@ -83,6 +83,7 @@ ops! {
         Argsort { descending: bool } as ArgsortOp,
         Fourier { rows: bool } as FourierOp,
         Lu as LuOp,
+        Qr as QrOp,
         Cholesky as CholeskyOp,
         Substitute { unit: bool } as SubstituteOp,
         Orthogonalize { followers: bool } as OrthogonalizeOp,

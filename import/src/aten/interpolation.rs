@@ -125,7 +125,7 @@ const SMALL_IMAGE: i64 = 128;
 
 fn nearest<'e>(call: &Call<'e>, offset: f64) -> Result<Tensor<'e>> {
     let (emit, resizes, mut x) = (call.emit, resizes(call)?, call.input()?);
-    for resize in &resizes {
+    for resize in cheapest_order(call, &resizes) {
         let axis = resize.axis;
         if let Some(repeats) = resize.repeats(x) {
             let mut shape = x.shape();
@@ -156,10 +156,21 @@ fn float_input<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     Ok(x)
 }
 
-/// The last axis needs a gather for each element, so it goes first, before the others have grown.
+/// The last axis needs a gather for each element. So it goes after the others that are known to shrink, and before the rest.
+fn cheapest_order<'r, 'e>(call: &Call<'e>, resizes: &'r [Resize<'e>]) -> Vec<&'r Resize<'e>> {
+    let mut order: Vec<_> = resizes.iter().rev().collect();
+    let shrinks = |resize: &Resize<'e>| {
+        resize.factor.as_ref().and_then(Operand::constant).is_some_and(|factor| factor < 1.0)
+            || call.emit.facts().holds_quickly(&resize.to.at_most(&resize.from))
+    };
+    let last = order.first().map(|resize| resize.axis);
+    order.sort_by_key(|resize| Some(resize.axis) == last || !shrinks(resize));
+    order
+}
+
 fn blend<'e>(call: &Call<'e>, along_axis: fn(Tensor<'e>, &Resize<'e>) -> Result<Tensor<'e>>) -> Result<Tensor<'e>> {
     let x = float_input(call)?;
-    Ok(resizes(call)?.iter().rev().try_fold(x.widen(), along_axis)?.cast(x.element()))
+    Ok(cheapest_order(call, &resizes(call)?).into_iter().try_fold(x.widen(), along_axis)?.cast(x.element()))
 }
 
 /// This is for shrinking, so here the last axis goes last.

@@ -17,8 +17,12 @@ pub const OPS: &[Entry] = &[
         pooling::adaptive_max(call.input()?, &output_size(call)?, call.result_count() > 1)
     }),
     many("fractional_max_pool2d fractional_max_pool3d", |call| {
-        let with_positions = call.result_count() > 1;
-        pooling::greatest(call.input()?, spatial_rank(call)?, with_positions, |x, _| fractional_windows(call, x))
+        let x = call.input()?;
+        let windows = fractional_windows(call, x)?;
+        let best = windows.reduce(Combiner::Max, &(x.rank()..windows.rank()).collect::<Vec<_>>())?;
+        pooling::with_positions(x, best, spatial_rank(call)?, call.result_count() > 1, |x, _| {
+            fractional_windows(call, x)
+        })
     }),
     op("max_unpool2d max_unpool3d", |call| {
         pooling::unpool(call.input()?, call.tensor("indices")?, &output_size(call)?, None)

@@ -10,11 +10,6 @@ pub fn coordinates(matrices: Tensor<'_>) -> Result<(Tensor<'_>, Tensor<'_>)> {
     Ok((numbers(-2)?.unsqueeze(1)?, numbers(-1)?))
 }
 
-/// The row (`dim` -2) or column (`dim` -1) with a run-time number, as a matrix.
-pub fn line<'e>(matrices: Tensor<'e>, dim: i64, number: Tensor<'e>) -> Result<Tensor<'e>> {
-    matrices.index_select(matrices.axis(dim)?, number.flatten()?)
-}
-
 pub fn diagonal(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
     super::einsum::diagonal_of(matrices, matrices.axis(-2)?, matrices.axis(-1)?, 0.into())
 }

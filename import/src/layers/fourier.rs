@@ -106,28 +106,61 @@ impl<'e> Complex<'e> {
         let (emit, half, signal) = (signal.emit, length.floor_div(2), fitted(signal, axis, length)?);
         let pairs = Self::new(signal.strided(axis, 0, &half, 2)?, signal.strided(axis, 1, &half, 2)?);
         let spectrum = pairs.transform(axis, &half, Direction::Forward)?;
-        let own = spectrum.try_map(|x| emit.concat(&[x, x.narrow(axis, 0, 1)?], axis))?;
-        let mirrored = own.try_map(|x| x.flip(axis))?.conjugate();
-        let bins = emit.iota(&half + 1)?;
-        let angles = bins.cast(Element::F64) * PI / &half;
-        let (sine, cosine) = (bins.eq(&half).select(0, angles.map(MapFn::Sin)), angles.map(MapFn::Cos));
+        let own = spectrum.try_map(|x| x.narrow(axis, 1, &half - 1))?;
+        let weights = Self::mirror_weights(signal, axis, &half, 1, 0.5)?.map(Self::conjugate);
+        let inner = own * weights[0] + own.try_map(|x| x.flip(axis))?.conjugate() * weights[1];
+        // The first and the last bin are real.
+        let first = spectrum.try_map(|x| x.narrow(axis, 0, 1))?;
+        let (even, odd, zero) = (first.real, first.imaginary()?, Self::real(first.real).imaginary()?);
+        Ok(Self::new(
+            emit.concat(&[even + odd, inner.real, even - odd], axis)?,
+            emit.concat(&[zero, inner.imaginary()?, zero], axis)?,
+        ))
+    }
+
+    /// `scale * (1 + w)` and `scale * (1 - w)`, where `w` is `i * exp(i * pi * bin / half)`, for each bin from `first` up to `half`.
+    fn mirror_weights(like: Tensor<'e>, axis: usize, half: &Expr, first: i64, scale: f64) -> Result<[Self; 2]> {
+        let angles = (like.emit.iota(half - first)? + first).cast(Element::F64) * PI / half;
+        let (sine, cosine) = (angles.map(MapFn::Sin), angles.map(MapFn::Cos));
         let weight = |sign: f64| {
-            let weight = Self::new((sine * sign + 1) * 0.5, cosine * (sign * 0.5));
-            weight.cast(signal.element()).try_map(|part| part.along(axis, signal.rank()))
+            let weight = Self::new((sine * -sign + 1) * scale, cosine * (sign * scale));
+            weight.cast(like.element()).try_map(|part| part.along(axis, like.rank()))
         };
-        Ok(own * weight(-1.0)? + mirrored * weight(1.0)?)
+        Ok([weight(1.0)?, weight(-1.0)?])
     }
 
     /// The backward transform of a real signal's [`Self::half_spectrum`].
     pub fn signal_of_half(self, axis: usize, length: &Expr) -> Result<Tensor<'e>> {
         let (emit, bins) = (self.real.emit, length.floor_div(2) + 1);
-        let numbers = emit.iota(&bins)?.along(axis, self.real.rank())?;
-        let has_mirror = numbers.gt(0) & (numbers * 2).lt(length);
-        let doubled = self.try_map(|x| {
-            let half = x.pad(axis, 0, &bins - x.size(axis), 0)?;
-            Ok(has_mirror.select(half * 2, half))
-        })?;
-        Ok(doubled.transform(axis, length, Direction::Backward)?.real)
+        emit.assert(&length.above(0), "a Fourier transform needs at least one point")?;
+        let spectrum = self.try_map(|x| fitted(x, axis, &bins))?;
+        let signal = |has_pairs: bool| {
+            if has_pairs {
+                return spectrum.pairs_of_half(axis, length);
+            }
+            let has_mirror = emit.iota(&bins)?.along(axis, self.real.rank())?.gt(0);
+            let doubled = spectrum.try_map(|x| Ok(has_mirror.select(x * 2, x)))?;
+            Ok(doubled.transform(axis, length, Direction::Backward)?.real)
+        };
+        match emit.choose(length.modulo(2).equals(0).into(), |has_pairs| Ok(vec![signal(has_pairs)?]))? {
+            Choice::Always(has_pairs) => signal(has_pairs),
+            Choice::Open(results) => results[0].reshape_axes(axis..axis + 1, std::slice::from_ref(length)),
+        }
+    }
+
+    /// The reverse of [`Self::half_spectrum_of_pairs`]. The first and the last bin count as real.
+    fn pairs_of_half(self, axis: usize, length: &Expr) -> Result<Tensor<'e>> {
+        let (emit, half) = (self.real.emit, length.floor_div(2));
+        let is_end = emit.iota(&half)?.along(axis, self.real.rank())?.eq(0);
+        let run = |start: &Expr, step: i64| {
+            let z = self.try_map(|x| x.strided(axis, start, &half, step))?;
+            Result::Ok(Self::new(z.real, is_end.select(0, z.imaginary()?)))
+        };
+        let weights = Self::mirror_weights(self.real, axis, &half, 0, 1.0)?;
+        let spectrum = run(&Expr::int(0), 1)? * weights[0] + run(&half, -1)?.conjugate() * weights[1];
+        let pairs = spectrum.transform(axis, &half, Direction::Backward)?;
+        emit.stack(&[pairs.real, pairs.imaginary()?], axis + 1)?
+            .reshape_axes(axis..axis + 2, std::slice::from_ref(length))
     }
 
     /// The forward transform along one of the last two axes, by whichever way suits its length.

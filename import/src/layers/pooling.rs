@@ -14,6 +14,12 @@ pub struct Window {
     pub padding: [Expr; 2],
 }
 
+impl Window {
+    fn cut<'e>(&self, x: Tensor<'e>, axis: usize) -> Result<Tensor<'e>> {
+        x.windows(axis, &self.size, self.stride, self.dilation)
+    }
+}
+
 /// What average pooling divides the sum of a window by.
 #[derive(Clone, Copy)]
 pub enum Divisor {
@@ -39,14 +45,14 @@ impl Sliding {
         Ok(Self { windows, ceil_mode })
     }
 
-    /// See [`greatest`].
-    pub fn max<'e>(&self, x: Tensor<'e>, with_positions: bool) -> Result<Vec<Tensor<'e>>> {
-        greatest(x, self.windows.len(), with_positions, |x, fill| self.cut(x, fill))
+    /// See [`with_positions`].
+    pub fn max<'e>(&self, x: Tensor<'e>, wants_positions: bool) -> Result<Vec<Tensor<'e>>> {
+        let best = self.fold(x, Combiner::Max, least(x))?;
+        with_positions(x, best, self.windows.len(), wants_positions, |x, fill| self.cut(x, fill))
     }
 
     pub fn average<'e>(&self, x: Tensor<'e>, divisor: Divisor) -> Result<Tensor<'e>> {
-        let windows = self.cut(x.widen(), x.emit.tensor(0, x.element()))?;
-        let sums = windows.sum(&(x.rank()..windows.rank()).collect::<Vec<_>>())?;
+        let sums = self.fold(x.widen(), Combiner::Add, x.emit.tensor(0, x.element()))?;
         Ok(sums.quotient(self.divisors(divisor, x, sums)?.cast(sums.element())).cast(x.element()))
     }
 
@@ -74,13 +80,28 @@ impl Sliding {
         ((&window.size - 1) * window.dilation).minimum(after + window.stride - 1)
     }
 
-    /// The pooled axes now count the windows, and as many new last axes run through each window.
-    fn cut<'e>(&self, mut x: Tensor<'e>, fill: Tensor<'e>) -> Result<Tensor<'e>> {
-        let axes: Vec<_> = (first_axis(x, self.windows.len())?..).zip(&self.windows).collect();
-        for &(axis, window) in &axes {
-            x = x.pad(axis, &window.padding[0], self.overhang(window), fill)?;
+    /// Combines the elements of each window. Large ones take fewer steps an axis at a time.
+    fn fold<'e>(&self, x: Tensor<'e>, combiner: Combiner, fill: Tensor<'e>) -> Result<Tensor<'e>> {
+        const SMALL_AREA: i64 = 16;
+        let area = Expr::product(self.windows.iter().map(|window| &window.size));
+        if area.as_int().is_some_and(|area| area <= SMALL_AREA) {
+            return self.cut(x, fill)?.reduce(combiner, &(x.rank()..x.rank() + self.windows.len()).collect::<Vec<_>>());
         }
-        axes.iter().try_fold(x, |x, (axis, window)| x.windows(*axis, &window.size, window.stride, window.dilation))
+        self.axes(x)?
+            .try_fold(self.padded(x, fill)?, |x, (axis, window)| window.cut(x, axis)?.reduce(combiner, &[x.rank()]))
+    }
+
+    fn axes(&self, x: Tensor<'_>) -> Result<impl Iterator<Item = (usize, &Window)> + use<'_>> {
+        Ok((first_axis(x, self.windows.len())?..).zip(&self.windows))
+    }
+
+    fn padded<'e>(&self, x: Tensor<'e>, fill: Tensor<'e>) -> Result<Tensor<'e>> {
+        self.axes(x)?.try_fold(x, |x, (axis, window)| x.pad(axis, &window.padding[0], self.overhang(window), fill))
+    }
+
+    /// The pooled axes now count the windows, and as many new last axes run through each window.
+    fn cut<'e>(&self, x: Tensor<'e>, fill: Tensor<'e>) -> Result<Tensor<'e>> {
+        self.axes(x)?.try_fold(self.padded(x, fill)?, |x, (axis, window)| window.cut(x, axis))
     }
 
     fn divisors<'e>(&self, divisor: Divisor, x: Tensor<'e>, pooled: Tensor<'e>) -> Result<Tensor<'e>> {
@@ -123,20 +144,24 @@ fn plane_positions(x: Tensor<'_>, rank: usize) -> Result<Tensor<'_>> {
     x.emit.iota(Expr::product(plane))?.reshape(plane)
 }
 
-/// The greatest element of each window and, if asked for, its position among the last `rank` axes. `cut` takes a
-/// tensor and a value to pad it with, and gives the windows as new last axes.
-pub fn greatest<'e>(
+fn least(like: Tensor<'_>) -> Tensor<'_> {
+    like.emit.constant(Combiner::Max.identity(like.element()))
+}
+
+/// `best`, the greatest element of each window, and if wanted its position among the last `rank` axes. `cut` takes a tensor
+/// and a value to pad it with, and gives the windows as new last axes.
+pub fn with_positions<'e>(
     x: Tensor<'e>,
+    best: Tensor<'e>,
     rank: usize,
-    with_positions: bool,
+    are_wanted: bool,
     cut: impl Fn(Tensor<'e>, Tensor<'e>) -> Result<Tensor<'e>>,
 ) -> Result<Vec<Tensor<'e>>> {
-    let values = cut(x, x.emit.constant(Combiner::Max.identity(x.element())))?;
-    let inner: Vec<_> = (x.rank()..values.rank()).collect();
-    let best = values.reduce(Combiner::Max, &inner)?;
-    if !with_positions {
+    if !are_wanted {
         return Ok(vec![best]);
     }
+    let values = cut(x, least(x))?;
+    let inner: Vec<_> = (x.rank()..values.rank()).collect();
     let positions = cut(plane_positions(x, rank)?, x.emit.tensor(i64::MAX, Element::I64))?;
     // PyTorch keeps the first of equal numbers, but the last NaN.
     let first_best = values.eq(best.keep(&inner)?).select(positions, i64::MAX).reduce(Combiner::Min, &inner)?;
@@ -158,10 +183,15 @@ pub fn unpool<'e>(
     base.scatter(&base.indices_along(first, flat(indices)?)?, flat(values)?, combiner, false)?.reshape(&zeros.shape())
 }
 
-/// Max pooling to the given sizes of the last axes. See [`greatest`].
-pub fn adaptive_max<'e>(x: Tensor<'e>, sizes: &[Expr], with_positions: bool) -> Result<Vec<Tensor<'e>>> {
-    greatest(x, sizes.len(), with_positions, |x, fill| {
-        (first_axis(x, sizes.len())?..).zip(sizes).try_fold(x, |x, (axis, count)| adaptive_cut(x, axis, count, fill))
+/// Max pooling to the given sizes of the last axes. See [`with_positions`].
+pub fn adaptive_max<'e>(x: Tensor<'e>, sizes: &[Expr], wants_positions: bool) -> Result<Vec<Tensor<'e>>> {
+    let axes = |x: Tensor<'e>| first_axis(x, sizes.len()).map(|first| (first..).zip(sizes));
+    let best = axes(x)?.try_fold(x, |x, (axis, count)| adaptive_fold(x, axis, count, Combiner::Max, least(x)))?;
+    with_positions(x, best, sizes.len(), wants_positions, |x, fill| {
+        axes(x)?.try_fold(x, |x, (axis, count)| {
+            let (windows, within) = adaptive_cut(x, axis, count, fill)?;
+            windows.move_axis(within, x.rank())
+        })
     })
 }
 
@@ -192,7 +222,18 @@ pub fn adaptive_average_gradient<'e>(x: Tensor<'e>, gradient: Tensor<'e>, rank: 
 }
 
 fn adaptive_sums<'e>(x: Tensor<'e>, axis: usize, count: &Expr) -> Result<Tensor<'e>> {
-    adaptive_cut(x, axis, count, x.emit.tensor(0, x.element()))?.sum(&[x.rank()])
+    adaptive_fold(x, axis, count, Combiner::Add, x.emit.tensor(0, x.element()))
+}
+
+fn adaptive_fold<'e>(
+    x: Tensor<'e>,
+    axis: usize,
+    count: &Expr,
+    combiner: Combiner,
+    fill: Tensor<'e>,
+) -> Result<Tensor<'e>> {
+    let (windows, within) = adaptive_cut(x, axis, count, fill)?;
+    windows.reduce(combiner, &[within])
 }
 
 /// Where each of `count` windows that cover `size` elements starts, and how long it is.
@@ -202,18 +243,18 @@ fn adaptive_spans<'e>(x: Tensor<'e>, size: &Expr, count: &Expr) -> Result<(Tenso
     Ok((starts, (scaled + (size + count - 1)).quotient(count) - starts))
 }
 
-/// `axis` now counts the windows, and a new last axis runs through each. The shorter ones are padded with `fill`.
-fn adaptive_cut<'e>(x: Tensor<'e>, axis: usize, count: &Expr, fill: Tensor<'e>) -> Result<Tensor<'e>> {
+/// `axis` becomes two: one counts the windows, and the other, which is returned too, runs through each. The shorter windows are
+/// padded with `fill`.
+fn adaptive_cut<'e>(x: Tensor<'e>, axis: usize, count: &Expr, fill: Tensor<'e>) -> Result<(Tensor<'e>, usize)> {
     let (emit, size) = (x.emit, x.size(axis));
     emit.assert(&size.above(0), "adaptive pooling needs an axis that is not empty")?;
-    let windows = if let Some(length) = emit.facts().exact_div(&size, count) {
-        x.reshape_axes(axis..axis + 1, &[count.clone(), length])?
-    } else {
-        let (starts, lengths) = adaptive_spans(x, &size, count)?;
-        let offsets = emit.iota(size.floor_div(count.maximum(1)) + 2)?;
-        let picked = x.index_select(axis, (starts.unsqueeze(1)? + offsets).minimum(size - 1))?;
-        let trailing: Vec<_> = (2..x.rank() - axis + 1).collect();
-        offsets.lt(lengths.unsqueeze(1)?).keep(&trailing)?.select(picked, fill.cast(x.element()))
-    };
-    windows.move_axis(axis + 1, x.rank())
+    if let Some(length) = emit.facts().exact_div(&size, count) {
+        return Ok((x.reshape_axes(axis..axis + 1, &[count.clone(), length])?, axis + 1));
+    }
+    // A window is often short, so vectors run across the windows.
+    let (starts, lengths) = adaptive_spans(x, &size, count)?;
+    let offsets = emit.iota(size.floor_div(count.maximum(1)) + 2)?.unsqueeze(1)?;
+    let picked = x.index_select(axis, (starts + offsets).minimum(size - 1))?;
+    let trailing: Vec<_> = (2..x.rank() - axis + 1).collect();
+    Ok((offsets.lt(lengths).keep(&trailing)?.select(picked, fill.cast(x.element())), axis))
 }

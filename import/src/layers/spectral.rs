@@ -1,8 +1,8 @@
-//! QR by reflections, and singular values by rotations, on batches of matrices. Both suit small ones.
+//! QR by reflections, and singular values by rotations, on batches of matrices. Rotations suit small ones.
 
 use dynopt_dialects::NEGLIGIBLE;
 
-use super::elimination::{coordinates, identity_like, line};
+use super::elimination::{Triangle, coordinates, identity_like, substitute};
 use super::prelude::*;
 
 /// Householder reflections as LAPACK stores them: each vector lies below the diagonal, under a 1 that is left out.
@@ -14,38 +14,22 @@ pub struct Reflections<'e> {
 impl<'e> Reflections<'e> {
     /// Those of a QR factorisation, whose R is then the upper triangle of `packed`.
     pub fn of(matrices: Tensor<'e>) -> Result<Self> {
-        let (emit, axis, (rows, columns)) = (matrices.emit, matrices.axis(-2)?, coordinates(matrices)?);
-        let steps = emit.simplify(&matrices.size(axis).minimum(matrices.size(axis + 1)));
-        let reflect = |k: Tensor<'e>, carried: Vec<Tensor<'e>>| {
-            let column = line(carried[0], -1, k)?;
-            let (head, tail) = (line(column, -2, k)?, rows.gt(k).select(column, 0));
-            let rest = (tail * tail).sum(&[axis])?.keep(&[axis])?;
-            let corner = rest.eq(0).select(head, -(head * head + rest).sqrt().zip(MapFn::Copysign, head));
-            let factor = rest.eq(0).select(0, (corner - head) / corner);
-            let vector = rows.eq(k).select(1, rest.eq(0).select(0, tail / (head - corner)));
-            let own = rows.gt(k).select(vector, rows.eq(k).select(corner, column));
-            let others = columns.gt(k).select(reflected(carried[0], vector, factor)?, carried[0]);
-            Ok(vec![
-                columns.eq(k).select(own, others),
-                emit.iota(&steps)?.eq(k).select(factor.squeeze(axis)?, carried[1]),
-            ])
-        };
-        let factors =
-            emit.full(&[&matrices.shape()[..axis], std::slice::from_ref(&steps)].concat(), 0, matrices.element())?;
-        let last = emit.repeat(&steps, &[matrices, factors], reflect)?;
-        Ok(Self { packed: last[0], factors: last[1] })
+        let (axis, all) = (matrices.axis(-2)?, matrices.emit.build(Kind::Qr, &[matrices])?);
+        let (height, width) = (matrices.size(axis), matrices.size(axis + 1));
+        let factors = all.at(axis, &height)?.narrow(axis, 0, matrices.emit.simplify(&height.minimum(width)))?;
+        Ok(Self { packed: all.narrow(axis, 0, height)?, factors })
     }
 
-    /// Their product Q, or its transpose, times `right`.
+    /// Their product Q, or its transpose, times `right`. Each reflection takes a multiple of its vector from each column.
+    /// That multiple depends on those of the reflections before it, so together they solve a triangular system.
     pub fn times(&self, right: Tensor<'e>, transposes: bool) -> Result<Tensor<'e>> {
-        let (last, rows) = (self.factors.axis(-1)?, coordinates(self.packed)?.0);
-        let count = self.factors.size(last);
-        let reflect = |turn: Tensor<'e>, carried: Vec<Tensor<'e>>| {
-            let k = if transposes { turn } else { Operand::from(&count - 1) - turn };
-            let vector = rows.gt(k).select(line(self.packed, -1, k)?, rows.eq(k).cast(right.element()));
-            Ok(vec![reflected(carried[0], vector, self.factors.index_select(last, k)?.keep(&[last, last + 1])?)?])
-        };
-        Ok(right.emit.repeat(&count, &[right], reflect)?[0])
+        let last = self.factors.axis(-1)?;
+        let packed = self.packed.narrow(last + 1, 0, self.factors.size(last))?;
+        let vectors =
+            coordinates(packed).map(|(rows, columns)| rows.gt(columns))?.select(packed, identity_like(packed)?);
+        let scaled = vectors.transpose_matrices()? * self.factors.unsqueeze(last + 1)?;
+        let triangle = if transposes { Triangle::Lower } else { Triangle::Upper };
+        Ok(right - vectors.matmul(substitute(scaled.matmul(vectors)?, triangle, true, scaled.matmul(right)?)?)?)
     }
 
     /// The first columns of Q.
@@ -53,11 +37,6 @@ impl<'e> Reflections<'e> {
         let shape = [&self.packed.shape()[..self.packed.axis(-1)?], &[count]].concat();
         self.times(identity_like(self.packed.emit.full(&shape, 0, self.packed.element())?)?, false)
     }
-}
-
-fn reflected<'e>(x: Tensor<'e>, vector: Tensor<'e>, factor: Tensor<'e>) -> Result<Tensor<'e>> {
-    let axes = [x.axis(-2)?];
-    Ok(x - factor * vector * (vector * x).sum(&axes)?.keep(&axes)?)
 }
 
 /// Matrices whose columns have been rotated until they are orthogonal, by Jacobi's one-sided method. The lengths of

@@ -16,8 +16,8 @@ use super::{Kernel, Schedule};
 use crate::code::{Num, Reg};
 use crate::math;
 
-/// Each of these has its own code.
-const RADICES: [i64; 4] = [2, 3, 4, 5];
+/// A large radix saves passes over the cache, but only whole vectors repay its longer butterfly.
+const RADIX_FOR_FEW_LANES: i64 = 4;
 /// A strip is narrowed so that it has no more elements than this.
 const MOST_ELEMENTS: i64 = 1 << 15;
 const GPU_COLUMNS: i64 = 8;
@@ -33,6 +33,16 @@ struct Complex<'c> {
 impl Complex<'_> {
     fn times_minus_i(self) -> Self {
         Self { real: self.imaginary, imaginary: -self.real }
+    }
+
+    /// Times `exp(-2 pi i steps / of)`.
+    fn turned(self, steps: usize, of: usize) -> Self {
+        let (sine, cosine) = (TAU * steps as f64 / of as f64).sin_cos();
+        match steps {
+            0 => self,
+            _ if 4 * steps == of => self.times_minus_i(),
+            _ => self * Self { real: self.real.like(cosine), imaginary: self.real.like(-sine) },
+        }
     }
 
     fn plus_multiple(self, other: Self, factor: f64) -> Self {
@@ -120,7 +130,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, is_of_rows: bool) -> Sch
             transform.run(planes(0, plane), planes(2, plane));
         });
         // The result is in the second copy after an odd number of passes.
-        let first = (pass_count(length) & 1) * 2;
+        let first = (pass_count(strip.team, length, width) & 1) * 2;
         code.each(code.int(0)..code.int(2), 1, |number| {
             let own = kernel.bind(number.resize(kernel.index_type, false), &2.into());
             let strip = Strip { batch: [&strip.batch[..], &[own]].concat(), ..strip.clone() };
@@ -133,11 +143,18 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, is_of_rows: bool) -> Sch
     })
 }
 
+/// Each of these has its own code. A GPU gains more from keeping all its threads busy than from fewer passes.
+fn radices(team: Team<'_>) -> &'static [i64] {
+    if team.is_threads() { &[2, 3, 4, 5] } else { &[2, 3, 4, 5, 8, 16] }
+}
+
 /// The factor that a pass takes of what is left of the length. Odd ones come first, so that the middle bin meets no
 /// rounded root, and is exactly real if the signal is.
-fn radix_for(left: Reg<'_>) -> Reg<'_> {
+fn radix_for<'c>(team: Team<'c>, left: Reg<'c>, interleaved: Reg<'c>) -> Reg<'c> {
     let (code, odd) = (left.code, left.div_rem(left & -left).0);
-    code.when_or(odd.gt(1), left.min(4), || {
+    let largest = radices(team).iter().copied().rfind(|radix| radix % 2 == 0).expect("one is even");
+    let even = left.min(code.int(largest).when_or(interleaved.ge(team.lanes as i64), RADIX_FOR_FEW_LANES));
+    code.when_or(odd.gt(1), even, || {
         let divides = |factor| odd.div_rem(factor).1.eq(0);
         let goes_on = |tried: &[_]| {
             let factor: Reg<'_> = tried[0];
@@ -148,23 +165,23 @@ fn radix_for(left: Reg<'_>) -> Reg<'_> {
     })
 }
 
-fn pass_count(length: Reg<'_>) -> Reg<'_> {
-    let code = length.code;
-    code.repeat_while(
-        &[length, code.int(0)],
-        |state| (state[0].gt(1), state.to_vec()),
-        |state| vec![state[0].div_rem(radix_for(state[0])).0, state[1] + 1],
-    )[1]
+fn pass_count<'c>(team: Team<'c>, length: Reg<'c>, width: Reg<'c>) -> Reg<'c> {
+    let one_pass = |state: &[Reg<'c>]| {
+        let radix = radix_for(team, state[0], state[1]);
+        vec![state[0].div_rem(radix).0, state[1] * radix, state[2] + 1]
+    };
+    team.code.repeat_while(&[length, width, team.code.int(0)], |state| (state[0].gt(1), state.to_vec()), one_pass)[2]
 }
 
-/// The transform of a few numbers, whose count is odd or a power of two up to 4.
+/// The transform of a few numbers.
 fn butterfly<'c>(x: &[Complex<'c>]) -> Vec<Complex<'c>> {
-    match *x {
-        [a, b] => vec![a + b, a - b],
-        [a, b, c, d] => {
-            let (even, odd) = (butterfly(&[a, c]), butterfly(&[b, d]));
-            let turned = odd[1].times_minus_i();
-            vec![even[0] + odd[0], even[1] + turned, even[0] - odd[0], even[1] - turned]
+    match x.len() {
+        1 => x.to_vec(),
+        count if count % 2 == 0 => {
+            let [even, odd] = [0, 1].map(|first| butterfly(&x[first..].iter().copied().step_by(2).collect::<Vec<_>>()));
+            let turned = odd.into_iter().enumerate().map(|(bin, sum)| sum.turned(bin, count));
+            let (first, second): (Vec<_>, Vec<_>) = even.into_iter().zip(turned).map(|(a, b)| (a + b, a - b)).unzip();
+            [first, second].concat()
         }
         _ => {
             // Mirrored terms share a cosine and a sine, and so do mirrored results.
@@ -220,10 +237,14 @@ impl<'c> Transform<'c> {
         let code = self.team.code;
         let one_pass = |state: &[Reg<'c>]| {
             let [from, to] = [state[2], state[3]].map(|start| Planes(Matrix { start, ..first.0 }));
-            let radix = radix_for(state[0]);
+            let radix = radix_for(self.team, state[0], state[1] * self.width);
             let pass = Pass { from, to, radix, span: state[0].div_rem(radix).0, done: state[1] };
-            RADICES.iter().for_each(|&known| code.when(radix.eq(known), || self.pass_with_small_radix(pass, known)));
-            code.when(radix.gt(RADICES[RADICES.len() - 1]), || self.pass_with_any_radix(pass));
+            let mut is_other = code.flag(true);
+            for known in radices(self.team).iter().copied() {
+                code.when(radix.eq(known), || self.pass_with_small_radix(pass, known));
+                is_other = is_other & radix.ne(known);
+            }
+            code.when(is_other, || self.pass_with_any_radix(pass));
             vec![pass.span, pass.done * radix, to.0.start, from.0.start]
         };
         let start = [self.length, code.int(1), first.0.start, second.0.start];

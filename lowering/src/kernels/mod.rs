@@ -15,6 +15,7 @@ mod loops;
 mod names;
 mod positions;
 mod ragged_reduce;
+mod reflections;
 mod regularity;
 mod results;
 mod rotations;
@@ -188,6 +189,7 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
         Kind::Scan(combiner) => Ok(cpu::scan::emit(kernel, op, combiner)),
         Kind::Argsort { descending } => Ok(cpu::sort::emit(kernel, op, descending)),
         Kind::Lu => Ok(factorisations::lu(kernel, op)),
+        Kind::Qr => Ok(reflections::emit(kernel, op)),
         Kind::Cholesky => Ok(factorisations::cholesky(kernel, op)),
         Kind::Substitute { unit } => Ok(factorisations::substitute(kernel, op, unit)),
         Kind::Orthogonalize { followers } => Ok(rotations::emit(kernel, op, followers)),

@@ -86,7 +86,7 @@ impl<'c> Reg<'c> {
         self.apply("math.trunc", &[])
     }
 
-    pub(super) fn with_sign_of(self, other: Self) -> Self {
+    pub fn with_sign_of(self, other: Self) -> Self {
         self.apply("math.copysign", &[other])
     }
 

@@ -10,7 +10,7 @@ use crate::panels::Runs;
 use crate::patterns::moving;
 
 /// Shorter runs of a convolution's window are not worth a visit of the matrix kernel each.
-const SHORTEST_RUN: i64 = 8;
+const SHORTEST_RUN: i64 = 3;
 
 /// As much of a view chain as one group may hold.
 pub(super) fn readable_chain(value: Value<'_>) -> Vec<Value<'_>> {

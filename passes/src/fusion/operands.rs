@@ -24,8 +24,8 @@ use crate::{Codes, Device, PassContext, remove_dead_code};
 const MOST_PARTS: usize = 32;
 
 /// The ops whose kernels start by copying their operands, row by row, into scratch.
-const COPY_THEIR_OPERANDS: [Opcode; 5] =
-    [Opcode::Fourier, Opcode::Lu, Opcode::Cholesky, Opcode::Substitute, Opcode::Orthogonalize];
+const COPY_THEIR_OPERANDS: [Opcode; 6] =
+    [Opcode::Fourier, Opcode::Lu, Opcode::Qr, Opcode::Cholesky, Opcode::Substitute, Opcode::Orthogonalize];
 
 /// Returns the values that must be in memory for that.
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {

@@ -69,13 +69,14 @@ pub(super) struct Tiling<'c> {
     tile: Tile,
     /// The fewest and the most rows in a tile.
     heights: (i64, i64),
-    /// Whether this is a last panel that ends in whole vectors of padding, and the tile that leaves those out.
-    narrow: Option<(Reg<'c>, Tile)>,
+    /// For a last panel that ends in whole vectors of padding, the tiles that leave those out, and whether each is wide
+    /// enough. The narrowest comes first.
+    narrow: [Option<(Reg<'c>, Tile)>; 2],
 }
 
 impl<'c> Tiling<'c> {
     pub fn any_height(tile: Tile) -> Self {
-        Self { tile, heights: (1, ROWS), narrow: None }
+        Self { tile, heights: (1, ROWS), narrow: [None; 2] }
     }
 
     /// `next` is the part of a panel that comes after this K block. `before` is told of each tile's first row, and
@@ -116,9 +117,9 @@ impl<'c> Tiling<'c> {
 
     fn call(self, rows: usize, call: TileCall<'c>) {
         let with = |tile| Tile { rows, ..tile }.call(call);
-        let Some((is_narrow, narrow)) = self.narrow else { return with(self.tile) };
-        is_narrow.code.when(is_narrow, || with(narrow));
-        is_narrow.code.when(!is_narrow, || with(self.tile));
+        let [Some((is_enough, narrowest)), next] = self.narrow else { return with(self.tile) };
+        is_enough.code.when(is_enough, || with(narrowest));
+        is_enough.code.when(!is_enough, || Self { narrow: [next, None], ..self }.call(rows, call));
     }
 }
 
@@ -142,9 +143,12 @@ impl<'c> Kernel<'c> {
             pays.then(|| ((first_column + tile.width()).gt(columns), Tile { used_vectors, ..tile }))
         });
         // Columns that are counted only at run time may be very few.
-        let may_be_few = columns.as_int().is_none() && tile.vectors > 1;
-        let single = || ((first_column + tile.lanes as i64).ge(self.size(columns)), Tile { used_vectors: 1, ..tile });
-        Tiling { tile, heights: self.tile_heights(rows), narrow: narrow.or_else(|| may_be_few.then(single)) }
+        let few = |used_vectors: usize| {
+            let is_enough = || (first_column + (used_vectors * tile.lanes) as i64).ge(self.size(columns));
+            (columns.as_int().is_none() && used_vectors < tile.vectors)
+                .then(|| (is_enough(), Tile { used_vectors, ..tile }))
+        };
+        Tiling { tile, heights: self.tile_heights(rows), narrow: [narrow.or_else(|| few(1)), few(2)] }
     }
 
     /// The epilogue: everything else in the group, on a panel's width of sums in one row of a product.

@@ -1,5 +1,6 @@
 //! Groups that compute each element by itself: elementwise ops, views and short reductions.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use dynopt_dialects::ir::{Op, Value};
@@ -67,17 +68,23 @@ fn lanes_for_copying(kernel: &Kernel<'_>, first_merged: usize) -> Option<usize> 
 /// it is in.
 fn runs_between_seams(kernel: &Kernel<'_>, extent: &Expr) -> Option<Vec<Expr>> {
     let ops = kernel.group.blocks()[0].ops();
-    let runs = |op: &Op<'_>| {
+    let runs_of = |op: Op<'_>| {
         let length = |part: Value<'_>| part.shape().pop();
         let (axis, runs) = match op.kind()? {
             Kind::Concat { axis } => (axis, op.operands().into_iter().filter_map(length).collect()),
             Kind::Pad { axis, before, after } => (axis, vec![before, length(op.input())?, after]),
             _ => return None,
         };
-        let suits = axis + 1 == op.result().rank() && length(op.result())? == *extent;
-        (suits && runs.len() * ops.len() <= MOST_COPIED_OPS).then_some(runs)
+        (axis + 1 == op.result().rank() && length(op.result())? == *extent).then_some(runs)
     };
-    ops.iter().filter(|op| op.is(Opcode::Concat) || op.is(Opcode::Pad)).rev().find_map(runs)
+    let runs = ops.iter().copied().filter(|op| op.is(Opcode::Concat) || op.is(Opcode::Pad)).rev().find_map(runs_of)?;
+    // What makes a part is only in that part's loop, and views are no code.
+    let (mut pending, mut copied) = (values(&kernel.roots), HashSet::new());
+    while let Some(value) = pending.pop() {
+        let op = value.producer().filter(|&op| runs_of(op).as_ref() != Some(&runs) && copied.insert(op));
+        pending.extend(op.into_iter().flat_map(Op::operands));
+    }
+    (runs.len() * copied.iter().filter(|op| !op.is_view()).count() <= MOST_COPIED_OPS).then_some(runs)
 }
 
 /// Along one axis, the start and the length of the only part of a concat that is not a margin, as of a reflected image.
@@ -155,7 +162,8 @@ fn axes_before_short(kernel: &Kernel<'_>, short: usize, count: i64) -> Option<Ra
 fn interleaved(kernel: &Kernel<'_>, axes: Range<usize>, count: i64) -> Schedule {
     let (shape, given, indexing) = (kernel.roots[0].value.shape(), Given::new(), kernel.indexing());
     let extent = kernel.product(&shape[axes.clone()]);
-    in_pieces(kernel, axes, &[extent], kernel.lanes(), &|leading, lanes| {
+    let runs = (axes.len() == 1).then(|| runs_between_seams(kernel, &extent)).flatten();
+    in_pieces(kernel, axes, &runs.unwrap_or(vec![extent]), kernel.lanes(), &|leading, lanes| {
         let position = |at: i64| [leading, &indexing.unflatten(&Index::constant(at), &shape[leading.len()..])].concat();
         let mut elements = kernel.elements(lanes, &given);
         let computed: Vec<_> = (0..count).map(|at| elements.of_roots(&kernel.roots, &shape, &position(at))).collect();

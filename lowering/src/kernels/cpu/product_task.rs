@@ -1,13 +1,14 @@
 //! How a matrix product is shared among threads. A task is one block of rows times one panel of the right operand.
 //! Tiny ones are handed to a thread several at a time.
 
+use dynopt_dialects::Opcode;
 use dynopt_dialects::ir::{Op, Value};
+use dynopt_passes::Codes;
 use dynopt_passes::index::Index;
 use dynopt_passes::panels::Packed;
 use dynopt_shapes::Expr;
 
 use super::blocks::block_size;
-use super::packing::Unpacked;
 use super::tile::{CACHE_LINE, Tile};
 use crate::code::{Num, Reg, Sizes};
 use crate::kernels::{Kernel, Schedule, last_size};
@@ -33,7 +34,7 @@ fn tasks_at_once<'c>(kernel: &Kernel<'c>, op: Op<'c>, block_rows: &Expr, count: 
     /// The rows times the depth that are worth a start.
     const GRAIN: i64 = 2048;
     const STARTS_PER_THREAD: i64 = 8;
-    if Unpacked::of(kernel, op).is_none() || Packed::of(op, kernel.device).is_some() {
+    if !op.is(Opcode::Matmul) || Packed::of(op, kernel.device).is_some() || Codes::packed(op, kernel.device).is_some() {
         return Expr::int(1);
     }
     let work = (block_rows * last_size(op.operand(0))).maximum(1);

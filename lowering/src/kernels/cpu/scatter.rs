@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Combiner, Element, Kind, ScatterOperands};
-use dynopt_passes::index::Index;
+use dynopt_passes::index::{Index, stride, view_chain};
 use dynopt_shapes::{Expr, Facts};
 
 use crate::code::{Num, Reg, Sizes};
@@ -38,11 +38,11 @@ enum Sharing {
 pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
     let (code, result) = (kernel.code, kernel.roots[0].buffer);
     let ScatterOperands { updates, base, indices } = ScatterOperands::of(op.operands());
-    let (shape, positions, elements) = (base.shape(), indices[0].shape(), kernel.product(&updates.shape()));
-    let symbols: Vec<_> = positions.iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect();
-    let is_wide = is_known_above(kernel.facts, &kernel.product(&shape[indices.len()..]), SHORT_SLICE);
+    let (shape, positions, elements) = (base.shape(), slice_positions(kernel, op), kernel.product(&updates.shape()));
+    let symbols = symbols(&indices[0].shape());
+    let is_wide = is_known_above(kernel.facts, &kernel.product(&updates.shape()[positions.len()..]), SHORT_SLICE);
     let is_counted = |first: &Index| kernel.counted_index(indices[0], &symbols, &shape[0]).as_ref() == Some(first);
-    let (sharing, owned, most_tasks) = match symbols.first() {
+    let (sharing, owned, most_tasks) = match symbols[..positions.len()].first() {
         _ if kernel.is_at_most(&elements, 2 * GRAIN - 1) => (Sharing::None, &shape[0], Expr::int(1)),
         Some(first) if !first.terms.is_empty() && is_counted(first) => {
             (Sharing::Counted, &positions[0], Sizes::threads())
@@ -89,10 +89,35 @@ pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Schedule {
     }
 }
 
+fn symbols(shape: &[Expr]) -> Vec<Index> {
+    shape.iter().enumerate().map(|(axis, size)| Index::variable(axis, size)).collect()
+}
+
+/// The axes of the indices that number the slices of updates. Their last is within a slice if the last index counts through
+/// it, and the others stay the same. Such a slice may be shorter than the axis that it goes into.
+fn slice_positions<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Vec<Expr> {
+    let ScatterOperands { indices, .. } = ScatterOperands::of(op.operands());
+    let (mut positions, symbols) = (indices[0].shape(), symbols(&indices[0].shape()));
+    if let ([others @ .., last], Some(axis)) = (&indices[..], positions.len().checked_sub(1))
+        && !others.is_empty()
+        && kernel.counted_index(*last, &symbols, &positions[axis]).as_ref() == Some(&symbols[axis])
+        && others.iter().all(|&index| stride(&view_chain(index), axis, kernel.facts) == Some(0))
+    {
+        positions.pop();
+    }
+    positions
+}
+
+/// The position in the indices of a slice's last element. If that is in range, so is the rest.
+fn end_of_slice(op: Op<'_>, slice: &[Index]) -> Vec<Index> {
+    let positions = ScatterOperands::of(op.operands()).indices[0].shape();
+    slice.iter().cloned().chain(positions[slice.len()..].iter().map(|size| Index::constant(size - 1))).collect()
+}
+
 /// Visits, in order, the positions of the indices whose first index is in the range `own`.
 fn each_own<'c>(kernel: &Kernel<'c>, op: Op<'c>, sharing: Sharing, own: Range<Reg<'c>>, visit: &dyn Fn(&[Index])) {
     let (code, index) = (kernel.code, ScatterOperands::of(op.operands()).indices[0]);
-    let positions = index.shape();
+    let positions = slice_positions(kernel, op);
     match (sharing, &positions[..]) {
         (Sharing::Counted, [first, rest @ ..]) => code.each(own, 1, |counter| {
             let first = [kernel.bind(counter, first)];
@@ -104,7 +129,8 @@ fn each_own<'c>(kernel: &Kernel<'c>, op: Op<'c>, sharing: Sharing, own: Range<Re
             code.each(code.int(0)..kernel.size(last), BLOCK, |start| {
                 let found =
                     code.fold(start..(start + BLOCK).min(kernel.size(last)), 1, &[code.int(0)], |counter, found| {
-                        let mut place = kernel.element(index, &position(counter), Lanes::ONE, &Given::new());
+                        let mut place =
+                            kernel.element(index, &end_of_slice(op, &position(counter)), Lanes::ONE, &Given::new());
                         if matches!(op.kind(), Some(Kind::Scatter { wrap: true, .. })) {
                             place = (place + limit).when_or(place.lt(0), place);
                         }
@@ -145,7 +171,9 @@ fn apply<'c>(
 ) {
     let Some(Kind::Scatter { combiner, wrap }) = op.kind() else { unreachable!("the op is a scatter") };
     let (updates, shape, given) = (ScatterOperands::of(op.operands()).updates, op.result().shape(), Given::new());
-    let (found, is_valid) = kernel.elements(Lanes::ONE, &given).look_up(op, &shape, chosen, wrap);
+    let (mut found, is_valid) =
+        kernel.elements(Lanes::ONE, &given).look_up(op, &shape, &end_of_slice(op, chosen), wrap);
+    found.truncate(shape.len() - (updates.rank() - chosen.len()));
     kernel.code.when(is_valid.unwrap_or_else(|| kernel.code.flag(true)), || {
         slice(&|position, lanes| {
             let place = kernel.indexing().flatten(&[&found, &position[chosen.len()..]].concat(), &shape);

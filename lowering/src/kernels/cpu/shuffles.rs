@@ -82,6 +82,9 @@ impl<'c> Kernel<'c> {
 
 /// Stores the first lane of each vector, then the second of each, and so on.
 pub(super) fn store_interleaved<'c>(place: Reg<'c>, vectors: &[Reg<'c>], lanes: Lanes<'c>) {
+    if lanes.count == 1 {
+        return (0..).zip(vectors).for_each(|(at, &element): (i64, _)| place.set(at, element));
+    }
     let vectors: Vec<_> = vectors.iter().map(|vector| vector.splat(lanes.count)).collect();
     let picks: Vec<_> = (0..vectors.len() * lanes.count).map(|at| (at % vectors.len(), at / vectors.len())).collect();
     for (number, picks) in picks.chunks(lanes.count).enumerate() {
