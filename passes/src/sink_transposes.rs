@@ -39,7 +39,7 @@ fn keeps_axes(kind: &Kind) -> bool {
 
 /// The input of a transpose, and the order that gives its result from the layout in which that input is best computed.
 /// For a gather along one axis, that is the layout of the source, with the indices' axes in place of that axis.
-fn displacement(value: Value<'_>) -> Option<(Value<'_>, Vec<usize>)> {
+pub(crate) fn displacement(value: Value<'_>) -> Option<(Value<'_>, Vec<usize>)> {
     let (input, order) = as_transpose(value)?;
     let gather = input.made_by(Opcode::Gather).filter(|gather| gather.operand_count() == 2);
     let Some((gather, (_, source_order))) = gather.and_then(|gather| Some((gather, as_transpose(gather.input())?)))

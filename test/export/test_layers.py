@@ -87,6 +87,16 @@ def test_filters_and_large_windows_on_a_few_planes(build_plain):
     build_plain(model, calls[0], ({2: ANY, 3: ANY},)).check(*calls)
 
 
+def test_convolutions_of_volumes_with_many_channels(build_plain):
+    model = Each(
+        nn.Conv3d(35, 32, 3, padding=1),
+        nn.Conv3d(35, 40, (2, 3, 3), stride=(2, 1, 1), padding=(2, 0, 1), dilation=(3, 1, 1)),
+        nn.Conv3d(35, 33, (1, 3, 3)),
+    )
+    calls = [(randn(batch, 35, *size),) for batch, *size in [(2, 4, 5, 6), (1, 3, 4, 4), (3, 7, 4, 9)]]
+    build_plain(model, calls[0], ({0: ANY, 2: ANY, 3: ANY, 4: ANY},), on_gpu=False).check(*calls)
+
+
 def test_a_concat_of_many_computed_parts(build_plain):
     def model(x):
         return torch.cat([x[:, part:] * part for part in range(12)], 1).relu()

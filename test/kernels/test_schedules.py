@@ -149,6 +149,22 @@ def test_threads_share_a_scatter_and_keep_its_order(program, rng):
         scatter(base=np.ones((7, 32), "f4"), new=np.ones((8000, 32), "f4"), at=np.arange(8000) // 7999 * 7)
 
 
+@pytest.mark.parametrize(("element", "dtype"), [("f32", "f4"), ("i32", "i4")])
+def test_picking_near_and_far_elements(program, rng, element, dtype):
+    pick = program(
+        {"x": tensor(element, "n"), "at": tensor("i64", "k")},
+        {"picked": tensor(element, "k")},
+        "%picked = dyn.gather %x[%at] : (!x, !at) -> !picked",
+    )
+    for length in (5, 32, 33, 1000):
+        x = rng.integers(1, 1 << 20, length).astype(dtype)
+        runs = [np.arange(0, length, step) for step in (0.3, 1, 1.9, 2.06, 2.1, 2.2, 5)]
+        for at in (*runs, runs[0][::-1], np.concatenate(runs), rng.integers(length, size=99)):
+            np.testing.assert_array_equal(pick(x=x, at=at.astype(int)), [x[at.astype(int)]])
+    with pytest.raises(Exception, match="index -3 in .*at.* is out of range"):
+        pick(x=x, at=np.array([-3, *range(40)]))
+
+
 def test_a_scatter_of_rows_that_may_be_narrower_than_the_base(program, rng):
     indices = tensor("i64", "n", "k")
     scatter = program(

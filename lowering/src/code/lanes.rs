@@ -45,6 +45,15 @@ impl<'c> Reg<'c> {
         self.code.compute("vector.shuffle", &[self, other], self.num, lanes, &[("mask", self.code.attribute(order))])
     }
 
+    /// As [`Self::shuffle`], in an order that is known only at run time. It takes AVX2 or AVX-512, and one register of f32.
+    pub fn permute(self, other: Self, order: Self) -> Self {
+        if self.lanes == 16 {
+            return self.code.intrinsic("x86.avx512.vpermi2var.ps.512", &[self, order, other]);
+        }
+        let [first, second] = [self, other].map(|half| self.code.intrinsic("x86.avx2.permps", &[half, order]));
+        first.when_or(order.lt(self.lanes as i64), second)
+    }
+
     /// Combines the halves of a vector until it has no more than `lanes` lanes, which is at least 2.
     pub fn fold_to(mut self, lanes: usize, combine: impl Fn(Self, Self) -> Self) -> Self {
         while self.lanes > lanes {

@@ -127,8 +127,10 @@ impl<'c> Elements<'_, 'c> {
     fn compute(&mut self, value: Value<'c>, position: &[Index]) -> Reg<'c> {
         let kernel = self.kernel;
         let Some(op) = value.producer() else {
-            let element = kernel.indexing().flatten(position, &value.shape());
-            return kernel.load(kernel.operands[&value], Num::of(value.element()), &element, self.lanes);
+            let (buffer, num, shape) = (kernel.operands[&value], Num::of(value.element()), value.shape());
+            let element = kernel.indexing().flatten(position, &shape);
+            let picked = kernel.load_picked(buffer, num, &shape, &element, self.lanes);
+            return picked.unwrap_or_else(|| kernel.load(buffer, num, &element, self.lanes));
         };
         let (kind, operands) = (op.kind().expect("a group holds dyn ops"), op.operands());
         match &kind {

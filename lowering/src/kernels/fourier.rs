@@ -145,7 +145,7 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, is_of_rows: bool) -> Sch
 
 /// Each of these has its own code. A GPU gains more from keeping all its threads busy than from fewer passes.
 fn radices(team: Team<'_>) -> &'static [i64] {
-    if team.is_threads() { &[2, 3, 4, 5] } else { &[2, 3, 4, 5, 8, 16] }
+    if team.is_threads() { &[2, 3, 4, 5] } else { &[2, 3, 4, 5, 8] }
 }
 
 /// The factor that a pass takes of what is left of the length. Odd ones come first, so that the middle bin meets no

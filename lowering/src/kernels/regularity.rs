@@ -86,6 +86,12 @@ fn walk_of(index: &Index) -> Walk {
         (Atom::Variable { .. }, Some(1)) => Walk::Adjacent,
         (Atom::Variable { .. }, Some(stride)) if (-SHORT_STRIDE..=SHORT_STRIDE).contains(&stride) => Walk::Shuffled,
         (Atom::Variable { .. }, _) => Walk::Strided,
+        // Each element is repeated, in the same lanes of every vector.
+        (Atom::Quotient(whole, times), Some(1))
+            if matches!((whole.as_atom(), times.as_int()), (Some(Atom::Variable { .. }), Some(2 | 4 | 8))) =>
+        {
+            Walk::Shuffled
+        }
         _ => Walk::Irregular,
     }))
 }

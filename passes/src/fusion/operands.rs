@@ -17,7 +17,8 @@ use super::stages::in_stages;
 use super::{Stored, chunks};
 use crate::index::{is_dense, stride, view_chain, widened_source, widening_chain};
 use crate::panels::{MOST_PACKED_AXES, Packed, is_widened_unpack};
-use crate::patterns::{as_transpose, broadcast_input, is_unit, permuted, swapping_last_two};
+use crate::patterns::{as_transpose, broadcast_input, inverse, is_unit, permuted, swapping_last_two};
+use crate::sink_transposes::displacement;
 use crate::{Codes, Device, PassContext, remove_dead_code};
 
 /// A concat tries each of its parts for each element, so a longer one is done in rounds.
@@ -48,6 +49,7 @@ pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> 
             }
             _ if op.is_product() => arranger.product(builder, op)?,
             Some(Opcode::Concat) => arranger.concat(builder, op)?,
+            Some(Opcode::Gather) => arranger.gather(builder, op)?,
             _ if op.is_attention() && !device.is_gpu() => arranger.attention(builder, op)?,
             _ => return Ok(None),
         };
@@ -149,6 +151,20 @@ impl<'c> Arranger<'c> {
             self.stored.extend(&parts);
         }
         Ok(parts)
+    }
+
+    /// An earlier gather is stored with its axes where its source has them, and not with the picked one first.
+    fn gather(&mut self, builder: &mut Builder<'c>, op: Op<'c>) -> Result<Vec<Value<'c>>> {
+        let mut operands = op.operands();
+        if let Some((picked, own)) = as_transpose(op.input())
+            && let Some((_, order)) = displacement(op.input()).filter(|(_, order)| *order != own)
+            && op.input().users().len() == 1
+        {
+            let between = builder.transpose(picked, &permuted(&own, &inverse(&order)))?;
+            self.stored.insert(between);
+            operands[0] = builder.transpose(between, &order)?;
+        }
+        Ok(operands)
     }
 
     fn attention(&mut self, builder: &mut Builder<'c>, op: Op<'c>) -> Result<Vec<Value<'c>>> {

@@ -46,7 +46,7 @@ impl Index {
         Self { terms: vec![(atom, Expr::int(1))], offset: Expr::int(0) }
     }
 
-    fn as_atom(&self) -> Option<&Atom> {
+    pub fn as_atom(&self) -> Option<&Atom> {
         match &self.terms[..] {
             [(atom, factor)] if factor.as_int() == Some(1) && self.offset.as_int() == Some(0) => Some(atom),
             _ => None,

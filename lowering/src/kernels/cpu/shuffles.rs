@@ -78,6 +78,45 @@ impl<'c> Kernel<'c> {
         };
         Some(picked(&chunks.iter().map(load).collect::<Vec<_>>(), &picks))
     }
+
+    /// For lanes that an index picks from one row of a buffer of this shape. Wherever they turn out to lie within two vectors,
+    /// as in resizing, those are loaded and permuted.
+    pub fn load_picked(
+        &self,
+        buffer: Reg<'c>,
+        num: Num,
+        shape: &[Expr],
+        element: &Index,
+        lanes: Lanes<'c>,
+    ) -> Option<Reg<'c>> {
+        const LEAST_LANES: usize = 8;
+        let is_one_register = !self.device.is_gpu() && num.bytes() == 4 && lanes.count == self.lanes();
+        if !is_one_register || lanes.count < LEAST_LANES || self.lane_offsets(element, lanes).is_some() {
+            return None;
+        }
+        let (moving, fixed): (Vec<_>, _) = element
+            .terms
+            .iter()
+            .cloned()
+            .partition(|term| !self.is_uniform(&Index { terms: vec![term.clone()], offset: Expr::int(0) }, lanes));
+        if !matches!(&moving[..], [(_, factor)] if factor.as_int() == Some(1)) {
+            return None;
+        }
+        let (code, count) = (self.code, lanes.count as i64);
+        let row = self.first_lane(&Index { terms: fixed, offset: element.offset.clone() });
+        let columns = self.each_lane(&Index { terms: moving, offset: Expr::int(0) }, lanes);
+        let (first, mask) =
+            (columns.lane(code.int(0)), lanes.mask.unwrap_or_else(|| code.flag(true).splat(lanes.count)));
+        let (start, size) = (row + first, self.size(&self.product(shape)));
+        let is_near = !(!(columns - first).unsigned_lt(2 * count) & mask).any()
+            & start.unsigned_lt((size - (2 * count - 1)).max(0));
+        let permuted = || {
+            let [low, high] = [0, count].map(|at| buffer.offset(num, start + at).load(Num::F32, lanes.count, None));
+            vec![low.permute(high, (columns - first).resize(Num::I32, false)).reinterpret(num).when_or(mask, 0.0)]
+        };
+        let gathered = || vec![buffer.offset(num, row).offset(num, columns).load(num, lanes.count, lanes.mask)];
+        Some(code.branch(is_near, &[code.number(num, 0.0).splat(lanes.count)], permuted, gathered)[0])
+    }
 }
 
 /// Stores the first lane of each vector, then the second of each, and so on.
