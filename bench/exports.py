@@ -110,6 +110,8 @@ def onnx_model(name: str) -> Path:
     """The same model, with the same weights and dynamic dims, in ONNX."""
 
     def export(folder: Path) -> None:
+        # After this exporter has seen a recurrent layer, PyTorch's own fixes its length.
+        calls = trace(name)
         torch.manual_seed(0)
         load = MODELS[name]()
         feed = load.feed(*load.example)
@@ -123,6 +125,6 @@ def onnx_model(name: str) -> Path:
                 external_data=False,
                 verbose=False,
             )
-        forget_wrong_sizes(folder / "model.onnx", trace(name))
+        forget_wrong_sizes(folder / "model.onnx", calls)
 
     return cached(f"{versioned(name)}-onnx", export) / "model.onnx"

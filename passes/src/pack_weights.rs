@@ -9,7 +9,7 @@ use dynopt_dialects::{
 };
 use dynopt_shapes::Expr;
 
-use crate::panels::{MOST_PACKED_AXES, Packed};
+use crate::panels::{MOST_PACKED_AXES, Packed, has_few_columns};
 use crate::patterns::swapping_last_two;
 use crate::rearranged::{Rearranged, Recipe};
 use crate::tensor_cores::takes_codes;
@@ -73,6 +73,7 @@ impl<'c> Packer<'_, 'c> {
             let packed = match Codes::of(op) {
                 _ if device.has_tensor_cores() && takes_codes(op) => None,
                 Some(codes) => self.pack_codes(builder, op, &codes)?,
+                None if !device.is_gpu() && has_few_columns(op, builder.facts()) => None,
                 None => self.pack_floats(builder, op)?,
             };
             let ProductOperands { lhs, rhs } = ProductOperands::of(op.operands());

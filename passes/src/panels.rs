@@ -8,7 +8,7 @@ use dynopt_dialects::{Builder, Format, Kind, Opcode, ProductOperands, Result};
 use dynopt_shapes::{Expr, Facts};
 
 use crate::Device;
-use crate::index::{Atom, Index, Indexing, widened_source};
+use crate::index::{Atom, Index, Indexing, is_dense, view_chain, widened_source};
 
 /// Panels have one axis more than their matrix, so a product with more axes than this has its batch flattened first.
 pub(crate) const MOST_PACKED_AXES: usize = 16;
@@ -16,6 +16,23 @@ pub(crate) const MOST_PACKED_AXES: usize = 16;
 /// Whether an op casts a matrix of packed half floats to f32. A kernel does that in its registers.
 pub(crate) fn is_widened_unpack(op: Op<'_>) -> bool {
     op.is(Opcode::Cast) && widened_source(op.result()).is_some_and(|halves| halves.made_by(Opcode::Unpack).is_some())
+}
+
+/// Whether a product on a CPU has so few columns, and such long rows, that each result is best a sum along its row.
+pub(crate) fn has_few_columns(product: Op<'_>, facts: &Facts) -> bool {
+    const MOST_COLUMNS: i64 = 4;
+    /// Adding up a vector's lanes takes nearly as long as this many steps of a register tile.
+    const DEPTH_FOR_A_COLUMN: i64 = 64;
+    let ProductOperands { lhs, rhs } = ProductOperands::of(product.operands());
+    let [Some(depth), Some(columns)] = [2, 1].map(|from_end| rhs.shape()[rhs.rank() - from_end].as_int()) else {
+        return false;
+    };
+    product.is(Opcode::Matmul)
+        && product.result().element().is_float()
+        && lhs.rank() < MOST_PACKED_AXES
+        && (1..=MOST_COLUMNS.min(depth / DEPTH_FOR_A_COLUMN)).contains(&columns)
+        && !view_chain(lhs).iter().any(|view| view.made_by(Opcode::Window).is_some())
+        && is_dense(&view_chain(lhs), lhs.rank() - 1, facts)
 }
 
 /// The right operand of a product, as it is stored.

@@ -97,6 +97,17 @@ def test_convolutions_of_volumes_with_many_channels(build_plain):
     build_plain(model, calls[0], ({0: ANY, 2: ANY, 3: ANY, 4: ANY},), on_gpu=False).check(*calls)
 
 
+def test_products_with_few_columns(build_plain):
+    model = Each(*(nn.Linear(263, columns) for columns in (1, 2, 4, 5)))
+    calls = [(randn(*rows, 263),) for rows in [(2, 3), (1, 1), (3, 70)]]
+    build_plain(model, calls[0], ({0: ANY, 1: ANY},)).check(*calls)
+
+    def of_activations(x):
+        return x @ x[:, :3].mT, x @ x[:, :2].reshape(-1, 263, 2)
+
+    build_plain(of_activations, (randn(2, 5, 263),), ({0: ANY, 1: ANY},)).check((randn(3, 9, 263),))
+
+
 def test_a_concat_of_many_computed_parts(build_plain):
     def model(x):
         return torch.cat([x[:, part:] * part for part in range(12)], 1).relu()

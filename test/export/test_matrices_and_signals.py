@@ -50,7 +50,7 @@ def test_matrices_that_cannot_be_factorised(build_plain):
 
 def spectra(x):
     z = torch.complex(x, x * x)
-    found = map(torch.view_as_real, [torch.fft.rfft(x), torch.fft.ifft(z, dim=0)])
+    found = map(torch.view_as_real, [torch.fft.rfft(x), torch.fft.ifft(z, dim=0), torch.fft.fft(x.T, dim=0)])
     return (*found, torch.fft.irfft(z, x.shape[1]), torch.fft.irfft(z, 2 * x.shape[0], 0))
 
 

@@ -156,11 +156,13 @@ fn float_input<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
     Ok(x)
 }
 
-/// The last axis needs a gather for each element. So it goes after the others that are known to shrink, and before the rest.
+/// The last axis needs a gather for each element. So it goes after the others that shrink, or bring any size to a fixed one,
+/// and before the rest.
 fn cheapest_order<'r, 'e>(call: &Call<'e>, resizes: &'r [Resize<'e>]) -> Vec<&'r Resize<'e>> {
     let mut order: Vec<_> = resizes.iter().rev().collect();
     let shrinks = |resize: &Resize<'e>| {
         resize.factor.as_ref().and_then(Operand::constant).is_some_and(|factor| factor < 1.0)
+            || (resize.to.as_int().is_some() && resize.from.as_int().is_none())
             || call.emit.facts().holds_quickly(&resize.to.at_most(&resize.from))
     };
     let last = order.first().map(|resize| resize.axis);

@@ -7,10 +7,12 @@
 use std::f64::consts::TAU;
 use std::ops::{Add, Mul, Sub};
 
-use dynopt_dialects::ir::Op;
+use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Element, FourierOperands, MapFn};
 use dynopt_shapes::Expr;
 
+use super::elements::Given;
+use super::regularity::Walk;
 use super::team::{Matrix, Strip, Team};
 use super::{Kernel, Schedule};
 use crate::code::{Num, Reg};
@@ -111,8 +113,11 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, is_of_rows: bool) -> Sch
             (Matrix { start: scratch, num, pitch: code.int(lanes) }, scratch.offset(num, lanes * lanes));
         let [plane, roots, length, width] = [&plane, &roots, &length, &width].map(|size| kernel.wide_size(size));
         let part = |number: Reg<'c>| Matrix { start: scratch.offset(num, number * plane), num, pitch: width };
-        let read = |value, target| {
-            if is_of_rows { strip.read_transposed(value, target, tile) } else { strip.read(value, target) }
+        let read = |value: Value<'c>, target| {
+            let walk = |axis: usize| kernel.walk(&[value], &value.shape(), axis..axis + 1, &Given::new());
+            let is_across =
+                is_of_rows || (walk(value.rank() - 1) >= Walk::Strided && walk(value.rank() - 2) <= Walk::Shuffled);
+            if is_across { strip.read_across(value, is_of_rows, target, tile) } else { strip.read(value, target) }
         };
         read(real, part(code.int(0)));
         match imaginary {

@@ -150,10 +150,10 @@ impl<'c> Strip<'_, 'c> {
         });
     }
 
-    /// For a value whose rows are the strip's columns. The visitor gets a run of the strip's rows, which is one vector of
-    /// the value, and where each column has that.
-    fn visit_across(&self, value: Value<'c>, visit: &dyn Fn(Range<Reg<'c>>, PositionOf<'_, 'c>, Lanes<'c>)) {
-        let (Self { kernel, team, .. }, [count, length]) = (self, last_two(value));
+    /// For a matrix whose rows are the strip's columns. The visitor gets a run of the strip's rows, which is one vector of
+    /// the matrix, and where each column has that.
+    fn visit_across(&self, [count, length]: [Expr; 2], visit: &dyn Fn(Range<Reg<'c>>, PositionOf<'_, 'c>, Lanes<'c>)) {
+        let Self { kernel, team, .. } = self;
         let end = kernel.size(&length);
         kernel.each_vector(&length, team.code.int(0)..end, team.lanes, &|along, lanes| {
             let position =
@@ -164,29 +164,33 @@ impl<'c> Strip<'_, 'c> {
     }
 
     /// As `visit_across`, for threads. The visitor gets a row and a column of the strip, and their position in the value.
-    fn visit_each_across(&self, value: Value<'c>, visit: impl FnOnce(Reg<'c>, Reg<'c>, &[Index])) {
-        let (Self { kernel, team, .. }, code, sizes) = (self, self.team.code, last_two(value));
+    fn visit_each_across(&self, sizes: [Expr; 2], visit: impl FnOnce(Reg<'c>, Reg<'c>, &[Index])) {
+        let (Self { kernel, team, .. }, code) = (self, self.team.code);
         team.each_pair(code.int(0)..self.width(), code.int(0)..kernel.wide_size(&sizes[1]), |column, row| {
             let digits = [self.columns.start + column, row].map(|number| number.resize(kernel.index_type, false));
             visit(row, column, &[self.batch.clone(), kernel.bind_all(&digits, &sizes)].concat());
         });
     }
 
-    /// Reads the transpose of a value, by way of a square `tile` of vectors. The strip is no wider than a vector.
-    pub fn read_transposed(&self, value: Value<'c>, target: Matrix<'c>, tile: Matrix<'c>) {
+    /// Reads down the strip's columns, which are the value's rows if it `is_transposed`, by way of a square `tile` of vectors.
+    /// The strip is no wider than a vector.
+    pub fn read_across(&self, value: Value<'c>, is_transposed: bool, target: Matrix<'c>, tile: Matrix<'c>) {
         let (Self { kernel, team, .. }, code, given) = (self, self.team.code, Given::new());
+        let (mut sizes, last) = (last_two(value), value.rank() - 1);
+        let turned = usize::from(!is_transposed);
+        sizes.rotate_left(turned);
+        let element = |mut position: Vec<Index>, lanes| {
+            position[last - 1..].rotate_left(turned);
+            kernel.element(value, &position, lanes, &given)
+        };
         if team.is_threads() {
-            return self.visit_each_across(value, |row, column, position| {
-                target.store(row, column, kernel.element(value, position, Lanes::ONE, &given));
+            return self.visit_each_across(sizes, |row, column, position| {
+                target.store(row, column, element(position.to_vec(), Lanes::ONE));
             });
         }
-        self.visit_across(value, &|rows, position, lanes| {
+        self.visit_across(sizes, &|rows, position, lanes| {
             code.repeat(self.width(), |column| {
-                tile.store(
-                    column,
-                    code.int(0),
-                    kernel.element(value, &position(column), lanes, &given).splat(team.lanes),
-                );
+                tile.store(column, code.int(0), element(position(column), lanes).splat(team.lanes));
             });
             transpose_in_place(tile.start, tile.num, team.lanes);
             code.each(rows.clone(), 1, |row| {
@@ -195,15 +199,15 @@ impl<'c> Strip<'_, 'c> {
         });
     }
 
-    /// The reverse of [`Self::read_transposed`], with the epilogue.
+    /// The reverse of [`Self::read_across`] for a transposed result, with the epilogue.
     pub fn write_transposed(&self, result: Value<'c>, source: Matrix<'c>, tile: Matrix<'c>) {
         let (Self { kernel, team, .. }, code) = (self, self.team.code);
         if team.is_threads() {
-            return self.visit_each_across(result, |row, column, position| {
+            return self.visit_each_across(last_two(result), |row, column, position| {
                 kernel.write_epilogue(result, position, source.load(row, column, 1), Lanes::ONE);
             });
         }
-        self.visit_across(result, &|rows, position, lanes| {
+        self.visit_across(last_two(result), &|rows, position, lanes| {
             code.each(rows.clone(), 1, |row| {
                 tile.store(row - rows.start, code.int(0), source.load(row, code.int(0), team.lanes));
             });

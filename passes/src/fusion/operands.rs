@@ -16,7 +16,7 @@ use super::grouping::MOST_RESHAPES;
 use super::stages::in_stages;
 use super::{Stored, chunks};
 use crate::index::{is_dense, stride, view_chain, widened_source, widening_chain};
-use crate::panels::{MOST_PACKED_AXES, Packed, is_widened_unpack};
+use crate::panels::{MOST_PACKED_AXES, Packed, has_few_columns, is_widened_unpack};
 use crate::patterns::{as_transpose, broadcast_input, inverse, is_unit, permuted, swapping_last_two};
 use crate::sink_transposes::displacement;
 use crate::{Codes, Device, PassContext, remove_dead_code};
@@ -88,24 +88,30 @@ fn plain_product<'c>(builder: &mut Builder<'c>, op: Op<'c>, device: Device) -> R
     builder.reshape(product, &op.result().shape()).map(Some)
 }
 
-/// A product with one column or one row, whose right operand is not stored as panels, as a sum. The product's kernel would
-/// fill only one lane, or copy the matrix to use it once.
+/// A product with few columns or one row, whose right operand is not stored as panels, as a sum. The product's kernel would
+/// leave most lanes empty, or copy the matrix to use it once.
 fn matrix_by_vector<'c>(builder: &mut Builder<'c>, op: Op<'c>) -> Result<Option<Value<'c>>> {
     if !(op.is(Opcode::Matmul) && op.result().element().is_float()) {
         return Ok(None);
     }
     let (ProductOperands { lhs, rhs }, shape) = (ProductOperands::of(op.operands()), op.result().shape());
     let (last, swapped) = (shape.len() - 1, swapping_last_two(shape.len()));
+    let is_packed = |value: &Value<'c>| {
+        value.producer().is_some_and(|op| op.is(Opcode::Unpack) || is_widened_unpack(op) || op.is(Opcode::Dequantize))
+    };
+    if view_chain(rhs).iter().any(is_packed) {
+        return Ok(None);
+    }
+    if !is_unit(&shape[last]) && has_few_columns(op, builder.facts()) {
+        return by_columns(builder, lhs, rhs).map(Some);
+    }
     // Each is summed along its last axis, or else along the one before.
     let (mut matrix, mut vector, mut axis) = match &shape[last - 1..] {
         [_, columns] if is_unit(columns) => (lhs, rhs, last),
         [rows, _] if is_unit(rows) => (rhs, lhs, last - 1),
         _ => return Ok(None),
     };
-    let is_packed = |value: &Value<'c>| {
-        value.producer().is_some_and(|op| op.is(Opcode::Unpack) || is_widened_unpack(op) || op.is(Opcode::Dequantize))
-    };
-    if has_windows(&view_chain(lhs)) || view_chain(rhs).iter().any(is_packed) {
+    if has_windows(&view_chain(lhs)) {
         return Ok(None);
     }
     match as_transpose(matrix) {
@@ -116,6 +122,24 @@ fn matrix_by_vector<'c>(builder: &mut Builder<'c>, op: Op<'c>) -> Result<Option<
     let terms = builder.map(MapFn::Mul, &factors)?;
     let sums = builder.reduce(Combiner::Add, terms, &[axis])?;
     builder.reshape(sums, &shape).map(Some)
+}
+
+/// A sum over `[rows, columns, depth]`.
+fn by_columns<'c>(builder: &mut Builder<'c>, lhs: Value<'c>, rhs: Value<'c>) -> Result<Value<'c>> {
+    let (last, columns) = (lhs.rank() - 1, builder.transpose(rhs, &swapping_last_two(rhs.rank()))?);
+    let with_axis = |value: Value<'c>, axis: usize, size: Expr| {
+        let mut shape = value.shape();
+        shape.insert(axis, size);
+        shape
+    };
+    let all = with_axis(lhs, last, rhs.shape().swap_remove(last));
+    let mut factors = Vec::new();
+    for (operand, lacking) in [(lhs, last), (columns, last - 1)] {
+        let thin = builder.reshape(operand, &with_axis(operand, lacking, Expr::int(1)))?;
+        factors.push(builder.broadcast(thin, &all)?);
+    }
+    let terms = builder.map(MapFn::Mul, &factors)?;
+    builder.reduce(Combiner::Add, terms, &[last + 1])
 }
 
 struct Arranger<'c> {
@@ -220,7 +244,10 @@ impl<'c> Arranger<'c> {
             // A transpose does better in a kernel of its own.
             let is_crosswise = |operand: &Value<'c>| {
                 let (chain, last) = (readable_chain(*operand), operand.rank() - 1);
-                !is_unit(&operand.shape()[last]) && !matches!(stride(&chain, last, facts), Some(-2..=2))
+                let suits = |axis: usize| matches!(stride(&chain, axis, facts), Some(-2..=2));
+                // A transform of columns can read them as it would read rows.
+                let reads_across = op.kind() == Some(Kind::Fourier { rows: false }) && suits(last - 1);
+                !is_unit(&operand.shape()[last]) && !suits(last) && !reads_across
             };
             stored.extend(op.operands().into_iter().filter(is_crosswise));
         } else if op.is(Opcode::Gather) && !self.device.is_gpu() && samples_across_planes(op, facts) {
