@@ -142,6 +142,8 @@ SIGNALS = {
     "rfft/last": op(lambda x: torch.view_as_real(torch.fft.rfft(x, 512)), floats((500, 512))),
     "rfft/first": op(lambda x: torch.view_as_real(torch.fft.rfft(x.T, 512, 0)), floats((500, 512))),
     "rfft/any_length": op(lambda x: torch.view_as_real(torch.fft.rfft(x)), floats((100, 1000))),
+    "rfft/long": op(lambda x: torch.view_as_real(torch.fft.rfft(x)), floats((65536,))),
+    "irfft": op(lambda x: torch.fft.irfft(torch.view_as_complex(x)), floats((400, 513, 2))),
     "fft2": op(lambda x: torch.view_as_real(torch.fft.fft2(x, (64, 64))), floats((64, 64, 64))),
     "spectrogram": op(
         lambda x: torch.stft(x, 400, 160, window=torch.hann_window(400), return_complex=True).abs(),
@@ -202,9 +204,13 @@ INDEXING = {
     "index_add": op(lambda x, at, new: x.index_add(0, at, new), edges),
     "scatter_add": op(lambda x, at: x.scatter_add(1, at, x), row_indices),
     "scatter_max": op(greatest_by_node, edges),
+    "scatter_mean": op(
+        lambda x, at, new: x.scatter_reduce(0, at[:, None].expand_as(new), new, "mean"), edges
+    ),
     "bincount": op(torch.bincount, integers),
     "histc": op(lambda x: (x * 8).round().histc(101, -50.5, 50.5), floats((500, 1000))),
     "nonzero": op(lambda x: (x > 1).nonzero(), floats((1000, 1000))),
+    "nonzero/sparse": op(lambda x: (x > 3.5).nonzero(), floats((1000000,))),
     "masked_select": op(lambda x: x[x > 0], floats((500, 1000))),
     "one_hot": op(lambda x: F.one_hot(x, 100), lambda n: [randint(100, (5000 * n,))]),
 }
@@ -216,6 +222,7 @@ PRODUCTS = {
     "matmul/matrix_vector": op(torch.mv, lambda n: [randn(2000 * n, 1000), randn(1000)]),
     "matmul/vector_matrix": op(torch.matmul, floats((2000,), (2000, 1000))),
     "matmul/few_columns": op(torch.matmul, lambda n: [randn(8000 * n, 256), randn(256, 3)]),
+    "matmul/long_sum": op(torch.matmul, lambda n: [randn(16, 50000 * n), randn(50000 * n, 16)]),
     "matmul/tiny": op(torch.bmm, floats((20000, 4, 4), (20000, 4, 4))),
     "matmul/batched": op(torch.bmm, floats((96, 64, 64), (96, 64, 64))),
     "linear/few_columns": Case(lambda: nn.Linear(256, 2), floats((8000, 256))),
@@ -233,8 +240,11 @@ FACTORISATIONS = {
         lambda a, b: torch.linalg.solve_triangular(a, b, upper=False), systems(4, 128, 128)
     ),
     "det/tiny": op(torch.linalg.det, definite(2000, 4)),
+    "qr": op(lambda x: torch.linalg.qr(x).Q, floats((4, 128, 64))),
     "qr/tiny": op(lambda x: torch.linalg.qr(x).R, definite(200, 8)),
+    "svdvals": op(torch.linalg.svdvals, floats((4, 64, 64))),
     "svdvals/tiny": op(torch.linalg.svdvals, definite(200, 8)),
+    "eigvalsh": op(torch.linalg.eigvalsh, definite(4, 64)),
     "eigvalsh/tiny": op(torch.linalg.eigvalsh, definite(200, 8)),
 }
 
@@ -253,6 +263,7 @@ CONVOLUTIONS = {
     **in_layouts("conv/transposed", lambda: nn.ConvTranspose2d(64, 32, 4, 2, 1)),
     "conv/few_inputs": Case(lambda: nn.Conv2d(3, 32, 3, 2, 1), floats((2, 3, 224, 224))),
     "conv/few_outputs": Case(lambda: nn.Conv2d(64, 3, 3, padding=1), image),
+    "conv/blur": Case(lambda: nn.Conv2d(3, 3, 7, padding=3, groups=3), floats((2, 3, 256, 256))),
     "conv/1d": Case(lambda: nn.Conv1d(128, 128, 5, padding=4, dilation=2), floats((2, 128, 1000))),
     "conv/3d": Case(lambda: nn.Conv3d(16, 32, 3, padding=1), floats((2, 16, 8, 28, 28))),
 }
@@ -263,6 +274,7 @@ MOVEMENT = {
     "permute/to_nchw": op(lambda x: x.permute(0, 3, 1, 2).contiguous(), pixels),
     "cat/first": op(lambda a, b: torch.cat([a, b]), floats((500, 1000), (500, 1000))),
     "cat/last": op(lambda a, b: torch.cat([a, b], 1), floats((5000, 100), (5000, 100))),
+    "cat/many": op(lambda x: torch.cat([x * part for part in range(12)], 1), floats((4000, 16))),
     "stack/last": op(lambda a, b: torch.stack([a, b], -1), floats((500, 1000), (500, 1000))),
     "roll": op(lambda x: x.roll((3, 3), (2, 3)), image),
     "flip": op(lambda x: x.flip(1), floats((1000, 1000))),
@@ -284,6 +296,9 @@ RESAMPLING = {
     **in_layouts("nearest", lambda: nn.Upsample(scale_factor=2)),
     **in_layouts("bilinear", resized("bilinear", (100, 100))),
     **in_layouts("bicubic", resized("bicubic", (80, 80))),
+    **in_layouts("adaptive_max_pool", lambda: nn.AdaptiveMaxPool2d(6)),
+    "avg_pool/large": Case(lambda: nn.AvgPool2d(8), image),
+    "bilinear/shrinking": Case(resized("bilinear", (224, 224)), floats((2, 3, 720, 1280))),
     "antialiased": Case(resized("bilinear", (224, 224), antialias=True), floats((2, 3, 480, 640))),
     "grid_sample": op(
         lambda x, grid: F.grid_sample(x, grid, align_corners=False),

@@ -228,6 +228,11 @@ def Dyn_OrthogonalizeOp : Dyn_OneInputOp<"orthogonalize", "Rotates pairs of rows
   let example = [{ %y = dyn.orthogonalize %square : tensor<2x2xf64> -> tensor<2x2xf64> }];
 }
 
+def Dyn_SingularValuesOp : Dyn_OneInputOp<"singular_values", "The singular values of f64 matrices, as a row each"> {
+  let description = [{ The greatest comes first. They are NaN if the matrix has a number that is not finite. }];
+  let example = [{ %y = dyn.singular_values %square : tensor<2x2xf64> -> tensor<1x2xf64> }];
+}
+
 def Dyn_MatmulOp : Dyn_ManyInputOp<"matmul", "Matrix products over equal leading axes", "$lhs `,` $rhs"> {
   let arguments = (ins Dyn_Tensor:$lhs, Dyn_Tensor:$rhs);
   let example = [{ %y = dyn.matmul %t, %t : (tensor<2x2x2xf32>, tensor<2x2x2xf32>) -> tensor<2x2x2xf32> }];

@@ -62,7 +62,7 @@ impl Sizes {
 
     /// Whether it filters a few planes, as a blur does. Its channels would leave a vector nearly empty, but its rows fill one.
     fn suits_planes(&self, conv: &Conv) -> bool {
-        const FEW_CHANNELS: i64 = 4;
+        const FEW_CHANNELS: i64 = 3;
         const SHORT_STRIDE: i64 = 4;
         is_unit(&self.group_outputs)
             && self.group_inputs.as_int().is_some_and(|inputs| inputs.saturating_mul(conv.groups) <= FEW_CHANNELS)

@@ -19,7 +19,8 @@ def factorised(x, right):
         *torch.linalg.slogdet(x),
         *torch.linalg.qr(right),
         torch.linalg.qr(right.mT, mode="complete").Q,
-        torch.linalg.svdvals(right[..., :4]),
+        torch.linalg.svdvals(right),
+        torch.linalg.eigvalsh(x),
         torch.linalg.pinv(right[..., :4]),
     )
 
@@ -46,6 +47,18 @@ def test_matrices_that_cannot_be_factorised(build_plain):
     x = torch.eye(40).repeat(3, 1, 1)
     x[1, 21, 21], x[2, 35] = -2, x[2, 3]
     build_plain(failures, (x,), on_gpu=False).check((x,))
+
+
+def test_singular_values_of_awkward_matrices(build_plain):
+    graded = torch.logspace(0, -60, 21, dtype=torch.float64)
+    ones, zeros = torch.ones(21, 21).double(), torch.zeros(21, 21).double()
+    x = torch.stack([graded.diag(), torch.eye(21) * 3, zeros, ones, ones.tril().triu(-1), ones, ones])
+    x[-2, 20, 3], x[-1, 0, 20] = torch.nan, torch.inf
+    [found] = build_plain(lambda x: torch.linalg.svdvals(x), (x[:1].repeat(7, 1, 1),), on_gpu=False).run((x,))
+    found = torch.tensor(found["out0"])
+    torch.testing.assert_close(found[:3], torch.stack([graded, ones[0] * 3, zeros[0]]), rtol=1e-15, atol=0)
+    torch.testing.assert_close(found[3:5], torch.linalg.svdvals(x[3:5]), rtol=0, atol=1e-13)
+    assert found[5:].isnan().all()
 
 
 def spectra(x):

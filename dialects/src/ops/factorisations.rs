@@ -1,7 +1,7 @@
 //! Factorisations and triangular systems, on batches of f64 matrices.
 
 use super::definition::prelude::*;
-use super::{CholeskyOp, LuOp, OrthogonalizeOp, QrOp, SubstituteOp};
+use super::{CholeskyOp, LuOp, OrthogonalizeOp, QrOp, SingularValuesOp, SubstituteOp};
 use crate::reference::matrix_sizes;
 
 named_operands!(SubstituteOperands { system, right });
@@ -285,23 +285,70 @@ impl PureOp for OrthogonalizeOp {
     fn evaluate(&self, operands: &[Array], result: Blank) -> Result<Array> {
         let [height, width] = matrix_sizes(&operands[0]);
         let counted = if self.followers { width - height } else { width };
-        each_matrix(result, |number| {
-            let mut rows = matrix(&operands[0], number);
-            let noise = rows.iter().map(|row| dot(row, row, counted)).sum::<f64>() * NEGLIGIBLE * NEGLIGIBLE;
-            let pairs = || (0..height).flat_map(|later| (0..later).map(move |earlier| [earlier, later]));
-            for _ in 0..MOST_SWEEPS {
-                if pairs().filter(|&pair| rotate(&mut rows, pair, counted, noise)).count() == 0 {
-                    break;
-                }
-            }
-            rows
-        })
+        each_matrix(result, |number| orthogonal(matrix(&operands[0], number), counted))
     }
 
     fn cost(&self, _: &[TensorType], result: &TensorType) -> Cost {
         const USUAL_STEPS: i64 = 32;
         Cost::MultiplyAdds([cost(result, 1).factors().unwrap_or_default(), &[USUAL_STEPS.into()]].concat())
     }
+}
+
+impl Stored for SingularValuesOp {
+    fn read(_: Reader<'_>) -> Result<Self> {
+        Ok(Self {})
+    }
+
+    fn write(&self, _: &mut Writer<'_>) {}
+
+    fn sizes(&mut self) -> Vec<&mut Expr> {
+        Vec::new()
+    }
+}
+
+impl PureOp for SingularValuesOp {
+    fn flags() -> Flags {
+        FLAGS
+    }
+
+    fn computes(&self) -> bool {
+        true
+    }
+
+    fn rule(&self, operands: &[TensorType], _: &Facts) -> Result<Rule> {
+        rule(operands, "* m^ n^ -> * 1 {min(m, n)}")
+    }
+
+    fn evaluate(&self, operands: &[Array], result: Blank) -> Result<Array> {
+        let [height, width] = matrix_sizes(&operands[0]);
+        each_matrix(result, |number| {
+            let rows = matrix(&operands[0], number);
+            if !rows.iter().flatten().all(|number| number.is_finite()) {
+                return vec![vec![f64::NAN; height.min(width)]];
+            }
+            let mut lengths: Vec<_> = orthogonal(rows, width).iter().map(|row| dot(row, row, width).sqrt()).collect();
+            lengths.sort_by(|a, b| b.total_cmp(a));
+            lengths.truncate(width);
+            vec![lengths]
+        })
+    }
+
+    fn cost(&self, operands: &[TensorType], result: &TensorType) -> Cost {
+        Cost::MultiplyAdds([&operands[0].shape[..], &result.shape[result.shape.len() - 1..], &[2.into()]].concat())
+    }
+}
+
+/// Only the first `counted` columns count in a row's length.
+fn orthogonal(mut rows: Matrix, counted: usize) -> Matrix {
+    let noise = rows.iter().map(|row| dot(row, row, counted)).sum::<f64>() * NEGLIGIBLE * NEGLIGIBLE;
+    let height = rows.len();
+    let pairs = || (0..height).flat_map(|later| (0..later).map(move |earlier| [earlier, later]));
+    for _ in 0..MOST_SWEEPS {
+        if pairs().filter(|&pair| rotate(&mut rows, pair, counted, noise)).count() == 0 {
+            break;
+        }
+    }
+    rows
 }
 
 fn dot(a: &[f64], b: &[f64], count: usize) -> f64 {

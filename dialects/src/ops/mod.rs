@@ -84,6 +84,7 @@ ops! {
         Fourier { rows: bool } as FourierOp,
         Lu as LuOp,
         Qr as QrOp,
+        SingularValues as SingularValuesOp,
         Cholesky as CholeskyOp,
         Substitute { unit: bool } as SubstituteOp,
         Orthogonalize { followers: bool } as OrthogonalizeOp,

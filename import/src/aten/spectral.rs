@@ -34,16 +34,16 @@ pub const OPS: &[Entry] = &[
     op(
         "linalg_pinv linalg_pinv.rcond_tensor linalg_pinv.atol_rtol_float linalg_pinv.atol_rtol_tensor pinverse",
         |call| {
-            let (orthogonal, limit) = with_limit(call)?;
-            rounded(call, orthogonal.pseudo_inverse(limit)?)
+            let (x, _, limit) = with_limit(call)?;
+            rounded(call, Orthogonal::of(x)?.pseudo_inverse(limit)?)
         },
     ),
     op(
         "linalg_matrix_rank linalg_matrix_rank.tol_tensor linalg_matrix_rank.atol_rtol_float
          linalg_matrix_rank.atol_rtol_tensor",
         |call| {
-            let (orthogonal, limit) = with_limit(call)?;
-            orthogonal.singular_values()?.gt(limit.unsqueeze(limit.rank())?).cast(Element::I64).sum(&[limit.rank()])
+            let (_, values, limit) = with_limit(call)?;
+            values.gt(limit.unsqueeze(limit.rank())?).cast(Element::I64).sum(&[limit.rank()])
         },
     ),
     op("linalg_cond linalg_cond.p_str", condition),
@@ -80,11 +80,11 @@ fn symmetric<'e>(x: Tensor<'e>, triangle: &str) -> Result<Tensor<'e>> {
     Ok(is_stored.select(x, x.transpose_matrices()?))
 }
 
-/// The input made orthogonal, and for each matrix the greatest singular value that counts as zero.
-fn with_limit<'e>(call: &Call<'e>) -> Result<(Orthogonal<'e>, Tensor<'e>)> {
+/// The matrices, their singular values, and for each matrix the greatest singular value that counts as zero.
+fn with_limit<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, Tensor<'e>, Tensor<'e>)> {
     let (emit, x) = (call.emit, first(call)?);
-    let (orthogonal, axis) =
-        (Orthogonal::of(if call.or("hermitian", false)? { symmetric(x, "L")? } else { x })?, x.axis(-2)?);
+    let x = if call.or("hermitian", false)? { symmetric(x, "L")? } else { x };
+    let (values, axis) = (singular_values(x)?, x.axis(-2)?);
     let given = |names: [&str; 2]| Ok(call.optional::<Operand>(names[0])?.or(call.optional(names[1])?));
     let absolute = emit.tensor(given(["atol", "tol"])?.unwrap_or(0.into()), Element::F64);
     let relative = match given(["rtol", "rcond"])? {
@@ -96,8 +96,8 @@ fn with_limit<'e>(call: &Call<'e>) -> Result<(Orthogonal<'e>, Tensor<'e>)> {
             absolute.gt(0).select(0, emit.tensor(x.size(axis).maximum(x.size(axis + 1)), Element::F64) * epsilon)
         }
     };
-    let greatest = orthogonal.singular_values()?.reduce(Combiner::Max, &[axis])?.maximum(0);
-    Ok((orthogonal, absolute.maximum(relative * greatest)))
+    let greatest = values.reduce(Combiner::Max, &[axis])?.maximum(0);
+    Ok((x, values, absolute.maximum(relative * greatest)))
 }
 
 fn condition<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

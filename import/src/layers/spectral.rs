@@ -1,4 +1,4 @@
-//! QR by reflections, and singular values by rotations, on batches of matrices. Rotations suit small ones.
+//! QR, singular values and pseudo-inverses of batches of matrices.
 
 use dynopt_dialects::NEGLIGIBLE;
 
@@ -51,14 +51,9 @@ fn lengths(rows: Tensor<'_>) -> Result<Tensor<'_>> {
     Ok((rows * rows).sum(&[rows.axis(-1)?])?.sqrt())
 }
 
-fn sorted_lengths(rows: Tensor<'_>) -> Result<Tensor<'_>> {
-    let count = rows.size(rows.axis(-2)?).minimum(rows.size(rows.axis(-1)?));
-    Ok(super::selection::first_in_order(lengths(rows)?, -1, true, Some(count))?[0])
-}
-
 /// Of f64 matrices, the greatest first.
 pub fn singular_values(matrices: Tensor<'_>) -> Result<Tensor<'_>> {
-    sorted_lengths(matrices.emit.build(Kind::Orthogonalize { followers: false }, &[matrices.transpose_matrices()?])?)
+    matrices.emit.build(Kind::SingularValues, &[matrices])?.squeeze(matrices.axis(-2)?)
 }
 
 impl<'e> Orthogonal<'e> {
@@ -70,11 +65,6 @@ impl<'e> Orthogonal<'e> {
         let both = emit.concat(&[columns, identity_like(emit.full(&squares, 0, Element::F64)?)?], axis + 1)?;
         let both = emit.build(Kind::Orthogonalize { followers: true }, &[both])?;
         Ok(Self { columns: both.narrow(axis + 1, 0, &height)?, rotation: both.narrow(axis + 1, height, width)? })
-    }
-
-    /// The greatest first.
-    pub fn singular_values(&self) -> Result<Tensor<'e>> {
-        sorted_lengths(self.columns)
     }
 
     /// Singular values up to `limit`, which is one number for each matrix, count as zero.

@@ -169,7 +169,7 @@ impl<'c> Elements<'_, 'c> {
             // An anchor's kernel gives its elements to the epilogue.
             Kind::Matmul | Kind::WideMatmul | Kind::Winograd { .. } | Kind::Attention(_) | Kind::Scan(_)
             | Kind::Argsort { .. } | Kind::Scatter { .. } | Kind::Int8Matmul { .. } | Kind::RaggedAttention(_)
-            | Kind::RaggedReduce(_) | Kind::AttentionGradient { .. } | Kind::Lu | Kind::Qr | Kind::Cholesky
+            | Kind::RaggedReduce(_) | Kind::AttentionGradient { .. } | Kind::Lu | Kind::Qr | Kind::SingularValues | Kind::Cholesky
             | Kind::Substitute { .. } | Kind::Orthogonalize { .. } | Kind::Fourier { .. }
             | Kind::DropoutAttention { .. } | Kind::DropoutAttentionGradient { .. }
             // And these are in no group.

@@ -21,6 +21,7 @@ mod results;
 mod rotations;
 mod scan;
 mod sequences;
+mod singular_values;
 mod team;
 
 use std::cell::RefCell;
@@ -189,7 +190,8 @@ fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule
         Kind::Scan(combiner) => Ok(cpu::scan::emit(kernel, op, combiner)),
         Kind::Argsort { descending } => Ok(cpu::sort::emit(kernel, op, descending)),
         Kind::Lu => Ok(factorisations::lu(kernel, op)),
-        Kind::Qr => Ok(reflections::emit(kernel, op)),
+        Kind::Qr => Ok(reflections::qr(kernel, op)),
+        Kind::SingularValues => Ok(singular_values::emit(kernel, op)),
         Kind::Cholesky => Ok(factorisations::cholesky(kernel, op)),
         Kind::Substitute { unit } => Ok(factorisations::substitute(kernel, op, unit)),
         Kind::Orthogonalize { followers } => Ok(rotations::emit(kernel, op, followers)),

@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{
     AttentionOperands, Builder, Combiner, Function, GatherOperands, Kind, MapFn, Opcode, ProductOperands, Replacements,
-    Result, rewrite, walk,
+    Result, ScatterOperands, rewrite, walk,
 };
 use dynopt_shapes::{Expr, Facts};
 
@@ -25,8 +25,15 @@ use crate::{Codes, Device, PassContext, remove_dead_code};
 const MOST_PARTS: usize = 32;
 
 /// The ops whose kernels start by copying their operands, row by row, into scratch.
-const COPY_THEIR_OPERANDS: [Opcode; 6] =
-    [Opcode::Fourier, Opcode::Lu, Opcode::Qr, Opcode::Cholesky, Opcode::Substitute, Opcode::Orthogonalize];
+const COPY_THEIR_OPERANDS: [Opcode; 7] = [
+    Opcode::Fourier,
+    Opcode::Lu,
+    Opcode::Qr,
+    Opcode::Cholesky,
+    Opcode::Substitute,
+    Opcode::Orthogonalize,
+    Opcode::SingularValues,
+];
 
 /// Returns the values that must be in memory for that.
 pub(super) fn arrange<'c>(function: Function<'c>, context: &mut PassContext) -> Result<Stored<'c>> {
@@ -252,12 +259,26 @@ impl<'c> Arranger<'c> {
             stored.extend(op.operands().into_iter().filter(is_crosswise));
         } else if op.is(Opcode::Gather) && !self.device.is_gpu() && samples_across_planes(op, facts) {
             stored.insert(op.input());
+        } else if op.is(Opcode::Scatter) && !self.device.is_gpu() {
+            // A scatter finds its indices one by one, where a scan's epilogue finds them in vectors.
+            stored.extend(ScatterOperands::of(op.operands()).indices.into_iter().filter(|&index| follows_scan(index)));
         } else if op.is(Opcode::DepthwiseConv) && !self.device.is_gpu() {
             let behind_pad = |value: &Value<'c>| value.producer().filter(|&op| pads_depthwise_input(op)).map(Op::input);
             let unpadded = |operand| std::iter::successors(Some(operand), behind_pad).last();
             op.operands().into_iter().filter_map(unpadded).for_each(|operand| store_dense(operand, stored));
         }
     }
+}
+
+/// Whether a few elementwise ops make a value of a scan's result.
+fn follows_scan(value: Value<'_>) -> bool {
+    const MOST_OPS: usize = 4;
+    let mut values = vec![value];
+    (0..MOST_OPS).any(|_| {
+        let ops = values.iter().filter_map(|value| value.producer()).filter(|op| op.is_elementwise());
+        values = ops.flat_map(Op::operands).collect();
+        values.iter().any(|value| value.made_by(Opcode::Scan).is_some())
+    })
 }
 
 /// Whether a gather is one of several that blend an image's pixels, whose channels are not side by side. After a transposed

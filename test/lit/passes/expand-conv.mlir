@@ -33,3 +33,12 @@ func.func @depthwise(%x: !signal, %w: tensor<4x1x3xf32>) -> tensor<2x4x7xf32> {
   %0 = dyn.conv %x, %w strides [1] dilations [1] groups 4 : (!signal, tensor<4x1x3xf32>) -> tensor<2x4x7xf32>
   return %0 : tensor<2x4x7xf32>
 }
+
+// CHECK-LABEL: @blur
+// CHECK-NOT:  dyn.transpose
+// CHECK:      dyn.reduce add {{.*}} -> tensor<2x3x7xf32>
+// CHECK-NEXT: return
+func.func @blur(%x: tensor<2x3x9xf32>, %w: tensor<3x1x3xf32>) -> tensor<2x3x7xf32> {
+  %0 = dyn.conv %x, %w strides [1] dilations [1] groups 3 : (tensor<2x3x9xf32>, tensor<3x1x3xf32>) -> tensor<2x3x7xf32>
+  return %0 : tensor<2x3x7xf32>
+}

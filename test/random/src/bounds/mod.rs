@@ -56,7 +56,7 @@ impl Interpreted for Bounded {
             Kind::Matmul | Kind::Conv(_) => folds::contraction_radii(&op)?,
             Kind::Fourier { rows } => matrices::fourier_radii(&op, *rows),
             Kind::Lu | Kind::Qr | Kind::Cholesky | Kind::Substitute { .. } => matrices::factorisation_radii(&op, 1),
-            Kind::Orthogonalize { .. } => matrices::factorisation_radii(&op, MOST_SWEEPS),
+            Kind::Orthogonalize { .. } | Kind::SingularValues => matrices::factorisation_radii(&op, MOST_SWEEPS),
             Kind::Int8Matmul { block, unscaled } => folds::int8_product_radii(&op, *block, Rounding::of(*unscaled))?,
             Kind::Attention(options) => folds::attention_radii(&op, options)?,
             _ if let Some(form) = kind.trained_attention() => folds::trained_attention_radii(&op, form)?,

@@ -21,7 +21,7 @@ impl<'c> Generator<'c> {
         let longest = (self.most_elements / self.greatest(&Expr::product(&batch)).max(1)).isqrt();
         let (height, width) = (self.size(longest), self.size(longest));
         let [square, oblong] = [&height, &width].map(|width| [&batch[..], &[height.clone(), width.clone()]].concat());
-        match self.rng.u8(..5) {
+        match self.rng.u8(..6) {
             0 => {
                 let matrices = self.dominant(&square);
                 self.build(Kind::Cholesky, &[matrices])
@@ -41,9 +41,9 @@ impl<'c> Generator<'c> {
                 let lengths = self.build(Kind::Reduce { combiner: Combiner::Add, axes: vec![last + 1] }, &[squares]);
                 self.build(Kind::Reduce { combiner: Combiner::Max, axes: vec![last] }, &[lengths])
             }
-            3 => {
+            choice @ (3 | 4) => {
                 let matrices = self.dominant(&oblong);
-                self.build(Kind::Qr, &[matrices])
+                self.build(if choice == 3 { Kind::Qr } else { Kind::SingularValues }, &[matrices])
             }
             _ => {
                 let (unit, dominant) = (self.rng.bool(), self.dominant(&square));
