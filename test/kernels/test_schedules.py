@@ -173,7 +173,8 @@ def test_a_scatter_of_rows_that_may_be_narrower_than_the_base(program, rng):
         f"""%count = dyn.iota : {tensor("i64", "k")}
         %rows = dyn.broadcast %at : !at -> {indices}
         %columns = dyn.broadcast %count : {tensor("i64", "k")} -> {indices}
-        %sums = dyn.scatter %new into %base[%rows, %columns] by add : (!new, !base, {indices}, {indices}) -> !base""",
+        %sums = dyn.scatter %new into %base[%rows, %columns] by add
+            : (!new, !base, {indices}, {indices}) -> !base""",
     )
     for places, count, width, used in [(1001, 7000, 33, 33), (4, 12_000, 40, 17), (50, 70_000, 3, 2)]:
         base, new = (rng.integers(9, size=shape).astype("f4") for shape in [(places, width), (count, used)])
