@@ -153,7 +153,7 @@ SIGNALS = {
         lambda a, b: torch.view_as_real(torch.view_as_complex(a) * torch.view_as_complex(b)),
         floats((500, 1000, 2), (500, 1000, 2)),
     ),
-    "window": op(lambda x: x * torch.hann_window(x.shape[0]), floats((200000,))),
+    "window": op(lambda x: x * torch.hann_window(x.shape[1]), floats((2, 100000))),
 }
 
 REDUCTIONS = {

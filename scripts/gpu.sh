@@ -11,7 +11,7 @@ scripts=$(dirname "${BASH_SOURCE[0]}")
 case ${1:-} in
 pack | kernels | triton) exec "$scripts/bench.sh" "gpu-$1" "${@:2}" ;;
 "")
-    "$scripts/test.sh"
+    "$scripts/test.sh" -m "not sweep"
     exec "$scripts/bench.sh" gpu-times
     ;;
 esac

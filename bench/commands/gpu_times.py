@@ -1,61 +1,163 @@
-"""Times dynopt and eager PyTorch on this machine's GPU. Both copy the inputs there and the results back."""
+"""Times whole calls of dynopt, eager PyTorch and Inductor on tensors that stay on this machine's GPU."""
 
 import argparse
-import tempfile
+import math
+import multiprocessing
+import os
+import statistics
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from threading import Barrier
 
-import numpy as np
 import torch
 
 import arguments
-import exports
+import package
+import tables
 import timing
-import workloads
+from accuracy import TOLERANCE
 from binaries import ToolError
-from engines import Dynopt, check, measure, shape_of
+from engines import WrongResult
+from models import MODELS
+
+TYPES = {"f32": torch.float32, "bf16": torch.bfloat16}
+PEERS = ("eager", "Inductor")
+ROUNDS, RUNS = 3, 15
+# In half floats, our error may be this many times that of eager PyTorch.
+MOST_ERROR_RATIO = 2
+
+Engine = Callable[..., torch.Tensor]
 
 
-class Eager:
-    name = "eager PyTorch"
+@dataclass
+class Rules:
+    # Where PyTorch keeps the tensors.
+    device: str
+    with_inductor: bool
+    # How many shapes of each trace are used, if not all.
+    shapes: int | None
 
-    def __init__(self, name: str, device: str):
+
+@dataclass
+class Row:
+    shape: str
+    # Ours, then each peer's.
+    milliseconds: list[float]
+
+
+def error_of(found: torch.Tensor, exact: torch.Tensor) -> float:
+    return float((found.float() - exact).abs().max() / exact.abs().max())
+
+
+class Contest:
+    """One model in one type, compiled by each engine and checked at each shape of its trace."""
+
+    def __init__(self, name: str, kind: str, rules: Rules):
+        import dynopt
+
         torch.manual_seed(0)
-        self.model, self.device = workloads.WORKLOADS[name]().model.eval().to(device), device
+        torch.backends.cudnn.allow_tf32 = False
+        load, dtype = MODELS[name](), TYPES[kind]
+        feed = load.feed
+        load.feed = lambda *sizes: {
+            key: x.to(dtype) if x.is_floating_point() else x for key, x in feed(*sizes).items()
+        }
+        model = load.model.eval().to(dtype)
+        self.program = dynopt.compile(load.export(), target="sm_80")
+        self.device, self.engines = rules.device, list[Engine]([self.program, model.to(rules.device)])
+        feeds = (load.feed(*sizes) for sizes in load.trace[: rules.shapes])
+        self.calls = [[x.to(rules.device) for x in each.values()] for each in feeds]
 
-    def _call(self, arrays: list[np.ndarray]) -> np.ndarray:
-        with torch.no_grad():
-            return self.model(*(torch.from_numpy(array).to(self.device) for array in arrays)).cpu().numpy()
+        widened = ([x.float() if x.is_floating_point() else x for x in call] for call in self.calls)
+        exact = [model.float()(*call) for call in widened]
+        model.to(dtype)
+        for call, expected in zip(self.calls, exact, strict=True):
+            ours, eager = (error_of(engine(*call), expected) for engine in self.engines)
+            if not ours <= (allowed := max(TOLERANCE, MOST_ERROR_RATIO * eager)):
+                shape = tuple(call[0].shape)
+                raise WrongResult(f"{name} in {kind} at {shape} is off by {ours:.3g}, not within {allowed:.3g}")
+        if rules.with_inductor:
+            self.engines.append(torch.compile(model, dynamic=True))
+            try:
+                for call in self.calls:
+                    self.engines[-1](*call)
+            except Exception as error:
+                print(f"Inductor cannot compile {name}: {type(error).__name__}", file=sys.stderr)
+                self.engines.pop()
 
-    def results(self, inputs: Path) -> dict[str, np.ndarray]:
-        return {"out0": self._call(list(np.load(inputs).values()))}
+    def _finish(self, engine: Engine, call: list[torch.Tensor]) -> None:
+        engine(*call)
+        if self.device == "cuda":
+            torch.cuda.synchronize()
 
-    def median_ms(self, inputs: Path, runs: int) -> float:
-        arrays = list(np.load(inputs).values())
-        return timing.median_ms(lambda: self._call(arrays), runs)
+    def rows(self) -> list[Row]:
+        rows = []
+        for call in self.calls:
+            runs = [partial(self._finish, engine, call) for engine in self.engines]
+            rounds = [[timing.median_ms(run, RUNS) for run in runs] for _ in range(ROUNDS)]
+            best = [min(times) for times in zip(*rounds, strict=True)]
+            missing = [math.nan] * (1 + len(PEERS) - len(best))
+            rows.append(Row("x".join(map(str, call[0].shape)), best + missing))
+        return rows
 
 
-def compare(name: str, device: str, calls: list[tuple[Path, Path]]) -> list[list[float]]:
-    """For each call, the milliseconds of dynopt and of eager PyTorch, once both are shown to be right."""
-    with tempfile.TemporaryDirectory() as scratch:
-        # The driver compiles PTX for the oldest GPU that we support to suit any later one.
-        dynopt = Dynopt(exports.pytorch_folder(name) / "model.pt2", 1, Path(scratch), "--target=sm_75")
-        eager = Eager(name, device)
-        for inputs, expected in calls:
-            check(dynopt, inputs, expected)
-            check(eager, inputs, expected)
-        return [measure([dynopt, eager], inputs, rounds=3) for inputs, _ in calls]
+@torch.no_grad()
+def compete(
+    rules: Rules, ready: Barrier, turn: AbstractContextManager[bool], entry: tuple[str, str]
+) -> list[Row]:
+    """Contests are prepared side by side, and then timed one at a time."""
+    torch.set_num_threads(1)
+    try:
+        contest = Contest(*entry, rules)
+    finally:
+        ready.wait()
+    with turn:
+        return contest.rows()
+
+
+def compare(entries: list[tuple[str, str]], rules: Rules) -> list[list[Row]]:
+    context, found = multiprocessing.get_context("spawn"), list[list[Row]]()
+    at_once = len(os.sched_getaffinity(0))
+    for group in (entries[start : start + at_once] for start in range(0, len(entries), at_once)):
+        with context.Manager() as manager, ProcessPoolExecutor(len(group), context) as pool:
+            found += pool.map(partial(compete, rules, manager.Barrier(len(group)), manager.Lock()), group)
+    return found
+
+
+def speed_ups(rows: list[Row]) -> list[str]:
+    ours, *peers = zip(*(row.milliseconds for row in rows), strict=True)
+    ratios = ([theirs / own for own, theirs in zip(ours, peer, strict=True)] for peer in peers)
+    return [
+        "" if math.isnan(each[0]) else f"{statistics.geometric_mean(each):.2f} ({min(each):.2f})"
+        for each in ratios
+    ]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    arguments.add_models(parser, workloads.WORKLOADS)
+    arguments.add_models(parser, MODELS)
+    parser.add_argument("--type", choices=TYPES, help="of the weights and inputs (default: each)")
+    parser.add_argument("--shapes", type=arguments.at_least(1), help="use only so many of each trace")
+    parser.add_argument("--no-inductor", action="store_true", help="leave it out; it compiles for minutes")
 
 
-def run(options: argparse.Namespace, _: Path) -> None:
+def run(options: argparse.Namespace, scratch: Path) -> None:
     if not torch.cuda.is_available():
         raise ToolError("there is no GPU to time")
-    torch.backends.cudnn.allow_tf32 = False
-    print(f"{torch.cuda.get_device_name()}, f32\n{'':<28}{'dynopt ms':>12}{'eager ms':>12}")
-    for name in options.models or workloads.WORKLOADS:
-        calls = exports.trace(name)
-        for (inputs, _expected), (ours, theirs) in zip(calls, compare(name, "cuda", calls), strict=True):
-            print(f"{name:<10}{shape_of(inputs):<18}{ours:>12.3f}{theirs:>12.3f}", flush=True)
+    package.stage(scratch)
+    kinds = [options.type] if options.type else TYPES
+    entries = [(name, kind) for name in options.models or MODELS for kind in kinds]
+    rules = Rules("cuda", not options.no_inductor, options.shapes)
+    found = dict(zip(entries, compare(entries, rules), strict=True))
+    print(f"{torch.cuda.get_device_name()}, PyTorch {torch.__version__}, milliseconds")
+    print(f"{'':<36}" + "".join(f"{engine:>10}" for engine in ("dynopt", *PEERS)))
+    for (name, kind), rows in found.items():
+        for row in rows:
+            print(f"{name:<12}{kind:<6}{row.shape:<18}" + "".join(f"{ms:>10.3f}" for ms in row.milliseconds))
+    print("\nHow many times as fast dynopt is: the geometric mean over the shapes, and the worst.\n")
+    summary = ([f"{name}, {kind}", *speed_ups(rows)] for (name, kind), rows in found.items())
+    print(tables.table(["model", *PEERS], summary))

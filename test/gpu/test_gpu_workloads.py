@@ -6,6 +6,7 @@ import pytest
 import accuracy
 import binaries
 import exports
+import package
 from commands import gpu_times
 from gpu import ptxas
 from workloads import WORKLOADS
@@ -55,6 +56,8 @@ def test_the_host_waits_only_for_sizes_from_data(name, sizes_from_data, stand_in
     assert "allocate" not in second_call
 
 
-def test_the_benchmark_checks_and_times_both_sides(gpu):
-    [times] = gpu_times.compare("experts", "cpu", exports.trace("experts")[:1])
-    assert len(times) == 2 and min(times) > 0
+def test_the_benchmark_checks_and_times_both_sides(gpu, tmp_path, monkeypatch):
+    package.lay_out(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    [[row]] = gpu_times.compare([("experts", "f32")], gpu_times.Rules("cpu", with_inductor=False, shapes=1))
+    assert row.shape == "1x256" and min(row.milliseconds[:2]) > 0
