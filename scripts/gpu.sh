@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# gpu.sh                       runs the tests, on this machine's GPU where they need one, then times the GPU
+# gpu.sh                       runs the tests, with those that need this machine's GPU, then times the GPU
 # These need no GPU:
 # gpu.sh test [SUITE...]       runs ops, random, models and generation on the GPU, or else on the stand-in
 # gpu.sh pack FOLDER           writes a check to run on a machine that has one

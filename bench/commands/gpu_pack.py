@@ -25,8 +25,7 @@ def write_case(case: Case, folder: Path) -> None:
     example = case.arguments({dim: 8 * number for number, dim in enumerate(case.timed, 2)})
     exported = folder / "program.pt2"
     torch.export.save(torch.export.export(model, (), example, dynamic_shapes=shapes), exported)
-    # PTX runs on any later GPU, so each program is for the oldest that has its kernels.
-    target = "sm_75" if (case.accurate_as or case.dtype) == F32 else "sm_80"
+    target = case.target or ("sm_75" if (case.accurate_as or case.dtype) == F32 else "sm_80")
     binaries.run("dynopt", exported, "-o", folder / "program.dynx", f"--target={target}", *case.options)
     exported.unlink()
 

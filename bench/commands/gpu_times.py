@@ -59,6 +59,7 @@ class Contest:
 
     def __init__(self, name: str, kind: str, rules: Rules):
         import dynopt
+        from dynopt._torch.devices import target_of
 
         torch.manual_seed(0)
         torch.backends.cudnn.allow_tf32 = False
@@ -68,7 +69,9 @@ class Contest:
             key: x.to(dtype) if x.is_floating_point() else x for key, x in feed(*sizes).items()
         }
         model = load.model.eval().to(dtype)
-        self.program = dynopt.compile(load.export(), target="sm_80")
+        example = tuple(load.feed(*load.example).values())
+        target = (rules.device == "cuda" and target_of(torch.device("cuda"))) or "sm_80"
+        self.program = dynopt.compile(model, example, dynamic_shapes=load.dynamic, target=target)
         self.device, self.engines = rules.device, list[Engine]([self.program, model.to(rules.device)])
         feeds = (load.feed(*sizes) for sizes in load.trace[: rules.shapes])
         self.calls = [[x.to(rules.device) for x in each.values()] for each in feeds]
@@ -80,7 +83,9 @@ class Contest:
             ours, eager = (error_of(engine(*call), expected) for engine in self.engines)
             if not ours <= (allowed := max(TOLERANCE, MOST_ERROR_RATIO * eager)):
                 shape = tuple(call[0].shape)
-                raise WrongResult(f"{name} in {kind} at {shape} is off by {ours:.3g}, not within {allowed:.3g}")
+                raise WrongResult(
+                    f"{name} in {kind} at {shape} is off by {ours:.3g}, not within {allowed:.3g}"
+                )
         if rules.with_inductor:
             self.engines.append(torch.compile(model, dynamic=True))
             try:

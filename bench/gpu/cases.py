@@ -1,7 +1,7 @@
 """The programs of the check for real hardware: each kind of kernel, and some small models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -33,6 +33,8 @@ class Case:
     options: list[str] = field(default_factory=list)
     # The type as which the program is accurate, if that is not its own.
     accurate_as: torch.dtype | None = None
+    # Without one, it is the oldest that has its kernels, since PTX runs on any later GPU.
+    target: str | None = None
 
     @property
     def tolerance(self) -> float:
@@ -106,6 +108,9 @@ DECODING = [dict(h=2, q=1, k=1500), dict(h=2, q=70, k=100)], dict(h=32, q=1, k=3
 CASES = {
     "product f32": product(F32),
     "product bf16": product(BF16),
+    "product bf16, sm_90a": replace(
+        product(BF16), checked=[dict(m=3900, n=392, k=40), dict(m=1540, n=1800, k=1032)], target="sm_90a"
+    ),
     "product tf32": product(F32, "--products=tf32", accurate_as=F16),
     "product int8": Case(
         lambda: nn.Linear(1024, 520),

@@ -95,8 +95,8 @@ def check(case: dict[str, Any], scratch: Path) -> str:
     try:
         dynrun(folder / "program.dynx", *options[1:])
     except RunError as error:
-        too_old = re.search(r"compiled for (sm_\d+), but", str(error))
-        return f"skipped: it needs {too_old[1]}" if too_old else f"FAILED: {error}"
+        unsuited = re.search(r"(?:compiled|code) for (sm_\d+a?)(?:, but| runs on no later)", str(error))
+        return f"skipped: it needs {unsuited[1]}" if unsuited else f"FAILED: {error}"
     for call, sizes in enumerate(case["calls"]):
         expected = folder / f"{call}.out.safetensors"
         if why := mismatch(scratch / f"{call}.safetensors", expected, case["tolerance"]):

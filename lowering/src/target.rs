@@ -32,7 +32,19 @@ const PRODUCT_FEATURES: [(&str, &[&str]); 4] = [
     ("dotprod", &["neoverse-n1", "neoverse-n2", "neoverse-v1", "neoverse-v2"]),
 ];
 
-const GPUS: [u32; 9] = [75, 80, 86, 87, 89, 90, 100, 103, 120];
+/// Each compute capability, and whether the code is for that one alone.
+const GPUS: [(u32, bool); 10] = [
+    (75, false),
+    (80, false),
+    (86, false),
+    (87, false),
+    (89, false),
+    (90, false),
+    (90, true),
+    (100, false),
+    (103, false),
+    (120, false),
+];
 
 #[derive(Clone, Debug)]
 pub struct Target(manifest::Target);
@@ -88,18 +100,19 @@ impl Target {
 
     /// The same CPU, as the host of a GPU such as `sm_80`.
     pub fn with_gpu(mut self, gpu: &str) -> Result<Self> {
-        let name = |sm: u32| format!("sm_{sm}");
-        let Some(sm) = GPUS.into_iter().find(|&sm| name(sm) == gpu) else {
-            return Err(unknown("target", gpu, &format!("cpu, {}", GPUS.map(name).join(", "))));
+        let known = GPUS.map(|(sm, is_exact)| manifest::Gpu { sm, is_exact, ptx: String::new() });
+        let Some(found) = known.iter().find(|each| each.name() == gpu) else {
+            return Err(unknown("target", gpu, &format!("cpu, {}", known.map(|each| each.name()).join(", "))));
         };
-        self.0.gpu = Some(manifest::Gpu { sm, ptx: String::new() });
+        self.0.gpu = Some(found.clone());
         Ok(self)
     }
 
     /// What runs the kernels.
     pub fn device(&self) -> Device {
         if let Some(gpu) = &self.0.gpu {
-            return Device::Gpu { sector_bytes: 32, stripe_bytes: STRIPE_BYTES, has_tensor_cores: gpu.sm >= 80 };
+            let (has_tensor_cores, has_warp_groups) = (gpu.sm >= 80, gpu.is_exact && gpu.sm == 90);
+            return Device::Gpu { sector_bytes: 32, stripe_bytes: STRIPE_BYTES, has_tensor_cores, has_warp_groups };
         }
         let has = |feature: &&str| self.0.features.iter().any(|present| present == feature);
         let has_level = |level: usize| X86_LEVELS[level].iter().all(has);
@@ -145,7 +158,7 @@ impl Target {
             .as_ref()
             .ok_or_else(|| Diagnostic::error("PTX needs a GPU target, such as Options::target(\"sm_80\")"))?;
         targets::Target::initialize_nvptx(&InitializationConfig::default());
-        machine("nvptx64-nvidia-cuda", &format!("sm_{}", gpu.sm), "")
+        machine("nvptx64-nvidia-cuda", &gpu.name(), "")
     }
 }
 

@@ -19,6 +19,8 @@ pub enum Device {
         stripe_bytes: usize,
         /// Those of sm_80, with its asynchronous copies.
         has_tensor_cores: bool,
+        /// Those of sm_90a too, which four warps use together.
+        has_warp_groups: bool,
     },
 }
 
@@ -54,6 +56,10 @@ impl Device {
 
     pub fn has_tensor_cores(self) -> bool {
         matches!(self, Self::Gpu { has_tensor_cores: true, .. })
+    }
+
+    pub fn has_warp_groups(self) -> bool {
+        matches!(self, Self::Gpu { has_warp_groups: true, .. })
     }
 
     pub fn has_bf16_products(self) -> bool {

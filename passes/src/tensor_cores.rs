@@ -8,10 +8,13 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use dynopt_dialects::ir::{Op, Value};
-use dynopt_dialects::{Builder, DequantizeOperands, Diagnostic, Element, Function, Kind, Opcode, Result, rewrite};
+use dynopt_dialects::{
+    Builder, DequantizeOperands, Diagnostic, Element, Function, Kind, Opcode, PadOperands, Result, rewrite,
+};
 use dynopt_shapes::Facts;
 
 use crate::index::{Index, Indexing, Variation, view_chain, widening_chain};
+use crate::patterns::uniform_number;
 use crate::{Codes, PassContext, Products, remove_dead_code};
 
 /// What one thread copies at a time.
@@ -78,6 +81,22 @@ pub fn chains_of<'c>(op: Op<'c>, products: Products, facts: &Facts) -> Option<(E
     let chains: Vec<_> = factors_of(op, element, facts)?.into_iter().map(widening_chain).collect();
     let is_allowed = element.is_half() || products == Products::Tf32;
     (is_allowed && chains.iter().all(|chain| stored_as(chain) == element)).then_some((element, chains))
+}
+
+/// Puts the zeros around half floats before those are widened, so that a padded convolution still has half operands.
+pub(crate) fn pad_before_widening(function: Function<'_>) -> Result<bool> {
+    rewrite(function, &mut |builder, op| {
+        let Some(kind @ Kind::Pad { .. }) = op.kind() else { return Ok(None) };
+        let PadOperands { input, fill } = PadOperands::of(op.operands());
+        let chain = widening_chain(input);
+        let source = chain[chain.len() - 1];
+        if source.element() == input.element() || uniform_number(fill).is_none_or(|fill| fill.to_bits() != 0) {
+            return Ok(None);
+        }
+        let operands = [show_through(builder, &chain, source)?, builder.full(source.element(), &[], 0.0)?];
+        let padded = builder.build(kind, &operands)?;
+        builder.cast(padded, input.element()).map(Some)
+    })
 }
 
 /// Under `--products=bf16`, rounds the operands of each f32 product and attention, and widens them again.

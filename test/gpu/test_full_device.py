@@ -12,7 +12,7 @@ def test_a_product_with_one_row(program, random):
     inputs, result = {"a": ROWS, "b": tensor("n 70", "f32")}, tensor("m 70", "f32")
     body = f"%0 = dyn.matmul %a, %b : ({ROWS}, {inputs['b']}) -> {result}\n%result = dyn.abs %0 : {result}"
     built = program(inputs, body, result)
-    for depth, blocks in [(511, 1), (3001, 11), (9000, 35)]:
+    for depth, blocks in [(63, 1), (3001, 93), (9000, 281), (40_000, 512)]:
         a, b = (random.integers(-4, 5, shape).astype("f") for shape in [(1, depth), (depth, 70)])
         np.testing.assert_array_equal(built(a, b), abs(a @ b))
         assert built.most_blocks() == blocks
@@ -57,6 +57,15 @@ def test_dependent_reductions(axis, long, centres, program, random):
     assert built.ran()[0] == "parts0" and built.launches[0]["grid"][0] >= 10
 
 
+def test_the_length_of_a_row_chooses_a_warp_or_a_block(program, random):
+    sums = tensor("m", "f32")
+    built = program({"x": ROWS}, f"%result = dyn.reduce add %x axes [1] : {ROWS} -> {sums}", sums)
+    for length, blocks in [(24, 10), (2048, 10), (2049, 40)]:
+        x = random.integers(-99, 99, (40, length)).astype("f")
+        np.testing.assert_array_equal(built(x), x.sum(1))
+        assert built.most_blocks() == blocks
+
+
 def test_scan(program, random):
     rows = tensor("m n", "i32")
     built = program({"x": rows}, f"%result = dyn.scan add %x : {rows} -> {rows}", rows)
@@ -71,12 +80,44 @@ def test_sort(order, program, random):
     positions = tensor("m n", "i64")
     built = program({"x": ROWS}, f"%result = dyn.argsort %x {order} : {ROWS} -> {positions}", positions)
     loaded = {}
-    for shape in [(3, 0), (3, 64), (3, 65), (2, 257), (1, 1 << 12), (1, 1 << 15), (2, 1001)]:
+    for shape in [
+        (3, 0),
+        (3, 32),
+        (3, 33),
+        (3, 65),
+        (2, 257),
+        (2, 1001),
+        *((1, 1 << bits) for bits in (9, 12, 15)),
+    ]:
         ranks = random.integers(0, 300, shape)
         x = np.where(ranks == 299, np.nan, ranks).astype("f")
         np.testing.assert_array_equal(built(x), np.argsort(-ranks if order else ranks, stable=True))
-        loaded[shape[1]] = sum(launch["loads"]["bytes"] for launch in built.launches)
-    assert loaded[1 << 15] / loaded[1 << 12] <= 8 * 15 / 12
+        loaded[shape[1]] = sum(launch["loads"]["bytes"] for launch in built.launches) / max(x.size, 1)
+    # In n log n, each doubling adds as many loads for each element as the one before.
+    assert loaded[1 << 15] - loaded[1 << 12] <= 1.1 * (loaded[1 << 12] - loaded[1 << 9])
+
+
+@pytest.mark.parametrize(("start", "count"), [(0, 5), (30, 70)])
+def test_a_sort_finds_only_the_places_that_are_wanted(start, count, program, random):
+    positions, some = tensor("m n", "i64"), tensor(f"m {count}", "i64")
+    body = f"""%all = dyn.argsort %x descending : {ROWS} -> {positions}
+        %result = dyn.slice %all axis 1 from "{start}" step 1 : {positions} -> {some}"""
+    built = program({"x": ROWS}, body, some, f"--dim=n=min({start + count})")
+    for shape in [(3, start + count), (2, 1001), (1, 1 << 15)]:
+        x = random.integers(0, 3000, shape).astype("f")
+        np.testing.assert_array_equal(built(x), np.argsort(-x, stable=True)[:, start : start + count])
+    # That is what four of the eleven passes of a whole sort would store.
+    assert sum(launch["stores"]["bytes"] for launch in built.launches) < 4 * 12 * x.size
+
+
+def test_a_run_of_updates_to_one_place_makes_one_claim(program, random):
+    inputs = {"x": tensor("n", "f32"), "base": tensor("m", "f32"), "i": tensor("n", "i64")}
+    body = f"%result = dyn.scatter %x into %base[%i] : ({', '.join(inputs.values())}) -> {inputs['base']}"
+    built, x, expected = program(inputs, body, inputs["base"]), np.arange(5000, dtype="f"), np.zeros(7, "f")
+    indices = np.repeat([3, 1, 3, 6, 0], 1000)
+    expected[indices] = x
+    np.testing.assert_array_equal(built(x, np.zeros(7, "f"), indices), expected)
+    assert sum(launch["atomics"]["requests"] for launch in built.launches) == 5
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,12 @@ def test_an_old_gpu_skips_tensor_cores(folder, stand_in, monkeypatch, tmp_path):
     assert check.check(entry(folder, "product bf16"), tmp_path) == "skipped: it needs sm_80"
 
 
+def test_a_later_gpu_skips_what_only_sm_90a_has(folder, stand_in, monkeypatch, tmp_path):
+    stand_in(capability=100)
+    monkeypatch.setattr(check, "FOLDER", folder)
+    assert check.check(entry(folder, "product bf16, sm_90a"), tmp_path) == "skipped: it needs sm_90a"
+
+
 @pytest.mark.parametrize("wrong", [1.5, float("nan")])
 def test_one_wrong_element_is_found(wrong, tmp_path):
     for name, last in [("found", wrong), ("expected", 1)]:

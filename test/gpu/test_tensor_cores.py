@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import torch
 
+import binaries
 from gpu_programs import TYPES, attention_of, tensor
 
 ALIGNED = [f"--dim={dim}=and(mul(8),max(20000))" for dim in "mnk"]
@@ -18,7 +20,7 @@ PRODUCTS = {
 }
 
 
-def product(program, element, transposed, *options):
+def product(program, element, transposed, *options, target="sm_80"):
     """Operands are stored transposed if `transposed` has their name."""
     inputs, lines = {}, []
     for name, shape in [("a", "m k"), ("b", "k n")]:
@@ -27,7 +29,7 @@ def product(program, element, transposed, *options):
         lines.append(f"%{name}2 = dyn.transpose %{name} {order} : {inputs[name]} -> {tensor(shape, element)}")
     left, right, result = (tensor(shape, element) for shape in ["m k", "k n", "m n"])
     lines.append(f"%result = dyn.matmul %a2, %b2 : ({left}, {right}) -> {result}")
-    return program(inputs, "\n".join(lines), result, *options)
+    return program(inputs, "\n".join(lines), result, *options, target=target)
 
 
 def check_product(built, element, transposed, sizes, random):
@@ -59,6 +61,26 @@ def test_products_of_any_size(element, transposed, options, program, random):
         assert "64" in "".join(built.ran()) or 0 in sizes
 
 
+@pytest.mark.parametrize(("element", "transposed"), [("bf16", ""), ("f16", "ab")])
+def test_large_products_by_groups_of_warps(element, transposed, program, random):
+    built = product(program, element, transposed, *ALIGNED, target="sm_90a")
+    assert b"wgmma" in built.path.with_suffix(".dynx").read_bytes()
+    for sizes, tile in [
+        ((1032, 1288, 264), "128x128"),
+        ((12168, 136, 1032), "128x256"),
+        ((1032, 1288, 0), "128x128"),
+    ]:
+        check_product(built, element, transposed, sizes, random)
+        assert built.ran() == [tile] and built.conflicts() == 0
+
+
+def test_code_for_sm_90a_is_refused_by_a_later_gpu(program, stand_in):
+    built = product(program, "bf16", "", target="sm_90a")
+    stand_in(capability=100)
+    with pytest.raises(binaries.ToolError, match="sm_90a runs on no later GPU.*compile it again for sm_90"):
+        built(*np.ones((2, 8, 8), TYPES["bf16"]))
+
+
 @pytest.mark.parametrize(("products", "bits"), [("bf16", 8), ("tf32", 11)])
 def test_operands_are_rounded_to_nearest(products, bits, program):
     built = product(program, "f32", "", *ALIGNED, f"--products={products}")
@@ -76,7 +98,35 @@ def test_a_long_sum_that_stays_in_f32_keeps_its_accuracy(program):
     for depth, kernel in [(100, "16x64"), (20_000, "long")]:
         a = np.full((8, depth), 0.3, np.float16)
         np.testing.assert_allclose(built(a), float(a[0, 0]) ** 2 * depth, rtol=2e-6)
-        assert built.ran()[-1] == kernel
+        assert kernel in built.ran()
+
+
+class HalfBlock(torch.nn.Module):
+    """A padded convolution, a norm, a product of a product, and two long products that meet."""
+
+    def __init__(self):
+        super().__init__()
+        nn = torch.nn
+        self.convolution, self.norm = nn.Conv2d(16, 16, 3, padding=1), nn.LayerNorm(16)
+        self.widen, self.gate, self.up = nn.Linear(16, 4160), nn.Linear(4160, 24), nn.Linear(4160, 24)
+
+    def forward(self, x):
+        x = self.convolution(x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        x = self.widen(self.norm(x)).relu()
+        return self.gate(x).sigmoid() * self.up(x)
+
+
+def test_a_half_model_stays_on_tensor_cores_and_has_no_kernel_that_widens(compile_model, stand_in, tmp_path):
+    torch.manual_seed(0)
+    driver, model, x = stand_in(), HalfBlock().half().requires_grad_(False), torch.randn(1, 3, 4, 16).half()
+    torch.export.save(torch.export.export(model, (x,)), tmp_path / "block.pt2")
+    np.save(tmp_path / "x.npy", x.numpy())
+    artifact = compile_model(tmp_path / "block.pt2", "--target=sm_80")
+    binaries.run("dynrun", artifact, "--input", tmp_path / "x.npy", "--output", tmp_path / "y.npy")
+    np.testing.assert_allclose(np.load(tmp_path / "y.npy"), model(x), atol=1e-3)
+    kernels = [launch["kernel"].split("_") for launch in driver.events("launch")]
+    assert [name[-1] for name in kernels if name[0] == "matmul" and name[-1] != "merge"] == ["16x64"] * 4
+    assert [name[0] for name in kernels if name[0] != "matmul"] == ["pad", "reduce"]
 
 
 def attention(program, element, sizes, causal, mask, *options):

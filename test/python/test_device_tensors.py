@@ -5,7 +5,6 @@ import subprocess
 import sys
 from contextlib import nullcontext
 from pathlib import Path
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -112,18 +111,14 @@ def under_torch_compile(_):
         attended = torch.ops.aten._scaled_dot_product_efficient_attention(
             x, x, x, None, False, is_causal=True
         )
-        return [attended[0] * scale, on_host + 1]
+        return [attended[0] * (scale - 1), on_host + 1, scale - 1]
 
     inputs = [torch.randn(1, 2, 5, 8), torch.tensor(3.0), torch.ones(2)]
     with FakeTensorMode():
         traced = make_fx(model)(torch.empty(1, 2, 5, 8, device="cuda:0"), torch.empty(()), torch.empty(2))
-    gpu = dict(
-        get_device_capability=lambda _: (8, 9),
-        current_stream=lambda _: SimpleNamespace(cuda_stream=0),
-        device=nullcontext,
-    )
     with (
-        mock.patch.multiple(torch.cuda, **gpu),
+        mock.patch.multiple(torch.cuda, get_device_capability=lambda _: (8, 9), device=nullcontext),
+        mock.patch.object(torch._C, "_cuda_getCurrentRawStream", lambda _: 0, create=True),
         mock.patch.object(
             graph, "_from_capsule", lambda capsule: torch.from_numpy(download_capsule(capsule))
         ),
@@ -132,8 +127,8 @@ def under_torch_compile(_):
         results = compiled(inputs)
     assert [part.options.target for part in compiled.parts] == ["sm_80"]
     assert list(compiled.reasons) == ["aten.add.Tensor"]
-    expected = torch.nn.functional.scaled_dot_product_attention(*[inputs[0]] * 3, is_causal=True) * 3
-    torch.testing.assert_close(list(results), [expected, inputs[2] + 1])
+    expected = torch.nn.functional.scaled_dot_product_attention(*[inputs[0]] * 3, is_causal=True) * 2
+    torch.testing.assert_close(list(results), [expected, inputs[2] + 1, inputs[1] - 1])
 
 
 def generating(_):

@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from compiling import assert_like_eager, compiled
 from torch import nn
 
 import dynopt
 import trainees
+from compiling import assert_like_eager, compiled
 from dynopt import generation, training
 from tiny_decoders import assert_same_tokens, build, padded
 
@@ -107,7 +107,9 @@ def test_torch_compile_keeps_strides_aliases_and_updates():
 
     optimized = compiled(function)
     for rows in (3, 70):
-        assert_like_eager(function, optimized, torch.randn(rows, 5, device="cuda"), torch.ones(5, device="cuda"))
+        assert_like_eager(
+            function, optimized, torch.randn(rows, 5, device="cuda"), torch.ones(5, device="cuda")
+        )
 
 
 @pytest.mark.parametrize("name", ["tiny", "llama", "resnet"])

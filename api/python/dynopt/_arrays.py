@@ -30,11 +30,17 @@ def is_on_gpu(value: Any) -> bool:
 
 def stream_for(values: Iterable[Any]) -> int | None:
     """The stream that a call on these inputs must follow, if any is on a GPU."""
-    if not (placed := [*filter(is_on_gpu, values)]):
-        return None
-    if tensors := [value for value in placed if is_torch(value)]:
-        return sys.modules["torch"].cuda.current_stream(tensors[0].device).cuda_stream or DEFAULT_STREAM
-    return DEFAULT_STREAM
+    stream = None
+    for value in filter(is_on_gpu, values):
+        if is_torch(value):
+            return torch_stream(value.get_device())
+        stream = DEFAULT_STREAM
+    return stream
+
+
+def torch_stream(device: int) -> int:
+    """PyTorch's current stream on a GPU. Its public function takes longer than a small kernel."""
+    return int(sys.modules["torch"]._C._cuda_getCurrentRawStream(device)) or DEFAULT_STREAM
 
 
 def to_capsule(value: Any, name: str, dtype: str | None = None, stream: int | None = None) -> object:

@@ -2,12 +2,12 @@
 
 use super::prelude::*;
 
-/// The positions of the first `count` true elements of a vector, then zeros.
+/// The positions of the first `count` true elements of a vector. If it has fewer, the rest mean nothing.
 pub fn first_true_positions<'e>(flags: Tensor<'e>, count: &Expr) -> Result<Tensor<'e>> {
     let emit = flags.emit;
-    let ranks = flags.cast(Element::I64).scan(Combiner::Add, 0)? - 1;
-    // The other elements go to a spare slot at the end.
-    let slots = flags.select(ranks.minimum(count), count);
+    // A false element goes to the slot of the next true one, which then replaces it, or to a spare slot at the end.
+    let ones = flags.cast(Element::I64);
+    let slots = (ones.scan(Combiner::Add, 0)? - ones).minimum(count);
     let positions =
         emit.full(&[count + 1], 0, Element::I64)?.scatter(&[slots], emit.iota(flags.count())?, None, false)?;
     positions.narrow(0, 0, count)

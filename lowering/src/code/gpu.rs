@@ -55,6 +55,10 @@ impl<'c> Code<'c> {
 
     /// A new array that the threads of a block share, which starts at its first bank.
     pub fn shared_array(&'c self, num: Num, count: i64) -> Reg<'c> {
+        self.aligned_shared_array(num, count, 128)
+    }
+
+    pub fn aligned_shared_array(&'c self, num: Num, count: i64, alignment: i64) -> Reg<'c> {
         let (context, name) = (self.context(), self.new_symbol("shared"));
         let array = llvm::r#type::array(Num::I8.to_mlir(context, 1), (count * num.bytes()) as u32);
         let attributes = [
@@ -62,7 +66,7 @@ impl<'c> Code<'c> {
             ("global_type", TypeAttribute::new(array).into()),
             ("linkage", self.keyword("#llvm.linkage<internal>")),
             ("addr_space", self.i32_attribute(SHARED_ADDRESS_SPACE.into())),
-            ("alignment", self.attribute(128_i64)),
+            ("alignment", self.attribute(alignment)),
         ];
         let global = melior::ir::operation::OperationBuilder::new("llvm.mlir.global", self.location.get())
             .add_attributes(&attributes.map(|(name, value)| (melior::ir::Identifier::new(context, name), value)))

@@ -13,6 +13,7 @@ mod outline;
 mod sizes;
 mod split;
 mod tensor_cores;
+mod warp_groups;
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
@@ -30,6 +31,7 @@ use melior::ir::{Attribute, BlockLike, Location, Region, RegionLike, Type};
 
 pub use sizes::Sizes;
 pub use tensor_cores::Factors;
+pub use warp_groups::SharedMatrix;
 
 /// The type of a register, or of each of its lanes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

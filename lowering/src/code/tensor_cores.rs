@@ -114,7 +114,7 @@ impl<'c> Reg<'c> {
         self.code.compute("llvm.bitcast", &[self], num, lanes, &[])
     }
 
-    fn in_space(self, space: u32) -> Self {
+    pub(super) fn in_space(self, space: u32) -> Self {
         let pointer = llvm::r#type::pointer(self.code.context(), space);
         Self { value: self.code.op("llvm.addrspacecast", &[self], &[pointer], &[], 0).result(), ..self }
     }

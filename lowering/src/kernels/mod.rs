@@ -171,11 +171,9 @@ pub fn emit<'c>(surroundings: &Surroundings<'c>, group: Op<'c>, facts: &Facts, s
     Ok(launches)
 }
 
-/// Writes the loops of a group's only kernel. `cpu::emit` and `gpu::emit` take the ops that have several.
-fn emit_body<'c>(kernel: &Kernel<'c>, anchor: Option<Op<'c>>) -> Result<Schedule> {
+/// Writes the loops of an anchor's only kernel. `cpu::emit` and `gpu::emit` take the ops that have several.
+fn emit_body<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
     let is_gpu = kernel.device.is_gpu();
-    // `cpu::emit` has kernels of its own for a group with no anchor.
-    let Some(op) = anchor else { return Ok(gpu::rows::emit(kernel)) };
     match Kind::of(op)? {
         Kind::WideMatmul | Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
         // On a CPU, `cpu::emit` makes its kernels.
@@ -263,6 +261,10 @@ impl<'c> Kernel<'c> {
             self.arguments.borrow_mut().push((wanted, value));
             value
         })
+    }
+
+    fn op(&self) -> Op<'c> {
+        self.anchor.expect("the group has an anchor")
     }
 
     fn indexing(&self) -> Indexing<'c> {

@@ -11,9 +11,9 @@ fn sole_user(op: Op<'_>) -> Option<Op<'_>> {
 }
 
 /// The view through which alone an anchor is seen, if its kernel writes that view in place of its own result: some
-/// places of a sort, as top-k wants, or a scan along an axis that is not the last.
+/// places of a sort, as top-k wants, or on a CPU a scan along an axis that is not the last.
 pub(super) fn view_written_by(anchor: Op<'_>, device: Device) -> Option<Op<'_>> {
-    let is_candidate = !device.is_gpu() && (anchor.is(Opcode::Argsort) || anchor.is(Opcode::Scan));
+    let is_candidate = anchor.is(Opcode::Argsort) || (anchor.is(Opcode::Scan) && !device.is_gpu());
     let view = is_candidate.then(|| sole_user(anchor)).flatten()?;
     let last = anchor.result().rank() - 1;
     let suits = match view.kind()? {

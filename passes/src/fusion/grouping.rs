@@ -89,8 +89,9 @@ pub(super) fn find_groups<'c>(
     device: Device,
     limit: &RewriteLimit,
 ) -> Vec<Group<'c>> {
-    for (position, (op, _)) in ops.iter().enumerate().filter(|(_, (op, _))| op.is_product()) {
-        stored.insert(end_of_epilogue(*op, ops[position + 1..].iter().map(|(later, _)| *later)));
+    let mut taken = HashSet::new();
+    for (position, (op, _)) in ops.iter().enumerate().rev().filter(|(_, (op, _))| op.is_product()) {
+        stored.insert(end_of_epilogue(*op, ops[position + 1..].iter().map(|(later, _)| *later), device, &mut taken));
     }
     stored.extend(ops.iter().filter_map(|(op, _)| view_written_by(*op, device)).map(Op::result));
     let mut sweep =
@@ -123,23 +124,35 @@ pub(super) fn is_free(op: Op<'_>) -> bool {
     }
 }
 
+/// A GPU widens half floats as it reads them, which costs less than a wide copy or a kernel to make one.
+fn is_left_to_readers(op: Op<'_>, device: Device) -> bool {
+    device.is_gpu() && widened_source(op.result()).is_some()
+}
+
 fn keeps_order(kind: &Kind) -> bool {
     kind.is_elementwise() || matches!(kind, Kind::Reshape(_))
 }
 
 /// The last value that follows from a matrix product elementwise, with no other use of the values between.
 /// Storing it keeps those ops in the product's epilogue, and out of a norm that would compute them thrice.
-fn end_of_epilogue<'c>(matmul: Op<'c>, later: impl Iterator<Item = Op<'c>>) -> Value<'c> {
+///
+/// On a GPU it stops short of the ops that a later product has `taken`, as a kernel must see that its sums are rounded.
+fn end_of_epilogue<'c>(
+    matmul: Op<'c>,
+    later: impl Iterator<Item = Op<'c>>,
+    device: Device,
+    taken: &mut HashSet<Op<'c>>,
+) -> Value<'c> {
     let mut end = matmul.result();
     let mut waiting: HashSet<_> = end.users().into_iter().collect();
     for op in later.take(EPILOGUE_REACH) {
         if !waiting.remove(&op) {
             continue;
         }
-        if !op.kind().is_some_and(|kind| keeps_order(&kind)) {
+        if !op.kind().is_some_and(|kind| keeps_order(&kind)) || (device.is_gpu() && !taken.insert(op)) {
             break;
         }
-        if waiting.is_empty() {
+        if waiting.is_empty() && !is_left_to_readers(op, device) {
             end = op.result();
         }
         waiting.extend(op.result().users());
@@ -218,7 +231,7 @@ impl<'c> Sweep<'c, '_> {
     }
 
     fn may_join(&self, op: Op<'c>, kind: &Kind, accesses: &[Access<'c>], facts: &Facts) -> bool {
-        if is_free(op) {
+        if is_free(op) || is_left_to_readers(op, self.device) {
             return !matches!(kind, Kind::Reshape(_)) || accesses.iter().all(|access| access.reshapes < MOST_RESHAPES);
         }
         let group = &self.groups[accesses[0].group];

@@ -24,6 +24,7 @@ use std::collections::HashSet;
 use dynopt_dialects::ir::{Block, Op, Value};
 use dynopt_dialects::{Diagnostic, Function, Opcode, Result, Role, Scope};
 
+use crate::tensor_cores::pad_before_widening;
 use crate::{PassContext, remove_dead_code};
 
 pub use anchors::pads_depthwise_input;
@@ -43,6 +44,9 @@ pub fn fuse(function: Function<'_>, context: &mut PassContext) -> Result<()> {
         } else if op.is(Opcode::Group) {
             return refuse("this function is fused already");
         }
+    }
+    if context.device.has_tensor_cores() {
+        pad_before_widening(function)?;
     }
     function.op().descendants().into_iter().for_each(bring_in_free_operands);
     remove_dead_code(function, context)?;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use dynopt_options::{Caller, Declaration};
 
 use super::{Description, RankDescription};
-use crate::manifest::{Dim, Entry, Input, Output, Target, result_names};
+use crate::manifest::{Dim, Entry, Gpu, Input, Output, Target, result_names};
 use crate::stack::with_enough_stack;
 use crate::{Manifest, Tensor, in_units};
 
@@ -73,8 +73,9 @@ fn option(caller: Caller, name: &str, value: &str) -> String {
 
 fn targets(description: &Description) -> Vec<String> {
     let catalog = &description.ranks[0].catalog;
-    let mut lines =
-        Vec::from_iter(catalog.target().gpu.iter().map(|gpu| format!("an NVIDIA GPU, sm_{} or later", gpu.sm)));
+    let describe =
+        |gpu: &Gpu| format!("an NVIDIA GPU, sm_{} {}", gpu.sm, if gpu.is_exact { "only" } else { "or later" });
+    let mut lines = Vec::from_iter(catalog.target().gpu.iter().map(describe));
     for Target { arch, cpu, features, .. } in catalog.targets() {
         let is_chosen = !catalog.other_cpus.is_empty() && description.chosen_cpu.as_ref() == Some(cpu);
         lines.push(format!("{arch}, compiled for {cpu}{}", if is_chosen { " (this machine's choice)" } else { "" }));

@@ -23,6 +23,8 @@ pub(super) struct Gpu {
     clock: [Event; 2],
     growth: Growth,
     fault: Buffer,
+    /// Whether a kernel of the entry may write to `fault`. If not, a call is spared a copy.
+    kernels_check: bool,
     arenas: Vec<Option<Buffer>>,
     /// The position of the entry's first kernel among those of all entries.
     first_kernel: usize,
@@ -54,6 +56,7 @@ impl Gpu {
             clock: [Event::new(resident.device(), true)?, Event::new(resident.device(), true)?],
             growth: Growth { call: 0, outgrown: program.member().map(|_| Vec::new()) },
             fault: Buffer::new(resident.device(), size_of::<Fault>(), "reporting failed checks")?,
+            kernels_check: true,
             arenas: Vec::new(),
             first_kernel: 0,
             inputs: Vec::new(),
@@ -72,6 +75,8 @@ impl Backend for Gpu {
     fn select(&mut self, program: &Program) {
         let (manifest, earlier) = (program.manifest(), program.catalog().manifests().take(program.position()));
         self.first_kernel = earlier.map(|entry| entry.kernels.len()).sum();
+        // A claim is about sizes, which the host checks.
+        self.kernels_check = manifest.checks.iter().any(|check| check.claim.is_none());
         self.inputs.resize_with(manifest.inputs.len().max(self.inputs.len()), || None);
         self.outputs.resize_with(manifest.outputs.len().max(self.outputs.len()), || None);
         self.results = vacant(manifest.outputs.len());
@@ -228,6 +233,9 @@ impl Backend for Gpu {
     }
 
     fn wait(&mut self) -> Result<(), Failure> {
+        if !self.kernels_check {
+            return Ok(self.queue.synchronize()?);
+        }
         let mut fault = Fault::default();
         // SAFETY: the buffer has the size of `fault`, which outlives the wait.
         let download = |stream: &Stream| unsafe { stream.download(fault.as_flattened_mut(), self.fault.address()) };

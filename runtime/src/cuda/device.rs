@@ -11,8 +11,8 @@ use cudarc::driver::sys::{self, CUdevice_attribute as Attribute, CUresult};
 use cudarc::driver::{DriverError, result};
 
 use super::{GpuError, alias, cannot};
-use crate::fork;
 use crate::memory::Usage;
+use crate::{fork, manifest};
 
 /// Every function of the driver that the runtime calls, all there since CUDA 11.0. cudarc panics at a
 /// missing one.
@@ -71,9 +71,9 @@ unsafe impl Send for Device {}
 unsafe impl Sync for Device {}
 
 impl Device {
-    /// Fails unless the GPU has at least the compute capability `sm`. Rank `n` of a machine gets its GPU `n`. Without
+    /// Fails unless the GPU can run code for `target`. Rank `n` of a machine gets its GPU `n`. Without
     /// ranks, it is the GPU that the host has chosen for this thread, or else the first.
-    pub(super) fn open(sm: u32, local_rank: Option<usize>) -> Result<Arc<Self>, GpuError> {
+    pub(super) fn open(target: &manifest::Gpu, local_rank: Option<usize>) -> Result<Arc<Self>, GpuError> {
         check_not_forked()?;
         load_driver()?;
         let count = match result::init().and_then(|()| result::device::get_count()) {
@@ -92,9 +92,15 @@ impl Device {
         };
         let found = 10 * query(Attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR)?
             + query(Attribute::CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR)?;
-        if found < sm {
-            let name = result::device::get_name(handle).map_err(cannot("name the GPU"))?;
-            return Err(GpuError::OldDevice { name, needed: sm, found });
+        let name = || result::device::get_name(handle).map_err(cannot("name the GPU"));
+        if found < target.sm {
+            return Err(GpuError::OldDevice { name: name()?, needed: target.sm, found });
+        } else if target.is_exact && found > target.sm {
+            let (compiled, name, portable) = (target.name(), name()?, target.sm);
+            return Err(GpuError::Ptx(format!(
+                "code for {compiled} runs on no later GPU, and this one ({name}) is sm_{found}; \
+                 compile it again for sm_{portable}"
+            )));
         }
         let max_blocks = query(Attribute::CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_X)?;
         // SAFETY: the handle came from the driver.

@@ -43,7 +43,7 @@ impl Resident {
         weights: &[u8],
         local_rank: Option<usize>,
     ) -> Result<Self, GpuError> {
-        let device = Device::open(gpu.sm, local_rank)?;
+        let device = Device::open(gpu, local_rank)?;
         let _entered = device.enter()?;
         let module = Module::compile(&device, &gpu.ptx)?;
         let kernels = kernels.iter().map(|kernel| module.kernel(&kernel.name)).collect::<Result<_, _>>()?;

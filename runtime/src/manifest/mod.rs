@@ -63,7 +63,17 @@ pub struct Target {
 pub struct Gpu {
     /// The oldest compute capability that can run them, such as 80 for `sm_80`.
     pub sm: u32,
+    /// They use instructions that later GPUs lack.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_exact: bool,
     pub ptx: String,
+}
+
+impl Gpu {
+    /// As NVIDIA names the target.
+    pub fn name(&self) -> String {
+        format!("sm_{}{}", self.sm, if self.is_exact { "a" } else { "" })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -41,6 +41,7 @@ pub(crate) enum Action {
     Compute(Compute),
     Access(Box<Access>),
     Copy(CopyStep),
+    Group(GroupStep),
     /// The next steps are an `.aligned` instruction, which all 32 lanes must execute together.
     WholeWarp,
     Branch(usize),
@@ -97,6 +98,21 @@ pub(crate) struct AsyncCopy {
     pub bytes: usize,
     /// How many of the bytes are read. The rest become zeros.
     pub read: Register,
+}
+
+pub(crate) enum GroupStep {
+    Start(Box<GroupProduct>),
+    Commit,
+    Wait { newest: u64 },
+}
+
+pub(crate) struct GroupProduct {
+    pub sums: Vec<Register>,
+    /// Of the left operand and the right one: where it is, and whether its lines run across the sum.
+    pub descriptors: [Register; 2],
+    pub transposes: [bool; 2],
+    pub thread: Register,
+    pub is_bf16: bool,
 }
 
 pub(crate) enum AccessKind {

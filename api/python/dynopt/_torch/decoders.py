@@ -123,21 +123,27 @@ class Tracer:
         named = {"attention_mask": masks[0].long()} if masks else {}
         hidden = model.get_encoder()(inputs, **named, return_dict=True).last_hidden_state
         source = [*masks, _without_padding(hidden, attention_mask)]
-        token = torch.zeros(inputs.shape[0], 1, dtype=torch.long)
+        token = inputs.new_zeros(inputs.shape[0], 1, dtype=torch.long)
         _, present, cross = self._decode(model, token, token == 0, [], source)
         emptied = [each.new_zeros(_with_length(each, 0)) for each in present]
         return {"encoded": [*source, *cross], "present": emptied}
 
+    def tokens(self, count: int) -> tuple[torch.Tensor, torch.Tensor]:
+        ids = torch.zeros(BATCH, count, dtype=torch.long, device=self.model.device)
+        return ids, ids == 0
+
     def source_example(self) -> tuple[torch.Tensor, ...]:
         model = self.model
         if self.has_source_mask:
-            return torch.zeros(BATCH, SOURCE, dtype=torch.long), torch.ones(BATCH, SOURCE, dtype=torch.bool)
+            return self.tokens(SOURCE)
         convolutions = [each for each in model.get_encoder().modules() if isinstance(each, torch.nn.Conv1d)]
         positions = getattr(model.config, "max_source_positions", None)
         if model.main_input_name != "input_features" or not convolutions or positions is None:
             raise Error(f"generation.compile cannot tell the shape of {model.main_input_name}", "unsupported")
         frames = functools.reduce(lambda frames, each: frames * each.stride[0], convolutions, positions)
-        return (torch.zeros(BATCH, convolutions[0].in_channels, frames, dtype=model.dtype),)
+        return (
+            torch.zeros(BATCH, convolutions[0].in_channels, frames, dtype=model.dtype, device=model.device),
+        )
 
     def export(
         self, method: Callable[..., Any], example: tuple[Any, ...], shapes: tuple[Any, ...]
@@ -184,23 +190,20 @@ def trace(model: Any, max_length: int, has_half_cache: bool) -> Traced:
     def shapes(tensors: Tensors, length: Any = Dim.DYNAMIC) -> list[dict[int, Any]]:
         return [{0: Dim.DYNAMIC, _length_axis(each): length} for each in tensors]
 
-    def tokens(count: int) -> tuple[torch.Tensor, torch.Tensor]:
-        return torch.zeros(BATCH, count, dtype=torch.long), torch.ones(BATCH, count, dtype=torch.bool)
-
     source: Tensors = []
     with torch.no_grad():
         if tracer.prefix:
             example = tracer.source_example()
             source = tracer.encode(model, *example)["encoded"]
             entries[ENCODE] = tracer.export(tracer.encode, example, tuple(shapes(example, source_length)))
-        past = tracer.step(model, *tokens(PAST), [], source)["present"]
+        past = tracer.step(model, *tracer.tokens(PAST), [], source)["present"]
         if len(past) == 1 or any(each.shape[_length_axis(each)] != PAST for each in past):
             raise Error(
                 f"{type(model).__name__} does not keep a key and a value for each token", "unsupported"
             )
         past, source = ([each.contiguous() for each in some] for some in (past, source))
-        dynamic = (*shapes(tokens(NEW)), shapes(past), shapes(source, source_length))
-        entries[STEP] = tracer.export(tracer.step, (*tokens(NEW), past, source), dynamic)
+        dynamic = (*shapes(tracer.tokens(NEW)), shapes(past), shapes(source, source_length))
+        entries[STEP] = tracer.export(tracer.step, (*tracer.tokens(NEW), past, source), dynamic)
     dims = {
         f"{STEP}:input_ids[1]": f"and(min(1),max({max_length}))",
         f"{STEP}:past_0[1]": f"max({max_length})",

@@ -6,6 +6,7 @@ from torch.utils._pytree import tree_leaves
 
 # The driver compiles PTX to suit the very GPU, so only the targets that change our kernels are told apart.
 TARGETS = {(8, 0): "sm_80", (7, 5): "sm_75"}
+EXACT_TARGETS = {(9, 0): "sm_90a"}
 
 
 def target_of(device: torch.device) -> str | None:
@@ -13,6 +14,8 @@ def target_of(device: torch.device) -> str | None:
     if device.type != "cuda" or torch.version.hip:
         return "cpu" if device.type == "cpu" else None
     capability = torch.cuda.get_device_capability(device)
+    if capability in EXACT_TARGETS:
+        return EXACT_TARGETS[capability]
     return next((target for least, target in TARGETS.items() if capability >= least), None)
 
 
@@ -21,6 +24,11 @@ def device_of(graph: fx.Graph) -> torch.device:
     values = tree_leaves([node.meta.get("val") for node in graph.nodes])
     devices = dict.fromkeys(value.device for value in values if isinstance(value, torch.Tensor))
     return next((each for each in devices if target_of(each) not in (None, "cpu")), torch.device("cpu"))
+
+
+def is_on_cpu_scalars(node: fx.Node) -> bool:
+    values = tree_leaves([each.meta.get("val") for each in (node, *node.all_input_nodes)])
+    return all(value.is_cpu and value.ndim == 0 for value in values if isinstance(value, torch.Tensor))
 
 
 def is_within_reach(tensor: torch.Tensor, node: fx.Node, device: torch.device) -> bool:

@@ -14,7 +14,7 @@ import torch
 from torch import fx
 
 from dynopt import _custom, _native
-from dynopt._arrays import to_capsule
+from dynopt._arrays import to_capsule, torch_stream
 from dynopt._errors import Error
 from dynopt._options import Options
 from dynopt._torch.devices import target_of
@@ -138,7 +138,7 @@ class CompiledPart:
         capsules = [self._capsule(position, inputs[position]) for position in program.taken]
         start = time.monotonic()
         if self.gpu:
-            results = program.runner.run_on_device(capsules, torch.cuda.current_stream(self.gpu).cuda_stream)
+            results = program.runner.run_on_device(capsules, torch_stream(self.gpu.index))
         else:
             results = program.runner.run(capsules, self.threads or torch.get_num_threads(), True)
         self.weights.seconds_running += time.monotonic() - start

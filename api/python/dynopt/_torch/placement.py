@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 from dynopt import _custom, _native
 from dynopt._errors import Error
 from dynopt._torch import schema
-from dynopt._torch.devices import device_of, is_within_reach
+from dynopt._torch.devices import device_of, is_on_cpu_scalars, is_within_reach
 from dynopt._torch.sizes import Sizes, expression, is_integer, is_number
 
 aten = torch.ops.aten
@@ -120,7 +120,7 @@ class Placement:
             elif reason := refused.get(node) or self._obstacle(node):
                 self._leave(node, reason)
                 part = []
-            elif is_view(node) or is_number(node.meta.get("val")):
+            elif is_view(node) or is_number(node.meta.get("val")) or self._is_scalar_beside_gpu(node):
                 self.repeated.add(node)
             else:
                 self.parts += [part] * (not part)
@@ -152,6 +152,12 @@ class Placement:
         )
         if not (is_arithmetic or is_one_of(node, READS_LAYOUT)):
             self.reasons.setdefault(self.excluded.source_of(node) or op_name(node), (reason, node))
+
+    def _is_scalar_beside_gpu(self, node: fx.Node) -> bool:
+        """Dynamo passes a module's floats, such as a norm's epsilon, as tensors on the CPU."""
+        is_plain = isinstance(node.meta.get("val"), torch.Tensor) and not _is_random(node)
+        is_builtin = getattr(node.target, "namespace", None) in ("aten", "prims")
+        return self.device.type != "cpu" and is_plain and is_builtin and is_on_cpu_scalars(node)
 
     def _is_sized(self, node: fx.Node) -> bool:
         value = node.meta.get("val")
@@ -208,7 +214,7 @@ class Placement:
                     return f"dynopt cannot take a {type(value).__name__}"
             elif value.dtype not in schema.DTYPES:
                 return f"dynopt has no {value.dtype}"
-            elif not is_within_reach(value, node, self.device):
+            elif not (is_within_reach(value, node, self.device) or self._is_scalar_beside_gpu(node)):
                 return f"a tensor is on {value.device}"
             elif value.layout != torch.strided or value.is_neg():
                 return "a tensor is not a plain dense one"

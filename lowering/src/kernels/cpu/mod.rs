@@ -53,7 +53,7 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
             Ok(vec![kernels.add("", |kernel| trained_attention::emit(kernel, form))?])
         }
         None => without_anchor(&kernels),
-        _ => Ok(vec![kernels.add("", |kernel| super::emit_body(kernel, kernel.anchor))?]),
+        _ => Ok(vec![kernels.add("", |kernel| super::emit_body(kernel, kernel.op()))?]),
     }
 }
 

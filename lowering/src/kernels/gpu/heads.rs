@@ -84,7 +84,9 @@ impl Heads {
         body: impl FnOnce(&Head<'_, 'c>),
     ) -> Result<Schedule> {
         let (order, axes) = (kernel.stored_order(kernel.op())?, self.batch.len());
-        let tiles = [Sequence::tiles(kernel.op(), tile[0]), self.width.ceil_div(tile[1])];
+        // Offsets are checked even if the values are empty.
+        let width = if kernel.op().takes_offsets() { self.width.maximum(1) } else { self.width.clone() };
+        let tiles = [Sequence::tiles(kernel.op(), tile[0]), width.ceil_div(tile[1])];
         let grid = [&self.batch[..], &tiles].concat();
         let schedule = self.split.each_task(kernel, &grid, threads, |part, digits| {
             // Causal attention has the most work for the last queries, so they start first.

@@ -14,17 +14,20 @@ use crate::code::{Num, Reg};
 use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::{Kernel, Launch, Schedule, is_known_above, last_two};
 
+/// A block takes about a microsecond for each 16 terms, and a kernel that adds up parts takes two.
+const FEWEST_TERMS: i64 = 32;
+
 pub(super) fn emit(kernels: &Kernels<'_, '_>) -> Result<Vec<Launch>> {
     let (facts, op) = (kernels.facts, kernels.anchor());
     let is_f32 = op.result().element() == Element::F32;
     let is_wide = is_f32 && !facts.holds_quickly(&last_two(op.result())[1].at_most(STRIPE));
     let stripes = if is_wide { 2 } else { 1 };
-    let product = Product::of(op, [TILE_ROWS, stripes * STRIPE], facts);
+    let product = Product::of(op, [TILE_ROWS, stripes * STRIPE], FEWEST_TERMS, facts);
     let is_long = if is_f32 { is_known_above(facts, &product.depth, LONG_SUM) } else { Expr::int(0) };
     let plain = |kernel: &Kernel<'_>| Ok(multiply(kernel, &product, stripes));
     if !tensor_cores::product::suits(kernels) {
         let mut launches = kernels.add_by_length(&is_long, plain)?;
-        launches.extend(product.add_parts(kernels, &Expr::int(1))?);
+        launches.extend(product.add_parts(kernels, "_merge", &Expr::int(1))?);
         return Ok(launches);
     }
     // Tensor cores have no f64 totals, which a long sum needs if it is to be as accurate as f32 can be.
@@ -33,8 +36,8 @@ pub(super) fn emit(kernels: &Kernels<'_, '_>) -> Result<Vec<Launch>> {
         || kernels.job.group.blocks()[0].ops().iter().any(rounds);
     let needs_f64 = if is_rough { Expr::int(0) } else { is_long };
     let mut launches = tensor_cores::product::emit(kernels, &unless(&needs_f64))?;
-    let whole = product.whole();
-    launches.extend(kernels.add_long(&needs_f64, |kernel| Ok(multiply(kernel, &whole, stripes)))?);
+    launches.extend(kernels.add_long(&needs_f64, |kernel| Ok(multiply(kernel, &product, stripes)))?);
+    launches.extend(product.add_parts(kernels, "_long_merge", &needs_f64)?);
     Ok(launches)
 }
 

@@ -5,7 +5,7 @@ mod heads;
 mod matmul;
 mod product_blocks;
 mod reductions;
-pub(super) mod rows;
+mod rows;
 mod scan;
 mod scatter;
 mod sort;
@@ -42,7 +42,6 @@ struct Kernels<'k, 'c> {
 
 pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<'c>) -> Result<Vec<Launch>> {
     let kernels = &Kernels { surroundings, facts, job };
-    let only_kernel = |runs: &Expr| kernels.add("", runs, |kernel| super::emit_body(kernel, kernel.anchor));
     match kernels.job.anchor.and_then(Op::kind) {
         Some(Kind::Matmul) => matmul::emit(kernels),
         Some(Kind::Attention(options) | Kind::RaggedAttention(options)) => attention::emit(kernels, options),
@@ -51,9 +50,10 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
         Some(Kind::Argsort { descending }) => sort::emit(kernels, descending),
         Some(Kind::Scatter { combiner, wrap }) => scatter::emit(kernels, combiner, wrap),
         None if let Some(long) = Reductions::of(kernels.job.group, facts) => {
-            Ok(only_kernel(&unless(&long.split.is_split))?.into_iter().chain(long.emit(kernels)?).collect())
+            Ok([rows::emit(kernels, &unless(&long.split.is_split))?, long.emit(kernels)?].concat())
         }
-        _ => only_kernel(&Expr::int(1)).map(Vec::from_iter),
+        None => rows::emit(kernels, &Expr::int(1)),
+        _ => kernels.add("", &Expr::int(1), |kernel| super::emit_body(kernel, kernel.op())).map(Vec::from_iter),
     }
 }
 
@@ -137,10 +137,6 @@ impl<'c> Kernel<'c> {
             let most = |count: i64, size: &Expr| count.checked_mul(self.facts.range(size).max?.max(1));
             value.shape().iter().try_fold(1, most).is_some_and(|count| count <= MOST_NARROW_ELEMENTS)
         })
-    }
-
-    fn op(&self) -> Op<'c> {
-        self.anchor.expect("the group has an anchor")
     }
 
     /// A size to test indices against, unless it is whole tiles.

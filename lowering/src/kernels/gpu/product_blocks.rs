@@ -14,11 +14,12 @@ use super::Kernels;
 use super::split::Split;
 use crate::code::{Num, Reg};
 use crate::kernels::positions::Lanes;
-use crate::kernels::{Argument, Kernel, Launch, Schedule, last_two};
+use crate::kernels::{Argument, Kernel, Launch, Schedule, is_known_above, last_two};
 use crate::math;
 
-const WANTED_BLOCKS: i64 = 256;
-const FEWEST_TERMS: i64 = 256;
+/// For up to [`FEW_ROWS`], which are bound by memory and whose parts cost little to add up. More rows get half as many.
+const WANTED_BLOCKS: i64 = 512;
+pub(super) const FEW_ROWS: i64 = 16;
 /// Blocks go down this many rows of tiles before they go across, so that those that run together share operands.
 const BAND: i64 = 8;
 
@@ -43,12 +44,13 @@ pub(super) struct Block<'k, 'c> {
 }
 
 impl Product {
-    /// The sum is split where tiles of this size would be few.
-    pub fn of(op: Op<'_>, tile: [i64; 2], facts: &Facts) -> Self {
+    /// The sum is split where tiles of this size would be few, into parts of at least `fewest_terms`.
+    pub fn of(op: Op<'_>, tile: [i64; 2], fewest_terms: i64, facts: &Facts) -> Self {
         let ([rows, columns], [_, depth]) = (last_two(op.result()), last_two(ProductOperands::of(op.operands()).lhs));
         let batch = op.result().shape()[..op.result().rank() - 2].to_vec();
         let product = Self { rows, columns, batch, split: Split::none(&depth), depth };
-        let split = Split::of(&product.depth, FEWEST_TERMS, &Expr::product(&product.grid(tile)), WANTED_BLOCKS, facts);
+        let load = Expr::product(&product.grid(tile)) * (is_known_above(facts, &product.rows, FEW_ROWS) + 1);
+        let split = Split::of(&product.depth, fewest_terms, &load, WANTED_BLOCKS, facts);
         Self { split, ..product }
     }
 
@@ -87,8 +89,8 @@ impl Product {
             .offset(num, part * kernel.size(&count))
     }
 
-    pub fn add_parts(&self, kernels: &Kernels<'_, '_>, runs: &Expr) -> Result<Option<Launch>> {
-        kernels.add("_merge", &(&self.split.is_split * runs), |kernel| {
+    pub fn add_parts(&self, kernels: &Kernels<'_, '_>, suffix: &str, runs: &Expr) -> Result<Option<Launch>> {
+        kernels.add(suffix, &(&self.split.is_split * runs), |kernel| {
             let (code, result) = (kernel.code, kernel.op().result());
             let (count, element) = (kernel.product(&result.shape()), result.element());
             let wide = if element.is_float() { Element::F64 } else { element };

@@ -19,12 +19,14 @@ use crate::kernels::results::Root;
 use crate::kernels::{Argument, Kernel, Launch, Schedule};
 use crate::math;
 
-const WANTED_THREADS: i64 = 1 << 16;
+const WANTED_THREADS: i64 = 1 << 17;
 /// For each thread.
 const FEWEST_TERMS: i64 = 16;
 /// One thread combines the parts of a column, so there are at most this many.
 const MOST_PARTS: i64 = 1024;
-const FEWEST_COLUMN_TERMS: i64 = 128;
+const FEWEST_COLUMN_TERMS: i64 = 32;
+/// A thread reads this many terms before it uses one, so that their waits for memory overlap.
+const BATCH: i64 = 4;
 
 pub(super) struct Reductions {
     /// Each reduction has one result for each position of this shape.
@@ -194,11 +196,19 @@ impl Sum {
         team: i64,
         range: std::ops::Range<Reg<'c>>,
         step: Reg<'c>,
-        term: impl FnOnce(Reg<'c>) -> Reg<'c>,
+        term: impl Fn(Reg<'c>) -> Reg<'c>,
     ) -> Reg<'c> {
         let combine = |a, b| math::combine(self.combiner, self.wide, a, b);
         let identity = math::constant(kernel.code, &self.combiner.identity(self.wide));
-        let own = kernel.code.fold(range, step, &[identity], |at, total| vec![combine(total[0], term(at))])[0];
+        let own = kernel.code.fold(range.clone(), step * BATCH, &[identity], |first, total| {
+            // Past the end, the first is read again.
+            let later = |number: i64| {
+                let is_inside = (step * number).lt(range.end - first);
+                term((first + step * number).when_or(is_inside, first)).when_or(is_inside, identity)
+            };
+            let terms: Vec<_> = std::iter::once(term(first)).chain((1..BATCH).map(later)).collect();
+            vec![terms.into_iter().fold(total[0], combine)]
+        })[0];
         kernel.combine_in_team(own, team, &combine)
     }
 }

@@ -1,22 +1,45 @@
 //! Groups with no anchor. Neighbouring threads take neighbouring elements, so that their accesses coalesce.
 
 use dynopt_dialects::ir::Value;
-use dynopt_dialects::{Combiner, Kind, Opcode};
+use dynopt_dialects::{Combiner, Kind, Opcode, Result};
 use dynopt_passes::index::Index;
+use dynopt_passes::row_axes;
 use dynopt_shapes::Expr;
 
+use super::{Kernels, is_zero, unless};
 use crate::code::{Code, Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
 use crate::kernels::results::{Root, values};
-use crate::kernels::{Kernel, Schedule};
+use crate::kernels::{Kernel, Launch, Schedule, is_known_above};
 use crate::math;
 
-/// A row that may be longer than this gets a whole block, and a shorter one a warp.
+/// A longer row gets a whole block, and a shorter one a warp.
 const LONGEST_WARP_ROW: i64 = 2048;
 pub(super) const BLOCK_TEAM: i64 = 256;
 
-pub fn emit<'c>(kernel: &Kernel<'c>) -> Schedule {
+/// The kernels for the sizes where `runs` is 1.
+pub(super) fn emit(kernels: &Kernels<'_, '_>, runs: &Expr) -> Result<Vec<Launch>> {
+    let Kernels { facts, job, .. } = kernels;
+    let is_long = row_axes(job.group).map_or(Expr::int(0), |axes| {
+        let reduced = job.group.blocks()[0].ops().into_iter().filter(|op| op.is(Opcode::Reduce));
+        let written = job.roots.iter().zip(axes).map(|(root, axes)| root.shape().split_off(axes));
+        let rows = reduced.map(|op| op.input().shape().split_off(op.result().rank())).chain(written);
+        let is_short =
+            |row: Vec<Expr>| unless(&is_known_above(facts, &facts.simplify(&Expr::product(&row)), LONGEST_WARP_ROW));
+        let mut tests: Vec<_> = rows.map(is_short).filter(|test| test.as_int() != Some(1)).collect();
+        tests.dedup();
+        let all = Expr::product(&tests);
+        if is_zero(&all) { Expr::int(1) } else { unless(&all) }
+    });
+    let short = kernels.add("", &(unless(&is_long) * runs), |kernel| Ok(compute(kernel, Code::WARP)))?;
+    let suffix = if short.is_some() { "_wide" } else { "" };
+    let long = kernels.add(suffix, &(is_long * runs), |kernel| Ok(compute(kernel, BLOCK_TEAM)))?;
+    Ok(short.into_iter().chain(long).collect())
+}
+
+/// If the group has rows, each gets `team` threads.
+fn compute<'c>(kernel: &Kernel<'c>, team: i64) -> Schedule {
     let elements = kernel.most_elements();
     let Some(rows) = kernel.rows() else {
         let (part, given) = (Part::of(kernel, &values(&kernel.roots), &[], &Given::new()), Given::new());
@@ -26,11 +49,6 @@ pub fn emit<'c>(kernel: &Kernel<'c>) -> Schedule {
             kernel.write(&kernel.roots, &part.value.shape(), &position, part.lanes, &given);
         });
     };
-    let reduced = kernel.group.blocks()[0].ops().into_iter().filter(|op| op.is(Opcode::Reduce));
-    let written = rows.sets.iter().map(|(roots, axes)| roots[0].value.shape().split_off(*axes));
-    let mut lengths = reduced.map(|op| op.input().shape().split_off(op.result().rank())).chain(written);
-    let is_short = lengths.all(|row| kernel.is_at_most(&kernel.product(&row), LONGEST_WARP_ROW));
-    let team = if is_short { Code::WARP } else { BLOCK_TEAM };
     let count = kernel.product(&rows.shape);
     kernel.each_item(elements, &count, team, |row| {
         let row = kernel.indexing().unflatten(&kernel.bind(row, &count), &rows.shape);

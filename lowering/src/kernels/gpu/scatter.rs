@@ -54,7 +54,11 @@ pub(super) fn emit(kernels: &Kernels<'_, '_>, combiner: Option<Combiner>, wrap: 
     match combiner {
         None => {
             add("_clear", positions, &|update| update.last_turn().store(update.kernel.code.int(0), None))?;
-            add("_claim", positions, &|update| update.last_turn().atomic_max(update.turn()))?;
+            add("_claim", positions, &|update| {
+                // Atomics on one place take turns, so only the last of a run of updates makes a claim.
+                let claim = || update.last_turn().atomic_max(update.turn());
+                update.kernel.code.when(!update.is_replaced_by_next(wrap), claim);
+            })?;
             add("_apply", shape.len(), &|update| {
                 let is_last = update.last_turn().load(Num::I64, 1, None).eq(update.turn());
                 update.kernel.code.when(is_last, || update.target().store(update.value(), None));
@@ -158,6 +162,18 @@ impl<'c> Update<'_, 'c> {
     /// Its number among the positions of the indices.
     fn turn(&self) -> Reg<'c> {
         self.number(self.position, &self.operands().indices[0].shape()).resize(Num::I64, true)
+    }
+
+    fn is_replaced_by_next(&self, wrap: bool) -> Reg<'c> {
+        let (kernel, given, ScatterOperands { base, indices, .. }) = (self.kernel, Given::new(), self.operands());
+        let (shape, places) = (indices[0].shape(), &base.shape()[..self.chosen.len()]);
+        let (turn, count) = (self.number(self.position, &shape), kernel.product(&shape));
+        let next = (turn + 1).min(kernel.size(&count) - 1);
+        let position = kernel.indexing().unflatten(&kernel.bind(next, &count), &shape);
+        let (chosen, is_valid) =
+            kernel.elements(Lanes::ONE, &given).look_up(kernel.op(), &base.shape(), &position, wrap);
+        let is_same = next.ne(turn) & self.number(&chosen, places).eq(self.number(&self.chosen, places));
+        is_valid.map_or(is_same, |is_valid| is_valid & is_same)
     }
 
     fn place(&self) -> Reg<'c> {

@@ -1,18 +1,24 @@
 //! A stable merge sort of each row. One kernel sorts short runs, and another merges pairs of runs, again and again,
 //! from one half of the scratch to the other. Whichever finishes a row writes the result.
+//!
+//! Where only a slice of the result is wanted, as in top-k, each merge stops at the end of that slice.
 
-use dynopt_dialects::{Element, MapFn, Result};
+use std::ops::Range;
+
+use dynopt_dialects::{Element, Kind, MapFn, Result};
 use dynopt_shapes::Expr;
 
 use super::Kernels;
-use crate::code::{Num, Reg};
-use crate::kernels::results::Row;
+use crate::code::{Code, Num, Reg};
+use crate::kernels::positions::Lanes;
+use crate::kernels::results::{Row, shown};
 use crate::kernels::{Argument, Kernel, Launch, Schedule, is_known_above, last_size};
 use crate::math;
 
-const FIRST_RUN: i64 = 64;
-/// A thread merges this many elements, which outweighs its search for the first.
-const MERGED: i64 = 16;
+/// A pair of runs is whole stretches of a warp's.
+const FIRST_RUN: i64 = MERGED * Code::WARP / 2;
+/// A thread merges this many elements. With more it would search less, but neighbouring threads would read far apart.
+const MERGED: i64 = 2;
 /// The powers of two with an odd exponent.
 const ODD_POWERS: i64 = 0x2AAA_AAAA_AAAA_AAAA;
 
@@ -22,6 +28,8 @@ struct Sort {
     length: Expr,
     /// 1 where a row has several runs, else 0.
     is_long: Expr,
+    /// The places of a sorted row that are wanted.
+    wanted: Range<Expr>,
 }
 
 /// The keys of one row, sorted within each run, and where each came from.
@@ -34,7 +42,9 @@ struct Runs<'c> {
 pub(super) fn emit(kernels: &Kernels<'_, '_>, descending: bool) -> Result<Vec<Launch>> {
     let (op, facts) = (kernels.anchor(), kernels.facts);
     let (rows, length) = (facts.simplify(&Expr::product(&Row::all(op))), last_size(op.result()));
-    let sort = Sort { descending, rows, is_long: is_known_above(facts, &length, FIRST_RUN), length };
+    let start = if let Some((Kind::Slice { start, .. }, _)) = shown(op).definition() { start } else { Expr::int(0) };
+    let wanted = start.clone()..facts.simplify(&(start + last_size(shown(op))));
+    let sort = Sort { descending, rows, is_long: is_known_above(facts, &length, FIRST_RUN), length, wanted };
     let first = kernels.add("", &Expr::int(1), |kernel| Ok(sort.sort_runs(kernel)))?;
     Ok(first.into_iter().chain(kernels.add("_merge", &sort.is_long, |kernel| Ok(sort.merge(kernel)))?).collect())
 }
@@ -42,6 +52,15 @@ pub(super) fn emit(kernels: &Kernels<'_, '_>, descending: bool) -> Result<Vec<La
 impl Sort {
     fn precedes<'c>(&self, kernel: &Kernel<'c>, a: Reg<'c>, b: Reg<'c>) -> Reg<'c> {
         precedes(kernel.op().input().element(), self.descending, a, b)
+    }
+
+    /// Notes that the element from `position` belongs at `place` of the sorted row.
+    fn write<'c>(&self, kernel: &Kernel<'c>, row: &Row<'_, 'c>, place: Reg<'c>, position: Reg<'c>) {
+        let (result, start) = (shown(kernel.op()), kernel.size(&self.wanted.start));
+        kernel.code.when(place.ge(start) & place.lt(kernel.size(&self.wanted.end)), || {
+            let column = kernel.bind(place - start, &last_size(result));
+            kernel.write_epilogue(result, &row.position(&column), position.resize(Num::I64, true), Lanes::ONE);
+        });
     }
 
     fn runs<'c>(&self, kernel: &Kernel<'c>, row: Reg<'c>, in_second_half: Reg<'c>) -> Runs<'c> {
@@ -70,7 +89,7 @@ impl Sort {
                 ]
             })[0];
             if self.is_long.as_int() != Some(1) {
-                code.when(length.le(FIRST_RUN), || row.write(place, own.resize(Num::I64, false)));
+                code.when(length.le(FIRST_RUN), || self.write(kernel, &row, place, own));
             }
             if self.is_long.as_int() != Some(0) {
                 code.when(length.gt(FIRST_RUN), || {
@@ -82,36 +101,45 @@ impl Sort {
         })
     }
 
+    /// A warp makes one stretch of a merged run, and each of its threads a few elements of that.
     fn merge(&self, kernel: &Kernel<'_>) -> Schedule {
-        let (code, num, pieces) = (kernel.code, Num::of(kernel.op().input().element()), self.length.ceil_div(MERGED));
+        let (code, num) = (kernel.code, Num::of(kernel.op().input().element()));
+        let stretches = self.length.ceil_div(MERGED * Code::WARP);
         let scale = kernel.argument(Argument::Doubling(self.length.ceil_div(FIRST_RUN)));
-        kernel.each_item(kernel.most_elements(), &(&self.rows * &pieces), 1, |item| {
-            let (number, piece) = item.div_rem(kernel.size(&pieces));
+        kernel.each_item(kernel.most_elements(), &(&self.rows * &stretches), Code::WARP, |item| {
+            let (number, stretch) = item.div_rem(kernel.size(&stretches));
             let (row, is_odd) = (Row::numbered(kernel, kernel.op(), number), (scale & ODD_POWERS).ne(0));
             let (from, to) = (self.runs(kernel, number, is_odd), self.runs(kernel, number, !is_odd));
             let (run, length) = (scale * FIRST_RUN, kernel.wide_size(&self.length));
-            let first = piece.resize(Num::I64, true) * MERGED;
+            let within = (kernel.thread() & (Code::WARP - 1)).resize(Num::I64, true) * MERGED;
+            let first = stretch.resize(Num::I64, true) * (MERGED * Code::WARP) + within;
             let start = first & -(run * 2);
             let (middle, end) = ((start + run).min(length), (start + run * 2).min(length));
+            let last = (first + MERGED).min(end).min(start + kernel.wide_size(&self.wanted.end));
             let takes_right = |left, right| self.precedes(kernel, from.keys.get(num, right), from.keys.get(num, left));
 
-            // Searches for where the left run stands once `first - start` elements are merged.
-            let bounds = [(first - (end - middle)).max(start), first.min(middle)];
-            let left = code.repeat_while(
-                &bounds,
-                |bounds| (bounds[0].lt(bounds[1]), bounds.to_vec()),
-                |bounds| {
-                    let probe = (bounds[0] + bounds[1]) >> 1;
-                    let is_past = takes_right(probe, middle + first - probe - 1);
-                    vec![(probe + 1).unless(is_past, bounds[0]), probe.when_or(is_past, bounds[1])]
-                },
-            )[0];
-            code.fold(first..(first + MERGED).min(end), 1, &[left], |next, left| {
+            // Finds where the left run stands once `first - start` elements are merged.
+            let search = |takes_part, lowest, highest| {
+                code.repeat_while(
+                    &[lowest, Reg::when_or(highest, takes_part, lowest)],
+                    |bounds| (bounds[0].lt(bounds[1]), bounds.to_vec()),
+                    |bounds| {
+                        let probe = (bounds[0] + bounds[1]) >> 1;
+                        let is_past = takes_right(probe, middle + first - probe - 1);
+                        vec![(probe + 1).unless(is_past, bounds[0]), probe.when_or(is_past, bounds[1])]
+                    },
+                )[0]
+            };
+            // Only the first thread searches whole runs. The others are close behind it.
+            let (has_work, lowest, highest) = (first.lt(last), (first - (end - middle)).max(start), first.min(middle));
+            let leader = search(has_work & within.eq(0), lowest, highest).in_thread(0);
+            let left = search(has_work, lowest.max(leader), highest.min(leader + within));
+            code.fold(first..last, 1, &[left], |next, left| {
                 let (left, right) = (left[0], middle + next - left[0]);
                 let is_right = left.ge(middle) | (right.lt(end) & takes_right(left.min(end - 1), right.min(end - 1)));
                 let taken = right.when_or(is_right, left);
                 let (position, is_last) = (from.positions.get(kernel.index_type, taken), (run * 2).ge(length));
-                code.when(is_last, || row.write(next.resize(kernel.index_type, true), position.resize(Num::I64, true)));
+                code.when(is_last, || self.write(kernel, &row, next.resize(kernel.index_type, true), position));
                 code.when(!is_last, || {
                     to.keys.set(next, from.keys.get(num, taken));
                     to.positions.set(next, position);

@@ -10,12 +10,14 @@ use dynopt_shapes::{Expr, Facts};
 use crate::code::Reg;
 use crate::kernels::{Kernel, Schedule, is_known_above};
 
-/// Each part starts at a multiple of this, which is whole tiles of any kernel.
-const UNIT: i64 = 128;
+/// This many terms are whole tiles of any kernel.
+const LARGEST_UNIT: i64 = 128;
 
 #[derive(Clone)]
 pub(super) struct Split {
     length: Expr,
+    /// Each part starts at a multiple of this.
+    unit: i64,
     /// At least 1. The last few may be empty.
     pub parts: Expr,
     /// 1 where there are several parts, else 0.
@@ -24,6 +26,7 @@ pub(super) struct Split {
 
 impl Split {
     /// Splits `length` terms into parts of at least `fewest`, until `workers` have become at most `wanted`.
+    /// `fewest` is a power of two, and whole tiles.
     pub fn of(length: &Expr, fewest: i64, workers: &Expr, wanted: i64, facts: &Facts) -> Self {
         let is_split =
             is_known_above(facts, length, 2 * fewest - 1) * super::unless(&is_known_above(facts, workers, wanted / 2));
@@ -31,11 +34,11 @@ impl Split {
             return Self::none(length);
         }
         let parts = Expr::int(wanted).floor_div(workers.maximum(1)).minimum(length.floor_div(fewest)).maximum(1);
-        Self { length: length.clone(), parts, is_split }
+        Self { length: length.clone(), unit: fewest.min(LARGEST_UNIT), parts, is_split }
     }
 
     pub fn none(length: &Expr) -> Self {
-        Self { length: length.clone(), parts: Expr::int(1), is_split: Expr::int(0) }
+        Self { length: length.clone(), unit: 1, parts: Expr::int(1), is_split: Expr::int(0) }
     }
 
     pub fn is_never(&self) -> bool {
@@ -44,7 +47,7 @@ impl Split {
 
     /// The most terms in a part.
     pub fn span(&self) -> Expr {
-        if self.is_never() { self.length.clone() } else { self.length.ceil_div(&self.parts * UNIT) * UNIT }
+        if self.is_never() { self.length.clone() } else { self.length.ceil_div(&self.parts * self.unit) * self.unit }
     }
 
     pub fn range<'c>(&self, kernel: &Kernel<'c>, part: Reg<'c>) -> Range<Reg<'c>> {

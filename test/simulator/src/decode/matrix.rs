@@ -158,7 +158,7 @@ fn float(bits: u32) -> f64 {
 
 /// PTX leaves the rounding of the sums open. This is the one whose errors add up fastest.
 #[inline(always)]
-fn towards_zero(sum: f64) -> u32 {
+pub(crate) fn towards_zero(sum: f64) -> u32 {
     let nearest = super::float::canonical(sum as f32);
     nearest.to_bits() - u32::from(nearest.is_finite() && f64::from(nearest).abs() > sum.abs())
 }

@@ -6,6 +6,7 @@ mod control;
 mod convert;
 mod copies;
 mod float;
+mod groups;
 mod integer;
 mod lanewise;
 mod matrix;
@@ -20,6 +21,7 @@ mod synchronize;
 use std::collections::HashMap;
 use std::ptr;
 
+pub(crate) use self::matrix::towards_zero;
 use self::opcode::Opcode;
 use self::scope::{Binding, Scopes};
 use crate::error::{Error, Result};
@@ -29,6 +31,7 @@ use crate::memory::Layout;
 use crate::program::{Action, Condition, Kernel, Special, Step};
 use crate::ptx::{Function, Instruction, Module, Operand, Space, Statement, Variable};
 
+const MAX_SHARED_BYTES_OF_SM_90A: usize = 227 << 10;
 const MAX_LOCAL_BYTES: usize = 512 << 10;
 /// The carry flag, which no instruction names.
 const CARRY: Register = Register { row: 0, bits: 1 };
@@ -57,7 +60,7 @@ pub fn kernel<'a>(module: &'a Module<'a>, entry: &'a Function<'a>, globals: &Has
         specials: decoder.specials.into_iter().map(|(special, register)| (register, special)).collect(),
         max_threads: entry.max_block.map_or(u64::MAX, volume).min(MAX_THREADS.into()),
         required_block: entry.required_block,
-        max_dynamic_shared_bytes: DEFAULT_SHARED_BYTES - shared.padded_bytes(),
+        max_dynamic_shared_bytes: DEFAULT_SHARED_BYTES.saturating_sub(shared.padded_bytes()),
         parameters,
         shared,
         local,
@@ -124,9 +127,10 @@ impl<'a> Decoder<'a> {
         self.emit(Action::Exit);
 
         self.line = entry.line;
+        let is_sm_90a = self.module.exact_target && self.module.target == 90;
         let limits = [
             (Space::Param, &self.parameters, MAX_PARAMETER_BYTES),
-            (Space::Shared, &self.shared, DEFAULT_SHARED_BYTES),
+            (Space::Shared, &self.shared, if is_sm_90a { MAX_SHARED_BYTES_OF_SM_90A } else { DEFAULT_SHARED_BYTES }),
             (Space::Local, &self.local, MAX_LOCAL_BYTES),
         ];
         for (space, layout, limit) in limits {
@@ -201,6 +205,7 @@ impl<'a> Decoder<'a> {
             "cvta" | "isspacep" => self.generic_address(opcode, operands),
             "cp" => self.copy_async(opcode, operands),
             "mma" => self.multiply_matrices(opcode, operands),
+            "wgmma" => self.multiply_in_group(opcode, operands),
             "ldmatrix" => self.load_matrices(opcode, operands),
             "cvt" => self.convert(opcode, operands),
             "setp" => self.compare(opcode, operands),

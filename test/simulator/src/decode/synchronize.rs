@@ -43,7 +43,11 @@ impl<'a> Decoder<'a> {
     }
 
     pub(super) fn fence(&mut self, opcode: &mut Opcode<'_>, operands: &[Operand<'a>]) -> Result<()> {
-        if opcode.name == "membar" {
+        if opcode.name == "fence" && opcode.flag("proxy") {
+            // Shared memory has only one view here, so there is nothing to order.
+            ["async", "shared::cta"].iter().try_for_each(|word| opcode.require(&[word]).map(drop))?;
+            return self.exactly::<0>(operands).map(drop);
+        } else if opcode.name == "membar" {
             opcode.require(&["cta", "gl", "sys"])?;
         } else {
             opcode.one_of(&["sc", "acq_rel"]);

@@ -3,6 +3,7 @@
 mod access;
 mod collective;
 mod copies;
+mod groups;
 mod registers;
 mod warp;
 

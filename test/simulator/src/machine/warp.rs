@@ -3,6 +3,7 @@
 use super::access::Memories;
 use super::collective;
 use super::copies::Copies;
+use super::groups::Products;
 use super::registers::{Mask, Register, Registers, WARP, first_lane, lanes};
 use crate::error::{Outcome, Status, fault};
 use crate::memory::poison;
@@ -17,6 +18,7 @@ pub struct Warp {
     /// The step that was executed last.
     pub step: usize,
     copies: Copies,
+    products: Products,
     ready: Groups,
     at_barrier: Groups,
     at_collective: Groups,
@@ -61,6 +63,7 @@ impl Warp {
             threads: Mask::MAX >> (WARP - threads),
             step: 0,
             copies: Copies::default(),
+            products: Products::default(),
             ready: Groups::default(),
             at_barrier: Groups::default(),
             at_collective: Groups::default(),
@@ -69,7 +72,7 @@ impl Warp {
 
     pub fn start(&mut self) {
         poison(&mut self.local);
-        self.copies = Copies::default();
+        (self.copies, self.products) = Default::default();
         self.resume_at(0);
     }
 
@@ -151,6 +154,7 @@ impl Warp {
                 Action::Compute(compute) => compute(&mut self.registers, active),
                 Action::Access(access) => memories.access(access, active, &mut self.registers, &mut self.local)?,
                 Action::Copy(step) => self.copies.execute(step, active, &self.registers, memories)?,
+                Action::Group(step) => self.products.execute(step, &mut self.registers, memories)?,
                 Action::WholeWarp if active != Mask::MAX => {
                     let message = format!("an .aligned instruction is executed only by the lanes {active:#x}");
                     return fault(Status::IllegalInstruction, first_lane(active), message);
@@ -183,7 +187,12 @@ impl Warp {
             Action::Barrier(_) => self.at_barrier.add(self.step, active),
             Action::Trap => return fault(Status::LaunchFailed, first_lane(active), "trap"),
             Action::Exit => {}
-            Action::Compute(_) | Action::Access(_) | Action::Copy(_) | Action::WholeWarp | Action::Fence => {
+            Action::Compute(_)
+            | Action::Access(_)
+            | Action::Copy(_)
+            | Action::Group(_)
+            | Action::WholeWarp
+            | Action::Fence => {
                 unreachable!("these keep a group whole")
             }
         }

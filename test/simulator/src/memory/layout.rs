@@ -59,6 +59,13 @@ impl Layout {
         1 << bits.trailing_zeros()
     }
 
+    /// Where in storage the byte of the first variable is whose address has these low bits.
+    pub fn in_first(&self, low: u64, bits: u64) -> Option<usize> {
+        let first = self.regions.first()?;
+        let distance = (low.wrapping_sub(first.address) & bits) as usize;
+        (distance < first.bytes).then_some(first.offset + distance)
+    }
+
     /// The variable nearest to an address.
     pub fn region(&self, address: u64) -> Option<Region> {
         let nearest = address.wrapping_add(1 << (SPACING_SHIFT - 1)) >> SPACING_SHIFT;

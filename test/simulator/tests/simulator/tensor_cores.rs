@@ -17,6 +17,7 @@ fn run(body: &str) -> Result<(Counts, Vec<u8>), Error> {
         mov.b32 %lane, %laneid; mov.b32 %own, tile; mad.lo.u32 %own, %lane, 16, %own;
         mad.wide.u32 %from, %lane, 16, %out; {body}"
     ));
+    let ptx = if body.contains("wgmma") { ptx.replace("sm_90", "sm_90a") } else { ptx };
     let mut gpu = Gpu::with_settings(&ptx, Settings { counts_conflicts: true, ..Settings::default() });
     let data = gpu.upload(&[1_u8; 512]);
     let counts = gpu.launch("test", Launch::linear(1, 32), &[Pointer(data)])?;
@@ -49,6 +50,19 @@ fn other_threads_need_a_barrier_on_each_side_of_a_copy() {
     let read = "ld.shared.b32 %r0, [tile];";
     check(["bar.sync 0;", ""], |barrier| format!("{COPY} cp.async.wait_all; {barrier} {read}"), LaunchFailed, "race");
     check(["bar.sync 0;", ""], |barrier| format!("{read} {barrier} {COPY}"), LaunchFailed, "race");
+}
+
+#[test]
+fn a_group_reads_its_operands_until_the_wait_for_its_products() {
+    let overwriting = |newest: &str| {
+        format!(
+            ".reg .b64 %matrix; mov.b64 %matrix, 0x4000004000010008;
+            wgmma.mma_async.sync.aligned.m64n8k16.f32.f16.f16 {{%m0, %m1, %m2, %m3}}, %matrix, %matrix, 1, 1, 1, 0, 0;
+            wgmma.commit_group.sync.aligned; wgmma.wait_group.sync.aligned {newest};
+            bar.sync 0; {COPY} wgmma.wait_group.sync.aligned 0;"
+        )
+    };
+    check(["0", "1"], overwriting, LaunchFailed, "no one has waited");
 }
 
 #[test]

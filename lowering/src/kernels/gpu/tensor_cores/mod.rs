@@ -5,8 +5,10 @@
 
 pub(super) mod attention;
 mod codes;
+mod groups;
 mod operand;
 pub(super) mod product;
+mod ring;
 mod slice;
 mod stage;
 mod sums;

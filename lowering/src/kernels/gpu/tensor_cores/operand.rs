@@ -73,7 +73,7 @@ impl<'c> Staged<'_, 'c> {
         Self { stage: self.stage.moved(bytes), ..self }
     }
 
-    fn lines_follow_sum(self) -> bool {
+    pub fn lines_follow_sum(self) -> bool {
         self.operand.along == usize::from(matches!(self.role, Role::Left | Role::TransposedRight))
     }
 
