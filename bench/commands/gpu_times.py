@@ -4,6 +4,7 @@ import argparse
 import math
 import multiprocessing
 import os
+import signal
 import statistics
 import sys
 from collections.abc import Callable
@@ -34,11 +35,16 @@ MOST_ERROR_RATIO = 2
 Engine = Callable[..., torch.Tensor]
 
 
+class OutOfTime(BaseException):
+    """PyTorch would catch an ordinary exception, and go on."""
+
+
 @dataclass
 class Rules:
     # Where PyTorch keeps the tensors.
     device: str
-    with_inductor: bool
+    # For one model. With 0, it is left out.
+    inductor_seconds: int
     # How many shapes of each trace are used, if not all.
     shapes: int | None
 
@@ -86,14 +92,25 @@ class Contest:
                 raise WrongResult(
                     f"{name} in {kind} at {shape} is off by {ours:.3g}, not within {allowed:.3g}"
                 )
-        if rules.with_inductor:
-            self.engines.append(torch.compile(model, dynamic=True))
+        if rules.inductor_seconds:
             try:
-                for call in self.calls:
-                    self.engines[-1](*call)
-            except Exception as error:
-                print(f"Inductor cannot compile {name}: {type(error).__name__}", file=sys.stderr)
-                self.engines.pop()
+                self.engines.append(self._with_inductor(model, rules.inductor_seconds))
+            except (Exception, OutOfTime) as error:
+                print(f"Inductor did not compile {name} in {kind}: {type(error).__name__}", file=sys.stderr)
+
+    def _with_inductor(self, model: torch.nn.Module, seconds: int) -> Engine:
+        def give_up(*_: object) -> None:
+            raise OutOfTime
+
+        signal.signal(signal.SIGALRM, give_up)
+        signal.setitimer(signal.ITIMER_REAL, seconds, 2)
+        try:
+            compiled: Engine = torch.compile(model, dynamic=True)
+            for call in self.calls:
+                compiled(*call)
+            return compiled
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
 
     def _finish(self, engine: Engine, call: list[torch.Tensor]) -> None:
         engine(*call)
@@ -147,7 +164,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_models(parser, MODELS)
     parser.add_argument("--type", choices=TYPES, help="of the weights and inputs (default: each)")
     parser.add_argument("--shapes", type=arguments.at_least(1), help="use only so many of each trace")
-    parser.add_argument("--no-inductor", action="store_true", help="leave it out; it compiles for minutes")
+    parser.add_argument(
+        "--inductor-seconds",
+        type=arguments.at_least(0),
+        default=600,
+        help="leave Inductor out for a model that takes it longer to compile (default: 600)",
+    )
 
 
 def run(options: argparse.Namespace, scratch: Path) -> None:
@@ -156,7 +178,7 @@ def run(options: argparse.Namespace, scratch: Path) -> None:
     package.stage(scratch)
     kinds = [options.type] if options.type else TYPES
     entries = [(name, kind) for name in options.models or MODELS for kind in kinds]
-    rules = Rules("cuda", not options.no_inductor, options.shapes)
+    rules = Rules("cuda", options.inductor_seconds, options.shapes)
     found = dict(zip(entries, compare(entries, rules), strict=True))
     print(f"{torch.cuda.get_device_name()}, PyTorch {torch.__version__}, milliseconds")
     print(f"{'':<36}" + "".join(f"{engine:>10}" for engine in ("dynopt", *PEERS)))

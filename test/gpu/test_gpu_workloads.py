@@ -59,5 +59,5 @@ def test_the_host_waits_only_for_sizes_from_data(name, sizes_from_data, stand_in
 def test_the_benchmark_checks_and_times_both_sides(gpu, tmp_path, monkeypatch):
     package.lay_out(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    [[row]] = gpu_times.compare([("experts", "f32")], gpu_times.Rules("cpu", with_inductor=False, shapes=1))
+    [[row]] = gpu_times.compare([("experts", "f32")], gpu_times.Rules("cpu", inductor_seconds=1, shapes=1))
     assert row.shape == "1x256" and min(row.milliseconds[:2]) > 0
