@@ -7,7 +7,7 @@ import os
 import signal
 import statistics
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ from models import MODELS
 
 TYPES = {"f32": torch.float32, "bf16": torch.bfloat16}
 PEERS = ("eager", "Inductor")
-ROUNDS, RUNS = 3, 15
+ROUNDS, RUNS = 2, 15
 # In half floats, our error may be this many times that of eager PyTorch.
 MOST_ERROR_RATIO = 2
 
@@ -142,13 +142,11 @@ def compete(
         return contest.rows()
 
 
-def compare(entries: list[tuple[str, str]], rules: Rules) -> list[list[Row]]:
-    context, found = multiprocessing.get_context("spawn"), list[list[Row]]()
-    at_once = len(os.sched_getaffinity(0))
+def compare(entries: list[tuple[str, str]], rules: Rules) -> Iterator[list[Row]]:
+    context, at_once = multiprocessing.get_context("spawn"), len(os.sched_getaffinity(0))
     for group in (entries[start : start + at_once] for start in range(0, len(entries), at_once)):
         with context.Manager() as manager, ProcessPoolExecutor(len(group), context) as pool:
-            found += pool.map(partial(compete, rules, manager.Barrier(len(group)), manager.Lock()), group)
-    return found
+            yield from pool.map(partial(compete, rules, manager.Barrier(len(group)), manager.Lock()), group)
 
 
 def speed_ups(rows: list[Row]) -> list[str]:
@@ -179,12 +177,13 @@ def run(options: argparse.Namespace, scratch: Path) -> None:
     kinds = [options.type] if options.type else TYPES
     entries = [(name, kind) for name in options.models or MODELS for kind in kinds]
     rules = Rules("cuda", options.inductor_seconds, options.shapes)
-    found = dict(zip(entries, compare(entries, rules), strict=True))
     print(f"{torch.cuda.get_device_name()}, PyTorch {torch.__version__}, milliseconds")
-    print(f"{'':<36}" + "".join(f"{engine:>10}" for engine in ("dynopt", *PEERS)))
-    for (name, kind), rows in found.items():
+    print(f"{'':<36}" + "".join(f"{engine:>10}" for engine in ("dynopt", *PEERS)), flush=True)
+    summary = []
+    for (name, kind), rows in zip(entries, compare(entries, rules), strict=True):
         for row in rows:
-            print(f"{name:<12}{kind:<6}{row.shape:<18}" + "".join(f"{ms:>10.3f}" for ms in row.milliseconds))
+            times = "".join(f"{ms:>10.3f}" for ms in row.milliseconds)
+            print(f"{name:<12}{kind:<6}{row.shape:<18}{times}", flush=True)
+        summary.append([f"{name}, {kind}", *speed_ups(rows)])
     print("\nHow many times as fast dynopt is: the geometric mean over the shapes, and the worst.\n")
-    summary = ([f"{name}, {kind}", *speed_ups(rows)] for (name, kind), rows in found.items())
     print(tables.table(["model", *PEERS], summary))
