@@ -1,5 +1,6 @@
 """Products, attention, convolutions, norms and recurrent layers."""
 
+import pytest
 import torch
 from exported import ANY
 from torch import nn, randn
@@ -137,6 +138,14 @@ def test_recurrent_layers(build_plain):
         nn.RNN(4, 3, nonlinearity="relu", batch_first=True),
     )
     build_plain(model, (randn(2, 3, 4),)).check((randn(2, 3, 4),))
+
+
+@pytest.mark.parametrize("layer", [nn.LSTM, nn.GRU])
+def test_a_half_recurrent_layer_rounds_only_its_results(layer, build_plain):
+    model, x = Each(layer(4, 6)).half(), randn(300, 2, 4).half()
+    [results] = build_plain(model, (x,)).run((x,))
+    exact = model.double()(x.double())[0][0].detach()
+    torch.testing.assert_close(torch.tensor(results["out0"]).double(), exact, rtol=2**-11, atol=1e-6)
 
 
 def test_the_transformer_of_torch_nn(build):

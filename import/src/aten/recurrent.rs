@@ -13,8 +13,11 @@ pub const OPS: &[Entry] = &[
     }),
     many("lstm.data gru.data rnn_tanh.data rnn_relu.data", packed_layers),
     many("lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell", |call| {
-        let from_input = linear(call.input()?, call.tensor("w_ih")?, call.optional("b_ih")?)?;
-        step(call, from_input, &call.get::<Vec<_>>("hx")?, call.tensor("w_hh")?, call.optional("b_hh")?)
+        let (input, state) = (call.input()?, call.get::<Vec<Tensor>>("hx")?);
+        let from_input = linear(input.widen(), call.tensor("w_ih")?.widen(), call.optional("b_ih")?)?;
+        let state: Vec<_> = state.into_iter().map(Tensor::widen).collect();
+        let next = step(call, from_input, &state, call.tensor("w_hh")?.widen(), call.optional("b_hh")?)?;
+        Ok(next.into_iter().map(|each| each.cast(input.element())).collect())
     }),
 ];
 
@@ -108,9 +111,12 @@ fn layers<'e>(call: &Call<'e>, mut sequence: Tensor<'e>, is_real: Option<Tensor<
         for direction in 0..directions {
             let number = layer * directions + direction;
             let oriented = |x: Tensor<'e>| if direction == 1 { x.flip(0) } else { Ok(x) };
-            let state = initial.iter().map(|all| all.at(0, number)).collect::<Result<_>>()?;
+            // Half floats are rounded once for each layer. At every step, their errors would build up in the state.
+            let state = initial.iter().map(|all| Ok(all.at(0, number)?.widen())).collect::<Result<_>>()?;
             let own = &parameters[number as usize * per_sweep..][..per_sweep];
-            let results = sweep(call, oriented(sequence)?, state, own, is_real.map(oriented).transpose()?)?;
+            let own: Vec<_> = own.iter().map(|parameter| parameter.widen()).collect();
+            let results = sweep(call, oriented(sequence)?.widen(), state, &own, is_real.map(oriented).transpose()?)?;
+            let results: Vec<_> = results.into_iter().map(|result| result.cast(sequence.element())).collect();
             outputs.push(oriented(results[0])?);
             last_states.iter_mut().zip(&results[1..]).for_each(|(all, &last)| all.push(last));
         }
