@@ -43,12 +43,12 @@ impl<'c> Flow<'_, 'c> {
     }
 
     fn launch(&mut self, group: Op<'c>, launch: &Launch, mut words: Vec<Reg<'c>>) -> Result<()> {
-        let (host, Launch { symbol, schedule, arguments, .. }) = (self.host, launch);
+        let (host, Launch { symbol, schedule, arguments, runs, .. }) = (self.host, launch);
         let mut doubling = None;
         for argument in arguments {
             words.push(match argument {
                 Argument::Size(size) => self.sizes.value(size),
-                Argument::Scratch(bytes) => self.reserve(group, host.scratch_arena(group, bytes)?, bytes),
+                Argument::Scratch(bytes) => self.reserve(group, host.scratch_arena(group, bytes)?, &(bytes * runs)),
                 Argument::Doubling(limit) => {
                     doubling = Some((words.len() as i64, self.sizes.value(limit)));
                     host.code.int(1)

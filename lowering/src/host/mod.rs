@@ -137,7 +137,8 @@ pub fn emit<'c>(
 }
 
 impl<'c> Host<'c> {
-    /// That of a deferred group is its own, so that nothing can move it before the group has run.
+    /// That of a deferred group is its own, so that nothing can move it before the group has run. Those of its
+    /// kernels that ask for the same `bytes` share it, at whichever sizes each runs.
     fn scratch_arena(&self, group: Op<'c>, bytes: &Expr) -> Result<i64> {
         let shared = self.scratch_arena.get_or_init(|| first_unused_arena(self.function)).clone()?;
         let numbers = &mut self.deferred_scratch.borrow_mut();

@@ -56,6 +56,8 @@ pub struct Launch {
     pub arguments: Vec<Argument>,
     /// It only copies an operand to the result, which is needless if they share a buffer.
     pub is_copy: bool,
+    /// 0 at the sizes where another kernel does its job, and it needs no scratch. Else 1.
+    pub runs: Expr,
 }
 
 #[derive(Clone, PartialEq)]
@@ -72,11 +74,7 @@ impl Launch {
     /// For one of several kernels that do the same job. It runs only at sizes where `runs` is 1, and not 0.
     fn only_where(mut self, runs: &Expr) -> Self {
         self.schedule.elements = &self.schedule.elements * runs;
-        for argument in &mut self.arguments {
-            if let Argument::Scratch(bytes) = argument {
-                *bytes = &*bytes * runs;
-            }
-        }
+        self.runs = &self.runs * runs;
         self
     }
 }
@@ -246,7 +244,7 @@ impl<'c> Kernel<'c> {
 
     fn launch(&self, symbol: String, schedule: Schedule) -> Launch {
         let arguments = self.arguments.take().into_iter().map(|(argument, _)| argument).collect();
-        Launch { symbol, schedule, arguments, is_copy: false }
+        Launch { symbol, schedule, arguments, is_copy: false, runs: Expr::int(1) }
     }
 
     /// A parameter of the kernel, whose value the host gives.
