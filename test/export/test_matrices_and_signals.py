@@ -22,6 +22,7 @@ def factorised(x, right):
         torch.linalg.svdvals(right),
         torch.linalg.eigvalsh(x),
         torch.linalg.pinv(right[..., :4]),
+        torch.linalg.pinv(right[..., :4], rtol=1.0),
     )
 
 

@@ -34,15 +34,15 @@ pub const OPS: &[Entry] = &[
     op(
         "linalg_pinv linalg_pinv.rcond_tensor linalg_pinv.atol_rtol_float linalg_pinv.atol_rtol_tensor pinverse",
         |call| {
-            let (x, _, limit) = with_limit(call)?;
-            rounded(call, Orthogonal::of(x)?.pseudo_inverse(limit)?)
+            rounded(call, Orthogonal::of(maybe_symmetric(call)?)?.pseudo_inverse(|values| zero_limit(call, values))?)
         },
     ),
     op(
         "linalg_matrix_rank linalg_matrix_rank.tol_tensor linalg_matrix_rank.atol_rtol_float
          linalg_matrix_rank.atol_rtol_tensor",
         |call| {
-            let (_, values, limit) = with_limit(call)?;
+            let values = singular_values(maybe_symmetric(call)?)?;
+            let limit = zero_limit(call, values)?;
             values.gt(limit.unsqueeze(limit.rank())?).cast(Element::I64).sum(&[limit.rank()])
         },
     ),
@@ -80,11 +80,14 @@ fn symmetric<'e>(x: Tensor<'e>, triangle: &str) -> Result<Tensor<'e>> {
     Ok(is_stored.select(x, x.transpose_matrices()?))
 }
 
-/// The matrices, their singular values, and for each matrix the greatest singular value that counts as zero.
-fn with_limit<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, Tensor<'e>, Tensor<'e>)> {
-    let (emit, x) = (call.emit, first(call)?);
-    let x = if call.or("hermitian", false)? { symmetric(x, "L")? } else { x };
-    let (values, axis) = (singular_values(x)?, x.axis(-2)?);
+fn maybe_symmetric<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
+    if call.or("hermitian", false)? { symmetric(first(call)?, "L") } else { first(call) }
+}
+
+/// For each matrix, the greatest of its singular `values` that counts as zero.
+fn zero_limit<'e>(call: &Call<'e>, values: Tensor<'e>) -> Result<Tensor<'e>> {
+    let (emit, x) = (call.emit, call.input()?);
+    let axis = x.axis(-2)?;
     let given = |names: [&str; 2]| Ok(call.optional::<Operand>(names[0])?.or(call.optional(names[1])?));
     let absolute = emit.tensor(given(["atol", "tol"])?.unwrap_or(0.into()), Element::F64);
     let relative = match given(["rtol", "rcond"])? {
@@ -92,12 +95,12 @@ fn with_limit<'e>(call: &Call<'e>) -> Result<(Tensor<'e>, Tensor<'e>, Tensor<'e>
         None if call.name() == "pinverse" => emit.tensor(1e-15, Element::F64),
         None if call.has("tol") => emit.tensor(0, Element::F64),
         None => {
-            let epsilon = if call.input()?.element() == Element::F64 { f64::EPSILON } else { f32::EPSILON.into() };
+            let epsilon = if x.element() == Element::F64 { f64::EPSILON } else { f32::EPSILON.into() };
             absolute.gt(0).select(0, emit.tensor(x.size(axis).maximum(x.size(axis + 1)), Element::F64) * epsilon)
         }
     };
     let greatest = values.reduce(Combiner::Max, &[axis])?.maximum(0);
-    Ok((x, values, absolute.maximum(relative * greatest)))
+    Ok(absolute.maximum(relative * greatest))
 }
 
 fn condition<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

@@ -67,10 +67,11 @@ impl<'e> Orthogonal<'e> {
         Ok(Self { columns: both.narrow(axis + 1, 0, &height)?, rotation: both.narrow(axis + 1, height, width)? })
     }
 
-    /// Singular values up to `limit`, which is one number for each matrix, count as zero.
-    pub fn pseudo_inverse(&self, limit: Tensor<'e>) -> Result<Tensor<'e>> {
+    /// Singular values count as zero up to a limit for each matrix, which `limit_of` finds from those very values.
+    pub fn pseudo_inverse(&self, limit_of: impl FnOnce(Tensor<'e>) -> Result<Tensor<'e>>) -> Result<Tensor<'e>> {
         let (axis, lengths) = (self.columns.axis(-2)?, lengths(self.columns)?);
-        let least = limit.maximum(lengths.reduce(Combiner::Max, &[axis])? * NEGLIGIBLE * 4).unsqueeze(axis)?;
+        let least =
+            limit_of(lengths)?.maximum(lengths.reduce(Combiner::Max, &[axis])? * NEGLIGIBLE * 4).unsqueeze(axis)?;
         let factors = lengths.le(least).select(0, 1.0 / (lengths * lengths)).unsqueeze(axis)?;
         (self.rotation.transpose_matrices()? * factors).matmul(self.columns)
     }
