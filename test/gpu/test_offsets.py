@@ -55,11 +55,14 @@ def test_attention(element, causal, has_mask, anywhere, random):
         np.testing.assert_allclose(actual, expected, atol=2.0**-7 if element == "f16" else 1e-5)
 
 
-def test_attention_to_empty_values(anywhere):
+@pytest.mark.parametrize("constraint", ["dynamic", "mul(128)"])
+def test_attention_to_empty_values(constraint, anywhere):
     rows, values = tensor("2 q 16", "f32"), tensor("2 q w", "f32")
     body = f"""%result = dyn.ragged_attention %rows, %rows, %values, %offsets, %offsets scale 0.125
         : ({rows}, {rows}, {values}, {OFFSETS}, {OFFSETS}) -> {values}"""
-    built = anywhere({"rows": rows, "values": values, "offsets": OFFSETS}, body, values)
+    built = anywhere(
+        {"rows": rows, "values": values, "offsets": OFFSETS}, body, values, f"--dim=w={constraint}"
+    )
     assert built(np.ones((2, 6, 16), "f"), np.ones((2, 6, 0), "f"), np.array([0, 2, 6])).shape == (2, 6, 0)
 
 

@@ -85,14 +85,15 @@ impl Heads {
     ) -> Result<Schedule> {
         let (order, axes) = (kernel.stored_order(kernel.op())?, self.batch.len());
         // Offsets are checked even if the values are empty.
-        let width = if kernel.op().takes_offsets() { self.width.maximum(1) } else { self.width.clone() };
+        let may_be_empty = kernel.op().takes_offsets() && !kernel.facts.holds_quickly(&self.width.above(0));
+        let width = if may_be_empty { self.width.maximum(1) } else { self.width.clone() };
         let tiles = [Sequence::tiles(kernel.op(), tile[0]), width.ceil_div(tile[1])];
         let grid = [&self.batch[..], &tiles].concat();
         let schedule = self.split.each_task(kernel, &grid, threads, |part, digits| {
             // Causal attention has the most work for the last queries, so they start first.
             let number = kernel.size(&tiles[0]) - 1 - digits[axes];
             Sequence::with_tile(kernel, kernel.op(), number, tile[0], |sequence, first_query| {
-                body(&Head {
+                let head = Head {
                     kernel,
                     heads: self,
                     order: &order,
@@ -103,7 +104,11 @@ impl Heads {
                     first_column: digits[axes + 1] * tile[1],
                     query_count: sequence.queries,
                     key_count: sequence.keys,
-                });
+                };
+                match may_be_empty {
+                    true => kernel.code.when(kernel.size(&self.width).gt(0), || body(&head)),
+                    false => body(&head),
+                }
             });
         });
         Ok(Schedule { elements: Sequence::elements(kernel, kernel.op()), ..schedule })
