@@ -64,6 +64,19 @@ def test_softmax_and_mean():
     )
 
 
+def test_a_branch_on_the_number_of_sequences():
+    def layer(x):
+        return (x.sin() if x.shape[0] > 3 else x.cos()).sum(1)
+
+    optimized = compiled(layer)
+    for lengths in [*BATCHES, [2, 6]]:
+        values = torch.randn(sum(lengths), WIDTH)
+        x = torch.nested.nested_tensor_from_jagged(values, offsets_of(lengths))
+        each = values.sin() if len(lengths) > 3 else values.cos()
+        torch.testing.assert_close(optimized(x), torch.stack([rows.sum(0) for rows in each.split(lengths)]))
+    assert len(graphs()) == 2
+
+
 def test_causal_attention_with_shared_heads():
     def layer(x):
         return attend(x, *x.sin().chunk(2, -1), is_causal=True, enable_gqa=True, scale=0.3)

@@ -23,7 +23,7 @@ from dynopt._dims import MARKS
 from dynopt._errors import Error, FallbackWarning
 from dynopt._options import BACKEND, Options
 from dynopt._torch.graph import CompiledGraph, Context, Streams
-from dynopt._torch.jagged import trace_jagged_tensors_for
+from dynopt._torch.jagged import let_guards_read_batch_sizes, trace_jagged_tensors_for
 from dynopt._torch.placement import Exclusions
 from dynopt._torch.progress import progress
 from dynopt._torch.schema import readable_path
@@ -82,6 +82,7 @@ class Trace:
         self._fake_mode = tracing.fake_mode if tracing else None
         if shape_env:
             equate_repeated_sizes(module.graph, shape_env)
+            let_guards_read_batch_sizes(shape_env)
         # PyTorch's own logs call it so.
         title = f"graph [{compile_id}]" if compile_id else "a graph"
         self.context = Context(options, Exclusions(options.exclude), shape_env, {}, title=title)

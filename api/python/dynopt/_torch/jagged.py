@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch._dynamo import symbolic_convert
 from torch._dynamo.eval_frame import innermost_backend
+from torch._dynamo.source import TensorProperty, TensorPropertySource
+from torch.fx.experimental.symbolic_shapes import TrackedFake
 from torch.nested._internal import ops as nested_ops
 from torch.nested._internal.nested_tensor import NestedTensor, nested_view_from_values_offsets_lengths
 from torch.nn import functional
@@ -122,6 +124,17 @@ def _takes(rule: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, An
     except TypeError:
         return False
     return True
+
+
+def let_guards_read_batch_sizes(shape_env: Any) -> None:
+    """Tells Dynamo where a call's number of sequences is found, for each jagged input.
+
+    It tracks only their values and offsets, and then fails to write a guard on that number.
+    """
+    for each in list(shape_env.tracked_fakes or ()):
+        if isinstance(each.fake, NestedTensor) and isinstance(count := each.fake.shape[0], torch.SymInt):
+            source = TensorPropertySource(each.source, TensorProperty.SIZE, 0)
+            shape_env.tracked_fakes.append(TrackedFake(count, source, None))
 
 
 def trace_jagged_tensors_for(backend: object) -> None:
