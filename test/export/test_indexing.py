@@ -52,6 +52,24 @@ def test_writing_at_indices(build):
     build(model, calls[0], ({0: ANY}, {0: ANY})).check(*calls)
 
 
+@pytest.mark.parametrize("include_self", [False, True])
+def test_scattered_means(build, include_self):
+    def model(x, index, new):
+        options = {"reduce": "mean", "include_self": include_self}
+        return (
+            x.scatter_reduce(1, index[:, None].expand_as(new), new, **options),
+            x.scatter_reduce(1, (new > 0).long(), new, **options),
+            x.long().scatter_reduce(1, index[:, None].expand_as(new), (9 * new).long(), **options),
+            x[:, :, :2].index_reduce(1, index, new[:1, :, :2].expand(x.shape[0], -1, -1), **options),
+        )
+
+    # The index is narrower than `x` in some, whose other columns then stay as they are.
+    sizes = [((3, 5, 7), (2, 9, 4)), ((2, 2, 20), (2, 300, 20)), ((4, 40, 5), (3, 2, 3))]
+    calls = [(5 * randn(x), randint(x[1], (new[1],)), randn(new)) for x, new in sizes]
+    every = dict.fromkeys(range(3), torch.export.Dim.AUTO)
+    build(model, calls[0], (every, {0: ANY}, every)).check(*calls)
+
+
 def test_an_index_out_of_range_is_refused(build_plain):
     compiled = build_plain(lambda x, index: x[index], (randn(3), torch.tensor([0, 1])))
     with pytest.raises(ToolError, match="out of range"):

@@ -226,6 +226,22 @@ def test_few_rows_times_a_transposed_matrix(program, rng, element, dtype):
         np.testing.assert_array_equal(product(x=x, w=w)[0], 2 * x @ w.mT)
 
 
+def test_threads_share_the_long_sum_of_a_small_product(program, rng):
+    product = program(
+        {"x": tensor("f32", "b", "m", "k"), "w": tensor("f32", "b", "k", "n")},
+        {"y": tensor("f32", "b", "m", "n")},
+        """%sums = dyn.matmul %x, %w : (!x, !w) -> !y
+        %y = dyn.mul %sums, %sums : !y""",
+    )
+    few = [(1, 16, 50_000, 16), (1, 1, 8192, 5), (3, 7, 12_289, 20), (1, 401, 8200, 17), (1, 3, 700_001, 5)]
+    for b, m, k, n in [*few, (9, 2, 9000, 7), (1, 5, 8191, 9), (1, 0, 9000, 3)]:
+        shapes = (b, m, k), (b, k, n)
+        x, w = (rng.integers(-1, 2, shape).astype(np.float32) for shape in shapes)
+        np.testing.assert_array_equal(product(x=x, w=w)[0], np.square(x @ w))
+        x, w = (rng.standard_normal(shape, np.float32) for shape in shapes)
+        np.testing.assert_array_equal(product(1, x=x, w=w)[0], product(5, x=x, w=w)[0])
+
+
 def test_many_tiny_products(program, rng):
     product = program(
         {"x": tensor("f32", "b", "m", "k"), "w": tensor("f32", "b", "k", "n")},

@@ -33,6 +33,21 @@ def test_each_optimizer(kind):
     train_beside_eager("tiny", model, OPTIMIZERS[kind](model.parameters()), 6)
 
 
+def test_gradients_of_small_weights_over_very_many_rows():
+    class Regression(torch.nn.Sequential):
+        def forward(self, x):
+            return super().forward(x).square().mean()
+
+    model = Regression(torch.nn.Linear(6, 12), torch.nn.Tanh(), torch.nn.Linear(12, 5))
+    optimizer = OPTIMIZERS["sgd"](model.parameters())
+    eager, batches = Eager(model, optimizer), [{"x": torch.randn(rows, 6)} for rows in (7, 30_001, 90, 9000)]
+    trainer = training.compile(model, optimizer, batches[:2])
+    for batch in batches:
+        assert_same_loss(trainer.step(**batch), eager.step(**batch))
+    trainer.sync()
+    eager.assert_same_as(model, optimizer)
+
+
 @pytest.mark.sweep
 @pytest.mark.parametrize("name", ["gpt2", "llama", "bert", "resnet"])
 def test_fifty_steps_of_varying_shapes(name):

@@ -85,7 +85,11 @@ fn along_index<'e>(call: &Call<'e>, source: Tensor<'e>, reduction: Option<&str>)
     let x = input.at_least_1d()?;
     let axis = x.axis(call.get("dim")?)?;
     let updates = if source.rank() == 0 { source } else { source.move_axis(axis, 0)? };
-    combine(call, x.move_axis(axis, 0)?, &[index], updates, reduction)?.move_axis(0, axis)?.reshape(&input.shape())
+    let mut combined = combine(call, x.move_axis(axis, 0)?, &[index], updates, reduction)?;
+    if reduction == Some("mean") {
+        combined = mean(combined, term_counts(call, &[x.size(axis)], &[index])?.along(0, x.rank())?);
+    }
+    combined.move_axis(0, axis)?.reshape(&input.shape())
 }
 
 fn scatter<'e>(call: &Call<'e>, reduction: Option<&str>) -> Result<Tensor<'e>> {
@@ -101,8 +105,41 @@ fn scatter<'e>(call: &Call<'e>, reduction: Option<&str>) -> Result<Tensor<'e>> {
         }
         None => call.emit.tensor(call.operand("value")?, x.element()),
     };
-    let indices = x.indices_along(x.axis(call.get("dim")?)?, index)?;
-    combine(call, x, &indices, updates, reduction)?.reshape(&input.shape())
+    let axis = x.axis(call.get("dim")?)?;
+    let mut combined = combine(call, x, &x.indices_along(axis, index)?, updates, reduction)?;
+    if reduction == Some("mean") {
+        combined = mean(combined, term_counts_along(call, x, axis, index)?);
+    }
+    combined.reshape(&input.shape())
+}
+
+/// How many terms the mean at each place of `shape` has, or 1 for none.
+fn term_counts<'e>(call: &Call<'e>, shape: &[Expr], indices: &[Tensor<'e>]) -> Result<Tensor<'e>> {
+    let counts = call.emit.full(shape, call.or("include_self", true)?, Element::I64)?;
+    Ok(counts.scatter(indices, call.emit.tensor(1, Element::I64), Some(Combiner::Add), false)?.maximum(1))
+}
+
+/// An index is usually repeated along the features, and then only the first of them is counted.
+fn term_counts_along<'e>(call: &Call<'e>, x: Tensor<'e>, axis: usize, index: Tensor<'e>) -> Result<Tensor<'e>> {
+    let source = match index.value.definition() {
+        Some((Kind::Broadcast(_), operands)) => operands[0].shape(),
+        _ => index.shape(),
+    };
+    let added = index.rank() - source.len();
+    let is_repeated = |&other: &usize| other != axis && (other < added || source[other - added].as_int() == Some(1));
+    let (repeated, mut shape, mut first) = ((0..index.rank()).filter(is_repeated), x.shape(), index);
+    for other in repeated.clone() {
+        (shape[other], first) =
+            (Expr::int(1), first.narrow(other, 0, call.emit.simplify(&index.size(other).minimum(1)))?);
+    }
+    // The index may be shorter than `x` along those axes.
+    repeated.into_iter().try_fold(term_counts(call, &shape, &x.indices_along(axis, first)?)?, |counts, other| {
+        Ok(call.emit.iota(x.size(other))?.along(other, x.rank())?.lt(index.size(other)).select(counts, 1))
+    })
+}
+
+fn mean<'e>(sums: Tensor<'e>, counts: Tensor<'e>) -> Tensor<'e> {
+    if sums.element().is_float() { sums / counts } else { sums.floor_div(counts).cast(sums.element()) }
 }
 
 fn combine<'e>(
@@ -112,7 +149,6 @@ fn combine<'e>(
     updates: Tensor<'e>,
     reduction: Option<&str>,
 ) -> Result<Tensor<'e>> {
-    let (emit, element) = (call.emit, base.element());
     let combiner = match reduction {
         None => return base.scatter(indices, updates, None, call.name() == "index_fill"),
         Some("sum" | "add" | "mean") => Combiner::Add,
@@ -121,17 +157,10 @@ fn combine<'e>(
         Some("amin" | "min") => Combiner::Min,
         Some(other) => bail!("there is no reduction called {other}"),
     };
-    let includes_base = call.or("include_self", true)?;
-    if !includes_base {
-        base = base.scatter(indices, emit.constant(combiner.identity(element)), None, false)?;
+    if !call.or("include_self", true)? {
+        base = base.scatter(indices, call.emit.constant(combiner.identity(base.element())), None, false)?;
     }
-    let combined = base.scatter(indices, updates, Some(combiner), false)?;
-    if reduction != Some("mean") {
-        return Ok(combined);
-    }
-    let counts = emit.full(&base.shape(), includes_base, Element::I64)?;
-    let counts = counts.scatter(indices, emit.tensor(1, Element::I64), Some(Combiner::Add), false)?.maximum(1);
-    Ok(if element.is_float() { combined / counts } else { combined.floor_div(counts).cast(element) })
+    base.scatter(indices, updates, Some(combiner), false)
 }
 
 fn masked_scatter<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {

@@ -173,16 +173,15 @@ pub fn emit<'c>(surroundings: &Surroundings<'c>, group: Op<'c>, facts: &Facts, s
 fn emit_body<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
     let is_gpu = kernel.device.is_gpu();
     match Kind::of(op)? {
-        Kind::WideMatmul | Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
-        // On a CPU, `cpu::emit` makes its kernels.
-        Kind::Int8Matmul { .. } => Err(unsuitable(op)),
-        Kind::Matmul | Kind::WideMatmul => cpu::matmul::emit(kernel, op),
+        Kind::Winograd { .. } if is_gpu => Err(unsuitable(op)),
+        // On a CPU, `cpu::emit` makes their kernels.
+        Kind::WideMatmul | Kind::Int8Matmul { .. } => Err(unsuitable(op)),
         Kind::Winograd { padding } => cpu::winograd::emit(kernel, op, padding),
         Kind::RaggedReduce(combiner) => {
             Ok(if is_gpu { ragged_reduce::on_gpu } else { ragged_reduce::on_cpu }(kernel, op, combiner))
         }
-        Kind::Attention(_) | Kind::RaggedAttention(_) | Kind::AttentionGradient { .. } | Kind::DropoutAttention { .. }
-        | Kind::DropoutAttentionGradient { .. } => unreachable!("`cpu::emit` or `gpu::emit` makes its kernels"),
+        Kind::Matmul | Kind::Attention(_) | Kind::RaggedAttention(_) | Kind::AttentionGradient { .. }
+        | Kind::DropoutAttention { .. } | Kind::DropoutAttentionGradient { .. } => unreachable!("`cpu::emit` or `gpu::emit` makes its kernels"),
         Kind::Scan(combiner) => Ok(cpu::scan::emit(kernel, op, combiner)),
         Kind::Argsort { descending } => Ok(cpu::sort::emit(kernel, op, descending)),
         Kind::Lu => Ok(factorisations::lu(kernel, op)),

@@ -9,15 +9,18 @@ use dynopt_passes::memory::byte_size;
 use dynopt_passes::panels::{Packed, Runs};
 use dynopt_shapes::Expr;
 
+use super::Kernels;
 use super::blocks::{K_BLOCKS_IN_F32, STREAM_DISTANCE, Tiling, carry_sums};
 use super::dots::{self, Dots};
 use super::packing::{self, Unpacked};
+use super::parts::Parts;
 use super::product_task::{BLOCK_ROWS, Task};
 use super::quantized::{CodeFormat, CodePanel};
+use super::split_sum::{self, Share};
 use super::tile::{KBlock, Tile};
 use crate::code::{Num, Reg};
 use crate::kernels::loops::SUM_BLOCK;
-use crate::kernels::{Kernel, Schedule, is_known_above, last_two, unsuitable};
+use crate::kernels::{Kernel, Launch, Schedule, is_known_above, last_two, unsuitable};
 
 /// The most of a panel that is read before the next tile starts.
 const K_BLOCK_BYTES: i64 = 128 << 10;
@@ -43,20 +46,30 @@ struct Product<'k, 'c> {
     panel: Panel<'c>,
 }
 
-pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>) -> Result<Schedule> {
+pub(super) fn emit(kernels: &Kernels<'_, '_>) -> Result<Vec<Launch>> {
+    let mut parts = Parts::one();
+    let last = kernels.add("", |kernel| by_format(kernel, kernel.op(), &mut parts))?;
+    Ok(parts.launches(last))
+}
+
+/// Sets `parts` where the sum may be split. That of a weight never is, so that a row's bits do not depend on the other rows.
+fn by_format<'c>(kernel: &Kernel<'c>, op: Op<'c>, parts: &mut Parts) -> Result<Schedule> {
     let is_operand = |value: &Value<'c>| kernel.operands.contains_key(value);
     let num = Num::of(op.result().element());
     let tile_for = |format| Tile::new(num, kernel.lanes_of(num), format);
     if let Some((format, panels)) = CodeFormat::of(kernel, op) {
-        return multiply(kernel, op, format.tile, BLOCK_ROWS, |task| Panel::Codes(CodePanel::of(task, format, panels)));
+        return multiply(kernel, op, format.tile, BLOCK_ROWS, parts, |task| {
+            Panel::Codes(CodePanel::of(task, format, panels))
+        });
     }
     if let Some(Packed { panels, format }) = Packed::of(op, kernel.device).filter(|it| is_operand(&it.panels)) {
         let (multiplies_pairs, prefetches) = (op.is(Opcode::WideMatmul), !stays_in_cache(kernel.group));
         let tile = Tile { multiplies_pairs, prefetches, ..tile_for(format) };
-        return multiply(kernel, op, tile, BLOCK_ROWS, |task| Panel::Floats(task.panel_in(panels)));
+        return multiply(kernel, op, tile, BLOCK_ROWS, parts, |task| Panel::Floats(task.panel_in(panels)));
     }
     let (source, format) = Unpacked::of(kernel, op).zip(kernel.device.format_for(op)).ok_or_else(|| unsuitable(op))?;
-    multiply(kernel, op, tile_for(format), packing::MOST_ROWS, |_| Panel::Unpacked(source))
+    *parts = split_sum::parts_for(kernel, op, tile_for(format), packing::MOST_ROWS);
+    multiply(kernel, op, tile_for(format), packing::MOST_ROWS, parts, |_| Panel::Unpacked(source))
 }
 
 fn multiply<'c>(
@@ -64,14 +77,15 @@ fn multiply<'c>(
     op: Op<'c>,
     tile: Tile,
     most_rows: i64,
+    parts: &Parts,
     panel_of: impl FnOnce(&Task<'_, 'c>) -> Panel<'c>,
 ) -> Result<Schedule> {
     let (left, group) = (view_chain(ProductOperands::of(op.operands()).lhs), if tile.has_pairs { 2 } else { 1 });
     let is_stored = left.last().is_some_and(|value| kernel.operands.contains_key(value));
     let suits = |runs: &Runs| is_stored && kernel.is_multiple(&runs.length, group);
     let runs = Runs::of(&left, kernel.facts).filter(suits).ok_or_else(|| unsuitable(op))?;
-    Ok(Task::each(kernel, op, tile, most_rows, |task| {
-        Product { panel: panel_of(&task), task, left, runs }.multiply_block()
+    Ok(Task::each(kernel, op, tile, most_rows, parts, |task| {
+        Product { panel: panel_of(&task), task, left, runs }.multiply_block(parts)
     }))
 }
 
@@ -97,7 +111,7 @@ impl<'c> Product<'_, 'c> {
     }
 
     /// Returns the bytes of scratch that it needs.
-    fn multiply_block(&self) -> i64 {
+    fn multiply_block(&self, shared_by: &Parts) -> i64 {
         let Task { kernel, tile, rows, .. } = self.task;
         let (code, num, width) = (kernel.code, tile.num, tile.width());
         let most_rows = if let Panel::Unpacked(_) = self.panel { packing::MOST_ROWS } else { BLOCK_ROWS };
@@ -134,10 +148,10 @@ impl<'c> Product<'_, 'c> {
         let (longest, run_steps) = (kernel.size(&longest), kernel.size(&steps));
 
         let tiling = kernel.tiling(tile, &last_two(self.task.product), self.task.first_column);
-        code.repeat(kernel.size(&k_blocks), |number| {
+        let multiply_k_block = |number: Reg<'c>, Share { k_blocks: own, merges, finishes }: &Share<'c>| {
             if !is_short {
                 let totals = sums.offset(num, most_rows * width);
-                carry_sums(tile, [sums, totals], rows * width, [number, kernel.size(&k_blocks)]);
+                carry_sums(tile, [sums, totals], rows * width, [number - own.start, own.end - own.start]);
             }
             let (group_number, part) = number.div_rem(kernel.size(&parts));
             let (first_run, start) = (group_number * kernel.size(&group), part * longest);
@@ -145,11 +159,13 @@ impl<'c> Product<'_, 'c> {
             code.repeat(runs, |run| {
                 run_offsets.set(run, kernel.first_lane(&self.left_offsets(run, first_run + run).1))
             });
-            let (first_step, depth) = (first_run * run_steps + start, (run_steps - start).min(longest).max(0));
+            let (first_step, depth) =
+                (first_run * run_steps + start, (run_steps - start).min(longest).max(0).unless(*merges, 0));
             let left = kernel.operands[&self.left[self.left.len() - 1]].offset(tile.left_num(), start * terms_in_step);
-            let k_block = |panel| KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes: number.ne(0) };
+            let resumes = number.ne(own.start) | *merges;
+            let k_block = |panel| KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes };
             let place = Sums { start: sums, are_kept: k_blocks.as_int() != Some(1) };
-            let is_last = (number + 1).eq(kernel.size(&k_blocks));
+            let is_last = (number + 1).eq(own.end) & *finishes;
             match self.panel {
                 Panel::Floats(panel) => {
                     let panel = panel.offset(tile.panel_num(), first_step * width);
@@ -166,6 +182,9 @@ impl<'c> Product<'_, 'c> {
                     self.multiply_codes(panel, first_step, tiling, k_block, place, is_last);
                 }
             }
+        };
+        Share::run(&self.task, shared_by, kernel.size(&k_blocks), sums, |share| {
+            code.each(share.k_blocks.clone(), 1, |number| multiply_k_block(number, &share));
         });
         (most_rows + K_BLOCK_RUNS) * Num::I64.bytes() + sum_bytes + widened_lines * tile.line_bytes()
     }

@@ -7,7 +7,7 @@ mod depthwise;
 mod dots;
 mod loops;
 mod maps;
-pub(super) mod matmul;
+mod matmul;
 mod packing;
 mod parts;
 mod patches;
@@ -19,6 +19,7 @@ pub(super) mod scatter;
 mod shuffles;
 pub(super) mod sort;
 mod sorter;
+mod split_sum;
 mod tile;
 mod trained_attention;
 pub(super) mod transposes;
@@ -48,6 +49,7 @@ pub(super) fn emit<'c>(surroundings: &Surroundings<'c>, facts: &Facts, job: Job<
     let (anchor, kernels) = (job.anchor, Kernels { surroundings, facts, job });
     match anchor.and_then(Op::kind) {
         Some(Kind::Attention(options) | Kind::RaggedAttention(options)) => attention::emit(&kernels, options),
+        Some(Kind::Matmul | Kind::WideMatmul) => matmul::emit(&kernels),
         Some(Kind::Int8Matmul { .. }) => quantized::int8::emit(&kernels),
         Some(kind) if let Some(form) = kind.trained_attention() => {
             Ok(vec![kernels.add("", |kernel| trained_attention::emit(kernel, form))?])

@@ -1,5 +1,5 @@
-//! How a matrix product is shared among threads. A task is one block of rows times one panel of the right operand.
-//! Tiny ones are handed to a thread several at a time.
+//! How a matrix product is shared among threads. A task is one block of rows times one panel of the right operand,
+//! over one part of the sum. Tiny ones are handed to a thread several at a time.
 
 use dynopt_dialects::Opcode;
 use dynopt_dialects::ir::{Op, Value};
@@ -9,6 +9,7 @@ use dynopt_passes::panels::Packed;
 use dynopt_shapes::Expr;
 
 use super::blocks::block_size;
+use super::parts::Parts;
 use super::tile::{CACHE_LINE, Tile};
 use crate::code::{Num, Reg, Sizes};
 use crate::kernels::{Kernel, Schedule, last_size};
@@ -26,6 +27,7 @@ pub(super) struct Task<'k, 'c> {
     pub first_row: Reg<'c>,
     pub rows: Reg<'c>,
     pub first_column: Reg<'c>,
+    pub part: Reg<'c>,
     panel: Index,
 }
 
@@ -48,14 +50,15 @@ impl<'k, 'c> Task<'k, 'c> {
         op: Op<'c>,
         tile: Tile,
         most_rows: i64,
+        parts: &Parts,
         body: impl FnOnce(Self) -> i64,
     ) -> Schedule {
         let shape = op.result().shape();
         let (batch, [rows, columns]) = shape.split_last_chunk().expect("a product has two axes");
         let panels = kernel.facts.simplify(&columns.ceil_div(tile.width()));
-        let tasks_each = kernel.product(batch).maximum(1) * panels.maximum(1);
+        let tasks_each = kernel.product(batch).maximum(1) * panels.maximum(1) * &parts.count;
         let block_rows = block_size(rows, &tasks_each, LEAST_BLOCK_ROWS, most_rows);
-        let grid = [batch, &[rows.ceil_div(&block_rows), panels.clone()]].concat();
+        let grid = [batch, &[rows.ceil_div(&block_rows), panels.clone(), parts.count.clone()]].concat();
         let (count, mut scratch_bytes) = (Expr::product(&grid), 0);
         let run = |digits: &[Reg<'c>]| {
             let (first_row, panel) = (digits[batch.len()] * kernel.size(&block_rows), digits[batch.len() + 1]);
@@ -67,6 +70,7 @@ impl<'k, 'c> Task<'k, 'c> {
                 first_row,
                 rows: (kernel.size(rows) - first_row).min(kernel.size(&block_rows)),
                 first_column: panel * tile.width(),
+                part: digits[batch.len() + 2],
                 panel: kernel.bind(panel, &panels),
             });
         };
@@ -81,6 +85,18 @@ impl<'k, 'c> Task<'k, 'c> {
         let corner = [&self.batch[..], &[self.panel.clone(), Index::constant(0), Index::constant(0)]].concat();
         let corner = self.kernel.first_lane(&self.kernel.indexing().flatten(&corner, &panels.shape()));
         self.kernel.operands[&panels].offset(Num::of(panels.element()), corner)
+    }
+
+    /// How many sums all the tasks of a part have, panel after panel, and where this one's start among them.
+    pub fn place_among_sums(&self) -> (Expr, Reg<'c>) {
+        let (Self { kernel, tile, .. }, shape) = (self, self.product.shape());
+        let (batch, [rows, columns]) = shape.split_last_chunk().expect("a product has two axes");
+        let all = [batch, &[columns.ceil_div(tile.width()), rows.clone()]].concat();
+        let first = [&self.batch[..], &[self.panel.clone(), kernel.bind(self.first_row, rows)]].concat();
+        (
+            kernel.product(&all) * tile.width(),
+            kernel.first_lane(&kernel.indexing().flatten(&first, &all)) * tile.width(),
+        )
     }
 
     /// The position of a row of the block, in the left operand or the result.

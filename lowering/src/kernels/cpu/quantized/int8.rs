@@ -11,6 +11,7 @@ use super::{CodeFormat, CodePanel};
 use crate::code::Num;
 use crate::kernels::cpu::Kernels;
 use crate::kernels::cpu::blocks::{Prefetching, STREAM_DISTANCE};
+use crate::kernels::cpu::parts::Parts;
 use crate::kernels::cpu::product_task::{BLOCK_ROWS, LEAST_BLOCK_ROWS, Task};
 use crate::kernels::{Kernel, Launch, Schedule, last_two, unsuitable};
 
@@ -34,7 +35,9 @@ fn operands<'k, 'c>(kernel: &'k Kernel<'c>) -> Result<(RoundedRows<'k, 'c>, Dequ
 fn multiply(kernel: &Kernel<'_>) -> Result<Schedule> {
     let (op, (left, panels)) = (kernel.anchor.expect("the product is the anchor"), operands(kernel)?);
     let most_rows = (BLOCK_BYTES / left.row_bytes() / ROWS * ROWS).clamp(LEAST_BLOCK_ROWS, BLOCK_ROWS);
-    Ok(Task::each(kernel, op, left.entries.format.tile, most_rows, |task| multiply_block(&task, &left, panels)))
+    Ok(Task::each(kernel, op, left.entries.format.tile, most_rows, &Parts::one(), |task| {
+        multiply_block(&task, &left, panels)
+    }))
 }
 
 /// Returns the bytes of scratch that it needs.
