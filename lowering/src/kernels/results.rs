@@ -37,6 +37,11 @@ pub(super) fn shown(anchor: Op<'_>) -> Value<'_> {
     }
 }
 
+/// Where that starts in the last axis of a sort's result.
+pub(super) fn first_shown(sort: Op<'_>) -> Expr {
+    if let Some((Kind::Slice { start, .. }, _)) = shown(sort).definition() { start } else { Expr::int(0) }
+}
+
 impl<'c> Elements<'_, 'c> {
     /// The elements of some results that are all as large as `shape`.
     pub fn of_roots(&mut self, roots: &[Root<'c>], shape: &[Expr], position: &[Index]) -> Vec<Reg<'c>> {

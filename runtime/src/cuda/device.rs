@@ -97,10 +97,8 @@ impl Device {
             return Err(GpuError::OldDevice { name: name()?, needed: target.sm, found });
         } else if target.is_exact && found > target.sm {
             let (compiled, name, portable) = (target.name(), name()?, target.sm);
-            return Err(GpuError::Ptx(format!(
-                "code for {compiled} runs on no later GPU, and this one ({name}) is sm_{found}; \
-                 compile it again for sm_{portable}"
-            )));
+            let cause = format!("code for {compiled} runs on no later GPU; compile it again for sm_{portable}");
+            return Err(GpuError::Driver { action: format!("run it on this GPU ({name}, sm_{found})"), cause });
         }
         let max_blocks = query(Attribute::CU_DEVICE_ATTRIBUTE_MAX_GRID_DIM_X)?;
         // SAFETY: the handle came from the driver.

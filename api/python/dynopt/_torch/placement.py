@@ -155,9 +155,10 @@ class Placement:
 
     def _is_scalar_beside_gpu(self, node: fx.Node) -> bool:
         """Dynamo passes a module's floats, such as a norm's epsilon, as tensors on the CPU."""
-        is_plain = isinstance(node.meta.get("val"), torch.Tensor) and not _is_random(node)
+        if self.device.type == "cpu" or not isinstance(node.meta.get("val"), torch.Tensor):
+            return False
         is_builtin = getattr(node.target, "namespace", None) in ("aten", "prims")
-        return self.device.type != "cpu" and is_plain and is_builtin and is_on_cpu_scalars(node)
+        return is_builtin and is_on_cpu_scalars(node) and not _is_random(node)
 
     def _is_sized(self, node: fx.Node) -> bool:
         value = node.meta.get("val")

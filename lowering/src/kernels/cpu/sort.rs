@@ -1,13 +1,12 @@
 //! Stable sorts of each row, or of as much of it as a slice of the result needs.
 
+use dynopt_dialects::Element;
 use dynopt_dialects::ir::Op;
-use dynopt_dialects::{Element, Kind};
-use dynopt_shapes::Expr;
 
 use super::sorter::Sorter;
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
-use crate::kernels::results::{Row, shown};
+use crate::kernels::results::{Row, first_shown, shown};
 use crate::kernels::{Kernel, Schedule};
 
 /// Sorting an element is about as much work as this many elementwise steps.
@@ -27,7 +26,7 @@ fn keys(elements: Reg<'_>, element: Element, num: Num) -> Reg<'_> {
 pub fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, descending: bool) -> Schedule {
     let (code, element, result) = (kernel.code, op.input().element(), shown(op));
     let [length, count] = [op.result(), result].map(|value| value.shape().pop().expect("the op has a last axis"));
-    let start = if let Some((Kind::Slice { start, .. }, _)) = result.definition() { start } else { Expr::int(0) };
+    let start = first_shown(op);
     let key = if element.bytes() > 4 { Num::I64 } else { Num::I32 };
     let sorter = Sorter { key, lanes: kernel.lanes_of(key) };
     let work = kernel.product(&op.result().shape()).minimum(i64::MAX / STEPS) * STEPS;

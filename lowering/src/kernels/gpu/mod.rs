@@ -62,6 +62,11 @@ fn unless(choice: &Expr) -> Expr {
     choice.as_int().map_or_else(|| Expr::int(1) - choice, |choice| Expr::int(1 - choice))
 }
 
+/// In any of some shapes.
+fn most_elements(shapes: impl Iterator<Item = Vec<Expr>>, facts: &Facts) -> Option<Expr> {
+    shapes.map(|shape| facts.simplify(&Expr::product(&shape))).reduce(|a, b| if a == b { a } else { a.maximum(b) })
+}
+
 /// Whether a product of such sizes has a factor that is always 0.
 fn is_zero(choice: &Expr) -> bool {
     match choice.node() {

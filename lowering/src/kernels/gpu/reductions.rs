@@ -9,9 +9,9 @@ use dynopt_passes::index::Index;
 use dynopt_passes::{ROW_AXES, row_axes};
 use dynopt_shapes::{Expr, Facts};
 
-use super::Kernels;
 use super::rows::{BLOCK_TEAM, Part};
 use super::split::Split;
+use super::{Kernels, most_elements};
 use crate::code::{Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
@@ -44,8 +44,7 @@ impl Reductions {
         shape.truncate(rows.as_ref().map_or(shape.len(), |axes| axes[0]));
         let (count, reductions) = (facts.simplify(&Expr::product(&shape)), reductions_in(group));
         let is_aligned = |op: &Op<'_>| facts.equal(&op.result().ty().count(), &count) && stays_in_place(op.result());
-        let lengths = reductions.iter().map(|&op| facts.simplify(&Expr::product(&folded(op).1)));
-        let longest = lengths.reduce(|a, b| if a == b { a } else { a.maximum(b) })?;
+        let longest = most_elements(reductions.iter().map(|&op| folded(op).1), facts)?;
         let (team, split) = match rows {
             Some(_) => {
                 (BLOCK_TEAM, Split::of(&longest, FEWEST_TERMS * BLOCK_TEAM, &count, WANTED_THREADS / BLOCK_TEAM, facts))

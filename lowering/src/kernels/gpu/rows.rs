@@ -6,7 +6,7 @@ use dynopt_passes::index::Index;
 use dynopt_passes::row_axes;
 use dynopt_shapes::Expr;
 
-use super::{Kernels, is_zero, unless};
+use super::{Kernels, most_elements, unless};
 use crate::code::{Code, Num, Reg};
 use crate::kernels::elements::Given;
 use crate::kernels::positions::Lanes;
@@ -25,12 +25,7 @@ pub(super) fn emit(kernels: &Kernels<'_, '_>, runs: &Expr) -> Result<Vec<Launch>
         let reduced = job.group.blocks()[0].ops().into_iter().filter(|op| op.is(Opcode::Reduce));
         let written = job.roots.iter().zip(axes).map(|(root, axes)| root.shape().split_off(axes));
         let rows = reduced.map(|op| op.input().shape().split_off(op.result().rank())).chain(written);
-        let is_short =
-            |row: Vec<Expr>| unless(&is_known_above(facts, &facts.simplify(&Expr::product(&row)), LONGEST_WARP_ROW));
-        let mut tests: Vec<_> = rows.map(is_short).filter(|test| test.as_int() != Some(1)).collect();
-        tests.dedup();
-        let all = Expr::product(&tests);
-        if is_zero(&all) { Expr::int(1) } else { unless(&all) }
+        most_elements(rows, facts).map_or(Expr::int(0), |longest| is_known_above(facts, &longest, LONGEST_WARP_ROW))
     });
     let short = kernels.add("", &(unless(&is_long) * runs), |kernel| Ok(compute(kernel, Code::WARP)))?;
     let suffix = if short.is_some() { "_wide" } else { "" };

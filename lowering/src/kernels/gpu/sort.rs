@@ -5,13 +5,13 @@
 
 use std::ops::Range;
 
-use dynopt_dialects::{Element, Kind, MapFn, Result};
+use dynopt_dialects::{Element, MapFn, Result};
 use dynopt_shapes::Expr;
 
 use super::Kernels;
 use crate::code::{Code, Num, Reg};
 use crate::kernels::positions::Lanes;
-use crate::kernels::results::{Row, shown};
+use crate::kernels::results::{Row, first_shown, shown};
 use crate::kernels::{Argument, Kernel, Launch, Schedule, is_known_above, last_size};
 use crate::math;
 
@@ -42,8 +42,7 @@ struct Runs<'c> {
 pub(super) fn emit(kernels: &Kernels<'_, '_>, descending: bool) -> Result<Vec<Launch>> {
     let (op, facts) = (kernels.anchor(), kernels.facts);
     let (rows, length) = (facts.simplify(&Expr::product(&Row::all(op))), last_size(op.result()));
-    let start = if let Some((Kind::Slice { start, .. }, _)) = shown(op).definition() { start } else { Expr::int(0) };
-    let wanted = start.clone()..facts.simplify(&(start + last_size(shown(op))));
+    let wanted = first_shown(op)..facts.simplify(&(first_shown(op) + last_size(shown(op))));
     let sort = Sort { descending, rows, is_long: is_known_above(facts, &length, FIRST_RUN), length, wanted };
     let first = kernels.add("", &Expr::int(1), |kernel| Ok(sort.sort_runs(kernel)))?;
     Ok(first.into_iter().chain(kernels.add("_merge", &sort.is_long, |kernel| Ok(sort.merge(kernel)))?).collect())
