@@ -71,6 +71,8 @@ def spectra(x):
 @CPUS
 def test_fourier_transforms_of_any_length(build_plain, cpu):
     shapes = [(12, 35), (2, 3), (17, 1000), (53, 47 * 8), (211, 2 * 53), (3, 1 << 14), (3, 10007), (7000, 6)]
+    # A lone signal, and few or long ones, are transformed one at a time.
+    shapes += [(2, 32), (3, 576), (9, 1088), (2, 48_000), (1024, 3), (35, 512)]
     calls = [(torch.randn(shape),) for shape in shapes]
     build_plain(spectra, calls[0], ({0: ANY, 1: ANY},), f"--cpu={cpu}", on_gpu=False).check(*calls)
 
@@ -81,7 +83,7 @@ def test_fourier_transforms_on_a_gpu(build_plain):
 
 
 def test_the_middle_bin_of_a_real_signal_is_real(build_plain):
-    calls = [(torch.randn(3, length) * 100,) for length in (10, 24, 14, 360)]
+    calls = [(torch.randn(3, length) * 100,) for length in (10, 24, 14, 360, 272, 480, 7 * 1024)]
     compiled = build_plain(lambda x: torch.fft.fft(x).imag, calls[0], ({1: ANY},), on_gpu=False)
     for (x,), found in zip(calls, compiled.run(*calls), strict=True):
         assert not found["out0"][:, [0, x.shape[1] // 2]].any()

@@ -2,7 +2,8 @@
 //! from one copy of a strip of columns to another.
 //!
 //! The columns lie side by side, so a pass sees many equal transforms that are interleaved, and its lanes run across those.
-//! Where they are fewer than the lanes, a vector runs on into places that are written later.
+//! Where they are fewer than the lanes, a vector runs on into places that are written later. But the first pass
+//! over a lone signal has its lanes along the points, and its radix is their number, which fills the lanes of the later ones.
 
 use std::f64::consts::TAU;
 use std::ops::{Add, Mul, Sub};
@@ -11,10 +12,11 @@ use dynopt_dialects::ir::{Op, Value};
 use dynopt_dialects::{Element, FourierOperands, MapFn};
 use dynopt_shapes::Expr;
 
+use super::cpu::transposes::transpose_in_place;
 use super::elements::Given;
 use super::regularity::Walk;
 use super::team::{Matrix, Strip, Team};
-use super::{Kernel, Schedule};
+use super::{Kernel, Schedule, is_above};
 use crate::code::{Num, Reg};
 use crate::math;
 
@@ -32,7 +34,11 @@ struct Complex<'c> {
     imaginary: Reg<'c>,
 }
 
-impl Complex<'_> {
+impl<'c> Complex<'c> {
+    fn map(self, function: impl Fn(Reg<'c>) -> Reg<'c>) -> Self {
+        Self { real: function(self.real), imaginary: function(self.imaginary) }
+    }
+
     fn times_minus_i(self) -> Self {
         Self { real: self.imaginary, imaginary: -self.real }
     }
@@ -103,9 +109,14 @@ pub(super) fn emit<'c>(kernel: &Kernel<'c>, op: Op<'c>, is_of_rows: bool) -> Sch
     let [length, columns] = shape.last_chunk().expect("the op works on matrices").clone();
     let lanes = kernel.team_lanes(num) as i64;
     let most_columns = columns.minimum(if kernel.device.is_gpu() { GPU_COLUMNS } else { lanes });
-    let width = Expr::int(MOST_ELEMENTS).floor_div(length.maximum(1)).minimum(most_columns).maximum(1);
+    let mut width = Expr::int(MOST_ELEMENTS).floor_div(length.maximum(1)).minimum(most_columns).maximum(1);
+    if is_of_rows && lanes > 1 {
+        // Less than half a vector of signals go one by one, if their first pass can then be along the points.
+        let is_unfit = is_above(&length.modulo(2 * lanes), 0) + is_above(&Expr::int(lanes * lanes), &length);
+        width = width.minimum((is_unfit + is_above(&width, lanes / 2 - 1)) * lanes + 1);
+    }
     // With room for a vector that starts at the last element.
-    let plane = ((&length * &width).ceil_div(lanes) + 1) * lanes;
+    let plane = (length.ceil_div(lanes) * &width + 1) * lanes;
     let roots = length.ceil_div(lanes) * lanes;
     let room = &plane * PLANES + &roots * 2 + lanes * lanes;
     kernel.each_strip(&shape, Some(&width), &room, &|strip, scratch| {
@@ -153,13 +164,19 @@ fn radices(team: Team<'_>) -> &'static [i64] {
     if team.is_threads() { &[2, 3, 4, 5] } else { &[2, 3, 4, 5, 8] }
 }
 
+/// Whether a pass has its lanes along the points. It leaves a factor of 2, for the reason that odd factors come first.
+fn is_along_points<'c>(team: Team<'c>, left: Reg<'c>, interleaved: Reg<'c>) -> Reg<'c> {
+    let lanes = team.lanes as i64;
+    team.code.flag(lanes > 1) & interleaved.eq(1) & (left & (2 * lanes - 1)).eq(0) & left.ge(lanes * lanes)
+}
+
 /// The factor that a pass takes of what is left of the length. Odd ones come first, so that the middle bin meets no
 /// rounded root, and is exactly real if the signal is.
 fn radix_for<'c>(team: Team<'c>, left: Reg<'c>, interleaved: Reg<'c>) -> Reg<'c> {
     let (code, odd) = (left.code, left.div_rem(left & -left).0);
     let largest = radices(team).iter().copied().rfind(|radix| radix % 2 == 0).expect("one is even");
     let even = left.min(code.int(largest).when_or(interleaved.ge(team.lanes as i64), RADIX_FOR_FEW_LANES));
-    code.when_or(odd.gt(1), even, || {
+    let radix = code.when_or(odd.gt(1), even, || {
         let divides = |factor| odd.div_rem(factor).1.eq(0);
         let goes_on = |tried: &[_]| {
             let factor: Reg<'_> = tried[0];
@@ -167,7 +184,8 @@ fn radix_for<'c>(team: Team<'c>, left: Reg<'c>, interleaved: Reg<'c>) -> Reg<'c>
         };
         let factor = code.repeat_while(&[code.int(3)], goes_on, |tried| vec![tried[0] + 2])[0];
         factor.when_or(divides(factor), odd)
-    })
+    });
+    radix.unless(is_along_points(team, left, interleaved), team.lanes as i64)
 }
 
 fn pass_count<'c>(team: Team<'c>, length: Reg<'c>, width: Reg<'c>) -> Reg<'c> {
@@ -230,11 +248,22 @@ impl<'c> Transform<'c> {
     fn find_roots(self) {
         let (Self { team, length, roots, .. }, code) = (self, self.team.code);
         let as_float = |number: Reg<'c>| number.convert("arith.sitofp", Num::F64);
-        team.each(code.int(0)..length, team.lanes as i64, |first| {
-            let numbers = code.lane_numbers(Num::I32, team.lanes).convert("arith.sitofp", Num::F64) + as_float(first);
-            let angles = numbers * -TAU / as_float(length);
-            let part = |function| math::apply(function, Element::F64, &[angles]).to_float(roots.0.num);
-            roots.store(first, Complex { real: part(MapFn::Cos), imaginary: part(MapFn::Sin) });
+        let (lanes, counted) = (team.lanes as i64, as_float(code.lane_numbers(Num::I32, team.lanes)));
+        let exact = |numbers: Reg<'c>| {
+            let part = |function| math::apply(function, Element::F64, &[numbers * -TAU / as_float(length)]);
+            Complex { real: part(MapFn::Cos), imaginary: part(MapFn::Sin) }
+        };
+        let store = |first, root: Complex<'c>| roots.store(first, root.map(|part| part.to_float(roots.0.num)));
+        if lanes == 1 || roots.0.num == Num::F64 {
+            return team.each(code.int(0)..length, lanes, |first| store(first, exact(counted + as_float(first))));
+        }
+        // The product of two roots in f64 is as good, once it is rounded, and takes far less time.
+        let fine = exact(counted);
+        code.each(code.int(0)..length, lanes * lanes, |first| {
+            let coarse = exact(counted * lanes as f64 + as_float(first));
+            code.repeat((length - first + (lanes - 1)).div_rem(lanes).0.min(lanes), |lane| {
+                store(first + lane * lanes, fine * coarse.map(|part| part.lane(lane)));
+            });
         });
     }
 
@@ -244,9 +273,12 @@ impl<'c> Transform<'c> {
             let [from, to] = [state[2], state[3]].map(|start| Planes(Matrix { start, ..first.0 }));
             let radix = radix_for(self.team, state[0], state[1] * self.width);
             let pass = Pass { from, to, radix, span: state[0].div_rem(radix).0, done: state[1] };
-            let mut is_other = code.flag(true);
+            let mut is_other = !is_along_points(self.team, state[0], state[1] * self.width);
+            if self.team.lanes > 1 {
+                code.when(!is_other, || self.pass_along_points(pass));
+            }
             for known in radices(self.team).iter().copied() {
-                code.when(radix.eq(known), || self.pass_with_small_radix(pass, known));
+                code.when(is_other & radix.eq(known), || self.pass_with_small_radix(pass, known));
                 is_other = is_other & radix.ne(known);
             }
             code.when(is_other, || self.pass_with_any_radix(pass));
@@ -266,6 +298,21 @@ impl<'c> Transform<'c> {
                 let turned = if bin == 0 { sum } else { sum * roots.load(point * done * bin, 1) };
                 to.store((point * radix + bin) * count + number, turned);
             }
+        });
+    }
+
+    /// The bins of a vector of points make a square, which is then transposed where it belongs.
+    fn pass_along_points(self, Pass { from, to, span, .. }: Pass<'c>) {
+        let (Self { team: Team { code, lanes, .. }, roots, .. }, radix) = (self, self.team.lanes as i64);
+        code.each(code.int(0)..span, radix, |first| {
+            let first = first.min(span - radix);
+            let terms: Vec<_> = (0..radix).map(|at| from.load(span * at + first, lanes)).collect();
+            (0..).zip(butterfly(&terms)).for_each(|(bin, sum): (i64, _)| to.store((first + bin) * radix, sum));
+            code.each(code.int(1)..code.int(radix), 1, |bin| {
+                let (place, turns) = ((first + bin) * radix, (code.lane_numbers(Num::I64, lanes) + first) * bin);
+                to.store(place, to.load(place, lanes) * roots.load(turns, lanes));
+            });
+            (0..2).for_each(|part| transpose_in_place(to.0.at(code.int(part), first * radix), to.0.num, lanes));
         });
     }
 

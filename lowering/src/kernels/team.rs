@@ -41,6 +41,14 @@ impl<'c> Matrix<'c> {
         self.start.offset(self.num, row * self.pitch + column)
     }
 
+    /// The square of vectors in which some rows are transposed, and those that must be copied to or from it. Rows of one
+    /// vector are such a square already, and rows of one number are its first vector.
+    fn tile_for(self, rows: Range<Reg<'c>>, spare: Self) -> (Self, Range<Reg<'c>>) {
+        let is_in_place = self.pitch.eq(1) | self.pitch.eq(spare.pitch);
+        let start = self.at(rows.start, rows.start.like(0.0)).when_or(is_in_place, spare.start);
+        (Self { start, ..spare }, rows.start..rows.start.when_or(is_in_place, rows.end))
+    }
+
     pub fn load(self, row: Reg<'c>, column: Reg<'c>, lanes: usize) -> Reg<'c> {
         self.at(row, column).load(self.num, lanes, None)
     }
@@ -173,7 +181,7 @@ impl<'c> Strip<'_, 'c> {
     }
 
     /// Reads down the strip's columns, which are the value's rows if it `is_transposed`, by way of a square `tile` of vectors.
-    /// The strip is no wider than a vector.
+    /// The strip is no wider than a vector, and `target` has room for whole vectors of rows.
     pub fn read_across(&self, value: Value<'c>, is_transposed: bool, target: Matrix<'c>, tile: Matrix<'c>) {
         let (Self { kernel, team, .. }, code, given) = (self, self.team.code, Given::new());
         let (mut sizes, last) = (last_two(value), value.rank() - 1);
@@ -189,17 +197,18 @@ impl<'c> Strip<'_, 'c> {
             });
         }
         self.visit_across(sizes, &|rows, position, lanes| {
+            let (tile, copied) = target.tile_for(rows.clone(), tile);
             code.repeat(self.width(), |column| {
                 tile.store(column, code.int(0), element(position(column), lanes).splat(team.lanes));
             });
-            transpose_in_place(tile.start, tile.num, team.lanes);
-            code.each(rows.clone(), 1, |row| {
+            code.when(target.pitch.gt(1), || transpose_in_place(tile.start, tile.num, team.lanes));
+            code.each(copied, 1, |row| {
                 target.store(row, code.int(0), tile.load(row - rows.start, code.int(0), team.lanes));
             });
         });
     }
 
-    /// The reverse of [`Self::read_across`] for a transposed result, with the epilogue.
+    /// The reverse of [`Self::read_across`] for a transposed result, with the epilogue. It may spoil `source`.
     pub fn write_transposed(&self, result: Value<'c>, source: Matrix<'c>, tile: Matrix<'c>) {
         let (Self { kernel, team, .. }, code) = (self, self.team.code);
         if team.is_threads() {
@@ -208,10 +217,11 @@ impl<'c> Strip<'_, 'c> {
             });
         }
         self.visit_across(last_two(result), &|rows, position, lanes| {
-            code.each(rows.clone(), 1, |row| {
+            let (tile, copied) = source.tile_for(rows.clone(), tile);
+            code.each(copied, 1, |row| {
                 tile.store(row - rows.start, code.int(0), source.load(row, code.int(0), team.lanes));
             });
-            transpose_in_place(tile.start, tile.num, team.lanes);
+            code.when(source.pitch.gt(1), || transpose_in_place(tile.start, tile.num, team.lanes));
             code.repeat(self.width(), |column| {
                 kernel.write_epilogue(result, &position(column), tile.load(column, code.int(0), lanes.count), lanes);
             });
@@ -248,7 +258,7 @@ impl<'c> Kernel<'c> {
             body(Strip { kernel: self, team, batch: self.bind_all(digits, batch), columns, is_first }, scratch);
         };
         if !self.device.is_gpu() {
-            let work = elements.minimum(i64::MAX / STEPS) * STEPS;
+            let work = self.product(shape).minimum(i64::MAX / STEPS) * STEPS;
             let tasks =
                 self.share_in_turn(&grid, &work, &|digits, is_first| run(digits, None, is_first, self.scratch()));
             return Schedule { elements, tasks, resources: bytes };
