@@ -220,7 +220,7 @@ def test_few_rows_times_a_transposed_matrix(program, rng, element, dtype):
         %y = dyn.add %sums, %sums : !y""",
     )
     sizes = [(1, 1, 1), (1, 1001, 80), (2, 67, 0), (3, 5, 531), (4, 130, 257), (5, 70, 400), (2, 3, 70001)]
-    for m, n, k in [*sizes, (1, 20_001, 64)]:
+    for m, n, k in [*sizes, (1, 20_001, 64), (4, 65, 2049), (3, 9, 4100)]:
         # Small integers, so that every sum is exact.
         x, w = (rng.integers(-3, 4, (2, rows, k)).astype(dtype) for rows in (m, n))
         np.testing.assert_array_equal(product(x=x, w=w)[0], 2 * x @ w.mT)

@@ -111,7 +111,7 @@ impl<'c> Product<'_, 'c> {
     }
 
     /// Returns the bytes of scratch that it needs.
-    fn multiply_block(&self, shared_by: &Parts) -> i64 {
+    fn multiply_block(&self, parts: &Parts) -> i64 {
         let Task { kernel, tile, rows, .. } = self.task;
         let (code, num, width) = (kernel.code, tile.num, tile.width());
         let most_rows = if let Panel::Unpacked(_) = self.panel { packing::MOST_ROWS } else { BLOCK_ROWS };
@@ -132,20 +132,28 @@ impl<'c> Product<'_, 'c> {
                 most_steps.minimum((Expr::int(LONG_SUM + MOST_STEPS) - depth).maximum(SUM_BLOCK / terms_in_step));
         }
         let simple = |size: Expr| if most_steps.as_int().is_some() { simple(size) } else { size };
-        let parts = simple(steps.ceil_div(&most_steps).maximum(1));
+        let cuts = simple(steps.ceil_div(&most_steps).maximum(1));
         let group = simple(most_steps.floor_div(steps.maximum(1)).minimum(K_BLOCK_RUNS).minimum(count).maximum(1));
-        let k_blocks = simple(&parts * count.ceil_div(&group).maximum(1));
+        let k_blocks = simple(&cuts * count.ceil_div(&group).maximum(1));
         let is_short =
             num != Num::F32 || (most_steps.as_int().is_some() && kernel.is_at_most(&k_blocks, K_BLOCKS_IN_F32));
         let sum_bytes = most_rows * width * (num.bytes() + if is_short { 0 } else { Num::F64.bytes() });
         let (longest, widened_lines) = match self.panel {
-            Panel::Floats(_) => (steps.ceil_div(&parts), 0),
-            Panel::Unpacked(_) => (steps.ceil_div(&parts), MOST_STEPS + tile.lanes as i64),
+            Panel::Floats(_) => (steps.ceil_div(&cuts), 0),
+            Panel::Unpacked(_) => (steps.ceil_div(&cuts), MOST_STEPS + tile.lanes as i64),
             Panel::Codes(CodePanel { format: CodeFormat { block, .. }, .. }) => {
-                (steps.ceil_div(&parts * block) * block, MOST_STEPS + 3 * block)
+                (steps.ceil_div(&cuts * block) * block, MOST_STEPS + 3 * block)
             }
         };
-        let (longest, run_steps) = (kernel.size(&longest), kernel.size(&steps));
+        let (mut sizes, run_steps) = ([&longest, &cuts, &k_blocks].map(|size| kernel.size(size)), kernel.size(&steps));
+        let as_dots = self.as_dots();
+        if as_dots.as_int() != Some(0) {
+            let terms = dots::k_block_terms(tile);
+            let fewer = (run_steps + (terms - 1)).div_rem(terms).0.max(1);
+            let longer = [code.int(terms), fewer, fewer];
+            sizes = std::array::from_fn(|at| sizes[at].when_or(kernel.size(&as_dots).eq(0), longer[at]));
+        }
+        let [longest, blocks_in_run, all_blocks] = sizes;
 
         let tiling = kernel.tiling(tile, &last_two(self.task.product), self.task.first_column);
         let multiply_k_block = |number: Reg<'c>, Share { k_blocks: own, merges, finishes }: &Share<'c>| {
@@ -153,7 +161,7 @@ impl<'c> Product<'_, 'c> {
                 let totals = sums.offset(num, most_rows * width);
                 carry_sums(tile, [sums, totals], rows * width, [number - own.start, own.end - own.start]);
             }
-            let (group_number, part) = number.div_rem(kernel.size(&parts));
+            let (group_number, part) = number.div_rem(blocks_in_run);
             let (first_run, start) = (group_number * kernel.size(&group), part * longest);
             let runs = (kernel.size(count) - first_run).min(kernel.size(&group));
             code.repeat(runs, |run| {
@@ -183,7 +191,7 @@ impl<'c> Product<'_, 'c> {
                 }
             }
         };
-        Share::run(&self.task, shared_by, kernel.size(&k_blocks), sums, |share| {
+        Share::run(&self.task, parts, all_blocks, sums, |share| {
             code.each(share.k_blocks.clone(), 1, |number| multiply_k_block(number, &share));
         });
         (most_rows + K_BLOCK_RUNS) * Num::I64.bytes() + sum_bytes + widened_lines * tile.line_bytes()
@@ -201,6 +209,18 @@ impl<'c> Product<'_, 'c> {
         });
     }
 
+    /// 1 at the sizes where each result is a dot product, else 0.
+    fn as_dots(&self) -> Expr {
+        let Task { kernel, tile, product, .. } = self.task;
+        let most_rows = kernel.facts.simplify(&dots::most_rows(tile, &self.runs.length));
+        let is_transposed = matches!(self.panel, Panel::Unpacked(source) if source.is_transposed);
+        if !is_transposed || self.runs.count.as_int() != Some(1) || most_rows.as_int() == Some(0) {
+            return Expr::int(0);
+        }
+        // The block's own rows must not decide, since they depend on the number of threads.
+        is_known_above(kernel.facts, &(most_rows + 1), &last_two(product)[0])
+    }
+
     /// The K block's panel is scratch.
     fn multiply_unpacked(
         &self,
@@ -212,29 +232,23 @@ impl<'c> Product<'_, 'c> {
         is_last: Reg<'c>,
     ) {
         let (task @ &Task { kernel, tile, rows, first_column, .. }, code) = (&self.task, first_step.code);
-        let [all_rows, all_columns] = last_two(task.product);
         let in_tiles = || {
             let next = source.pack(task, first_step, k_block.runs * k_block.depth, k_block.panel);
             self.multiply_tiles(tiling, k_block, next, sums, is_last);
         };
-        let as_dots = || {
-            let end = kernel.size(&all_columns);
-            let dots = Dots { tile, rows, columns: (end - first_column).min(tile.width()), k_block, sums: sums.start };
-            dots.multiply(|column| source.address(task, first_step, (first_column + column).min(end - 1)));
+        let in_dots = || {
+            let columns = (kernel.size(&last_two(task.product)[1]) - first_column).min(tile.width());
+            let dots = Dots { tile, rows, columns, k_block, sums: sums.start };
+            dots.multiply(&|column| source.address(task, first_step, first_column + column));
             code.when(is_last, || task.finish_rows(code.int(0), rows, sums.start));
         };
-        let most_rows = kernel.facts.simplify(&dots::most_rows(tile, &self.runs.length));
-        if !source.is_transposed || self.runs.count.as_int() != Some(1) || most_rows.as_int() == Some(0) {
-            return in_tiles();
-        }
-        // The block's own rows must not decide, since they depend on the number of threads.
-        match is_known_above(kernel.facts, &all_rows, &most_rows).as_int() {
-            Some(0) => as_dots(),
-            Some(_) => in_tiles(),
+        let as_dots = self.as_dots();
+        match as_dots.as_int() {
+            Some(0) => in_tiles(),
+            Some(_) => in_dots(),
             None => {
-                let are_many = kernel.size(&all_rows).gt(kernel.size(&most_rows));
-                code.when(are_many, in_tiles);
-                code.when(!are_many, as_dots);
+                code.when(kernel.size(&as_dots).eq(0), in_tiles);
+                code.when(kernel.size(&as_dots).ne(0), in_dots);
             }
         }
     }

@@ -13,7 +13,7 @@ use super::tile::Tile;
 use crate::code::Reg;
 use crate::kernels::{Kernel, last_size};
 
-/// The fewest terms in a part. Handing its sums on then costs next to nothing, and it has several K blocks.
+/// The fewest terms in a part. Handing its sums on then costs next to nothing, and no K block is longer.
 const LEAST_TERMS: i64 = 4096;
 
 pub(super) fn parts_for<'c>(kernel: &Kernel<'c>, op: Op<'c>, tile: Tile, most_rows: i64) -> Parts {
