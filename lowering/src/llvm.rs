@@ -13,6 +13,7 @@ use inkwell::targets::{FileType, TargetMachine};
 
 use crate::Target;
 use crate::checkpoint::between_llvm_passes;
+use crate::services::FAIL_SYMBOL;
 
 /// The emitters have already vectorised, unrolled and inlined. What is left is to tidy up and hoist.
 const PIPELINE: &str = "elim-avail-extern,function(early-cse,simplifycfg,instcombine<no-verify-fixpoint>,\
@@ -61,6 +62,7 @@ pub fn compile_for_host(
         } else {
             function.as_global_value().set_visibility(GlobalVisibility::Hidden);
         }
+        flags.extend((function.get_name().to_bytes() == FAIL_SYMBOL.as_bytes()).then_some("cold"));
         for flag in flags {
             function.add_attribute(
                 AttributeLoc::Function,

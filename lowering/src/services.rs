@@ -7,6 +7,9 @@ use dynopt_runtime::abi;
 
 use crate::code::{Num, Reg, Sizes};
 
+/// The function that reports a failed check. It is marked as cold, so that a loop does not spill its registers for it.
+pub const FAIL_SYMBOL: &str = "report_failure";
+
 #[derive(Clone, Copy)]
 pub struct Services<'c>(pub Reg<'c>);
 
@@ -94,6 +97,8 @@ impl<'c> Services<'c> {
     }
 
     pub fn fail(self, check: Reg<'c>, value: Reg<'c>, limit: Reg<'c>) {
-        self.call(offset_of!(abi::Call, fail), &[check, value, limit], None);
+        self.0.code.call_shared(FAIL_SYMBOL, [self.0, check, value, limit], |[call, check, value, limit]| {
+            Services(call).call(offset_of!(abi::Call, fail), &[check, value, limit], None);
+        });
     }
 }
