@@ -82,6 +82,20 @@ static void use_entries_and_sessions(float calls) {
     FAILS(dynopt_program_entry(program, "step", &other), MISUSE, "it has main, count");
     OK(dynopt_program_new_session(program, &other));
     EXPECT(calls_of(other) == 0 && calls_of(program) == calls);
+
+    dynopt_results *copy;
+    dynopt_tensor state;
+    OK(dynopt_program_state_count(program, &count));
+    OK(dynopt_program_state_name(program, 0, &name));
+    EXPECT(count == 1 && !strcmp(name, "calls"));
+    FAILS(dynopt_program_state(program, "cache", &copy), MISUSE, "no state called 'cache'");
+    OK(dynopt_program_state(program, name, &copy));
+    OK(dynopt_results_get(copy, 0, &state));
+    FAILS(dynopt_program_set_state(other, "cache", &state), MISUSE, "cache");
+    FAILS(dynopt_program_set_state(other, name, NULL), MISUSE, "null");
+    OK(dynopt_program_set_state(other, name, &state));
+    OK(dynopt_free(copy));
+    EXPECT(calls_of(other) == calls);
     OK(dynopt_free(other));
 }
 

@@ -19,6 +19,7 @@ pub struct Loaded {
     inputs: Vec<Port>,
     results: Vec<Port>,
     entries: Vec<CString>,
+    states: Vec<CString>,
 }
 
 /// An input or a result, in the form that C reads.
@@ -83,6 +84,7 @@ impl Loaded {
             inputs: ports.by_ref().take(manifest.user_inputs().count()).collect(),
             results: ports.collect(),
             entries: program.entries().map(c_string).collect(),
+            states: program.states().map(|state| c_string(&state.name)).collect(),
         }
     }
 }
@@ -246,6 +248,41 @@ pub unsafe extern "C" fn dynopt_program_run_on_device(
 #[unsafe(no_mangle)]
 pub extern "C" fn dynopt_program_reset_state(program: Handle<Loaded>) -> c_int {
     status_of(|| Ok(program.get()?.runner.with_session(Session::reset_state)?))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_state_count(program: Handle<Loaded>, count: Out<'_, usize>) -> c_int {
+    status_of(|| program.get().map(|program| offer(count, program.states.len())))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_state_name(
+    program: Handle<Loaded>,
+    index: usize,
+    name: Out<'_, *const c_char>,
+) -> c_int {
+    status_of(|| item(&program.get()?.states, index, "state").map(|state| offer(name, state.as_ptr())))
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn dynopt_program_state(program: Handle<Loaded>, name: Text, out: Out<'_, Handle<Results>>) -> c_int {
+    create(out, || {
+        let name = name.text("the state's name")?;
+        let copy = program.get()?.runner.with_session(|session| session.state(name))?;
+        let copy =
+            copy.ok_or_else(|| Failure::misuse(format!("there is no state called '{}'", name.escape_debug())))?;
+        Ok(Results::Host(vec![copy]))
+    })
+}
+
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn dynopt_program_set_state(program: Handle<Loaded>, name: Text, value: Option<&View>) -> c_int {
+    status_of(|| {
+        let name = name.text("the state's name")?;
+        // SAFETY: the header asks of the view what this needs.
+        let value = unsafe { tensor(required(value, "the value")?, "the value") }?;
+        Ok(program.get()?.runner.with_session(|session| session.set_state(name, &value))?)
+    })
 }
 
 #[unsafe(no_mangle)]

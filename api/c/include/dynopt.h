@@ -216,8 +216,15 @@ dynopt_status dynopt_program_run_cancellable(const dynopt_program *program, cons
 dynopt_status dynopt_program_run_on_device(const dynopt_program *program, const dynopt_tensor *inputs,
                                            size_t input_count, void *stream, const dynopt_cancel_token *token,
                                            dynopt_results **results);
-dynopt_status dynopt_program_reset_state(const dynopt_program *program);
 dynopt_status dynopt_results_get(const dynopt_results *results, size_t index, dynopt_tensor *tensor);
+
+/* The state that all entries keep. `copy` gets one tensor, in host memory. A new value may have any shape that the state
+ * may have, and its type converts as an input's does. */
+dynopt_status dynopt_program_reset_state(const dynopt_program *program);
+dynopt_status dynopt_program_state_count(const dynopt_program *program, size_t *count);
+dynopt_status dynopt_program_state_name(const dynopt_program *program, size_t index, const char **name);
+dynopt_status dynopt_program_state(const dynopt_program *program, const char *name, dynopt_results **copy);
+dynopt_status dynopt_program_set_state(const dynopt_program *program, const char *name, const dynopt_tensor *value);
 
 /* ---- Compiling: only in libdynopt_c ---- */
 
