@@ -148,13 +148,16 @@ impl<'c> Function<'c> {
             .collect()
     }
 
-    /// The function that an artifact runs: that of rank 0, or `@main`, or the first entry, or else the only one.
+    /// The function that an artifact runs: `@main`, or the first entry, or else the only one. With ranks, it is rank 0's.
     pub fn main(module: Op<'c>) -> Result<Self> {
-        let all = Self::all(module);
+        let mut all = Self::all(module);
+        if all.iter().any(|function| function.rank() == Some(0)) {
+            all.retain(|function| function.rank() == Some(0));
+        }
         let only = all.first().filter(|_| all.len() == 1);
         let named = || all.iter().find(|function| function.name() == "main");
         let entry = || all.iter().find(|function| function.0.has(Self::ENTRY));
-        let main = all.iter().find(|function| function.rank() == Some(0)).or_else(named).or_else(entry).or(only);
+        let main = named().or_else(entry).or(only);
         main.copied().ok_or_else(|| Diagnostic::error("there is no function @main over dyn tensors to compile"))
     }
 
@@ -178,6 +181,10 @@ impl<'c> Function<'c> {
 
     pub fn op(self) -> Op<'c> {
         self.0
+    }
+
+    pub fn module(self) -> Op<'c> {
+        self.0.block().expect("a function is in a module").parent()
     }
 
     pub fn name(self) -> String {

@@ -10,6 +10,9 @@ def Dist_Dialect : Dialect {
     A program for several ranks has one function for each, marked `dist.rank`. Every rank that takes part in a
     primitive writes it, with an operand if it is a source and a result if it is a destination. With `async` the op
     only starts, and `dist.wait` gives its result. `before` and `after` state layouts, which are then verified.
+
+    With several entries, each has a function for each rank. Rank 0's is marked `dyn.entry`, and the others name it, as in
+    `dist.part_of = "decode"`.
   }];
   let useDefaultAttributePrinterParser = 1;
 }

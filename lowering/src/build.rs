@@ -43,8 +43,14 @@ impl Build {
     /// Adds the same program for a CPU that is to be chosen after those so far.
     pub fn add(&mut self, other: Self, cancel: &CancelToken) -> Result<()> {
         // Ranks on different machines must understand each other.
-        let transfers =
-            |build: &Self| build.0.iter().map(|rank| rank.catalog.first.manifest.transfers.clone()).collect::<Vec<_>>();
+        let transfers = |build: &Self| {
+            build
+                .0
+                .iter()
+                .flat_map(|rank| rank.catalog.manifests())
+                .map(|own| own.transfers.clone())
+                .collect::<Vec<_>>()
+        };
         if transfers(self) != transfers(&other) {
             let [first, second] = [self, &other].map(|build| &build.0[0].catalog.target().cpu);
             let error =

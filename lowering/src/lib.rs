@@ -45,31 +45,38 @@ pub const LOOPS_TO_LLVM: &str = "convert-scf-to-cf{allow-pattern-rollback=false}
 /// Replaces the module's functions with the host function and kernels of each entry, or with a module of those for
 /// each rank.
 pub fn lower_to_loops(module: Op<'_>, context: &mut PassContext) -> Result<()> {
-    let (entries, ranks) = (Function::entries(module)?, Function::of_ranks(module));
+    let entries = Function::entries(module)?;
+    let of_entries: Vec<_> = entries.iter().map(|entry| entry.ranks()).collect();
+    let of_ranks: Vec<Vec<_>> =
+        (0..of_entries[0].len()).map(|rank| of_entries.iter().map(|ranks| ranks[rank]).collect()).collect();
     verify_communication(module, context)?;
     let old_ops = module.blocks()[0].ops();
-    let names: Vec<_> = entries.iter().map(|entry| entry.op().has(Function::ENTRY).then(|| entry.name())).collect();
+    let names: Vec<_> = entries.iter().map(|entry| entry.entry_name()).collect();
     // Their names must not clash with those of kernels or of the C library.
     old_ops.iter().for_each(|op| op.unset("sym_name"));
     for dialect in ["arith", "gpu", "llvm", "math", "nvvm", "scf", "vector"] {
         module.context().get_or_load_dialect(dialect);
     }
-    if ranks.len() > 1 {
-        ranks::lower(module, &ranks, context)?;
+    if of_ranks.len() > 1 {
+        ranks::lower(module, &of_ranks, &names, context)?;
     } else {
-        let (layout, empty_axes) = (WeightLayout::of(&entries, &mut context.weights)?, EmptyAxes::of(&entries)?);
-        let interfaces = entries.iter().map(|&entry| Ok((entry, manifest(entry, &layout, &empty_axes)?)));
-        let manifests = emit_entries(interfaces.collect::<Result<Vec<_>>>()?, &layout, module, context)?;
-        let named = names.into_iter().zip(manifests).map(|(name, manifest)| Entry::new(name, manifest));
-        describe(module, named.collect(), &layout)?;
+        let layout = WeightLayout::of(&entries, &mut context.weights)?;
+        let manifests = emit_entries(&entries, interfaces(&entries, &layout)?, &layout, module, context)?;
+        describe(module, &names, manifests, &layout)?;
     }
     old_ops.into_iter().for_each(Op::erase);
     Ok(())
 }
 
+fn interfaces<'c>(entries: &[Function<'c>], layout: &WeightLayout<'c>) -> Result<Vec<Manifest>> {
+    let empty_axes = EmptyAxes::of(entries)?;
+    entries.iter().map(|&entry| manifest(entry, layout, &empty_axes)).collect()
+}
+
 /// Adds the code of each function to the module, and to its manifest what that code refers to.
 fn emit_entries<'c>(
-    entries: impl IntoIterator<Item = (Function<'c>, Manifest)>,
+    entries: &[Function<'c>],
+    interfaces: Vec<Manifest>,
     layout: &WeightLayout<'c>,
     module: Op<'c>,
     context: &PassContext,
@@ -81,11 +88,17 @@ fn emit_entries<'c>(
         let surroundings = kernels::Surroundings { module, device_module, device, products, dims };
         host::emit((position, entry), surroundings, layout, interface)
     };
-    entries.into_iter().enumerate().map(emit).collect()
+    entries.iter().copied().zip(interfaces).enumerate().map(emit).collect()
 }
 
 /// Notes on a lowered module what its artifact needs besides the code.
-fn describe(module: Op<'_>, mut entries: Vec<Entry>, layout: &WeightLayout<'_>) -> Result<()> {
+fn describe(
+    module: Op<'_>,
+    names: &[Option<String>],
+    manifests: Vec<Manifest>,
+    layout: &WeightLayout<'_>,
+) -> Result<()> {
+    let mut entries: Vec<_> = names.iter().zip(manifests).map(|(name, own)| Entry::new(name.clone(), own)).collect();
     let catalog = Catalog::new(entries.remove(0), entries, layout.formats.clone());
     module.set(MANIFEST, &serde_json::to_string(&catalog).map_err(Diagnostic::error)?);
     module.set(WEIGHT_ORDER, &layout.keys);

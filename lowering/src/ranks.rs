@@ -7,33 +7,40 @@ use dynopt_dialects::{Diagnostic, Function, Result};
 use dynopt_passes::PassContext;
 use dynopt_passes::dist::{RankConstant, lookalikes};
 use dynopt_runtime::Manifest;
-use dynopt_runtime::manifest::{Dim, Entry};
+use dynopt_runtime::manifest::Dim;
 use dynopt_shapes::Constraint;
 
-use crate::host::interface::{WeightLayout, manifest};
-use crate::host::state::EmptyAxes;
-use crate::{MANIFEST, WEIGHT_ORDER, add_module, describe, emit_entries};
+use crate::host::interface::WeightLayout;
+use crate::{MANIFEST, WEIGHT_ORDER, add_module, describe, emit_entries, interfaces};
 
 /// On the module of a rank that has no code: the earlier rank whose code it runs.
 const CODE_OF: &str = "dyn.code_of";
 
-pub fn lower<'c>(module: Op<'c>, functions: &[Function<'c>], context: &mut PassContext) -> Result<()> {
-    let layouts = functions.iter().map(|&function| WeightLayout::of(&[function], &mut context.weights));
+/// `functions` has each rank's, one for each entry, and `names` are those of the entries.
+pub fn lower<'c>(
+    module: Op<'c>,
+    functions: &[Vec<Function<'c>>],
+    names: &[Option<String>],
+    context: &mut PassContext,
+) -> Result<()> {
+    let layouts = functions.iter().map(|entries| WeightLayout::of(entries, &mut context.weights));
     let layouts = layouts.collect::<Result<Vec<_>>>()?;
     let modules: Vec<_> =
         (0..functions.len()).map(|rank| add_module(module, "builtin.module", &format!("rank{rank}"))).collect();
-    let interface = |&rank: &usize| manifest(functions[rank], &layouts[rank], &EmptyAxes::of(&[functions[rank]])?);
+    let of_rank = |&rank: &usize| interfaces(&functions[rank], &layouts[rank]);
     for alike in lookalikes(functions, context.device, &|rank, value| layouts[rank].offsets.get(&value).copied()) {
-        let (first, mut interfaces) = (alike.ranks[0], alike.ranks.iter().map(interface).collect::<Result<Vec<_>>>()?);
-        let constants = alike.generalize(functions[first])?;
-        interfaces.iter_mut().enumerate().for_each(|(member, interface)| add_constants(interface, &constants, member));
-        let code = [(functions[first], interfaces[0].clone())];
-        let Manifest { checks, kernels, custom_calls, .. } =
-            emit_entries(code, &layouts[first], modules[first], context)?.remove(0);
-        for (&rank, interface) in alike.ranks.iter().zip(interfaces) {
-            let (checks, kernels, custom_calls) = (checks.clone(), kernels.clone(), custom_calls.clone());
-            let entry = Entry::new(None, Manifest { checks, kernels, custom_calls, ..interface });
-            describe(modules[rank], vec![entry], &layouts[rank])?;
+        let (first, mut members) = (alike.ranks[0], alike.ranks.iter().map(of_rank).collect::<Result<Vec<_>>>()?);
+        for (entry, &function) in functions[first].iter().enumerate() {
+            let constants = alike.generalize(entry, function)?;
+            members.iter_mut().enumerate().for_each(|(member, own)| add_constants(&mut own[entry], &constants, member));
+        }
+        let emitted = emit_entries(&functions[first], members[0].clone(), &layouts[first], modules[first], context)?;
+        for (&rank, own) in alike.ranks.iter().zip(members) {
+            let with_code = |(interface, emitted): (Manifest, &Manifest)| {
+                let Manifest { checks, kernels, custom_calls, .. } = emitted.clone();
+                Manifest { checks, kernels, custom_calls, ..interface }
+            };
+            describe(modules[rank], names, own.into_iter().zip(&emitted).map(with_code).collect(), &layouts[rank])?;
         }
         alike.ranks[1..].iter().for_each(|&rank| modules[rank].set(CODE_OF, &(first as i64)));
     }

@@ -51,7 +51,7 @@ fn optional_calls<'c>(function: Function<'c>, ops: &[Op<'c>]) -> Result<HashMap<
 
 /// Keeps the memory of a compile near the size of the model while passes replace weights.
 fn drop_unused_weights(function: Function<'_>, context: &mut PassContext) {
-    let module = function.op().block().expect("a function is in a module").parent();
+    let module = function.module();
     let mut unused: BTreeSet<_> = context.weights.keys().cloned().collect();
     // A pass has rewritten the first ranks and not yet the last, so those between seldom have other weights.
     let mut functions = VecDeque::from(Function::all(module));

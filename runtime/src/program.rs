@@ -122,7 +122,12 @@ impl Program {
     pub fn entry(&self, name: &str) -> Result<Self, RunError> {
         let unknown =
             || RunError::NoSuchEntry { name: name.to_owned(), entries: self.entries().map(str::to_owned).collect() };
-        Ok(Self { position: self.entries().position(|entry| entry == name).ok_or_else(unknown)?, ..self.clone() })
+        Ok(self.at(self.entries().position(|entry| entry == name).ok_or_else(unknown)?))
+    }
+
+    /// Standing for the entry at this position.
+    pub(crate) fn at(&self, position: usize) -> Self {
+        Self { position, ..self.clone() }
     }
 
     /// The state that a session keeps, for all entries together.

@@ -146,7 +146,7 @@ impl Session {
         canceller: Canceller,
     ) -> Result<Vec<Tensor>, RunError> {
         let converted = match (self.admit(inputs), self.program.member()) {
-            (Err(error), Some(member)) => return Err(member.call_off(error)),
+            (Err(error), Some(member)) => return Err(member.call_off(self.program.position(), error)),
             (admitted, _) => admitted?,
         };
         let mut converted = converted.iter();
@@ -180,14 +180,15 @@ impl Session {
         self.monitored.lock().release(Unused::large_after(self.monitored.progress().latest_call()));
     }
 
-    /// On a rank other than 0, takes part in each call that rank 0 makes of this program. Returns when a call
+    /// On a rank other than 0, takes part in each call that rank 0 makes of any entry. Returns when a call
     /// fails, or when rank 0 goes on to another step of its [`Ranks`](crate::Ranks), such as finishing.
     ///
     /// `patience` is the time limit of the wait for each call. On rank 0 there is nothing to serve.
     pub fn serve(&mut self, patience: Duration) -> Result<(), RunError> {
         while let Some(member) = self.program.member().filter(|member| member.is_worker())
-            && member.is_called(patience)?
+            && let Some(entry) = member.called_entry(self.binders.len(), patience)?
         {
+            self.select(&self.program.at(entry));
             self.run(&[] as &[Tensor])?;
         }
         Ok(())

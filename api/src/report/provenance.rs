@@ -90,8 +90,7 @@ pub(crate) fn to_json(report: &impl Serialize) -> Result<String> {
     serde_json::to_string_pretty(report).map(|text| text + "\n").map_err(Diagnostic::error)
 }
 
-/// The function of each rank, rank 0's first. A program that is not partitioned has only that one.
-pub(crate) fn rank_functions(module: Op<'_>) -> Result<Vec<(usize, Function<'_>)>> {
-    let functions = Function::of_ranks(module);
-    Ok(if functions.is_empty() { vec![(0, Function::main(module)?)] } else { (0..).zip(functions).collect() })
+/// An entry's function for each rank, rank 0's first. In a program that is not partitioned, it is the only one.
+pub(crate) fn rank_functions(entry: Function<'_>) -> Vec<(usize, Function<'_>)> {
+    if entry.rank().is_none() { vec![(0, entry)] } else { (0..).zip(entry.ranks()).collect() }
 }

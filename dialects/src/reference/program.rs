@@ -49,8 +49,8 @@ pub fn interpret_calling<T: Interpreted>(
     inputs: &[T],
     call_custom: &CallCustom<'_>,
 ) -> Result<Vec<T>> {
-    if let Some(block) = function.op().block().filter(|_| function.rank().is_some()) {
-        return ranks::interpret(&Function::of_ranks(block.parent()), weights, inputs, call_custom);
+    if function.rank().is_some() {
+        return ranks::interpret(&function.ranks(), weights, inputs, call_custom);
     }
     Machine::start(function, weights, inputs, call_custom)?.run_block(function.body(), inputs.to_vec())
 }

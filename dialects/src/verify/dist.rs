@@ -1,6 +1,6 @@
 //! Checks each rank's own view of communication. `--verify-communication` compares the ranks.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use dynopt_shapes::Expr;
 
@@ -9,11 +9,40 @@ use crate::dist::{Layout, Primitive, Transfer, WAIT};
 use crate::ir::Op;
 use crate::{Diagnostic, Element, Function, Result, Scope, TensorType};
 
-/// The ranks are numbered from 0, and only the first has inputs and results that are not trained state.
+/// With ranks, an entry is a function of rank 0, and all entries have the same ranks.
 pub(super) fn check_ranks(functions: &[Function<'_>]) -> Result<()> {
-    let marked: Vec<_> = functions.iter().filter(|function| function.op().has(Function::RANK)).collect();
+    let mut entries = BTreeMap::<_, Vec<_>>::new();
+    for &function in functions.iter().filter(|function| function.op().has(Function::RANK)) {
+        entries.entry(function.entry_name()).or_default().push(function);
+    }
+    for function in functions.iter().filter(|_| !entries.is_empty()) {
+        let (name, has_ranks) = (function.entry_name(), function.op().has(Function::RANK));
+        let own = entries.get(&name).map_or(&[][..], Vec::as_slice);
+        let is_marked = |function: &Function<'_>| function.op().has(Function::ENTRY);
+        let problem = match name {
+            Some(name) if is_marked(function) && function.rank() != Some(0) => {
+                format!("entry {name} must be rank 0's function, since the program is for several ranks")
+            }
+            Some(name) if !own.iter().any(is_marked) => {
+                format!("{} names {name}, which is no entry", Function::PART_OF)
+            }
+            None if has_ranks && entries.len() > 1 && !own.iter().any(|first| first.name() == "main") => {
+                format!("the function needs {}, with the name of its entry", Function::PART_OF)
+            }
+            _ => match entries.values().find(|other| has_ranks && other.len() != own.len()) {
+                Some(other) => format!("one entry is for {} ranks, and another for {}", own.len(), other.len()),
+                None => continue,
+            },
+        };
+        return Err(Diagnostic::error(problem).at(function.op().location()));
+    }
+    entries.values().try_for_each(|marked| check_ranks_of_entry(marked))
+}
+
+/// The ranks are numbered from 0, and only the first has inputs and results that are not trained state.
+fn check_ranks_of_entry(marked: &[Function<'_>]) -> Result<()> {
     let mut seen = BTreeSet::new();
-    for function in &marked {
+    for function in marked {
         let has_interface = !function.op().has(Function::LOCAL)
             && ((0..function.inputs().len()).any(|input| !function.is_trained(input))
                 || function.updates().len() < function.results().len());

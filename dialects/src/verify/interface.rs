@@ -108,9 +108,6 @@ pub(super) fn check_entries(functions: &[Function<'_>]) -> Result<()> {
     if marked().next().is_none() {
         return Ok(());
     }
-    if functions.iter().any(|function| function.rank().is_some()) {
-        return fail(format!("a program for several ranks cannot have a {}", Function::ENTRY));
-    }
     let mut first = HashMap::new();
     for &function in marked().chain(functions.iter().filter(|function| function.name() == "main")) {
         for (index, input) in function.inputs().into_iter().enumerate().filter(|&(index, _)| function.is_state(index)) {

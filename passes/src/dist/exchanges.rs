@@ -67,9 +67,18 @@ impl<'c> Exchange<'c> {
     }
 }
 
-/// All communication of a module, in an order that every rank keeps to. That there is one rules out a deadlock.
-pub fn exchanges(module: Op<'_>) -> Result<Vec<Exchange<'_>>> {
-    let mut queues = Function::of_ranks(module).into_iter().map(parts).collect::<Result<Vec<_>>>()?;
+/// Those of each entry in turn.
+pub(super) fn all_exchanges(module: Op<'_>) -> Result<Vec<Exchange<'_>>> {
+    let mut all = Vec::new();
+    for entry in Function::all(module).into_iter().filter(|function| function.rank() == Some(0)) {
+        all.extend(exchanges(entry)?);
+    }
+    Ok(all)
+}
+
+/// All communication of an entry, in an order that every rank keeps to. That there is one rules out a deadlock.
+pub fn exchanges(entry: Function<'_>) -> Result<Vec<Exchange<'_>>> {
+    let mut queues = entry.ranks().into_iter().map(parts).collect::<Result<Vec<_>>>()?;
     let mut found = Vec::new();
     loop {
         let count = found.len();

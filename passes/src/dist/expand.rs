@@ -9,7 +9,7 @@ use crate::PassContext;
 
 pub fn expand_primitives(function: Function<'_>, _: &mut PassContext) -> Result<()> {
     let Some(rank) = function.rank() else { return Ok(()) };
-    let is_alone = function.op().block().is_some_and(|block| Function::of_ranks(block.parent()).len() == 1);
+    let is_alone = function.ranks().len() == 1;
     let mut replaced = Vec::new();
     walk(function, &mut |op, scope| {
         let Some(transfer) = op.transfer() else { return Ok(()) };

@@ -23,11 +23,11 @@ struct Bucket<'e, 'c> {
     bytes: usize,
 }
 
-pub(super) fn overlap_transfers(module: Op<'_>) -> Result<()> {
-    let functions = Function::of_ranks(module);
+pub(super) fn overlap_transfers(entry: Function<'_>) -> Result<()> {
+    let functions = entry.ranks();
     functions.iter().try_for_each(|&function| wait_late(function))?;
     let positions: HashMap<_, _> = functions.iter().flat_map(|function| function.body().ops()).zip(0..).collect();
-    for bucket in buckets(&exchanges(module)?, &positions).into_iter().filter(|bucket| bucket.members.len() > 1) {
+    for bucket in buckets(&exchanges(entry)?, &positions).into_iter().filter(|bucket| bucket.members.len() > 1) {
         for last in &bucket.members[bucket.members.len() - 1].0 {
             let starts: Vec<_> = bucket.members.iter().map(|member| member.part(last.rank).op).collect();
             let first_wait = starts.iter().map(|&start| wait_of(start)).min_by_key(|wait| positions[wait]);

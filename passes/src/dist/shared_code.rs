@@ -21,8 +21,8 @@ use crate::memory::{Placement, is_writer};
 pub struct Lookalikes {
     /// In ascending order.
     pub ranks: Vec<usize>,
-    /// For each of them, all the numbers that may differ, in the order in which [`OpSizes`] meets them.
-    numbers: Vec<Vec<i64>>,
+    /// For each of them and each entry, all the numbers that may differ, in the order in which [`OpSizes`] meets them.
+    numbers: Vec<Vec<Vec<i64>>>,
     device: Device,
 }
 
@@ -55,17 +55,19 @@ struct OpSizes {
 /// Gives what is to stand for a number, or `None` to keep it.
 type Replace<'a> = &'a mut dyn FnMut(i64) -> Option<Expr>;
 
-/// `weight_offset` says where a value lies among a rank's weights.
+/// `functions` has each rank's, one for each entry. `weight_offset` says where a value lies among a rank's weights.
 pub fn lookalikes<'c>(
-    functions: &[Function<'c>],
+    functions: &[Vec<Function<'c>>],
     device: Device,
     weight_offset: &dyn Fn(usize, Value<'c>) -> Option<u64>,
 ) -> Vec<Lookalikes> {
     let (mut sets, mut known) = (Vec::new(), HashMap::new());
-    for (rank, &function) in functions.iter().enumerate() {
-        let mut numbers = Vec::new();
-        let outline = Outline::of(function, device, &|value| weight_offset(rank, value), &mut numbers);
-        let set = *known.entry(outline).or_insert_with(|| {
+    for (rank, entries) in functions.iter().enumerate() {
+        let mut numbers = vec![Vec::new(); entries.len()];
+        let outline =
+            |(&function, numbers)| Outline::of(function, device, &|value| weight_offset(rank, value), numbers);
+        let outlines: Vec<_> = entries.iter().zip(&mut numbers).map(outline).collect();
+        let set = *known.entry(outlines).or_insert_with(|| {
             sets.push(Lookalikes { ranks: Vec::new(), numbers: Vec::new(), device });
             sets.len() - 1
         });
@@ -76,15 +78,15 @@ pub fn lookalikes<'c>(
 }
 
 impl Lookalikes {
-    /// Rewrites the first rank's function as the one for all. It is then fit only to be lowered.
-    pub fn generalize(&self, function: Function<'_>) -> Result<Vec<RankConstant>> {
-        if self.numbers.iter().all(|numbers| *numbers == self.numbers[0]) {
+    /// Rewrites the first rank's function for an entry as the one for all. It is then fit only to be lowered.
+    pub fn generalize(&self, entry: usize, function: Function<'_>) -> Result<Vec<RankConstant>> {
+        if self.numbers.iter().all(|numbers| numbers[entry] == self.numbers[0][entry]) {
             return Ok(Vec::new());
         }
         let (taken, mut constants, mut positions) = (used_dims(function), Vec::<RankConstant>::new(), 0..);
         let mut replace = |_| {
             let position = positions.next()?;
-            let numbers = || self.numbers.iter().map(|numbers| numbers[position]);
+            let numbers = || self.numbers.iter().map(|numbers| numbers[entry][position]);
             let least = numbers().min().filter(|&least| numbers().any(|number| number != least))?;
             let step = numbers().fold(0, |step, number| step.gcd(&(number - least)));
             let values: Vec<_> = numbers().map(|number| (number - least) / step).collect();

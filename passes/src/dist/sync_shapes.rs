@@ -10,12 +10,12 @@ use dynopt_dialects::dist::ShapeSync;
 use dynopt_dialects::ir::Op;
 use dynopt_shapes::Expr;
 
-use super::exchanges::{Exchange, Part, exchanges};
+use super::exchanges::{Exchange, Part, all_exchanges};
 use super::verify::check_types;
 use crate::PassContext;
 
 pub fn sync_shapes(module: Op<'_>, _: &mut PassContext) -> Result<()> {
-    for exchange in exchanges(module)?.iter().filter(|exchange| exchange.transfer().primitive.can_sync()) {
+    for exchange in all_exchanges(module)?.iter().filter(|exchange| exchange.transfer().primitive.can_sync()) {
         check_types(exchange)?;
         let (informed, unaware): (Vec<_>, Vec<_>) = exchange.destinations().partition(|to| is_informed(exchange, to));
         let informed: Vec<_> = informed.iter().map(|part| part.rank).collect();

@@ -4,11 +4,11 @@ use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Diagnostic, Result};
 use dynopt_shapes::{Expr, Truth};
 
-use super::exchanges::{Exchange, Part, exchanges};
+use super::exchanges::{Exchange, Part, all_exchanges};
 use crate::PassContext;
 
 pub fn verify_communication(module: Op<'_>, _: &mut PassContext) -> Result<()> {
-    for exchange in exchanges(module)? {
+    for exchange in all_exchanges(module)? {
         check_types(&exchange)?;
         check_agreement(&exchange)?;
         exchange.destinations().try_for_each(|to| check_destination(&exchange, to))?;

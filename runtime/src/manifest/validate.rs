@@ -19,8 +19,6 @@ pub enum ManifestError {
     State(String),
     #[error("the form of state '{0}' does not suit its shape, or differs between entries")]
     StateForm(String),
-    #[error("only a program for one rank can have several entries")]
-    Entries,
     #[error("the weights for {0} are not in the weight section, or it lists other CPUs itself")]
     Variant(String),
     #[error("output '{output}' cannot update input {input}: it must exist, and state must keep its type")]
@@ -35,9 +33,6 @@ pub enum ManifestError {
 impl Catalog {
     pub(crate) fn validate(&self, weight_bytes: u64, seat: Seat) -> Result<(), ManifestError> {
         distinct("entries", self.entries().map(Entry::name))?;
-        if seat != Seat::ALONE && !self.other_entries.is_empty() {
-            return Err(ManifestError::Entries);
-        }
         for entry in self.manifests() {
             distinct("dims", entry.dims.iter().map(|dim| dim.name.as_str()))?;
             distinct("inputs", entry.inputs.iter().map(|input| input.name.as_str()))?;

@@ -16,6 +16,8 @@ pub(crate) struct Member {
     /// How many programs these ranks had loaded before.
     number: i64,
     transfers: Mutex<Transfers>,
+    /// What rank 0 has said of the next call, if that has been heard already.
+    heard: Mutex<Option<Vec<u8>>>,
 }
 
 impl Member {
@@ -24,12 +26,17 @@ impl Member {
             Some(gpu) => Box::new(Nccl::new(gpu.device())?),
             None => Box::new(Mpi::new()),
         };
-        Ok(Self { ranks: ranks.clone(), number, transfers: Mutex::new(Transfers::new(communicator)) })
+        Ok(Self {
+            ranks: ranks.clone(),
+            number,
+            transfers: Mutex::new(Transfers::new(communicator)),
+            heard: Mutex::default(),
+        })
     }
 
     /// Makes a call that cannot start here fail on the other ranks too.
-    pub fn call_off(&self, error: RunError) -> RunError {
-        let mut turn = self.take_turn(None);
+    pub fn call_off(&self, entry: usize, error: RunError) -> RunError {
+        let mut turn = self.take_turn(entry, None);
         // Whatever goes wrong here shows again at the end.
         let _ = turn.begin();
         turn.end(Err(error)).expect_err("a call that failed here has failed")
@@ -39,10 +46,22 @@ impl Member {
         self.ranks.rank() != 0
     }
 
-    /// Waits until rank 0 starts a call, or does something else together with the others.
-    pub fn is_called(&self, patience: Duration) -> Result<bool, RankError> {
+    /// Waits until rank 0 starts a call, and tells of which of the `entries`. This rank must then make that call. `None` if
+    /// rank 0 does something else together with the others.
+    pub fn called_entry(&self, entries: usize, patience: Duration) -> Result<Option<usize>, RankError> {
         let mut link = self.ranks.link();
-        link.is_next(0, Tag::Begin, patience).or_else(|error| link.agree(Step::Call, Err(error)).map(|_| false))
+        let said =
+            link.is_next(0, Tag::Begin, patience).and_then(|is| is.then(|| link.hear(0, Tag::Begin)).transpose());
+        let said = said.or_else(|error| link.agree(Step::Call, Err(error)).map(|_| None))?;
+        // The call itself refuses another program's.
+        let entry =
+            said.as_ref().map(|said| (0..entries).find(|&entry| self.announcement(entry) == *said).unwrap_or(0));
+        *self.heard.lock().unwrap_or_else(PoisonError::into_inner) = said;
+        Ok(entry)
+    }
+
+    fn announcement(&self, entry: usize) -> Vec<u8> {
+        to_bytes([self.number, entry as i64])
     }
 
     /// Frees the buffers in which pieces are packed, unless a call is using them.
@@ -53,10 +72,15 @@ impl Member {
     }
 
     /// Waits for any other call on these ranks to end.
-    pub fn take_turn(&self, token: Option<&CancelToken>) -> Turn<'_> {
+    pub fn take_turn(&self, entry: usize, token: Option<&CancelToken>) -> Turn<'_> {
         let mut link = self.ranks.link();
         link.token = token.cloned();
-        Turn { link, transfers: self.transfers.lock().unwrap_or_else(PoisonError::into_inner), program: self.number }
+        Turn {
+            link,
+            transfers: self.transfers.lock().unwrap_or_else(PoisonError::into_inner),
+            announcement: self.announcement(entry),
+            heard: self.heard.lock().unwrap_or_else(PoisonError::into_inner).take(),
+        }
     }
 }
 
@@ -64,20 +88,21 @@ impl Member {
 pub(crate) struct Turn<'a> {
     link: MutexGuard<'a, Link>,
     transfers: MutexGuard<'a, Transfers>,
-    program: i64,
+    announcement: Vec<u8>,
+    heard: Option<Vec<u8>>,
 }
 
 impl Turn<'_> {
-    /// Rank 0 tells the others which program it calls.
+    /// Rank 0 tells the others which program and entry it calls.
     pub fn begin(&mut self) -> Result<(), RankError> {
         self.link.check_open()?;
         self.link.traffic = Traffic::default();
-        let (seat, program) = (self.link.seat(), to_bytes([self.program]));
+        let seat = self.link.seat();
         if seat.rank == 0 {
-            return (1..seat.ranks).try_for_each(|peer| self.link.tell(peer, Tag::Begin, program.clone()));
+            return (1..seat.ranks).try_for_each(|peer| self.link.tell(peer, Tag::Begin, self.announcement.clone()));
         }
-        let is_same = self.link.hear(0, Tag::Begin)? == program;
-        if is_same { Ok(()) } else { Err(RankError::Mismatch("rank 0 has called another program".into())) }
+        let is_same = self.heard.take().map_or_else(|| self.link.hear(0, Tag::Begin), Ok)? == self.announcement;
+        if is_same { Ok(()) } else { Err(RankError::Mismatch("rank 0 has called another program or entry".into())) }
     }
 
     pub fn sync_shape(&mut self, manifest: &Manifest, transfer: usize, dims: &mut [i64]) -> Result<(), RunError> {

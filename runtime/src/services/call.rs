@@ -38,7 +38,7 @@ impl Resources<'_> {
         progress: &Progress,
     ) -> Result<Vec<Tensor>, RunError> {
         let entered = &RefCell::new(self.backend.enter()?);
-        let turn = program.member().map(|member| RefCell::new(member.take_turn(canceller.token())));
+        let turn = program.member().map(|member| RefCell::new(member.take_turn(program.position(), canceller.token())));
         let mut call = None;
         let holdings = Holdings { turn: turn.as_ref(), entered, call: &mut call };
         // SAFETY: the caller vouches for the dims and inputs, and the waits follow whatever happens.

@@ -427,3 +427,46 @@ func.func @rank0(%x: tensor<4x6xf32>) attributes {dist.rank = 0} {
 func.func @rank1() attributes {dist.rank = 1} {
   return
 }
+
+// -----
+
+func.func @main() attributes {dist.rank = 0} {
+  return
+}
+// expected-error @below {{entry other must be rank 0's function, since the program is for several ranks}}
+func.func @other() attributes {dyn.entry} {
+  return
+}
+
+// -----
+
+func.func @main() attributes {dist.rank = 0} {
+  return
+}
+// expected-error @below {{dist.part_of names step, which is no entry}}
+func.func @worker() attributes {dist.rank = 1, dist.part_of = "step"} {
+  return
+}
+
+// -----
+
+// expected-error @below {{the function needs dist.part_of, with the name of its entry}}
+func.func @worker() attributes {dist.rank = 1} {
+  return
+}
+func.func @step() attributes {dist.rank = 0, dyn.entry} {
+  return
+}
+
+// -----
+
+// expected-error @below {{one entry is for 1 ranks, and another for 2}}
+func.func @main() attributes {dist.rank = 0} {
+  return
+}
+func.func @step() attributes {dist.rank = 0, dyn.entry} {
+  return
+}
+func.func @worker() attributes {dist.rank = 1, dist.part_of = "step"} {
+  return
+}

@@ -103,7 +103,7 @@ fn origin_check() -> impl Fn(Function<'_>) -> Result<()> {
     let needed = Mutex::new(HashSet::<Origin>::new());
     move |function| {
         // Ranks share the work, so their functions are judged together.
-        let functions = Function::all(function.op().block().expect("a function is in a module").parent());
+        let functions = Function::all(function.module());
         if functions[0] != function {
             return Ok(());
         }

@@ -23,6 +23,8 @@ def compile(model: Any, max_length: int | None = None, **options: Unpack[Compile
     and the default is the model's own limit. The options are those of `dynopt.compile`.
     """
     Options.given_to(AHEAD, options)
+    if options.get("inputs") == "local":
+        raise Error('ranks generate from one batch together: leave out inputs="local"', "invalid_option")
     transformers = sys.modules.get("transformers")
     if transformers is None or not isinstance(model, transformers.GenerationMixin):
         advice = "load it with AutoModelForCausalLM, AutoModelForSeq2SeqLM or the like"

@@ -96,6 +96,8 @@ class Request:
         has_ended, end_tokens = np.zeros(batch, bool), np.array(settings.end_tokens, np.int64)
         while self.count < self.length and not has_ended.all():
             chosen = chooser.choose(session.step(new, mask), self.tokens[:, : self.count])
+            # Ranks that sampled apart would end at different steps.
+            chosen = session.as_on_first_rank(chosen)
             # An ended row still feeds the model a real token, which its filler need not be.
             new, mask = chosen[:, None], np.ones((batch, 1), bool)
             tokens = np.where(has_ended, settings.filler, chosen)

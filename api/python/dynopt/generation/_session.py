@@ -1,9 +1,11 @@
 """One cache over a decoder's weights."""
 
+import io
 from typing import Any
 
 import numpy as np
 
+from dynopt import _ranks
 from dynopt._arrays import is_torch
 from dynopt._errors import Error
 from dynopt._program import Program
@@ -42,7 +44,7 @@ def as_mask(value: Any, shape: tuple[int, ...]) -> np.ndarray:
 class Session:
     def __init__(self, program: Program, description: Description):
         self.program, self.description = program, description
-        self._step = program.entry("step")
+        self._step, self._ranks = program.entry("step"), program._loaded.ranks
         self.length = 0
         # It is known once the cache or the encoder has seen an input.
         self.batch: int | None = None
@@ -57,10 +59,11 @@ class Session:
         if name is None:
             raise Error("the model has no encoder", "misuse")
         encode = self.program.entry("encode")
-        given = as_tokens(source, name) if encode.inputs[0].dtype == "int64" else as_array(source, name)
-        given = given.astype(encode.inputs[0].dtype.replace("bfloat16", "float32"), copy=False)
-        # An encoder of a fixed size has no mask.
-        encode(*(given, as_mask(mask, given.shape[:2])) if len(encode.inputs) > 1 else (given,))
+        given = as_array(source, name)
+        with _ranks.together(self._ranks):
+            # Only the first rank's program has inputs.
+            arguments = _encoder_inputs(encode, given, name, mask) if encode.inputs else ()
+        encode(*arguments)
         self.length, self.batch = 0, len(given)
         return len(given)
 
@@ -77,6 +80,21 @@ class Session:
                 f"the cache holds {self.length} tokens, and {count} more pass max_length={most}",
                 "input_shape",
             )
-        logits = self._step(tokens, mask)["logits"]
+        results = self._step(tokens, mask)
         self.length, self.batch = self.length + count, batch
-        return logits
+        return self.as_on_first_rank(results["logits"] if results else np.empty(0))
+
+    def as_on_first_rank(self, own: np.ndarray) -> np.ndarray:
+        if self._ranks is None:
+            return own
+        said = io.BytesIO()
+        if self._ranks.rank == 0:
+            np.save(said, own)
+        return np.load(io.BytesIO(_ranks.from_each(self._ranks, said.getvalue())[0]), allow_pickle=False)
+
+
+def _encoder_inputs(encode: Program, source: np.ndarray, name: str, mask: Any) -> tuple[np.ndarray, ...]:
+    dtype = encode.inputs[0].dtype.replace("bfloat16", "float32")
+    given = as_tokens(source, name) if dtype == "int64" else source.astype(dtype, copy=False)
+    # An encoder of a fixed size has no mask.
+    return (given, as_mask(mask, given.shape[:2])) if len(encode.inputs) > 1 else (given,)

@@ -23,32 +23,26 @@ const PREAMBLE: &str = "digraph program {
 /// Takes a module whose shapes have been inferred.
 pub(crate) fn draw(module: Op<'_>, folds: bool) -> Result<String> {
     let mut next_id = 0;
-    let mut programs: Vec<(Vec<usize>, Vec<Node>)> = Vec::new();
-    let entries = Function::entries(module)?;
-    let has_several = entries.len() > 1;
-    let functions = if has_several { entries.iter().copied().enumerate().collect() } else { rank_functions(module)? };
-    for (rank, function) in functions {
-        let nodes = Collector::collect(function, &mut next_id)?;
-        match programs.iter_mut().find(|(_, drawn)| folds && !has_several && do_the_same(drawn, &nodes)) {
-            Some((ranks, _)) => ranks.push(rank),
-            None => programs.push((vec![rank], nodes)),
+    let mut entries = Vec::new();
+    for entry in Function::entries(module)? {
+        let mut programs: Vec<(Vec<usize>, Vec<Node>)> = Vec::new();
+        for (rank, function) in rank_functions(entry) {
+            let nodes = Collector::collect(function, &mut next_id)?;
+            match programs.iter_mut().find(|(_, drawn)| folds && do_the_same(drawn, &nodes)) {
+                Some((ranks, _)) => ranks.push(rank),
+                None => programs.push((vec![rank], nodes)),
+            }
         }
+        entries.push((entry.name(), programs));
     }
     let mut picture = Picture { text: PREAMBLE.to_owned(), folds, ..Picture::default() };
-    for (ranks, nodes) in &programs {
-        match &ranks[..] {
-            [_] if programs.len() == 1 => picture.block(nodes),
-            &[entry] if has_several => {
-                picture.boxed(&format!("entry {}", entries[entry].name()), |picture| picture.block(nodes))
-            }
-            [rank] => picture.boxed(&format!("rank {rank}"), |picture| picture.block(nodes)),
-            _ => {
-                let title = format!("ranks {}, as on rank {}", ranges(ranks.clone()), ranks[0]);
-                picture.boxed(&title, |picture| picture.block(nodes));
-            }
+    for (name, programs) in &entries {
+        match entries.len() {
+            1 => draw_ranks(&mut picture, programs),
+            _ => picture.boxed(&format!("entry {name}"), |picture| draw_ranks(picture, programs)),
         }
     }
-    programs.iter().for_each(|(_, nodes)| picture.edges(nodes));
+    entries.iter().flat_map(|(_, programs)| programs).for_each(|(_, nodes)| picture.edges(nodes));
     let is_fused = module.descendants().iter().any(|op| op.is(Opcode::Group));
     let legend = [
         (is_fused, "Each box is one kernel, with the ops that are fused into it."),
@@ -164,6 +158,20 @@ impl<'n> Picture<'n> {
         for (from, to, is_carried) in edges {
             let style = if is_carried { " [style=dashed, constraint=false, color=\"#b03030\"]" } else { "" };
             self.text += &format!("  n{from} -> n{to}{style};\n");
+        }
+    }
+}
+
+/// Each program comes with the ranks that run it.
+fn draw_ranks<'n>(picture: &mut Picture<'n>, programs: &'n [(Vec<usize>, Vec<Node>)]) {
+    for (ranks, nodes) in programs {
+        match &ranks[..] {
+            [_] if programs.len() == 1 => picture.block(nodes),
+            [rank] => picture.boxed(&format!("rank {rank}"), |picture| picture.block(nodes)),
+            _ => {
+                let title = format!("ranks {}, as on rank {}", ranges(ranks.clone()), ranks[0]);
+                picture.boxed(&title, |picture| picture.block(nodes));
+            }
         }
     }
 }

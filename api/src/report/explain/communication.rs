@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, HashMap};
 
 use dynopt_dialects::dist::Primitive;
-use dynopt_dialects::ir::Op;
 use dynopt_dialects::{Function, Result};
 use dynopt_passes::dist::{Exchange, PLAN, POLICY, exchanges};
 use dynopt_passes::memory::byte_size;
@@ -14,12 +13,12 @@ use super::report::{Amount, Communication, Transfer, Type};
 
 impl Reporter {
     /// `None` for a program that is not partitioned.
-    pub(super) fn communication(&mut self, module: Op<'_>) -> Result<Option<Communication>> {
-        let ranks = Function::of_ranks(module);
+    pub(super) fn communication(&mut self, entry: Function<'_>) -> Result<Option<Communication>> {
+        let (ranks, module) = (entry.ranks(), entry.module());
         if ranks.is_empty() {
             return Ok(None);
         }
-        let (facts, exchanges) = (super::memory::bounds_on_ranks(&ranks)?, exchanges(module)?);
+        let (facts, exchanges) = (super::memory::bounds_on_ranks(&ranks)?, exchanges(entry)?);
         let (mut transfers, mut counts) = (Vec::new(), BTreeMap::<Expr, i64>::new());
         let mut amounts = HashMap::new();
         for exchange in &exchanges {
@@ -43,7 +42,7 @@ impl Reporter {
         Ok(Some(Communication {
             ranks: ranks.len(),
             policy: module.get(POLICY),
-            plan: module.get(PLAN),
+            plan: entry.op().get(PLAN).or_else(|| module.get(PLAN)),
             sent: Amount::of(&total, &facts),
             transfers,
         }))

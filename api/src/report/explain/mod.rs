@@ -39,10 +39,10 @@ struct Reporter {
 
 impl Reporter {
     fn report(&mut self, main: Function<'_>, rows: &[RowsNote]) -> Result<Report> {
-        let module = main.op().block().expect("a function is in a module").parent();
-        let functions = if main.rank().is_some() { rank_functions(module)? } else { vec![(0, main)] };
-        let is_own = |note: &&RowsNote| main.rank().is_some() || note.function == main.name();
-        let ranks = functions.into_iter().map(|(rank, function)| {
+        // The only function is renamed when it is partitioned.
+        let is_renamed = main.rank().is_some() && Function::entries(main.module())?.len() == 1;
+        let is_own = |note: &&RowsNote| is_renamed || note.function == main.name();
+        let ranks = rank_functions(main).into_iter().map(|(rank, function)| {
             let (checks, kernels) = (self.checks(function)?, self.kernels(function));
             Ok(Rank { rank, checks, kernels, memory: Memory::of(function)? })
         });
@@ -58,7 +58,7 @@ impl Reporter {
             first_rank: other_ranks.remove(0),
             other_ranks,
             weights: Vec::new(),
-            communication: self.communication(module)?,
+            communication: self.communication(main)?,
         })
     }
 

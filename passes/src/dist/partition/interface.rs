@@ -1,6 +1,6 @@
 //! Each rank's inputs and results. Those of the caller are on rank 0, and trained state is where it is updated.
 
-use dynopt_dialects::ir::{Op, Value};
+use dynopt_dialects::ir::Value;
 use dynopt_dialects::{Function, Kind, Result, TensorType, Weights, evaluate};
 use dynopt_shapes::{Expr, Facts};
 use melior::ir::Attribute;
@@ -21,7 +21,7 @@ pub(super) struct Interface<'s, 'c> {
 
 /// An empty function with the inputs, dims and assumptions of another.
 pub(super) fn twin(function: Function<'_>) -> Function<'_> {
-    let twin = Function::create(module_of(function), &function.name(), function.op().location());
+    let twin = Function::create(function.module(), &function.name(), function.op().location());
     for input in function.inputs() {
         twin.body().add_argument(input.mlir_type(), input.location());
     }
@@ -29,12 +29,21 @@ pub(super) fn twin(function: Function<'_>) -> Function<'_> {
     twin
 }
 
-fn module_of(function: Function<'_>) -> Op<'_> {
-    function.op().block().expect("a function is in a module").parent()
-}
-
-pub(super) fn set_rank(function: Function<'_>, rank: usize) {
-    function.op().set("sym_name", &if rank == 0 { "main".to_owned() } else { format!("rank{rank}") });
+/// Makes it one rank's part of the entry with this name, or else of `main`.
+pub(super) fn set_rank(function: Function<'_>, entry: Option<String>, rank: usize) {
+    let name = match (entry, rank) {
+        (None, 0) => "main".to_owned(),
+        (None, _) => format!("rank{rank}"),
+        (Some(entry), 0) => {
+            function.op().set(Function::ENTRY, &());
+            entry
+        }
+        (Some(entry), _) => {
+            function.op().set(Function::PART_OF, &entry);
+            format!("{entry}.rank{rank}")
+        }
+    };
+    function.op().set("sym_name", &name);
     function.op().set(Function::RANK, &(rank as i64));
 }
 
@@ -52,11 +61,11 @@ impl<'s, 'c> Interface<'s, 'c> {
             let function = if rank == 0 && keeps_all {
                 twin(main)
             } else {
-                let function = Function::create(module_of(main), "rank", main.op().location());
+                let function = Function::create(main.module(), "rank", main.op().location());
                 function.set_dims(&main.dims()?);
                 function
             };
-            set_rank(function, rank);
+            set_rank(function, main.entry_name(), rank);
             functions.push(function);
         }
         let mut interface = Self { main, mesh, functions, inputs: Vec::new() };

@@ -92,7 +92,7 @@ fn write_rank<'c>(
     group: Vec<usize>,
 ) -> Result<Function<'c>> {
     let function = twin(main);
-    set_rank(function, rank);
+    set_rank(function, main.entry_name(), rank);
     function.op().set(Function::LOCAL, &());
     let mut builder = Builder::new(function)?;
     let mut own: HashMap<_, _> = main.inputs().into_iter().zip(function.inputs()).collect();

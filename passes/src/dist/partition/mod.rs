@@ -1,4 +1,4 @@
-//! Replaces `@main` with a function for each rank, as a policy plans it.
+//! Replaces each entry with a function for each rank, as a policy plans it.
 
 mod custom;
 mod fused_weights;
@@ -31,7 +31,7 @@ use super::spread::Mesh;
 use crate::origins::keep_through_rebuilding;
 use crate::{PassContext, infer_shapes, remove_dead_code};
 
-/// On a partitioned module: the name of its policy, and its plan in words.
+/// On a partitioned module: the name of its policy, and its plan in words. Of several entries, each has its own plan.
 pub const POLICY: &str = "dist.policy";
 pub const PLAN: &str = "dist.plan";
 
@@ -70,27 +70,33 @@ fn write_ranks(
     Partitioning { ranks, name, policy }: Partitioning,
     context: &mut PassContext,
 ) -> Result<()> {
-    let (main, old_ops) = (Function::main(module)?, module.blocks()[0].ops());
-    if Function::entries(module)?.len() > 1 {
-        return Err(Diagnostic::error("a program with several entries cannot be partitioned").due_to(Fault::Option));
+    let (entries, old_ops) = (Function::entries(module)?, module.blocks()[0].ops());
+    let (is_local, has_several) = (context.options.inputs == "local", entries.len() > 1);
+    let refuse = |message: &str| Err(Diagnostic::error(message).due_to(Fault::Option));
+    if is_local && (!matches!(name.as_str(), "auto" | "data") || context.options.shard_optimizer) {
+        return refuse("Options::inputs(\"local\") needs the data policy, and no Options::shard_optimizer(true)");
     }
-    let trains = main.trains();
-    let (functions, plan) = match context.options.inputs.as_str() {
-        "local" => {
-            if !matches!(name.as_str(), "auto" | "data") || context.options.shard_optimizer {
-                let message = "Options::inputs(\"local\") needs the data policy, and no Options::shard_optimizer(true)";
-                return Err(Diagnostic::error(message).due_to(Fault::Option));
-            }
-            (local::write_local(main, ranks)?, format!("{ranks} ranks that each bring a batch"))
+    // Each entry has a plan of its own, and would hold other pieces of the trained state.
+    if !is_local && has_several && entries.iter().any(|entry| entry.trains()) {
+        return refuse("a training step can be one of several entries on ranks only with Options::inputs(\"local\")");
+    }
+    let mut written = Vec::new();
+    for entry in entries {
+        let (functions, plan) = match is_local {
+            true => local::write_local(entry, ranks).map(|all| (all, format!("{ranks} ranks that each bring a batch"))),
+            false => write_planned(entry, ranks, &*policy, context),
         }
-        _ => write_planned(main, ranks, &*policy, context)?,
-    };
+        .map_err(|error| if has_several { error.with_note(format!("in entry {}", entry.name())) } else { error })?;
+        if has_several { functions[0].op() } else { module }.set(PLAN, &plan);
+        written.push((functions, entry.trains()));
+    }
     old_ops.into_iter().for_each(Op::erase);
     module.set(POLICY, &name);
-    module.set(PLAN, &plan);
-    // A rank may know less than the whole program did, and then checks more.
-    functions.into_iter().try_for_each(|function| infer_shapes(function, context))?;
-    if trains { overlap_transfers(module) } else { Ok(()) }
+    written.into_iter().try_for_each(|(functions, trains)| {
+        // A rank may know less than the whole program did, and then checks more.
+        functions.iter().try_for_each(|&function| infer_shapes(function, context))?;
+        if trains { overlap_transfers(functions[0]) } else { Ok(()) }
+    })
 }
 
 /// Each rank's function, and the plan in words.
@@ -149,6 +155,7 @@ fn unroll<'c>(
     weights: &mut Weights,
 ) -> Result<(Function<'c>, HashMap<Op<'c>, usize>)> {
     let (function, mesh) = (twin(source.function), Mesh(vec![plan.micro_batches]));
+    source.function.entry_name().inspect(|_| function.op().set(Function::ENTRY, &()));
     let sites = MicroBatches::new(function, plan.micro_batches)?;
     let at_first = |input| Held {
         spread: mesh.at_first(),
