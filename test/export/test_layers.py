@@ -152,3 +152,16 @@ def test_the_transformer_of_torch_nn(build):
     model = Each(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), nn.LayerNorm(8), nn.RMSNorm(8))
     calls = [(randn(shape),) for shape in [(2, 5, 8), (1, 1, 8), (3, 20, 8)]]
     build(model, calls[0], ({0: ANY, 1: ANY},)).check(*calls)
+
+
+def test_nearest_neighbours_to_a_fixed_size_and_by_factors(build):
+    def model(x):
+        return (
+            functional.interpolate(x, (7, 33)),
+            functional.interpolate(x, (5, 4), mode="nearest-exact"),
+            functional.interpolate(x[:, None], (2, 9, 3)),
+            *(functional.interpolate(x, scale_factor=factors) for factors in [0.6, (0.5, 2.0), (2.0, 1.7)]),
+        )
+
+    calls = [(randn(2, 3, *size),) for size in [(20, 50), (7, 33), (4, 5), (90, 301)]]
+    build(model, calls[0], ({2: torch.export.Dim.AUTO, 3: torch.export.Dim.AUTO},)).check(*calls)

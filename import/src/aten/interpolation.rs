@@ -1,6 +1,7 @@
 //! Resizing the last axes, one at a time. Coordinates are computed in PyTorch's precision and order, because their
 //! rounding decides which elements are read.
 
+use super::indexing::AdvancedIndex;
 use super::pooling::{first_spatial_axis, spatial_rank};
 use super::prelude::*;
 use super::special::sinc;
@@ -124,30 +125,38 @@ impl<'e> Resize<'e> {
 const SMALL_IMAGE: i64 = 128;
 
 fn nearest<'e>(call: &Call<'e>, offset: f64) -> Result<Tensor<'e>> {
-    let (emit, resizes, mut x) = (call.emit, resizes(call)?, call.input()?);
-    for resize in cheapest_order(call, &resizes) {
-        let axis = resize.axis;
-        if let Some(repeats) = resize.repeats(x) {
-            let mut shape = x.shape();
-            shape.insert(axis + 1, repeats.into());
-            x = x.unsqueeze(axis + 1)?.expand(&shape)?.merge_axes(axis..axis + 2)?;
-            continue;
+    let (resizes, x) = (resizes(call)?, call.input()?);
+    let (order, sources) = (cheapest_order(call, &resizes), |resize| nearest_sources(x, &resizes, resize, offset));
+    // Where the last axis would go last, its gather may as well do the work of all.
+    if matches!(order[..], [_, .., last] if last.axis + 1 == x.rank()) && order.iter().all(|it| it.repeats(x).is_none())
+    {
+        let mut indices = vec![None; resizes[0].axis];
+        for (number, resize) in resizes.iter().enumerate() {
+            indices.push(Some(sources(resize)?.clamp(0, &resize.from - 1).along(number, resizes.len())?));
         }
-        let mut sources = resize.scaled_positions(x, offset)?.cast(Element::F32).cast(Element::I64);
-        if let [height, width] = &resizes[..]
-            && resize.factor.is_some()
-            && offset == 0.0
-        {
-            for repeats in [1, 2] {
-                let claims =
-                    vec![(&height.to + &width.to).at_most(SMALL_IMAGE), resize.to.equals(&resize.from * repeats)];
-                let repeated = emit.iota(&resize.to)?.quotient(repeats);
-                sources = emit.tensor(Claim::And(claims), Element::Bool).select(repeated, sources);
-            }
-        }
-        x = resize.read(x, sources)?;
+        let index = AdvancedIndex::new(x, indices)?;
+        return x.permute(&index.order)?.gather(&index.tensors, false)?.permute(&index.result_order);
     }
-    Ok(x)
+    order.into_iter().try_fold(x, |x, resize| match resize.repeats(x) {
+        Some(repeats) => x.repeated(resize.axis, repeats, false),
+        None => resize.read(x, sources(resize)?),
+    })
+}
+
+/// The position in the input of each element of the result, along one of `all` the axes.
+fn nearest_sources<'e>(x: Tensor<'e>, all: &[Resize<'e>], resize: &Resize<'e>, offset: f64) -> Result<Tensor<'e>> {
+    let mut sources = resize.scaled_positions(x, offset)?.cast(Element::F32).cast(Element::I64);
+    if let [height, width] = all
+        && resize.factor.is_some()
+        && offset == 0.0
+    {
+        for repeats in [1, 2] {
+            let claims = vec![(&height.to + &width.to).at_most(SMALL_IMAGE), resize.to.equals(&resize.from * repeats)];
+            let repeated = x.emit.iota(&resize.to)?.quotient(repeats);
+            sources = x.emit.tensor(Claim::And(claims), Element::Bool).select(repeated, sources);
+        }
+    }
+    Ok(sources)
 }
 
 fn float_input<'e>(call: &Call<'e>) -> Result<Tensor<'e>> {
