@@ -89,3 +89,13 @@ def test_a_training_step_beside_another_entry_needs_local_inputs(tmp_path):
     """
     done = mpi.finish(mpi.start("-n", 2, sys.executable, "-c", script, artifact))
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_no_entry_may_give_trained_state_a_value_of_the_ranks_own(tmp_path):
+    (tmp_path / "three.mlir").write_text(f"""{STEP_AND_EVALUATION}
+        func.func @clip(%x: !x, %w: !w {{dyn.state}}) -> (!w {{dyn.updates = 1}}) attributes {{dyn.entry}} {{
+          %most = dyn.reduce max %x axes [0] : !x -> !w
+          return %most : !w
+        }}""")
+    with pytest.raises(binaries.ToolError, match="the update of w is no sum over the batch"):
+        binaries.run("dynopt", tmp_path / "three.mlir", "--ranks=2", "--inputs=local", "--explain")

@@ -53,10 +53,10 @@ pub(super) fn write_local(main: Function<'_>, ranks: usize) -> Result<Vec<Functi
     ops.pop();
     let actions = ops.iter().map(|&op| survey.visit(op).map_err(|error| error.at(op.location())));
     let actions = actions.collect::<Result<Vec<_>>>()?;
-    let results = main.results();
+    let (results, trained) = (main.results(), trained_state(main.module()));
     for (result, input) in main.updates() {
         let name = main.input_name(input);
-        if main.is_trained(input) && survey.sharing(results[result]) != Sharing::Same {
+        if trained.contains(&name) && survey.sharing(results[result]) != Sharing::Same {
             return Err(
                 refusal(&format!("the update of {name} is no sum over the batch")).at(results[result].location())
             );
@@ -64,6 +64,13 @@ pub(super) fn write_local(main: Function<'_>, ranks: usize) -> Result<Vec<Functi
     }
     let ops: Vec<_> = ops.into_iter().zip(actions).collect();
     (0..ranks).map(|rank| write_rank(main, &ops, rank, (0..ranks).collect())).collect()
+}
+
+/// The names of the state that any entry trains. Every entry must leave it the same on all ranks.
+fn trained_state(module: Op<'_>) -> HashSet<String> {
+    let inputs =
+        Function::all(module).into_iter().flat_map(|entry| (0..entry.inputs().len()).map(move |at| (entry, at)));
+    inputs.filter(|&(entry, input)| entry.is_trained(input)).map(|(entry, input)| entry.input_name(input)).collect()
 }
 
 fn refusal(why: &str) -> Diagnostic {
