@@ -10,8 +10,9 @@ use dynopt_passes::panels::{Packed, Runs};
 use dynopt_shapes::Expr;
 
 use super::Kernels;
-use super::blocks::{K_BLOCKS_IN_F32, STREAM_DISTANCE, Tiling, carry_sums};
+use super::blocks::{STREAM_DISTANCE, Tiling, carry_sums};
 use super::dots::{self, Dots};
+use super::k_blocks::{KBlocks, MOST_RUNS, MOST_STEPS, Span};
 use super::packing::{self, Unpacked};
 use super::parts::Parts;
 use super::product_task::{BLOCK_ROWS, Task};
@@ -19,16 +20,7 @@ use super::quantized::{CodeFormat, CodePanel};
 use super::split_sum::{self, Share};
 use super::tile::{KBlock, Tile};
 use crate::code::{Num, Reg};
-use crate::kernels::loops::SUM_BLOCK;
 use crate::kernels::{Kernel, Launch, Schedule, is_known_above, last_two, unsuitable};
-
-/// The most of a panel that is read before the next tile starts.
-const K_BLOCK_BYTES: i64 = 128 << 10;
-/// The most steps in a K block, which bounds the rounding error of its sums. A long sum takes fewer.
-const MOST_STEPS: i64 = 512;
-const LONG_SUM: i64 = 1 << 16;
-/// Short runs, such as the rows of a window with few channels, share a K block.
-const K_BLOCK_RUNS: i64 = 16;
 
 /// A task's panel of the right operand.
 #[derive(Clone, Copy)]
@@ -80,9 +72,9 @@ fn multiply<'c>(
     parts: &Parts,
     panel_of: impl FnOnce(&Task<'_, 'c>) -> Panel<'c>,
 ) -> Result<Schedule> {
-    let (left, group) = (view_chain(ProductOperands::of(op.operands()).lhs), if tile.has_pairs { 2 } else { 1 });
+    let left = view_chain(ProductOperands::of(op.operands()).lhs);
     let is_stored = left.last().is_some_and(|value| kernel.operands.contains_key(value));
-    let suits = |runs: &Runs| is_stored && kernel.is_multiple(&runs.length, group);
+    let suits = |runs: &Runs| is_stored && kernel.is_multiple(&runs.length, tile.terms_per_line() as usize);
     let runs = Runs::of(&left, kernel.facts).filter(suits).ok_or_else(|| unsuitable(op))?;
     Ok(Task::each(kernel, op, tile, most_rows, parts, |task| {
         Product { panel: panel_of(&task), task, left, runs }.multiply_block(parts)
@@ -116,63 +108,35 @@ impl<'c> Product<'_, 'c> {
         let (code, num, width) = (kernel.code, tile.num, tile.width());
         let most_rows = if let Panel::Unpacked(_) = self.panel { packing::MOST_ROWS } else { BLOCK_ROWS };
         let [row_offsets, run_offsets, sums] =
-            [0, most_rows, most_rows + K_BLOCK_RUNS].map(|at| kernel.scratch().offset(Num::I64, at));
+            [0, most_rows, most_rows + MOST_RUNS].map(|at| kernel.scratch().offset(Num::I64, at));
         code.repeat(rows, |row| row_offsets.set(row, kernel.first_lane(&self.left_offsets(row, row).0)));
 
-        // With a depth of 0 there is still one, empty, K block, after which the epilogue runs.
-        let Runs { count, length } = &self.runs;
-        let simple = |size: Expr| kernel.facts.simplify(&size);
-        let terms_in_step = if tile.has_pairs { 2 } else { 1 };
-        let steps = simple(length.floor_div(terms_in_step));
-        // A K block is a part of one run, or a group of whole ones.
-        let (depth, mut most_steps) =
-            (simple(count * length), Expr::int(MOST_STEPS.min(K_BLOCK_BYTES / tile.line_bytes())));
-        if !kernel.is_at_most(&depth, LONG_SUM) {
-            most_steps =
-                most_steps.minimum((Expr::int(LONG_SUM + MOST_STEPS) - depth).maximum(SUM_BLOCK / terms_in_step));
-        }
-        let simple = |size: Expr| if most_steps.as_int().is_some() { simple(size) } else { size };
-        let cuts = simple(steps.ceil_div(&most_steps).maximum(1));
-        let group = simple(most_steps.floor_div(steps.maximum(1)).minimum(K_BLOCK_RUNS).minimum(count).maximum(1));
-        let k_blocks = simple(&cuts * count.ceil_div(&group).maximum(1));
-        let is_short =
-            num != Num::F32 || (most_steps.as_int().is_some() && kernel.is_at_most(&k_blocks, K_BLOCKS_IN_F32));
-        let sum_bytes = most_rows * width * (num.bytes() + if is_short { 0 } else { Num::F64.bytes() });
-        let (longest, widened_lines) = match self.panel {
-            Panel::Floats(_) => (steps.ceil_div(&cuts), 0),
-            Panel::Unpacked(_) => (steps.ceil_div(&cuts), MOST_STEPS + tile.lanes as i64),
-            Panel::Codes(CodePanel { format: CodeFormat { block, .. }, .. }) => {
-                (steps.ceil_div(&cuts * block) * block, MOST_STEPS + 3 * block)
-            }
+        let (unit, widened_lines) = match self.panel {
+            Panel::Floats(_) => (None, 0),
+            Panel::Unpacked(_) => (None, MOST_STEPS + tile.lanes as i64),
+            Panel::Codes(CodePanel { format: CodeFormat { block, .. }, .. }) => (Some(block), MOST_STEPS + 3 * block),
         };
-        let (mut sizes, run_steps) = ([&longest, &cuts, &k_blocks].map(|size| kernel.size(size)), kernel.size(&steps));
-        let as_dots = self.as_dots();
+        let (mut k_blocks, as_dots) = (KBlocks::of(kernel, tile, &self.runs, unit), self.as_dots());
         if as_dots.as_int() != Some(0) {
-            let terms = dots::k_block_terms(tile);
-            let fewer = (run_steps + (terms - 1)).div_rem(terms).0.max(1);
-            let longer = [code.int(terms), fewer, fewer];
-            sizes = std::array::from_fn(|at| sizes[at].when_or(kernel.size(&as_dots).eq(0), longer[at]));
+            k_blocks = k_blocks.longer_where(kernel.size(&as_dots).ne(0), dots::k_block_terms(tile));
         }
-        let [longest, blocks_in_run, all_blocks] = sizes;
+        let sum_bytes = most_rows * width * (num.bytes() + if k_blocks.are_few { 0 } else { Num::F64.bytes() });
 
         let tiling = kernel.tiling(tile, &last_two(self.task.product), self.task.first_column);
         let multiply_k_block = |number: Reg<'c>, Share { k_blocks: own, merges, finishes }: &Share<'c>| {
-            if !is_short {
+            if !k_blocks.are_few {
                 let totals = sums.offset(num, most_rows * width);
                 carry_sums(tile, [sums, totals], rows * width, [number - own.start, own.end - own.start]);
             }
-            let (group_number, part) = number.div_rem(blocks_in_run);
-            let (first_run, start) = (group_number * kernel.size(&group), part * longest);
-            let runs = (kernel.size(count) - first_run).min(kernel.size(&group));
+            let Span { first_run, runs, start, first_step, depth } = k_blocks.span(number);
             code.repeat(runs, |run| {
                 run_offsets.set(run, kernel.first_lane(&self.left_offsets(run, first_run + run).1))
             });
-            let (first_step, depth) =
-                (first_run * run_steps + start, (run_steps - start).min(longest).max(0).unless(*merges, 0));
-            let left = kernel.operands[&self.left[self.left.len() - 1]].offset(tile.left_num(), start * terms_in_step);
-            let resumes = number.ne(own.start) | *merges;
+            let left = kernel.operands[&self.left[self.left.len() - 1]];
+            let left = left.offset(tile.left_num(), start * tile.terms_per_line());
+            let (depth, resumes) = (depth.unless(*merges, 0), number.ne(own.start) | *merges);
             let k_block = |panel| KBlock { left, row_offsets, run_offsets, runs, depth, panel, resumes };
-            let place = Sums { start: sums, are_kept: k_blocks.as_int() != Some(1) };
+            let place = Sums { start: sums, are_kept: !k_blocks.is_one };
             let is_last = (number + 1).eq(own.end) & *finishes;
             match self.panel {
                 Panel::Floats(panel) => {
@@ -191,10 +155,10 @@ impl<'c> Product<'_, 'c> {
                 }
             }
         };
-        Share::run(&self.task, parts, all_blocks, sums, |share| {
+        Share::run(&self.task, parts, k_blocks.count, sums, |share| {
             code.each(share.k_blocks.clone(), 1, |number| multiply_k_block(number, &share));
         });
-        (most_rows + K_BLOCK_RUNS) * Num::I64.bytes() + sum_bytes + widened_lines * tile.line_bytes()
+        (most_rows + MOST_RUNS) * Num::I64.bytes() + sum_bytes + widened_lines * tile.line_bytes()
     }
 
     /// `next` is what the tiles prefetch. After the last K block, each tile runs the epilogue.

@@ -5,6 +5,7 @@ mod blocks;
 mod columns;
 mod depthwise;
 mod dots;
+mod k_blocks;
 mod loops;
 mod maps;
 mod matmul;

@@ -83,6 +83,11 @@ impl Tile {
         self.halves.map_or(self.num, Num::of)
     }
 
+    /// The terms of a sum that one step, a line of the panel, holds.
+    pub fn terms_per_line(self) -> i64 {
+        if self.has_pairs { 2 } else { 1 }
+    }
+
     /// The bytes of panel for one step.
     pub fn line_bytes(self) -> i64 {
         self.width() * self.panel_num().bytes()
