@@ -14,6 +14,19 @@ func.func @main(%a: !a, %b: !b) -> tensor<?x3xf32> {
 }
 """
 
+# With columns that are counted only at run time, a product runs in tiles, and not as a reduction.
+ANY_COLUMNS = PRODUCT.replace("?x3x", "?x?x").replace("[k, 3]", "[k, n]")
+TRANSPOSED = """
+!a = tensor<?x?xf32, #dyn.shape<[m, k]>>
+!rows = tensor<?x?xf32, #dyn.shape<[n, k]>>
+!b = tensor<?x?xf32, #dyn.shape<[k, n]>>
+func.func @main(%a: !a, %rows: !rows) -> tensor<?x?xf32> {
+  %b = dyn.transpose %rows [1, 0] : !rows -> !b
+  %c = dyn.matmul %a, %b : (!a, !b) -> tensor<?x?xf32>
+  return %c : tensor<?x?xf32>
+}
+"""
+
 CONVOLUTION = """
 !x = tensor<1x?x3x9xf32, #dyn.shape<[1, c, 3, 9]>>
 !w = tensor<2x?x3x8xf32, #dyn.shape<[2, c, 3, 8]>>
@@ -80,6 +93,14 @@ def check_products(product, cases):
 def test_products(program, cpu):
     depths = [0, 512, 3000, 8192, 8193, 8705, 16_385, 66_000]
     check_products(program(PRODUCT, f"--cpu={cpu}"), [(1, 3_000_001), *((31, depth) for depth in depths)])
+
+
+@pytest.mark.parametrize("cpu", ["native", "x86-64"])
+def test_products_whose_sum_the_threads_share(program, cpu):
+    cases = [(1, 3_000_001), (4, 4097), (3, 66_000), (31, 8192), (31, 300_001)]
+    check_products(program(ANY_COLUMNS, f"--cpu={cpu}"), cases)
+    transposed = program(TRANSPOSED, f"--cpu={cpu}")
+    check_products(lambda a, b: transposed(a=a, rows=b.T.copy()), cases)
 
 
 def test_products_on_a_gpu(gpu, program):
