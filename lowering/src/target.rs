@@ -1,11 +1,13 @@
 //! The CPUs and GPUs that code can be generated for.
 
 use std::cmp::Reverse;
+use std::sync::Once;
 
 use dynopt_dialects::{Diagnostic, Fault, Result};
 use dynopt_passes::{Device, IntegerProducts, VectorUnit};
 use dynopt_runtime::{X86_LEVELS, checkable_features, manifest};
 use inkwell::OptimizationLevel;
+use inkwell::llvm_sys::support::LLVMParseCommandLineOptions;
 use inkwell::targets::{self, CodeModel, InitializationConfig, RelocMode, TargetMachine, TargetTriple};
 
 use crate::kernels::STRIPE_BYTES;
@@ -145,6 +147,7 @@ impl Target {
     pub(crate) fn machine(&self) -> Result<TargetMachine> {
         targets::Target::initialize_x86(&InitializationConfig::default());
         targets::Target::initialize_aarch64(&InitializationConfig::default());
+        keep_masked_loads_apart();
         let plainest = if self.0.arch == "x86_64" { "x86-64" } else { "generic" };
         let features: Vec<_> = self.0.features.iter().map(|feature| format!("+{feature}")).collect();
         machine(&format!("{}-unknown-linux-gnu", self.0.arch), plainest, &features.join(","))
@@ -160,6 +163,15 @@ impl Target {
         targets::Target::initialize_nvptx(&InitializationConfig::default());
         machine("nvptx64-nvidia-cuda", &gpu.name(), "")
     }
+}
+
+/// With AVX-512, LLVM 22 folds a masked load into the instruction that uses it, and may later take it out again without its
+/// mask. The load then reads outside its buffer. This switch turns that late folding off, for the whole process.
+fn keep_masked_loads_apart() {
+    static SWITCH: Once = Once::new();
+    let words = [c"dynopt".as_ptr(), c"-disable-spill-fusing".as_ptr()];
+    // SAFETY: the strings are static, and no code is generated for a CPU before this has returned.
+    SWITCH.call_once(|| unsafe { LLVMParseCommandLineOptions(words.len() as i32, words.as_ptr(), c"".as_ptr()) });
 }
 
 fn unknown(what: &str, name: &str, known: &str) -> Diagnostic {
