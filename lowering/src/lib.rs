@@ -99,7 +99,8 @@ fn describe(
     layout: &WeightLayout<'_>,
 ) -> Result<()> {
     let mut entries: Vec<_> = names.iter().zip(manifests).map(|(name, own)| Entry::new(name.clone(), own)).collect();
-    let catalog = Catalog::new(entries.remove(0), entries, layout.formats.clone());
+    let mut catalog = Catalog::new(entries.remove(0), entries, layout.formats.clone());
+    catalog.stays_within_inputs = true;
     module.set(MANIFEST, &serde_json::to_string(&catalog).map_err(Diagnostic::error)?);
     module.set(WEIGHT_ORDER, &layout.keys);
     Ok(())

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 
 use crate::abi::ALIGNMENT;
-use crate::{DType, ElementType, Tensor, TensorError};
+use crate::{DType, ElementType, Program, Tensor, TensorError};
 
 /// Every page size is a multiple of this.
 const LEAST_PAGE: usize = 4096;
@@ -31,13 +31,44 @@ impl BorrowedTensor<'_> {
         strides: Option<&[isize]>,
         data: *const u8,
     ) -> Result<Self, TensorError> {
-        let (element, memory) = (element.into(), PhantomData);
-        let dtype = element.dtype();
+        // SAFETY: the caller vouches for the elements, and no program reads further past them.
+        unsafe { Self::with_slack(ALIGNMENT, element.into(), shape, strides, data) }
+    }
+
+    /// As [`Self::new`], but it knows how far the code reads, and so need not copy an input that ends with a page.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::new`], and the result must be given only to entries of `program`.
+    pub unsafe fn for_program(
+        program: &Program,
+        element: impl Into<ElementType>,
+        shape: Vec<usize>,
+        strides: Option<&[isize]>,
+        data: *const u8,
+    ) -> Result<Self, TensorError> {
+        let slack = if program.catalog().stays_within_inputs { 0 } else { ALIGNMENT };
+        // SAFETY: the caller vouches for the elements, and the program for the slack.
+        unsafe { Self::with_slack(slack, element.into(), shape, strides, data) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::new`], and no code may read more than `slack` bytes past the end of the result.
+    unsafe fn with_slack(
+        slack: usize,
+        element: ElementType,
+        shape: Vec<usize>,
+        strides: Option<&[isize]>,
+        data: *const u8,
+    ) -> Result<Self, TensorError> {
+        let (dtype, memory) = (element.dtype(), PhantomData);
         let Some(bytes) = dtype.bytes_for(&shape).filter(|&bytes| bytes > 0) else {
             return Ok(Self { tensor: Tensor::zeros(element, shape)?, memory });
         };
         let (outer, run_bytes) = strided_axes(dtype, &shape, strides);
-        let in_place = NonNull::new(data.cast_mut()).filter(|_| outer.is_empty() && suits_kernels(data, bytes, dtype));
+        let in_place =
+            NonNull::new(data.cast_mut()).filter(|_| outer.is_empty() && suits_kernels(data, bytes, slack, dtype));
         if let Some(start) = in_place {
             // SAFETY: the caller vouches for the bytes, and this type gives no mutable access to the tensor.
             return Ok(Self { tensor: unsafe { Tensor::lent(element, shape, start, bytes) }, memory });
@@ -69,9 +100,9 @@ impl Borrow<Tensor> for BorrowedTensor<'_> {
 }
 
 /// The bytes after the end are sure to be readable only if they share a page with the last element.
-fn suits_kernels(data: *const u8, bytes: usize, dtype: DType) -> bool {
+fn suits_kernels(data: *const u8, bytes: usize, slack: usize, dtype: DType) -> bool {
     let last = data.addr().wrapping_add(bytes - 1);
-    data.addr().is_multiple_of(dtype.size()) && last % LEAST_PAGE + ALIGNMENT < LEAST_PAGE
+    data.addr().is_multiple_of(dtype.size()) && last % LEAST_PAGE + slack < LEAST_PAGE
 }
 
 /// The size and the stride in bytes of each axis outside the longest contiguous run, and the bytes in that run.

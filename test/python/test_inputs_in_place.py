@@ -8,7 +8,7 @@ import torch
 from transformers import LlamaConfig, LlamaForCausalLM
 
 import dynopt
-from compiling import assert_like_eager, compiled, graphs
+from compiling import assert_like_eager, compiled, graphs, output_of, start_python
 from dynopt._torch import graph, progress
 
 
@@ -17,10 +17,10 @@ def write(cache, rows, places, late):
 
 
 def arguments(late=0):
-    # A tensor that ends with a page is copied, so this one has more after it.
+    # It ends with a page, as large tensors do under many allocators.
     storage = torch.randn(2 * 50 * 8 + 2048)
-    start = -storage.data_ptr() % 4096 // 4
-    cache = storage[start:][: 2 * 50 * 8].view(2, 50, 8)
+    end = 1024 + -storage.data_ptr() % 4096 // 4
+    cache = storage[end - 2 * 50 * 8 : end].view(2, 50, 8)
     return cache, torch.randn(2, 3, 8), torch.tensor([7, 1, 49]), torch.tensor([late])
 
 
@@ -51,6 +51,39 @@ def test_a_program_writes_into_the_callers_array_unless_it_fails(as_given):
     np.testing.assert_allclose(result, write(expected, *others, late - 1), rtol=1e-5)
     assert torch.equal(cache, expected)
     assert cache._version > version or as_given is torch.Tensor.numpy
+
+
+def test_nothing_is_read_on_either_side_of_an_input():
+    script = """
+        import ctypes, mmap, numpy, torch, dynopt
+        from torch.nn import functional
+
+        def guarded(tensor, at_end):
+            pages, page = mmap.mmap(-1, 3 * mmap.PAGESIZE), mmap.PAGESIZE
+            offset = 2 * page - tensor.nbytes if at_end else page
+            array = numpy.frombuffer(pages, "f4", tensor.numel(), offset).reshape(tensor.shape)
+            array[...] = tensor
+            for start in (0, 2 * page):
+                address = ctypes.c_void_p(array.ctypes.data - offset + start)
+                assert ctypes.CDLL(None).mprotect(address, ctypes.c_size_t(page), 0) == 0
+            return array
+
+        def model(query, key):
+            return functional.scaled_dot_product_attention(query, key, key), functional.pad(key, (3, 2)) * 2
+
+        def inputs(queries, keys, depth):
+            return torch.randn(1, 2, queries, depth), torch.randn(1, 2, keys, depth)
+
+        # Where the depth is known to be short, a masked load is all that an FMA needs.
+        for depth in ("dynamic", "max(15)"):
+            dims = {"query[3]": depth, "key[3]": depth}
+            program = dynopt.compile(model, [inputs(2, 5, 9), inputs(3, 11, 12)], dims=dims)
+            for given in (inputs(2, 2, 9), inputs(3, 13, 15), inputs(9, 7, 3)):
+                for at_end in (False, True):
+                    found = program(*(guarded(each, at_end) for each in given))
+                    torch.testing.assert_close(tuple(map(torch.as_tensor, found)), model(*given))
+    """
+    output_of(start_python(script))
 
 
 def test_an_input_that_is_strided_or_overlaps_another_is_written_back():

@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_void};
 use std::ptr::{self, NonNull};
 use std::slice;
 
-use dynopt_runtime::{BorrowedTensor, DType, DeviceTensor, ElementType, ErrorCode, Placed, Tensor};
+use dynopt_runtime::{BorrowedTensor, DType, DeviceTensor, ElementType, ErrorCode, Placed, Program, Tensor};
 use pyo3::exceptions::PyBufferError;
 use pyo3::prelude::*;
 use pyo3::types::{PyCapsule, PyDict};
@@ -180,6 +180,14 @@ impl<'a> Lent<'a> {
 
     /// Copies the elements only if generated code cannot read them where they are.
     pub fn tensor(&self) -> PyResult<BorrowedTensor<'a>> {
+        // SAFETY: it is for no one program.
+        unsafe { self.tensor_for(None) }
+    }
+
+    /// # Safety
+    ///
+    /// If there is a `program`, no other may be given the result.
+    pub unsafe fn tensor_for(&self, program: Option<&Program>) -> PyResult<BorrowedTensor<'a>> {
         if self.is_on_gpu {
             return Err(refused("is not in the CPU's memory"));
         }
@@ -187,7 +195,13 @@ impl<'a> Lent<'a> {
         let strides = self.strides.map(|strides| strides.iter().map(|&stride| stride as isize).collect::<Vec<_>>());
         // SAFETY: the capsule keeps the elements alive. As with any op of NumPy or PyTorch, no other thread may
         // change them meanwhile.
-        unsafe { BorrowedTensor::new(self.dtype, shape, strides.as_deref(), self.data) }.map_err(raised)
+        let tensor = unsafe {
+            match program {
+                Some(program) => BorrowedTensor::for_program(program, self.dtype, shape, strides.as_deref(), self.data),
+                None => BorrowedTensor::new(self.dtype, shape, strides.as_deref(), self.data),
+            }
+        };
+        tensor.map_err(raised)
     }
 }
 

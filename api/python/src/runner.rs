@@ -139,7 +139,9 @@ impl Runner {
         // Within a parallel region, a custom op's own use of PyTorch would get one thread.
         let shares = beside_pytorch && threads.get() > 1 && self.runner.program().manifest().custom_calls.is_empty();
         let openmp = shares.then(OpenMp::of_pytorch).flatten();
-        let results = self.with_session(py, |session, canceller| match inputs.iter().map(Lent::tensor).collect() {
+        // SAFETY: they go only to this program.
+        let borrow = || inputs.iter().map(|input| unsafe { input.tensor_for(Some(self.runner.program())) }).collect();
+        let results = self.with_session(py, |session, canceller| match borrow() {
             Ok::<Vec<_>, _>(mut tensors) => {
                 // SAFETY: the package checks that these are writable. As with any op in place, no other thread may use
                 // them meanwhile.

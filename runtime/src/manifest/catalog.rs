@@ -22,6 +22,9 @@ pub struct Catalog {
     /// The bytes of weights in each format. The keys are for people to read.
     #[serde(default, skip_serializing_if = "is_default")]
     pub weight_formats: BTreeMap<String, u64>,
+    /// The code reads nothing past the end of an input, though the ABI allows it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub stays_within_inputs: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -51,7 +54,7 @@ impl From<Manifest> for Catalog {
 
 impl Catalog {
     pub fn new(first: Entry, other_entries: Vec<Entry>, weight_formats: BTreeMap<String, u64>) -> Self {
-        Self { first, other_entries, other_cpus: Vec::new(), weight_formats }
+        Self { first, other_entries, other_cpus: Vec::new(), weight_formats, stays_within_inputs: false }
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {

@@ -11,6 +11,7 @@ use safetensors::Dtype;
 use safetensors::tensor::TensorView;
 
 use crate::generate::state::{ON_PURPOSE, SUCCEEDS};
+use crate::guarded::Guarded;
 
 pub type Fallible<T> = Result<T, Box<dyn Error>>;
 
@@ -116,7 +117,9 @@ impl Compiled {
                 }
             }
         }
-        let mut results = session.run(&given)?;
+        let guarded = given.into_iter().map(Guarded::new).collect::<Result<Vec<_>, _>>()?;
+        let mut results =
+            session.run(&guarded.iter().map(|it| it.input_of(&program)).collect::<Result<Vec<_>, _>>()?)?;
         for input in manifest.outputs.iter().filter_map(|output| output.updates) {
             results.extend(session.state(&manifest.inputs[input].name)?);
         }

@@ -6,6 +6,7 @@ mod compiled;
 mod data;
 mod elsewhere;
 mod generate;
+mod guarded;
 mod plans;
 
 pub use check::{Coverage, GRAPH_PASSES, Subject, check, with_program};
