@@ -1,4 +1,4 @@
-; The conversions between f16 and f32 that LLVM calls on an x86 CPU without F16C.
+; The conversions of f16 that LLVM calls on x86: those with f32 on a CPU without F16C, and that from f64 on nearly any.
 ; The bias of the exponent is 112 more in an f32, which is 939524096 in its bits.
 
 define float @__extendhfsf2(half %x) {
@@ -54,5 +54,23 @@ define half @__truncsfhf2(float %x) {
   %signed = or i32 %unsigned, %sign
   %narrow = trunc i32 %signed to i16
   %result = bitcast i16 %narrow to half
+  ret half %result
+}
+
+; The f32 on the way is rounded to odd, which leaves the second rounding all that it needs to know.
+define half @__truncdfhf2(double %x) {
+  %near = fptrunc double %x to float
+  %back = fpext float %near to double
+  %is_inexact = fcmp one double %back, %x
+  %back_size = call double @llvm.fabs.f64(double %back)
+  %size = call double @llvm.fabs.f64(double %x)
+  %is_beyond = fcmp ogt double %back_size, %size
+  %bits = bitcast float %near to i32
+  %step = zext i1 %is_beyond to i32
+  %towards_zero = sub i32 %bits, %step
+  %sticky = zext i1 %is_inexact to i32
+  %odd_bits = or i32 %towards_zero, %sticky
+  %odd = bitcast i32 %odd_bits to float
+  %result = call half @__truncsfhf2(float %odd)
   ret half %result
 }

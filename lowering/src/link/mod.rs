@@ -27,7 +27,7 @@ use relocation::{Field, Route, Stub};
 
 /// The functions that LLVM calls to convert f16 numbers on a CPU that has no instruction for it.
 const HALVES: &str = include_str!("halves.ll");
-const HALF_CONVERSIONS: [&str; 2] = ["__extendhfsf2", "__truncsfhf2"];
+const HALF_CONVERSIONS: [&str; 3] = ["__extendhfsf2", "__truncsfhf2", "__truncdfhf2"];
 
 type File<'a> = ElfFile64<'a, LittleEndian>;
 
