@@ -194,6 +194,9 @@ impl<'c> Generator<'c> {
     fn build(&mut self, kind: Kind, operands: &[Value<'c>]) -> Value<'c> {
         let is_rough = operands.iter().any(|operand| self.rough.contains(operand))
             || (operands.last().is_some_and(|last| last.element().is_float()) && !is_exact(&kind))
+            // The last operand of these may be a mask, offsets or codes.
+            || kind.trained_attention().is_some()
+            || matches!(kind, Kind::RaggedAttention(_) | Kind::RaggedReduce(_))
             || matches!(kind, Kind::Attention(_) | Kind::Dequantize { .. } | Kind::Scatter { combiner: Some(_), .. });
         let value = self.builder.build(kind, operands).unwrap_or_else(|error| panic!("a step is illegal: {error}"));
         self.is_oversized |= !self.fits(&value.shape());
